@@ -1,0 +1,1 @@
+"""Scripts that measure koopjax. Run each as `python -m experiments.NAME`."""

@@ -1,0 +1,1 @@
+"""Propagate and identify ODEs through their Koopman operator, in JAX."""

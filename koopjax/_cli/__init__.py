@@ -1,0 +1,1 @@
+"""The command line: files, equations as text and terminal output."""

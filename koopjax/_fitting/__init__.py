@@ -1,0 +1,1 @@
+"""Parameter identification: observations, the objective, optimisers and uncertainty."""

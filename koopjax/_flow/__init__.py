@@ -1,0 +1,1 @@
+"""Planning to a tolerance: flow maps, inputs, moments and storage."""

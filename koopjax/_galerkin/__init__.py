@@ -1,0 +1,1 @@
+"""The Galerkin projection of the Koopman generator, and its closed-form solution."""
