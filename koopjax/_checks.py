@@ -1,0 +1,130 @@
+"""Checks on what users pass in. Shapes are always checked; values only where they are known."""
+
+import operator
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+MEMORY_LIMIT = 8 * 10**9
+"""The most working memory, in bytes, that one assembly may ask for."""
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value in `trees` belongs to a JAX transformation, and so may be unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def nan_unless(ok: Array, value: Array) -> Array:
+    """`value`, or NaN where `ok` is false. Unlike with `where`, its gradient is NaN there too."""
+    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+
+
+def as_count(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} fixes the shape of the computation, so it cannot be traced. Pass a Python "
+            "integer, and under jax.jit list it in static_argnames."
+        )
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, but got {count}.")
+    return count
+
+
+def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
+    """`value` as a real floating-point array. Host data stays on the host, uncopied.
+
+    An array of floats keeps its precision. Lists, Python numbers and integers take `dtype`.
+    """
+    has_dtype = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+    if not isinstance(value, jax.Array):
+        try:
+            try:
+                value = np.asarray(value)
+            except jax.errors.TracerArrayConversionError:
+                value = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be an array of numbers, with rows of equal length: {error}"
+            ) from None
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    if not floating and not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
+    if has_dtype and floating:
+        return value if value.dtype.itemsize >= 4 else value.astype(np.float32)
+    return value.astype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def as_box(lower: Any, upper: Any) -> tuple[Array, Array]:
+    """The corners of a box as two `(m,)` arrays of one floating-point dtype."""
+    given = [c.dtype for c in (lower, upper) if getattr(c, "dtype", None) in ("f4", "f8")]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*given) if given else float)
+    lower, upper = as_real("lower", lower, dtype), as_real("upper", upper, dtype)
+    lower, upper = (c.astype(dtype) if is_traced(c) else np.array(c, dtype) for c in (lower, upper))
+    if lower.ndim != 1 or lower.shape != upper.shape or lower.size == 0:
+        raise ValueError(
+            "lower and upper must both have shape (m,), one bound for each of the m >= 1 state "
+            f"components, but their shapes are {lower.shape} and {upper.shape}."
+        )
+    if not is_traced(lower, upper):
+        if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
+            raise ValueError(f"The box must be finite, but lower is {lower} and upper is {upper}.")
+        for axis in np.flatnonzero(lower >= upper):
+            raise ValueError(
+                f"The box is {'empty' if lower[axis] == upper[axis] else 'inverted'} along axis "
+                f"{axis}: lower is {lower[axis]} and upper is {upper[axis]} in {dtype}. Make "
+                "lower < upper in every component."
+            )
+    return jnp.asarray(lower), jnp.asarray(upper)
+
+
+def as_states(name: str, value: Any, dimension: int, dtype: DTypeLike = float) -> Any:
+    """`value` as states of shape `(..., dimension)`. Their values are not read."""
+    states = as_real(name, value, dtype)
+    if states.shape[-1:] != (dimension,):
+        raise ValueError(
+            f"{name} must have shape ({dimension},) or (..., {dimension}), with the state's "
+            f"components along its last axis, but its shape is {states.shape}."
+        )
+    return states
+
+
+def as_times(name: str, value: Any, dtype: DTypeLike = float) -> Any:
+    """`value` as times of shape `(T,)`."""
+    times = as_real(name, value, dtype)
+    if times.ndim != 1:
+        raise ValueError(
+            f"{name} must be a one-dimensional array of times, but its shape is {times.shape}. "
+            "For a single time, pass [t]."
+        )
+    return times
+
+
+def describe_count(count: int) -> str:
+    """A count for a message, however large."""
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+
+
+def describe_memory(size: int) -> str:
+    """A number of bytes for a message, however large."""
+    return f"{size / 1e9:,.1f} GB" if size < 10**18 else f"{Decimal(size) / 10**9:.1e} GB"
+
+
+def require_memory(task: str, size: int, remedy: str) -> None:
+    """Refuse a `task` that needs more than `MEMORY_LIMIT` bytes."""
+    if size > MEMORY_LIMIT:
+        raise ValueError(
+            f"{task} would need about {describe_memory(size)} of memory, and the limit is "
+            f"{describe_memory(MEMORY_LIMIT)}. {remedy}"
+        )

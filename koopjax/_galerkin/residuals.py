@@ -1,0 +1,72 @@
+"""How far the eigenpairs of `K` are from being eigenpairs of the true generator."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from koopjax._galerkin.assembly import Model
+from koopjax._galerkin.basis import Basis, centre_and_radius
+from koopjax._galerkin.closure import Closure
+from koopjax._galerkin.polynomial import PolynomialField, exact_generator, with_params
+from koopjax._polynomials.legendre import lift
+from koopjax._polynomials.quadrature import gauss_legendre
+
+_CHUNK = 1024
+
+
+@jax.jit
+def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
+    """The norms of `f . grad(phi) - lambda phi` over the cube, for `phi = vectors @ L`.
+
+    The difference is formed before it is squared. Expanding the square into Gram matrices
+    would be cheaper, but an exact eigenpair would then show half of the digits, not zero.
+    """
+    if model.field is None:
+        raise ValueError(
+            "Residuals need the field, and this Model was built without one. Use koopjax.assemble."
+        )
+    basis, (f, params) = model.basis, model.field.unpack()
+    if isinstance(f, PolynomialField):
+        return _from_coefficients(with_params(f, params), basis, eigenvalues, vectors)
+    # One node more than assembly's default makes the square exact for a cubic field.
+    count = max(model.nodes or 0, basis.order + 2) + 1
+    return _from_grid(model.field, basis, count, eigenvalues, vectors)
+
+
+def _combine(vectors: Array, real: Array) -> Array:
+    """`vectors @ real` in two real products."""
+    parts = (jnp.matmul(part, real, precision="highest") for part in (vectors.real, vectors.imag))
+    return jax.lax.complex(*parts)
+
+
+def _from_coefficients(
+    field: PolynomialField, basis: Basis, eigenvalues: Array, vectors: Array
+) -> Array:
+    """A polynomial field's residual is a polynomial: take the norm of its Legendre series."""
+    degree = int(field.exponents.sum(axis=2).max())
+    derivative = _combine(vectors, exact_generator(field, basis, basis.order + max(degree - 1, 0)))
+    difference = derivative.at[:, : basis.size].add(-eigenvalues[:, None] * vectors)
+    return jnp.linalg.norm(difference, axis=1)
+
+
+def _from_grid(
+    field: Closure, basis: Basis, count: int, eigenvalues: Array, vectors: Array
+) -> Array:
+    m, dtype = basis.dimension, basis.lower.dtype
+    centre, radius = (part[:, None] for part in centre_and_radius(basis))
+    nodes, weights = (jnp.asarray(part, dtype) for part in gauss_legendre(count))
+    size = count**m
+    chunk = min(size, _CHUNK)
+
+    def add_chunk(number: Array, total: Array) -> Array:
+        flat = number * chunk + jnp.arange(chunk)
+        position = jnp.stack(jnp.unravel_index(flat, (count,) * m))
+        z, weight = nodes[position], jnp.where(flat < size, weights[position].prod(axis=0), 0)
+        rate = jax.vmap(field, in_axes=1, out_axes=1)(centre + radius * z).astype(dtype) / radius
+        values, derivatives = jax.jvp(lambda z: lift(z, basis.indices), (z,), (rate,))
+        gap = _combine(vectors, derivatives) - eigenvalues[:, None] * _combine(vectors, values)
+        return total + jnp.sum((gap.real**2 + gap.imag**2) * weight[None], axis=1)
+
+    return jnp.sqrt(
+        jax.lax.fori_loop(0, -(-size // chunk), add_chunk, jnp.zeros(basis.size, dtype))
+    )

@@ -1,0 +1,142 @@
+"""Eigenvalues, eigenfunctions and Koopman modes, and the closed form built on them."""
+
+import dataclasses
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from koopjax._checks import as_states, as_times, is_traced, nan_unless
+from koopjax._galerkin.assembly import Model, check_model
+from koopjax._galerkin.propagation import evaluate_at_times
+from koopjax._galerkin.residuals import residuals
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The decomposition `V K = diag(eigenvalues) V` of a model. It is a pytree.
+
+    Attributes:
+        model: The model that was decomposed.
+        eigenvalues: Complex, `(n,)`, by increasing magnitude, then imaginary part.
+        eigenvectors: `V`, `(n, n)`. Row `i` has norm 1 and holds the coefficients of
+            eigenfunction `i`.
+        modes: The Koopman modes `H V^-1`, `(k, n)`, so that `g(x) = modes @ eigenfunctions(x)`.
+            They mean little unless `diagonalizable` is true.
+        condition: The 2-norm condition number of `V`. The closed form loses about its
+            logarithm in digits.
+        skew_defect: `|K + K^T| / (2 |K|)` in the Frobenius norm. It is 0 for a skew-symmetric
+            `K`, whose evolution keeps the basis orthonormal, and 1 for a symmetric one.
+        diagonalizable: Whether `K` can be told from a defective matrix at this precision.
+    """
+
+    model: Model = dataclasses.field(repr=False)
+    eigenvalues: Array
+    eigenvectors: Array = dataclasses.field(repr=False)
+    modes: Array = dataclasses.field(repr=False)
+    condition: Array
+    skew_defect: Array
+    diagonalizable: Array
+
+    @property
+    def residuals(self) -> Array:
+        """For each eigenpair, `|f . grad(phi) - lambda phi| / |phi|` over the box, `(n,)`.
+
+        It has the eigenvalues' units, and is zero for an eigenpair of the true generator. One
+        that is not small beside the eigenvalues of interest marks an artefact of the
+        truncation. It can cost more than the decomposition, so it is computed on first use.
+        """
+        if (found := vars(self).get("_residuals")) is None:
+            found = residuals(self.model, self.eigenvalues, self.eigenvectors)
+            if not is_traced(found):
+                vars(self)["_residuals"] = found
+        return found
+
+    def eigenfunctions(self, x: Any) -> Array:
+        """`phi(x) = V L(x)`, from `(..., m)` to complex `(..., n)`."""
+        return _eigenfunctions(self.eigenvectors, self.model.basis(x))
+
+    def propagate(self, x0: Any, ts: Any) -> Array:
+        """The closed form `modes @ (exp(eigenvalues t) * eigenfunctions(x0))`, `(..., T, k)`.
+
+        Up to rounding it equals `koopjax.propagate` with one step, and shares its limits.
+
+        Raises:
+            ValueError: If `K` cannot be diagonalised. Under a JAX transformation of the
+                spectrum, the result is NaN instead.
+        """
+        basis, dtype = self.model.basis, self.model.K.dtype
+        x0, ts = as_states("x0", x0, basis.dimension, dtype), as_times("ts", ts, dtype)
+        ok = self.diagonalizable
+        if not is_traced(ok) and not jax.device_get(ok):
+            raise ValueError(
+                f"K cannot be diagonalised reliably in {dtype}: it is defective or nearly so, "
+                f"and its eigenvectors have condition number {float(self.condition):.1e}. Use "
+                "koopjax.propagate(model, x0, ts), which needs no eigenvectors."
+            )
+        coefficients = _closed_form(self.modes, self.eigenvalues, self.eigenvectors, ok, ts)
+        return evaluate_at_times(basis, coefficients, x0)
+
+
+def spectrum(model: Model) -> Spectrum:
+    """The eigenvalues, eigenfunctions and Koopman modes of a model.
+
+    It works under `jit` and `vmap`, but has no derivative with respect to `K`: Koopman
+    eigenvalues repeat, and eigenvectors are not differentiable there. Differentiate `propagate`.
+
+    Example:
+        >>> import koopjax as kj
+        >>> model = kj.assemble(kj.systems.duffing, kj.Basis([-1, -1], [1, 1], 1))
+        >>> [round(value, 2) for value in kj.spectrum(model).eigenvalues.imag.tolist()]
+        [0.0, -1.0, 1.0]
+    """
+    check_model(model)
+    return Spectrum(model, *_decompose(model.K, model.H))
+
+
+@jax.custom_jvp
+def _left_eigenpairs(K: Array) -> tuple[Array, Array]:
+    eigenvalues, columns = jnp.linalg.eig(K.T)
+    order = jnp.lexsort((eigenvalues.imag, jnp.abs(eigenvalues)))
+    return eigenvalues[order], columns.T[order]
+
+
+@_left_eigenpairs.defjvp
+def _(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "spectrum cannot be differentiated: Koopman eigenvalues repeat, and eigenvectors have "
+        "no derivative there. Differentiate koopjax.propagate instead."
+    )
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _decompose(K: Array, H: Array) -> tuple[Array, ...]:
+    eigenvalues, V = _left_eigenpairs(K)
+    left, singular, right = jnp.linalg.svd(V)
+    inverse = (right.conj().T / singular[None].astype(V.dtype)) @ left.conj().T
+    condition = singular[0] / singular[-1]
+
+    # Rounding splits a Jordan block into eigenvectors with a condition number of about
+    # 1 / sqrt(eps) or more. The second test catches vectors that do not reproduce K.
+    root_eps = float(jnp.finfo(K.dtype).eps) ** 0.5
+    size = jnp.linalg.norm(K)
+    mismatch = jnp.linalg.norm((inverse * eigenvalues[None]) @ V - K.astype(V.dtype))
+    ok = (condition < 0.1 / root_eps) & (mismatch <= root_eps * size)
+    skew_defect = jnp.linalg.norm(K + K.T) / jnp.where(size == 0, 1, 2 * size)
+    return eigenvalues, V, H.astype(V.dtype) @ inverse, condition, skew_defect, ok
+
+
+@jax.jit
+def _eigenfunctions(vectors: Array, lifted: Array) -> Array:
+    dtype = jnp.promote_types(lifted.dtype, jnp.complex64)
+    return jnp.matmul(lifted.astype(dtype), vectors.T.astype(dtype), precision="highest")
+
+
+@jax.jit
+def _closed_form(modes: Array, eigenvalues: Array, V: Array, ok: Array, ts: Array) -> Array:
+    growth = jnp.exp(ts.astype(V.dtype)[:, None] * eigenvalues[None])
+    coefficients = jnp.matmul(modes[None] * growth[:, None], V, precision="highest").real
+    return nan_unless(ok, coefficients)
