@@ -105,9 +105,11 @@ def _repeat(body: Callable[[Array, _State], _State], count: Array, state: _State
         return jax.checkpoint(run, prevent_cse=False)
 
     def block(first: Array, state: _State) -> _State:
-        return jax.lax.scan(guarded(body), state, first + jnp.arange(_BLOCK_LENGTH))[0]
+        rounds = first + jnp.arange(_BLOCK_LENGTH, dtype=count.dtype)
+        return jax.lax.scan(guarded(body), state, rounds)[0]
 
-    return jax.lax.scan(guarded(block), state, _BLOCK_LENGTH * jnp.arange(_BLOCKS))[0]
+    firsts = _BLOCK_LENGTH * jnp.arange(_BLOCKS, dtype=count.dtype)
+    return jax.lax.scan(guarded(block), state, firsts)[0]
 
 
 @jax.custom_batching.custom_vmap
