@@ -1,6 +1,10 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
 from koopjax import systems
+from koopjax._flow.diagnosis import AccuracyError
+from koopjax._flow.flow_map import FlowMap, flow_map
+from koopjax._flow.inputs import Signal
+from koopjax._flow.solve import Solution, solve
 from koopjax._galerkin.assembly import Model, assemble, koopman_matrix, observable_matrix
 from koopjax._galerkin.basis import Basis
 from koopjax._galerkin.polynomial import PolynomialField
@@ -8,14 +12,20 @@ from koopjax._galerkin.propagation import propagate
 from koopjax._galerkin.spectrum import Spectrum, spectrum
 
 __all__ = [
+    "AccuracyError",
     "Basis",
+    "FlowMap",
     "Model",
     "PolynomialField",
+    "Signal",
+    "Solution",
     "Spectrum",
     "assemble",
+    "flow_map",
     "koopman_matrix",
     "observable_matrix",
     "propagate",
+    "solve",
     "spectrum",
     "systems",
 ]

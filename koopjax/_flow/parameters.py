@@ -1,0 +1,106 @@
+"""A pytree of parameters as one vector: its entries' names, and ranges given for them."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array of numbers, and not a flag, a name or a function."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return jnp.issubdtype(leaf.dtype, jnp.number)
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+class Layout:
+    """Where each number of a pytree sits in the flat vector. Other leaves ride along unchanged."""
+
+    def __init__(self, params: Any) -> None:
+        paths, self._structure = jax.tree.flatten_with_path(params)
+        self._leaves = [leaf for _, leaf in paths]
+        self._numeric = [i for i, leaf in enumerate(self._leaves) if is_numeric(leaf)]
+        self.shapes = [np.shape(self._leaves[i]) for i in self._numeric]
+        self.names: list[str] = []
+        for i, shape in zip(self._numeric, self.shapes, strict=True):
+            stem = _path_name(paths[i][0])
+            self.names += [stem + (str(list(at)) if at else "") for at in np.ndindex(shape)]
+
+    def flatten(self, params: Any) -> np.ndarray:
+        """The numbers in `params`, or in a prefix of it whose leaves broadcast."""
+        outer = jax.tree.map(lambda _: 0, self._structure.unflatten(self._leaves))
+        if isinstance(params, list | tuple) and not isinstance(outer, list | tuple):
+            params = np.asarray(params)
+        spread = jax.tree.map(lambda v, sub: jax.tree.map(lambda _: v, sub), params, outer)
+        leaves = self._structure.flatten_up_to(spread)
+        parts = [
+            np.broadcast_to(np.asarray(leaves[i], float), shape).ravel()
+            for i, shape in zip(self._numeric, self.shapes, strict=True)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def unflatten(self, vector: Array | np.ndarray) -> Any:
+        """A pytree like the original, with the numbers of `vector`."""
+        leaves, at = list(self._leaves), 0
+        for i, shape in zip(self._numeric, self.shapes, strict=True):
+            size = int(np.prod(shape))
+            leaves[i], at = vector[at : at + size].reshape(shape), at + size
+        return self._structure.unflatten(leaves)
+
+    def named(self, name: str, option: str) -> np.ndarray:
+        """The positions of the entry, array or subtree called `name`."""
+        prefixes = (name + "[", name + ".")
+        found = [i for i, own in enumerate(self.names) if own == name or own.startswith(prefixes)]
+        if not found:
+            near = difflib.get_close_matches(name, self.names, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"They are {self.names[:12]}."
+            raise ValueError(f"{option} names {name!r}, which is not a parameter. {hint}")
+        return np.array(found)
+
+    def ranges(self, given: Any, option: str) -> np.ndarray:
+        """`(2, p)` lower and upper ends, NaN where `given` has none.
+
+        `given` maps names to pairs, or is a pair of pytrees like the parameters (or of numbers).
+        """
+        ends = np.full((2, len(self.names)), np.nan)
+        pairs = given.items() if isinstance(given, Mapping) else [(None, given)]
+        for name, pair in pairs:
+            at = slice(None) if name is None else self.named(name, option)
+            try:
+                for row, end in zip(ends, () if pair is None else pair, strict=pair is not None):
+                    if name is None:
+                        row[:] = self.flatten(_none_as_nan(end))
+                    else:
+                        row[at] = np.asarray(_none_as_nan(end), float).ravel()
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{option} must be a pair (lower, upper) of numbers or of pytrees shaped like "
+                    f"params, or a dict from names to such pairs, but got {given!r}."
+                ) from error
+        if (inverted := ends[0] > ends[1]).any():
+            at = inverted.argmax()
+            raise ValueError(
+                f"{option} for {self.names[at]} has its lower end {ends[0, at]:g} above its upper "
+                f"end {ends[1, at]:g}. Swap them."
+            )
+        return ends
+
+
+def _none_as_nan(tree: Any) -> Any:
+    return jax.tree.map(lambda v: np.nan if v is None else v, tree, is_leaf=lambda v: v is None)
+
+
+def _path_name(path: tuple[Any, ...]) -> str:
+    """`a.b[0]` for `params["a"]["b"][0]`."""
+    name = ""
+    for key in path:
+        if isinstance(key, jax.tree_util.SequenceKey):
+            name = f"{name or 'params'}[{key.idx}]"
+        else:
+            part = jax.tree_util.keystr((key,), simple=True)
+            name = f"{name}.{part}" if name else part
+    return name or "params"

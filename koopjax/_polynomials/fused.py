@@ -1,0 +1,81 @@
+"""Legendre series written out as one nested elementwise expression, which XLA fuses.
+
+No basis value reaches memory, so a term costs about one multiply-add. The price is a compile
+time in proportion to the number of terms.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._polynomials.indices import Terms
+
+BLOCK = 640
+"""The most terms in one expression. LLVM stops vectorising somewhere past a thousand."""
+
+Unit = Callable[[Array, Array], Array]
+"""Maps the box, `(4, m)`, and the states to coordinates in the cube."""
+
+
+def across_outputs(terms: Terms, coefficients: Array, x: Array, box: Array, unit: Unit) -> Array:
+    """All outputs in one pass, vectorised along the output axis: best for short series."""
+    scaled = _rescaled(terms, coefficients).T.reshape(len(terms), *[1] * (x.ndim - 1), -1)
+    axes = [unit(box[:, d], x[..., d : d + 1]) for d in range(x.shape[-1])]
+    total = _nested(terms, lambda i: lax.index_in_dim(scaled, i, keepdims=False), axes)
+    return jnp.broadcast_to(total, (*x.shape[:-1], len(coefficients)))
+
+
+def across_states(terms: Terms, coefficients: Array, x: Array, box: Array, unit: Unit) -> Array:
+    """One output at a time, vectorised along the states: best for long series."""
+    scaled = _rescaled(terms, coefficients)
+    # Each pass gets its own copy of the box. Were the basis values the same expression in every
+    # pass, XLA would hoist them out of the loop, into memory.
+    boxes = box[None] + 0 * lax.stop_gradient(scaled[:, :1, None])
+
+    def block(part: np.ndarray) -> Array:
+        def output(operands: tuple[Array, Array]) -> Array:
+            row, box = operands
+            axes = [unit(box[:, d], x[..., d]) for d in range(x.shape[-1])]
+            chosen = tuple(terms[i] for i in part)
+            return _nested(chosen, lambda i: lax.index_in_dim(row, i, keepdims=False), axes)
+
+        return lax.map(output, (scaled[:, part], boxes))
+
+    parts = np.array_split(np.lexsort(np.array(terms).T), -(-len(terms) // BLOCK))
+    return jnp.moveaxis(functools.reduce(operator.add, map(block, parts)), 0, -1)
+
+
+def _rescaled(terms: Terms, coefficients: Array) -> Array:
+    """Coefficients for `q_k`, the Legendre polynomials that are monic in `2 z`."""
+    indices = np.array(terms)
+    degree = np.arange(1, indices.max() + 1)
+    factors = np.cumprod(np.r_[0.5**0.5, np.sqrt(4.0 * degree**2 - 1) / (2 * degree)])
+    return coefficients * jnp.asarray(factors[indices].prod(1), coefficients.dtype)[None]
+
+
+def _nested(terms: Terms, coefficient: Callable[[int], Array], axes: Sequence[Array]) -> Array:
+    """`sum_a q_a(z_m) (sum_b q_b(z_m-1) (...))`, each sum from its smallest term up."""
+    tables = []
+    for z, top in zip(axes, np.max(terms, axis=0), strict=True):
+        q = [1.0, 2 * z]
+        for k in range(1, top):
+            q.append(q[1] * q[k] - 4 * k * k / (4 * k * k - 1) * q[k - 1])
+        tables.append(q)
+
+    def total(members: list[int], axis: int) -> Array:
+        if axis < 0:
+            return coefficient(members[0])
+        by_degree: dict[int, list[int]] = {}
+        for i in members:
+            by_degree.setdefault(terms[i][axis], []).append(i)
+        products = (
+            total(group, axis - 1) * tables[axis][degree] if degree else total(group, axis - 1)
+            for degree, group in sorted(by_degree.items(), reverse=True)
+        )
+        return functools.reduce(operator.add, products)
+
+    return total(list(range(len(terms))), len(axes) - 1)
