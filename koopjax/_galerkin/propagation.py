@@ -47,19 +47,19 @@ def propagate(model: Model, x0: Any, ts: Any, *, steps: int = 1) -> Array:
     ts = as_times("ts", ts, model.K.dtype)
     steps = as_count("steps", steps)
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(model.K.dtype, x0.dtype))
-    # Two programs, so that a new batch shape does not compile the exponential again.
-    coefficients = _leg_coefficients(model.basis, model.K, model.H, ts, steps, dtype)
+    # Two programs, so that a new batch shape or leg count does not compile the exponential again.
+    coefficients = _leg_coefficients(model.basis, model.K, model.H, ts, steps, steps > 1, dtype)
     if steps == 1:
         return evaluate_at_times(model.basis, coefficients, x0)
     return _evaluate_legs(model.basis, coefficients, x0, steps)
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "dtype"))
+@functools.partial(jax.jit, static_argnames=("with_state", "dtype"))
 def _leg_coefficients(
-    basis: Basis, K: Array, H: Array, ts: Array, steps: int, dtype: DTypeLike
+    basis: Basis, K: Array, H: Array, ts: Array, steps: int, with_state: bool, dtype: DTypeLike
 ) -> Array:
-    """For each time, the observables one leg on; with several legs, after the state's rows."""
-    rows = H if steps == 1 else jnp.concatenate([state_matrix(basis), H])
+    """For each time, the observables one leg on; `with_state` puts the state's rows first."""
+    rows = jnp.concatenate([state_matrix(basis), H]) if with_state else H
     return exponential_rows(rows.astype(dtype), K.astype(dtype), ts.astype(dtype) / steps)
 
 

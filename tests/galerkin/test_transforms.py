@@ -26,6 +26,14 @@ def position(v, steps):
     return kj.propagate(model, v[1:3], [v[3]], steps=steps)[0, 0]
 
 
+def check_cuda_lowering(traced):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in text
+
+
 def differences(function, v, h=1e-5):
     return np.array([(function(v + step) - function(v - step)) / (2 * h) for step in h * np.eye(5)])
 
@@ -106,11 +114,16 @@ def test_value_and_gradient_lower_for_cuda_at_full_precision(f, params, steps):
         return kj.propagate(model, x0, ts, steps=steps).sum()
 
     traced = jax.jit(jax.value_and_grad(loss, (0, 1, 2))).trace(params, X0.astype("f4"), TS)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "callback" not in text
+    check_cuda_lowering(traced)
+
+
+def test_the_spectrum_lowers_for_cuda_at_full_precision():
+    def analyse(model):
+        spec = kj.spectrum(model)
+        return spec.residuals, spec.eigenfunctions(X0), spec.propagate(X0, TS)
+
+    traced = jax.jit(analyse).trace(kj.assemble(duffing, kj.Basis(*SQUARE, 3)))
+    check_cuda_lowering(traced)
 
 
 SHARDED = """
@@ -125,6 +138,10 @@ for kind, steps in [(AxisType.Auto, 2), (AxisType.Explicit, 1), (AxisType.Explic
     ys = kj.propagate(model, jax.device_put(x0, sharding), ts, steps=steps)
     assert ys.dtype == np.float32 and ys.sharding.shard_shape(ys.shape) == (2, 2, 2)
     np.testing.assert_allclose(np.asarray(ys)[..., 0], expected, atol=2e-6)
+
+    run = jax.jit(kj.propagate, static_argnames="steps")
+    text = run.lower(model, jax.device_put(x0, sharding), ts, steps=steps).compile().as_text()
+    assert not any(name in text for name in ("all-reduce", "all-gather", "all-to-all", "permute"))
 """
 
 
