@@ -24,11 +24,14 @@ def linear(x, A):
 @example([0, 1, 0, 0])  # nilpotent
 @example([0, 1, -1, -2])  # critically damped
 @example([-1, 0, 0, -1])  # repeated
+@example([1, 1, 1, 1])  # singular and growing
 @example([0, 0, 0, 0])
 def test_linear_systems_are_exact(entries):
     A = np.reshape(entries, (2, 2)).astype(float)
     model = kj.assemble(linear, kj.Basis([-1, -2], [3, 1], 3), A)
-    expected = np.stack([X0 @ scipy.linalg.expm(A * t).T for t in TS], axis=1)
+    # SciPy's expm is right to rounding only for small arguments.
+    flows = [np.linalg.matrix_power(scipy.linalg.expm(A * t / 16), 16) for t in TS]
+    expected = np.stack([X0 @ flow.T for flow in flows], axis=1)
     np.testing.assert_allclose(kj.propagate(model, X0, TS), expected, rtol=0, atol=1e-11)
 
 
