@@ -1,0 +1,121 @@
+"""Numbers as people write them, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopjax._cli.messages import Mistake, quoted
+
+_MISSING = {"", "-", "--", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
+_WIDE = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
+_PLAIN = _WIDE | str.maketrans("−–\u00a0\u202f\u2009\u2019", "--   '")
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_PATTERNS = {
+    mark: re.compile(
+        rf"(?P<sign>[-+]?)(?=[{mark}]?[0-9])"
+        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<gap>[{other} '])[0-9]{{3}}(?:(?P=gap)[0-9]{{3}})*)"
+        rf"(?:[{mark}](?P<part>[0-9]*))?(?:[eEdD](?P<power>[-+]?[0-9]+))?"
+    )
+    for mark, other in (".,", ",.")
+}
+_MARKS = {".": "point", ",": "comma"}
+
+
+class BadCell(Mistake):
+    """A cell that cannot be read, by its position among those given."""
+
+    def __init__(self, index: int, message: str) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+def _tidy(cell: str) -> str:
+    return re.sub(r"\s+#.*", "", cell).translate(_PLAIN).strip()
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell).lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either convention."""
+    return bool(_readings(cell))
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The value of a cell under each decimal mark that it allows."""
+    found, cell = {}, _tidy(cell)
+    for mark, pattern in _PATTERNS.items():
+        if m := pattern.fullmatch(cell):
+            whole = m["whole"].replace(m["gap"] or " ", "")
+            found[mark] = float(f"{m['sign']}0{whole}.{m['part'] or 0}e{m['power'] or 0}")
+    return found
+
+
+def read_numbers(cells: Sequence[str], separator: str, mark: str | None = None) -> np.ndarray:
+    """The values of all the numeric cells of a file, with NaN for the missing ones.
+
+    They are read together, because `1,234` means nothing until another cell, such as `0,5` or
+    `1,234.5`, shows which mark the file uses.
+
+    Args:
+        cells: The cells.
+        separator: What separates the file's columns.
+        mark: The decimal mark, if the user gave it.
+    """
+    pointed = mark == "." or (mark is None and separator != ";")
+    values = _read_plain(cells) if pointed else None
+    if values is None:
+        values = _read_each(cells, separator, mark)
+    if np.isinf(values).any():
+        at = int(np.isinf(values).argmax())
+        raise BadCell(at, f"{quoted(cells[at])} is too large. Correct it, or empty the cell.")
+    return values
+
+
+def _read_plain(cells: Sequence[str]) -> np.ndarray | None:
+    """The quick way, if every cell is empty or is a number as programs write them."""
+    if _NOT_PLAIN.search("".join(cells)):
+        return None
+    try:
+        return np.array([cell or "nan" for cell in cells], float)
+    except ValueError:
+        return None
+
+
+def _read_each(cells: Sequence[str], separator: str, mark: str | None) -> np.ndarray:
+    values = {each: np.full(len(cells), math.nan) for each in _MARKS}
+    for i, cell in enumerate(cells):
+        readings = _readings(cell)
+        if not readings and not is_missing(cell):
+            raise BadCell(i, f"{quoted(cell)} is not a number. Correct it, or empty the cell.")
+        for each, value in readings.items():
+            values[each][i] = value
+    valid = {each: ~np.isnan(values[each]) for each in _MARKS}
+    only = {".": np.flatnonzero(valid["."] & ~valid[","])}
+    only[","] = np.flatnonzero(valid[","] & ~valid["."])
+    shown = sorted((each for each in _MARKS if len(only[each])), key=lambda m: -len(only[m]))
+    twofold = np.flatnonzero(valid["."] & valid[","] & (values["."] != values[","]))
+    chosen = mark or (shown[0] if shown else "," if separator == ";" else ".")
+    other = "," if chosen == "." else "."
+    if len(only[other]):
+        at = int(only[other][0])
+        reason = "--decimal says" if mark else f"{quoted(cells[only[chosen][0]])} has"
+        raise BadCell(
+            at,
+            f"{quoted(cells[at])} needs a decimal {_MARKS[other]}, but {reason} a decimal "
+            f"{_MARKS[chosen]}. Write all the numbers in the same way.",
+        )
+    # Take the other mark to group thousands only in a file that is seen to group them.
+    groups = any(other in _tidy(cells[i]) for i in only[chosen].tolist())
+    if not (mark or groups or (shown and separator == other)):
+        for at in map(int, twofold):
+            if other in _tidy(cells[at]):
+                raise BadCell(
+                    at,
+                    f"{quoted(cells[at])} could be {values['.'][at]:g} or {values[','][at]:g}. "
+                    "Pass --decimal point for the first, or --decimal comma for the second.",
+                )
+    return values[chosen]

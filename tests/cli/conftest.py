@@ -1,0 +1,39 @@
+import types
+
+import jax
+import pytest
+
+from koopjax._cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    if not jax.config.jax_enable_x64:
+        pytest.skip("the command line always works in float64")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("KOOPJAX_DEBUG", raising=False)
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a file in the working folder, exactly as given, and return its name."""
+
+    def write(name, content):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return name
+
+    return write
+
+
+@pytest.fixture
+def koopjax(capsys):
+    """Run a command, which must end with `status`, and return what it printed."""
+
+    def run(*argv, status=0):
+        capsys.readouterr()
+        ended = main([str(each) for each in argv])
+        out, err = capsys.readouterr()
+        assert ended == status, err
+        return types.SimpleNamespace(out=out, err=err)
+
+    return run
