@@ -15,7 +15,7 @@ from koopjax._polynomials.indices import Terms
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """`S` stages. Each reads its outputs, and the next stage's state, from the state at its start."""
+    """`S` stages. Each maps the state at its start to its outputs and to the state at its end."""
 
     terms: Terms = dataclasses.field(metadata={"static": True})
     limits: Any  # (2, m) The initial states that are accepted.

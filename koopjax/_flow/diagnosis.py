@@ -81,13 +81,18 @@ def _refusal(
     cause: str, course: Course, target: Target, error: np.ndarray, held: float, **facts: object
 ) -> AccuracyError:
     error = np.nan_to_num(np.broadcast_to(error, target.tol.shape), nan=np.inf, posinf=np.inf)
+    if (error <= target.tol).all():  # The budget ran out first.
+        error = np.full_like(error, np.inf)
     worst = int(np.argmax(error / target.tol))
     reason, remedy = _EXPLANATIONS[cause]
-    reached = f"{error[worst]:.1e}" if np.isfinite(error[worst]) else "inf (no usable value)"
+    reached = (
+        f"{error[worst]:.1e}" if np.isfinite(error[worst]) else "inf (no usable value at the end)"
+    )
     which = f" in component {worst}" if np.ptp(target.tol) else ""
     return AccuracyError(
         f"cannot meet the tolerance {target.tol[worst]:.1e}{which}: the error reached {reached}. "
-        f"The tolerance held up to t = {course.clock(held):.6g}, of {course.clock(course.span):.6g}."
+        f"The tolerance held up to t = {course.clock(held):.6g}, "
+        f"of {course.clock(course.span):.6g}."
         f"\nLikely cause: {reason.format(**facts)}.\nRemedy: {remedy}",
         float(error[worst]),
         course.clock(held),
@@ -106,7 +111,7 @@ def unattainable(course: Course, target: Target, x: np.ndarray, effort: Effort) 
     # The margin makes it likely that a second try, up to the time reported, succeeds.
     trusted = (certified.doubt <= target.tol / 20).all((0, 2))
     held = times[max(np.argmin(np.r_[trusted, False]) - 1, 0)]
-    lost = target.hopeless(certified).any(0)
+    lost = (target.hopeless(certified) & np.isfinite(certified.doubt).all(-1)).any(0)
     if dead.any() and not (run.exhausted[first] and lost[:100].any()):
         cause, facts = _breakdown(course, target, run, first)
         return _refusal(cause, course, target, np.array(np.inf), held, **facts)
@@ -128,14 +133,15 @@ def _breakdown(course: Course, target: Target, run: Run, i: int) -> tuple[str, d
     """Why the reference integrator stopped on state `i`."""
     x, time = run.last[i], float(run.reached[i])
     facts: dict[str, object] = {"when": course.clock(time), "where": _point(x)}
-    if (abs(x) > 1e4 * target.scale).any() and not run.exhausted[i]:
+    huge = abs(x) > 1e4 * target.scale
+    if huge.all() and not run.exhausted[i]:
         return "blow-up", facts
     field = _Field(course, time)
     if run.exhausted[i] and field.is_stiff(x, target.scale):
         return "stiffness", facts
     reach = 1e-3 * target.scale
     cause, _ = field.defect(x - reach, x + reach, target.scale)
-    if cause is None and not run.exhausted[i]:
+    if not run.exhausted[i] and (cause is None or (cause == "kink" and huge.any())):
         cause = "blow-up" if (abs(x) >= run.peak[i]).any() else "singularity"
     return cause or "spread", facts
 
@@ -179,6 +185,11 @@ def unresolved(
     )
 
 
+def is_singular(course: Course, target: Target, box: np.ndarray, time: float) -> bool:
+    """Whether the field has a singularity in a box, `(2, m)`. No order is worth trying then."""
+    return _Field(course, time).defect(box[0], box[1], target.scale)[0] == "singularity"
+
+
 def _point(x: np.ndarray) -> str:
     return "[" + ", ".join(f"{value:.4g}" for value in x[:8]) + (", ...]" if len(x) > 8 else "]")
 
@@ -216,18 +227,19 @@ class _Field:
         self, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
     ) -> tuple[str | None, np.ndarray]:
         """Search a box for a singularity, then for a kink. Returns the finding and its place."""
-        points = cube_points(len(lower), self.POINTS, 3)
+        points, eps = cube_points(len(lower), self.POINTS, 3), np.finfo(self.course.dtype).eps
         centre, half, sizes = (lower + upper) / 2, (upper - lower) / 2, []
-        for _ in range(14):  # Close in on the largest value: a pole keeps on growing.
+        for _ in range(
+            24 if eps < 1e-10 else 14
+        ):  # Close in on the largest value: a pole keeps on growing.
             x = np.clip(centre + half * points, lower, upper)
             size = (abs(self(x)) / scale).max(1)
             if not np.isfinite(size).all():
                 return "singularity", x[np.isfinite(size).argmin()]
             centre, half = x[size.argmax()], half / 2
             sizes.append(size.max())
-        if sizes[-1] > 5 * sizes[7]:
+        if sizes[-1] > max(10 * sizes[0], 2 * sizes[-10]):
             return "singularity", centre
-        eps = np.finfo(self.course.dtype).eps
         for start, end in in_box(points[-32:], lower, upper).reshape(16, 2, -1):
             for _ in range(2):  # Along a chord, close in on the largest sixth difference.
                 x = np.linspace(start, end, 256 if eps < 1e-10 else 48)

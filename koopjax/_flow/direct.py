@@ -40,7 +40,7 @@ class Direct:
         ys = np.full((len(x), count, k), np.nan, self.target.dtype)
         errors = np.full((len(x), k), np.inf)
         size = int(np.clip(2**25 // (count * x.shape[1]), 1, GROUP))
-        waiting = [np.arange(len(x))]
+        waiting = [np.arange(len(x))] if len(x) else []
         while waiting:
             group = waiting.pop()
             if len(group) <= size:
@@ -66,7 +66,7 @@ class Direct:
             try:
                 values = target.read(self._carry(x[some], aim)).astype(target.dtype)
             except Stalled as stall:
-                if len(some) > 1 and self.effort.left > 0 and stall.crowded:
+                if stall.crowded and self.effort.left > 0:
                     waiting += [
                         (some[half], aim, tries) for half in bisect(stall.states, target.scale)
                     ]
@@ -102,5 +102,5 @@ class Direct:
             if plan is not None:
                 return np.asarray(run_plan(plan, course.dynamics, x)[0])
         states = np.empty((len(course.times), *x.T.shape), course.dtype)
-        march(course, x, aim, self.effort, emit=states.__setitem__)
+        march(course, x, aim, self.effort, emit=states.__setitem__, divisible=True)
         return states.transpose(2, 0, 1)

@@ -53,11 +53,12 @@ class Pinned:
         return hash(self._fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Pinned)
-            and self._fingerprint == other._fingerprint
-            and (self.function is other.function or (self.function == other.function) is True)
-        )
+        if not isinstance(other, Pinned) or self._fingerprint != other._fingerprint:
+            return False
+        try:
+            return self.function is other.function or bool(self.function == other.function)
+        except (TypeError, ValueError):  # An object that compares its arrays has no one answer.
+            return False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -68,10 +68,11 @@ def _assemble(
     margin = jnp.where(jnp.arange(len(least)) < m, 0.02, 0).astype(least.dtype)
 
     def widen(_: int, least: Array) -> Array:
-        # A side much thinner than the field's motion across it would make the operator huge.
+        # On a side thinner than the motion across it, the series extrapolates its own rounding
+        # errors, and the faster the higher the order.
         box = pad_box(*hull, margin, least)  # type: ignore[arg-type]
         motion = length * abs(lax.stop_gradient(field(_on_box(projector, *box)))).max(1)
-        return jnp.maximum(least, motion / 4)
+        return jnp.maximum(least, motion * projector.order / 10)
 
     lower, upper = pad_box(*hull, margin, lax.fori_loop(0, 2, widen, least))  # type: ignore[arg-type]
     half = (upper - lower)[:, None] / 2

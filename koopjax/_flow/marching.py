@@ -57,11 +57,11 @@ class Stalled(Exception):
 
 @functools.cache
 def orders(dimension: int) -> tuple[int, ...]:
-    """The orders to try for legs. Each has about three times the basis of the one before."""
+    """The orders to try for legs. Each has two or three times the basis of the one before."""
     size, found = 30 * dimension + 30, set()
     while size < 2 * LARGEST_BASIS:
         found.add(min(highest_order(dimension, min(size, LARGEST_BASIS)), _HIGHEST_ORDER))
-        size *= 3
+        size = int(2.5 * size)
     return tuple(sorted((found | {12} if dimension == 1 else found) - {0}))
 
 
@@ -83,14 +83,16 @@ def march(
     emit: Callable[[slice, np.ndarray], None] | None = None,
     ends: np.ndarray | None = None,
     order: int = 0,
+    divisible: bool = False,
 ) -> Marched:
     """Carry states `(B, m)` over `interval`, by default the whole course.
 
     `emit` receives slices of the course's times with the states there, `(T, m, B)`. Each state
-    stops at its own entry of `ends`. Orders below `order` are not tried.
+    stops at its own entry of `ends`. Orders below `order` are not tried. A `divisible` cloud
+    stalls where its states would be cheaper to carry in smaller groups.
     """
     now, end = interval or (0.0, course.span)
-    cloud = _Cloud(course, x, aim, effort, ends, order)
+    cloud = _Cloud(course, x, aim, effort, ends, order, divisible)
     done = int(np.searchsorted(course.times, now, side="right")) if now else 0
     if emit and not now and not course.times[0]:
         emit(slice(0, 1), cloud.x[None, :, : len(x)])
@@ -146,7 +148,9 @@ class _Cloud:
         effort: Effort,
         ends: np.ndarray | None,
         order: int,
+        divisible: bool,
     ) -> None:
+        self.divisible = divisible
         self.course, self.aim, self.effort, self.count = course, aim, effort, len(x)
         # Few sizes, so that few programs are compiled.
         width = next((w for w in (32, 512) if len(x) <= w), -(-len(x) // 2048) * 2048)
@@ -190,7 +194,7 @@ class _Cloud:
         self.window_work += work
         self.window_attempts += 1
         spread = np.ptp(self.x, axis=1) / (box[1] - box[0])
-        self.crowded = not (spread < 0.3).all()
+        self.crowded = self.count > 1 and not (spread < 0.3).all()
         self.defect = error.max(1) / (then - now)
         return series, error.max(1), abs(box).max(0)
 
@@ -200,7 +204,7 @@ class _Cloud:
         return series, _worst(error, self.aim.limit((then - now) / self.course.span, size))
 
     def review(self, now: float, end: float, length: float, passed: bool, cut_short: bool) -> bool:
-        """After an attempt, raise the order or give up if need be. Says whether anything changed."""
+        """After an attempt, raise the order or give up if need be. True if anything changed."""
         if self.effort.left <= 0:
             raise self._stalled(now)
         if self.window_start is None:
@@ -226,7 +230,7 @@ class _Cloud:
         """Act if the field is unresolved on the cloud itself, which no shorter leg can cure."""
         instant = max(1e-3 * length, 4 * np.spacing(now))
         _, error, size = self._errors(now, now + instant)
-        step = self.aim.pace / 4
+        step = self.aim.pace
         excess = _worst(error * step / instant, self.aim.limit(step / self.course.span, size))
         if excess <= 1:
             return False
@@ -249,6 +253,9 @@ class _Cloud:
 
     def _raise_order(self, now: float) -> bool:
         if len(self.ladder) == 1:
+            raise self._stalled(now)
+        alone = self.count * self.work(orders(self.dimension)[0])
+        if self.divisible and self.crowded and self.work(self.ladder[1]) > max(alone / 8, 5e-3):
             raise self._stalled(now)
         del self.ladder[0]
         self._restart(now)

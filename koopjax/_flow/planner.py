@@ -1,4 +1,4 @@
-"""Planning a chain for a box: stages, pruning, the independent check, and another try if need be."""
+"""Planning a chain for a box: stages, pruning, the independent check, and retries."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

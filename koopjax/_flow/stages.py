@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopjax._flow.course import Course
-from koopjax._flow.diagnosis import unresolved
+from koopjax._flow.diagnosis import is_singular, unresolved
 from koopjax._flow.effort import BUDGET, LARGEST_BASIS, LARGEST_TABLE, Effort
 from koopjax._flow.legs import pad_box
 from koopjax._flow.marching import Aim, Stalled, march
@@ -82,7 +82,7 @@ class Stager:
                 (mark[1] - self.effort.left) * (span - end) > 2 * self.effort.left * (end - mark[0])
             )
             if end - now < min(span / (256 if len(ladder) > 1 else 8192), span - now) or slow:
-                if len(ladder) == 1 or self.effort.left <= 0:
+                if len(ladder) == 1 or self._futile(box, now):
                     raise unresolved(self.course, self.target, images, now, error)
                 ladder, mark = ladder[1:], (now, self.effort.left)
                 continue
@@ -91,6 +91,9 @@ class Stager:
             images = (stages[-1].link @ lifted).T
             box, reach, now = box_around(images, self.aim.least, np), 2 * (end - now), end
         return stages
+
+    def _futile(self, box: np.ndarray, time: float) -> bool:
+        return self.effort.left <= 0 or is_singular(self.course, self.target, box, time)
 
     def _errors(self, box: np.ndarray, order: int, start: float, times: np.ndarray) -> np.ndarray:
         """The error, `(T, m)`, that projecting the exact flow at this order would leave."""
@@ -120,7 +123,9 @@ class Stager:
             excess = np.max(self._errors(box, order, 0.0, times) / self._limit(True))
             if excess <= 1:
                 return order
-            if order == top or not np.isfinite(excess) or self.effort.left <= 0:
+            if order == top or not np.isfinite(excess):
+                break
+            if basis_size(m, order) > 200 and self._futile(box, 0.0):
                 break
             following = max(order + 2, highest_order(m, 3 * basis_size(m, order)))
             if before is not None:
@@ -136,7 +141,7 @@ class Stager:
     def _longest(
         self, box: np.ndarray, order: int, start: float, reach: float
     ) -> tuple[float, np.ndarray]:
-        """How far a stage can go, up to `reach`, and the error of one that went a little further."""
+        """How far a stage can go, up to `reach`, and the error of one a little longer."""
         span = self.course.span
         while True:
             times = np.linspace(start, min(start + reach, span), 17)[1:]

@@ -162,11 +162,17 @@ class TrackPlanner:
             course = tracks.course(group[ends[group].argmax()])
             try:
                 marched = march(
-                    course, x0[group], aim, self.effort, ends=ends[group], order=self.order
+                    course,
+                    x0[group],
+                    aim,
+                    self.effort,
+                    ends=ends[group],
+                    order=self.order,
+                    divisible=True,
                 )
                 done.append((group, course, marched))
             except Stalled as stall:
-                if len(group) == 1 or self.effort.left <= 0:
+                if not stall.crowded or self.effort.left <= 0:
                     raise
                 waiting += [group[half] for half in bisect(stall.states, self.scale)]
         self.order = max(marched.order for *_, marched in done)
