@@ -20,6 +20,7 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_DATE = re.compile(r"\d+([-/.])\w+\1\d\d|\d+:\d\d")
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -90,7 +91,12 @@ def _read_each(cells: Sequence[str], separator: str, mark: str | None) -> np.nda
     for i, cell in enumerate(cells):
         readings = _readings(cell)
         if not readings and not is_missing(cell):
-            raise BadCell(i, f"{quoted(cell)} is not a number. Correct it, or empty the cell.")
+            remedy = "Correct it, or empty the cell."
+            if _DATE.match(cell):
+                remedy = (
+                    "Convert dates and clock times to a number, in the equations' unit of time."
+                )
+            raise BadCell(i, f"{quoted(cell)} is not a number. {remedy}")
         for each, value in readings.items():
             values[each][i] = value
     valid = {each: ~np.isnan(values[each]) for each in _MARKS}

@@ -75,7 +75,8 @@ def run(args: argparse.Namespace) -> int:
     model = read_model(args.model)
     start = next(t for t in (args.start, model.start, 0.0) if t is not None)
     states, times = read_states(args, model, start), Times(start, args.until, args.samples)
-    job = _Job(model, states, times, read_inputs(args, model, np.array([start, args.until])))
+    signal = read_inputs(args, model, np.array([start, args.until]))
+    job = _Job(model, states, times, signal, kept=_DRAWN if args.plot else 1)
     sources = [args.model, args.states, args.inputs]
     with (
         output.created(out, [*sources, args.plot]) as file,
@@ -114,16 +115,15 @@ def _require_space(out: str, name: Any, numbers: int) -> None:
 class _Job:
     """The propagation of all the states, and what is remembered of it as the blocks go by."""
 
-    def __init__(self, model: Model, states: States, times: Times, signal: Any) -> None:
+    def __init__(self, model: Model, states: States, times: Times, signal: Any, kept: int) -> None:
         self.field, self.states, self.times = Field(model, states.carried), states, times
         self.inputs = self.field.inputs(signal)
         self.x0 = self.field.with_clock(states.x0, times.start)
         self.error, self.failed = 0.0, np.zeros(len(self.x0), bool)
         self.drawn_rows, self.drawn_samples = (
-            range(0, n, math.ceil(n / _DRAWN)) for n in (len(self.x0), times.count)
+            range(0, n, math.ceil(n / kept)) for n in (len(self.x0), times.count)
         )
-        shape = len(self.drawn_rows), len(self.drawn_samples), len(states.names)
-        self.drawn = np.empty(shape)
+        self.drawn = np.empty((len(self.drawn_rows), len(self.drawn_samples), len(states.names)))
 
     def blocks(self, tol: Any, keep_going: bool) -> Generator[Block, None, None]:
         """The result, in the order in which it is stored."""
@@ -169,13 +169,12 @@ class _Job:
 
     def _failure(self, row: int, ts: np.ndarray, tol: Any) -> Mistake:
         """Why a state failed, which shows when it is solved alone."""
-        reason = "The tolerance could not be met. Try a larger --tol."
+        reason = "cannot meet the tolerance. Loosen --tol, or use --keep-going to keep the others."
         try:
             self._solve(self.x0[row], ts, tol, throw=True)
         except AccuracyError as error:
-            reason = str(error)
-        rest = " To write the other states anyway, pass --keep-going." * (len(self.x0) > 1)
-        return Mistake(f"{self.states.place(row)}: this state failed. {reason}{rest}")
+            reason = str(error).replace("solve(..., throw=False)", "--keep-going")
+        return Mistake(f"{self.states.place(row)}: {reason}")
 
 
 def _pieces(count: int, size: int) -> Iterator[range]:

@@ -41,7 +41,9 @@ def read_states(args: argparse.Namespace, model: Model, start: float) -> States:
         return States(model.states, (), x0, {}, model.path, ())
     columns = options.open_table(args, args.states, [*model.states, *model.parameters])
     table = columns.table
-    found = columns.match([*model.states, *model.parameters], renamed)
+    # A column t is the time, and not a parameter T in another letter case.
+    own = [p for p in model.parameters if not is_time(p) or p in (*table.headings, *renamed)]
+    found = columns.match([*model.states, *own], renamed)
     for name in model.states:
         if name not in found:
             lack, hint = f"{table.path} has no column for {name}", columns.absent(name)

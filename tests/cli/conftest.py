@@ -1,9 +1,14 @@
 import types
+from pathlib import Path
 
 import jax
 import pytest
 
+from koopjax._cli import fit, propagate
 from koopjax._cli.main import main
+from koopjax._cli.model_file import read_model
+
+MODELS = {}
 
 
 @pytest.fixture(autouse=True)
@@ -12,6 +17,15 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
         pytest.skip("the command line always works in float64")
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("KOOPJAX_DEBUG", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def _compile_each_model_once(monkeypatch):
+    def read(path):
+        return MODELS.setdefault((path, Path(path).read_bytes()), read_model(path))
+
+    for command in (fit, propagate):
+        monkeypatch.setattr(command, "read_model", read)
 
 
 @pytest.fixture

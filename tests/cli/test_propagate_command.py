@@ -11,16 +11,7 @@ from scipy.integrate import solve_ivp
 from koopjax._cli import propagate
 
 DECAY = '[equations]\nx = "-k*x^2"\n[parameters]\nk = 2\n[initial]\nx = 1\n'
-MODELS = {}
 X0 = np.array([0.5, 1.0, 3.0])
-
-
-@pytest.fixture(autouse=True)
-def _compile_each_model_once(monkeypatch):
-    read = propagate.read_model
-    monkeypatch.setattr(
-        propagate, "read_model", lambda p: MODELS.setdefault(Path(p).read_bytes(), read(p))
-    )
 
 
 @pytest.fixture
@@ -158,3 +149,11 @@ def test_every_state_needs_a_value(koopjax, decay, write):
     assert "line 3, column 'x': the value is missing" in koopjax(*decay, status=1).err
     write("m.toml", '[equations]\nx = "y"\ny = "x"')
     assert "no column for y" in koopjax(*decay, status=1).err
+
+
+def test_a_time_column_is_not_taken_for_a_parameter(koopjax, write):
+    files = write("m.toml", DECAY.replace("k", "T")), write("s.csv", "t,x\n7,1\n")
+    printed = koopjax("propagate", *files, "--until", 1, "--samples", 1)
+    found = table(printed.out)
+    assert (found["t_2"], float(found["x"][0])) == (("7",), pytest.approx(1 / 3))
+    assert "only copied" in printed.err

@@ -114,7 +114,7 @@ def test_a_derivative_is_not_a_unit():
         ("t,x\n0,1\n1,10²\n", "not a number"),
         ("t,x\n0,inf\n", "not a number"),
         ("t,x\n0,1e999\n", "too large"),
-        ("t,x\n2020-01-01,1\n", "line 2, column 't'"),
+        ("t,x\n2020-01-01,1\n", "column 't': '2020-01-01' is not a number. Convert dates"),
         ('t,x,note\n0,1,"\n1,2,"\n2,3,ok\n', "line 2: a quotation mark"),
         ("t,x,x\n0,1,2\n", "columns 2 ('x') and 3 ('x')"),
         ("t,x (raw),x (smooth)\n0,1,2\n", "could each be 'x'"),
