@@ -1,6 +1,9 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
 from koopjax import systems
+from koopjax._fitting.fit import fit
+from koopjax._fitting.objective import Objective, objective
+from koopjax._fitting.result import FitResult
 from koopjax._flow.diagnosis import AccuracyError
 from koopjax._flow.flow_map import FlowMap, flow_map
 from koopjax._flow.inputs import Signal
@@ -14,15 +17,19 @@ from koopjax._galerkin.spectrum import Spectrum, spectrum
 __all__ = [
     "AccuracyError",
     "Basis",
+    "FitResult",
     "FlowMap",
     "Model",
+    "Objective",
     "PolynomialField",
     "Signal",
     "Solution",
     "Spectrum",
     "assemble",
+    "fit",
     "flow_map",
     "koopman_matrix",
+    "objective",
     "observable_matrix",
     "propagate",
     "solve",

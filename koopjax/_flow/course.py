@@ -51,6 +51,10 @@ class Course:
         places = np.arange(CHECKED - 1) + np.random.default_rng(0).random(CHECKED - 1)
         return np.unique(np.r_[(places * count / CHECKED).astype(int), count - 1])
 
+    def check_inputs(self) -> None:
+        """Raise if the course runs beyond its signal."""
+        self.forcing.knots(self.run, self.start, self.clock(self.span))
+
     def contexts(self, edges: np.ndarray) -> np.ndarray:
         """The input's contexts for the legs between `edges`."""
         direction = float(self.dynamics.direction)
@@ -71,5 +75,5 @@ def split_times(
             courses.append(
                 Course(dataclasses.replace(dynamics, direction=sign), forcing, t0, times)
             )
-            forcing.knots(0, t0, courses[-1].clock(times[-1]))  # Checks the signal's range.
+            courses[-1].check_inputs()
     return courses, position

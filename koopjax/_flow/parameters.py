@@ -1,6 +1,7 @@
 """A pytree of parameters as one vector: its entries' names, and ranges given for them."""
 
 import difflib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,13 +44,26 @@ class Layout:
         ]
         return np.concatenate([np.empty(0), *parts])
 
+    @property
+    def numbers(self) -> list[Any]:
+        """The numeric leaves."""
+        return [self._leaves[i] for i in self._numeric]
+
+    def split(self, vector: Any) -> list[Any]:
+        """A flat vector as numeric leaves."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [vector[ends[i] : ends[i + 1]].reshape(s) for i, s in enumerate(self.shapes)]
+
+    def rebuilt(self, numbers: list[Any]) -> Any:
+        """A pytree like the original, with other numeric leaves."""
+        leaves = list(self._leaves)
+        for i, number in zip(self._numeric, numbers, strict=True):
+            leaves[i] = number
+        return self._structure.unflatten(leaves)
+
     def unflatten(self, vector: Array | np.ndarray) -> Any:
         """A pytree like the original, with the numbers of `vector`."""
-        leaves, at = list(self._leaves), 0
-        for i, shape in zip(self._numeric, self.shapes, strict=True):
-            size = int(np.prod(shape))
-            leaves[i], at = vector[at : at + size].reshape(shape), at + size
-        return self._structure.unflatten(leaves)
+        return self.rebuilt(self.split(vector))
 
     def named(self, name: str, option: str) -> np.ndarray:
         """The positions of the entry, array or subtree called `name`."""

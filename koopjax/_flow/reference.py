@@ -146,7 +146,7 @@ def integrate(
     wanted = np.searchsorted(edges[1:], times)
     info = np.finfo(dtype)
     tolerance = np.asarray(max(rtol, 8 * info.eps), dtype), np.fmax(floor, info.tiny).astype(dtype)
-    width = 4 if len(x) <= 4 else 256
+    width = next((w for w in (4, 32) if len(x) <= w), 256)
 
     def batch(x: np.ndarray) -> Run:
         count, x = len(x), np.ascontiguousarray(np.resize(x, (width, x.shape[1])).T, dtype)

@@ -1,4 +1,4 @@
-"""Test points in a box, crowded toward its boundary, where polynomials err the most."""
+"""Test points for a box or a batch, crowded toward its boundary, where polynomials err most."""
 
 import functools
 
@@ -24,3 +24,12 @@ def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
 def in_box(points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Points of the cube, `(N, m)`, moved to a box."""
     return np.clip((lower + upper) / 2 + (upper - lower) / 2 * points, lower, upper)
+
+
+def representatives(x: np.ndarray, count: int) -> np.ndarray:
+    """The rows of about `count` of the states `(N, m)`, among them the extremes along each axis."""
+    if len(x) <= count:
+        return np.arange(len(x))
+    extremes = [pick(column) for column in x.T for pick in (np.argmin, np.argmax)]
+    drawn = np.random.default_rng(0).integers(len(x), size=max(count - len(extremes), 0))
+    return np.r_[extremes, drawn]

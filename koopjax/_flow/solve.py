@@ -20,6 +20,7 @@ from koopjax._flow.direct import GROUP, Direct
 from koopjax._flow.dynamics import Dynamics, require_concrete
 from koopjax._flow.effort import BUDGET, Effort, planning
 from koopjax._flow.inputs import Forcing
+from koopjax._flow.sampling import representatives
 from koopjax._flow.target import (
     Target,
     as_observer,
@@ -30,8 +31,6 @@ from koopjax._flow.target import (
     survey,
 )
 from koopjax._memory import require_room
-
-_SAMPLE = 256  # States that stand for a large batch.
 
 
 @jax.tree_util.register_dataclass
@@ -123,7 +122,9 @@ def solve(
     ys: Any = None
     ok, error = np.zeros(len(x), bool), np.zeros(k)
     with planning() as effort:
-        sample = _representatives(x if finite.all() else x[finite])
+        usable = x if finite.all() else x[finite]
+        sample = usable[representatives(usable, 256)] if len(usable) else np.ones((1, m))
+        sample = sample.astype(float)
         scale, paces, seen = survey(courses, sample, effort)
         target = set_target(tol, scale, seen, dtype, observer)
         if finite.sum() > GROUP:
@@ -153,15 +154,6 @@ def solve(
 
 class _NoMap(Exception):
     """No flow map serves the batch's bounding box."""
-
-
-def _representatives(x: np.ndarray) -> np.ndarray:
-    """A few of the states, among them the extremes along each axis."""
-    if len(x) <= _SAMPLE:
-        return x.astype(float) if len(x) else np.ones((1, x.shape[1]))
-    extremes = [pick(column) for column in x.T for pick in (np.argmin, np.argmax)]
-    drawn = np.random.default_rng(0).integers(len(x), size=max(_SAMPLE - len(extremes), 0))
-    return x[np.r_[extremes, drawn]].astype(float)
 
 
 def _by_map(

@@ -58,7 +58,8 @@ def observe(observer: Pinned | None, states: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _slopes(observer: Pinned, states: Array) -> Array:
+def slopes_of(observer: Pinned, states: Array) -> Array:
+    """The observables' Jacobians `(N, k, m)` at states `(N, m)`."""
     return jax.vmap(jax.jacfwd(functools.partial(observe_one, observer)))(states)
 
 
@@ -163,7 +164,7 @@ def set_target(
     if observer is not None:
         seen = np.resize(seen, (512, len(scale))).astype(working_dtype())
         finite = functools.partial(np.nan_to_num, posinf=0)
-        slopes = np.quantile(finite(abs(np.asarray(_slopes(observer, seen)))), 0.98, axis=0)
+        slopes = np.quantile(finite(abs(np.asarray(slopes_of(observer, seen)))), 0.98, axis=0)
         size = finite(abs(np.asarray(observe(observer, seen)))).max(0)
         size = np.maximum(size, 1e-3 * slopes @ scale)
         size = np.where(size > 0, size, 1.0)

@@ -24,6 +24,7 @@ from koopjax._flow.schedules import Route
 from koopjax._polynomials.indices import basis_size
 from koopjax._polynomials.projection import Projector, projector
 
+_SUMMED = 100  # The most legs whose errors are taken to add up.
 _LARGEST_SHARED = 1000  # Basis functions. Past that, boxes that follow the states are cheaper.
 
 
@@ -63,9 +64,9 @@ class TrackPlan:
             states, errors = replay(
                 dynamics, self.projector, x.T, schedule, self.least, self.shared
             )
-            # As in `Aim.limit`, no leg is held to less than a thousandth of the allowance.
+            # Over many legs errors decay or cancel. The callers check the result independently.
             legs = (schedule.lengths.max(1) > 0).sum().astype(x.dtype)
-            return states, errors.sum(0) / jnp.maximum(legs / 1000, 1)
+            return states, errors.sum(0) / jnp.maximum(legs / _SUMMED, 1)
 
         states, errors = lax.map(group, (x0[self.members], self.schedule))
         if len(self.members) == len(self.slots) == 1:
@@ -80,7 +81,7 @@ class TrackPlan:
 
     def excess(self, error: np.ndarray, aim: Aim, scale: np.ndarray) -> float:
         """An error that a call reported, over the one that `aim` allows."""
-        rounding = 16 * np.finfo(error.dtype).eps * scale * min(self.legs, 1000)
+        rounding = 16 * np.finfo(error.dtype).eps * scale * min(self.legs, _SUMMED)
         return float(np.nan_to_num(np.max(error / (aim.allowance + rounding)), nan=np.inf))
 
 

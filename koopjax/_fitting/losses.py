@@ -1,0 +1,51 @@
+"""Robust losses, written as a factor that shrinks each residual before it is squared."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+# Where each loss bends, in standard deviations, to keep about 95% efficiency on Gaussian noise.
+_BENDS = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Least squares if `name` is None. `noise` is the standard deviation of the residuals."""
+
+    name: str | None
+
+    @classmethod
+    def named(cls, name: str | None) -> "Loss":
+        if name is not None and name not in tuple(_BENDS):
+            raise ValueError(f"loss must be None or one of {list(_BENDS)}, but got {name!r}.")
+        return cls(name)
+
+    def shrink(self, residuals: Any, noise: Any, xp: Any = np) -> Any:
+        """Residuals whose squares sum to the loss."""
+        if self.name is None:
+            return residuals
+        z = xp.maximum((residuals / (_BENDS[self.name] * noise)) ** 2, 1e-12)
+        if self.name == "huber":
+            z = xp.maximum(z, 1)
+            ratio = (2 * xp.sqrt(z) - 1) / z
+        else:
+            ratio = 2 / (1 + xp.sqrt(1 + z)) if self.name == "soft_l1" else xp.log1p(z) / z
+        return residuals * xp.sqrt(ratio)
+
+    def influence(self, residuals: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Half the loss's derivative over the residual, and half its second derivative."""
+        if self.name is None:
+            return np.ones_like(residuals), np.ones_like(residuals)
+        z = (residuals / (_BENDS[self.name] * noise)) ** 2
+        if self.name == "huber":
+            return np.maximum(z, 1) ** -0.5, 1.0 * (z <= 1)
+        if self.name == "soft_l1":
+            return (1 + z) ** -0.5, (1 + z) ** -1.5
+        return 1 / (1 + z), (1 - z) / (1 + z) ** 2
+
+    def slope(self, residuals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The derivative of `shrink`."""
+        shrunk = self.shrink(residuals, noise)
+        ratio = np.divide(residuals, shrunk, out=np.ones_like(shrunk), where=shrunk != 0)
+        return self.influence(residuals, noise)[0] * ratio

@@ -1,0 +1,160 @@
+"""Measurements in the forms that people have them, as rectangular arrays."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from koopjax._flow.arguments import as_host
+
+
+@dataclasses.dataclass(frozen=True)
+class Observations:
+    """`N` runs of `T` samples of `k` channels, in order of time. Short runs are padded."""
+
+    values: np.ndarray  # (N, T, k), zero where missing.
+    weights: np.ndarray  # (N or 1, T, k), zero where missing.
+    starts: np.ndarray  # (N or 1,) When each run's initial state holds.
+    times: np.ndarray  # (N or 1, T) Since the start.
+    ts: Any  # The times as they were given...
+    data: Any  # ...and the measurements.
+    has_sigma: bool
+    _ranks: np.ndarray | None  # Where sorting took each sample, if it moved any.
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """How many runs measured each `(T, k)` value."""
+        return (self.weights > 0).sum(0) * (len(self.values) // len(self.weights))
+
+    @functools.cached_property
+    def spread(self) -> np.ndarray:
+        """How much each channel varies: the yardstick for residuals and for errors."""
+        runs = slice(None, None, max(1, len(self.values) // 256))
+        present = np.broadcast_to(self.weights > 0, self.values.shape)[runs]
+        values = np.ma.masked_array(self.values[runs], ~present).reshape(-1, present.shape[2])
+        spread = np.maximum(values.std(0), 1e-3 * abs(values).max(0)).filled(0)
+        return np.where(spread > 0, spread, spread.max() or 1.0)
+
+    def weights_until(self, horizon: float) -> np.ndarray:
+        return self.weights * (self.times <= horizon)[..., None]
+
+    def as_given(self, values: np.ndarray) -> Any:
+        """Values `(N, T, k)` in the order and the form of the user's data."""
+        if self._ranks is not None:
+            values = np.take_along_axis(values, self._ranks[..., None], axis=1)
+        if isinstance(self.data, list):
+            return [
+                v[: len(run)].reshape(run.shape) for v, run in zip(values, self.data, strict=True)
+            ]
+        return values.reshape(self.data.shape)
+
+
+def _depth(value: Any) -> int:
+    """The number of axes, also of a list whose entries differ in length."""
+    if isinstance(value, list | tuple):
+        return 1 + (_depth(value[0]) if len(value) else 0)
+    return np.ndim(value)
+
+
+def _stacked(runs: list[np.ndarray]) -> np.ndarray:
+    padded = np.full((len(runs), max(map(len, runs)), *runs[0].shape[1:]), np.nan)
+    for row, run in zip(padded, runs, strict=True):
+        row[: len(run)] = run
+    return padded
+
+
+def _mismatch(ts: Any, ys: Any, run: str = "") -> ValueError:
+    return ValueError(
+        f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must be "
+        "(T, k), or (N, T, k), or a list of runs with a list of times."
+    )
+
+
+def _sigma_for(sigma: Any, shape: tuple[int, ...], ndim: int) -> np.ndarray:
+    """`sigma` for data of `shape`, which was given with `ndim` axes, with just as many axes."""
+    sigma = as_host("sigma", sigma)
+    for candidate in (sigma, sigma[..., None])[:: -1 if ndim < len(shape) else 1]:
+        if candidate.ndim <= len(shape):
+            candidate = candidate.reshape((1,) * (len(shape) - candidate.ndim) + candidate.shape)
+            if all(have in (1, want) for have, want in zip(candidate.shape, shape, strict=True)):
+                return candidate
+    raise ValueError(
+        f"sigma has shape {sigma.shape}, which does not match the data's {shape}. Give one number, "
+        "one for each channel, or one for each value."
+    )
+
+
+def _from_runs(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
+    data = [as_host("ys", run) for run in ys]
+    given = [as_host("ts", t) for t in ts] if _depth(ts) > 1 else [as_host("ts", ts)] * len(data)
+    if len(given) != len(data):
+        raise ValueError(f"ys has {len(data)} runs, but ts has times for {len(given)}.")
+    for i, (t, y) in enumerate(zip(given, data, strict=True)):
+        if t.ndim != 1 or y.ndim > 2 or y.shape[:1] != t.shape or not y.size:
+            raise _mismatch(t, y, f" in run {i}")
+        if y.shape[1:] != data[0].shape[1:]:
+            raise ValueError(
+                f"run {i} has shape {y.shape} and run 0 has shape {data[0].shape}. Give every run "
+                "the same channels, with NaN for those that it lacks."
+            )
+    runs = [y.reshape(len(y), -1) for y in data]
+    per_run = isinstance(sigma, list | tuple) and _depth(sigma) > 1 and len(sigma) == len(runs)
+    noise = [
+        np.broadcast_to(_sigma_for(sigma[i] if per_run else sigma, y.shape, data[0].ndim), y.shape)
+        for i, y in enumerate(runs)
+    ]
+    return given, data, _stacked(given), _stacked(runs), _stacked(noise)
+
+
+def _from_array(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
+    given, data = as_host("ts", ts), as_host("ys", ys)
+    values = data[..., None] if data.shape == given.shape else data
+    if not (1 <= given.ndim < values.ndim <= 3 and values.size):
+        raise _mismatch(given, data)
+    if values.shape[-1 - given.ndim : -1] != given.shape:
+        raise _mismatch(given, data)
+    noise = _sigma_for(sigma, values.shape, data.ndim)
+    values, noise = (a if a.ndim == 3 else a[None] for a in (values, noise))
+    return given, data, np.atleast_2d(given), values, noise
+
+
+def read(ts: Any, ys: Any, sigma: Any, t0: Any, separate: bool) -> Observations:
+    """Check and arrange the data. With `separate`, each run keeps a clock of its own."""
+    is_list = isinstance(ys, list | tuple) and len(ys) > 0 and (_depth(ts) > 1 or _depth(ys) > 2)
+    arrange = _from_runs if is_list else _from_array
+    given, data, times, values, noise = arrange(ts, ys, 1.0 if sigma is None else sigma)
+    present = np.isfinite(values)
+    if present.all():
+        present = present[:1]
+    elif np.isinf(values).any():
+        raise ValueError("ys holds an infinite value. Mark a missing value with NaN.")
+    elif not present.any():
+        raise ValueError("ys holds no finite value, so there is no data to fit.")
+    else:
+        values = np.where(present, values, 0.0)
+    if (present & ~(np.isfinite(noise) & (noise > 0))).any():
+        raise ValueError("sigma must be positive and finite wherever there is a measurement.")
+    if (present.any(2) & ~np.isfinite(times)).any() or not np.isfinite(times).any(1).all():
+        raise ValueError("ts must be finite wherever there is a measurement.")
+    weights = np.divide(
+        present, noise, where=present, out=np.zeros(np.broadcast(present, noise).shape)
+    )
+    times = np.where(np.isfinite(times), times, np.nanmax(times, axis=1, keepdims=True))
+    starts = times.min(1) if t0 is None else np.atleast_1d(as_host("t0", t0))
+    if starts.shape not in ((1,), (len(values),)) or not np.isfinite(starts).all():
+        raise ValueError(f"t0 must be one finite number, or one for each run, but got {t0}.")
+    times = times - starts[:, None]
+    if (times < 0).any():
+        raise ValueError("t0 is later than a measurement. Put it at or before the first time.")
+    ranks = None
+    if (np.diff(times) < 0).any():
+        order = np.argsort(times, axis=1, kind="stable")
+        ranks, times = np.argsort(order, axis=1), np.sort(times, axis=1)
+        values, weights = (np.take_along_axis(a, order[..., None], 1) for a in (values, weights))
+    shared = not separate and (times == times[0]).all() and (starts == starts[0]).all()
+    clocks = 1 if shared else len(values)
+    starts = np.broadcast_to(starts, len(values))[:clocks]
+    times = np.broadcast_to(times, values.shape[:2])[:clocks]
+    weights = weights[:1] if (weights == weights[0]).all() else weights
+    return Observations(values, weights, starts, times, given, data, sigma is not None, ranks)
