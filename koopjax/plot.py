@@ -12,9 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from koopjax._flow.diagnosis import AccuracyError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from koopjax._fitting.result import FitResult
     from koopjax._galerkin.spectrum import Spectrum
 
 __all__ = ["cloud", "eigenfunction", "fit", "spectrum", "trajectories"]
@@ -208,7 +211,7 @@ def eigenfunction(
 
 
 def fit(
-    found: Any,
+    found: FitResult,
     *,
     ax: Axes | Sequence[Axes] | None = None,
     names: Names = None,
@@ -245,7 +248,10 @@ def fit(
     for place, run in enumerate(shown):
         ts = times[run if len(times) > 1 else 0]
         fine = np.linspace(ts.min(), ts.max(), 400) if len(ts) < 400 else np.sort(ts)
-        curves = np.asarray(found.predict(fine, run=int(run))).reshape(len(fine), -1)
+        try:
+            curves = np.asarray(found.predict(fine, run=int(run))).reshape(len(fine), -1)
+        except AccuracyError:  # A fit that went wrong is the one most worth seeing.
+            fine, curves = np.sort(ts), (data[run] - residuals[run])[np.argsort(ts)]
         dots: dict[str, Any] = {"markersize": 4 if len(ts) < 200 else 1.5, "alpha": 0.7, "mew": 0}
         for k in chosen:
             colour = f"C{place if by_run else k}"
@@ -264,6 +270,7 @@ def fit(
     bottom.axhline(0, color="0.5", linewidth=0.8, zorder=0)
     top.set_ylabel(_title(names, chosen))
     top.tick_params(labelbottom=False)
+    bottom.locator_params(axis="x", steps=[1, 2, 5, 10])  # No ticks at half years.
     bottom.set(xlabel="t", ylabel="data − fit")
     return top, bottom
 

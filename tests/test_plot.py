@@ -124,6 +124,15 @@ def test_a_fit_shows_each_run_above_its_residuals(ax, form):
     assert bottom.get_position().y1 <= top.get_position().y0
 
 
+def test_a_fit_whose_model_cannot_be_solved_is_still_drawn(ax):
+    def refuse(ts, run=0):
+        raise kj.AccuracyError("blows up")
+
+    found = fitted(TS, TS[:, None])
+    found.predict = refuse
+    assert lines(plot.fit(found, ax=ax)[0])[1] == [[0, -1], [1, -1], [2, -1]]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

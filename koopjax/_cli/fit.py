@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-import koopjax
 from koopjax import plot
 from koopjax._cli import figures, options, output
 from koopjax._cli.messages import Mistake, aligned, listing, note, printable
 from koopjax._cli.model import Field, Model
 from koopjax._cli.model_file import read_model
 from koopjax._cli.runs import Data, Run, read_runs
+from koopjax._fitting.fit import fit
+from koopjax._fitting.result import FitResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,6 +86,11 @@ def run(args: argparse.Namespace) -> int:
         print(_report(model, data, summary))
     if not found.converged:
         note("the fit did not converge. Try first guesses that are closer, or bounds.")
+    elif found._size > 0.5:
+        note(
+            "the residuals are over half the spread of the data. Unless the noise is that large, "
+            "the model is poor or this is a local minimum: try other first guesses."
+        )
     return 0 if found.converged else NOT_CONVERGED
 
 
@@ -97,6 +103,8 @@ def _check(model: Model, data: Data, start: float | None) -> None:
             f"{firsts[0]:.10g}. Pass --start 0 or --start {firsts[0]:.10g}, or put start = ... "
             f"under [time] in {model.path}."
         )
+    if len(known) == len(model.states) and all(q.fixed for q in model.parameters.values()):
+        raise Mistake(f"{model.path} leaves nothing to fit. Remove a fixed = true.")
     for name, quantity in model.parameters.items():
         if name not in model.used and not quantity.fixed:
             note(f"no equation uses the parameter {name}, so the data say nothing about it.")
@@ -112,19 +120,20 @@ def _first_guess(model: Model, run: Run, start: float | None) -> list[float]:
     ]
 
 
-def _fit(model: Model, data: Data, start: float | None, loss: str | None) -> Any:
+def _fit(model: Model, data: Data, start: float | None, loss: str | None) -> FitResult:
     field, runs = Field(model), data.runs
     x0 = np.array([_first_guess(model, each, start) for each in runs])
     free = [name not in model.initial or not model.initial[name].fixed for name in model.states]
     quantities = model.parameters.items()
-    return koopjax.fit(
+    starts = [each.ts[0] if start is None else start for each in runs]
+    return fit(
         field,
         [each.ts for each in runs],
         [field.with_clock(each.ys, math.nan) for each in runs],
         model.params,
-        x0=field.with_clock(x0, [each.ts[0] if start is None else start for each in runs]),
+        x0=field.with_clock(x0, starts),
         fit_x0=free + [False] * field.has_clock,
-        t0=start,
+        t0=starts,
         sigma=[field.with_clock(each.sigma, 1.0) for each in runs] if model.sigma else None,
         bounds={name: (q.min, q.max) for name, q in quantities if not q.fixed},
         fixed=[name for name, q in quantities if q.fixed],
@@ -133,14 +142,16 @@ def _fit(model: Model, data: Data, start: float | None, loss: str | None) -> Any
     )
 
 
-def _summary(model: Model, data: Data, start: float | None, found: Any) -> dict[str, Any]:
+def _summary(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
     """The result by name, in the order of the model file."""
 
     def by_state(values: Any) -> dict[str, float]:
         return dict(zip(model.states, np.asarray(values).tolist(), strict=False))
 
     starts = zip(data.runs, found.x0, found.x0_stderr, strict=True)
-    residuals = np.concatenate(found.residuals)
+    seen = ~np.isnan(np.concatenate([each.ys for each in data.runs]))
+    squares = np.where(seen, np.concatenate(found.residuals)[:, : seen.shape[1]], 0) ** 2
+    rmse = by_state(np.sqrt(squares.sum(0) / np.maximum(seen.sum(0), 1)))
     return {
         "params": {name: float(found.params[name]) for name in model.parameters},
         "stderr": {name: float(found.stderr[name]) for name in model.parameters},
@@ -150,11 +161,8 @@ def _summary(model: Model, data: Data, start: float | None, found: Any) -> dict[
         "fixed": [name for name, quantity in model.parameters.items() if quantity.fixed],
         "on_bound": list(found.on_bound),
         "inseparable": list(found.inseparable),
-        "measurements": sum(np.count_nonzero(~np.isnan(each.ys)) for each in data.runs),
-        "rmse": {
-            name: float(np.sqrt(np.nanmean(residuals[:, model.states.index(name)] ** 2)))
-            for name in data.measured
-        },
+        "measurements": seen.sum(),
+        "rmse": {name: rmse[name] for name in data.measured},
         "time": data.time,
         "columns": data.measured,
         "unmeasured": data.unmeasured,
@@ -194,19 +202,19 @@ def _report(model: Model, data: Data, summary: dict[str, Any]) -> str:
     foot = [f"--json has the other {len(runs) - _LISTED:,} runs."] * (len(runs) > _LISTED)
     foot += [
         f"SSE {summary['sse']:.8g}{' (weighted)' * bool(model.sigma)}; RMS residual {rmse}.",
-        f"{'Converged' if summary['converged'] else 'NOT CONVERGED'}: {summary['message']}",
+        "Converged." if summary["converged"] else f"NOT CONVERGED: {summary['message']}.",
     ]
     if summary["on_bound"]:
-        foot.append(f"On a bound, where errors are only a guide: {listing(summary['on_bound'])}.")
+        foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")
     if summary["inseparable"]:
         foot.append(
-            f"The data do not determine {listing(summary['inseparable'])}. Fix one of them, or "
-            "measure more."
+            f"The data do not determine {listing(summary['inseparable'])}. Other values fit as "
+            "well: fix some, or measure more."
         )
     return "\n\n".join(["\n".join(head), aligned(rows).strip("\n"), "\n".join(foot)])
 
 
-def _write(file: BinaryIO, model: Model, data: Data, found: Any) -> None:
+def _write(file: BinaryIO, model: Model, data: Data, found: FitResult) -> None:
     """For each state its measurements, the model's values and the residuals."""
     headings: list[str] = []
     for name in model.states:
@@ -221,7 +229,7 @@ def _write(file: BinaryIO, model: Model, data: Data, found: Any) -> None:
         file.write(output.csv_rows([each.label] * labelled, np.column_stack([each.ts, values])))
 
 
-def _draw(figure: "Figure", model: Model, data: Data, found: Any) -> None:
+def _draw(figure: "Figure", model: Model, data: Data, found: FitResult) -> None:
     """A panel for each measured state, since their scales may differ, above its residuals."""
     names = [figures.literal(data.measured.get(name, name)) for name in model.states]
     names += ["t"] * Field(model).has_clock

@@ -1,5 +1,6 @@
 import math
 import re
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -111,3 +112,14 @@ def test_files_as_editors_save_them(write, content):
 def test_mistakes_are_named(write, text, message):
     with pytest.raises(Mistake, match=re.escape(message)):
         read_model(write("m.toml", text))
+
+
+def test_the_models_in_the_manual_and_the_examples_are_valid(write):
+    root = Path(__file__).parents[2]
+    page = (root / "docs" / "command-line.md").read_text(encoding="utf-8")
+    texts = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    texts += [path.read_bytes() for path in (root / "examples").glob("*.toml")]
+    assert len(texts) > 3
+    for text in texts:
+        model = read_model(write("m.toml", text))
+        assert model.used >= model.parameters.keys()
