@@ -21,7 +21,10 @@ def condensing_orders(x0: np.ndarray) -> list[int]:
     """The orders at which condensing these initial states would save work, lowest first."""
     dimension = max(1, np.count_nonzero(np.ptp(x0, axis=0)))
     top = min(highest_order(dimension, max(1, min(_LARGEST, len(x0) // 5))), 40)
-    orders, order = [], first_order(dimension)
+    orders, order = (
+        [],
+        max(first_order(dimension), min(highest_order(dimension, 40 * dimension), top, 12)),
+    )
     while order <= top:
         orders.append(order)
         order = max(order + 1, highest_order(dimension, int(1.8 * basis_size(dimension, order))))

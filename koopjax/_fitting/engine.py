@@ -13,6 +13,7 @@ from koopjax._fitting.residuals import Outcome, Residuals, jacobians
 from koopjax._flow import reference
 from koopjax._flow.dynamics import working_dtype
 from koopjax._flow.effort import BUDGET, Effort
+from koopjax._flow.influence import natural_steps
 from koopjax._flow.marching import Stalled
 from koopjax._flow.sampling import representatives
 from koopjax._flow.target import observe, set_target, survey
@@ -126,6 +127,12 @@ class Engine:
         sample = x0[representatives(x0, 32)] if len(tracks.times) == 1 else x0[longest, None]
         scale, (pace,), seen = survey([course], sample, self.effort)
         self.scale = np.maximum(scale, abs(x0).max(0))
+        steps = natural_steps(course, seen, self.scale)
+        steps = np.concatenate(
+            [[], *(s[p >= 0] for s, p in zip(steps, problem.picks, strict=True) if p is not None)]
+        )
+        self.natural = np.where(np.isfinite(steps), steps, 0.0)
+        """The change in each parameter that matters, or zero if that is unknown."""
         target = set_target(self.allowed * self.scale, self.scale, seen, self.dtype)
         self._aim = target.aim(pace, 0.2, differentiable=True)
         samples = tracks.times.size if problem.forcing.width else len(tracks.times)
@@ -183,6 +190,12 @@ class Engine:
         A, B = (np.asarray(a, float) for a in jacobians(self.residuals, moved))
         if not (np.isfinite(A).all() and np.isfinite(B).all()):
             raise Unsolvable
+        sizes = np.maximum(abs(point.theta), self.natural)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        # A derivative that should be zero comes out as rounding, and would call for a vast step.
+        A = A * (
+            np.sqrt(np.einsum("nsp,nsp->p", A, A) / self.total) * sizes > 1e-3 * self.precision
+        )
         if robust and loss.name is not None:
             slope = loss.slope(r, self.noise).reshape(len(r), -1, 1)
             r, A, B = loss.shrink(r, self.noise), A * slope, B * slope
@@ -191,7 +204,7 @@ class Engine:
             1e-6 if self.precision < 1e-6 else 1e-3,
         )
         return Linearised(
-            point, (r.reshape(len(r), -1), A, B), prior, self.problem.bounds, threshold
+            point, (r.reshape(len(r), -1), A, B), prior, self.problem.bounds, sizes, threshold
         )
 
     def model(self, point: Point) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The least-squares problem linearised at a point, with the initial states eliminated run by run."""
+"""The least-squares problem linearised at a point, with each run's initial state eliminated."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -46,6 +46,8 @@ class Linearised:
     """`r + A dtheta + B dx0`, with `r` `(N, S)`, `A` `(N, S, p)` and `B` `(N, S, q)`.
 
     `prior` is `(weights, offsets)`: one more residual `offset + weight dtheta` a parameter.
+    `sizes` are the parameters' orders of magnitude. Directions whose effect, relative to their
+    columns, is below `threshold` count as undetermined.
     """
 
     def __init__(
@@ -54,9 +56,11 @@ class Linearised:
         arrays: tuple[np.ndarray, np.ndarray, np.ndarray],
         prior: tuple[np.ndarray, np.ndarray],
         bounds: np.ndarray,
+        sizes: np.ndarray,
         threshold: float,
     ) -> None:
         self.point, self.bounds, self._threshold = point, bounds, threshold
+        self._sizes = sizes
         self.r, self.A, self.B = r, A, B = arrays
         self.prior, p = prior, A.shape[2]
         self.cost = float(np.vdot(r, r) + prior[1] @ prior[1])
@@ -105,15 +109,16 @@ class Linearised:
         """
         theta, x0 = self.point
         lengths = np.linalg.norm(self._R, axis=0)
-        # A parameter that does nothing yet may come to, once another leaves zero.
-        idle = lengths <= self._threshold
-        for_theta = np.diag(np.where(idle, abs(theta), unit / self._norms / np.fmax(lengths, 1e-2)))
-        for_theta[idle & (theta == 0), idle & (theta == 0)] = 1.0
+        lengths = np.where(lengths > 0, np.maximum(lengths, 1e-2), 1e-300)
+        # A parameter that does little yet may come to do much, once another one leaves zero.
+        limit = 10 * self._sizes * min(unit / np.sqrt(self.cost), 1.0)
+        for_theta = np.diag(np.minimum(unit / (self._norms * lengths), limit))
         if whiten:
             held = (self.side != 0) & (theta == np.where(self.side < 0, *self.bounds))
             _, s, vt = np.linalg.svd(self._R * ~held)
             inverse = s / (s**2 + self._threshold**2)
             for_theta = (vt.T * inverse) @ vt * (unit * ~held / self._norms)[:, None]
+            for_theta /= np.fmax((abs(for_theta) / limit[:, None]).max(0, initial=0), 1)
         for_x0 = np.zeros((*x0.shape, len(loose)))
         coupling = np.zeros((*x0.shape, len(theta)))
         if loose:

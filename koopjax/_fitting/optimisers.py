@@ -44,6 +44,10 @@ def trust_region(engine: Engine, start: Linearised, reach: float, visit: Visit) 
     offset = np.full(frame.size, frame.size**-0.5)
     first = [start]
 
+    def terms(z: np.ndarray) -> np.ndarray:
+        # SciPy moves a first point off its bound. Keep the values that go with `start`.
+        return engine.trial(start.point if first else frame.point(z - offset)) / unit
+
     def jacobian(z: np.ndarray) -> Any:
         here = first.pop() if first else visit(frame.point(z - offset))
         if here is None:
@@ -56,7 +60,7 @@ def trust_region(engine: Engine, start: Linearised, reach: float, visit: Visit) 
 
     with contextlib.suppress(_EndOfRound):
         scipy.optimize.least_squares(
-            lambda z: engine.trial(frame.point(z - offset)) / unit,
+            terms,
             offset,
             jacobian,
             room + offset,

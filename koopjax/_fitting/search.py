@@ -76,11 +76,9 @@ class _Search:
                 self.stages += 1
                 if horizon < problem.span:
                     # Few samples determine some parameters poorly. Hold those near their guess.
-                    guess, noise = (
-                        abs(problem.guess.theta),
-                        engine.size * (engine.total / engine.count) ** 0.5,
-                    )
-                    engine.prior = np.divide(noise, 3 * guess, where=guess > 0, out=0 * guess)
+                    sizes = np.maximum(abs(problem.guess.theta), engine.natural)
+                    noise = engine.size * np.sqrt(engine.total / engine.count)
+                    engine.prior = np.divide(noise, 3 * sizes, where=sizes > 0, out=0 * sizes)
                     self._minimise(final=False)
             engine.prior = 0 * engine.prior
             self._finish()

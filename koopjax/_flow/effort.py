@@ -1,10 +1,12 @@
 """The planning budget, which makes every refusal come in bounded time and memory."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from koopjax._progress import progress
 
@@ -38,8 +40,16 @@ class Effort:
         return Effort(limit, self._bar)
 
 
+_thread_pools = functools.cache(ThreadpoolController)
+
+
 @contextlib.contextmanager
 def planning(description: str = "koopjax: planning") -> Iterator[Effort]:
-    """An `Effort` with a progress bar. Planning tries things that overflow, so NumPy is hushed."""
-    with progress(description) as bar, np.errstate(all="ignore"):
+    """An `Effort` with a progress bar, and NumPy set up for planning.
+
+    Planning tries things that overflow, so warnings are off. It alternates between XLA and small
+    BLAS calls, whose idle threads spin and starve XLA's, so BLAS gets one thread.
+    """
+    one_thread = _thread_pools().limit(limits=1, user_api="blas")
+    with one_thread, progress(description) as bar, np.errstate(all="ignore"):
         yield Effort(BUDGET, bar)

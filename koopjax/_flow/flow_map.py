@@ -15,6 +15,7 @@ from koopjax._flow.course import split_times
 from koopjax._flow.diagnosis import AccuracyError
 from koopjax._flow.dynamics import Dynamics, require_concrete
 from koopjax._flow.effort import BUDGET, planning
+from koopjax._flow.influence import awaken
 from koopjax._flow.inputs import Forcing
 from koopjax._flow.target import as_tolerance, set_target, survey
 from koopjax._memory import require_room
@@ -155,7 +156,7 @@ def flow_map(
         target = set_target(whole, scale, seen, dtype)
         planned = planner.plan(courses, position, paces, box, target, effort)
         stages = planned.stages
-        awake = recipe.awaken(max(courses, key=lambda course: course.span), seen, scale)
+        awake = awaken(max(courses, key=lambda course: course.span), seen, scale)
         if awake is not None:
             changed, _ = split_times(dataclasses.replace(dynamics, numbers=awake), forcing, ts, t0)
             with contextlib.suppress(AccuracyError):

@@ -12,7 +12,6 @@ from jax import Array, lax
 from koopjax._checks import nan_unless
 from koopjax._flow import schedules
 from koopjax._flow.chain import Chain, group_outputs
-from koopjax._flow.course import Course
 from koopjax._flow.dynamics import Dynamics
 from koopjax._flow.legs import Schedule, replay
 from koopjax._flow.stages import Stage, box_around, guides
@@ -129,36 +128,3 @@ def _rebuild(recipe: Recipe, like: Chain, nodes: Projector, for_legs: Projector)
         recipe.owner,
         *recipe.grouping,
     )
-
-
-@jax.jit
-def _influences(dynamics: Dynamics, x: Array, contexts: Array) -> Any:
-    """How fast each component's rate changes with each number in the parameters, at most."""
-
-    def slopes(state: tuple[Array, Array]) -> Any:
-        def rate(numbers: tuple[Array, ...]) -> Array:
-            return dataclasses.replace(dynamics, numbers=numbers).rate(*state, 0 * x[0, 0])
-
-        return jax.jacrev(rate)(tuple(number.astype(x.dtype) for number in dynamics.numbers))
-
-    return jax.tree.map(lambda s: jnp.nanmax(abs(s), 0), jax.vmap(slopes)((x, contexts)))
-
-
-def awaken(course: Course, seen: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """Parameters at which every term of the field matters, if some term is dormant.
-
-    A plan for `eps = 0` has no need to resolve what `eps` multiplies, and derivatives in `eps`
-    would be wrong. So they get a plan in which each such term moves the state by a few percent.
-    """
-    numbers = course.dynamics.numbers
-    if not numbers or not course.span or any(np.iscomplexobj(number) for number in numbers):
-        return None
-    x = seen[np.linspace(0, len(seen) - 1, 64).astype(int)].astype(course.dtype)
-    contexts = course.contexts(np.linspace(0, course.span, 65))
-    awake = []
-    for number, slope in zip(numbers, _influences(course.dynamics, x, contexts), strict=True):
-        step = 0.05 / (course.span * (np.asarray(slope).T / scale).max(-1).T)
-        awake.append(np.where(np.isfinite(step) & (abs(number) < step / 3), step, number))
-    if all((new == old).all() for new, old in zip(awake, numbers, strict=True)):
-        return None
-    return tuple(number.astype(course.dtype) for number in awake)
