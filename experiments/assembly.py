@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import koopjax as kj
+from experiments.problems import HALO
 from koopjax._polynomials.legendre import lift
 from koopjax._polynomials.quadrature import box_grid, gauss_legendre
 
-HALO = np.array([0.823865158824473, 0, 0.05056043381044019, 0, 0.16031556098967822, 0])
 
 
 @functools.partial(jax.jit, static_argnums=0)

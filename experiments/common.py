@@ -1,6 +1,11 @@
-"""What the experiments and the tests share: where the data is, and an independent truth."""
+"""What the experiments and the tests share: the data, an independent truth, and measuring."""
 
+import multiprocessing
 import os
+import re
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -47,3 +52,51 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=()) -> np.ndarr
             )
             found[end] = run.y[:, -1] if run.success else np.full(x0.size, np.nan)
     return np.stack([found[t].reshape(x0.shape) for t in ts], axis=-2)
+
+
+def save_figure(figure, name: str) -> None:
+    """Write a figure for the docs."""
+    path = ROOT / "docs" / "figures" / f"{name}.png"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"wrote {path.relative_to(ROOT)}")
+
+
+def publish(page: str | None, name: str, rows: list[list[str]]) -> None:
+    """Print a table, and put it between the markers for `name` in a page of the docs."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    print(table)
+    if page is not None:
+        path = ROOT / "docs" / page
+        start, end = f"<!-- table: {name} -->\n", "<!-- end of table -->"
+        pattern = f"{re.escape(start)}.*?{end}"
+        text = path.read_text(encoding="utf-8")
+        path.write_text(re.sub(pattern, lambda _: start + table + end, text, flags=re.S), "utf-8")
+
+
+def best_time(function, *arguments) -> float:
+    """The shortest of some calls, about a second's worth, and at least two."""
+    times = []
+    while len(times) < 2 or (sum(times[1:]) < 1 and len(times) < 50):
+        start = time.perf_counter()
+        jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def in_fresh_process(function, *arguments):
+    """Call a function where nothing has been compiled or allocated yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's `ru_maxrss` is inherited from the parent process.
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

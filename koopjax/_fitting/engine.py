@@ -39,8 +39,9 @@ class Engine:
         data = problem.data
         self.precision = 3e-9 if self.dtype == np.float64 else 3e-5
         """The least error that is ever asked for."""
-        self.caution = 1.0
-        """A factor on the error asked for, lowered if the final check fails."""
+        self.caution = float(np.clip(data.times.shape[1] / 2000, 1, 10))
+        """A factor on the error asked for, lowered if the final check fails. The legs' estimates
+        are cautious ones, and on a long record that caution is dear."""
         self.noise = np.ones(data.values.shape[2])
         """The residuals' standard deviation in each channel, for a robust loss."""
         self.prior = np.zeros_like(problem.guess.theta)
@@ -134,7 +135,7 @@ class Engine:
         self.natural = np.where(np.isfinite(steps), steps, 0.0)
         """The change in each parameter that matters, or zero if that is unknown."""
         target = set_target(self.allowed * self.scale, self.scale, seen, self.dtype)
-        self._aim = target.aim(pace, 0.2, differentiable=True)
+        self._aim = target.aim(pace, 0.4, differentiable=True)
         samples = tracks.times.size if problem.forcing.width else len(tracks.times)
         self._planner.scale = self.scale
         self._planner.effort = self.effort.branch(BUDGET + 2e-3 * samples + 0.01 * len(x0))

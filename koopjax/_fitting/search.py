@@ -177,9 +177,11 @@ class _Search:
         engine, data = self.engine, self.problem.data
         if self.problem.loss.name is None or data.has_sigma:
             return False
-        sizes = abs(engine.raw(self.found.point))
-        sizes = np.ma.masked_array(sizes, np.broadcast_to(engine.weights == 0, sizes.shape))
-        noise = 1.4826 * np.ma.median(sizes.reshape(-1, sizes.shape[2]), axis=0).filled(0)
+        sizes = np.where(engine.weights > 0, abs(engine.raw(self.found.point)), np.nan)
+        # The fit can bring one residual to zero for each unknown. Take the median of the others.
+        middle = (1 + min(self.problem.unknowns / engine.count, 1)) / 2
+        channels = [column[~np.isnan(column)] for column in sizes.reshape(-1, sizes.shape[2]).T]
+        noise = 1.4826 * np.array([np.quantile(c, middle) if c.size else 0 for c in channels])
         noise = np.maximum(noise, 10 * engine.precision * data.spread)
         if (abs(np.log(noise / engine.noise)) < 0.02).all():
             return False
@@ -200,7 +202,13 @@ class _Search:
             if engine.precision < 1e-6
             else 1e-3 / engine.count**0.5
         )
-        goal = 1e-3 if not final else enough / (1e4 if self.by_default else 10)
+        goal = (
+            1e-3
+            if not final
+            else min(enough, 1e-11 * engine.count**0.5)
+            if self.by_default and engine.precision < 1e-6
+            else enough / 10
+        )
         self._set_noise()
 
         def settle(point: Point) -> bool:

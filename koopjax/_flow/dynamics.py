@@ -25,11 +25,11 @@ def working_dtype() -> np.dtype:
     return np.dtype(jnp.result_type(float))
 
 
-def require_concrete(*values: Any) -> None:
+def require_concrete(*values: Any, message: str = TRACED) -> None:
     """Refuse to plan under a transformation."""
     leaves = [*jax.tree.leaves(values), jax.device_put(0.0)]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        raise TypeError(TRACED)
+        raise TypeError(message)
 
 
 class Pinned:

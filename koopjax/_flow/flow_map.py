@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import as_states, is_traced
-from koopjax._flow import arguments, chain, planner, recipe
+from koopjax._flow import arguments, chain, moments, planner, recipe, storage
 from koopjax._flow.course import split_times
 from koopjax._flow.diagnosis import AccuracyError
 from koopjax._flow.dynamics import Dynamics, require_concrete
 from koopjax._flow.effort import BUDGET, planning
 from koopjax._flow.influence import awaken
 from koopjax._flow.inputs import Forcing
+from koopjax._flow.moments import Moments
 from koopjax._flow.target import as_tolerance, set_target, survey
 from koopjax._memory import require_room
 
@@ -72,6 +74,31 @@ class FlowMap:
             polynomials = recipe.rebuild(self._recipe, polynomials, params)
         return chain.evaluate(polynomials, x0)
 
+    def moments(self, mean: Any = None, covariance: Any = None, *, higher: bool = False) -> Moments:
+        """The mean and the covariance of the state at every time, without sampling.
+
+        The initial states are uniform on the box, or Gaussian if `covariance` is given. It runs on
+        the host, so call it outside `jit`.
+
+        Args:
+            mean: `(m,)` of the Gaussian. The default is the centre of the box.
+            covariance: `(m, m)` of the Gaussian. More than 0.001% of it outside the box gives a
+                warning, and more than 0.1% an error.
+            higher: Whether to compute the skewness and the kurtosis too.
+        """
+        require_concrete(
+            self, mean, covariance, message="moments cannot run under jit, vmap or grad."
+        )
+        box, tol = np.array([self.lower, self.upper], float), np.asarray(self.tol, float)
+        if mean is None and covariance is None:
+            return moments.uniform(self._chain, box, tol, higher)
+        return moments.gaussian(self._chain, box, tol, higher, mean, covariance)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map to one `.npz` file, for `load`. The field's code is not stored."""
+        facts = self.lower, self.upper, self.ts, self.t0, self.tol, self.error, self._legs
+        storage.write(path, facts, self._chain)
+
     def __repr__(self) -> str:
         if not all(
             isinstance(leaf, Array) and not is_traced(leaf) for leaf in jax.tree.leaves(self)
@@ -94,6 +121,12 @@ class FlowMap:
             f"of order {order} with {len(polynomials.terms)} terms\n"
             f"  error  {_numbers(self.error)} (sampled), for a tolerance of {_numbers(tol)}"
         )
+
+
+def load(path: str | os.PathLike[str]) -> FlowMap:
+    """Read a map written by `FlowMap.save`. It gives the same values, and runs no stored code."""
+    facts, polynomials = storage.read(path)
+    return jax.device_put(FlowMap(*facts, polynomials, None))  # type: ignore[arg-type, call-arg]
 
 
 def _numbers(values: Any) -> str:
@@ -161,9 +194,9 @@ def flow_map(
             changed, _ = split_times(dataclasses.replace(dynamics, numbers=awake), forcing, ts, t0)
             with contextlib.suppress(AccuracyError):
                 richer = planner.plan(
-                    changed, position, paces, box, target, effort.branch(BUDGET / 4)
+                    changed, position, paces, box, target, effort.branch(BUDGET / 6)
                 )
-                stages = max(richer.stages, stages, key=lambda s: (len(s), s[0].order))
+                stages = recipe.serving_both(stages, richer.stages)
     polynomials = planned.chain
     if axes:
         polynomials = dataclasses.replace(polynomials, table=np.asarray(polynomials.table)[:, :m])

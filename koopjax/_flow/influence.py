@@ -55,7 +55,7 @@ def awaken(course: Course, seen: np.ndarray, scale: np.ndarray) -> tuple[np.ndar
     if not numbers:
         return None
     awake = tuple(
-        np.where(np.isfinite(step) & (abs(old) < step / 60), step / 20, old).astype(old.dtype)
+        np.where(np.isfinite(step) & (abs(old) < 1e-4 * step), step / 20, old).astype(old.dtype)
         for old, step in zip(numbers, natural_steps(course, seen, scale), strict=True)
     )
     return None if all(map(np.array_equal, awake, numbers)) else awake

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from koopjax._flow.dynamics import Dynamics
 from koopjax._flow.inputs import Pieces
+from koopjax._flow.recurrence import follow_known
 from koopjax._flow.reference import runge_kutta
 from koopjax._galerkin.series import state_series
 from koopjax._polynomials.legendre import lift
@@ -88,35 +90,28 @@ def horner(series: Any, fraction: Any) -> Any:
     return total
 
 
-def _follow(
-    dynamics: Dynamics,
-    projector: Projector,
-    model: _Model,
-    z: Array,
-    lengths: Array,
-    context: Array,
-) -> tuple[Array, Array]:
-    """Each state's change as a series in time, `(powers, m, B)`, and its error, `(m, B)`.
-
-    The error is the leg's length times the defect: how far the series is from obeying the field.
-    """
-    powers, m, n = model.rows.shape
+def _series(model: _Model, indices: np.ndarray, z: Array) -> Array:
+    """Each state's change as a series in time, `(powers, m, B)`."""
     unit = (2 * z - (model.lower + model.upper)[:, None]) / (model.upper - model.lower)[:, None]
-    lifted = lift(unit, projector.indices)
-    series = jnp.matmul(model.rows.reshape(-1, n), lifted, precision="highest").reshape(
-        powers, m, -1
-    )
-    dynamics, x, frozen = lax.stop_gradient((dynamics, z[:m], series))
+    rows = model.rows.reshape(-1, len(indices))
+    series = jnp.matmul(rows, lift(unit, indices), precision="highest")
+    return series.reshape(*model.rows.shape[:2], -1)
+
+
+def _error(
+    dynamics: Dynamics, series: Array, x: Array, lengths: Array, context: Array, length: Array
+) -> Array:
+    """The leg's length times its defect, `(m, B)`: how far the series is from obeying the field."""
+    dynamics, series, x = lax.stop_gradient((dynamics, series, x))
 
     def defect(part: Array) -> Array:
-        fraction = (part * lengths / model.length)[None]
+        fraction = (part * lengths / length)[None]
         change, slope = jax.jvp(
-            lambda s: horner(frozen, s), (fraction,), (jnp.ones_like(fraction),)
+            lambda s: horner(series, s), (fraction,), (jnp.ones_like(fraction),)
         )
-        return abs(slope / model.length - dynamics.rates(x + change, context, part * lengths))
+        return abs(slope / length - dynamics.rates(x + change, context, part * lengths))
 
-    defects = jax.vmap(defect)(jnp.array([0.02, 0.6, 0.999], z.dtype))
-    return series, lengths[None] * defects.max(0)
+    return lengths[None] * jax.vmap(defect)(jnp.array([0.02, 0.6, 0.999], x.dtype)).max(0)
 
 
 def _sweep(dynamics: Dynamics, x: Array, lengths: Array, context: Array) -> tuple[Array, ...]:
@@ -146,7 +141,8 @@ def leg(
         return jnp.pad(rates, ((0, len(z) - m), (0, 0)), constant_values=1)
 
     model = _assemble(field, projector, (low, high), least, length, m)
-    series, error = _follow(dynamics, projector, model, z, lengths, context)
+    series = _series(model, projector.indices, z)
+    error = _error(dynamics, series, moving, lengths, context, length)
     return series, error, jnp.stack([model.lower[:m], model.upper[:m]])
 
 
@@ -200,24 +196,45 @@ def replay(
     only the states between legs, and assembles each leg again.
     """
     model = _shared_model(dynamics, projector, x, schedule, least) if shared else None
+    indices = projector.indices
 
-    def move(x: Array, now: Schedule) -> tuple[Array, tuple[Array, Array]]:
-        lengths, context = _per_state(x, now.lengths, now.contexts)
-        if model is None:
-            length = lengths.max()
-            series, error, _ = leg(dynamics, projector, x, lengths, context[:, 0], least)
-        else:
-            length, z = model.length, jnp.concatenate([x, context])
-            series, error = _follow(dynamics, projector, model, z, lengths, context)
-        outputs = x[None] + horner(series[:, None], now.offsets[:, None] / length)
-        return x + horner(series, lengths[None] / length), (outputs, error.max(1))
+    def shared_series(model: _Model, x: Array, now: Schedule) -> Array:
+        context = _per_state(x, now.lengths, now.contexts)[1]
+        return _series(model, indices, jnp.concatenate([x, context]))
 
-    def rest(x: Array, now: Schedule) -> tuple[Array, tuple[Array, Array]]:
-        return x, (jnp.broadcast_to(x, (len(now.offsets), *x.shape)), jnp.zeros_like(x[:, 0]))
+    def shared_move(model: _Model, x: Array, now: Schedule) -> tuple[Array, Array]:
+        return _advance(shared_series(model, x, now), model.length, x, now)
 
-    @jax.checkpoint
-    def step(x: Array, now: Schedule) -> tuple[Array, tuple[Array, Array]]:
-        return lax.cond(now.lengths.max() > 0, move, rest, x, now)
+    def run(dynamics: Dynamics, model: _Model | None, x: Array) -> tuple[Array, Array, Array]:
+        def move(x: Array, now: Schedule) -> tuple[Array, Array, Array]:
+            lengths, context = _per_state(x, now.lengths, now.contexts)
+            if model is None:
+                length = lengths.max()
+                series, error, _ = leg(dynamics, projector, x, lengths, context[:, 0], least)
+            else:
+                length, series = model.length, shared_series(model, x, now)
+                error = _error(dynamics, series, x, lengths, context, length)
+            return *_advance(series, length, x, now), error.max(1)
 
-    outputs, errors = lax.scan(step, x, schedule)[1]
+        def rest(x: Array, now: Schedule) -> tuple[Array, Array, Array]:
+            return x, jnp.broadcast_to(x, (len(now.offsets), *x.shape)), jnp.zeros_like(x[:, 0])
+
+        @jax.checkpoint
+        def step(x: Array, now: Schedule) -> tuple[Array, tuple[Array, Array, Array]]:
+            following, outputs, error = lax.cond(now.lengths.max() > 0, move, rest, x, now)
+            return following, (x, outputs, error)
+
+        return lax.scan(step, x, schedule)[1]
+
+    if model is not None and len(schedule.lengths) > 1024 * x.shape[1]:
+        states, outputs, errors = run(*lax.stop_gradient((dynamics, model, x)))
+        _, outputs = follow_known(shared_move, model, x, schedule, (states, outputs))
+    else:
+        _, outputs, errors = run(dynamics, model, x)
     return outputs.reshape(-1, *x.shape), errors
+
+
+def _advance(series: Array, length: Array, x: Array, now: Schedule) -> tuple[Array, Array]:
+    """The states at the end of a leg, and at its outputs."""
+    outputs = x[None] + horner(series[:, None], now.offsets[:, None] / length)
+    return x + horner(series, now.lengths[None] / length), outputs

@@ -106,7 +106,10 @@ def march(
         then = max(then, np.nextafter(now, end))
         series, ratio = cloud.attempt(now, then)
         length = then - now
-        proposal = length * np.clip(0.85 * max(ratio, 1e-9) ** (-1 / (cloud.order + 3)), 0.2, 3)
+        if ratio <= 1:
+            proposal = length * min((0.4 / max(ratio, 1e-9)) ** (1 / (min(cloud.order, 9) + 3)), 3)
+        else:
+            proposal = length * np.clip((0.3 / ratio) ** (1 / 6), 0.2, 0.7)
         h = max(h, proposal) if pieces <= 1 and proposal > length else proposal
         if ratio <= 1:
             last = int(np.searchsorted(course.times, then, side="right"))

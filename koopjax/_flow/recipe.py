@@ -43,6 +43,14 @@ class Recipe:
     leg_order: int = dataclasses.field(metadata={"static": True})
 
 
+def serving_both(one: list[Stage], other: list[Stage]) -> list[Stage]:
+    """Stages that are as fine as those of either of two plans for the same courses."""
+    both = one + other
+    finer = max(one, other, key=lambda plan: (len(plan), sum(len(s.edges) for s in plan)))
+    order = max(s.order for s in (both if len(one) == len(other) else finer))
+    return [s._replace(order=order, leg_order=max(t.leg_order for t in both)) for s in finer]
+
+
 def write(
     dynamics: Dynamics, stages: Sequence[Stage], position: np.ndarray, target: Target
 ) -> Recipe:

@@ -24,7 +24,8 @@ from koopjax._flow.schedules import Route
 from koopjax._polynomials.indices import basis_size
 from koopjax._polynomials.projection import Projector, projector
 
-_SUMMED = 100  # The most legs whose errors are taken to add up.
+_PACES = 10.0  # The first length tried for a shared leg, in units of the aim's pace.
+_SUMMED = 30  # The most legs whose errors are taken to add up.
 _LARGEST_SHARED = 1000  # Basis functions. Past that, boxes that follow the states are cheaper.
 
 
@@ -82,7 +83,9 @@ class TrackPlan:
     def excess(self, error: np.ndarray, aim: Aim, scale: np.ndarray) -> float:
         """An error that a call reported, over the one that `aim` allows."""
         rounding = 16 * np.finfo(error.dtype).eps * scale * min(self.legs, _SUMMED)
-        return float(np.nan_to_num(np.max(error / (aim.allowance + rounding)), nan=np.inf))
+        return float(
+            np.nan_to_num(np.max(error / (aim.allowance + rounding)), nan=np.inf, posinf=np.inf)
+        )
 
 
 run_plan = jax.jit(TrackPlan.__call__)
@@ -96,7 +99,7 @@ class TrackPlanner:
     effort: Effort
     may_share: bool = True
     order: int = 0
-    paces: float = 8.0  # The length of a shared leg, in units of the aim's pace.
+    paces: float = _PACES
     legs: int = 0
     room: int = 0
 
@@ -125,28 +128,31 @@ class TrackPlanner:
         dimension, everyone = m + tracks.forcing.width, [np.arange(len(x0))]
         top = max(p for p in (0, *orders(dimension)) if basis_size(dimension, p) <= _LARGEST_SHARED)
         ladder = [p for p in sorted({*orders(dimension), top}) if max(self.order, 1) <= p <= top]
+        fewest = max(len(_even_edges(course, _PACES * aim.pace)) for course in courses[:8]) / 2
         for order in ladder:
-            paces, before = self.paces, np.inf
-            while paces > 1 / 8 and self.effort.left > 0:
+            paces, before, excess = self.paces if order == self.order else _PACES, np.inf, np.inf
+            while paces > 1 / 8:
                 routes = [Route(c, _even_edges(c, paces * aim.pace), c.times) for c in courses]
-                trial = dataclasses.replace(self, order=order, paces=paces)
-                found = trial._arrange([routes], everyone, aim, growth, dimension)
-                work = found.legs * leg_work(dimension, order, m, len(x0))[1]
+                legs = max(len(route.edges) for route in routes)
+                work = legs * leg_work(dimension, order, m, len(x0))[1]
+                # On a long record, short legs cost more than compiling the next order does.
+                if legs > 6 * fewest and work * growth > 0.1 and order < top:
+                    break
                 if work > self.effort.left:
                     return None
                 self.effort.spend(work)
+                trial = dataclasses.replace(self, order=order, paces=paces)
+                found = trial._arrange([routes], everyone, aim, growth, dimension)
                 error = np.asarray(run_plan(found, tracks.dynamics, x0)[1])
                 excess = found.excess(error, aim, self.scale)
                 if excess <= 1:
                     vars(self).update(vars(trial))
                     return found
-                if (excess > before / 2 and np.isfinite(before)) or (
-                    excess == before and paces < 3
-                ):
+                if excess >= before / 2 and (np.isfinite(before) or paces < 3):
                     break  # The field itself is unresolved: shorter legs do not help.
                 longest = float(np.max(found.schedule.lengths)) / aim.pace
                 before, paces = excess, longest * np.clip((0.3 / excess) ** (1 / 7), 0.3, 0.7)
-            if excess > 1e7:
+            if before > 1e7 and excess > 1e7:
                 break
         return None
 
@@ -204,7 +210,9 @@ class TrackPlanner:
             self.room = max(self.room, schedules.round_up(schedules.most_outputs(flat)))
         legs = max(len(route.edges) for some in routes for route in some)
         if legs > self.legs:
-            self.legs = schedules.round_up(max(1.25 * legs * growth, 16))
+            # Spare legs save a compilation later, but even empty ones take time and memory.
+            spare = min(3 * legs * growth, 2**18 / (self.room * sum(map(len, groups))), 4096)
+            self.legs = schedules.round_up(max(1.1 * legs, spare))
         laid = [schedules.lay_out(some, self.legs, self.room) for some in routes]
         members = np.stack(groups).astype(np.int32)
         place = np.unique(members, return_index=True)[1].astype(np.int32)

@@ -1,0 +1,169 @@
+"""The integrators that koopjax is measured against, each set up as well as we know how.
+
+A peer is a function from a problem, times and a tolerance to a solver: a function of the states.
+diffrax, optimistix and heyoka are optional, and are imported only when used.
+"""
+
+import importlib.util
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments.problems import Problem
+from koopjax import systems
+
+
+def installed(*names: str) -> bool:
+    return all(importlib.util.find_spec(name) is not None for name in names)
+
+
+def diffrax_solution(f, ts, tol: float, method: str, adjoint=None):
+    """A function `(x0, params) -> (T, m)` for one state."""
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, x, params: f(x, params))
+    saveat = diffrax.SaveAt(t1=True) if len(ts) == 1 else diffrax.SaveAt(ts=jnp.asarray(ts))
+
+    def one(x0, params):
+        return diffrax.diffeqsolve(
+            term,
+            getattr(diffrax, method)(),
+            0.0,
+            float(ts[-1]),
+            None,
+            x0,
+            params,
+            saveat=saveat,
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            adjoint=adjoint or diffrax.ForwardMode(),  # A plain loop, with no checkpoints.
+            throw=False,
+        ).ys
+
+    return one
+
+
+def diffrax_solver(problem: Problem, ts, tol: float, method: str, chunk: int | None = None):
+    """Jitted and vmapped. With `chunk`, it takes that many states at a time, to stay in cache."""
+    one = diffrax_solution(problem.f, ts, tol, method)
+
+    @jax.jit
+    def solve(x0):
+        if chunk is None or chunk >= len(x0):
+            return jax.vmap(one, (0, None))(x0, problem.params)
+        return jax.lax.map(lambda x: one(x, problem.params), x0, batch_size=chunk)
+
+    return solve
+
+
+def _equations(problem: Problem):
+    import heyoka as hy
+
+    if problem.f is systems.duffing:
+        q, p = hy.make_vars("q", "p")
+        return [(q, p), (p, -q - problem.params["eps"] * q**3)]
+    assert problem.f is systems.cr3bp
+    mu = 1.215058560962404e-2
+    x, y, z, u, v, w = hy.make_vars(*"xyzuvw")
+    a = (1 - mu) * hy.sum([(x + mu) ** 2, y**2, z**2]) ** -1.5
+    b = mu * hy.sum([(x - (1 - mu)) ** 2, y**2, z**2]) ** -1.5
+    along = 2 * v + x - a * (x + mu) - b * (x - (1 - mu))
+    return [(x, u), (y, v), (z, w), (u, along), (v, -2 * u + y - (a + b) * y), (w, -(a + b) * z)]
+
+
+def forget_heyoka_compilations() -> None:
+    """So that a first call is one. heyoka keeps compiled code in memory and on disk."""
+    import heyoka as hy
+
+    if hasattr(hy.llvm_state, "set_diskcache_enabled"):
+        hy.llvm_state.set_diskcache_enabled(False)
+    hy.llvm_state.clear_memcache()
+
+
+def heyoka_solver(problem: Problem, ts, tol: float, width: int):
+    """Batch mode on one core. The number of states must be a multiple of `width`."""
+    import heyoka as hy
+
+    m = len(problem.centre)
+    integrator = hy.taylor_adaptive_batch(
+        _equations(problem), np.tile(problem.box[0][:, None], width), tol=tol, fast_math=True
+    )
+    grid, zero = np.repeat(np.asarray(ts, float)[:, None], width, 1), np.zeros(width)
+    state, end = integrator.state, float(ts[-1])
+
+    def solve(x0):
+        batches = np.ascontiguousarray(np.asarray(x0).reshape(-1, width, m).swapaxes(1, 2))
+        ys = np.empty((len(batches), len(ts), m, width))
+        for x, y in zip(batches, ys, strict=True):
+            integrator.set_time(zero)
+            state[:] = x
+            if len(ts) == 1:
+                integrator.propagate_until(end)
+                y[0] = state
+            else:
+                y[:] = integrator.propagate_grid(grid)[-1]
+        return ys  # In heyoka's own layout: `heyoka_states` rearranges it, off the clock.
+
+    return solve
+
+
+def heyoka_states(ys: np.ndarray) -> np.ndarray:
+    return np.moveaxis(ys, -1, 1).reshape(-1, *ys.shape[1:3])
+
+
+def taylor_map_solver(problem: Problem, ts, order: int):
+    """heyoka's Taylor map about the centre of the box, for the last time, on one core."""
+    import heyoka as hy
+
+    m, centre = len(problem.centre), np.asarray(problem.centre, float)
+    system = hy.var_ode_sys(_equations(problem), hy.var_args.vars, order)
+    integrator = hy.taylor_adaptive(system, centre.tolist(), tol=1e-12, compact_mode=True)
+    integrator.propagate_until(float(ts[-1]))
+    # The integrator's own `eval_taylor_map` takes one state a call. A compiled function of the
+    # same polynomial takes a batch, and is much faster.
+    offsets = hy.make_vars(*(f"d{i}" for i in range(m)))
+    terms = [[] for _ in range(m)]
+    for i, derivative in enumerate(integrator.state):
+        component, *powers = integrator.get_mindex(i)
+        coefficient = derivative / math.prod(map(math.factorial, powers))
+        terms[component].append((tuple(powers), coefficient))
+    polynomials = [_horner([t for t in some if t[1]], offsets) for some in terms]
+    compiled = hy.cfunc(polynomials, offsets, fast_math=True)
+
+    def solve(x0):
+        return compiled(np.ascontiguousarray((np.asarray(x0) - centre).T)).T[:, None]
+
+    return solve
+
+
+def _horner(terms, variables):
+    import heyoka as hy
+
+    if not variables or not terms:
+        return hy.expression(float(terms[0][1]) if terms else 0.0)
+    total = hy.expression(0.0)
+    for power in range(max(powers[0] for powers, _ in terms), -1, -1):
+        inner = [(powers[1:], c) for powers, c in terms if powers[0] == power]
+        total = total * variables[0] + _horner(inner, variables[1:])
+    return total
+
+
+def diffrax_fitter(f, ts, x0, ys, tol: float, method: str):
+    """optimistix's Levenberg-Marquardt over diffrax, for Duffing's eps, as one compiled call."""
+    import lineax
+    import optimistix
+
+    one = diffrax_solution(f, ts, tol, method)
+
+    def residuals(eps, data):
+        return jax.vmap(one, (0, None))(data[0], {"eps": eps}) - data[1]
+
+    # It stops on a step this small, which is as loose as leaves eps within 1e-7.
+    solver = optimistix.LevenbergMarquardt(rtol=1e-3, atol=1e-3, linear_solver=lineax.QR())
+
+    @jax.jit
+    def fit(guess, data):
+        return optimistix.least_squares(residuals, solver, guess, data, throw=False).value
+
+    return lambda guess: fit(jnp.asarray(guess), (x0, ys))
