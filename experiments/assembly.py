@@ -23,7 +23,6 @@ from koopjax._polynomials.legendre import lift
 from koopjax._polynomials.quadrature import box_grid, gauss_legendre
 
 
-
 @functools.partial(jax.jit, static_argnums=0)
 def nodes_by_basis(f, basis):
     """The direct formula: tabulate `L` and `dL/dt` at every node, then take one product."""

@@ -29,7 +29,7 @@ from experiments.problems import PROBLEMS, corners_and_random
 TARGET = 1e-7
 CHECKED = 2048
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-TOLERANCES = 10.0 ** -np.arange(3, 12.1, 0.25)
+TOLERANCES = 10.0 ** -np.arange(4, 12.1, 0.25)
 
 
 class Row(NamedTuple):
@@ -112,9 +112,9 @@ class Contest:
 
     def _loosest(self, run) -> tuple[float, float, list]:
         """The loosest tolerance that meets the target, its error, and a work-precision curve."""
-        errors = {tol: self.error(run(tol)) for tol in TOLERANCES}
-        tol = next(tol for tol, error in errors.items() if error <= TARGET)
-        return tol, errors[tol], [(errors[t], t) for t in TOLERANCES[::6] if errors[t] < 1e-3]
+        error = functools.cache(lambda tol: self.error(run(tol)))
+        tol = next(float(tol) for tol in TOLERANCES if error(float(tol)) <= TARGET)
+        return tol, error(tol), [(error(t), t) for t in (300 * tol, tol, tol / 1000)]
 
     def diffrax(self) -> Result:
         best = None
@@ -138,10 +138,15 @@ class Contest:
             return peers.heyoka_states(self.solver("heyoka", tol=tol, width=16)(self.sample))
 
         tol, error, points = self._loosest(run)
-        trials = {w: self.solver("heyoka", tol=tol, width=w) for w in (8, 16, 32, 64, 128)}
+        trials = {w: self.solver("heyoka", tol=tol, width=w) for w in (8, 16, 32, 64)}
         width = min(trials, key=lambda w: best_time(trials[w], self.part))
         curve = tuple(
-            (e, best_time(self.solver("heyoka", tol=t, width=width), self.part) / CORES / len(self.part))
+            (
+                e,
+                best_time(self.solver("heyoka", tol=t, width=width), self.part)
+                / CORES
+                / len(self.part),
+            )
             for e, t in points
         )
         warm = best_time(trials[width], self.x0) / CORES
@@ -150,14 +155,14 @@ class Contest:
     def taylor_map(self) -> Result:
         """At the lowest order that meets the target, or the best of those that build in time."""
         best = None
-        for order in range(3, 22, 2) if len(self.problem.centre) == 2 else range(2, 7):
+        for order in range(3, 22, 2) if len(self.problem.centre) == 2 else range(2, 5):
             start = time.perf_counter()
             solve = self.solver("taylor_map", order=order)
             built, error = time.perf_counter() - start, self.error(solve(self.sample))
             if best is None or error < best.error:
                 warm = best_time(solve, self.x0)
                 best = Result({"order": order}, error, warm, built + warm)
-            if error <= TARGET or built > 5:
+            if error <= TARGET or built > 3:
                 break
         return best
 
@@ -189,12 +194,16 @@ def break_even(ours: Result, theirs: Result, count: int) -> str:
     extra = (ours.first - ours.warm) - max(theirs.first - theirs.warm, 0)
     if theirs.warm <= ours.warm:
         return "never"
-    return "any" if extra <= 0 else f"{float(f'{extra * count / (theirs.warm - ours.warm):.2g}'):,.0f}"
+    return (
+        "any" if extra <= 0 else f"{float(f'{extra * count / (theirs.warm - ours.warm):.2g}'):,.0f}"
+    )
 
 
 def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
     warm = [["Case", "koopjax", "Writing the output", "Over heyoka", "Over diffrax"]]
-    first = [["Case", "koopjax", "diffrax", "heyoka", "Even with diffrax at", "Even with heyoka at"]]
+    first = [
+        ["Case", "koopjax", "diffrax", "heyoka", "Even with diffrax at", "Even with heyoka at"]
+    ]
     settings = [["Case", "Solver", "Setting", "Error", "Warm time"]]
     for row, found in results.items():
         ours = found["koopjax"]
@@ -202,8 +211,12 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
         def cells(show, names, found=found):
             return [show(found[name]) if name in found else "missing" for name in names]
 
-        ratios = cells(lambda peer, ours=ours: f"{peer.warm / ours.warm:,.1f}x", ["heyoka", "diffrax"])
-        warm.append([row.title, f"{1e3 * ours.warm:.1f} ms", f"{1e3 * found['writing']:.1f} ms", *ratios])
+        ratios = cells(
+            lambda peer, ours=ours: f"{peer.warm / ours.warm:,.1f}x", ["heyoka", "diffrax"]
+        )
+        warm.append(
+            [row.title, f"{1e3 * ours.warm:.1f} ms", f"{1e3 * found['writing']:.1f} ms", *ratios]
+        )
         seconds = cells(lambda result: f"{result.first:.1f} s", ["koopjax", "diffrax", "heyoka"])
         even = cells(functools.partial(break_even, ours, count=row.count), ["diffrax", "heyoka"])
         first.append([row.title, *seconds, *even])
@@ -228,9 +241,13 @@ def draw(results: dict[Row, dict]) -> None:
     for ax, (row, found) in zip(axes.flat, results.items(), strict=False):
         for name, colour in colours.items():
             if result := found.get(name):
-                errors, seconds = np.transpose(result.curve or [(result.error, result.warm / row.count)])
+                errors, seconds = np.transpose(
+                    result.curve or [(result.error, result.warm / row.count)]
+                )
                 ax.loglog(errors, 1e9 * seconds, "o-", color=colour, label=name)
-        ax.axhline(1e9 * found["writing"] / row.count, color="grey", ls="--", label="writing the output")
+        ax.axhline(
+            1e9 * found["writing"] / row.count, color="grey", ls="--", label="writing the output"
+        )
         ax.axvline(TARGET, color="grey", lw=0.5)
         ax.set(title=row.title, xlabel="largest error", ylabel="ns a state, warm")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
@@ -243,7 +260,10 @@ def main() -> None:
     parser.add_argument("--shrink", type=int, default=0, help="halve the batches this many times")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows = [ROWS[name]._replace(count=max(ROWS[name].count >> args.shrink, CHECKED)) for name in args.rows]
+    rows = [
+        ROWS[name]._replace(count=max(ROWS[name].count >> args.shrink, CHECKED))
+        for name in args.rows
+    ]
     results = {row: measure(row) for row in rows}
     whole = not args.shrink and len(rows) == len(ROWS)
     device = jax.devices()[0].device_kind

@@ -62,12 +62,12 @@ def _equations(problem: Problem):
 
     if problem.f is systems.duffing:
         q, p = hy.make_vars("q", "p")
-        return [(q, p), (p, -q - problem.params["eps"] * q**3)]
+        return [(q, p), (p, -q - problem.params["eps"] * (q * q * q))]
     assert problem.f is systems.cr3bp
     mu = 1.215058560962404e-2
     x, y, z, u, v, w = hy.make_vars(*"xyzuvw")
-    a = (1 - mu) * hy.sum([(x + mu) ** 2, y**2, z**2]) ** -1.5
-    b = mu * hy.sum([(x - (1 - mu)) ** 2, y**2, z**2]) ** -1.5
+    a = (1 - mu) * hy.sum([(x + mu) * (x + mu), y * y, z * z]) ** -1.5
+    b = mu * hy.sum([(x - (1 - mu)) * (x - (1 - mu)), y * y, z * z]) ** -1.5
     along = 2 * v + x - a * (x + mu) - b * (x - (1 - mu))
     return [(x, u), (y, v), (z, w), (u, along), (v, -2 * u + y - (a + b) * y), (w, -(a + b) * z)]
 

@@ -19,6 +19,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, even those on known values."""
+    return is_traced(jax.device_put(0.0))
+
+
 def nan_unless(ok: Array, value: Array) -> Array:
     """`value`, or NaN where `ok` is false. Unlike with `where`, its gradient is NaN there too."""
     return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)

@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
         print(_report(model, data, summary))
     if not found.converged:
         note("the fit did not converge. Try first guesses that are closer, or bounds.")
-    elif found._size > 0.5:
+    elif found.relative_residual > 0.5:
         note(
             "the residuals are over half the spread of the data. Unless the noise is that large, "
             "the model is poor or this is a local minimum: try other first guesses."

@@ -15,16 +15,17 @@ from typing import Any, NoReturn
 
 import jax
 
-from koopjax._cli import fit, propagate, spectrum
+from koopjax._cli import demo, fit, propagate, spectrum
 from koopjax._cli.messages import nearest, suggestion
 
-COMMANDS = {"fit": fit, "propagate": propagate, "spectrum": spectrum}
+COMMANDS = {"fit": fit, "propagate": propagate, "spectrum": spectrum, "demo": demo}
 """Each module has a docstring for `--help`, `add_arguments(parser)` and `run(args) -> int`."""
 
 _EXAMPLE = """examples:
   koopjax fit model.toml data.csv --plot fit.png
   koopjax propagate model.toml states.csv --until 10 --out paths.csv
   koopjax spectrum model.toml
+  koopjax demo
 
 'koopjax COMMAND --help' shows a command's options, and a model file."""
 

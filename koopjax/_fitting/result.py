@@ -33,6 +33,8 @@ class FitResult:
         ys, residuals: The model's values, and the data minus those, in the form of the data.
         history: The cost after each step on the whole record.
         error: The largest gap between `ys` and an independent integrator, on a sample of the runs.
+        relative_residual: The root mean square of the residuals over the spread of the data. Near 1
+            it means a poor model, a local minimum, or very noisy data.
     """
 
     params: Any
@@ -51,10 +53,10 @@ class FitResult:
     ys: Any
     history: np.ndarray
     error: float
+    relative_residual: float
     _problem: Problem
     _point: Point
     _noise: np.ndarray
-    _size: float
 
     @functools.cached_property
     def residuals(self) -> Any:
@@ -103,7 +105,7 @@ class FitResult:
                 f"The data cannot separate or determine {', '.join(self.inseparable)}: other values "
                 "fit as well. Fix some of them, or measure more."
             )
-        if self.converged and self._size > 0.5:
+        if self.converged and self.relative_residual > 0.5:
             lines.append(
                 "The residuals are over half the spread of the data. Unless the noise is that "
                 "large, this is a poor model or a local minimum: try another guess."
@@ -160,8 +162,8 @@ def summarise(problem: Problem, found: Found) -> FitResult:
         data.as_given(model),
         np.array(found.history),
         found.error,
+        engine.size if found.linear is not None else np.inf,
         problem,
         Point(theta, x0),
         engine.noise,
-        engine.size if found.linear is not None else np.inf,
     )

@@ -48,9 +48,12 @@ def select(chain: Chain, outputs: np.ndarray) -> Chain:
     return dataclasses.replace(chain, table=table, owner=owner, blocks=blocks, slots=slots)
 
 
-@jax.jit
-def evaluate(chain: Chain, x0: Array) -> Array:
+def evaluate(chain: Chain, x0: Any) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
+    return batching.call_compiled(_evaluate, chain, x0)
+
+
+def _evaluate(chain: Chain, x0: Array) -> Array:
     count, k, n = chain.table.shape
     x0 = x0.astype(jnp.result_type(x0, chain.table))
     if len(chain.boxes) == 1:

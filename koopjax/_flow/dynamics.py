@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._checks import is_staging, is_traced
 from koopjax._flow.inputs import Forcing, Functions, Pieces
 from koopjax._flow.parameters import Layout, is_numeric
 
@@ -27,8 +28,7 @@ def working_dtype() -> np.dtype:
 
 def require_concrete(*values: Any, message: str = TRACED) -> None:
     """Refuse to plan under a transformation."""
-    leaves = [*jax.tree.leaves(values), jax.device_put(0.0)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if is_traced(values) or is_staging():
         raise TypeError(message)
 
 

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 from scipy.interpolate import CubicSpline, PPoly
 
+from koopjax._checks import is_traced
+
 
 class Signal:
     """A sampled input, to pass as `inputs=` to `solve`, `flow_map` or `fit`.
@@ -36,7 +38,7 @@ class Signal:
     """
 
     def __init__(self, ts: Any, values: Any, interpolation: str = "cubic") -> None:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((ts, values))):
+        if is_traced(ts, values):
             raise TypeError(
                 "a Signal needs concrete samples, so build it outside jit, vmap and grad. To "
                 "differentiate an input, put its gain or its shape in params."
@@ -77,7 +79,7 @@ class Signal:
 
     def __call__(self, t: Any) -> Array:
         """The input at times `t`. Outside the range that is an error, or NaN under a trace."""
-        if not isinstance(t, jax.core.Tracer):
+        if not is_traced(t):
             self._require(np.min(t), np.max(t))
         t, knots = jnp.asarray(t), jnp.asarray(self.ts)
         piece = jnp.clip(jnp.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)

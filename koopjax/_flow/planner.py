@@ -19,7 +19,7 @@ from koopjax._polynomials.indices import as_terms, total_degree
 from koopjax._polynomials.legendre import norms
 
 _ACCEPTED = 0.6  # Of the tolerance. The rest allows for states worse than any that was checked.
-_SHARE = 0.15  # Of the tolerance, for each of the legs, the projection and the pruning.
+_SHARE = 0.15  # Of the tolerance, for the legs and for the projection. Pruning gets twice that.
 
 
 class Planned(NamedTuple):
@@ -108,7 +108,7 @@ def _join(
     fresh = np.array([stage.edges[0] == 0 for stage in stages])
     if fresh.all():  # Both sides of t0 share the first box.
         stages, links, fresh, owner = stages[:1], 0 * links[:1], fresh[:1], 0 * owner
-    allowed = share * stage_tolerance(target, len(stages) == 1)
+    allowed = 2 * share * stage_tolerance(target, len(stages) == 1)
     keep = _needed(indices, [table, links], allowed)
     dtype = target.dtype
     # A corner that the user computes may be a rounding outside the box.

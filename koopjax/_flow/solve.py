@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._checks import as_real
+from koopjax._checks import as_real, is_traced
 from koopjax._flow import arguments, chain, planner
 from koopjax._flow.course import Course, split_times
 from koopjax._flow.diagnosis import AccuracyError, unattainable
@@ -52,7 +52,7 @@ class Solution:
     tol: Array
 
     def __repr__(self) -> str:
-        if not isinstance(self.ok, Array) or isinstance(self.ok, jax.core.Tracer):
+        if not isinstance(self.ok, Array) or is_traced(self.ok):
             return "Solution(traced)"
         error = np.array2string(np.asarray(self.error), formatter={"all": "{:.1e}".format})
         ok = f"{np.count_nonzero(self.ok):,} of {self.ok.size:,}"

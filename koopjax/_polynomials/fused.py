@@ -18,12 +18,15 @@ BLOCK = 640
 """The most terms in one expression. LLVM stops vectorising somewhere past a thousand."""
 
 Unit = Callable[[Array, Array], Array]
-"""Maps the box, `(4, m)`, and the states to coordinates in the cube."""
+"""Maps one axis of the box, `(4,)`, and of the states to a coordinate in the cube."""
 
 
 def across_outputs(terms: Terms, coefficients: Array, x: Array, box: Array, unit: Unit) -> Array:
     """All outputs in one pass, vectorised along the output axis: best for short series."""
-    scaled = _rescaled(terms, coefficients).T.reshape(len(terms), *[1] * (x.ndim - 1), -1)
+    # A product, unlike an elementwise scaling, is not fused into the loop. So the loop finds each
+    # term's coefficients side by side in memory, which makes it half as fast again.
+    scaled = jnp.matmul(jnp.diag(_factors(terms, x.dtype)), coefficients.T, precision="highest")
+    scaled = scaled.reshape(len(terms), *[1] * (x.ndim - 1), -1)
     axes = [unit(box[:, d], x[..., d : d + 1]) for d in range(x.shape[-1])]
     total = _nested(terms, lambda i: lax.index_in_dim(scaled, i, keepdims=False), axes)
     return jnp.broadcast_to(total, (*x.shape[:-1], len(coefficients)))
@@ -31,7 +34,7 @@ def across_outputs(terms: Terms, coefficients: Array, x: Array, box: Array, unit
 
 def across_states(terms: Terms, coefficients: Array, x: Array, box: Array, unit: Unit) -> Array:
     """One output at a time, vectorised along the states: best for long series."""
-    scaled = _rescaled(terms, coefficients)
+    scaled = coefficients * _factors(terms, x.dtype)[None]
     # Each pass gets its own copy of the box. Were the basis values the same expression in every
     # pass, XLA would hoist them out of the loop, into memory.
     boxes = box[None] + 0 * lax.stop_gradient(scaled[:, :1, None])
@@ -49,12 +52,12 @@ def across_states(terms: Terms, coefficients: Array, x: Array, box: Array, unit:
     return jnp.moveaxis(functools.reduce(operator.add, map(block, parts)), 0, -1)
 
 
-def _rescaled(terms: Terms, coefficients: Array) -> Array:
-    """Coefficients for `q_k`, the Legendre polynomials that are monic in `2 z`."""
+def _factors(terms: Terms, dtype: np.dtype) -> Array:
+    """Each term over the same product of `q_k`, the Legendre polynomials monic in `2 z`."""
     indices = np.array(terms)
     degree = np.arange(1, indices.max() + 1)
     factors = np.cumprod(np.r_[0.5**0.5, np.sqrt(4.0 * degree**2 - 1) / (2 * degree)])
-    return coefficients * jnp.asarray(factors[indices].prod(1), coefficients.dtype)[None]
+    return jnp.asarray(factors[indices].prod(1), dtype)
 
 
 def _nested(terms: Terms, coefficient: Callable[[int], Array], axes: Sequence[Array]) -> Array:

@@ -54,10 +54,21 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     def run(shared: tuple[Array, Array], x: Array) -> Array:
         return kernel(terms, shared[0], x, shared[1], unit)
 
-    if kernel is fused.across_outputs:
+    def undefined(shared: tuple[Array, Array], x: Array) -> Array:
+        return jnp.full_like(x, jnp.nan, shape=(*x.shape[:-1], k))
+
+    if not batching.on_cpu():
         return run(shared, x)
-    spare = (m + k * (1 + len(terms) // fused.BLOCK)) * x.dtype.itemsize
-    return batching.map_chunks(run, shared, x, WORKSPACE // spare)
+    # Short inner loops vectorise badly. So merge the batch's axes where no sharding is at stake,
+    # and put the loop in a branch, where the caller's reshape cannot be fused into it.
+    batch = x.shape[:-1]
+    x = x.reshape(-1, m) if jax.device_count() == 1 else x
+    if kernel is fused.across_outputs:
+        y = jax.lax.cond(jnp.isnan(shared[1]).any(), undefined, run, shared, x)
+    else:
+        spare = (m + k * (1 + len(terms) // fused.BLOCK)) * x.dtype.itemsize
+        y = batching.map_chunks(run, shared, x, WORKSPACE // spare)
+    return y.reshape(*batch, k)
 
 
 @_evaluate.defjvp

@@ -1,0 +1,121 @@
+"""Show the library at work on the Duffing oscillator. It needs no files."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from koopjax import plot
+from koopjax._cli import figures
+from koopjax._fitting.fit import fit
+from koopjax._flow.flow_map import flow_map
+from koopjax._flow.solve import solve
+from koopjax._galerkin.assembly import assemble
+from koopjax._galerkin.basis import Basis
+from koopjax._galerkin.propagation import propagate
+from koopjax.systems import duffing
+
+_NAMES = ["q", "p"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  koopjax demo --out figures"
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        default=Path("koopjax-demo"),
+        help="the folder for the PNG figures (default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    args.out.mkdir(parents=True, exist_ok=True)
+    start = time.perf_counter()
+    for part in (_tutorial, _million, _identify):
+        path = args.out / f"{part.__name__.strip('_')}.png"
+        part(str(path))
+        print(f"   figure: {path}\n", flush=True)
+    print(f"Done in {time.perf_counter() - start:.0f} s.")
+    return 0
+
+
+def _scipy(x0: np.ndarray, ts: np.ndarray, eps: float) -> np.ndarray:
+    """States `(N, T, 2)` from SciPy's DOP853, with the field written out again."""
+
+    def rate(_: float, flat: np.ndarray) -> np.ndarray:
+        q, p = flat.reshape(2, -1)
+        return np.r_[p, -q - eps * q**3]
+
+    run = solve_ivp(rate, (0, ts[-1]), x0.T.ravel(), "DOP853", ts, rtol=1e-13, atol=1e-14)
+    return run.y.reshape(2, len(x0), len(ts)).transpose(1, 2, 0)
+
+
+def _tutorial(path: str) -> None:
+    print("1. The tutorial's example (Servadio, Arnas and Linares): eps = 0.001, from (1, 0)")
+    x0, ts, params = np.array([1.0, 0.0]), np.linspace(0, 10, 100), {"eps": 0.001}
+    exact = _scipy(x0[None], ts, params["eps"])[0]
+    formula = propagate(assemble(duffing, Basis([-1, -1], [1, 1], 3), params), x0, ts)
+    solved = solve(duffing, x0, ts, params, tol=1e-10).ys
+    errors = {"the formula at order 3": formula, "solve, asked for 1e-10": solved}
+    with figures.drawn(path, []) as figure:
+        assert figure is not None
+        top, bottom = figure.subplots(2, sharex=True)
+        plot.trajectories(ts, solved, ax=top, names=_NAMES)
+        dots = top.plot(ts[::4], exact[::4], "k.", ms=4)
+        dots[0].set_label("SciPy")
+        top.legend(loc="lower right", ncols=3)
+        for label, ys in errors.items():
+            error = abs(np.asarray(ys) - exact).max(1)
+            print(f"   {label}: largest error against SciPy {error.max():.1e}")
+            bottom.semilogy(ts[1:], np.maximum(error[1:], 1e-17), label=label)
+        top.set(xlabel="", title="The Duffing oscillator from (1, 0), eps = 0.001")
+        bottom.set(xlabel="t", ylabel="error against SciPy")
+        bottom.legend()
+
+
+def _million(path: str) -> None:
+    count, params, ts = 2**20, {"eps": 0.01}, np.array([10.0])
+    print(f"2. {count:,} states to t = 10, with eps = 0.01 and a tolerance of 1e-7")
+    x0 = jax.device_put(np.random.default_rng(0).uniform(-0.7, 0.7, (count, 2)))
+    start = time.perf_counter()
+    solution = jax.block_until_ready(solve(duffing, x0, ts, params, tol=1e-7))
+    print(f"   solve: {time.perf_counter() - start:.2f} s, planning and compiling included")
+    flow, times = flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], ts, params, tol=1e-7), []
+    for _ in range(5):
+        start = time.perf_counter()
+        flow(x0).block_until_ready()
+        times.append(time.perf_counter() - start)
+    print(
+        f"   a flow_map, warm: {1e3 * min(times):.1f} ms, {1e9 * min(times) / count:.1f} ns a state"
+    )
+    some = np.asarray(x0)[:2000]
+    error = abs(np.asarray(solution.ys)[: len(some)] - _scipy(some, ts, params["eps"])).max()
+    print(f"   largest error against SciPy on {len(some):,} of them: {error:.1e}")
+    with figures.drawn(path, []) as figure:
+        assert figure is not None
+        ax = figure.subplots()
+        shown = np.concatenate([np.asarray(x0)[:5000, None], np.asarray(solution.ys)[:5000]], 1)
+        plot.cloud([0, 10], shown, ax=ax, names=_NAMES)
+        ax.set_title(f"5,000 of the {count:,} states")
+
+
+def _identify(path: str) -> None:
+    import optax
+
+    eps, guess, ts = 0.05, 0.001, np.linspace(0, 10, 51)
+    print(f"3. eps from 4 of SciPy's trajectories, by optax.adam, starting at {guess}")
+    x0 = np.random.default_rng(1).uniform(-0.7, 0.7, (4, 2))
+    ys, start = _scipy(x0, ts, eps), time.perf_counter()
+    found = fit(duffing, ts, ys, {"eps": guess}, x0=x0, fit_x0=False, optimizer=optax.adam(1e-2))
+    error = abs(found.params["eps"] / eps - 1)
+    print(f"   eps = {found.params['eps']:.10f}, true {eps}: relative error {error:.1e}")
+    print(f"   {found.message} in {time.perf_counter() - start:.1f} s, compiling included")
+    with figures.drawn(path, []) as figure:
+        assert figure is not None
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+        plot.fit(found, ax=(top, bottom), names=_NAMES, components=[0])
+        top.set_title(f"eps = {found.params['eps']:.6f}, fitted from a guess of {guess}")
