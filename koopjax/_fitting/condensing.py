@@ -38,7 +38,7 @@ class Condensed:
         lower, upper = x0.min(0), x0.max(0)
         axes = np.flatnonzero(upper > lower) if (upper > lower).any() else np.array([0])
         nodes = grid(len(axes), order)
-        probes = cube_points(len(axes), 32, 0)
+        probes = cube_points(len(axes), 8 * len(axes), 0)
         self.states = np.tile(lower, (nodes.size + len(probes), 1))
         """What is carried in place of the runs: the nodes, then probes."""
         self.states[:, axes] = in_box(np.vstack([nodes.nodes.T, probes]), lower[axes], upper[axes])
@@ -47,16 +47,27 @@ class Condensed:
         """From the carried values to the polynomial's error at the probes."""
         self.misfit[:, nodes.size :] -= np.eye(len(probes))
         unit = (2 * x0 - lower - upper)[:, axes] / np.where(upper > lower, upper - lower, 1)[axes]
-        lifted = host_lift(unit.T, nodes.indices).T
-        self._q, r = scipy.linalg.qr(lifted, mode="economic", overwrite_a=True, check_finite=False)
+        self._q, r = _orthogonalise(host_lift(unit.T, nodes.indices).T)
         self.matrix = r @ project
         """From the carried values to the rows."""
         self.rows = np.tensordot(self._q.T, values, 1)
-        beyond = self.expand(self.rows)
-        beyond -= values
-        self.rest = np.einsum("ntk,ntk->tk", beyond, beyond)
+        self.rest = np.zeros(values.shape[1:])
         """The sum of squares, `(T, k)`, that no polynomial of this order explains."""
+        for first in range(0, len(values), 256):  # In pieces that stay in cache.
+            runs = slice(first, first + 256)
+            beyond = self.expand(self.rows, runs) - values[runs]
+            self.rest += np.einsum("ntk,ntk->tk", beyond, beyond)
 
-    def expand(self, rows: np.ndarray) -> np.ndarray:
-        """The runs' values, from rows."""
-        return np.tensordot(self._q, rows, 1)
+    def expand(self, rows: np.ndarray, runs: np.ndarray | slice) -> np.ndarray:
+        """Some runs' values, from rows."""
+        return np.tensordot(self._q[runs], rows, 1)
+
+
+def _orthogonalise(lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Q` and `R`. States that fill their box allow the faster way, through the Gram matrix."""
+    r, failed = scipy.linalg.lapack.dpotrf(lifted.T @ lifted)
+    if not failed:
+        inverse = scipy.linalg.lapack.dtrtri(r)[0]
+        if np.linalg.norm(r, 1) * np.linalg.norm(inverse, 1) < 300:
+            return lifted @ inverse, r
+    return scipy.linalg.qr(lifted, mode="economic", check_finite=False)

@@ -9,7 +9,7 @@ import numpy as np
 from koopjax._fitting.condensing import Condensed, condensing_orders
 from koopjax._fitting.linear import Linearised
 from koopjax._fitting.problem import Point, Problem
-from koopjax._fitting.residuals import Outcome, Residuals, jacobians
+from koopjax._fitting.residuals import Outcome, Residuals, with_slopes
 from koopjax._flow import reference
 from koopjax._flow.dynamics import working_dtype
 from koopjax._flow.effort import BUDGET, Effort
@@ -159,9 +159,15 @@ class Engine:
         )
         self._last = None
 
-    def _outcome(self, point: Point) -> Outcome:
-        if self._last is None or not all(map(np.array_equal, point, self._last[0])):
-            outcome = jax.device_get(self.residuals(point, np))
+    def _outcome(self, point: Point, slopes: bool = False) -> Outcome:
+        known = self._last is not None and all(map(np.array_equal, point, self._last[0]))
+        if self._last is None or not known or (slopes and self._last[1].slopes is None):
+            # With so few directions, derivatives that may go unused cost less than a second pass.
+            if slopes or len(point.theta) + len(self.problem.loose) <= 2:
+                outcome = with_slopes(self.residuals, Point(*(a.astype(self.dtype) for a in point)))
+            else:
+                outcome = self.residuals(point, np)
+            outcome = jax.tree.map(np.asarray, outcome)
             self._last = point, outcome._replace(residuals=outcome.residuals.astype(float))
             self.effort.spend(0)
         return self._last[1]
@@ -187,8 +193,8 @@ class Engine:
 
     def linearise(self, point: Point, robust: bool = True) -> Linearised:
         loss, r = self.problem.loss, self.raw(point)
-        moved = Point(*(a.astype(self.dtype) for a in point))
-        A, B = (np.asarray(a, float) for a in jacobians(self.residuals, moved))
+        both = self._outcome(point, slopes=True).slopes.astype(float, copy=False)
+        A, B = np.split(both.reshape(len(r), r[0].size, -1), [len(point.theta)], axis=2)
         if not (np.isfinite(A).all() and np.isfinite(B).all()):
             raise Unsolvable
         sizes = np.maximum(abs(point.theta), self.natural)
@@ -208,12 +214,12 @@ class Engine:
             point, (r.reshape(len(r), -1), A, B), prior, self.problem.bounds, sizes, threshold
         )
 
-    def model(self, point: Point) -> np.ndarray:
-        """The model's values for every run, `(N, T, k)`."""
-        model = self._outcome(point).model.astype(float)
+    def model(self, point: Point, runs: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The model's values for some of the runs, `(N, T, k)`."""
+        model = self._outcome(point).model.astype(float, copy=False)
         if self._condensed is None:
-            return model
-        return np.where(self.weights > 0, self._condensed.expand(model), np.nan)
+            return model[runs]
+        return self._condensed.expand(np.where(self.weights > 0, model, np.nan), runs)
 
     @functools.cached_property
     def witnesses(self) -> np.ndarray:

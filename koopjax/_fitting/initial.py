@@ -29,8 +29,8 @@ def state_size(
             break
     if len(sizes) != 1:
         raise ValueError(
-            f"cannot tell the size of the state from the field, observe and the {channels} channels "
-            "of ys. Pass a guess as x0, and check that observe returns one value for each channel."
+            f"cannot tell the size of the state from the field, observe and the {channels} "
+            "channels of ys. Pass a guess as x0, and check what observe returns."
         ) from failure
     return sizes[0]
 

@@ -30,10 +30,10 @@ class Observations:
     @functools.cached_property
     def spread(self) -> np.ndarray:
         """How much each channel varies: the yardstick for residuals and for errors."""
-        runs = slice(None, None, max(1, len(self.values) // 256))
+        runs = slice(None, None, max(1, len(self.values) // 64))
         present = np.broadcast_to(self.weights > 0, self.values.shape)[runs]
-        values = np.ma.masked_array(self.values[runs], ~present).reshape(-1, present.shape[2])
-        spread = np.maximum(values.std(0), 1e-3 * abs(values).max(0)).filled(0)
+        channels = [v[p] for v, p in zip(self.values[runs].T, present.T, strict=True)]
+        spread = np.array([max(c.std(), 1e-3 * abs(c).max()) if c.size else 0 for c in channels])
         return np.where(spread > 0, spread, spread.max() or 1.0)
 
     def weights_until(self, horizon: float) -> np.ndarray:
@@ -66,8 +66,8 @@ def _stacked(runs: list[np.ndarray]) -> np.ndarray:
 
 def _mismatch(ts: Any, ys: Any, run: str = "") -> ValueError:
     return ValueError(
-        f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must be "
-        "(T, k), or (N, T, k), or a list of runs with a list of times."
+        f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must "
+        "be (T, k), or (N, T, k), or a list of runs with a list of times."
     )
 
 

@@ -99,7 +99,7 @@ def _blocks(A: np.ndarray, B: np.ndarray) -> LinearOperator:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Cost:
-    """The cost as a function of the coordinates, scaled so that its Hessian is near the identity."""
+    """The cost as a function of the coordinates, scaled to a Hessian near the identity."""
 
     residuals: Residuals
     frame: Coordinates

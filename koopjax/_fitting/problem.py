@@ -89,8 +89,8 @@ def state(
     runs, _, channels = data.values.shape
     if len(inputs) not in (1, runs):
         raise ValueError(
-            f"inputs has {len(inputs)} entries for {runs} runs. Give one input for all the runs, or "
-            "a list with one for each. Several channels go in one Signal."
+            f"inputs has {len(inputs)} entries for {runs} runs. Give one input for all the runs, "
+            "or a list with one for each. Several channels go in one Signal."
         )
     if t0 is None and not np.all(fit_x0) and data.starts.any():
         first = data.starts[data.starts != 0][0]

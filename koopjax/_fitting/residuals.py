@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     model: Any  # (rows, T, k)
     leg_error: Any  # (m,)
     misfit: Any  # (k,) The error of condensing.
+    slopes: Any = None  # (rows, T, k, p + q) The derivatives of the residuals.
 
 
 @jax.tree_util.register_dataclass
@@ -55,18 +56,19 @@ def _compare(self: Residuals, states: Array, leg_error: Array) -> Outcome:
 
 
 @jax.jit
-def jacobians(residuals: Residuals, point: Point) -> tuple[Array, Array]:
-    """Derivatives of the residuals in the parameters, and in each run's own initial state.
+def with_slopes(residuals: Residuals, point: Point) -> Outcome:
+    """The outcome, with derivatives in the parameters and in each run's own initial state.
 
     Runs do not affect one another, so one direction moves a component of every initial state at
     once, and the cost stays in proportion to the number of runs.
     """
     count = len(point.theta)
 
-    def moved(step: Array) -> Array:
+    def moved(step: Array) -> tuple[Array, Outcome]:
         shift = jnp.zeros_like(point.x0[0]).at[jnp.array(residuals.loose, int)].set(step[count:])
-        return residuals(Point(point.theta + step[:count], point.x0 + shift[None])).residuals
+        outcome = residuals(Point(point.theta + step[:count], point.x0 + shift[None]))
+        return outcome.residuals, outcome
 
-    both = jax.jacfwd(moved)(jnp.zeros(count + len(residuals.loose), point.x0.dtype))
-    both = both.reshape(len(both), -1, both.shape[-1])
-    return both[..., :count], both[..., count:]
+    origin = jnp.zeros(count + len(residuals.loose), point.x0.dtype)
+    slopes, outcome = jax.jacfwd(moved, has_aux=True)(origin)
+    return outcome._replace(slopes=slopes)

@@ -102,8 +102,8 @@ class FitResult:
         lines.append("Converged." if self.converged else f"NOT CONVERGED: {self.message}.")
         if self.inseparable:
             lines.append(
-                f"The data cannot separate or determine {', '.join(self.inseparable)}: other values "
-                "fit as well. Fix some of them, or measure more."
+                f"The data cannot separate or determine {', '.join(self.inseparable)}: other "
+                "values fit as well. Fix some of them, or measure more."
             )
         if self.converged and self.relative_residual > 0.5:
             lines.append(

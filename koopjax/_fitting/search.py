@@ -148,7 +148,7 @@ class _Search:
             runs = engine.witnesses
             weights = np.broadcast_to(engine.weights, data.values.shape)[runs]
             exact = engine.reference(found.point, np.inf, 1e-3 * engine.allowed)
-            gap = np.where(weights > 0, engine.model(found.point)[runs] - exact, 0)
+            gap = np.where(weights > 0, engine.model(found.point, runs) - exact, 0)
             error = np.sqrt(((gap * weights) ** 2).sum() / ((data.spread * weights) ** 2).sum())
             found.error = float(abs(gap).max())
             if not error > max(_CHECK * engine.size, 10 * engine.precision) and np.isfinite(
@@ -167,9 +167,9 @@ class _Search:
             found.linear = engine.linearise(found.point)
         found.converged = False
         found.message = (
-            f"the error of the solution, {found.error:.1e}, is not negligible beside the residuals, "
-            "so the optimum may not be the ODE's. If the motion is chaotic, cut the record into "
-            "shorter runs"
+            f"the error of the solution, {found.error:.1e}, is not negligible beside the "
+            "residuals, so the optimum may not be the ODE's. If the motion is chaotic, cut the "
+            "record into shorter runs"
         )
 
     def _set_noise(self) -> bool:
@@ -214,10 +214,8 @@ class _Search:
         def settle(point: Point) -> bool:
             stale = engine.refresh(point)
             found.point, found.linear = point, engine.linearise(point)
-            self.effort.spend(
-                0,
-                f"{engine.horizon / (self.problem.span or 1):.0%} of the record, cost {found.cost:.6g}",
-            )
+            share = engine.horizon / (self.problem.span or 1)
+            self.effort.spend(0, f"{share:.0%} of the record, cost {found.cost:.6g}")
             if final:
                 found.history.append(found.cost)
             return stale

@@ -71,8 +71,8 @@ def read(path: str | os.PathLike[str]) -> tuple[list[np.ndarray], Chain]:
         raise _damaged(path, "its terms, boxes or stages are not valid")
     if arrays["table"].dtype != jax.dtypes.canonicalize_dtype(arrays["table"].dtype):
         raise ValueError(
-            f"{os.fspath(path)} holds a float64 map, which would lose its accuracy in float32. Turn "
-            'on x64 first, with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1.'
+            f"{os.fspath(path)} holds a float64 map, which would lose its accuracy in float32. "
+            'Turn on x64, with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1.'
         )
     blocks, slots = group_outputs(owner)
     chain = Chain(
@@ -83,7 +83,7 @@ def read(path: str | os.PathLike[str]) -> tuple[list[np.ndarray], Chain]:
 
 def _damaged(path: str | os.PathLike[str], reason: str) -> ValueError:
     return ValueError(
-        f"{os.fspath(path)} is truncated or damaged: {reason}. Copy it again, or plan and save anew."
+        f"{os.fspath(path)} is truncated or damaged: {reason}. Copy it again, or save it anew."
     )
 
 

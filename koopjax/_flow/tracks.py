@@ -211,7 +211,11 @@ class TrackPlanner:
         legs = max(len(route.edges) for some in routes for route in some)
         if legs > self.legs:
             # Spare legs save a compilation later, but even empty ones take time and memory.
-            spare = min(3 * legs * growth, 2**18 / (self.room * sum(map(len, groups))), 4096)
+            spare = min(
+                (2 if growth == 1 else 4) * legs * growth,
+                2**18 / (self.room * sum(map(len, groups))),
+                4096,
+            )
             self.legs = schedules.round_up(max(1.1 * legs, spare))
         laid = [schedules.lay_out(some, self.legs, self.room) for some in routes]
         members = np.stack(groups).astype(np.int32)
