@@ -7,17 +7,14 @@ peak includes Python, JAX and the compiler.
 """
 
 import functools
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import koopjax as kj
+from experiments.common import in_fresh_process, peak_memory, publish
 from experiments.problems import HALO
 from koopjax._polynomials.legendre import lift
 from koopjax._polynomials.quadrature import box_grid, gauss_legendre
@@ -45,9 +42,7 @@ def measure(method, order, repeats):
         start = time.perf_counter()
         K = method(kj.systems.cr3bp, basis).block_until_ready()
         times.append(time.perf_counter() - start)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    return np.asarray(K), times[0], min(times[1:]), peak
+    return np.asarray(K), times[0], min(times[1:]), peak_memory() / 1e9
 
 
 def direct(f, basis):
@@ -55,21 +50,22 @@ def direct(f, basis):
     return nodes_by_basis(f, basis)
 
 
-def report(name, method, order, repeats):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        K, first, warm, peak = pool.submit(measure, method, order, repeats).result()
-    print(f"| {name} | {order} | {len(K)} | {first:.2f} s | {warm:.3f} s | {peak:.2f} GB |")
-    return K, warm
-
-
 def main():
-    print("| Method | Order | Functions | First call | Warm | Peak memory |")
-    print("|---|---|---|---|---|---|")
+    table = [["Method", "Order", "Functions", "First call", "Warm", "Peak memory"]]
+
+    def report(name, method, order, repeats):
+        K, first, warm, peak = in_fresh_process(measure, method, order, repeats)
+        table.append(
+            [name, str(order), str(len(K)), f"{first:.2f} s", f"{warm:.3f} s", f"{peak:.2f} GB"]
+        )
+        return K, warm
+
     expected, slow = report("nodes-by-basis matrices", direct, 5, 5)
     K, fast = report("`koopman_matrix`", kj.koopman_matrix, 5, 5)
     report("`koopman_matrix`", kj.koopman_matrix, 7, 2)
+    publish("performance.md", "assembly", table)
     difference = np.abs(K - expected).max() / np.abs(expected).max()
-    print(f"\nOrder 5: {slow / fast:.1f} times faster; relative difference {difference:.0e}.")
+    print(f"Order 5: {slow / fast:.1f} times faster; relative difference {difference:.0e}.")
 
 
 if __name__ == "__main__":

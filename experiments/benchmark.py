@@ -205,6 +205,7 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
         ["Case", "koopjax", "diffrax", "heyoka", "Even with diffrax at", "Even with heyoka at"]
     ]
     settings = [["Case", "Solver", "Setting", "Error", "Warm time"]]
+    headline = [["Case", "Over diffrax", "Breaks even at", "Over heyoka", "Breaks even at"]]
     for row, found in results.items():
         ours = found["koopjax"]
 
@@ -220,6 +221,7 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
         seconds = cells(lambda result: f"{result.first:.1f} s", ["koopjax", "diffrax", "heyoka"])
         even = cells(functools.partial(break_even, ours, count=row.count), ["diffrax", "heyoka"])
         first.append([row.title, *seconds, *even])
+        headline.append([row.title, ratios[1], even[0], ratios[0], even[1]])
         for name, result in found.items():
             if name != "writing":
                 setting = ", ".join(
@@ -230,7 +232,7 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
                 setting += f", built in {result.first:.1f} s" * (name == "Taylor map")
                 cell = f"{1e3 * result.warm:,.1f} ms"
                 settings.append([row.title, name, setting, f"{result.error:.1e}", cell])
-    return {"warm": warm, "first": first, "settings": settings}
+    return {"warm": warm, "first": first, "settings": settings, "headline": headline}
 
 
 def draw(results: dict[Row, dict]) -> None:
@@ -269,7 +271,8 @@ def main() -> None:
     device = jax.devices()[0].device_kind
     print(f"{device}, {CORES} cores, {platform.machine()}, jax {jax.__version__}")
     for name, table in tables(results).items():
-        publish("performance.md" if whole else None, name, table)
+        page = "../README.md" if name == "headline" else "performance.md"
+        publish(page if whole else None, name, table)
     if whole:
         draw(results)
 

@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import jax
@@ -26,3 +29,32 @@ def data():
     if not folder.is_dir():
         pytest.skip("public data not found: set KOOPJAX_DATA to its folder (see docs/data.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles something."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Runs a script in a process of its own, with some environment variables, for its output."""
+    root = Path(__file__).resolve().parent.parent
+
+    def run(script, *arguments, **variables):
+        environment = os.environ | {"PYTHONPATH": str(root), "JAX_ENABLE_X64": "1"} | variables
+        command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=220)
+        assert done.returncode == 0, done.stderr[-3000:]
+        return done.stdout
+
+    return run

@@ -19,7 +19,7 @@ _LARGEST = 800  # Basis functions.
 
 def condensing_orders(x0: np.ndarray) -> list[int]:
     """The orders at which condensing these initial states would save work, lowest first."""
-    dimension = max(1, np.count_nonzero(np.ptp(x0, axis=0)))
+    dimension = max(1, int(np.count_nonzero(np.ptp(x0, axis=0))))
     top = min(highest_order(dimension, max(1, min(_LARGEST, len(x0) // 5))), 40)
     orders, order = (
         [],

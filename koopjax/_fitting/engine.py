@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -128,9 +129,9 @@ class Engine:
         sample = x0[representatives(x0, 32)] if len(tracks.times) == 1 else x0[longest, None]
         scale, (pace,), seen = survey([course], sample, self.effort)
         self.scale = np.maximum(scale, abs(x0).max(0))
-        steps = natural_steps(course, seen, self.scale)
+        by_leaf = natural_steps(course, seen, self.scale)
         steps = np.concatenate(
-            [[], *(s[p >= 0] for s, p in zip(steps, problem.picks, strict=True) if p is not None)]
+            [[], *(s[p >= 0] for s, p in zip(by_leaf, problem.picks, strict=True) if p is not None)]
         )
         self.natural = np.where(np.isfinite(steps), steps, 0.0)
         """The change in each parameter that matters, or zero if that is unknown."""
@@ -141,7 +142,7 @@ class Engine:
         self._planner.effort = self.effort.branch(BUDGET + 2e-3 * samples + 0.01 * len(x0))
         growth = problem.span / self.horizon if self.horizon else 1.0
         plan = self._planner.plan(tracks, x0.astype(self.dtype), self._aim, max(growth, 1.0))
-        arrays = (data.values, None)
+        arrays: tuple[Any, Any] = (data.values, None)
         if condensed is not None:
             arrays = condensed.rows, (condensed.states, condensed.matrix, condensed.misfit)
         values, tables, weights = jax.tree.map(

@@ -83,7 +83,7 @@ class Linearised:
             self._shared = u.swapaxes(1, 2) @ both
             both = both - u @ self._shared
         rows = np.vstack([both.reshape(-1, p + 1), np.c_[np.diag(prior[0]), prior[1]]])
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         self._R, self._target = triangle[:p, :p] / self._norms, -triangle[:p, p]
         self.side, self.gain = self._gauss_newton()
         """Which bound, -1 or 1, stops each parameter; and the fall in cost that is left to get."""

@@ -63,8 +63,8 @@ def plan_objective(problem: Problem, point: Point, noise: np.ndarray) -> Objecti
                 "Start from other values, or use fit, which begins on a part of the record."
             ) from None
     limit = max(1e-4, 100 * engine.precision) * engine.scale
-    x0, noise, limit = (a.astype(engine.dtype) for a in (point.x0, noise, limit))
-    return jax.device_put(Objective(x0, engine.residuals, noise, limit, problem.loss))
+    x0, bend, most = (jnp.asarray(a, engine.dtype) for a in (point.x0, noise, limit))
+    return Objective(x0, jax.device_put(engine.residuals), bend, most, problem.loss)
 
 
 def objective(

@@ -101,6 +101,7 @@ def _blocks(A: np.ndarray, B: np.ndarray) -> LinearOperator:
 class _Cost:
     """The cost as a function of the coordinates, scaled to a Hessian near the identity."""
 
+    loss: Loss = dataclasses.field(metadata={"static": True})
     residuals: Residuals
     frame: Coordinates
     noise: Any
@@ -108,7 +109,6 @@ class _Cost:
     guess: Any
     usable: Any  # The largest errors of the legs and of condensing.
     unit: Any
-    loss: Loss = dataclasses.field(metadata={"static": True})
 
     def __call__(self, z: Array) -> Array:
         point = self.frame.point(z, jnp)
@@ -145,7 +145,7 @@ def first_order(
     usable = engine.usable * engine.scale, 30 * engine.usable * problem.data.spread
     arrays = frame, engine.noise, engine.prior, problem.guess.theta, usable, np.asarray(unit)
     narrowed = jax.tree.map(lambda a: a.astype(engine.dtype), arrays)
-    cost = jax.device_put(_Cost(engine.residuals, *narrowed, problem.loss))
+    cost = jax.device_put(_Cost(problem.loss, engine.residuals, *narrowed))
     z = jnp.zeros(frame.size, engine.dtype)
     state, best, lowest, waited = optimizer.init(z), z, start.cost, 0
     for _ in range(2000):

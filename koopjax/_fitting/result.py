@@ -77,7 +77,7 @@ class FitResult:
             self.params,
             t0=problem.data.starts[run % len(problem.data.starts)],
             inputs=problem.inputs[run % len(problem.inputs)],
-            observables=problem.observer and problem.observer.function,
+            observables=None if problem.observer is None else problem.observer.function,
         )
         return np.asarray(solution.ys)
 

@@ -115,7 +115,7 @@ class _Search:
     def _next_horizon(self, horizon: float) -> tuple[float, float]:
         """The horizon, and the size of the residuals up to it."""
         data, engine, times = self.problem.data, self.engine, self.times
-        enough = np.searchsorted(self.values_until, 3 * self.problem.unknowns)
+        enough = int(np.searchsorted(self.values_until, 3 * self.problem.unknowns))
         least = max(2 * horizon, times[min(max(enough, 3), len(times) - 1)])
         reach = max(32 * least, times[min(4096, len(times) - 1)])
         runs = engine.witnesses

@@ -57,8 +57,8 @@ def _evaluate(chain: Chain, x0: Array) -> Array:
     count, k, n = chain.table.shape
     x0 = x0.astype(jnp.result_type(x0, chain.table))
     if len(chain.boxes) == 1:
-        table = chain.table.reshape(-1, n)
-        ys = kernels.evaluate(chain.terms, table, x0, *chain.boxes[0], tuple(chain.limits))
+        table, (lower, upper) = chain.table.reshape(-1, n), chain.boxes[0]
+        ys = kernels.evaluate(chain.terms, table, x0, lower, upper, tuple(chain.limits))
     else:
         kept = len(chain.boxes) * x0.shape[-1] + 3 * chain.blocks.size * k
         size = max(1, kernels.WORKSPACE // 2 // (kept * x0.dtype.itemsize))
@@ -71,7 +71,8 @@ def _evaluate(chain: Chain, x0: Array) -> Array:
 def _through_stages(chain: Chain, x0: Array) -> Array:
     def read(stage: Array, rows: Array, x: Array) -> Array:
         low, high = jnp.where(chain.fresh[stage], chain.limits, chain.boxes[stage])
-        return kernels.evaluate(chain.terms, rows, x, *chain.boxes[stage], (low, high))
+        lower, upper = chain.boxes[stage]
+        return kernels.evaluate(chain.terms, rows, x, lower, upper, (low, high))
 
     def link(x: Array, stage: Array) -> tuple[Array, Array]:
         x = jnp.where(chain.fresh[stage], x0, x)

@@ -110,7 +110,7 @@ def unattainable(course: Course, target: Target, x: np.ndarray, effort: Effort) 
     certified = target.certify(course, x, times, effort)
     # The margin makes it likely that a second try, up to the time reported, succeeds.
     trusted = (certified.doubt <= target.tol / 20).all((0, 2))
-    held = times[max(np.argmin(np.r_[trusted, False]) - 1, 0)]
+    held = times[max(int(np.argmin(np.r_[trusted, False])) - 1, 0)]
     lost = (target.hopeless(certified) & np.isfinite(certified.doubt).all(-1)).any(0)
     if dead.any() and not (run.exhausted[first] and lost[:100].any()):
         cause, facts = _breakdown(course, target, run, first)

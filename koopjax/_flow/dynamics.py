@@ -95,7 +95,7 @@ class _Law:
 class Dynamics:
     """The rate of change of the state with elapsed time, which always runs forward."""
 
-    numbers: tuple[Array, ...]
+    numbers: tuple[Any, ...]
     direction: Any
     pinned: Pinned = dataclasses.field(metadata={"static": True})
 

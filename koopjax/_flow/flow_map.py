@@ -126,7 +126,11 @@ class FlowMap:
 def load(path: str | os.PathLike[str]) -> FlowMap:
     """Read a map written by `FlowMap.save`. It gives the same values, and runs no stored code."""
     facts, polynomials = storage.read(path)
-    return jax.device_put(FlowMap(*facts, polynomials, None))  # type: ignore[arg-type, call-arg]
+    return _on_device(*facts, polynomials, None)
+
+
+def _on_device(*fields: Any) -> FlowMap:
+    return jax.device_put(FlowMap(*fields))
 
 
 def _numbers(values: Any) -> str:
@@ -202,10 +206,6 @@ def flow_map(
         polynomials = dataclasses.replace(polynomials, table=np.asarray(polynomials.table)[:, :m])
     error = planned.error[:m] if np.ndim(tol) == 1 else planned.error[:m].max()
     legs = sum(len(s.edges) - 1 for s in planned.stages), max(s.leg_order for s in planned.stages)
-    flow = FlowMap(
-        *(np.asarray(a, dtype) for a in (*box, ts, t0, target.tol[:m], error)),
-        np.array(legs, np.int32),
-        polynomials,
-        recipe.write(dynamics, stages, position, target),
-    )
-    return jax.device_put(flow)
+    facts = [np.asarray(a, dtype) for a in (*box, ts, t0, target.tol[:m], error)]
+    facts.append(np.array(legs, np.int32))
+    return _on_device(*facts, polynomials, recipe.write(dynamics, stages, position, target))

@@ -22,6 +22,7 @@ class Layout:
     """Where each number of a pytree sits in the flat vector. Other leaves ride along unchanged."""
 
     def __init__(self, params: Any) -> None:
+        self._structure: Any
         paths, self._structure = jax.tree.flatten_with_path(params)
         self._leaves = [leaf for _, leaf in paths]
         self._numeric = [i for i, leaf in enumerate(self._leaves) if is_numeric(leaf)]

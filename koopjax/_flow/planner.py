@@ -90,7 +90,7 @@ def _thicken(box: np.ndarray, target: Target) -> np.ndarray:
         max(least, 1e-3),
     )
     flat = relative <= 1e-3 * least
-    return np.where(flat, pad_box(*box, 0.0, width * target.scale, np), box)
+    return np.where(flat, pad_box(box[0], box[1], 0.0, width * target.scale, np), box)
 
 
 def _join(

@@ -104,7 +104,7 @@ def _rebuild(recipe: Recipe, like: Chain, nodes: Projector, for_legs: Projector)
     def on(box: Array, points: Array) -> Array:
         return box.mean(0)[:, None] + (box[1] - box[0])[:, None] / 2 * points
 
-    def stage(images: Array, step: tuple[Any, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def stage(images: Array, step: tuple[Any, ...]) -> tuple[Array, Any]:
         schedule, direction, fresh, end = step
         images = jnp.where(fresh, on(recipe.box, first.T), images)
         box = jnp.where(fresh, recipe.box, box_around(images.T, recipe.least, jnp))

@@ -7,6 +7,7 @@ time in proportion to the number of terms.
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +65,7 @@ def _nested(terms: Terms, coefficient: Callable[[int], Array], axes: Sequence[Ar
     """`sum_a q_a(z_m) (sum_b q_b(z_m-1) (...))`, each sum from its smallest term up."""
     tables = []
     for z, top in zip(axes, np.max(terms, axis=0), strict=True):
-        q = [1.0, 2 * z]
+        q: list[Any] = [1.0, 2 * z]
         for k in range(1, top):
             q.append(q[1] * q[k] - 4 * k * k / (4 * k * k - 1) * q[k - 1])
         tables.append(q)

@@ -1,0 +1,136 @@
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import koopjax as kj
+from koopjax.systems import duffing
+
+FOUR_DEVICES = """
+    import re, sys, jax, jax.numpy as jnp, numpy as np, koopjax as kj
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+
+    def talks(function, *arguments):
+        text = jax.jit(function).lower(*arguments).compile().as_text()
+        return re.findall("all-reduce|all-gather|all-to-all|collective-permute", text)
+
+    field = lambda x, k: -k * x**3
+    flow, loaded = kj.flow_map(field, [-0.5], [0.5], [1.0, 2.0], 1.0), map(kj.load, sys.argv[1:])
+    single, chained = loaded
+    loss = lambda k, x: (flow(x, k) ** 2).mean()
+    x = np.random.default_rng(0).uniform(-0.5, 0.5, (2**19, 2))
+    cases = [(single, x[:64]), (single, x), (single, x.reshape(2**9, 2**10, 2)), (chained, x)]
+    expected = [map_(states) for map_, states in cases]
+    slope = jax.jit(jax.grad(loss))(1.0, x[:40_000, :1])
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        rows = NamedSharding(jax.make_mesh((4,), ("runs",), axis_types=(kind,)), P("runs"))
+        for (map_, states), values in zip(cases, expected):
+            states = jax.device_put(states, rows)
+            ys = map_(states)
+            assert ys.sharding.is_equivalent_to(rows, ys.ndim), (kind, ys.sharding)
+            assert abs(np.asarray(ys) - values).max() < 1e-12
+            assert not talks(lambda map_, x: map_(x), map_, states), (kind, states.shape)
+        states = jax.device_put(x[:40_000, :1], rows)
+        assert talks(jnp.sum, states)
+        np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0, states), slope, rtol=1e-12)
+        with jax.set_mesh(rows.mesh):
+            np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0, states), slope, rtol=1e-12)
+        for count in (8, 40_000):
+            sol = kj.solve(field, jax.device_put(x[:count, :1], rows), [1.0], 1.0)
+            assert sol.ys.sharding.is_equivalent_to(rows, 3)
+            exact = x[:count, :1] / np.sqrt(1 + 2 * x[:count, :1] ** 2)
+            assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
+    print("checked")
+"""
+
+ONE_OF_TWO = """
+    import sys, jax, numpy as np
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    from jax._src import distributed, xla_bridge  # Only to keep the collectives on loopback.
+    from jax._src.lib import xla_client
+    collectives = xla_client._xla.make_gloo_tcp_collectives(
+        distributed.global_state.client, hostname="127.0.0.1"
+    )
+    xla_bridge.register_backend_factory(
+        "cpu", lambda: xla_bridge.make_cpu_client(collectives), priority=0, fail_quietly=False
+    )
+    import koopjax as kj
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+
+    flow = kj.flow_map(lambda x, k: -k * x**2, [0.5], [1.0], [2.0], 1.0, tol=1e-10)
+    x = np.linspace(0.5, 1, 5000)[:, None]
+    rows = NamedSharding(jax.make_mesh((2,), ("runs",), axis_types=(AxisType.Auto,)), P("runs"))
+    states = jax.make_array_from_callback(x.shape, rows, lambda index: x[index])
+    (mine,) = flow(states).addressable_shards
+    assert mine.data.shape == (2500, 1, 1)
+    assert abs(mine.data[:, 0] - (x / (1 + 2 * x))[mine.index[0]]).max() < 1e-10
+    slope = jax.jit(jax.grad(lambda k, x: flow(x, k).mean()))(1.0, states)
+    print(float(slope.addressable_data(0)) / np.mean(-2 * x**2 / (1 + 2 * x) ** 2))
+"""
+
+
+def test_four_devices_on_automatic_and_explicit_meshes(flow, chained, python, tmp_path):
+    paths = tmp_path / "single.npz", tmp_path / "chained.npz"
+    flow.save(paths[0])
+    chained.save(paths[1])
+    assert "checked" in python(FOUR_DEVICES, *paths, JAX_NUM_CPU_DEVICES="4")
+
+
+def test_two_processes_over_loopback(python):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with ThreadPoolExecutor(2) as pool:
+        outputs = list(pool.map(lambda rank: python(ONE_OF_TWO, address, rank), (0, 1)))
+    for output in outputs:
+        assert float(output.splitlines()[-1]) == pytest.approx(1, abs=1e-8)
+
+
+def lowers_for_cuda(function, *arguments):
+    def total(*arguments):
+        return function(*arguments).sum()
+
+    for each in (function, jax.grad(total, tuple(range(len(arguments))))):
+        text = jax.jit(each).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in text
+        products = re.findall(r"dot_general.*", text)
+        assert all("HIGHEST" in product for product in products)
+    assert products
+
+
+def test_flows_and_their_gradients_lower_for_cuda(flow, chained):
+    x0 = jnp.zeros((5000, 2))
+    for each in (flow, chained):
+        lowers_for_cuda(each, x0)
+        lowers_for_cuda(lambda x, eps, each=each: each(x, {"eps": eps}), x0, 0.1)
+
+
+def test_the_objective_and_its_gradient_lower_for_cuda():
+    ts = np.linspace(0, 3, 8)
+    cost = kj.objective(duffing, ts, np.c_[np.cos(ts), -np.sin(ts)], {"eps": 0.1})
+    lowers_for_cuda(lambda eps, x0: cost({"eps": eps}, x0), 0.1, cost.x0)
+
+
+def test_ten_million_states_need_little_beyond_the_input_and_the_output(flow, chained):
+    x0 = jax.ShapeDtypeStruct((10**7, 2), float)
+    for each in (flow, chained):
+        compiled = jax.jit(lambda flow, x: flow(x)).lower(each, x0).compile()
+        assert compiled.memory_analysis().temp_size_in_bytes < 300e6
+
+
+def test_a_gradient_over_ten_thousand_legs_keeps_only_the_states_between_them():
+    ts = 0.01 * np.arange(10_001)
+    drive = kj.Signal(ts, np.ones_like(ts), "hold")
+    flow = kj.flow_map(lambda x, k, u: u - k * x, [0], [1], [100.0], 2.0, inputs=drive, tol=1e-6)
+    assert "10000 legs" in str(flow)
+    slope = jax.jit(jax.grad(lambda k: flow(jnp.array([0.5]), k).sum())).lower(2.0).compile()
+    # Each leg's operator alone is 90 kB.
+    assert slope.memory_analysis().temp_size_in_bytes < 30e6
+    assert slope(2.0) == pytest.approx(-1 / 4, abs=1e-6)

@@ -1,0 +1,162 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import koopjax as kj
+from experiments.common import truth
+from experiments.problems import corners_and_random
+from koopjax.systems import duffing
+
+X0 = np.array([[0.3, -0.2], [-0.5, 0.4], [0.65, 0.55]])
+
+
+@pytest.fixture(params=["flow", "chained"])
+def either(request):
+    return request.getfixturevalue(request.param), {"flow": 0.1, "chained": 1.0}[request.param]
+
+
+def slope(function, step=1e-5):
+    return (function(step) - function(-step)) / (2 * step)
+
+
+@pytest.mark.quick
+def test_it_meets_the_tolerance_and_reports_an_honest_error(flow):
+    x0 = corners_and_random(flow.lower, flow.upper, 300)
+    error = abs(flow(x0) - truth(duffing, x0, flow.ts, {"eps": 0.1})).max()
+    assert error <= min(1e-9, 3 * flow.error)
+
+
+def test_a_chain_is_right_on_a_batch_that_takes_several_chunks(chained):
+    x0 = corners_and_random(chained.lower, chained.upper, 200_003)
+    some = np.r_[:50, 100_000:100_020, -50:0]
+    ys = np.asarray(chained(x0))
+    assert np.isfinite(ys).all()
+    error = abs(ys[some] - truth(duffing, x0[some], chained.ts, {"eps": 1.0})).max()
+    assert error <= min(1e-6, 3 * chained.error)
+
+
+def test_any_batch_shape_and_transformation_gives_the_same_values(either):
+    flow, _ = either
+    expected = flow(X0)
+    np.testing.assert_allclose(flow(X0[0].tolist()), expected[0], atol=1e-12)
+    np.testing.assert_allclose(flow(X0[:, None])[:, 0], expected, atol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(lambda flow, x: jax.vmap(flow)(x))(flow, X0), expected, atol=1e-12
+    )
+    assert flow(np.empty((0, 2))).shape == (0, 4, 2)
+
+
+@pytest.mark.quick
+def test_a_large_constant_batch_works_inside_jit(flow):
+    x0 = np.tile(X0, (4000, 1))
+    np.testing.assert_allclose(jax.jit(lambda: flow(x0))(), flow(x0), atol=1e-13)
+
+
+def test_both_modes_give_the_state_transition_matrix(either):
+    flow, eps = either
+    columns = [
+        slope(lambda h, e=e: truth(duffing, X0[0] + h * e, flow.ts, {"eps": eps}))
+        for e in np.eye(2)
+    ]
+    for mode in (jax.jacfwd, jax.jacrev):
+        found = jax.jit(mode(flow))(X0[0])
+        np.testing.assert_allclose(found, np.stack(columns, -1), atol=100 * flow.tol[0] + 1e-8)
+
+
+def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
+    flow, _ = either
+    x0 = np.array([X0[0], [1.001, 0.0], [np.nan, 0.0]])
+    ys = flow(x0)
+    assert np.isfinite(ys[0]).all() and np.isnan(ys[1:]).all()
+    assert np.isnan(jax.jit(jax.jacfwd(flow))(x0[1])).all()
+    gradient = jax.jit(jax.grad(lambda x: flow(x)[0].sum()))(x0)
+    assert np.isfinite(gradient[0]).all()
+
+
+def test_other_parameters_are_accurate_nearby_and_nan_far_away(either):
+    flow, eps = either
+    np.testing.assert_allclose(flow(X0, {"eps": eps}), flow(X0), atol=2 * flow.tol[0])
+    near = {"eps": 1.1 * eps}
+    np.testing.assert_allclose(
+        flow(X0, near), truth(duffing, X0, flow.ts, near), atol=30 * flow.tol[0]
+    )
+    assert np.isnan(flow(X0, {"eps": 300.0})).all()
+
+
+def test_the_gradient_in_the_parameters_matches_finite_differences(either):
+    flow, eps = either
+    x0 = np.r_[X0, [[5.0, 5.0]]]  # The last is outside the box, and masked by the user.
+    found = jax.grad(lambda eps: flow(x0, {"eps": eps})[:3].sum())(eps)
+    expected = slope(lambda h: truth(duffing, X0, flow.ts, {"eps": eps + h}).sum())
+    np.testing.assert_allclose(found, expected, rtol=1e-4 if eps == 1 else 1e-7)
+
+
+def test_the_derivative_is_right_for_a_term_that_was_planned_at_zero():
+    def field(x, eps):
+        return jnp.array([x[1], -x[0] - eps * jnp.sin(4 * x[0])])
+
+    flow = kj.flow_map(field, [-1, -1], [1, 1], [4.0], 0.0, tol=1e-8)
+    found = jax.jacfwd(lambda eps: flow(X0, eps))(0.0)
+    np.testing.assert_allclose(found, slope(lambda h: truth(field, X0, [4.0], h)), atol=1e-6)
+
+
+def test_a_flat_side_keeps_its_derivative_and_its_limit():
+    flow = kj.flow_map(duffing, [0.2, 0.1], [0.6, 0.1], [3.0], {"eps": 0.1}, tol=1e-9)
+    x0 = np.array([0.3, 0.1])
+    expected = slope(lambda h: truth(duffing, x0 + np.array([0, h]), [3.0], {"eps": 0.1}))
+    np.testing.assert_allclose(jax.jacfwd(flow)(x0)[..., 1], expected, atol=1e-5)
+    assert np.isnan(flow([0.3, 0.10001])).all()
+
+
+def test_uncertain_parameters_become_axes_in_the_order_given():
+    params, ranges = {"damping": 0.1, "eps": 0.1}, {"eps": (0, 0.2), "damping": (0.05, 0.1)}
+    flow = kj.flow_map(duffing, [0.4, 0], [0.6, 0], [2.0], params, tol=1e-7, uncertain=ranges)
+    for row in corners_and_random(flow.lower, flow.upper, 20)[::3]:
+        expected = truth(duffing, row[:2], [2.0], {"eps": row[2], "damping": row[3]})
+        np.testing.assert_allclose(flow(row), expected, atol=1e-7)
+
+
+def test_new_values_compile_nothing(flow, compilations):
+    flow(X0, {"eps": 0.1})
+    compilations.clear()
+    flow(X0 / 2, {"eps": np.float64(0.11)})
+    assert not compilations
+
+
+def test_printing_shows_the_plan_and_the_error_in_a_few_lines(flow):
+    text = str(flow)
+    assert len(text.splitlines()) <= 6
+    assert "legs of order" in text and f"{flow.error:.1e}" in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "words"),
+    [
+        (([0, 0], [1], [1.0]), {}, "shape"),
+        (([1, 0], [0, 1], [1.0]), {}, "inverted along axis 0"),
+        (([0, 0], [1, np.inf], [1.0]), {}, "finite"),
+        (([0, 0], [1, 1], []), {}, "at least one time"),
+        (([0, 0], [1, 1], [np.nan]), {}, "finite"),
+        (([0, 0], [1, 1], [1.0]), {"tol": 0}, "positive"),
+        (([0, 0], [1, 1], [1.0]), {"tol": [1e-3] * 3}, "each of the 2"),
+        (
+            ([0, 0], [1, 1], [1.0], {"eps": 0.1}),
+            {"uncertain": {"epz": (0, 1)}},
+            "Did you mean 'eps'",
+        ),
+        (([0, 0], [1, 1], [1.0], {"eps": 0.1}), {"uncertain": {"eps": (0, None)}}, "finite range"),
+    ],
+)
+def test_bad_arguments_name_the_cause(arguments, options, words):
+    with pytest.raises(ValueError, match=words):
+        kj.flow_map(duffing, *arguments, **options)
+
+
+def test_bad_calls_name_the_cause(flow):
+    with pytest.raises(ValueError, match="shape"):
+        flow(np.zeros((4, 3)))
+    with pytest.raises(ValueError, match="structure"):
+        flow(X0, {"damping": 0.1})
+    with pytest.raises(MemoryError, match="chunks"):
+        flow(np.broadcast_to(X0[0], (10**12, 2)))

@@ -1,0 +1,87 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import koopjax as kj
+
+FIXTURE = Path(__file__).parent / "fixtures" / "version_1.npz"
+X0 = np.linspace(-1, 1, 41)[:, None]
+
+
+def rewritten(path, **changes):
+    with np.load(FIXTURE) as stored:
+        np.savez(path, **{name: a for name, a in (dict(stored) | changes).items() if a is not None})
+    return path
+
+
+@pytest.mark.quick
+def test_a_file_of_version_1_still_loads():
+    """It holds x' = x - x^3 on [-1, 1], as a chain of stages on both sides of t0 = 1."""
+    flow = kj.load(FIXTURE)
+    growth = np.exp(np.array([2.0, -0.05, 3.0]))
+    expected = X0 * growth / np.sqrt(1 + X0**2 * (growth**2 - 1))
+    np.testing.assert_allclose(flow(X0)[..., 0], expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(flow.ts, [3.0, 0.95, 4.0])
+    assert "chain of" in str(flow) and flow.error < 1e-6 and flow.t0 == 1
+    assert np.isnan(flow([1.01])).all()
+    with pytest.raises(ValueError, match="does not hold its field"):
+        flow(X0, 1.0)
+
+
+def test_another_process_gets_identical_values(flow, chained, python, tmp_path):
+    x0 = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
+    np.save(tmp_path / "x0.npy", x0)
+    flow.save(tmp_path / "one")
+    chained.save(str(tmp_path / "two.npz"))
+    script = """
+        import os, sys, numpy as np, koopjax as kj
+        os.chdir(sys.argv[1])
+        np.save("ys.npy", [kj.load(name)(np.load("x0.npy")) for name in ("one", "two.npz")])
+    """
+    python(script, tmp_path)
+    np.testing.assert_array_equal(np.load(tmp_path / "ys.npy"), [flow(x0), chained(x0)])
+    assert str(kj.load(tmp_path / "one")) == str(flow)
+
+
+@given(st.floats(0, 0.999))
+def test_a_file_cut_anywhere_is_called_truncated(tmp_path_factory, share):
+    path, content = tmp_path_factory.mktemp("cut") / "flow.npz", FIXTURE.read_bytes()
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(ValueError, match="truncated"):
+        kj.load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"version": 2}, "newer koopjax"),
+        ({"format": None}, "not a saved koopjax"),
+        ({"table": None}, "'table' is missing"),
+        ({"table": np.array([{}], object)}, "cannot be read"),
+        ({"lower": np.zeros(3)}, "shape"),
+        ({"owner": np.array([0, 0, 99])}, "not valid"),
+    ],
+)
+def test_a_foreign_newer_or_damaged_file_names_the_cause(tmp_path, changes, words):
+    with pytest.raises(ValueError, match=words):
+        kj.load(rewritten(tmp_path / "flow.npz", **changes))
+
+
+def test_text_is_foreign(tmp_path):
+    (tmp_path / "flow.npz").write_text("t,x\n0,1\n")
+    with pytest.raises(ValueError, match="not a saved koopjax"):
+        kj.load(tmp_path / "flow.npz")
+
+
+def test_a_float64_map_is_not_narrowed_silently(python):
+    script = """
+        import sys, koopjax as kj
+        try:
+            kj.load(sys.argv[1])
+        except ValueError as error:
+            print(error)
+    """
+    assert "jax_enable_x64" in python(script, FIXTURE, JAX_ENABLE_X64="0")

@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import eval_legendre
+
+from koopjax._polynomials import batching, kernels
+from koopjax._polynomials.indices import as_terms, total_degree
+from koopjax._polynomials.projection import grid
+
+
+def lifted(z, indices):
+    return (eval_legendre(indices, z[..., None, :]) * np.sqrt(indices + 0.5)).prod(-1)
+
+
+@pytest.mark.parametrize("cpu", [True, False])
+@pytest.mark.parametrize(
+    ("m", "order", "outputs", "batch"),
+    [
+        (2, 5, 2, (5000,)),
+        (2, 16, 3, (70, 70)),
+        (2, 16, 40, (5001,)),
+        (3, 3, 1, ()),
+        (1, 60, 1, (4096,)),
+    ],
+)
+def test_every_kernel_matches_scipy_and_marks_stray_points(
+    monkeypatch, cpu, m, order, outputs, batch
+):
+    monkeypatch.setattr(batching, "on_cpu", lambda: cpu)
+    rng = np.random.default_rng(0)
+    indices = total_degree(m, order)[:: 1 if m == 3 else 2]
+    coefficients, z = (
+        rng.normal(size=(outputs, len(indices))),
+        rng.uniform(-1.02, 1.02, (*batch, m)),
+    )
+    box = jnp.full(m, 2.0), jnp.full(m, 6.0)
+    found = jax.jit(lambda c, x: kernels.evaluate(as_terms(indices), c, x, *box, box))(
+        coefficients, 4 + 2 * z
+    )
+    expected = np.where(
+        (abs(z) <= 1).all(-1, keepdims=True), lifted(z, indices) @ coefficients.T, np.nan
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("batch", [(103,), (3, 50), (41, 2, 2)])
+def test_chunks_change_neither_values_nor_gradients(batch):
+    def function(weights, x):
+        return jnp.sin(x @ weights)
+
+    def chunked(weights, x):
+        return batching.map_chunks(function, weights, x, 20)
+
+    def with_gradients(f):
+        return jax.jit(lambda *a: (f(*a), jax.grad(lambda *a: (f(*a) ** 2).sum(), (0, 1))(*a)))
+
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(2, 3)), rng.normal(size=(*batch, 2))
+    found, expected = (jax.tree.leaves(with_gradients(f)(*arguments)) for f in (chunked, function))
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-12)
+
+
+@given(st.integers(1, 7), st.integers(1, 4), st.integers(0, 1000))
+def test_projection_is_exact_on_the_basis_with_all_or_some_of_the_nodes(m, order, seed):
+    nodes = grid(m, order)
+    coefficients = np.random.default_rng(seed).normal(size=len(nodes.indices))
+    values = lifted(nodes.nodes.T, nodes.indices) @ coefficients
+    np.testing.assert_allclose(nodes.project(values), coefficients, atol=1e-12)
+    assert nodes.size <= 3 * len(nodes.indices) + 32

@@ -1,0 +1,69 @@
+"""The docs run, the examples in docstrings hold, and imports point one way."""
+
+import ast
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import koopjax as kj
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "koopjax").rglob("*.py"))
+LAYERS = ["_cli", "plot", "_fitting", "_flow", "_galerkin", "_polynomials"]
+
+
+def code_in(page):
+    return "".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+
+
+@pytest.mark.parametrize("page", filter(code_in, PAGES), ids=lambda page: page.name)
+def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_in(page), page.name, "exec"), {"__name__": "page"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_links_to_files_that_exist(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in kj.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_the_examples_in_docstrings_hold(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    result = doctest.testmod(importlib.import_module(name))
+    assert result.attempted and not result.failed
+
+
+def test_imports_point_down_the_layers():
+    def layer(name):
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+    upward = []
+    for path in SOURCES:
+        part = path.relative_to(ROOT / "koopjax").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("koopjax"):
+                targets = {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
+                upward += [(path.name, t) for t in targets if layer(t) < layer(part)]
+    assert [pair for pair in upward if not pair[0].startswith("__")] == []
+
+
+@pytest.mark.quick
+def test_importing_changes_no_setting_and_loads_nothing_heavy(python):
+    script = """
+        import sys, jax, koopjax
+        print(jax.config.jax_enable_x64, "matplotlib" in sys.modules, "optax" in sys.modules)
+    """
+    assert python(script, JAX_ENABLE_X64="0").split() == ["False"] * 3
