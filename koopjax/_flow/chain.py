@@ -85,7 +85,8 @@ def _through_stages(chain: Chain, x0: Array) -> Array:
     _, starts = lax.scan(jax.checkpoint(link), x0, jnp.arange(len(chain.boxes)))
     ys = jnp.moveaxis(lax.map(jax.checkpoint(outputs), chain.blocks), 0, -2)
     batch, k = x0.shape[:-1], chain.table.shape[1]
-    return ys.reshape(*batch, chain.blocks.size, k)[..., chain.slots, :].reshape(*batch, -1)
+    ys = ys.reshape(*batch, chain.blocks.size, k)[..., chain.slots, :]
+    return ys.reshape(*batch, len(chain.slots) * k)
 
 
 @jax.custom_jvp

@@ -100,6 +100,20 @@ def _refusal(
     )
 
 
+def require_basis(course: Course, m: int) -> None:
+    """Refuse at once a state with too many components for even a linear basis."""
+    dimension = m + (course.forcing.reader is not None)
+    if dimension >= LARGEST_BASIS:
+        raise AccuracyError(
+            f"cannot meet any tolerance: the error reached inf (nothing was solved). The tolerance "
+            f"held up to t = {course.start:.6g}.\nLikely cause: too many dimensions: there are "
+            f"{dimension}, and a basis has at most {LARGEST_BASIS} functions.\nRemedy: Reduce the "
+            f"model, or use {_INTEGRATOR}.",
+            time=course.start,
+            cause="dimension",
+        )
+
+
 def unattainable(course: Course, target: Target, x: np.ndarray, effort: Effort) -> AccuracyError:
     """The refusal for states `x`, whose reference solution fails or cannot be trusted."""
     run = target.integrate(course, x, course.times[-1:], effort)
@@ -165,7 +179,7 @@ def unresolved(
     reach = 0.1 * (upper - lower) + 1e-3 * target.scale
     cause, where = field.defect(lower - reach, upper + reach, target.scale)
     eps = np.finfo(target.dtype).eps
-    if cause is None and field.is_stiff(states[0], target.scale):
+    if cause is None and dimension <= 300 and field.is_stiff(states[0], target.scale):
         cause = "stiffness"
     if cause is None and (target.state_tol < 300 * eps * target.scale).all():
         cause = "float32" if target.dtype == np.float32 else "rounding"

@@ -13,7 +13,7 @@ from jax import Array
 from koopjax._checks import as_states, is_traced
 from koopjax._flow import arguments, chain, moments, planner, recipe, storage
 from koopjax._flow.course import split_times
-from koopjax._flow.diagnosis import AccuracyError
+from koopjax._flow.diagnosis import AccuracyError, require_basis
 from koopjax._flow.dynamics import Dynamics, require_concrete
 from koopjax._flow.effort import BUDGET, planning
 from koopjax._flow.influence import awaken
@@ -186,6 +186,7 @@ def flow_map(
     box, forcing = np.hstack([box, ranges]), Forcing([inputs])
     dynamics = Dynamics.build(f, params, forcing, box.shape[1], axes)
     courses, position = split_times(dynamics, forcing, ts, t0)
+    require_basis(courses[0], box.shape[1])
     with planning() as effort:
         scale, paces, seen = survey(courses, planner.probes(box), effort)
         # The parameters do not move, so they add no error, and no tolerance of their own.

@@ -10,7 +10,7 @@ from koopjax._flow import chain as chains
 from koopjax._flow.chain import Chain
 from koopjax._flow.course import Course
 from koopjax._flow.diagnosis import unattainable, unresolved
-from koopjax._flow.effort import LARGEST_BASIS, Effort
+from koopjax._flow.effort import Effort
 from koopjax._flow.legs import pad_box
 from koopjax._flow.sampling import cube_points, in_box
 from koopjax._flow.stages import Stage, Stager, stage_tolerance
@@ -43,8 +43,6 @@ def plan(
 ) -> Planned:
     """A chain that meets `target` on `box`, `(2, m)`. `position` orders the courses' outputs."""
     x, doubt = probes(box), np.zeros(box.shape[1])
-    if box.shape[1] >= LARGEST_BASIS:
-        raise unresolved(courses[0], target, x, 0.0, np.array(np.inf))
     for course in courses:
         certified = target.certify(course, x, course.times[course.checked], effort)
         if (lost := target.hopeless(certified).any(1)).any():

@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from koopjax._checks import as_real, is_traced
 from koopjax._flow import arguments, chain, planner
 from koopjax._flow.course import Course, split_times
-from koopjax._flow.diagnosis import AccuracyError, unattainable
+from koopjax._flow.diagnosis import AccuracyError, require_basis, unattainable
 from koopjax._flow.direct import GROUP, Direct
 from koopjax._flow.dynamics import Dynamics, require_concrete
 from koopjax._flow.effort import BUDGET, Effort, planning
@@ -112,6 +112,7 @@ def solve(
     tol = as_tolerance(tol, k)
     require_room((*batch, len(ts), k if observer is None else k + m), dtype.itemsize)
     courses, position = split_times(Dynamics.build(f, params, forcing, m), forcing, ts, t0)
+    require_basis(courses[0], m)
     x = np.asarray(x0).reshape(-1, m)
     finite = np.isfinite(x).all(1) if not np.isfinite(x.sum()) else np.ones(len(x), bool)
     if throw and not finite.all():
