@@ -220,7 +220,7 @@ class Engine:
         model = self._outcome(point).model.astype(float, copy=False)
         if self._condensed is None:
             return model[runs]
-        return self._condensed.expand(np.where(self.weights > 0, model, np.nan), runs)
+        return self._condensed.expand(model, runs)
 
     @functools.cached_property
     def witnesses(self) -> np.ndarray:

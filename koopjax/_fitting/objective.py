@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import nan_unless
+from koopjax._compiling import compiled
 from koopjax._fitting.engine import Engine, Unsolvable
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.problem import Point, Problem, state
@@ -44,7 +45,7 @@ class Objective:
         return _cost(self, self._residuals.dynamics.with_params(params), x0)
 
 
-@jax.jit
+@compiled
 def _cost(self: Objective, dynamics: Any, x0: Array) -> Array:
     outcome = self._residuals.of(dynamics, jnp.broadcast_to(x0, self.x0.shape))
     shrunk = self._loss.shrink(outcome.residuals, self._noise[None, None], jnp)

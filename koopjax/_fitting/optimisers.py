@@ -17,6 +17,7 @@ from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
 from koopjax._checks import nan_unless
+from koopjax._compiling import compiled
 from koopjax._fitting.engine import Engine
 from koopjax._fitting.linear import Coordinates, Linearised
 from koopjax._fitting.losses import Loss
@@ -121,7 +122,7 @@ class _Cost:
         return nan_unless(held, cost / (2 * self.unit**2))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
 def _step(optimizer: Any, cost: _Cost, z: Array, state: Any) -> tuple[Array, Array, Any]:
     import optax
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from koopjax._compiling import compiled
 from koopjax._fitting.problem import Point, embed
 from koopjax._flow.dynamics import Dynamics, Pinned
 from koopjax._flow.target import observe
@@ -44,18 +45,20 @@ class Residuals:
         return _compare(self, *run_plan(self.plan, dynamics, x0))
 
 
-@jax.jit
+@compiled
 def _compare(self: Residuals, states: Array, leg_error: Array) -> Outcome:
     model, misfit = observe(self.observer, states), jnp.zeros_like(self.data[0, 0])
     if self.condensed is not None:
-        model = jnp.where(self.weights > 0, model, 0)
+        # An observable need not be finite where it was not measured.
+        defined = (self.weights > 0) | jnp.isfinite(model).all(0, keepdims=True)
+        model = jnp.where(defined, model, 0)
         model, gap = (jnp.tensordot(a, model, 1, precision="highest") for a in self.condensed[1:])
-        misfit = abs(gap).max((0, 1))
+        model, misfit = jnp.where(defined, model, jnp.nan), abs(gap).max((0, 1))
     residuals = jnp.where(self.weights > 0, model - self.data, 0) * self.weights
     return Outcome(residuals, model, leg_error, misfit)
 
 
-@jax.jit
+@compiled
 def with_slopes(residuals: Residuals, point: Point) -> Outcome:
     """The outcome, with derivatives in the parameters and in each run's own initial state.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from koopjax._compiling import WIDE, compiled
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
 
@@ -50,7 +51,7 @@ def select(chain: Chain, outputs: np.ndarray) -> Chain:
 
 def evaluate(chain: Chain, x0: Any) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
-    return batching.call_compiled(_evaluate, chain, x0)
+    return (_for_many if x0.size >= 2**14 else _for_few)(chain, x0)
 
 
 def _evaluate(chain: Chain, x0: Array) -> Array:
@@ -66,6 +67,9 @@ def _evaluate(chain: Chain, x0: Array) -> Array:
             lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
         )
     return _spoil_tangents(ys, x0).reshape(*x0.shape[:-1], count, k)
+
+
+_for_few, _for_many = compiled(_evaluate), compiled(_evaluate, WIDE)
 
 
 def _through_stages(chain: Chain, x0: Array) -> Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._compiling import compiled
 from koopjax._flow.course import Course
 from koopjax._flow.dynamics import Dynamics
 
 _POINTS = 64
 
 
-@jax.jit
+@compiled
 def _steepest(dynamics: Dynamics, x: Array, contexts: Array, scale: Array) -> Any:
     """The most that any component's rate, over its scale, changes with each parameter."""
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from koopjax._compiling import compiled
 from koopjax._flow import legs
 from koopjax._flow.course import Course
 from koopjax._flow.effort import LARGEST_BASIS, Effort
@@ -15,7 +16,7 @@ from koopjax._galerkin.series import series_length
 from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._polynomials.projection import OVERSAMPLING, projector
 
-_leg = jax.jit(legs.leg)
+_leg = compiled(legs.leg)
 
 _HIGHEST_ORDER = 24  # Past this, rounding in a leg grows faster than truncation falls.
 _PATIENCE = 0.3  # Work spent on short legs before the next order is worth its compile time.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._checks import nan_unless
+from koopjax._compiling import compiled
 from koopjax._flow import schedules
 from koopjax._flow.chain import Chain, group_outputs
 from koopjax._flow.dynamics import Dynamics
@@ -96,7 +97,7 @@ def rebuild(recipe: Recipe, like: Chain, params: Any) -> Chain:
     return _rebuild(recipe, like, *projectors)
 
 
-@jax.jit
+@compiled
 def _rebuild(recipe: Recipe, like: Chain, nodes: Projector, for_legs: Projector) -> Chain:
     nodes, first = lax.optimization_barrier((nodes, guides(recipe.box.shape[1])))
     count, basis = len(recipe.fresh), lift(nodes.nodes, nodes.indices)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.integrate import DOP853
 
+from koopjax._compiling import compiled
 from koopjax._flow.course import Course
 from koopjax._flow.dynamics import Dynamics
 from koopjax._flow.effort import Effort
@@ -68,7 +69,7 @@ class _Lanes(NamedTuple):
     noise: Any
 
 
-@jax.jit
+@compiled
 def _advance(
     dynamics: Dynamics, lanes: _Lanes, stops: tuple[Array, ...], count: Array, tolerance: Any
 ) -> tuple[_Lanes, Array]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from koopjax._compiling import compiled
 from koopjax._flow import schedules
 from koopjax._flow.course import Course
 from koopjax._flow.dynamics import Dynamics
@@ -88,7 +89,7 @@ class TrackPlan:
         )
 
 
-run_plan = jax.jit(TrackPlan.__call__)
+run_plan = compiled(TrackPlan.__call__)
 
 
 @dataclasses.dataclass

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._checks import nan_unless
+from koopjax._compiling import compiled
 
 _State = TypeVar("_State")
 
@@ -27,7 +28,7 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-@jax.jit
+@compiled
 def exponential_rows(rows: Array, K: Array, ts: Array) -> Array:
     """`rows @ exp(K t)` for each time, from `(k, n)`, `(n, n)` and `(T,)` to `(T, k, n)`.
 

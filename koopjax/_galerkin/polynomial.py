@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import as_real, is_traced, require_memory
+from koopjax._compiling import compiled
 from koopjax._galerkin.basis import Basis, centre_and_radius
 from koopjax._polynomials.indices import Terms, as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix
@@ -147,7 +148,7 @@ def _moments(basis: Basis, highest: int, column_order: int) -> Array:
     return jax.lax.scan(times_x, start, length=highest + 1)[1]
 
 
-@jax.jit
+@compiled
 def exact_projection(polynomial: PolynomialField, basis: Basis) -> Array:
     """`<g_i, L_j>`, `(k, n)`, for the rows `g_i` of `polynomial`."""
     exponents = polynomial.exponents
@@ -161,7 +162,7 @@ def exact_projection(polynomial: PolynomialField, basis: Basis) -> Array:
     return jnp.einsum("kt,ktn->kn", coefficients, monomials, precision="highest")
 
 
-@functools.partial(jax.jit, static_argnames="column_order")
+@functools.partial(compiled, static_argnames="column_order")
 def exact_generator(field: PolynomialField, basis: Basis, column_order: int) -> Array:
     """`<dL_i/dt, L_j>` for `L_i` in the basis and `L_j` of degree up to `column_order`.
 

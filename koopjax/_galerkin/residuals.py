@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from koopjax._compiling import compiled
 from koopjax._galerkin.assembly import Model
 from koopjax._galerkin.basis import Basis, centre_and_radius
 from koopjax._galerkin.closure import Closure
@@ -14,7 +15,7 @@ from koopjax._polynomials.quadrature import gauss_legendre
 _CHUNK = 1024
 
 
-@jax.jit
+@compiled
 def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
     """The norms of `f . grad(phi) - lambda phi` over the cube, for `phi = vectors @ L`.
 

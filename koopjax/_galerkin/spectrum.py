@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._checks import as_states, as_times, is_traced, nan_unless
+from koopjax._compiling import compiled
 from koopjax._galerkin.assembly import Model, check_model
 from koopjax._galerkin.propagation import evaluate_at_times
 from koopjax._galerkin.residuals import residuals
@@ -111,7 +112,7 @@ def _(primals: Any, tangents: Any) -> NoReturn:
     )
 
 
-@jax.jit
+@compiled
 @jax.default_matmul_precision("highest")
 def _decompose(K: Array, H: Array) -> tuple[Array, ...]:
     eigenvalues, V = _left_eigenpairs(K)
@@ -129,13 +130,13 @@ def _decompose(K: Array, H: Array) -> tuple[Array, ...]:
     return eigenvalues, V, H.astype(V.dtype) @ inverse, condition, skew_defect, ok
 
 
-@jax.jit
+@compiled
 def _eigenfunctions(vectors: Array, lifted: Array) -> Array:
     dtype = jnp.promote_types(lifted.dtype, jnp.complex64)
     return jnp.matmul(lifted.astype(dtype), vectors.T.astype(dtype), precision="highest")
 
 
-@jax.jit
+@compiled
 def _closed_form(modes: Array, eigenvalues: Array, V: Array, ok: Array, ts: Array) -> Array:
     growth = jnp.exp(ts.astype(V.dtype)[:, None] * eigenvalues[None])
     coefficients = jnp.matmul(modes[None] * growth[:, None], V, precision="highest").real

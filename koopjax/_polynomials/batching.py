@@ -10,33 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from koopjax._checks import is_staging, is_traced
-
 Batched = Callable[[Any, Array], Array]
 """Maps shared operands and states `(..., m)` to `(..., k)`, each state on its own."""
-
-
-def on_cpu() -> bool:
-    """Whether the choices that were tuned for CPU caches apply."""
-    return jax.default_backend() == "cpu"
-
-
-def call_compiled(function: Batched, shared: Any, x: Any) -> Array:
-    """Call `function` under `jit`. On a large batch, a CPU gets to use its widest vectors."""
-    # Only the outermost `jit` may have compiler options.
-    wide = x.size >= 2**14 and on_cpu() and not is_traced(shared, x) and not is_staging()
-    return _compiled(function, wide)(shared, x)
-
-
-@functools.cache
-def _compiled(function: Batched, wide: bool) -> Batched:
-    options = {"xla_cpu_prefer_vector_width": 512} if wide else {}
-    try:
-        if wide:
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
-        options = {}
-    return jax.jit(function, compiler_options=options)
 
 
 def keep_sharding(function: Batched, shared: Any, x: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._compiling import on_cpu
 from koopjax._polynomials import batching, fused
 from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import lift
@@ -57,7 +58,7 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     def undefined(shared: tuple[Array, Array], x: Array) -> Array:
         return jnp.full_like(x, jnp.nan, shape=(*x.shape[:-1], k))
 
-    if not batching.on_cpu():
+    if not on_cpu():
         return run(shared, x)
     # Short inner loops vectorise badly. So merge the batch's axes where no sharding is at stake,
     # and put the loop in a branch, where the caller's reshape cannot be fused into it.
@@ -81,7 +82,7 @@ def _fused_kernel(terms: Terms, outputs: int, states: int) -> Any:
     """The fused kernel that beats the matrix product at these sizes, if one does."""
     n, degree = len(terms), max(map(max, terms))
     short = n <= 128 and degree <= 12  # Past that degree, XLA cuts the expression in pieces.
-    if not batching.on_cpu():
+    if not on_cpu():
         return fused.across_outputs if short and outputs <= 16 else None
     # Unrolling must earn its compile time. A lone state may be one of a `vmap`'s millions.
     if 1 < states < 2**12 or (states < 2**16 and n > fused.BLOCK):
@@ -106,6 +107,6 @@ def _by_product(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Arr
 
     n, k = len(terms), len(shared[0])
     size = WORKSPACE // ((2 * n + k) * x.dtype.itemsize)
-    if batching.on_cpu() and k < n:
+    if on_cpu() and k < n:
         size = min(size, max(256, CACHE // (n * x.dtype.itemsize)))
     return batching.map_chunks(run, shared, x, max(size, 1))

@@ -219,7 +219,8 @@ def test_the_objective_is_pure_and_differentiable(compilations):
         jax.value_and_grad(lambda rate, x0: cost({"rate": rate, "size": 2.0}, x0), (0, 1))
     )
     value, slopes = both(1.1, jnp.array([0.3]))
-    assert value == pytest.approx(expected(1.1, 0.3), rel=1e-7)
+    assert both(0.5, jnp.array([0.4]))[0] == pytest.approx(expected(0.5), rel=1e-8)
+    assert value == pytest.approx(expected(1.1, 0.3), rel=1e-6)  # At twice the planned rate.
     differences = scipy.optimize.approx_fprime([1.1, 0.3], lambda v: expected(*v))
     np.testing.assert_allclose(np.hstack(slopes), differences, rtol=1e-5)
     values = jax.vmap(lambda rate: cost({"rate": rate, "size": 2.0}))(jnp.array([0.8, 500.0]))

@@ -29,7 +29,7 @@ def lifted(z, indices):
 def test_every_kernel_matches_scipy_and_marks_stray_points(
     monkeypatch, cpu, m, order, outputs, batch
 ):
-    monkeypatch.setattr(batching, "on_cpu", lambda: cpu)
+    monkeypatch.setattr(kernels, "on_cpu", lambda: cpu)
     rng = np.random.default_rng(0)
     indices = total_degree(m, order)[:: 1 if m == 3 else 2]
     coefficients, z = (
