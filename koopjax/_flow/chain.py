@@ -11,6 +11,7 @@ from jax import Array, lax
 from koopjax._compiling import WIDE, compiled
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
+from koopjax._polynomials.streaming import stream
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +52,9 @@ def select(chain: Chain, outputs: np.ndarray) -> Chain:
 
 def evaluate(chain: Chain, x0: Any) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
-    return (_for_many if x0.size >= 2**14 else _for_few)(chain, x0)
+    if x0.size < 2**14:
+        return _for_few(chain, x0)
+    return stream(_for_many, chain, x0, chain.table.shape[:2], jnp.result_type(x0, chain.table))
 
 
 def _evaluate(chain: Chain, x0: Array) -> Array:

@@ -55,9 +55,6 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     def run(shared: tuple[Array, Array], x: Array) -> Array:
         return kernel(terms, shared[0], x, shared[1], unit)
 
-    def undefined(shared: tuple[Array, Array], x: Array) -> Array:
-        return jnp.full_like(x, jnp.nan, shape=(*x.shape[:-1], k))
-
     if not on_cpu():
         return run(shared, x)
     # Short inner loops vectorise badly. So merge the batch's axes where no sharding is at stake,
@@ -65,7 +62,7 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     batch = x.shape[:-1]
     x = x.reshape(-1, m) if jax.device_count() == 1 else x
     if kernel is fused.across_outputs:
-        y = jax.lax.cond(jnp.isnan(shared[1]).any(), undefined, run, shared, x)
+        y = fused.apart(functools.partial(run, shared), x, shared[1])
     else:
         spare = (m + k * (1 + len(terms) // fused.BLOCK)) * x.dtype.itemsize
         y = batching.map_chunks(run, shared, x, WORKSPACE // spare)
@@ -85,8 +82,12 @@ def _fused_kernel(terms: Terms, outputs: int, states: int) -> Any:
     if not on_cpu():
         return fused.across_outputs if short and outputs <= 16 else None
     # Unrolling must earn its compile time. A lone state may be one of a `vmap`'s millions.
-    if 1 < states < 2**12 or (states < 2**16 and n > fused.BLOCK):
+    if 1 < states < 2**12 or (states < 2**15 and n > fused.BLOCK):
         return None
+    # Blocks pay while their copies stay in cache. They would disturb a sharding.
+    in_cache = 1 < states <= 2**20 // (len(terms[0]) + outputs) and jax.device_count() == 1
+    if short and n > 40 and 3 <= outputs <= 32 and in_cache:
+        return fused.across_blocks
     if short and (n <= 40 or 4 <= outputs <= 32):
         return fused.across_outputs
     return fused.across_states if outputs <= 16 else None

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
-from koopjax._polynomials import batching, kernels
+from koopjax._polynomials import batching, kernels, streaming
 from koopjax._polynomials.indices import as_terms, total_degree
 from koopjax._polynomials.projection import grid
 
@@ -23,6 +23,7 @@ def lifted(z, indices):
         (2, 16, 3, (70, 70)),
         (2, 16, 40, (5001,)),
         (3, 3, 1, ()),
+        (3, 5, 6, (67, 67)),
         (1, 60, 1, (4096,)),
     ],
 )
@@ -63,6 +64,27 @@ def test_chunks_change_neither_values_nor_gradients(batch):
     found, expected = (jax.tree.leaves(with_gradients(f)(*arguments)) for f in (chunked, function))
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-12)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize(("batch", "dtype"), [((10_001,), "f8"), ((3, 4096), "f4")])
+def test_streaming_in_pieces_changes_nothing(monkeypatch, place, batch, dtype):
+    monkeypatch.setattr(streaming, "PIECE", 2**10)
+    monkeypatch.setattr(streaming, "RECYCLED", 2**18)
+    x, shapes = np.random.default_rng(0).normal(size=(*batch, 2)).astype(dtype), []
+
+    def function(scales, x):
+        shapes.append(x.shape)
+        return jnp.asarray(x)[..., None, :] * scales
+
+    scales = np.array([[1], [2], [4]], dtype)
+    found = streaming.stream(function, scales, place(x), (3, 2), dtype)
+    assert isinstance(found, jax.Array) and found.dtype == dtype
+    assert shapes == [(4096, 2)] * 3
+    np.testing.assert_array_equal(found, x[..., None, :] * scales)
+    doubled = jax.jit(lambda y: 2 * y, donate_argnums=0)(found)
+    np.testing.assert_array_equal(doubled, 2 * x[..., None, :] * scales)
 
 
 @given(st.integers(1, 7), st.integers(1, 4), st.integers(0, 1000))

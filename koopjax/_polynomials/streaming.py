@@ -1,0 +1,48 @@
+"""Filling a large result on a CPU, a cache-sized piece at a time.
+
+Most of the time of a large evaluation goes to the first touch of the result's memory pages. NumPy
+asks the system for huge pages and XLA does not, so the pieces are gathered in NumPy's memory,
+which JAX then adopts without a copy. Every large batch also shares one compiled program.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from koopjax._checks import is_staging, is_traced
+from koopjax._compiling import on_cpu
+
+PIECE = 2**22
+"""Bytes of the result in one piece."""
+
+RECYCLED = 2**25
+"""Bytes up to which the allocator hands out memory that has been touched before."""
+
+_FEWEST = 2**12  # States in a piece. With fewer, reading the coefficients again costs too much.
+_ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
+
+
+def stream(
+    function: Callable[[Any, Any], Array], shared: Any, x: Any, shape: tuple[int, ...], dtype: Any
+) -> Array:
+    """`function(shared, x)`, which gives an array of `shape` and `dtype` for each of the states."""
+    count, row = math.prod(x.shape[:-1]), math.prod(shape) * np.dtype(dtype).itemsize
+    size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.itemsize))))
+    unsuited = not size * row < RECYCLED < count * row
+    if unsuited or is_traced(shared, x) or is_staging() or not on_cpu() or jax.device_count() > 1:
+        return function(shared, x)
+    states = np.asarray(x).reshape(count, -1)
+    memory = np.empty(count * row + _ALIGNMENT, np.uint8)
+    result = memory[-memory.ctypes.data % _ALIGNMENT :][: count * row].view(dtype)
+    result = result.reshape(count, *shape)
+    starts = [*range(0, count - size, size), count - size]  # The last overlaps the one before.
+    pieces = (function(shared, states[start : start + size]) for start in starts)
+    piece = next(pieces)
+    for start in starts:
+        following = next(pieces, piece)  # It is computed while this one is copied.
+        result[start : start + size], piece = piece, following
+    return jax.device_put(result.reshape(*x.shape[:-1], *shape), may_alias=True)
