@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import DTypeLike
 
 MEMORY_LIMIT = 8 * 10**9
@@ -21,7 +22,7 @@ def is_traced(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on known values."""
-    return is_traced(jax.device_put(0.0))
+    return is_traced(checkpoint_name(np.float32(0), ""))  # The cheapest operation there is.
 
 
 def nan_unless(ok: Array, value: Array) -> Array:
