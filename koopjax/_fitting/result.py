@@ -97,7 +97,7 @@ class FitResult:
         lines.append(
             f"SSE {self.sse:.8g} from {problem.data.counts.sum():,} values"
             + (f" in {runs:,} runs" if runs > 1 else "")
-            + f", {problem.unknowns:,} unknowns"
+            + f", {problem.unknowns:,} unknown{'s' * (problem.unknowns > 1)}"
         )
         lines.append("Converged." if self.converged else f"NOT CONVERGED: {self.message}.")
         if self.inseparable:

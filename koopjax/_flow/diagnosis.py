@@ -35,7 +35,8 @@ _EXPLANATIONS = {
     "chaos": (
         "the solution is too sensitive to its initial state (chaos, or an instability) for so long "
         "a horizon",
-        "Shorten the horizon or loosen tol. Beyond it, only statistics of the motion have meaning.",
+        "Shorten the horizon, loosen tol, or keep the states away from unstable equilibria. In "
+        "chaos, only statistics of the motion have meaning beyond that time.",
     ),
     "dimension": (
         "too many dimensions: {dimension} of them allow order {order} at most, which does not "

@@ -209,4 +209,5 @@ def flow_map(
     legs = sum(len(s.edges) - 1 for s in planned.stages), max(s.leg_order for s in planned.stages)
     facts = [np.asarray(a, dtype) for a in (*box, ts, t0, target.tol[:m], error)]
     facts.append(np.array(legs, np.int32))
-    return _on_device(*facts, polynomials, recipe.write(dynamics, stages, position, target))
+    again = recipe.write(dynamics, stages, planned.guides, position, target)
+    return _on_device(*facts, polynomials, again)

@@ -15,7 +15,7 @@ from koopjax._flow import schedules
 from koopjax._flow.chain import Chain, group_outputs
 from koopjax._flow.dynamics import Dynamics
 from koopjax._flow.legs import Schedule, replay
-from koopjax._flow.stages import Stage, box_around, guides
+from koopjax._flow.stages import Stage, box_around
 from koopjax._flow.target import Target
 from koopjax._polynomials.indices import as_terms
 from koopjax._polynomials.legendre import lift
@@ -38,6 +38,7 @@ class Recipe:
     places: Any  # (T,) ...and its place among that stage's outputs.
     grouping: Any  # The chain's blocks and slots.
     box: Any  # (2, m) The first one.
+    guides: Any  # (count, m) Points of the cube whose images place the later boxes.
     least: Any  # (m,)
     gross: Any  # (m,)
     order: int = dataclasses.field(metadata={"static": True})
@@ -53,7 +54,11 @@ def serving_both(one: list[Stage], other: list[Stage]) -> list[Stage]:
 
 
 def write(
-    dynamics: Dynamics, stages: Sequence[Stage], position: np.ndarray, target: Target
+    dynamics: Dynamics,
+    stages: Sequence[Stage],
+    guides: np.ndarray,
+    position: np.ndarray,
+    target: Target,
 ) -> Recipe:
     """The recipe that repeats `stages`."""
     routes = [
@@ -80,6 +85,7 @@ def write(
         np.concatenate([p[:-1] for p in places])[position],
         group_outputs(owner),
         stages[0].box.astype(dtype),
+        guides.astype(dtype),
         target.aim(1.0, 1.0, differentiable=True).least.astype(dtype),
         np.maximum(_GROSS * target.scale, 100 * target.state_tol).astype(dtype),
         max(stage.order for stage in stages),
@@ -99,7 +105,7 @@ def rebuild(recipe: Recipe, like: Chain, params: Any) -> Chain:
 
 @compiled
 def _rebuild(recipe: Recipe, like: Chain, nodes: Projector, for_legs: Projector) -> Chain:
-    nodes, first = lax.optimization_barrier((nodes, guides(recipe.box.shape[1])))
+    nodes, first = lax.optimization_barrier((nodes, recipe.guides))
     count, basis = len(recipe.fresh), lift(nodes.nodes, nodes.indices)
 
     def on(box: Array, points: Array) -> Array:
@@ -123,7 +129,7 @@ def _rebuild(recipe: Recipe, like: Chain, nodes: Projector, for_legs: Projector)
         return images, (box, rows, lax.stop_gradient(errors.sum(0) + misfit))
 
     steps = recipe.schedule, recipe.directions, recipe.fresh, recipe.ends
-    _, (boxes, rows, errors) = lax.scan(stage, first.T.astype(recipe.box.dtype), steps)
+    _, (boxes, rows, errors) = lax.scan(stage, first.T, steps)
     table = rows[recipe.owner, recipe.places, : like.table.shape[1]]
     table = nan_unless((errors.sum(0) <= recipe.gross).all(), table)
     links, dtype = rows[jnp.arange(count), recipe.ends], like.table.dtype

@@ -21,6 +21,13 @@ def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
     return points
 
 
+def around(points: np.ndarray, count: int, distances: np.ndarray, seed: int) -> np.ndarray:
+    """`count` points of the cube, each about one of the `distances` from one of the `points`."""
+    rng, centres = np.random.default_rng(seed), np.resize(points, (count, points.shape[1]))
+    offsets = rng.normal(size=centres.shape) * rng.choice(distances, (count, 1))
+    return np.clip(centres + offsets, -1, 1)
+
+
 def in_box(points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Points of the cube, `(N, m)`, moved to a box."""
     return np.clip((lower + upper) / 2 + (upper - lower) / 2 * points, lower, upper)

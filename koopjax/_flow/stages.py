@@ -22,6 +22,10 @@ from koopjax._polynomials.projection import grid
 
 HIGHEST_ORDER = 100
 
+SLACK = 1e-3
+"""The share of its width by which a later box grows even across zero, where a state that rests
+there errs to either side. The outermost Gauss nodes lie further in, so they do not cross."""
+
 
 class Stage(NamedTuple):
     course: Course
@@ -34,14 +38,10 @@ class Stage(NamedTuple):
     leg_order: int
 
 
-def guides(dimension: int) -> np.ndarray:
-    """The points of the first box whose images place all the later ones."""
-    return cube_points(dimension, 4096, 1)
-
-
 def box_around(images: Any, least: Any, xp: Any) -> Any:
     """A stage's box, `(2, m)`, from where the guides are, `(count, m)`."""
-    return xp.stack(pad_box(images.min(0), images.max(0), 0.03, least, xp))
+    lower, upper = pad_box(images.min(0), images.max(0), 0.03, least, xp)
+    return xp.stack([lower - SLACK * (upper - lower), upper + SLACK * (upper - lower)])
 
 
 def first_order(dimension: int) -> int:
@@ -63,6 +63,7 @@ class Stager:
     aim: Aim
     share: float  # Of the tolerance, for the error of projecting.
     effort: Effort
+    guides: np.ndarray  # Points of the cube. Their images, from the first box, place the others.
     leg_order: int = 0
 
     def plan(self, box: np.ndarray, single: bool) -> list[Stage]:
@@ -74,7 +75,7 @@ class Stager:
         sizes = (max(280, 150 * m), min(400 * m, LARGEST_BASIS), LARGEST_BASIS)
         ladder = sorted({min(highest_order(m, min(n, LARGEST_BASIS)), 32) for n in sizes})
         stages: list[Stage] = []
-        images, now, span = in_box(guides(m), *box), 0.0, self.course.span
+        images, now, span = in_box(self.guides, *box), 0.0, self.course.span
         reach, mark = span / 2, (now, self.effort.left)
         while now < span:
             end, error = self._longest(box, ladder[0], now, reach)

@@ -54,6 +54,7 @@ def test_chaos_is_refused_and_a_shorter_horizon_is_not():
         ("singularity", kj.solve, (lambda x, _: -1 / x, [1.0], [1]), None),
         ("singularity", kj.solve, (lambda x, _: jnp.log(x), [-1.0], [1]), None),
         ("kink", kj.flow_map, (kinked, [-1, -1], [1, 1], [5]), 1e-8),
+        ("chaos", kj.flow_map, (lambda x, _: 5 * x * (1 - x), [0], [1], [5]), 1e-6),
         ("stiffness", kj.solve, (robertson, [1, 0, 0], [1e5]), 1e-8),
         ("dimension", kj.flow_map, (ring, -np.ones(16), np.ones(16), [3]), 1e-8),
         ("float32", kj.solve, (pendulum, np.float32([1, 0]), [3]), 1e-8),
