@@ -110,6 +110,16 @@ class Contest:
         curve = tuple(sorted((error, seconds / self.row.count) for error, seconds in results))
         return Result({"tol": TARGET}, *results[0], curve=curve)
 
+    def formula(self) -> Result:
+        """`propagate` on one box around the motion, at the lowest order that meets the target."""
+        f, params, m = self.problem.f, self.problem.params, self.x0.shape[1]
+        paths = truth(f, self.sample[: 2**m], np.linspace(0, self.problem.until, 200), params)
+        for order in range(1, 16):
+            model = kj.assemble(f, kj.Basis(paths.min((0, 1)), paths.max((0, 1)), order), params)
+            if (error := self.error(kj.propagate(model, self.sample, self.ts))) <= TARGET:
+                break
+        return Result({"order": order}, error, best_time(kj.propagate, model, self.x0, self.ts))
+
     def _loosest(self, run) -> tuple[float, float, list]:
         """The loosest tolerance that meets the target, its error, and a work-precision curve."""
         error = functools.cache(lambda tol: self.error(run(tol)))
@@ -127,7 +137,9 @@ class Contest:
                 curve = [(e, best_time(run, t, self.sample) / seconds) for e, t in points]
                 best = seconds, {"tol": tol, "method": method}, error, curve
         _, setting, error, curve = best
-        trials = {c: self.solver("diffrax", **setting, chunk=c) for c in (128, 1024, None)}
+        trials = {
+            c: self.solver("diffrax", **setting, chunk=c) for c in (128, 1024, 8192, len(self.part))
+        }
         chunk = min(trials, key=lambda c: best_time(trials[c], self.part))
         warm = best_time(trials[chunk], self.x0)
         curve = tuple((e, share * warm / self.row.count) for e, share in curve)
@@ -138,7 +150,7 @@ class Contest:
             return peers.heyoka_states(self.solver("heyoka", tol=tol, width=16)(self.sample))
 
         tol, error, points = self._loosest(run)
-        trials = {w: self.solver("heyoka", tol=tol, width=w) for w in (8, 16, 32, 64)}
+        trials = {w: self.solver("heyoka", tol=tol, width=w) for w in (8, 16, 32, 64, 128)}
         width = min(trials, key=lambda w: best_time(trials[w], self.part))
         curve = tuple(
             (
@@ -167,14 +179,19 @@ class Contest:
         return best
 
     def writing(self) -> float:
-        """The time to read the states and write an array of the output's size."""
+        """The time to write an array of the output's size, in JAX or in NumPy if that is less."""
         scales = np.ones((len(self.ts), 1))
-        return best_time(jax.jit(lambda x, scales: x[:, None] * scales), self.x0, scales)
+        seconds = best_time(jax.jit(lambda x, scales: x[:, None] * scales), self.x0, scales)
+        if jax.default_backend() != "cpu":
+            return seconds
+        return min(seconds, best_time(np.ones, (len(self.ts), *self.x0.shape)))
 
 
 def measure(row: Row) -> dict:
     contest = Contest(row)
     results = {"koopjax": contest.koopjax(), "writing": contest.writing()}
+    if row.problem == "weak" and row.times == 1:  # Where the formula alone will do.
+        results["`propagate`"] = contest.formula()
     for name in ("diffrax", "heyoka"):
         if peers.installed(name):
             results[name] = getattr(contest, name)()
@@ -212,12 +229,15 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
         def cells(show, names, found=found):
             return [show(found[name]) if name in found else "missing" for name in names]
 
-        ratios = cells(
-            lambda peer, ours=ours: f"{peer.warm / ours.warm:,.1f}x", ["heyoka", "diffrax"]
-        )
-        warm.append(
-            [row.title, f"{1e3 * ours.warm:.1f} ms", f"{1e3 * found['writing']:.1f} ms", *ratios]
-        )
+        def over(own, cells=cells):
+            return cells(lambda peer: f"{peer.warm / own.warm:,.1f}x", ["heyoka", "diffrax"])
+
+        ratios, writing = over(ours), f"{1e3 * found['writing']:.1f} ms"
+        warm.append([row.title, f"{1e3 * ours.warm:.1f} ms", writing, *ratios])
+        if raw := found.get("`propagate`"):
+            warm.append(
+                ["the same, by `propagate`", f"{1e3 * raw.warm:.1f} ms", writing, *over(raw)]
+            )
         seconds = cells(lambda result: f"{result.first:.1f} s", ["koopjax", "diffrax", "heyoka"])
         even = cells(functools.partial(break_even, ours, count=row.count), ["diffrax", "heyoka"])
         first.append([row.title, *seconds, *even])

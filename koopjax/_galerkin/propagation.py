@@ -14,6 +14,7 @@ from koopjax._galerkin.basis import Basis, is_valid, state_matrix
 from koopjax._galerkin.exponential import exponential_rows
 from koopjax._polynomials import kernels
 from koopjax._polynomials.indices import as_terms
+from koopjax._polynomials.streaming import stream
 
 
 def propagate(model: Model, x0: Any, ts: Any, *, steps: int = 1) -> Array:
@@ -50,7 +51,10 @@ def propagate(model: Model, x0: Any, ts: Any, *, steps: int = 1) -> Array:
     # Two programs, so that a new batch shape or leg count does not compile the exponential again.
     coefficients = _leg_coefficients(model.basis, model.K, model.H, ts, steps, steps > 1, dtype)
     if steps == 1:
-        return evaluate_at_times(model.basis, coefficients, x0)
+        series = model.basis, coefficients
+        return stream(
+            lambda s, x: evaluate_at_times(*s, x), series, x0, coefficients.shape[:2], dtype
+        )
     return _evaluate_legs(model.basis, coefficients, x0, steps)
 
 

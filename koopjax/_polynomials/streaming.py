@@ -31,7 +31,7 @@ def stream(
 ) -> Array:
     """`function(shared, x)`, which gives an array of `shape` and `dtype` for each of the states."""
     count, row = math.prod(x.shape[:-1]), math.prod(shape) * np.dtype(dtype).itemsize
-    size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.itemsize))))
+    size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.dtype.itemsize))))
     unsuited = not size * row < RECYCLED < count * row
     if unsuited or is_traced(shared, x) or is_staging() or not on_cpu() or jax.device_count() > 1:
         return function(shared, x)
