@@ -127,23 +127,29 @@ class Contest:
         return tol, error(tol), [(error(t), t) for t in (300 * tol, tol, tol / 1000)]
 
     def diffrax(self) -> Result:
-        best = None
+        trials = []
         for method in ("Tsit5", "Dopri8"):
             # The tolerance is an argument here, so that the search compiles once.
             run = jax.jit(lambda tol, x, m=method: self.solver("diffrax", tol=tol, method=m)(x))
             tol, error, points = self._loosest(lambda tol, run=run: run(tol, self.sample))
-            seconds = best_time(run, tol, self.sample)
-            if best is None or seconds < best[0]:
-                curve = [(e, best_time(run, t, self.sample) / seconds) for e, t in points]
-                best = seconds, {"tol": tol, "method": method}, error, curve
-        _, setting, error, curve = best
-        trials = {
-            c: self.solver("diffrax", **setting, chunk=c) for c in (128, 1024, 8192, len(self.part))
-        }
-        chunk = min(trials, key=lambda c: best_time(trials[c], self.part))
-        warm = best_time(trials[chunk], self.x0)
-        curve = tuple((e, share * warm / self.row.count) for e, share in curve)
-        return Result(setting | {"chunk": chunk}, error, warm, curve=curve)
+            curve = np.array([(e, best_time(run, t, self.sample)) for e, t in points])
+            for chunk in (128, 1024, 8192, len(self.part)):
+                setting = {"tol": tol, "method": method, "chunk": chunk}
+                solve = self.solver("diffrax", **setting)
+                trials.append((best_time(solve, self.part), solve, setting, error, curve))
+        _, solve, setting, error, curve = min(trials, key=lambda trial: trial[0])
+        warm = best_time(solve, self.x0)
+        curve[:, 1] *= warm / self.row.count / curve[1, 1]
+        return Result(setting, error, warm, curve=tuple(map(tuple, curve)))
+
+    def unchunked(self, chunked: Result) -> Result:
+        """diffrax as most people call it, with one `vmap` over the whole batch."""
+        setting = chunked.setting | {"chunk": None}
+        solve = self.solver("diffrax", **setting).lower(self.x0).compile()
+        start = time.perf_counter()
+        ys = solve(self.x0).block_until_ready()
+        seconds = time.perf_counter() - start
+        return Result(setting, self.error(ys), seconds)
 
     def heyoka(self) -> Result:
         def run(tol):
@@ -195,6 +201,8 @@ def measure(row: Row) -> dict:
     for name in ("diffrax", "heyoka"):
         if peers.installed(name):
             results[name] = getattr(contest, name)()
+    if "diffrax" in results:
+        results["diffrax, unchunked"] = contest.unchunked(results["diffrax"])
     if peers.installed("heyoka") and row.times == 1:
         results["Taylor map"] = contest.taylor_map()
     for name in ("koopjax", "diffrax", "heyoka"):
@@ -216,12 +224,17 @@ def break_even(ours: Result, theirs: Result, count: int) -> str:
     )
 
 
+def _ratio(peer: Result, ours: Result) -> str:
+    ratio = peer.warm / ours.warm
+    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.1f}x"
+
+
 def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
     warm = [["Case", "koopjax", "Writing the output", "Over heyoka", "Over diffrax"]]
     first = [
         ["Case", "koopjax", "diffrax", "heyoka", "Even with diffrax at", "Even with heyoka at"]
     ]
-    settings = [["Case", "Solver", "Setting", "Error", "Warm time"]]
+    settings = [["Case", "Solver", "Setting", "Error", "Warm time", "Over koopjax's"]]
     headline = [["Case", "Over diffrax", "Breaks even at", "Over heyoka", "Breaks even at"]]
     for row, found in results.items():
         ours = found["koopjax"]
@@ -230,7 +243,7 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
             return [show(found[name]) if name in found else "missing" for name in names]
 
         def over(own, cells=cells):
-            return cells(lambda peer: f"{peer.warm / own.warm:,.1f}x", ["heyoka", "diffrax"])
+            return cells(lambda peer: _ratio(peer, own), ["heyoka", "diffrax"])
 
         ratios, writing = over(ours), f"{1e3 * found['writing']:.1f} ms"
         warm.append([row.title, f"{1e3 * ours.warm:.1f} ms", writing, *ratios])
@@ -250,8 +263,8 @@ def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
                     if value is not None
                 )
                 setting += f", built in {result.first:.1f} s" * (name == "Taylor map")
-                cell = f"{1e3 * result.warm:,.1f} ms"
-                settings.append([row.title, name, setting, f"{result.error:.1e}", cell])
+                cell, ratio = f"{1e3 * result.warm:,.1f} ms", _ratio(result, ours)
+                settings.append([row.title, name, setting, f"{result.error:.1e}", cell, ratio])
     return {"warm": warm, "first": first, "settings": settings, "headline": headline}
 
 

@@ -1,6 +1,7 @@
 """A flow map as data: a chain of polynomials, each on its own box, and its evaluation."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -58,8 +59,12 @@ def evaluate(chain: Chain, x0: Any) -> Array:
 
 
 def _evaluate(chain: Chain, x0: Array) -> Array:
-    count, k, n = chain.table.shape
     x0 = x0.astype(jnp.result_type(x0, chain.table))
+    return kernels.by_time(functools.partial(_outputs, chain), x0, len(chain.table))
+
+
+def _outputs(chain: Chain, x0: Array) -> Array:
+    _, k, n = chain.table.shape
     if len(chain.boxes) == 1:
         table, (lower, upper) = chain.table.reshape(-1, n), chain.boxes[0]
         ys = kernels.evaluate(chain.terms, table, x0, lower, upper, tuple(chain.limits))
@@ -69,7 +74,7 @@ def _evaluate(chain: Chain, x0: Array) -> Array:
         ys = batching.keep_sharding(
             lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
         )
-    return _spoil_tangents(ys, x0).reshape(*x0.shape[:-1], count, k)
+    return _spoil_tangents(ys, x0)
 
 
 _for_few, _for_many = compiled(_evaluate), compiled(_evaluate, WIDE)

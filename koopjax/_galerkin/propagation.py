@@ -73,7 +73,9 @@ def evaluate_at_times(basis: Basis, coefficients: Array, x0: Array) -> Array:
     T, k, n = coefficients.shape
     if x0.size * T == 0:
         return jnp.zeros((*x0.shape[:-1], T, k), x0.dtype)
-    return _evaluate(basis, coefficients.reshape(T * k, n), x0).reshape(*x0.shape[:-1], T, k)
+    return kernels.by_time(
+        functools.partial(_evaluate, basis, coefficients.reshape(T * k, n)), x0, T
+    )
 
 
 @functools.partial(jax.jit, static_argnames="steps")

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,6 +42,13 @@ def evaluate(
     return batching.keep_sharding(function, shared, x.astype(dtype))
 
 
+def by_time(evaluate: Callable[[Array], Array], x: Array, times: int) -> Array:
+    """`evaluate`, from states `(..., m)` to `(..., T k)`, with its result as `(..., T, k)`."""
+    # XLA copies a whole result to give it an axis of length one, so add that axis beforehand.
+    y = evaluate(x[..., None, :] if times == 1 else x)
+    return y.reshape(*x.shape[:-1], times, y.shape[-1] // times)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array) -> Array:
     k, m = len(shared[0]), x.shape[-1]
@@ -55,7 +63,8 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     def run(shared: tuple[Array, Array], x: Array) -> Array:
         return kernel(terms, shared[0], x, shared[1], unit)
 
-    if not on_cpu():
+    one_time = x.shape[-2:-1] == (1,)  # See `by_time`: no reshape follows.
+    if not on_cpu() or (one_time and kernel is fused.across_outputs):
         return run(shared, x)
     # Short inner loops vectorise badly. So merge the batch's axes where no sharding is at stake,
     # and put the loop in a branch, where the caller's reshape cannot be fused into it.

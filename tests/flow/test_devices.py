@@ -125,6 +125,14 @@ def test_ten_million_states_need_little_beyond_the_input_and_the_output(flow, ch
         assert compiled.memory_analysis().temp_size_in_bytes < 300e6
 
 
+def test_a_single_time_costs_no_copy_of_the_result():
+    model = kj.assemble(duffing, kj.Basis([-1, -1], [1, 1], 3))
+    lowered = jax.jit(kj.propagate).lower(
+        model, jax.ShapeDtypeStruct((10**7, 2), float), np.ones(1)
+    )
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 1e6
+
+
 def test_a_gradient_over_ten_thousand_legs_keeps_only_the_states_between_them():
     ts = 0.01 * np.arange(10_001)
     drive = kj.Signal(ts, np.ones_like(ts), "hold")
