@@ -11,9 +11,6 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import DTypeLike
 
-MEMORY_LIMIT = 8 * 10**9
-"""The most working memory, in bytes, that one assembly may ask for."""
-
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value in `trees` belongs to a JAX transformation, and so may be unknown."""
@@ -120,17 +117,3 @@ def as_times(name: str, value: Any, dtype: DTypeLike = float) -> Any:
 def describe_count(count: int) -> str:
     """A count for a message, however large."""
     return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
-
-
-def describe_memory(size: int) -> str:
-    """A number of bytes for a message, however large."""
-    return f"{size / 1e9:,.1f} GB" if size < 10**18 else f"{Decimal(size) / 10**9:.1e} GB"
-
-
-def require_memory(task: str, size: int, remedy: str) -> None:
-    """Refuse a `task` that needs more than `MEMORY_LIMIT` bytes."""
-    if size > MEMORY_LIMIT:
-        raise ValueError(
-            f"{task} would need about {describe_memory(size)} of memory, and the limit is "
-            f"{describe_memory(MEMORY_LIMIT)}. {remedy}"
-        )

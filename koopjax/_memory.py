@@ -1,12 +1,30 @@
-"""Refusing, before any work, a result that could not fit in memory."""
+"""Refusing, before any work, a task or a result that could not fit in memory."""
 
 import contextlib
 import functools
 import math
 import os
+from decimal import Decimal
 from pathlib import Path
 
 import jax
+
+MEMORY_LIMIT = 8 * 10**9
+"""The most working memory, in bytes, that one assembly may ask for."""
+
+
+def describe_memory(size: int) -> str:
+    """A number of bytes for a message, however large."""
+    return f"{size / 1e9:,.1f} GB" if size < 10**18 else f"{Decimal(size) / 10**9:.1e} GB"
+
+
+def require_memory(task: str, size: int, remedy: str) -> None:
+    """Refuse a `task` that needs more than `MEMORY_LIMIT` bytes."""
+    if size > MEMORY_LIMIT:
+        raise ValueError(
+            f"{task} would need about {describe_memory(size)} of memory, and the limit is "
+            f"{describe_memory(MEMORY_LIMIT)}. {remedy}"
+        )
 
 
 @functools.cache
@@ -28,7 +46,7 @@ def require_room(shape: tuple[int, ...], itemsize: int) -> None:
     size = math.prod(shape) * itemsize
     if size > 2**26 and size > _capacity():
         raise MemoryError(
-            f"a result of shape {shape} would take {size / 1e9:,.1f} GB, and there is only "
-            f"{_capacity() / 1e9:,.1f} GB of memory. Ask for fewer times, or plan once with "
-            "flow_map and call the flow on chunks of the states."
+            f"a result of shape {shape} would take {describe_memory(size)}, and there is only "
+            f"{describe_memory(int(_capacity()))} of memory. Ask for fewer times, or plan once "
+            "with flow_map and call the flow on chunks of the states."
         )

@@ -203,4 +203,5 @@ def _most_stretched(chain: Chain, box: np.ndarray, target: Target, seed: int) ->
         return gap / np.linalg.norm(pair[1] - points, axis=1)
 
     # NaN sorts last, so a point that gets no value counts as the most sensitive.
-    return np.vstack(points)[np.argsort(np.concatenate([*map(stretch, points)]))[-512:]]
+    ranking = np.argsort(np.concatenate([*map(stretch, points)]))
+    return points.reshape(len(ranking), -1)[ranking[-512:]]

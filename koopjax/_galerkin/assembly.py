@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import as_count, describe_count, is_traced, nan_unless, require_memory
+from koopjax._checks import as_count, describe_count, is_traced, nan_unless
 from koopjax._galerkin import contraction
 from koopjax._galerkin.basis import Basis, centre_and_radius, is_valid, state_matrix
 from koopjax._galerkin.closure import Closure
@@ -20,6 +20,7 @@ from koopjax._galerkin.polynomial import (
     exact_projection,
     with_params,
 )
+from koopjax._memory import require_memory
 from koopjax._polynomials.quadrature import box_grid
 
 MAX_NODES = 4096

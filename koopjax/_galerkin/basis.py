@@ -10,14 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import (
-    as_box,
-    as_count,
-    as_states,
-    describe_count,
-    describe_memory,
-    nan_unless,
-)
+from koopjax._checks import as_box, as_count, as_states, describe_count, nan_unless
+from koopjax._memory import describe_memory
 from koopjax._polynomials.indices import basis_size, highest_order, total_degree
 from koopjax._polynomials.legendre import lift, norms
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import as_real, is_traced, require_memory
+from koopjax._checks import as_real, is_traced
 from koopjax._compiling import compiled
 from koopjax._galerkin.basis import Basis, centre_and_radius
+from koopjax._memory import require_memory
 from koopjax._polynomials.indices import Terms, as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix
 
