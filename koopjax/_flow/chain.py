@@ -55,7 +55,7 @@ def evaluate(chain: Chain, x0: Any) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
     if x0.size < 2**14:
         return _for_few(chain, x0)
-    return stream(_for_many, chain, x0, chain.table.shape[:2], jnp.result_type(x0, chain.table))
+    return stream(_for_many, chain, x0, len(chain.table) * chain.table.shape[1])
 
 
 def _evaluate(chain: Chain, x0: Array) -> Array:

@@ -104,7 +104,7 @@ def _advance(
             accept = active & (error <= jnp.where(shortest, 1e4, 1))
             proposal = size * jnp.clip(0.9 * error ** (-1 / 8), 0.1, 6)
             keep = ~active | (accept & final & (proposal > size) & (proposal < h))
-            steps = steps + (active & ~(accept & final))
+            steps = jnp.where(active & ~(accept & final), steps + 1, steps)
             alive = alive & ~(active & shortest & ~accept) & (steps <= allowed)
             x = jnp.where(accept[None], y, x)
             lanes = _Lanes(

@@ -51,10 +51,8 @@ def propagate(model: Model, x0: Any, ts: Any, *, steps: int = 1) -> Array:
     # Two programs, so that a new batch shape or leg count does not compile the exponential again.
     coefficients = _leg_coefficients(model.basis, model.K, model.H, ts, steps, steps > 1, dtype)
     if steps == 1:
-        series = model.basis, coefficients
-        return stream(
-            lambda s, x: evaluate_at_times(*s, x), series, x0, coefficients.shape[:2], dtype
-        )
+        series, outputs = (model.basis, coefficients), len(ts) * len(model.H)
+        return stream(lambda series, x: evaluate_at_times(*series, x), series, x0, outputs)
     return _evaluate_legs(model.basis, coefficients, x0, steps)
 
 

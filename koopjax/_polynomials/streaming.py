@@ -26,23 +26,25 @@ _FEWEST = 2**12  # States in a piece. With fewer, reading the coefficients again
 _ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
 
 
-def stream(
-    function: Callable[[Any, Any], Array], shared: Any, x: Any, shape: tuple[int, ...], dtype: Any
-) -> Array:
-    """`function(shared, x)`, which gives an array of `shape` and `dtype` for each of the states."""
-    count, row = math.prod(x.shape[:-1]), math.prod(shape) * np.dtype(dtype).itemsize
+def stream(function: Callable[[Any, Any], Array], shared: Any, x: Any, outputs: int) -> Array:
+    """`function(shared, x)`, which gives an array of `outputs` numbers for each of the states."""
+    count, row = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
     size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.dtype.itemsize))))
     unsuited = not size * row < RECYCLED < count * row
     if unsuited or is_traced(shared, x) or is_staging() or not on_cpu() or jax.device_count() > 1:
         return function(shared, x)
     states = np.asarray(x).reshape(count, -1)
-    memory = np.empty(count * row + _ALIGNMENT, np.uint8)
-    result = memory[-memory.ctypes.data % _ALIGNMENT :][: count * row].view(dtype)
-    result = result.reshape(count, *shape)
     starts = [*range(0, count - size, size), count - size]  # The last overlaps the one before.
     pieces = (function(shared, states[start : start + size]) for start in starts)
     piece = next(pieces)
+    result = _aligned((count, *piece.shape[1:]), piece.dtype)
     for start in starts:
         following = next(pieces, piece)  # It is computed while this one is copied.
         result[start : start + size], piece = piece, following
-    return jax.device_put(result.reshape(*x.shape[:-1], *shape), may_alias=True)
+    return jax.device_put(result.reshape(*x.shape[:-1], *piece.shape[1:]), may_alias=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

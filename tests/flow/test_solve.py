@@ -183,3 +183,16 @@ def test_under_a_transformation_it_points_to_flow_map(call):
 def test_bad_input_names_the_cause(f, x0, kind, words):
     with pytest.raises(kind, match=words):
         kj.solve(f, x0, [1.0])
+
+
+def test_strict_promotion_rules_are_obeyed():
+    def field(x, k):
+        return -k * x**2
+
+    ts = np.linspace(0, 2, 6)
+    ys = (1 / (1 + 0.7 * ts))[:, None]
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        flow = kj.flow_map(field, [0.5], [1.0], ts, 0.7)
+        np.testing.assert_allclose(flow([1.0], 0.7), ys, atol=1e-8)
+        np.testing.assert_allclose(kj.solve(field, [1.0], ts, 0.7).ys, ys, atol=1e-8)
+        assert kj.fit(field, ts, ys, 0.3).params == pytest.approx(0.7, rel=1e-6)

@@ -79,7 +79,7 @@ def test_streaming_in_pieces_changes_nothing(monkeypatch, place, batch, dtype):
         return jnp.asarray(x)[..., None, :] * scales
 
     scales = np.array([[1], [2], [4]], dtype)
-    found = streaming.stream(function, scales, place(x), (3, 2), dtype)
+    found = streaming.stream(function, scales, place(x), 6)
     assert isinstance(found, jax.Array) and found.dtype == dtype
     assert shapes == [(4096, 2)] * 3
     np.testing.assert_array_equal(found, x[..., None, :] * scales)
