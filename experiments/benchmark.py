@@ -61,6 +61,7 @@ class Result(NamedTuple):
     error: float
     warm: float  # Seconds for the whole batch.
     first: float = math.nan
+    fixed: float = math.nan  # The part of a first call that does not depend on the batch.
     curve: tuple = ()  # Pairs of an error and seconds a state.
 
 
@@ -208,7 +209,12 @@ def measure(row: Row) -> dict:
     for name in ("koopjax", "diffrax", "heyoka"):
         if name in results:
             first = in_fresh_process(first_call, name, row, results[name].setting)
-            results[name] = results[name]._replace(first=first)
+            fixed = first - results[name].warm
+            if name != "koopjax":  # The noise in a peer's long run would swamp that difference.
+                few = row._replace(count=CHECKED)
+                fixed = in_fresh_process(first_call, name, few, results[name].setting)
+                fixed -= results[name].warm * CHECKED / row.count
+            results[name] = results[name]._replace(first=first, fixed=fixed)
     for name, result in results.items():
         print(f"{row.title}: {name}: {result}", file=sys.stderr, flush=True)
     return results
@@ -216,7 +222,7 @@ def measure(row: Row) -> dict:
 
 def break_even(ours: Result, theirs: Result, count: int) -> str:
     """The batch from which a first call of koopjax takes less time than the peer's."""
-    extra = (ours.first - ours.warm) - max(theirs.first - theirs.warm, 0)
+    extra = ours.fixed - theirs.fixed
     if theirs.warm <= ours.warm:
         return "never"
     return (
@@ -226,7 +232,7 @@ def break_even(ours: Result, theirs: Result, count: int) -> str:
 
 def _ratio(peer: Result, ours: Result) -> str:
     ratio = peer.warm / ours.warm
-    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.1f}x"
+    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:#.2g}x"
 
 
 def tables(results: dict[Row, dict]) -> dict[str, list[list[str]]]:
