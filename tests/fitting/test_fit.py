@@ -218,11 +218,13 @@ def test_the_objective_is_pure_and_differentiable(compilations):
     both = jax.jit(
         jax.value_and_grad(lambda rate, x0: cost({"rate": rate, "size": 2.0}, x0), (0, 1))
     )
-    value, slopes = both(1.1, jnp.array([0.3]))
-    assert both(0.5, jnp.array([0.4]))[0] == pytest.approx(expected(0.5), rel=1e-8)
-    assert value == pytest.approx(expected(1.1, 0.3), rel=1e-6)  # At twice the planned rate.
-    differences = scipy.optimize.approx_fprime([1.1, 0.3], lambda v: expected(*v))
-    np.testing.assert_allclose(np.hstack(slopes), differences, rtol=1e-5)
+    # At the planned values, and at twice the planned rate.
+    for point, share in ((np.array([0.5, 0.4]), 1e-8), (np.array([1.1, 0.3]), 1e-6)):
+        value, slopes = both(point[0], point[1:])
+        assert value == pytest.approx(expected(*point), rel=share)
+        exact_slopes = [expected(*point + 1e-20j * axis).imag / 1e-20 for axis in np.eye(2)]
+        error = np.linalg.norm(np.hstack(slopes) - exact_slopes)
+        assert error < 10 * share * np.linalg.norm(exact_slopes)
     values = jax.vmap(lambda rate: cost({"rate": rate, "size": 2.0}))(jnp.array([0.8, 500.0]))
     assert values[0] == pytest.approx(expected(0.8), rel=1e-7) and np.isnan(values[1])
     found = kj.fit(logistic, TS, YS, GUESS)

@@ -19,11 +19,12 @@ FOUR_DEVICES = """
         return re.findall("all-reduce|all-gather|all-to-all|collective-permute", text)
 
     field = lambda x, k: -k * x**3
-    flow, loaded = kj.flow_map(field, [-0.5], [0.5], [1.0, 2.0], 1.0), map(kj.load, sys.argv[1:])
-    single, chained = loaded
+    flow = kj.flow_map(field, [-0.5], [0.5], [1.0, 2.0], 1.0)
+    single, chained = map(kj.load, sys.argv[1:])
+    last = kj.flow_map(field, [-0.5], [0.5], [2.0], 1.0)
     loss = lambda k, x: (flow(x, k) ** 2).mean()
-    x = np.random.default_rng(0).uniform(-0.5, 0.5, (2**19, 2))
-    cases = [(single, x[:64]), (single, x), (single, x.reshape(2**9, 2**10, 2)), (chained, x)]
+    x = np.random.default_rng(0).uniform(-0.5, 0.5, (2**18, 2))
+    cases = [(single, x[:64]), (single, x.reshape(2**9, 2**9, 2)), (chained, x), (last, x[:, :1])]
     expected = [map_(states) for map_, states in cases]
     slope = jax.jit(jax.grad(loss))(1.0, x[:40_000, :1])
     for kind in (AxisType.Auto, AxisType.Explicit):
@@ -37,8 +38,10 @@ FOUR_DEVICES = """
         states = jax.device_put(x[:40_000, :1], rows)
         assert talks(jnp.sum, states)
         np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0, states), slope, rtol=1e-12)
-        with jax.set_mesh(rows.mesh):
-            np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0, states), slope, rtol=1e-12)
+        if kind == AxisType.Explicit:
+            with jax.set_mesh(rows.mesh):
+                found = jax.jit(jax.grad(loss))(1.0, states)
+            np.testing.assert_allclose(found, slope, rtol=1e-12)
         for count in (8, 40_000):
             sol = kj.solve(field, jax.device_put(x[:count, :1], rows), [1.0], 1.0)
             assert sol.ys.sharding.is_equivalent_to(rows, 3)

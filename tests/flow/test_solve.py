@@ -24,7 +24,9 @@ def linear(x, matrix):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("x0", [[1.0, 0.0], [0, 0], states(6).reshape(2, 3, 2)], ids=str)
+@pytest.mark.parametrize(
+    "x0", [[1.0, 0.0], [0, 0], states(6).reshape(2, 3, 2)], ids=["one", "at rest", "grid"]
+)
 def test_any_batch_at_any_times_around_t0(x0):
     ts = [4.0, -3.0, 1.5, 4.0, 10.0]
     sol = kj.solve(pendulum, x0, ts, t0=1.5, tol=1e-10)
