@@ -194,6 +194,22 @@ class Contest:
         return min(seconds, best_time(np.ones, (len(self.ts), *self.x0.shape)))
 
 
+def with_first_call(name: str, row: Row, result: Result) -> Result:
+    settings = [result.setting]
+    if name == "heyoka" and result.setting["width"] > 16:  # A wide batch is slow to compile.
+        settings.append(result.setting | {"width": 16})
+
+    def quickest(row: Row) -> float:
+        return min(in_fresh_process(first_call, name, row, setting) for setting in settings)
+
+    first = quickest(row)
+    if name == "koopjax":
+        return result._replace(first=first, fixed=first - result.warm)
+    # The noise in a peer's long run would swamp that difference.
+    fixed = quickest(row._replace(count=CHECKED)) - result.warm * CHECKED / row.count
+    return result._replace(first=first, fixed=fixed)
+
+
 def measure(row: Row) -> dict:
     contest = Contest(row)
     results = {"koopjax": contest.koopjax(), "writing": contest.writing()}
@@ -208,13 +224,7 @@ def measure(row: Row) -> dict:
         results["Taylor map"] = contest.taylor_map()
     for name in ("koopjax", "diffrax", "heyoka"):
         if name in results:
-            first = in_fresh_process(first_call, name, row, results[name].setting)
-            fixed = first - results[name].warm
-            if name != "koopjax":  # The noise in a peer's long run would swamp that difference.
-                few = row._replace(count=CHECKED)
-                fixed = in_fresh_process(first_call, name, few, results[name].setting)
-                fixed -= results[name].warm * CHECKED / row.count
-            results[name] = results[name]._replace(first=first, fixed=fixed)
+            results[name] = with_first_call(name, row, results[name])
     for name, result in results.items():
         print(f"{row.title}: {name}: {result}", file=sys.stderr, flush=True)
     return results
