@@ -1,35 +1,45 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
 from koopjax import plot, systems
+
 from koopjax._fitting.fit import fit
 from koopjax._fitting.objective import Objective, objective
 from koopjax._fitting.result import FitResult
-from koopjax._flow.diagnosis import AccuracyError
-from koopjax._flow.flow_map import FlowMap, flow_map, load
-from koopjax._flow.inputs import Signal
-from koopjax._flow.moments import Moments
-from koopjax._flow.solve import Solution, solve
 from koopjax._galerkin.assembly import Model, assemble, koopman_matrix, observable_matrix
 from koopjax._galerkin.basis import Basis
 from koopjax._galerkin.polynomial import PolynomialField
 from koopjax._galerkin.propagation import propagate
 from koopjax._galerkin.spectrum import Spectrum, spectrum
+from koopjax._maps.moments import Moments
+from koopjax._maps.sensitivity import Sensitivity
+from koopjax._ode.status import Status
+from koopjax._problem.jumps import Jumps
+from koopjax._problem.signal import Signal
+from koopjax._solving.flow import FlowMap, load
+from koopjax._solving.flow_map import flow_map, gaussian_map
+from koopjax._solving.refusals import AccuracyError
+from koopjax._solving.solution import Solution
+from koopjax._solving.solve import solve
 
 __all__ = [
     "AccuracyError",
     "Basis",
     "FitResult",
     "FlowMap",
+    "Jumps",
     "Model",
     "Moments",
     "Objective",
     "PolynomialField",
+    "Sensitivity",
     "Signal",
     "Solution",
     "Spectrum",
+    "Status",
     "assemble",
     "fit",
     "flow_map",
+    "gaussian_map",
     "koopman_matrix",
     "load",
     "objective",

@@ -22,6 +22,16 @@ def is_staging() -> bool:
     return is_traced(checkpoint_name(np.float32(0), ""))  # The cheapest operation there is.
 
 
+def is_transformed(*trees: Any) -> bool:
+    """Whether the values in `trees`, or operations on them, belong to a JAX transformation."""
+    return is_traced(*trees) or is_staging()
+
+
+def working_dtype() -> np.dtype:
+    """The widest float that JAX offers. All integration and planning uses it."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
 def nan_unless(ok: Array, value: Array) -> Array:
     """`value`, or NaN where `ok` is false. Unlike with `where`, its gradient is NaN there too."""
     return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
@@ -62,6 +72,12 @@ def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
                 f"{name} must be an array of numbers, with rows of equal length: {error}"
             ) from None
     floating = jnp.issubdtype(value.dtype, jnp.floating)
+    if value.dtype == object and value.ndim == 0:
+        raise TypeError(
+            f"{name} must be an array of numbers, but it is a {type(value.item()).__name__}. Put "
+            "the components in one vector, as jax.flatten_util.ravel_pytree does, and unpack it "
+            "in the field."
+        )
     if not floating and not jnp.issubdtype(value.dtype, jnp.integer):
         raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
     if has_dtype and floating:

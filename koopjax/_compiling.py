@@ -1,20 +1,38 @@
-"""`jax.jit`, with the options that suit a CPU wherever XLA takes them."""
+"""How programs are compiled, kept and run: XLA's options, a bounded cache, and the cores."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
-from koopjax._checks import is_staging, is_traced
+from koopjax._checks import is_staging, is_transformed
 
 Options = tuple[tuple[str, Any], ...]
+_Result = TypeVar("_Result")
 
-QUICK: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
-"""For programs that take longer to compile than to run. They compile in about half the time."""
+LOOPS: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 2))
+"""For loops of small kernels. They run as fast, and compile in about half the time."""
+
+QUICK: Options = (LOOPS[0], ("xla_backend_optimization_level", 1))
+"""For programs that take longer to compile than to run."""
 
 WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 """For long elementwise loops."""
+
+PROGRAMS_KEPT = 32
+"""Compiled programs of one kind that are kept. Each holds megabytes and dozens of memory maps."""
+
+remembered = functools.lru_cache(maxsize=PROGRAMS_KEPT)
+"""For a function that makes a jitted function. JAX frees the code once that is forgotten."""
+
+_unknown_options: set[str] = set()
 
 
 def on_cpu() -> bool:
@@ -29,23 +47,86 @@ def compiled(
     nested = jax.jit(function, **settings)
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
-        known = dict(filter(_is_known, options)) if on_cpu() else {}
-        return jax.jit(function, compiler_options=known, **settings) if known else nested
+    def outermost(chosen: Options) -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=dict(chosen), **settings) if chosen else nested
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        inside = is_traced(arguments, keywords) or is_staging()
-        return (nested if inside else outermost())(*arguments, **keywords)
+        if is_transformed(arguments, keywords) or not on_cpu():
+            return nested(*arguments, **keywords)
+        chosen = tuple(option for option in options if option[0] not in _unknown_options)
+        try:
+            return outermost(chosen)(*arguments, **keywords)
+        except jax.errors.JaxRuntimeError as error:  # XLA's options come and go.
+            if not (unknown := {name for name, _ in chosen if name in str(error)}):
+                raise
+            _unknown_options.update(unknown)
+        return call(*arguments, **keywords)
 
     return call
 
 
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """XLA's options come and go."""
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with its loops inside one CPU kernel.
+
+    XLA otherwise dispatches each fused operation of each pass separately, which costs several
+    times the arithmetic on a few states. The function must call no library: see `Program.is_plain`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    @jax.jit
+    def kernel(given: dict[int, Array]) -> Any:
+        whole = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(leaves)]
+        # XLA aborts on such a kernel if it has an unused argument, so use a corner of each.
+        corners = [lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in given.values()]
+        return function(*structure.unflatten(whole)), corners
+
+    given = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
+    marked = set_xla_metadata(kernel(given), xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(marked)[0]
+
+
+def cores() -> int:
+    """How many threads can compute at once."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int) -> list[_Result]:
+    """`work` on each item, in `count` threads that take on the caller's own settings."""
+    x64, device, errors = jax.config.jax_enable_x64, jax.config.jax_default_device, np.geterr()
+
+    def with_settings(item: Any) -> _Result:
+        with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
+            return work(item)
+
+    pool = ThreadPoolExecutor(count)
     try:
-        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return list(pool.map(with_settings, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def on_all_cores(work: Callable[[Any], _Result], items: Iterable[Any]) -> list[_Result]:
+    """`work` on each item. It must spend its time in NumPy or XLA, which let other threads run."""
+    items = list(items)
+    if len(items) < 2 or cores() < 2:
+        return [work(item) for item in items]
+    return in_threads(work, items, min(cores(), len(items)))
+
+
+def outside_traces(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`function` on concrete arguments, computed now even under `jit`: a trace is per thread."""
+    if not is_staging():
+        return function(*arguments)
+    return in_threads(lambda _: function(*arguments), [None], 1)[0]
+
+
+@jax.custom_batching.custom_vmap
+def batch_maximum(count: Array) -> Array:
+    """`count`, or under `vmap` its largest value: a batched `cond` would run both branches."""
+    return count
+
+
+@batch_maximum.def_vmap
+def _(axis_size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
+    return batch_maximum(counts.max(initial=0)), False

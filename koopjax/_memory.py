@@ -1,4 +1,4 @@
-"""Refusing, before any work, a task or a result that could not fit in memory."""
+"""Memory for large results, and refusing beforehand what could not fit."""
 
 import contextlib
 import functools
@@ -8,9 +8,12 @@ from decimal import Decimal
 from pathlib import Path
 
 import jax
+import numpy as np
 
 MEMORY_LIMIT = 8 * 10**9
 """The most working memory, in bytes, that one assembly may ask for."""
+
+_ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
 
 
 def describe_memory(size: int) -> str:
@@ -50,3 +53,10 @@ def require_room(shape: tuple[int, ...], itemsize: int) -> None:
             f"{describe_memory(int(_capacity()))} of memory. Ask for fewer times, or plan once "
             "with flow_map and call the flow on chunks of the states."
         )
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can adopt on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

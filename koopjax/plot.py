@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopjax._flow.diagnosis import AccuracyError
+from koopjax._solving.refusals import AccuracyError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -74,7 +74,7 @@ def koopman_matrix(
     _check_grid(basis, count, entries)
     rates, ok = _sample(Closure.of(f, params), basis, count, is_field=True)
     _check_finite("field", rates, ok, basis, count)
-    return contraction.generator(rates, order=basis.order, nodes=count)
+    return contraction.compiled_generator(rates, order=basis.order, nodes=count)
 
 
 def observable_matrix(

@@ -7,6 +7,7 @@ so it stays far smaller than a nodes-by-basis matrix.
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax import Array
 from koopjax._polynomials.indices import as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix, host_table
 from koopjax._polynomials.quadrature import gauss_legendre
+
+_traced_product = functools.partial(jnp.matmul, precision="highest")
 
 
 def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -28,10 +31,10 @@ def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray
         earlier = {term: position for position, term in enumerate(terms)}
 
 
-def _sum_axis(work: Array, weighted: Array, parents: np.ndarray, degrees: np.ndarray) -> Array:
+def _sum_axis(work: Any, weighted: Any, parents: np.ndarray, degrees: np.ndarray) -> Any:
     """Project the last axis, from `(parents, ..., nodes)` to `(functions, ...)`."""
-    nodes = work.shape[-1]
-    summed = jnp.einsum("dq,rq->dr", weighted, work.reshape(-1, nodes), precision="highest")
+    product = np.matmul if isinstance(work, np.ndarray) else _traced_product
+    summed = product(weighted, work.reshape(-1, work.shape[-1]).T)
     return summed.reshape(-1, *work.shape[1:-1])[degrees * len(work) + parents]
 
 
@@ -46,13 +49,17 @@ def project(values: Array, *, dimension: int, order: int, nodes: int) -> Array:
     return work.T
 
 
-@functools.partial(jax.jit, static_argnames=("order", "nodes"))
-def generator(rates: Array, *, order: int, nodes: int) -> Array:
-    """`<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`, from `r = dz/dt` on `box_grid`, `(m, nodes**m)`."""
+def generator(rates: Any, *, order: int, nodes: int) -> Any:
+    """`<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`, from `r = dz/dt` on `box_grid`, `(m, nodes**m)`.
+
+    It works in JAX or in NumPy, as `rates` does. For a small basis NumPy is done before JAX has
+    compiled.
+    """
+    xp = rates.__array_namespace__()
     z, weights = gauss_legendre(nodes)
     table = host_table(z, order).T
     values, slopes, weighted = (
-        jnp.asarray(part, rates.dtype)
+        xp.asarray(part, rates.dtype)
         for part in (table, derivative_matrix(order) @ table, table * weights)
     )
     # The axes of `work` are (j, i, component, nodes). Components whose derivative has been
@@ -65,9 +72,12 @@ def generator(rates: Array, *, order: int, nodes: int) -> Array:
             taken, waiting = work[:, :, :1] * slope, work[:, :, 1:]
         else:
             taken, waiting = work[:, :, :1] * value + work[:, :, 1:2] * slope, work[:, :, 2:]
-        work = jnp.concatenate([taken, waiting * value], axis=2)
+        work = xp.concatenate([taken, waiting * value], axis=2)
         work = _sum_axis(work, weighted, parents, degrees)
     return work[:, :, 0, 0].T
+
+
+compiled_generator = jax.jit(generator, static_argnames=("order", "nodes"))
 
 
 def project_entries(dimension: int, nodes: int, outputs: int) -> int:

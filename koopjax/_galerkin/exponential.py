@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._checks import nan_unless
-from koopjax._compiling import compiled
+from koopjax._compiling import batch_maximum, compiled
 
 _State = TypeVar("_State")
 
@@ -90,7 +90,7 @@ def _whole_steps(rows: Array, A: Array, whole: Array) -> Array:
         return rows, 2 * F + _dot(F, F), half
 
     start = rows, even + odd, jnp.maximum(whole, 0)
-    return _repeat(one_digit, _batch_maximum(total), start)[0]
+    return _repeat(one_digit, batch_maximum(total), start)[0]
 
 
 def _repeat(body: Callable[[Array, _State], _State], count: Array, state: _State) -> _State:
@@ -111,14 +111,3 @@ def _repeat(body: Callable[[Array, _State], _State], count: Array, state: _State
 
     firsts = _BLOCK_LENGTH * jnp.arange(_BLOCKS, dtype=count.dtype)
     return jax.lax.scan(guarded(block), state, firsts)[0]
-
-
-@jax.custom_batching.custom_vmap
-def _batch_maximum(count: Array) -> Array:
-    """`count`, or under `vmap` its largest value: a batched `cond` would run every round."""
-    return count
-
-
-@_batch_maximum.def_vmap
-def _(axis_size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
-    return _batch_maximum(counts.max(initial=0)), False

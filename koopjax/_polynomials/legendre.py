@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +30,25 @@ def table(z: Array, order: int) -> Array:
     return jax.lax.scan(next_degree, start, jnp.pad(weights, ((0, 1), (0, 0))))[1]
 
 
+def _factors(indices: np.ndarray) -> np.ndarray:
+    """Each product's factors that are not constant, `(width, n)`, as rows `degree * m + axis`.
+
+    In many dimensions nearly all factors are constant. Rows of degree zero fill the gaps.
+    """
+    width = max(1, int(np.count_nonzero(indices, axis=1).max()))
+    axes = np.argsort(indices == 0, axis=1, kind="stable")[:, :width]
+    return (np.take_along_axis(indices, axes, 1) * indices.shape[1] + axes).T.astype(np.int32)
+
+
 def lift(z: Array, indices: np.ndarray) -> Array:
     """The products named by `indices`, `(n, m)`, at points `z`, `(m, ...)`, as `(n, ...)`.
 
     The points' axes come last, so that each gather copies whole rows.
     """
-    values = table(z, int(indices.max()))
-    factors = (values[:, axis][degrees] for axis, degrees in enumerate(indices.T.astype(np.int32)))
-    return functools.reduce(operator.mul, factors)
+    values, m = table(z, int(indices.max())), len(z)
+    rows = _factors(indices)
+    product = functools.reduce(operator.mul, (values[row // m, row % m] for row in rows))
+    return product if len(rows) == m else product * 0.5 ** ((m - len(rows)) / 2)
 
 
 def host_table(z: np.ndarray, order: int) -> np.ndarray:
@@ -44,13 +56,35 @@ def host_table(z: np.ndarray, order: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(z, order) * norms(order)
 
 
-def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """`lift` in NumPy, for planning and for tables: `(m, N)` to `(n, N)`."""
-    values = np.ascontiguousarray(host_table(z, int(indices.max())).swapaxes(1, 2))
-    lifted = values[0][indices[:, 0]]
-    for axis in range(1, len(values)):
-        lifted *= values[axis][indices[:, axis]]
+def host_lifter(indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """`lift` in NumPy, as a function from `(m, N)` to `(n, N)`."""
+    (_, m), order = indices.shape, int(indices.max(initial=0))
+    if not m:
+        return lambda z: np.ones((1, z.shape[1]))
+    first, *others = rows = _factors(indices)
+    constant, degree = 0.5 ** ((m - len(rows)) / 2), np.arange(1, order + 1)
+    links = np.r_[0, degree / np.sqrt(4.0 * degree**2 - 1)]
+
+    def lifted(z: np.ndarray) -> np.ndarray:
+        values = np.empty((order + 1, *z.shape), np.result_type(z, float))
+        values[0] = 0.5**0.5
+        for k in range(order):
+            np.multiply(z, values[k], out=values[k + 1])
+            if k:
+                values[k + 1] -= links[k] * values[k - 1]
+            values[k + 1] *= 1 / links[k + 1]
+        values = values.reshape(-1, z.shape[1])
+        product = (values if constant == 1 else constant * values)[first]
+        for row in others:
+            product *= values[row]
+        return product
+
     return lifted
+
+
+def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`lift` in NumPy: `(m, N)` to `(n, N)`."""
+    return host_lifter(indices)(z)
 
 
 def derivative_matrix(order: int) -> np.ndarray:

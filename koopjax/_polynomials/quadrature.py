@@ -1,10 +1,9 @@
 """Gauss-Legendre rules, and the tensor grids built from them."""
 
 import functools
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import roots_legendre
 
 
@@ -31,9 +30,10 @@ def _value_and_slope(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray
     return value, degree * (below - z * value) / (1 - z * z)
 
 
-def box_grid(lower: Array, upper: Array, count: int) -> Array:
+def box_grid(lower: Any, upper: Any, count: int) -> Any:
     """The `(count**m, m)` Gauss nodes of a box. The first component varies fastest."""
-    z = jnp.asarray(gauss_legendre(count)[0], lower.dtype)
+    xp = lower.__array_namespace__()
+    z = xp.asarray(gauss_legendre(count)[0], lower.dtype)
     lines = (lower + upper)[:, None] / 2 + (upper - lower)[:, None] / 2 * z[None]
-    mesh = jnp.meshgrid(*lines[::-1], indexing="ij")
-    return jnp.stack([component.ravel() for component in mesh[::-1]], axis=1)
+    mesh = xp.meshgrid(*lines[::-1], indexing="ij")
+    return xp.stack([component.ravel() for component in mesh[::-1]], axis=1)

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from koopjax._checks import is_staging, is_traced
+from koopjax._checks import is_transformed
 from koopjax._compiling import on_cpu
+from koopjax._memory import aligned
 
 PIECE = 2**22
 """Bytes of the result in one piece."""
@@ -23,7 +24,6 @@ RECYCLED = 2**25
 """Bytes up to which the allocator hands out memory that has been touched before."""
 
 _FEWEST = 2**12  # States in a piece. With fewer, reading the coefficients again costs too much.
-_ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
 
 
 def stream(function: Callable[[Any, Any], Array], shared: Any, x: Any, outputs: int) -> Array:
@@ -31,20 +31,14 @@ def stream(function: Callable[[Any, Any], Array], shared: Any, x: Any, outputs: 
     count, row = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
     size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.dtype.itemsize))))
     unsuited = not size * row < RECYCLED < count * row
-    if unsuited or is_traced(shared, x) or is_staging() or not on_cpu() or jax.device_count() > 1:
+    if unsuited or is_transformed(shared, x) or not on_cpu() or jax.device_count() > 1:
         return function(shared, x)
     states = np.asarray(x).reshape(count, -1)
     starts = [*range(0, count - size, size), count - size]  # The last overlaps the one before.
     pieces = (function(shared, states[start : start + size]) for start in starts)
     piece = next(pieces)
-    result = _aligned((count, *piece.shape[1:]), piece.dtype)
+    result = aligned((count, *piece.shape[1:]), piece.dtype)
     for start in starts:
         following = next(pieces, piece)  # It is computed while this one is copied.
         result[start : start + size], piece = piece, following
     return jax.device_put(result.reshape(*x.shape[:-1], *piece.shape[1:]), may_alias=True)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

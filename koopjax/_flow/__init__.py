@@ -1,1 +1,0 @@
-"""Planning to a tolerance: flow maps, inputs, moments and storage."""

@@ -1,0 +1,1 @@
+"""Polynomials that stand for a flow: regions, projection, chains, statistics and storage."""

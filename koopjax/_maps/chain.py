@@ -1,0 +1,108 @@
+"""A flow map as data: a chain of polynomials, each on its own box, and its evaluation."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._compiling import WIDE, compiled
+from koopjax._maps.domain import Frame
+from koopjax._polynomials import batching, kernels
+from koopjax._polynomials.indices import Terms
+from koopjax._polynomials.streaming import stream
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """`S` stages. Each maps the state at its start to its outputs and to the state at its end."""
+
+    terms: Terms = dataclasses.field(metadata={"static": True})
+    limits: Any  # (2, m) The initial states that are accepted.
+    boxes: Any  # (S, 2, m) Each stage's lower and upper corner.
+    fresh: Any  # (S,) Whether a stage starts from the initial state: one does on each side of t0.
+    links: Any  # (S, m, n) The state at each stage's end.
+    table: Any  # (T, k, n) The outputs.
+    owner: Any  # (T,) The stage of each output.
+    blocks: Any  # (count, width) Outputs of one stage that are evaluated together...
+    slots: Any  # (T,) ...and where each output is among them.
+
+
+def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A chain's `blocks` and `slots`. Equal blocks let one loop serve stages of unequal lengths."""
+    stages = np.unique(owner)
+    width = -(-len(owner) // len(stages))
+    blocks = []
+    for stage in stages:
+        mine = np.flatnonzero(owner == stage)
+        blocks.append(np.pad(mine, (0, -len(mine) % width), mode="edge").reshape(-1, width))
+    joined = np.vstack(blocks)
+    return joined.astype(np.int32), np.unique(joined, return_index=True)[1].astype(np.int32)
+
+
+def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
+    """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
+    if x0.size < 2**14:
+        return _for_few((chain, frame), x0)
+    return stream(_for_many, (chain, frame), x0, len(chain.table) * chain.table.shape[1])
+
+
+def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:
+    chain, frame = shared
+    x0 = x0.astype(jnp.result_type(x0, chain.table))
+    y = x0 if frame is None else frame(x0)
+    return kernels.by_time(functools.partial(_outputs, chain), y, len(chain.table))
+
+
+def _outputs(chain: Chain, x0: Array) -> Array:
+    _, k, n = chain.table.shape
+    if len(chain.boxes) == 1:
+        table, (lower, upper) = chain.table.reshape(-1, n), chain.boxes[0]
+        ys = kernels.evaluate(chain.terms, table, x0, lower, upper, tuple(chain.limits))
+    else:
+        kept = len(chain.boxes) * x0.shape[-1] + 3 * chain.blocks.size * k
+        size = max(1, kernels.WORKSPACE // 2 // (kept * x0.dtype.itemsize))
+        ys = batching.keep_sharding(
+            lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
+        )
+    return spoil_tangents(ys, x0)
+
+
+_for_few, _for_many = compiled(_evaluate), compiled(_evaluate, WIDE)
+
+
+def _through_stages(chain: Chain, x0: Array) -> Array:
+    def read(stage: Array, rows: Array, x: Array) -> Array:
+        low, high = jnp.where(chain.fresh[stage], chain.limits, chain.boxes[stage])
+        lower, upper = chain.boxes[stage]
+        return kernels.evaluate(chain.terms, rows, x, lower, upper, (low, high))
+
+    def link(x: Array, stage: Array) -> tuple[Array, Array]:
+        x = jnp.where(chain.fresh[stage], x0, x)
+        return read(stage, chain.links[stage], x), x
+
+    def outputs(block: Array) -> Array:
+        stage = chain.owner[block[0]]
+        return read(stage, chain.table[block].reshape(-1, len(chain.terms)), starts[stage])
+
+    _, starts = lax.scan(jax.checkpoint(link), x0, jnp.arange(len(chain.boxes)))
+    ys = jnp.moveaxis(lax.map(jax.checkpoint(outputs), chain.blocks), 0, -2)
+    batch, k = x0.shape[:-1], chain.table.shape[1]
+    ys = ys.reshape(*batch, chain.blocks.size, k)[..., chain.slots, :]
+    return ys.reshape(*batch, len(chain.slots) * k)
+
+
+@jax.custom_jvp
+def spoil_tangents(ys: Array, x0: Array) -> Array:
+    """`ys`. Where it is NaN, so is its derivative in that one initial state, rather than zero."""
+    return ys
+
+
+@spoil_tangents.defjvp
+def spoil_tangents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    ys, (change, moved) = primals[0], tangents
+    return ys, change + jnp.where(jnp.isnan(ys), ys, 0) * moved.sum(-1, keepdims=True)

@@ -1,0 +1,191 @@
+"""Projecting a flow on Legendre polynomials, by least squares through nodes that were carried.
+
+The basis grows until it also fits nodes that were held back, and is then pruned to the tolerance.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from koopjax._maps import terms
+from koopjax._polynomials.indices import highest_order, total_degree
+from koopjax._polynomials.legendre import host_lift
+
+LARGEST_BASIS = 2400
+"""The most terms. The tables for that many take about 300 MB and a second or two."""
+
+MOST_NODES = 4 * LARGEST_BASIS + 64
+
+_FIRST_BASIS = 36  # Terms of the first try, unless even the linear ones are more.
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0  # Of the basis, from one try to the next.
+_HOPELESS = 3.0  # Give up if so many times the largest basis would be needed, on good evidence.
+_HELD_BACK = 5  # One node in so many.
+_UNUSABLE = 0.25  # The share of nodes that may have no values.
+_RIDGE = 1e-14  # Keeps the Gram matrix positive where the nodes leave terms undetermined.
+_PROBES = 4
+_PRODUCT_SECONDS = 5e-11  # For one multiply-add in a large matrix product, on one core.
+_LIFT_SECONDS = 5e-9  # For one term at one node, with the passes that follow.
+
+Carry = Callable[[slice], np.ndarray]
+"""The values `(count, Q)` at some of the nodes. A row of NaN marks a node that has none."""
+
+
+@dataclasses.dataclass
+class Budget:
+    """Seconds that a search may still use. They are counted, not timed, so plans are repeatable."""
+
+    seconds: float
+
+    def spend(self, seconds: float) -> bool:
+        """Take so many, if they are there."""
+        if seconds > self.seconds:
+            return False
+        self.seconds -= seconds
+        return True
+
+
+class Projection(NamedTuple):
+    indices: np.ndarray  # (n, d)
+    coefficients: np.ndarray  # (n, Q)
+    error: np.ndarray  # (Q,) The largest on the nodes, those held back included.
+    excess: float  # The largest error over its tolerance.
+    probes: np.ndarray  # (n, 4) Polynomials that are large where the nodes say little.
+    nodes: int  # How many were used.
+
+
+def node_count(terms: int, dimension: int) -> int:
+    """High degrees in few dimensions need more nodes a term, to hold the polynomial between them."""
+    return int((4 if dimension <= 3 else 2.75) * terms) + 64
+
+
+def project(
+    z: np.ndarray,
+    carry: Carry,
+    tol: np.ndarray,
+    budget: Budget,
+    node_seconds: float,
+    largest: int = LARGEST_BASIS,
+    prune: bool = True,
+) -> Projection | None:
+    """The best polynomial found on the first of the nodes `z`, `(N, d)`. See its `excess`."""
+    d, best = z.shape[1], None
+    indices = total_degree(d, max(1, highest_order(d, min(_FIRST_BASIS, largest))) if d else 0)
+    values = np.empty((0, len(tol)))
+    while True:
+        n, count = len(indices), node_count(len(indices), d)
+        if count > len(z) or not budget.spend(_seconds(n, count, values, node_seconds)):
+            return best
+        values = np.vstack([values, carry(slice(len(values), count))])
+        usable = np.isfinite(values).all(1)
+        if usable.mean() < 1 - _UNUSABLE:
+            return best
+        fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol)
+        whole = fit.through(np.arange(n), indices, count)
+        if whole.excess <= 1:
+            return fit.pruned(whole) if prune else whole
+        stalled = best is not None and whole.excess > best.excess / 2
+        best = whole if best is None or whole.excess < best.excess else best
+        affordable = (k for k in _sizes(largest, n) if node_count(k, d) <= len(z))
+        costs = ((k, _seconds(k, node_count(k, d), values, node_seconds)) for k in affordable)
+        most = next((k for k, cost in costs if cost <= budget.seconds), 0)
+        larger = fit.larger_basis(whole, most, stalled)
+        if larger is None:
+            return best
+        indices = larger
+
+
+def _sizes(largest: int, least: int) -> list[int]:
+    """Sizes of a basis, from the largest down to a little over the `least`."""
+    sizes = (int(largest * 0.93**i) for i in range(100))
+    return [size for size in sizes if size > 1.05 * least]
+
+
+def _seconds(n: int, count: int, known: np.ndarray, node_seconds: float) -> float:
+    products = count * n * (n / 2 + 8 * known.shape[1]) + n**3 / 3
+    return (
+        (count - len(known)) * node_seconds
+        + count * n * _LIFT_SECONDS
+        + products * _PRODUCT_SECONDS
+    )
+
+
+class _Fit:
+    """Least squares on one basis, or on a part of it."""
+
+    def __init__(self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray) -> None:
+        held = np.arange(len(values)) % _HELD_BACK == _HELD_BACK - 2
+        self.tol, self.peaks = tol, np.maximum(lifted.max(1), -lifted.min(1))
+        lifted /= self.peaks[:, None]
+        # An offset would leak into every coefficient through rounding: take it out first.
+        self.offset = values.mean(0)
+        self.used, self.held = lifted[:, ~held], lifted[:, held]
+        self.targets, self.checks = (values[rows] - self.offset for rows in (~held, held))
+        self.gram = self.used @ self.used.T
+        self.gram[np.diag_indices_from(self.gram)] *= 1 + _RIDGE * len(lifted) ** 0.5
+
+    def through(self, kept: np.ndarray, indices: np.ndarray, nodes: int) -> Projection:
+        """The fit on the terms `kept`, of which the first is the constant."""
+        gram = self.gram[np.ix_(kept, kept)] if len(kept) < len(self.gram) else self.gram
+        factor, failed = scipy.linalg.lapack.dpotrf(gram.T, clean=False)
+        if failed:
+            factor = scipy.linalg.lapack.dpotrf(gram + 1e-10 * np.diag(np.diag(gram)))[0]
+        weights, misfit = np.zeros((len(self.gram), len(self.tol))), self.targets
+        for _ in range(3):  # Refining recovers the digits that the Gram matrix loses.
+            step = scipy.linalg.cho_solve(
+                (factor, False), (self.used @ misfit)[kept], check_finite=False
+            )
+            weights[kept] += step
+            before, misfit = misfit, self.targets - self.used.T @ weights
+            if (abs(misfit) >= 1e-3 * abs(before).max(0)).any(0).all():
+                break
+        error = np.maximum(abs(misfit).max(0), abs(self.checks - self.held.T @ weights).max(0))
+        weights[0] += self.offset
+        draws = np.random.default_rng(0).normal(size=(len(kept), _PROBES))
+        probes = scipy.linalg.solve_triangular(factor, draws, check_finite=False)
+        excess = float(np.nan_to_num(np.max(error / self.tol), nan=np.inf, posinf=np.inf))
+        peaks = self.peaks[kept, None]
+        return Projection(
+            indices[kept], weights[kept] / peaks, error, excess, probes / peaks, nodes
+        )
+
+    def sizes(self, whole: Projection) -> np.ndarray:
+        """The most that each term adds to any value, over the tolerance."""
+        return (abs(whole.coefficients) / self.tol).max(1) * self.peaks
+
+    def pruned(self, whole: Projection) -> Projection:
+        """The fewest of the terms, to within a few percent, that still meet the tolerance."""
+        sizes = np.where(whole.indices.sum(1) <= 1, np.inf, self.sizes(whole))
+        order = np.argsort(-sizes, kind="stable")
+        failing, passing = np.count_nonzero(sizes > 4) - 1, len(order)
+        best = whole
+        while passing - failing > max(1, passing / (40 if passing < 500 else 10)):
+            middle = (failing + passing) // 2
+            trial = self.through(np.sort(order[:middle]), whole.indices, whole.nodes)
+            if trial.excess <= 1:
+                best, passing = trial, middle
+            else:
+                failing = middle
+        return best
+
+    def larger_basis(self, whole: Projection, most: int, stalled: bool) -> np.ndarray | None:
+        """The next basis to try, of at most `most` terms, or None if none has a chance."""
+        n = len(whole.indices)
+        if not most or not np.isfinite(whole.excess):
+            return None
+        decay = terms.decay_rates(whole.indices, self.sizes(whole), whole.excess / 2)
+        candidates, sums = terms.likeliest(
+            decay, int(min(_HOPELESS * most, 4 * _MOST_GROWTH * n + 2 * len(decay) ** 2))
+        )
+        # Terms must reach as much further down the model as the error has to fall.
+        reach = sums[min(n, len(sums) - 1)] + np.log(whole.excess)
+        needed = int(np.searchsorted(sums, reach + 0.5))
+        if needed >= int(_HOPELESS * most) and (stalled or n > most / 3):
+            return None
+        # A whole degree more must be allowed: in many dimensions a part of one helps little.
+        leap = max(_MOST_GROWTH * n, len(decay) * (len(decay) + 3) // 2 + 1)
+        size = min(int(np.clip(needed, _LEAST_GROWTH * n, leap)), most)
+        larger = terms.with_lowest(candidates[:size])
+        return larger if len(larger) > n else None

@@ -1,0 +1,80 @@
+"""A flow map while it is being planned: polynomials in NumPy, each on its own box.
+
+If no one polynomial covers the horizon, several *stages* follow one another. Each maps the state at
+its start to its own outputs, and to the state at its end.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._compiling import on_all_cores
+from koopjax._maps.chain import Chain, group_outputs
+from koopjax._maps.terms import with_lowest
+from koopjax._polynomials.indices import as_terms
+from koopjax._polynomials.legendre import host_lifter
+
+_CACHE = 2**16  # Terms times states in one pass, so that they stay in a core's cache.
+_PIECE = 2**14  # States that a thread takes at a time.
+
+
+def pass_length(terms: int) -> int:
+    """How many states to lift at once."""
+    return int(np.clip(_CACHE // terms, 512, 4096))
+
+
+class Stage(NamedTuple):
+    box: np.ndarray  # (2, D)
+    indices: np.ndarray  # (n, D)
+    table: np.ndarray  # (n, Q) Its outputs, time by time.
+    link: np.ndarray  # (n, D) The state at its end. It has no columns if no stage follows.
+    outputs: np.ndarray  # Which of the times are its own.
+    fresh: bool  # Whether it starts from the initial state.
+
+    def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs and the end states, for states `(N, D)`. NaN outside the box."""
+        lift, length = host_lifter(self.indices), pass_length(len(self.indices))
+        rows = np.hstack([self.table, self.link])
+        values = np.empty((len(y), rows.shape[1]))
+        centre, radius = self.box.mean(0)[:, None], np.diff(self.box, axis=0).T / 2
+
+        def fill(first: int) -> None:
+            for start in range(first, min(first + _PIECE, len(y)), length):
+                part = slice(start, min(start + length, first + _PIECE))
+                z = np.subtract(y[part].T, centre, order="C") / radius
+                z[:, ~(abs(z) <= 1 + 1e-6).all(0)] = np.nan
+                values[part] = lift(z).T @ rows
+
+        on_all_cores(fill, range(0, len(y), _PIECE))
+        return values[:, : self.table.shape[1]], values[:, self.table.shape[1] :]
+
+
+def evaluate(stages: Sequence[Stage], y: np.ndarray) -> np.ndarray:
+    """The values `(N, Q)` from initial states `(N, D)`, in the first stage's coordinates."""
+    if len(stages) == 1:
+        return stages[0](y)[0]
+    parts, state = [], y
+    for stage in stages:
+        values, state = stage(y if stage.fresh else state)
+        parts.append(values)
+    places = np.argsort(np.concatenate([stage.outputs for stage in stages]))
+    return np.hstack(parts).reshape(len(y), len(places), -1)[:, places].reshape(len(y), -1)
+
+
+def as_chain(stages: Sequence[Stage], limits: np.ndarray, k: int, dtype: np.dtype) -> Chain:
+    """The stages on one set of terms, for traced code."""
+    every = np.unique(np.vstack([stage.indices for stage in stages]), axis=0)
+    terms = as_terms(with_lowest(every[np.argsort(every.sum(1), kind="stable")]))
+    place, times = {term: i for i, term in enumerate(terms)}, sum(len(s.outputs) for s in stages)
+    table, owner = np.zeros((times, k, len(terms)), dtype), np.zeros(times, np.int32)
+    links = np.zeros((len(stages), limits.shape[1], len(terms)), dtype)
+    for i, stage in enumerate(stages):
+        columns = [place[term] for term in as_terms(stage.indices)]
+        rows = stage.table.T.reshape(len(stage.outputs), k, len(columns))
+        table[np.ix_(stage.outputs, range(k), columns)], owner[stage.outputs] = rows, i
+        links[i, : stage.link.shape[1]][:, columns] = stage.link.T
+    boxes, fresh = np.array([s.box for s in stages], dtype), np.array([s.fresh for s in stages])
+    return Chain(
+        terms, limits.astype(dtype), boxes, fresh, links, table, owner, *group_outputs(owner)
+    )

@@ -1,0 +1,1 @@
+"""The integrator: adaptive steps, explicit or implicit, for many states side by side."""

@@ -1,0 +1,171 @@
+"""The integrator on any number of states: a few lanes at a time, so that their work stays in cache.
+
+`integrate` can be traced. `run` is for concrete states on the host, and uses all the cores.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._compiling import LOOPS, compiled, on_all_cores, on_cpu, remembered
+from koopjax._ode import explicit, implicit, lanes, linear
+from koopjax._ode.job import Job, Run
+from koopjax._ode.tangents import DIRECTIONS
+
+Slopes = Any
+"""`(N, D, Q)` derivatives of a run's values along `D` directions, or None."""
+
+_LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
+_FEWEST_LANES = 8  # Two vectors.
+_CACHE = (
+    2**12
+)  # Numbers in one stage of all the lanes, so that all the stages fit in a core's cache.
+_WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
+_DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
+_DEVICE_LANES = 2**17
+_BLOCK = 2**18  # Numbers that one call from the host returns, where there is a choice.
+_SETS = 32  # The most sets of lanes in one such call. It takes some milliseconds.
+
+
+def state_count(tree: Any) -> int:
+    return max(len(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def select(tree: Any, rows: Any) -> Any:
+    """Some of the states of a job, or of its directions."""
+    return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], tree)
+
+
+def _sizes(job: Job, moves: Job | None) -> tuple[int, int, int]:
+    """For one state: its components, how many copies the directions make, and what it stores."""
+    m, schedule = job.x.shape[1], job.schedule
+    copies = 1 if moves is None else 1 + jax.tree.leaves(moves)[0].shape[1]
+    times = schedule.segments.length.shape[1] + schedule.picks.shape[1]
+    return m, copies, copies * (times + 1) * max(m, job.system.k)
+
+
+def lane_count(job: Job, moves: Job | None, stiff: bool) -> int:
+    """How many states go side by side, if there are that many."""
+    m, copies, stored = _sizes(job, moves)
+    held = stored + copies * m * (32 + 4 * m * stiff)
+    if not on_cpu():
+        return _power_of_two(min(_DEVICE_LANES, _DEVICE_WORKSPACE / held))
+    if stiff and m > linear.LARGEST_ACROSS_LANES:
+        return 1  # LAPACK takes one matrix at a time.
+    # A field that multiplies by a matrix needs many states to make good use of it.
+    fewest = _FEWEST_LANES if job.system.field.program.operations < 32 * m else _LANES // 2
+    cached = max(_CACHE / (copies * m * (m if stiff else 1)), fewest)
+    return _power_of_two(min(_LANES, cached, _WORKSPACE / held))
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+def integrate(
+    job: Job,
+    moves: Job | None = None,
+    *,
+    stiff: bool,
+    width: int,
+    loop: lanes.Loop = lax.while_loop,
+    one_kernel: bool = False,
+) -> tuple[Run, Slopes]:
+    """Integrate every state, `width` at a time.
+
+    `moves` is shaped like the job, with a second axis of directions, and None for the arrays that
+    do not move. `one_kernel` is allowed only where no sharding and no `vmap` can reach the loops.
+    """
+    count, stepper = state_count((job, moves)), implicit if stiff else explicit
+    width, one_kernel = min(width, count), one_kernel and _needs_no_library(job, stiff)
+
+    def one_set(job: Job, moves: Job | None) -> tuple[Run, Slopes]:
+        job, moves = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (job, moves))
+        x = jnp.broadcast_to(job.x, (len(job.x), width))
+        level = jnp.broadcast_to(job.control.level, (width,))
+        job = job._replace(x=x, control=job.control._replace(level=level))
+        each = functools.partial(lanes.integrate, stepper, job, loop=loop, one_kernel=one_kernel)
+        if moves is not None:
+            each = jax.vmap(each, out_axes=(None, 0), axis_name=DIRECTIONS)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), each(moves))
+
+    if width == count:
+        return one_set(job, moves)
+    leaves, structure = jax.tree.flatten((job, moves))
+
+    def one_part(parts: dict[int, Array]) -> tuple[Run, Slopes]:
+        return one_set(*structure.unflatten([parts.get(i, a) for i, a in enumerate(leaves)]))
+
+    parts = {i: _in_sets(leaf, width) for i, leaf in enumerate(leaves) if len(leaf) > 1}
+    results = lax.map(one_part if loop is lax.while_loop else jax.checkpoint(one_part), parts)
+    return jax.tree.map(lambda a: a.reshape(len(a) * width, *a.shape[2:])[:count], results)
+
+
+def _in_sets(leaf: Array, width: int) -> Array:
+    if len(leaf) % width:
+        filler = jnp.broadcast_to(leaf[-1:], (-len(leaf) % width, *leaf.shape[1:]))
+        leaf = jnp.concatenate([leaf, filler])
+    return leaf.reshape(len(leaf) // width, width, *leaf.shape[1:])
+
+
+def _needs_no_library(job: Job, stiff: bool) -> bool:
+    return (
+        on_cpu()
+        and job.schedule.inside is None
+        and not (stiff and job.system.m > linear.LARGEST_ACROSS_LANES)
+        and all(function.program.is_plain for function in job.system.functions)
+    )
+
+
+@remembered
+def _program(structure: Any, shapes: Any, stiff: bool, width: int) -> Callable[..., Any]:
+    """One compiled program. The first two arguments only keep each program in its own entry."""
+    return compiled(functools.partial(integrate, stiff=stiff, width=width, one_kernel=True), LOOPS)
+
+
+def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[Run, Slopes]:
+    """`integrate`, from the host and into NumPy arrays.
+
+    `most` is the largest number of states that the caller will bring. Calls that agree on it, and
+    most that do not, share one compiled program.
+    """
+    count, widest = state_count((job, moves)), lane_count(job, moves, stiff)
+    width = min(
+        widest, most if most <= 2 else _FEWEST_LANES if most <= 4 * _FEWEST_LANES else widest
+    )
+    if not on_cpu():
+        width = min(widest, 2 ** math.ceil(math.log2(most)))
+    stored = _sizes(job, moves)[2]
+    sets = (
+        1 if most <= width or not on_cpu() else _power_of_two(min(_SETS, _BLOCK / (stored * width)))
+    )
+    block = width * min(sets, 4 if width == 1 or most <= 4 * width else sets)
+    leaves, structure = jax.tree.flatten((job, moves))
+    # A lone state's arrays cannot show which of them are its own, and must get the same program.
+    own = {id(leaf) for leaf in (job.x, job.own, job.control.level, job.control.spoil)}
+    is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
+    shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
+    program = _program(structure, (block, shapes), stiff, width)
+    if count > block:
+        leaves = [a if mine else jax.device_put(a) for mine, a in zip(is_own, leaves, strict=True)]
+
+    def one_block(first: int) -> Any:
+        used = min(block, count - first)
+        rows = first + np.minimum(np.arange(block), used - 1)
+        part = [
+            np.take(leaf, rows, 0, mode="clip") if mine else leaf
+            for mine, leaf in zip(is_own, leaves, strict=True)
+        ]
+        job, moves = structure.unflatten(part)
+        job.control.level[used:] = 0
+        return jax.tree.map(lambda result: np.asarray(result)[:used], program(job, moves))
+
+    firsts = range(0, count, block)
+    results = on_all_cores(one_block, firsts) if on_cpu() else list(map(one_block, firsts))
+    return results[0] if len(results) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *results)

@@ -1,0 +1,153 @@
+"""The step controller: which steps stand, how long the next one is, and when a state gives up."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._ode.job import Control
+from koopjax._ode.status import POSTPONED, STIFF, Status
+
+SAFETY = 0.8
+"""A step aims this far short of the longest that is predicted to pass, so that few are rejected."""
+
+MOST_GROWTH, MOST_SHRINKING = 8.0, 0.2
+"""Bounds on the change of a step, beyond which the prediction means nothing."""
+
+RESERVE = 20_000
+"""Steps that a state may take while making no headway."""
+
+MOST_STEPS = 1e7
+"""Headway is a pace that would cover the span within this many steps."""
+
+_SEGMENT_STEPS = 32  # A segment's end may be a fresh start, so it earns steps of its own.
+
+# A small component that grows may come to matter, so it is held to a relative error as well.
+_SEED_SLACK = 1e3  # That error, over the level.
+_SEED_STEPS = 256  # Steps across the span that resolve any growth that a float can hold.
+
+_SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
+_SPOILED_SHARE = 0.25  # The share of its estimated error that a spoiled step takes on.
+_GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
+
+_UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by stability.
+_EVIDENCE = 20  # Such steps that must accumulate before a state counts as stiff.
+
+
+class Progress(NamedTuple):
+    """The controller's state in each lane. Counts are floats, so that they share its vectors."""
+
+    t: Array  # The time since the segment began.
+    h: Array  # The next step's length.
+    growth: Array  # The most by which it may then grow: not at all after a rejection.
+    status: Array
+    steps: Array
+    reserve: Array
+    evidence: Array  # Of stiffness.
+
+
+def start(control: Control, status: Array, span: Array) -> Progress:
+    zero = jnp.zeros_like(control.level)
+    return Progress(zero, span / 4 + zero, zero + MOST_GROWTH, status, zero, zero + RESERVE, zero)
+
+
+def enter(
+    stepper: ModuleType, control: Control, progress: Progress, x: Array, rate: Array
+) -> Progress:
+    """Begin a segment. The very first step follows from how fast the state moves."""
+    speed = (abs(rate) / jnp.maximum(abs(x), control.scale)).max(0)
+    first = 2 * stepper.root(jnp.maximum(control.level, jnp.finfo(x.dtype).eps)) / speed
+    return progress._replace(
+        t=jnp.zeros_like(progress.t),
+        h=jnp.where((progress.steps == 0) & (first < progress.h), first, progress.h),
+        reserve=jnp.minimum(progress.reserve + _SEGMENT_STEPS, RESERVE),
+    )
+
+
+def shortest_step(t: Array, span: Array) -> Array:
+    """The shortest step that still moves the clock."""
+    eps = jnp.finfo(t.dtype).eps
+    return 4 * eps * jnp.maximum(t, eps**2 * span)
+
+
+def _is_long(h: Array, span: Array) -> Array:
+    return h > span / _SEED_STEPS
+
+
+def allowed_error(
+    stepper: ModuleType, control: Control, x: Array, end: Array, h: Array, span: Array
+) -> Array:
+    """`(m, L)` for the step from `x` to `end`."""
+    size, level = jnp.maximum(abs(x), abs(end)), control.level[None]
+    allowed = level * jnp.maximum(size, control.scale)
+    seeds = (abs(end) > abs(x)) & _is_long(h, span)[None]
+    allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)
+    rounding = stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil[None])
+    limits = jnp.finfo(x.dtype)
+    return jnp.maximum(allowed, limits.eps * rounding * size + limits.tiny)
+
+
+def spoiling(control: Control, progress: Progress, x: Array, error: Array) -> Array:
+    """What a spoiled step adds to its result.
+
+    Two runs that are compared must not share their errors, as they would where outputs or knots
+    dictate the steps of both, or where rounding is all that is left.
+    """
+    noise = progress.steps * progress.steps * _GOLDEN
+    noise -= lax.floor(noise) + 0.5  # Irregular, so that it adds up as rounding does.
+    signs = jnp.asarray(np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None], x.dtype)
+    rounding = _SPOILED_ROUNDING * jnp.finfo(x.dtype).eps * x * signs * noise[None]
+    return control.spoil[None] * (_SPOILED_SHARE * error + rounding)
+
+
+def next_step(
+    stepper: ModuleType, progress: Progress, h: Array, error: Array, accepted: Array, span: Array
+) -> Array:
+    """The length to try after a step of length `h`, whose error was this share of the allowed."""
+    wanted = h * jnp.maximum(SAFETY / stepper.root(error), MOST_SHRINKING)
+    # A step that was cut short by the segment's end says little about a longer one.
+    longest = jnp.maximum(progress.growth * h, progress.h)
+    wanted = jnp.where(accepted & (h < progress.h / 2), jnp.maximum(wanted, progress.h), wanted)
+    long = ~accepted & _is_long(h, span)
+    wanted = jnp.where(long, jnp.maximum(wanted, span / _SEED_STEPS / 2), wanted)
+    return jnp.minimum(wanted, longest)
+
+
+def account(
+    control: Control, progress: Progress, advance: Array, stuck: Array, span: Array
+) -> Progress:
+    """Count a step that moved the clock by `advance`, and stop a state that should not go on."""
+    reserve = jnp.minimum(progress.reserve + MOST_STEPS * advance / span - 1, RESERVE)
+    status = jnp.where(progress.steps >= control.patience, float(POSTPONED), progress.status)
+    status = jnp.where(reserve < 0, float(Status.TOO_MANY_STEPS), status)
+    status = jnp.where(stuck, float(Status.SINGULARITY), status)
+    return progress._replace(status=status, steps=progress.steps + 1, reserve=reserve)
+
+
+def watch_stiffness(
+    progress: Progress, stiffness: Array, steps_left: Array, break_even: float
+) -> Progress:
+    """Stop a state whose explicit steps are held back by stability, if many more are to come."""
+    gain = jnp.where(stiffness > _UNSTABLE, 1, -1).astype(steps_left.dtype)
+    evidence = jnp.clip(progress.evidence + gain, 0, _EVIDENCE)
+    stiff = (evidence >= _EVIDENCE) & (steps_left > break_even)
+    status = jnp.where(stiff, float(STIFF), progress.status)
+    return progress._replace(evidence=evidence, status=status)
+
+
+def break_even(m: int, operations: float) -> float:
+    """The number of explicit steps that cost as much as a typical implicit solution."""
+    implicit_steps, explicit_step = 300, 12 * (operations + 24 * m)
+    return implicit_steps * (2 + (m**3 / 3 + m * operations + 32 * m**2) / explicit_step)
+
+
+def is_blow_up(x0: Array, x: Array, rate: Array) -> Array:
+    """Whether a state that can go no further is running off to infinity, and not into a pole."""
+    pace = abs(rate) / jnp.maximum(abs(x), abs(x0))
+    pace = jnp.where(pace > 0, pace, 0)
+    escaping = (x * rate > 0) & (abs(x) > 4 * abs(x0))
+    collapsing = (x * rate < 0) & (abs(rate / x) > 1e-2 * pace.max(0, keepdims=True))
+    fastest = pace >= pace.max(0, keepdims=True)
+    return (fastest & escaping).any(0) & ~(collapsing & (abs(x) < abs(x0))).any(0)

@@ -1,0 +1,151 @@
+"""The integrator inside a user's own transformations.
+
+Reverse mode cannot go through a loop of unknown length. With few inputs, the whole Jacobian is
+carried forward instead, and a derivative in either mode is a product with it. With many, the steps
+are taken again in a loop of bounded length, with checkpoints.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._compiling import batch_maximum, on_cpu
+from koopjax._ode import batch
+from koopjax._ode.batch import Slopes, state_count
+from koopjax._ode.job import Job, Run
+
+MOST_DIRECTIONS = 48
+"""With more inputs than this, the checkpointed loop costs less than the Jacobian."""
+
+_FAN, _DEPTH = 32, 3  # That loop is a tree of scans, with room for 32,768 steps in each segment.
+_LARGEST_IMPLICIT = 2048  # Components. Past it, the matrices would dwarf all else.
+
+
+def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays with a first axis of states, which `vmap` merely makes longer."""
+    folded = jax.custom_batching.custom_vmap(function)
+
+    @folded.def_vmap
+    def _(size: int, batched: Any, *arguments: Any) -> Any:
+        pairs = list(zip(jax.tree.leaves(arguments), jax.tree.leaves(batched), strict=True))
+        count = max(leaf.shape[int(mapped)] for leaf, mapped in pairs)
+
+        def fold(leaf: Array, mapped: bool) -> Array:
+            if not mapped and len(leaf) == 1:
+                return leaf
+            rest = leaf.shape[1 + mapped :]
+            whole = jnp.broadcast_to(leaf if mapped else leaf[None], (size, count, *rest))
+            return whole.reshape(size * count, *rest)
+
+        flat = jax.tree.structure(arguments).unflatten([fold(*pair) for pair in pairs])
+        results = jax.tree.map(lambda a: a.reshape(size, count, *a.shape[1:]), folded(*flat))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return folded
+
+
+def by_state(mask: Array, new: Any, old: Any) -> Any:
+    """`new` for the states of `mask`, and `old` for the others."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old
+    )
+
+
+def either_way(
+    job: Job, moves: Job | None, stiff: Array, dense: Any = None, *, reversible: bool = False
+) -> tuple[Run, Slopes]:
+    """Integrate each state by the method that `stiff` says. The explicit one may use `dense`."""
+    alone = jax.device_count() == 1
+
+    def way(implicit: bool) -> tuple[Run, Slopes]:
+        level = jnp.where(stiff == implicit, job.control.level, 0)
+        mine = job._replace(control=job.control._replace(level=level))
+        mine = mine if implicit or dense is None else mine._replace(schedule=dense)
+        # A loop over sets of lanes would run along the axis that the devices share out.
+        width = batch.lane_count(mine, moves, implicit) if alone else state_count((mine, moves))
+        loop = _bounded_loop if reversible else lax.while_loop
+        one_kernel = alone and on_cpu() and not reversible
+        return batch.integrate(
+            mine, moves, stiff=implicit, width=width, loop=loop, one_kernel=one_kernel
+        )
+
+    explicit = way(False)
+    if job.system.m > _LARGEST_IMPLICIT:
+        return explicit
+    needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
+    return lax.cond(needed, lambda: by_state(stiff, way(True), explicit), lambda: explicit)
+
+
+def _bounded_loop(running: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+    def repeated(step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def guarded(state: Any, _: None) -> tuple[Any, None]:
+            needed = batch_maximum(running(state).astype(np.int32)) > 0
+            return lax.cond(needed, step, lambda state: state, state), None
+
+        return lambda state: lax.scan(guarded, state, length=_FAN)[0]
+
+    for _ in range(_DEPTH):
+        step = repeated(step)
+    state = step(state)
+    # A state that has not finished must not pass for one that has.
+    spoiled = jnp.where(running(state), jnp.nan, 1).astype(state.motion.x.dtype)
+    return state._replace(motion=state.motion._replace(x=state.motion.x * spoiled))
+
+
+def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
+    """The change `(N, Q)` in the values that are `wanted`, linear in `moves`. Zero in the others.
+
+    `moves` is shaped like the job, with None for each array that does not move.
+    """
+    leaves, structure = jax.tree.flatten(job._replace(control=None))  # type: ignore[arg-type]
+    moving = dict(enumerate(structure.flatten_up_to(moves)))
+    moving = {i: move for i, move in moving.items() if move is not None and move.size}
+    if not moving:
+        return jnp.zeros(wanted.shape, job.x.dtype)
+    sizes = {i: math.prod(leaves[i].shape[1:]) for i in moving}
+    # A direction is as long as its input is large, so that its derivative compares with the state.
+    units = {i: lax.stop_gradient(jnp.where(abs(leaves[i]) > 0, abs(leaves[i]), 1)) for i in moving}
+    (place,) = (i for i, leaf in enumerate(leaves) if leaf is job.x)
+    if place in moving:
+        units[place] = job.control.scale
+
+    def directions(rows: dict[int, Array]) -> Job:
+        return structure.unflatten([rows.get(i) for i in range(len(leaves))])
+
+    reversible = all(function.program.is_reversible for function in job.system.functions)
+    if sum(sizes.values()) <= MOST_DIRECTIONS or not reversible:
+        ends = np.cumsum([0, *sizes.values()])
+        parts = np.split(np.eye(ends[-1], dtype=job.x.dtype), ends[1:-1], axis=1)
+        rows = {
+            i: part.reshape(1, -1, *leaves[i].shape[1:]) * units[i][:, None]
+            for i, part in zip(moving, parts, strict=True)
+        }
+        slopes = folding_vmap(lambda *a: either_way(*a)[1])(job, directions(rows), stiff)
+        slopes = jnp.where(wanted[:, None], slopes, 0)
+        steps = [(move / units[i]).reshape(-1, sizes[i]) for i, move in moving.items()]
+        steps = [jnp.broadcast_to(step, (len(slopes), step.shape[1])) for step in steps]
+        return (slopes * jnp.concatenate(steps, 1)[..., None]).sum(1)
+
+    # One direction of all the inputs goes along, for the step controller to watch.
+    rng = np.random.default_rng(0)
+    probe = {
+        i: u[:, None] * rng.uniform(-1, 1, (1, 1, *u.shape[1:])).astype(u.dtype)
+        for i, u in units.items()
+    }
+    good = job.control.level > 0
+
+    def values(given: dict[int, Array]) -> Array:
+        # A failed state stands in for a good one, or its NaN would poison the shared gradients.
+        whole = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        whole = [a if len(a) == 1 else by_state(good, a, a[good.argmax()][None]) for a in whole]
+        again = structure.unflatten(whole)._replace(control=job.control)
+        return either_way(again, directions(probe), stiff, reversible=True)[0].values
+
+    return jnp.where(wanted, jax.jvp(values, ({i: leaves[i] for i in moving},), (moving,))[1], 0)

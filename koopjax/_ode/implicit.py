@@ -1,0 +1,106 @@
+"""The implicit step: the Rosenbrock method Rodas5P, of order 5, L-stable and stiffly accurate.
+
+See G. Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks within
+the Julia Differential Equations package", BIT 63 (2023). A step solves eight linear systems with
+one matrix, and needs no iteration.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._ode import linear
+from koopjax._ode.explicit import weighted_sum
+from koopjax._ode.job import Rate, Trial
+
+ROUNDING = 16.0
+"""As for the explicit step. The linear solves make the estimate of the error noisier."""
+
+_GAMMA = 0.21193756319429014
+_NODES = [
+    0,
+    0.6358126895828704,
+    0.4095798393397535,
+    0.9769306725060716,
+    0.4288403609558664,
+    1,
+    1,
+    1,
+]
+_DRIFTS = [_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069]
+# fmt: off
+_SOLUTION = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+             0.030198172008377946, 1, 1, 1]
+_WEIGHTS = [
+    [],
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SOLUTION[:5],
+    _SOLUTION[:6],
+    _SOLUTION[:7],
+]
+_COUPLINGS = [
+    [],
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627],
+]
+# fmt: on
+
+
+def _padded(row: list[float], length: int) -> np.ndarray:
+    return np.pad(np.array(row, float), (0, length - len(row)))
+
+
+_TABLES = (
+    np.array([_padded(row, 7) for row in _WEIGHTS]),
+    np.array([_padded(row, 7) for row in _COUPLINGS]),
+    np.array(_NODES),
+    _padded(_DRIFTS, 8),
+)
+
+
+def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:
+    """From `x` over the time `h`. The linear systems are balanced by each component's `size`."""
+    m = len(x)
+
+    def along(direction: Array) -> Array:
+        dt, dx = jnp.broadcast_to(direction[m], t.shape), direction[:m, None] * size
+        return jax.jvp(rate, (t, x), (dt, dx))[1]
+
+    columns = jax.vmap(along)(jnp.eye(m + 1, dtype=x.dtype))
+    # A slope may be infinite where the field is not, as that of a square root at zero.
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
+    solve = linear.solver(jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian)
+    tables = [jnp.asarray(table, x.dtype) for table in _TABLES]
+
+    def stage(i: Array, stages: Array) -> Array:
+        weights, couplings, node, drift = (lax.dynamic_index_in_dim(a, i, 0, False) for a in tables)
+        push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
+        push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]
+        return lax.dynamic_update_index_in_dim(stages, size * solve(_GAMMA * push / size), i, 0)
+
+    stages = lax.fori_loop(np.uint32(0), np.uint32(8), stage, jnp.zeros((8, *x.shape), x.dtype))
+    end = x + h[None] * weighted_sum(np.array(_SOLUTION), stages)
+    return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
+
+
+def error(errors: tuple[Array, ...], allowed: Array) -> tuple[Array, Array]:
+    """The error over what is `allowed`, `(L,)`, and the error itself, `(m, L)`."""
+    return abs(errors[0] / allowed).max(0), errors[0]
+
+
+def root(ratio: Array) -> Array:
+    """By what factor a step's length changes its error by `ratio`."""
+    return lax.exp(0.2 * lax.log(ratio))

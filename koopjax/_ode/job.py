@@ -1,0 +1,83 @@
+"""What goes into the integrator, and what comes out.
+
+Every array has an axis of states, whose length is 1 if all the states share it. Callers put that
+axis first. Inside the integrator it is last, so that neighbouring states fill a CPU's vectors, and
+a state's place along it is its *lane*.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from koopjax._checks import working_dtype
+from koopjax._problem.schedule import Schedule
+from koopjax._problem.system import System
+
+
+class Control(NamedTuple):
+    """How carefully each state is integrated."""
+
+    level: Any  # The error allowed in a step, relative to the state. Zero leaves a lane idle.
+    scale: Any  # (m,) A component below its scale counts as having that size.
+    spoil: Any = 0.0  # 1 adds a share of each step's estimated error and rounding on purpose.
+    patience: Any = np.inf  # The steps after which a state is postponed.
+    linger: Any = -np.inf  # Until this long after t0, a state goes on past its event.
+
+
+class Job(NamedTuple):
+    system: System
+    schedule: Schedule
+    x: Any  # (m,) Initial states.
+    own: Any  # (v,) Each state's own parameters.
+    control: Control
+
+
+class Run(NamedTuple):
+    values: Any  # (T k,) The outputs. With an event, its distance from t0 and its state follow.
+    status: Any  # A `Status`, or another outcome from `status`.
+    steps: Any  # Those tried, accepted or not.
+    reached: Any  # The signed time from t0 at which it stopped...
+    last: Any  # (m,) ...and the state there.
+    low: Any  # (m,) Each component's extremes along the way.
+    high: Any
+    size: Any  # (k,) How large each output is along the way.
+    clearance: Any  # How near the event's function came to zero, apart from the event itself.
+
+
+class Trial(NamedTuple):
+    """One step, before it is accepted or rejected."""
+
+    x: Array  # (m, L) The state at its end...
+    rate: Array  # (m, L) ...and the field there.
+    errors: tuple[Array, ...]  # Each (m, L). What the stepper's `error` combines.
+    stages: Any = None
+
+
+Rate = Callable[[Array, Array], Array]
+"""The field on all lanes, from the time within the segment `(L,)` and the states `(m, L)`."""
+
+
+def shared(tree: Any) -> Any:
+    """`tree`, with the first axis that makes it the same for all states."""
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def control(level: Any, scale: Any, **others: Any) -> Control:
+    """A `Control` from numbers for all the states, or arrays with one for each."""
+    dtype, xp = working_dtype(), getattr(level, "__array_namespace__", lambda: np)()
+    fields = Control(level, scale, **others)._asdict().items()
+    width = {"scale": (np.shape(scale)[-1],)}
+    return Control(*(xp.asarray(v, dtype).reshape(-1, *width.get(n, ())) for n, v in fields))
+
+
+def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A function of one state, on all the lanes."""
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(arguments))
+    axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-1] > 1 else None, arguments)
+    alone = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] > 1 else leaf[..., 0], arguments)
+    if lanes == 1:
+        return jax.tree.map(lambda result: result[..., None], function(*alone))
+    return jax.vmap(function, axes, -1)(*alone)

@@ -1,0 +1,35 @@
+"""How the solution of one state ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a state is not `ok`. `sol.status` holds these as integers.
+
+    Attributes:
+        OK: It met the tolerance.
+        NOT_FINITE: Its initial state, or one of its `varying` values, is NaN or infinite.
+        BLOW_UP: Its solution grows without bound before the last time.
+        SINGULARITY: It meets a point where the field or an observable is not finite.
+        TOO_MANY_STEPS: Its steps are too short ever to finish, as when it slides along a jump in
+            the field.
+        CHAOS: Its motion amplifies the smallest possible errors past the tolerance.
+        ROUNDING: The tolerance is too close to the rounding of values of its size.
+    """
+
+    OK = 0
+    NOT_FINITE = 1
+    BLOW_UP = 2
+    SINGULARITY = 3
+    TOO_MANY_STEPS = 4
+    CHAOS = 5
+    ROUNDING = 6
+
+
+# Outcomes of one pass of the integrator, which never reach a user.
+IDLE = -1
+"""The lane was not in use."""
+STIFF = -2
+"""Stability, not accuracy, limited the explicit steps: the implicit method should take over."""
+POSTPONED = -3
+"""It would have kept its neighbours waiting, and should go again with others like it."""

@@ -1,0 +1,206 @@
+"""A user's function, captured once as a jaxpr and the constants that it closes over.
+
+From then on only the capture is evaluated, so a global that changes later has no effect. Two
+captures that compute the same thing are equal, whichever function objects they came from, and so
+share their compiled code.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.linear_util import WrappedFun
+
+from koopjax._problem import rewrites
+
+_SWITCHES = frozenset(
+    "abs sign max min clamp floor ceil round rem lt le gt ge eq ne reduce_max reduce_min argmax "
+    "argmin sort top_k cummax cummin atan2".split()
+)
+"""Operations whose result has a kink or a jump."""
+
+_PLAIN = (_SWITCHES - {"sort", "top_k", "cummax", "cummin"}) | frozenset(
+    "add add_any sub mul div neg integer_pow pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p "
+    "sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh logistic erf and or not select_n "
+    "is_finite convert_element_type copy stop_gradient slice dynamic_slice squeeze reshape rev "
+    "broadcast_in_dim concatenate stack unstack split pad transpose iota reduce_sum jit pjit "
+    "custom_jvp_call".split()
+)
+"""Operations that XLA emits as plain loops, with no call to a library."""
+
+_LARGEST_PLAIN = 64  # Numbers in one array. XLA hands longer sums to a library.
+_PRODUCT_SPEEDUP = 4  # A multiply-add in a matrix product, against one in an elementwise loop.
+
+
+class Program:
+    """A jaxpr as a static argument, compared by what it computes."""
+
+    def __init__(self, jaxpr: Jaxpr, keys: tuple[Any, ...]) -> None:
+        self.jaxpr = jaxpr
+        self.keys = keys
+        """For each constant, its kind of random key, or None for an ordinary array."""
+        self._identity = _identity(jaxpr), repr(keys)
+        self._hash = hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._identity == other._identity
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the first result."""
+        return self.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """About how many arithmetic operations one evaluation takes."""
+        total = 0.0
+        for equation in _equations(self.jaxpr):
+            size = sum(getattr(out.aval, "size", 0) for out in equation.outvars)
+            if equation.primitive.name == "dot_general":
+                size *= 1 + rewrites.contracted(equation) / _PRODUCT_SPEEDUP
+            total += size
+        return total
+
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether it is small, and made only of operations that need no library."""
+        return all(
+            (equation.primitive.name in _PLAIN or rewrites.is_short_product(equation))
+            and all(getattr(v.aval, "size", 0) <= _LARGEST_PLAIN for v in equation.outvars)
+            for equation in _equations(self.jaxpr)
+        )
+
+    @functools.cached_property
+    def is_reversible(self) -> bool:
+        """Whether reverse-mode differentiation can go through it."""
+        return all(equation.primitive.name != "while" for equation in _equations(self.jaxpr))
+
+    def switches_on(self, *arguments: int) -> bool:
+        """Whether it may have a kink or a jump in the arguments at these positions."""
+        return _switches(self.jaxpr, {self.jaxpr.invars[i] for i in arguments})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Captured:
+    """A function of arrays that returns one array. As a pytree, its leaves are its constants."""
+
+    program: Program = dataclasses.field(metadata={"static": True})
+    constants: tuple[Any, ...]
+
+    def __call__(self, *arguments: Any) -> Array:
+        constants = [
+            value if kind is None else jax.random.wrap_key_data(value, impl=kind)
+            for value, kind in zip(self.constants, self.program.keys, strict=True)
+        ]
+        flat = jax.tree.leaves(arguments)
+        return rewrites.evaluate(self.program.jaxpr, constants, flat)[0]
+
+
+def capture(function: Callable[..., Array], *examples: Any) -> Captured:
+    """Trace `function` on arguments shaped like `examples`."""
+    with jax.default_matmul_precision("highest"):  # GPUs would round float32 products to TF32.
+        closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
+    return Captured(Program(closed.jaxpr, keys), tuple(map(_own_copy, closed.consts)))
+
+
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+
+
+def _own_copy(constant: Any) -> Any:
+    constant = jax.random.key_data(constant) if _is_key(constant) else constant
+    if isinstance(constant, jax.core.Tracer):
+        return constant
+    return np.array(constant, jax.typeof(constant).dtype)
+
+
+def digest(value: Any) -> tuple[Any, ...]:
+    """An array's type and contents, in a few bytes."""
+    array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+    return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _identity(item: Any) -> Any:
+    """A hashable description of a jaxpr, or of anything in one.
+
+    The printed form will not do: it leaves out the constants of nested `jit`s.
+    """
+    if isinstance(item, ClosedJaxpr) and item.consts:
+        return _body(item.jaxpr), tuple(map(_constant, item.consts))
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        return _body(getattr(item, "jaxpr", item))
+    if isinstance(item, tuple | list):
+        return tuple(map(_identity, item))
+    if isinstance(item, np.ndarray | jax.Array):
+        return _constant(item)
+    if isinstance(item, WrappedFun) or getattr(item, "__name__", "") == "out_trees":
+        return None  # A rule for a derivative, made anew at each trace. It follows from the value.
+    try:
+        hash(item)
+    except TypeError:
+        return repr(item)
+    return item
+
+
+def _constant(value: Any) -> Any:
+    return id(value) if isinstance(value, jax.core.Tracer) else digest(value)
+
+
+def _body(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    inputs = tuple(variable.aval for variable in numbers)
+
+    def name(atom: Any) -> Any:
+        return (atom.aval, digest(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    lines = []
+    for equation in jaxpr.eqns:
+        settings = tuple((key, _identity(value)) for key, value in equation.params.items())
+        lines.append((equation.primitive.name, settings, tuple(map(name, equation.invars))))
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    return inputs, tuple(lines), tuple(map(name, jaxpr.outvars))
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _switches(jaxpr: Jaxpr, moving: set[Any]) -> bool:
+    """Whether a switch acts on anything that depends on the `moving` variables."""
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(atom, Literal) and atom in moving for atom in equation.invars]
+        if not any(flags):
+            continue
+        moving.update(equation.outvars)
+        if equation.primitive.name in _SWITCHES or _truncates(equation):
+            return True
+        for inner in jaxprs_in_params(equation.params):
+            is_call = equation.primitive.name in rewrites.CALLS
+            entering: Sequence[Any] = inner.invars
+            if is_call:
+                entering = [v for v, flag in zip(inner.invars, flags, strict=True) if flag]
+            if _switches(inner, set(entering)):
+                return True
+    return False
+
+
+def _truncates(equation: Any) -> bool:
+    return equation.primitive.name == "convert_element_type" and not jnp.issubdtype(
+        equation.params["new_dtype"], jnp.inexact
+    )

@@ -1,0 +1,96 @@
+"""The inputs of one run or of many, in the form that the integrator reads.
+
+Time is cut into segments on which the input is smooth. Within one, the input is a function of the
+time since the segment began and of a few numbers, the segment's *context*. For a signal those are
+the start's offset into the polynomial piece, and the piece's coefficients. For a function they are
+the start, the times just inside the two ends, and which run's function it is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._problem.scanning import breaks
+from koopjax._problem.signal import Signal
+
+
+class Inputs:
+    """One input for all the runs, or one for each. Each is a `Signal`, a function or None."""
+
+    def __init__(self, inputs: Sequence[Any]) -> None:
+        distinct = {id(u): u for u in inputs}
+        self._sources = list(distinct.values())
+        number = {key: i for i, key in enumerate(distinct)}
+        self._source = [number[id(u)] for u in inputs]
+        self._sampled = all(isinstance(u, Signal) for u in self._sources)
+        self.width = 0
+        """The length of a context. It is zero where there is no input."""
+        if self._sampled:
+            shapes = {u.values.shape[1:] for u in self._sources}
+            if len(shapes) > 1:
+                raise ValueError(f"the runs' signals have samples of different shapes: {shapes}.")
+            self.width = 1 + max(len(u._pieces) for u in self._sources) * math.prod(shapes.pop())
+        elif all(callable(u) and not isinstance(u, Signal) for u in self._sources):
+            self.width = 4
+        elif any(u is not None for u in self._sources):
+            raise TypeError(
+                "inputs must be a Signal or a function u(t), of one kind for all runs. Wrap "
+                "samples in Signal(ts, values), with one column for each channel."
+            )
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self._sources) == 1
+
+    def read(self, context: Array, since: Array) -> Array:
+        """The input at the signed time `since` the start of a segment."""
+        if self._sampled:
+            value, *lower = context[1:].reshape(-1, *self._sources[0].values.shape[1:])
+            for coefficient in lower:
+                value = value * (context[0] + since) + coefficient
+            return value
+        # At a switch that ends the segment, the segment's own side of it must be read.
+        t = context[0] + since
+        t += jax.lax.stop_gradient(jnp.clip(t, context[1], context[2]) - t)
+        branches = [lambda t, u=u: jnp.asarray(u(t), t.dtype) for u in self._sources]
+        return jax.lax.switch(jnp.round(context[3]).astype(int), branches, t)
+
+    def knots(self, run: int, span: tuple[float, float] | None) -> np.ndarray:
+        """The times that no step may cross, within `span`, or all that are known without it."""
+        source = self._sources[self._number(run)]
+        if source is None:
+            return np.empty(0)
+        if not self._sampled:
+            return np.empty(0) if span is None else breaks(source, *span)
+        if span is None:
+            return source.ts
+        source._require(*span)
+        # A knot within rounding of either end would only make a segment of no length.
+        slack = 8 * np.finfo(float).eps * np.abs(span).max()
+        return source.ts[slice(*np.searchsorted(source.ts, [span[0] + slack, span[1] - slack]))]
+
+    def contexts(self, run: int, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
+        """The contexts `(S, width)` of the segments from `starts` to `ends`."""
+        source = self._sources[self._number(run)]
+        if source is None:
+            return xp.zeros((len(starts), 0))
+        if not self._sampled:
+            margin = 2 * np.finfo(dtype).eps * xp.maximum(abs(starts), abs(ends))
+            margin = xp.minimum(margin + np.finfo(dtype).tiny, abs(ends - starts) / 2)
+            inside = xp.minimum(starts, ends) + margin, xp.maximum(starts, ends) - margin
+            return xp.stack([starts, *inside, xp.full_like(starts, self._number(run))], 1)
+        knots, middles = xp.asarray(source.ts), (starts + ends) / 2
+        piece = xp.clip(xp.searchsorted(knots, middles) - 1, 0, len(knots) - 2)
+        low, high = source._range()
+        offset = xp.where((middles >= low) & (middles <= high), starts - knots[piece], np.nan)
+        powers = xp.asarray(source._pieces)[:, piece].swapaxes(0, 1).reshape(len(piece), -1)
+        powers = xp.pad(powers, ((0, 0), (self.width - 1 - powers.shape[1], 0)))
+        return xp.concatenate([offset[:, None], powers], 1)
+
+    def _number(self, run: int) -> int:
+        return self._source[run % len(self._source)]

@@ -1,0 +1,76 @@
+"""`Jumps`: sudden changes of the state at known times."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from koopjax._checks import as_real, is_traced
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Jumps:
+    """Changes that are added to the state at known times, such as doses or impulsive burns.
+
+    An output at the time of a jump is the state after it, and the initial state is the state
+    before a jump at `t0`. Going backward in time, a jump is taken away again.
+
+    Args:
+        times: `(J,)`, in any order. Jumps at one time add up.
+        changes: `(J, m)`, a row for each time.
+
+    Example:
+        >>> doses = Jumps([0.0, 12.0], [[100.0, 0.0], [50.0, 0.0]])
+        >>> doses.changes.shape
+        (2, 2)
+    """
+
+    times: Any
+    changes: Any
+
+    def __init__(self, times: Any, changes: Any) -> None:
+        times, changes = _own("the times of Jumps", times), _own("the changes of Jumps", changes)
+        if times.shape == changes.shape == (0,):
+            changes = changes.reshape(0, 0)
+        if times.ndim != 1 or changes.ndim != 2 or len(changes) != len(times):
+            raise ValueError(
+                "Jumps needs times of shape (J,) and changes of shape (J, m), a row for each time "
+                f"and a column for each component, but got {times.shape} and {changes.shape}."
+            )
+        vars(self).update(times=times, changes=changes)
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+        return (self.times, self.changes), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> "Jumps":
+        jumps = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders.
+        vars(jumps).update(times=leaves[0], changes=leaves[1])
+        return jumps
+
+
+def _own(name: str, value: Any) -> Any:
+    array = as_real(name, value)
+    if is_traced(array):
+        return array
+    if not np.isfinite(np.asarray(array)).all():
+        raise ValueError(f"{name} must be finite, but got {array}.")
+    return np.array(value, float)
+
+
+def as_jumps(jumps: Any, m: int) -> Jumps:
+    """Check the `jumps` argument, for states of `m` components. None means no jumps."""
+    if jumps is not None and not isinstance(jumps, Jumps):
+        raise TypeError(
+            f"jumps must be a koopjax.Jumps(times, changes), but got {type(jumps).__name__}."
+        )
+    if jumps is None or not len(jumps.times):
+        return Jumps.tree_unflatten(None, (np.empty(0), np.empty((0, m))))
+    if jumps.changes.shape[1] != m:
+        raise ValueError(
+            f"the changes of Jumps have {jumps.changes.shape[1]} columns, but the state has {m} "
+            "components. Give a column for each, with zeros where nothing jumps."
+        )
+    return jumps

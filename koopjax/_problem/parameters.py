@@ -1,0 +1,193 @@
+"""A pytree of parameters as one vector: its entries' names, and ranges given for them."""
+
+import difflib
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._checks import is_traced, working_dtype
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array of numbers, and not a flag, a name or a function."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return jnp.issubdtype(leaf.dtype, jnp.number)
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def _is_flags(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype == bool
+
+
+def _is_same(leaf: Any, other: Any) -> bool:
+    """Whether two leaves that are neither numbers nor flags are known to be equal."""
+    return leaf is other or (not is_traced(leaf, other) and bool(np.all(leaf == other)))
+
+
+class Layout:
+    """Where each number of a pytree sits in the flat vector. Other leaves ride along unchanged."""
+
+    def __init__(self, params: Any) -> None:
+        self._structure: Any
+        paths, self._structure = jax.tree.flatten_with_path(params)
+        self._leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for _, leaf in paths]
+        self._numeric = [i for i, leaf in enumerate(self._leaves) if is_numeric(leaf)]
+        self.shapes = [np.shape(self._leaves[i]) for i in self._numeric]
+        self._flags = [i for i, leaf in enumerate(self._leaves) if _is_flags(leaf)]
+        self._paths = [paths[i][0] for i in self._numeric]
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """A name for each entry of the vector."""
+        stems = map(_path_name, self._paths)
+        return [
+            stem + (str(list(at)) if at else "")
+            for stem, shape in zip(stems, self.shapes, strict=True)
+            for at in np.ndindex(shape)
+        ]
+
+    def arrays(self) -> tuple[Any, ...]:
+        """The numeric leaves, then any arrays of flags: all that may change without compiling."""
+
+        def convert(leaf: Any) -> Any:
+            array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+            floating = jnp.issubdtype(array.dtype, jnp.floating)
+            dtype = working_dtype() if floating else jax.dtypes.canonicalize_dtype(array.dtype)
+            return array.astype(dtype)
+
+        return tuple(convert(self._leaves[i]) for i in self._numeric + self._flags)
+
+    def loosened(self, entries: Any) -> "Layout":
+        """The same, with floats in every leaf that holds one of these entries."""
+        chosen = self.split(np.isin(np.arange(sum(map(math.prod, self.shapes))), entries))
+        pairs = zip(self.numbers, chosen, strict=True)
+        return Layout(self.rebuilt([1.0 * leaf if mask.any() else leaf for leaf, mask in pairs]))
+
+    def arrays_of(self, params: Any) -> tuple[Any, ...]:
+        """`arrays` for other values of the same parameters."""
+        other, kept = Layout(params), self.arrays()
+        if other._form() == self._form():
+            pairs = enumerate(zip(self._leaves, other._leaves, strict=True))
+            if all(i in self._numeric + self._flags or _is_same(*pair) for i, pair in pairs):
+                return tuple(a.astype(b.dtype) for a, b in zip(other.arrays(), kept, strict=True))
+        raise ValueError(
+            "params must have the structure, the shapes and the non-numeric entries of the ones "
+            f"that were planned for: {self.rebuilt(self.numbers)!r}."
+        )
+
+    def _form(self) -> tuple[Any, ...]:
+        return self._structure, self._numeric, self._flags, [a.shape for a in self.arrays()]
+
+    def overridden(self, arrays: Sequence[Any], entries: Sequence[int], values: Any) -> Any:
+        """A pytree of these `arrays`, but with `values` at some entries of the vector."""
+        leaves, first = list(arrays), 0
+        for i, shape in enumerate(self.shapes):
+            size = math.prod(shape)
+            mine = {e - first: j for j, e in enumerate(entries) if first <= e < first + size}
+            if len(mine) == size > 0:
+                leaves[i] = jnp.stack([values[mine[e]] for e in range(size)]).reshape(shape)
+            elif mine:
+                flat = jnp.ravel(leaves[i]).astype(values.dtype)
+                flat = flat.at[np.array(list(mine))].set(values[np.array(list(mine.values()))])
+                leaves[i] = flat.reshape(shape)
+            first += size
+        return self.rebuilt(leaves)
+
+    def flatten(self, params: Any) -> np.ndarray:
+        """The numbers in `params`, or in a prefix of it whose leaves broadcast."""
+        outer = jax.tree.map(lambda _: 0, self._structure.unflatten(self._leaves))
+        if isinstance(params, list | tuple) and not isinstance(outer, list | tuple):
+            params = np.asarray(params)
+        spread = jax.tree.map(lambda v, sub: jax.tree.map(lambda _: v, sub), params, outer)
+        leaves = self._structure.flatten_up_to(spread)
+        parts = [
+            np.broadcast_to(np.asarray(leaves[i], float), shape).ravel()
+            for i, shape in zip(self._numeric, self.shapes, strict=True)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    @property
+    def numbers(self) -> list[Any]:
+        """The numeric leaves."""
+        return [self._leaves[i] for i in self._numeric]
+
+    def split(self, vector: Any) -> list[Any]:
+        """A flat vector as numeric leaves."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [vector[ends[i] : ends[i + 1]].reshape(s) for i, s in enumerate(self.shapes)]
+
+    def rebuilt(self, numbers: list[Any]) -> Any:
+        """A pytree like the original, with other numeric leaves, and perhaps other flags."""
+        leaves = list(self._leaves)
+        for i, number in zip(self._numeric + self._flags, numbers, strict=False):
+            leaves[i] = number
+        return self._structure.unflatten(leaves)
+
+    def unflatten(self, vector: Array | np.ndarray) -> Any:
+        """A pytree like the original, with the numbers of `vector`."""
+        return self.rebuilt(self.split(vector))
+
+    def named(self, name: str, option: str) -> np.ndarray:
+        """The positions of the entry, array or subtree called `name`."""
+        prefixes = (name + "[", name + ".")
+        found = [i for i, own in enumerate(self.names) if own == name or own.startswith(prefixes)]
+        if not found:
+            near = difflib.get_close_matches(name, self.names, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"They are {self.names[:12]}."
+            raise ValueError(f"{option} names {name!r}, which is not a parameter. {hint}")
+        return np.array(found)
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """The shape of what is called `name`. A subtree, or a part of an array, is a vector."""
+        shapes = dict(zip(map(_path_name, self._paths), self.shapes, strict=True))
+        return shapes.get(name, () if name in self.names else (len(self.named(name, "")),))
+
+    def ranges(self, given: Any, option: str) -> np.ndarray:
+        """`(2, p)` lower and upper ends, NaN where `given` has none.
+
+        `given` maps names to pairs, or is a pair of pytrees like the parameters (or of numbers).
+        """
+        ends = np.full((2, len(self.names)), np.nan)
+        pairs = given.items() if isinstance(given, Mapping) else [(None, given)]
+        for name, pair in pairs:
+            at = slice(None) if name is None else self.named(name, option)
+            try:
+                for row, end in zip(ends, () if pair is None else pair, strict=pair is not None):
+                    if name is None:
+                        row[:] = self.flatten(_none_as_nan(end))
+                    else:
+                        row[at] = np.asarray(_none_as_nan(end), float).ravel()
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{option} must be a pair (lower, upper) of numbers or of pytrees shaped like "
+                    f"params, or a dict from names to such pairs, but got {given!r}."
+                ) from error
+        if (inverted := ends[0] > ends[1]).any():
+            at = inverted.argmax()
+            raise ValueError(
+                f"{option} for {self.names[at]} has its lower end {ends[0, at]:g} above its upper "
+                f"end {ends[1, at]:g}. Swap them."
+            )
+        return ends
+
+
+def _none_as_nan(tree: Any) -> Any:
+    return jax.tree.map(lambda v: np.nan if v is None else v, tree, is_leaf=lambda v: v is None)
+
+
+def _path_name(path: tuple[Any, ...]) -> str:
+    """`a.b[0]` for `params["a"]["b"][0]`."""
+    name = ""
+    for key in path:
+        if isinstance(key, jax.tree_util.SequenceKey):
+            name = f"{name or 'params'}[{key.idx}]"
+        else:
+            part = jax.tree_util.keystr((key,), simple=True)
+            name = f"{name}.{part}" if name else part
+    return name or "params"

@@ -1,0 +1,137 @@
+"""Evaluating a captured jaxpr, with some operations in forms that a CPU can vectorise.
+
+XLA calls the C library once for each element of `pow`, `sin` and `cos`, and once for each state's
+short dot product. The forms here are as accurate, and run on whole vectors of states.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+CALLS = ("jit", "pjit")
+"""Operations that only call another jaxpr."""
+
+_HIGHEST_POWER = 8  # Past this, repeated products lose more than an ulp or two.
+_SHORT = 64  # Multiply-adds in a product that is written out.
+
+# Pi as a sum. The first three parts have 26 bits or fewer, so their products with a whole number
+# of half turns are exact up to 2^26, and past that err by less than the argument's own rounding.
+_PI_PARTS = (
+    3.1415926218032837,
+    3.1786509424591713e-08,
+    1.2246467864107189e-16,
+    1.27366343270219e-24,
+)
+_SINE_SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 11)]
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    """The results of `jaxpr`."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(jaxpr, equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    name, settings = equation.primitive.name, equation.params
+    if name in CALLS:
+        return evaluate(settings["jaxpr"].jaxpr, settings["jaxpr"].consts, operands)
+    if name == "pow" and _is_half_integer(equation):
+        return [_half_integer_power(operands[0], float(operands[1]))]
+    if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float64:
+        return [(_sin if name == "sin" else _cos)(operands[0])]
+    if is_short_product(equation):
+        return [_short_product(*operands, settings["dimension_numbers"][0])]
+    if any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values()):
+        # How to bind these differs between releases of JAX, so leave it to JAX.
+        pairs = zip(equation.invars, operands, strict=True)
+        given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+        alone = jaxpr.replace(
+            constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
+        )
+        return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*given.values())
+    results = equation.primitive.bind(*operands, **settings)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _is_half_integer(equation: Any) -> bool:
+    base, exponent = equation.invars
+    return (
+        isinstance(exponent, Literal)
+        and np.ndim(exponent.val) == 0
+        and jnp.issubdtype(base.aval.dtype, jnp.floating)
+        and abs(float(exponent.val)) <= _HIGHEST_POWER
+        and float(exponent.val) % 0.5 == 0
+    )
+
+
+def _half_integer_power(x: Array, exponent: float) -> Array:
+    if exponent % 1 == 0:
+        return lax.integer_pow(x, int(exponent))
+
+    @jax.custom_jvp
+    def power(x: Array) -> Array:
+        whole = lax.integer_pow(x, int(abs(exponent))) * lax.sqrt(x)
+        return whole if exponent > 0 else 1 / whole
+
+    # The product rule would give 0 * inf at zero, where the derivative of x^1.5 is plain 0.
+    power.defjvps(lambda dx, _, x: dx * exponent * _half_integer_power(x, exponent - 1))
+    return power(x)
+
+
+def _shifted_sine(x: Array, shift: float) -> Array:
+    """`sin(x + shift * pi)`, for a shift of 0 or 1/2."""
+    turns = lax.floor(x * (1 / math.pi) + (shift + 0.5))
+    for part in _PI_PARTS:
+        x = x - (turns - shift) * part
+    x = lax.clamp(-2.0, x, 2.0)  # Where the argument has no digits left, stay bounded.
+    square, total = x * x, _SINE_SERIES[-1]
+    for coefficient in reversed(_SINE_SERIES[:-1]):
+        total = total * square + coefficient
+    return (1 - 2 * (turns - 2 * lax.floor(turns * 0.5))) * (x + x * square * total)
+
+
+_sin = jax.custom_jvp(jax.jit(lambda x: _shifted_sine(x, 0.0)))
+_cos = jax.custom_jvp(jax.jit(lambda x: _shifted_sine(x, 0.5)))
+_sin.defjvps(lambda dx, _, x: dx * _cos(x))
+_cos.defjvps(lambda dx, _, x: -dx * _sin(x))
+
+
+def contracted(equation: Any) -> int:
+    """The length of the sums in a `dot_general`."""
+    (axes, _), _ = equation.params["dimension_numbers"]
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+
+
+def is_short_product(equation: Any) -> bool:
+    """Whether this is a small product along one axis, with no batch and no change of type."""
+    if equation.primitive.name != "dot_general":
+        return False
+    (axes, _), (batch, _) = equation.params["dimension_numbers"]
+    result = equation.outvars[0].aval
+    return (
+        len(axes) == 1
+        and not batch
+        and 0 < contracted(equation) * result.size <= _SHORT
+        and all(atom.aval.dtype == result.dtype for atom in equation.invars)
+    )
+
+
+def _short_product(a: Array, b: Array, axes: Any) -> Array:
+    a, b = jnp.moveaxis(a, axes[0][0], 0), jnp.moveaxis(b, axes[1][0], 0)
+    shape = a.shape[1:] + b.shape[1:]
+    a = lax.broadcast_in_dim(a, (len(a), *shape), range(a.ndim))
+    b = lax.broadcast_in_dim(b, (len(b), *shape), (0, *range(len(shape) + 2 - b.ndim, a.ndim)))
+    return (a * b).sum(0)

@@ -1,0 +1,1 @@
+"""`solve` and `flow_map`: choosing a method, checking its result, and refusing."""

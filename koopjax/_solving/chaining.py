@@ -1,0 +1,134 @@
+"""A chain of polynomials, for a horizon that is too long for one.
+
+Each stage goes as far as a polynomial of moderate size can. The next stage's box surrounds the
+images of many *guides*, which are points of the domain that pass through the stages so far.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from koopjax._maps import stages
+from koopjax._maps.domain import Domain, box_domain
+from koopjax._maps.projection import Budget
+from koopjax._maps.stages import Stage
+from koopjax._solving.problem import Problem
+from koopjax._solving.staging import Request, project_stage
+from koopjax._solving.tolerance import Target
+
+_GUIDES = 2**13
+_MARGIN = 0.04  # Of a box's width, on each side, for the states between the guides.
+_STAGE_SIZES = {1: 48, 2: 400, 3: 1000}  # Terms, by dimension...
+_STAGE_SIZE = 1500  # ...and in more dimensions.
+_MOST_STAGES = 256
+_SHRINKING, _GROWTH = (
+    0.4472,
+    1.4142,
+)  # Of a stage's length. Irrational, so that none ends on a jump.
+_ROOMY = 0.4  # A stage that used less than this share of its terms lets the next be longer.
+_FEW = 32  # Up to so many times or segments, every stage reuses the whole problem's program.
+_NUDGE = 1e-5  # Of the domain, to see how much the chain stretches it.
+_SUSPECTS = 128
+
+
+def guides(domain: Domain) -> np.ndarray:
+    return domain.sample(_GUIDES, 3)
+
+
+def build(
+    request: Request, relative: float, z: np.ndarray, budget: Budget
+) -> tuple[list[Stage] | None, float]:
+    """Stages that each err by at most `relative`, or None, and how far from t0 they got."""
+    timeline, chain = request.problem.timeline, []
+    for side in (timeline.ts < timeline.t0, timeline.ts >= timeline.t0):
+        if side.any():
+            found, reached = _one_side(request, np.flatnonzero(side), relative, z, budget)
+            if found is None:
+                return None, reached
+            chain += found
+    return chain, 0.0
+
+
+def _one_side(
+    request: Request, outputs: np.ndarray, relative: float, z: np.ndarray, budget: Budget
+) -> tuple[list[Stage] | None, float]:
+    problem, domain = request.problem, request.domain
+    ts, t0, m = problem.timeline.ts, problem.timeline.t0, problem.m
+    last = ts[outputs][abs(ts[outputs] - t0).argmax()]
+    y, start, length, chain = domain.coordinates(z), t0, _SHRINKING * (last - t0), []
+    scale = np.r_[request.sizes, np.maximum(abs(domain.states(y)[:, m:]).max(0), 1e-300)]
+    tol = relative * scale
+    while len(outputs):
+        end = last if abs(last - start) <= 1.2 * abs(length) else start + length
+        mine = outputs[abs(ts[outputs] - t0) <= abs(end - t0)]
+        window = _window(problem, start, np.r_[ts[mine], [end] * int(end != last)])
+
+        def columns(
+            values: np.ndarray, points: np.ndarray, count: int = len(mine), link: bool = end != last
+        ) -> np.ndarray:
+            return np.hstack([values[:, : (count + link) * m], points[:, m : None if link else m]])
+
+        share = abs((end - start) / ((last - t0) or 1))
+        target = Target(
+            tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), request.settings.target.scale
+        )
+        level = request.settings.level * min(1.0, 3 * np.min(tol[:m] / request.settings.target.tol))
+        settings = request.settings._replace(target=target, level=max(level, np.finfo(float).eps))
+        part = request._replace(
+            problem=window,
+            domain=domain,
+            settings=settings,
+            node_seconds=request.node_seconds * max(share, 0.1),
+        )
+        largest = _STAGE_SIZES.get(domain.dimension, _STAGE_SIZE)
+        allowed = np.r_[np.tile(tol[:m], len(mine)), tol[: len(tol) * int(end != last)]]
+        stage, _ = project_stage(part, allowed, budget, mine, largest=largest, columns=columns)
+        if stage is None:
+            length = _SHRINKING * (end - start)
+            if abs(length) * _MOST_STAGES <= abs(last - start) or not budget.spend(0.01):
+                return None, start - t0
+            continue
+        table, link = np.split(stage.table, [len(mine) * m], axis=1)
+        chain.append(stage._replace(table=table, link=link, fresh=not chain))
+        if end == last:
+            break
+        y, outputs = chain[-1](y)[1], np.setdiff1d(outputs, mine)
+        low, high = y.min(0), y.max(0)
+        margin = _MARGIN * (high - low) + tol
+        box = np.stack([low - margin, high + margin]).astype(problem.dtype).astype(float)
+        domain = box_domain(box, scale)
+        domain = domain if request.differentiable else domain._replace(flat=box[0] == box[1])
+        start, length = end, (end - start) * (_GROWTH if len(link) < _ROOMY * largest else 1)
+    return chain, 0.0
+
+
+def _window(problem: Problem, start: float, ts: np.ndarray) -> Problem:
+    """The problem from `start` to some other times, padded to one of a few shapes."""
+
+    def roomy(count: int, usual: int) -> int:
+        return (
+            usual
+            if count <= usual <= _FEW
+            else _FEW * 4 ** max(0, ((count - 1) // _FEW).bit_length() + 1 >> 1)
+        )
+
+    ts = np.pad(ts, (0, roomy(len(ts), problem.shape[0]) - len(ts)), "edge")
+    timeline = dataclasses.replace(problem.timeline, t0=start, ts=ts)
+    used, usual = (len(t.schedule(False).segments.length) for t in (timeline, problem.timeline))
+    return dataclasses.replace(problem, timeline=timeline, segments=roomy(used, usual))
+
+
+def most_stretched(domain: Domain, chain: list[Stage], z: np.ndarray) -> np.ndarray:
+    """Points where the chain magnifies a small change most, and so its own errors too."""
+    rng = np.random.default_rng(4)
+    for distance in (0.03, 0.003, 0.0003, 0.0):
+        nudged = domain.confined(z + _NUDGE * rng.normal(size=z.shape))
+        here, there = (stages.evaluate(chain, domain.coordinates(a)) for a in (z, nudged))
+        stretch = np.nan_to_num(
+            (abs(here - there) / (np.nanmax(abs(here), 0) + 1e-300)).max(1), nan=np.inf
+        )
+        z = z[np.argsort(-stretch)[:_SUSPECTS]]
+        if distance:
+            near = z[:16].repeat(64, 0)
+            z = np.vstack([z, domain.confined(near + distance * rng.normal(size=near.shape))])
+    return z

@@ -1,0 +1,80 @@
+"""One cloud of states, from start to finish: scout, polynomial, and the direct method for the rest."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from koopjax._host import planning
+from koopjax._maps.sampling import representatives
+from koopjax._memory import aligned
+from koopjax._ode.status import Status
+from koopjax._progress import progress
+from koopjax._solving import direct, polynomial, refusals
+from koopjax._solving.comparison import reached
+from koopjax._solving.direct import Checked
+from koopjax._solving.problem import Problem
+from koopjax._solving.solution import METHODS
+
+SCOUTS = 96
+"""States that go first, to show the sizes, the stiffness and the cost of the motion."""
+
+_SLAB = 2**20  # Numbers, in states and values, that are integrated between two looks at the result.
+_FEWEST = 256  # States in a slab, however many values each has.
+
+
+class Found(NamedTuple):
+    values: np.ndarray  # (N, Q) See `Run.values`.
+    status: np.ndarray  # (N,)
+    counts: np.ndarray  # The states that each of the `METHODS` served.
+    error: np.ndarray  # (k,)
+    tol: np.ndarray  # (k,)
+
+
+def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bool) -> Found:
+    """Solve the `points`, `(N, m + v)`."""
+    count, (times, k) = len(points), problem.shape
+    values, status = aligned((count, problem.width), problem.dtype), np.zeros(count, np.int8)
+    counts, error = np.zeros(len(METHODS), int), np.zeros(times * k)
+    with np.errstate(all="ignore"):
+        pending = np.ones(count, bool) if np.isfinite(points.sum()) else np.isfinite(points).all(1)
+        if not pending.all():
+            if throw:
+                raise refusals.not_finite(points, problem.m)
+            values[~pending], status[~pending] = np.nan, Status.NOT_FINITE
+        rows = representatives(points, pending, SCOUTS)
+        sample = points[rows] if len(rows) else np.ones((1, points.shape[1]))
+        settings, scouted = direct.scout(problem, sample, tol, max(count, 1))
+
+        def keep(rows: np.ndarray, found: Checked) -> None:
+            good = found.status == Status.OK
+            if throw and not good.all():
+                raise refusals.of_states(problem, points[rows], settings, found)
+            exists = reached(problem.job(points[:0], None, True), found.run.values, np)  # type: ignore[arg-type]
+            values[rows] = np.where(exists & good[:, None], found.run.values, np.nan)
+            status[rows], pending[rows] = found.status, False
+            counts[-1] += np.count_nonzero(good)
+            np.maximum(error, found.error[good, : times * k].max(0, initial=0), out=error)
+
+        refused = throw and (scouted.status != Status.OK).any()
+        if len(rows) and not refused and polynomial.is_worth_trying(method, count):
+            with planning():
+                served = polynomial.serve(
+                    problem, points, pending, settings, (rows, scouted), method, values
+                )
+            if served is not None:
+                pending &= ~served.states
+                counts[METHODS.index(served.method)] = np.count_nonzero(served.states)
+                error[:] = served.error[: times * k]
+            elif method != "auto" and throw:
+                raise refusals.of_polynomial(problem, sample, settings, scouted, method)
+        if pending[rows].any():
+            left = pending[rows]
+            keep(rows[left], direct.select(scouted, left))
+        rest = np.flatnonzero(pending)
+        slab = max(_SLAB // (problem.width + points.shape[1]), _FEWEST)
+        with progress("koopjax: integrating", len(rest)) as bar:
+            for first in range(0, len(rest), slab):
+                rows = rest[first : first + slab]
+                keep(rows, direct.integrate(problem, points[rows], settings))
+                bar.update(len(rows))
+    return Found(values, status, counts, error.reshape(times, k).max(0), settings.target.tol[0])

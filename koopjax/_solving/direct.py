@@ -1,0 +1,166 @@
+"""The direct method, from the host: every state takes its own steps, and passes its own check."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from koopjax._ode import batch
+from koopjax._ode.job import Run, control
+from koopjax._ode.status import Status
+from koopjax._solving.comparison import AGAIN, MARGIN, judge
+from koopjax._solving.problem import Problem
+from koopjax._solving.tolerance import LOOSEST, Target, first_settings, set_target
+
+_FLUKE = 30.0
+"""Where a tenth of the states miss the tolerance by this factor, those that pass may be lucky."""
+
+_USUAL = (
+    0.9  # The quantile of the sizes that counts. A few near a blow-up must not loosen the rest.
+)
+_PASSING = 0.95  # The share of states that should pass in their first round.
+_PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
+_MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
+
+
+class Settings(NamedTuple):
+    """How to integrate the states of one cloud."""
+
+    target: Target
+    level: float
+    stiff: bool
+    patience: float
+    most: int  # The most states in one call: see `batch.run`.
+    linger: float = -np.inf
+
+
+class Checked(NamedTuple):
+    """For each state: the careful run, and the verdict on it."""
+
+    run: Run
+    status: np.ndarray
+    error: np.ndarray  # (Q,)
+    excess: np.ndarray
+    level: np.ndarray
+    stiff: np.ndarray
+
+
+def select(found: Checked, rows: np.ndarray) -> Checked:
+    """Some of the states."""
+    return Checked(Run(*(a[rows] for a in found.run)), *(a[rows] for a in found[1:]))
+
+
+def run_pair(
+    problem: Problem, points: np.ndarray, level: np.ndarray, scale: np.ndarray, settings: Settings
+) -> tuple[Run, Run]:
+    """The rough run and the careful one."""
+    count = len(points)
+    levels = np.concatenate([level, level / MARGIN[settings.stiff]])
+    spoil = np.arange(2 * count) < count
+    care = control(levels, scale, spoil=spoil, patience=settings.patience, linger=settings.linger)
+    job = problem.job(np.concatenate([points, points]), care, not settings.stiff)
+    both, _ = batch.run(job, stiff=settings.stiff, most=2 * settings.most)
+    return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))
+
+
+def _judged(
+    problem: Problem, runs: tuple[Run, Run], target: Target, level: np.ndarray, stiff: bool
+) -> Checked:
+    job, flags = problem.job(runs[0].last, None, not stiff), np.full(len(level), stiff)  # type: ignore[arg-type]
+    return Checked(runs[1], *judge(job, *runs, target.columns, level, flags, problem.dtype, np))
+
+
+def integrate(problem: Problem, points: np.ndarray, settings: Settings) -> Checked:
+    """Every point to the tolerance, or to the reason why not."""
+    level = np.full(len(points), settings.level)
+    runs = run_pair(problem, points, level, settings.target.scale, settings)
+    first = _judged(problem, runs, settings.target, level, settings.stiff)
+    return _finish(problem, points, settings, _without_flukes(first, level))
+
+
+def _without_flukes(first: Checked, level: np.ndarray) -> Checked:
+    excess = first.excess[np.isfinite(first.excess)]
+    if np.count_nonzero(excess > _FLUKE) > max(len(excess) / 10, 1):
+        lucky = (first.status == Status.OK) & (level > _FLUKE * np.finfo(first.error.dtype).eps)
+        first.status[lucky], first.level[lucky] = AGAIN, level[lucky] / _FLUKE
+    return first
+
+
+def _finish(problem: Problem, points: np.ndarray, settings: Settings, first: Checked) -> Checked:
+    """Further rounds for the states that need them."""
+    if not (first.status == AGAIN).any():
+        return first
+    found = jax.tree.map(np.array, first)
+    while (found.status == AGAIN).any():
+        settings = settings._replace(patience=settings.patience * _MORE_PATIENCE)
+        for stiff in (False, True):
+            rows = np.flatnonzero((found.status == AGAIN) & (found.stiff == stiff))
+            if len(rows):
+                rows = rows[np.argsort(found.run.steps[rows])]  # Like beside like.
+                level, now = found.level[rows], settings._replace(stiff=stiff)
+                runs = run_pair(problem, points[rows], level, settings.target.scale, now)
+                new = _judged(problem, runs, settings.target, level, stiff)
+                for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(new), strict=True):
+                    whole[rows] = part
+    return found
+
+
+def _usual(sizes: np.ndarray) -> np.ndarray:
+    """`(1, m)` from `(N, m)`."""
+    return np.sort(sizes, axis=0)[None, int(np.ceil(_USUAL * (len(sizes) - 1)))].astype(float)
+
+
+def scout(
+    problem: Problem, points: np.ndarray, tol: np.ndarray | None, most: int
+) -> tuple[Settings, Checked]:
+    """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""
+    start, observed = _usual(abs(points[:, : problem.m])), problem.system.observer is not None
+    level, scale = first_settings(tol, start, problem.dtype, observed, np)
+    level, settings = np.repeat(level, len(points)), Settings(None, 0.0, False, np.inf, most)  # type: ignore[arg-type]
+    runs = run_pair(problem, points, level, scale, settings)
+    if np.count_nonzero(runs[1].status < 0) > len(points) / 2:  # The sizes need finished runs.
+        settings = settings._replace(stiff=True)
+        runs = run_pair(problem, points, level, scale, settings)
+    run = runs[1]
+    finished = run.status == Status.OK
+    size, state_size = run.size[finished], np.maximum(-run.low, run.high)[finished]
+    if not finished.any():
+        size, state_size = np.nan_to_num(abs(problem.observed(points)), posinf=0), start
+    job = problem.job(points, None, not settings.stiff)  # type: ignore[arg-type]
+    target = set_target(job, tol, _usual(size), _usual(state_size), problem.dtype, np)
+    # The controller keeps its scale where that is the user's, so that the level keeps its meaning.
+    target = target._replace(scale=scale) if tol is not None and not observed else target
+    settings = settings._replace(target=target)
+    first = _judged(problem, runs, target, level, settings.stiff)
+    found = _finish(problem, points, settings, _without_flukes(first, level))
+    return _learned(settings._replace(level=float(level[0])), found), found
+
+
+def _learned(settings: Settings, found: Checked) -> Settings:
+    """The settings at which nearly all states like these pass at once."""
+    good = found.status == Status.OK
+    if len(good) >= settings.most or not good.any():
+        return settings
+    # The error is about in proportion to the level.
+    passing = np.quantile((found.level / np.maximum(found.excess, 1e-3))[good], 1 - _PASSING)
+    level = np.clip(passing / 2, np.finfo(found.error.dtype).eps, LOOSEST)
+    patience = _PATIENCE * np.quantile(found.run.steps[good], _PASSING) + 64
+    stiff = bool(found.stiff[good].mean() > 0.5)
+    return settings._replace(level=float(level), stiff=stiff, patience=float(patience))
+
+
+def state_sizes(sample: Checked) -> np.ndarray:
+    """`(m,)` how large each component is along the motion. None is zero."""
+    size = _usual(np.maximum(-sample.run.low, sample.run.high))[0]
+    return np.where(size > 0, size, size[size > 0].min(initial=1.0))
+
+
+def seconds_per_state(problem: Problem, settings: Settings, sample: Checked) -> float:
+    """About what a state costs on one core. It is counted, not timed, so choices are repeatable."""
+    m, operations = problem.m, problem.system.field.program.operations
+    step = 60 + 2 * operations + 12 * m
+    if settings.stiff:
+        step = 100 + (2 + m / 4) * operations + 10 * m**2 + min(m, 20) * m**2
+    good = sample.status == Status.OK
+    steps = np.median(sample.run.steps[good] if good.any() else sample.run.steps)
+    return 1.5e-9 * (steps * step + 6 * problem.width)

@@ -1,0 +1,157 @@
+"""`FlowMap`: the solution for a whole domain of initial states, as a function to keep."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from koopjax._checks import as_states, is_traced
+from koopjax._maps import chain, moments, sensitivity, storage
+from koopjax._maps.distribution import Distribution
+from koopjax._maps.domain import Frame
+from koopjax._maps.moments import Moments
+from koopjax._maps.sensitivity import Sensitivity
+from koopjax._memory import require_room
+from koopjax._problem.arguments import require_concrete
+from koopjax._solving.reprojection import Reprojection
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FlowMap:
+    """The solution for every initial state in a box, or for nearly all of a Gaussian.
+
+    Make one with `flow_map`, `gaussian_map` or `load`. It is a pytree, and calling it is pure.
+
+    Attributes:
+        lower, upper: The corners of the box, the axes of uncertain parameters included. For a
+            Gaussian, of the box around the ellipsoid that the map serves.
+        ts: The output times.
+        t0: The time of the initial states.
+        tol: The tolerance that was met, for each component.
+        error: The largest error found on the states that were checked. It is a sampled estimate,
+            not a bound. It has one entry for each component if `tol` was given that way.
+        method: What carried the nodes: `"galerkin"`, the Koopman matrix, or `"map"`, an integrator.
+    """
+
+    lower: Array
+    upper: Array
+    ts: Array
+    t0: Array
+    tol: Array
+    error: Array
+    _legs: Array  # The Koopman matrix's legs and its order, or zeros.
+    _chain: chain.Chain
+    _frame: Frame | None
+    _again: Reprojection | None
+    method: str = dataclasses.field(default="galerkin", metadata={"static": True})
+
+    def __call__(self, x0: Any, params: Any = None) -> Array:
+        """The states `(..., T, m)` at `ts`, from initial states `(..., m)`.
+
+        A state outside the map's domain, or one that leaves the box of a later stage, gives NaN.
+
+        With `params`, the result is for those values, to the same tolerance, and is differentiable
+        in them. A large batch gets a new polynomial if that passes its check. Otherwise the states
+        are integrated.
+        """
+        table = self._chain.table
+        if table.dtype != jax.dtypes.canonicalize_dtype(table.dtype):
+            raise storage.too_wide("this flow")
+        x0 = as_states("x0", x0, self.lower.shape[-1], table.dtype)
+        if not is_traced(x0):
+            require_room((*x0.shape[:-1], *table.shape[:2]), max(x0.itemsize, table.itemsize))
+        if params is None:
+            return chain.evaluate(self._chain, x0, self._frame)
+        if self._again is None:
+            raise ValueError(
+                "a loaded flow map does not hold its field, so it cannot take other params. "
+                "Plan again with flow_map; its uncertain= option makes parameters part of a "
+                "map that can be saved."
+            )
+        return self._again(self._chain, self._frame, x0, params)
+
+    def moments(self, mean: Any = None, covariance: Any = None, *, higher: bool = False) -> Moments:
+        """The mean and the covariance of the state at every time, without sampling.
+
+        The initial states are those that the map was planned for: uniform on its box, or its
+        Gaussian. It runs on the host, so call it outside `jit`.
+
+        Args:
+            mean: `(m,)` of another Gaussian. The default is the centre of the map's domain.
+            covariance: `(m, m)` of another Gaussian. More than 0.001% of it outside the domain
+                gives a warning, and more than 0.1% an error.
+            higher: Whether to compute the skewness and the kurtosis too.
+        """
+        require_concrete("moments cannot run under jit, vmap or grad.", self, mean, covariance)
+        distribution = self._distribution()
+        if mean is not None or covariance is not None:
+            distribution = distribution.replaced(mean, covariance)
+        return moments.moments(distribution, np.asarray(self.tol, float), higher)
+
+    def sensitivity(self) -> Sensitivity:
+        """Sobol's indices: the share of each output's variance that each axis accounts for.
+
+        The initial states are those that the map was planned for. It runs on the host.
+        """
+        require_concrete("sensitivity cannot run under jit, vmap or grad.", self)
+        return sensitivity.indices(
+            self._distribution(), np.asarray(self.ts), np.asarray(self.tol, float)
+        )
+
+    def _distribution(self) -> Distribution:
+        return Distribution.planned(
+            self._chain, self._frame, np.array([self.lower, self.upper], float)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map to one `.npz` file, for `load`. The field's code is not stored."""
+        facts = self.lower, self.upper, self.ts, self.t0, self.tol, self.error, self._legs
+        storage.write(path, facts, self._chain, self._frame)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.lower, Array):
+            return "FlowMap(traced)"
+        polynomials, (legs, leg_order) = self._chain, np.asarray(self._legs)
+        stages, order = len(polynomials.boxes), max(map(sum, polynomials.terms))
+        lower, upper, ts = np.asarray(self.lower), np.asarray(self.upper), np.asarray(self.ts)
+        box = " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(lower[:8], upper, strict=False))
+        box += f" x {len(lower) - 8} more" * (len(lower) > 8)
+        if self._frame is not None:
+            box = f"a Gaussian, out to {float(self._frame.radius):.3g} deviations, within {box}"
+        times = (
+            f"t = {ts[0]:g}" if len(ts) == 1 else f"{len(ts)}, from {ts.min():g} to {ts.max():g}"
+        )
+        carried = (
+            f"{legs} leg{'s' * int(legs > 1)} of order {leg_order}" if legs else "integrated nodes"
+        )
+        tol = np.unique(self.tol) if np.ptp(np.asarray(self.tol)) == 0 else self.tol
+        return (
+            f"FlowMap ({polynomials.table.dtype}, {self.method})\n"
+            f"  box    {box} at t0 = {float(self.t0):g}\n"
+            f"  times  {times}\n"
+            f"  plan   {carried}, projected on "
+            f"{'one polynomial' if stages == 1 else f'a chain of {stages} polynomials'} "
+            f"of order {order} with {len(polynomials.terms)} terms\n"
+            f"  error  {_numbers(self.error)} (sampled), for a tolerance of {_numbers(tol)}"
+        )
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(f"{value:.1e}" for value in np.ravel(values))
+
+
+def on_device(
+    facts: list[Any], polynomials: chain.Chain, frame: Frame | None, again: Any
+) -> FlowMap:
+    """A `FlowMap` from its `storage.FACTS` and its other parts."""
+    method = "galerkin" if facts[-1][0] else "map"
+    return jax.device_put(FlowMap(*facts, polynomials, frame, again, method))  # type: ignore[call-arg]
+
+
+def load(path: str | os.PathLike[str]) -> FlowMap:
+    """Read a map written by `FlowMap.save`. It gives the same values, and runs no stored code."""
+    return on_device(*storage.read(path), None)

@@ -1,0 +1,203 @@
+"""`flow_map` and `gaussian_map`, which plan for a whole domain of initial states."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from koopjax._checks import is_traced
+from koopjax._host import planning
+from koopjax._maps import stages
+from koopjax._maps.domain import Domain, as_gaussian, box_domain, gaussian_domain
+from koopjax._maps.projection import Budget
+from koopjax._ode.status import Status
+from koopjax._problem import arguments
+from koopjax._problem.jumps import Jumps
+from koopjax._problem.parameters import Layout
+from koopjax._solving import direct, galerkin, planner, refusals
+from koopjax._solving.cloud import SCOUTS
+from koopjax._solving.flow import FlowMap, on_device
+from koopjax._solving.problem import Problem, pose
+from koopjax._solving.reprojection import Reprojection
+from koopjax._solving.staging import Request
+
+_TRACED = (
+    "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or grad. "
+    "Plan once outside, then call flow(x0) or flow(x0, params) inside, or call solve there."
+)
+
+_MANY = 2**20  # States that the integrator should be ready for, so that it shares solve's program.
+_GALERKIN_SECONDS = 0.2  # For a look at the paper's operator.
+_SLOW_NODES = 20_000  # Nodes that a plan may carry besides its budget, however slow they are.
+_CLOSER_LOOK = 4096  # States that are integrated before a refusal says that solve would work.
+
+
+def flow_map(
+    f: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    ts: Any,
+    params: Any = None,
+    *,
+    tol: Any = None,
+    t0: float = 0.0,
+    inputs: Any = None,
+    uncertain: Any = None,
+    method: str = "auto",
+    jumps: Jumps | None = None,
+) -> FlowMap:
+    """Solve `dx/dt = f(x, params)` for every initial state in a box, to a tolerance.
+
+    Planning runs on the host, so call this outside `jit`. The result is checked against the
+    integrator on states that were not used to build it, corners and faces included.
+
+    Args:
+        f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
+        lower, upper: `(m,)` corners of the box. A side may have no width.
+        ts: `(T,)` output times, in any order and on either side of `t0`.
+        params: Any pytree, or `None`.
+        tol: The largest absolute error allowed: one number, or one for each component. The default
+            is 1e-8 of each component's size in float64, and 3e-4 in float32.
+        t0: The time of the initial states.
+        inputs: A `Signal`, or a function `u(t)`.
+        uncertain: Ranges of parameters that become further axes of the box, as
+            `{name: (low, high)}`. Each initial state then ends with its own values of them, in the
+            order given. A pair of pytrees like `params` works too, and gives the order of their
+            leaves; entries with equal ends are not axes.
+        method: `"auto"`, or `"galerkin"` or `"map"` to insist on one.
+        jumps: A `Jumps`: changes that are added to the state at known times.
+
+    Raises:
+        AccuracyError: If the tolerance cannot be met.
+
+    Example:
+        >>> from koopjax import systems
+        >>> flow = flow_map(systems.pendulum, [-0.5, -0.5], [0.5, 0.5], [1.0, 2.0], tol=1e-4)
+        >>> flow([[0.1, 0.2], [0.3, 0.4], [0.0, 0.5]]).shape
+        (3, 2, 2)
+    """
+    arguments.require_concrete(_TRACED, lower, upper, ts, params, tol, t0, jumps)
+    box, dtype = arguments.as_closed_box(lower, upper)
+    params, own, ranges = arguments.parameter_axes(params, uncertain)
+    layout, whole = Layout(params), np.hstack([box, ranges.astype(dtype)])
+    problem = pose(f, box.shape[1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own)
+    return _plan(problem, layout, Domain(whole, whole[0] == whole[1], whole[0]), whole, tol, method)
+
+
+def gaussian_map(
+    f: Callable[..., Any],
+    mean: Any,
+    covariance: Any,
+    ts: Any,
+    params: Any = None,
+    *,
+    tol: Any = None,
+    outside: float = 1e-9,
+    t0: float = 0.0,
+    inputs: Any = None,
+    uncertain: Sequence[str] = (),
+    method: str = "auto",
+    jumps: Jumps | None = None,
+) -> FlowMap:
+    """`flow_map` for a Gaussian of initial states, on its covariance's own axes.
+
+    Args:
+        mean: `(m,)`.
+        covariance: `(m, m)`. It may be correlated, badly scaled or singular.
+        outside: The share of the Gaussian that the map may leave out. It serves the ellipsoid that
+            holds the rest, and gives NaN beyond.
+        uncertain: The names of parameters that are part of the Gaussian. `mean`, `covariance` and
+            each initial state then end with them, in this order.
+
+    The other arguments are those of `flow_map`.
+
+    Example:
+        >>> flow = gaussian_map(lambda x, k: -k * x, [2.0], [[0.01]], [1.0], 0.5, tol=1e-4)
+        >>> round(float(flow.moments().mean[0, 0]), 3)
+        1.213
+    """
+    arguments.require_concrete(_TRACED, mean, covariance, ts, params, tol, t0, jumps)
+    if not (np.ndim(outside) == 0 and 0 < outside < 1):
+        raise ValueError(f"outside must be a share between 0 and 1, such as 1e-9, not {outside!r}.")
+    dtype, layout = arguments.result_dtype(mean), Layout(params)
+    names = [uncertain] if isinstance(uncertain, str) else uncertain
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "uncertain must be a list of names. Their means and covariances go at the end of mean "
+            f"and covariance. It is {uncertain!r}."
+        )
+    own = tuple(int(i) for name in names for i in layout.named(name, "uncertain"))
+    mean, directions, deviations = as_gaussian(mean, covariance)
+    if len(set(own)) < len(own) or len(own) >= len(mean):
+        raise ValueError(
+            f"mean has {len(mean)} entries, which must be the state and then each of {names} once."
+        )
+    domain = gaussian_domain(
+        mean.astype(dtype).astype(float), directions, deviations, outside, dtype
+    )
+    assert domain.frame is not None
+    reach = domain.frame.radius * np.linalg.norm(deviations[:, None] * directions, axis=0)
+    problem = pose(
+        f, len(mean) - len(own), ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own
+    )
+    return _plan(problem, layout, domain, np.stack([mean - reach, mean + reach]), tol, method)
+
+
+def _plan(
+    problem: Problem, layout: Layout, domain: Domain, box: np.ndarray, tol: Any, method: str
+) -> FlowMap:
+    if is_traced(problem.system):
+        raise TypeError(_TRACED)
+    method, m, dtype = arguments.as_method(method, ("galerkin", "map")), problem.m, problem.dtype
+    tol = arguments.as_tolerance(tol, m)
+    if method == "galerkin":
+        galerkin.require_applicable(problem)
+    with planning():
+        points = domain.states(domain.coordinates(domain.sample(SCOUTS, 5)))
+        settings, scouted = direct.scout(problem, points, tol, _MANY)
+        if (scouted.status != Status.OK).any():
+            raise refusals.of_states(problem, points, settings, scouted)
+        sizes = direct.state_sizes(scouted)
+        domain = _scaled(domain, np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]])
+        each = direct.seconds_per_state(problem, settings, scouted)
+        request = Request(problem, domain, settings, each, True, sizes)
+        budget, carried = Budget(planner.SECONDS + min(_SLOW_NODES * each, 60)), None
+        if method != "map":
+            allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
+            carried = galerkin.find(problem, points, scouted, settings, allowance, method != "auto")
+        plan = planner.Plan(None, np.full(problem.width, np.inf))
+        if carried is not None:
+            plan = planner.plan(request, budget, carried)
+        if plan.stages is None and method != "galerkin":
+            plan, carried = planner.plan(request, budget, None), None
+        if plan.stages is None:
+            points = domain.states(
+                domain.coordinates(domain.sample(int(np.clip(1 / each, SCOUTS, _CLOSER_LOOK)), 1))
+            )
+            found = direct.integrate(problem, points, settings)
+            if (found.status != Status.OK).any():
+                raise refusals.of_states(problem, points, settings, found)
+            raise refusals.of_polynomial(problem, points, settings, found, method, *plan[1:])
+    error, timeline = plan.error.reshape(problem.shape).max(0), problem.timeline
+    facts = [
+        *box,
+        timeline.ts,
+        timeline.t0,
+        settings.target.tol[0],
+        error if np.ndim(tol) == 1 else error.max(),
+    ]
+    facts = [np.array(fact, dtype) for fact in facts]
+    facts.append(np.array((0, 0) if carried is None else (carried.legs, carried.order), np.int32))
+    polynomials = stages.as_chain(plan.stages, domain.limits(dtype), m, dtype)
+    frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
+    return on_device(
+        facts, polynomials, frame, Reprojection(request, layout, len(plan.stages) == 1)
+    )
+
+
+def _scaled(domain: Domain, sizes: np.ndarray) -> Domain:
+    """The domain, once the size of each component along the motion is known."""
+    if domain.frame is None:
+        return box_domain(domain.box, sizes)
+    return domain._replace(scale=1 / (abs(domain.frame.axes) / sizes).max(1))

@@ -1,0 +1,118 @@
+"""The paper's operator as the first choice: whether it can carry a cloud, and in how many legs."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._galerkin import contraction, legs
+from koopjax._maps.projection import Budget
+from koopjax._ode.status import Status
+from koopjax._polynomials.indices import basis_size, highest_order
+from koopjax._solving.direct import Checked, Settings
+from koopjax._solving.problem import Problem
+
+_SHARE = 0.05  # Of the tolerance, for the operator's own error. The rest is for the projection.
+_MARGIN = 0.03  # Of the box around the motion, for the turning points between the scouts' steps.
+_THINNEST = 1e-3  # Of a component's size, for a box around one that does not move.
+
+# What is cheap: few dimensions, a basis that assembles in milliseconds, and few legs.
+_CHEAP_ORDERS = {1: 16, 2: 11, 3: 7, 4: 5}
+_CHEAP_LEGS = (1, 4, 16)
+_PROMISING = 1e6  # More legs gain less than this, so a first leg that is further off ends the try.
+
+# What is tried when the user insists.
+_LARGEST = 1000  # Basis functions.
+_HIGHEST_ORDER = 24
+_MOST_ENTRIES = 2**26  # Numbers held while assembling.
+_ALL_LEGS = (1, 4, 16, 64, 256, 1024)
+
+
+class Carried(NamedTuple):
+    values: Callable[[np.ndarray], np.ndarray]  # From points to `(N, Q)`.
+    seconds: float  # For one point.
+    legs: int
+    order: int
+
+
+def require_applicable(problem: Problem) -> None:
+    if not problem.is_autonomous:
+        raise ValueError(
+            'method="galerkin" needs one operator for the whole motion, so it cannot take inputs, '
+            'jumps or an event. Leave method out, or pass method="map".'
+        )
+
+
+def orders(dimension: int, insist: bool) -> Iterator[int]:
+    """The orders of the basis that are worth trying."""
+    if dimension in _CHEAP_ORDERS:
+        yield _CHEAP_ORDERS[dimension]
+    if not insist:
+        return
+    tried = _CHEAP_ORDERS.get(dimension, 0)
+    for size in (_LARGEST // 3, _LARGEST):
+        order = min(highest_order(dimension, size), _HIGHEST_ORDER)
+        while order and contraction.generator_entries(dimension, order, order + 2) > _MOST_ENTRIES:
+            order -= 1
+        if order > tried:
+            yield (tried := order)
+
+
+def motion_box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The box `(2, D)` around some trajectories' extremes, `(N, D)`."""
+    low, high = low.min(0), high.max(0)
+    size = np.maximum(abs(low), abs(high))
+    half = np.maximum((1 + _MARGIN) * (high - low) / 2, _THINNEST * size * (high == low))
+    half = np.where(half > 0, half, _THINNEST * (size.max() or 1))
+    return (low + high) / 2 + np.stack([-half, half])
+
+
+def find(
+    problem: Problem,
+    points: np.ndarray,
+    scouted: Checked,
+    settings: Settings,
+    budget: Budget,
+    insist: bool,
+) -> Carried | None:
+    """An operator that matches the integrator on the scouts, which started from `points`."""
+    good, dimension = scouted.status == Status.OK, points.shape[1]
+    if (
+        not problem.is_autonomous
+        or not good.any()
+        or not (insist or (good.all() and not settings.stiff))
+    ):
+        return None
+    points, truth, m = points[good].astype(float), scouted.run.values[good], problem.m
+    box = motion_box(
+        *(np.hstack([a[good], points[:, m:]]) for a in (scouted.run.low, scouted.run.high))
+    )
+    ts = problem.timeline.ts - problem.timeline.t0
+    for order in orders(dimension, insist):
+        n = basis_size(dimension, order)
+        entries = contraction.generator_entries(dimension, order, order + 2)
+        if not budget.spend(5e-9 * entries):
+            return None
+        rates = np.pad(problem.rates(legs.grid(box, order)), ((0, 0), (0, dimension - m)))
+        if not np.isfinite(rates).all():
+            return None
+        operator = legs.assemble(rates, box, order)
+        for count in _ALL_LEGS if insist else _CHEAP_LEGS:
+            each = n * (3e-9 * count + 1e-10 * len(ts) * dimension)
+            if not budget.spend(1e-9 * n**2 * (n + len(ts) * dimension) + each * len(points)):
+                return None
+            carry = _outputs(problem, legs.Carrier(operator, ts, count))
+            excess = np.max(abs(carry(points) - truth) / settings.target.columns) / _SHARE
+            if excess <= 1:
+                return Carried(carry, each, count, order)
+            if not insist and not excess < _PROMISING:
+                break
+    return None
+
+
+def _outputs(problem: Problem, carrier: legs.Carrier) -> Callable[[np.ndarray], np.ndarray]:
+    def carry(points: np.ndarray) -> np.ndarray:
+        states = carrier(points).reshape(-1, points.shape[1])
+        return problem.observed(states).reshape(len(points), -1)
+
+    return carry

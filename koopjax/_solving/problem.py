@@ -1,0 +1,125 @@
+"""What `solve` and `flow_map` are asked, apart from the states and the tolerance."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from koopjax._checks import is_traced, working_dtype
+from koopjax._compiling import compiled, remembered
+from koopjax._ode.job import Control, Job, across_lanes, shared
+from koopjax._problem.arguments import as_timeline
+from koopjax._problem.capture import digest
+from koopjax._problem.inputs import Inputs
+from koopjax._problem.jumps import as_jumps
+from koopjax._problem.parameters import Layout
+from koopjax._problem.schedule import Schedule, Timeline, padded
+from koopjax._problem.system import System, capture_system
+
+_CALL = 1024  # States in one call of a function from the host.
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A *point* is an initial state followed by its own values of the parameters that vary."""
+
+    system: System
+    timeline: Timeline
+    dtype: np.dtype  # Of the result, which may be narrower than the working precision.
+    segments: int | None = None  # Pad the schedule to so many, to reuse a compiled program.
+
+    @property
+    def m(self) -> int:
+        return self.system.m
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(T, k)` of one state's outputs."""
+        return len(self.timeline.ts), self.system.k
+
+    @property
+    def width(self) -> int:
+        """How many values the integrator gives for a state: see `Run.values`."""
+        return self.shape[0] * self.shape[1] + (1 + self.m) * (self.system.event is not None)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether the field alone moves the state, to the last time."""
+        driven = self.timeline.inputs.width or len(self.timeline.jumps.times)
+        return not driven and self.system.event is None
+
+    def schedule(self, interpolate: bool) -> Schedule:
+        """With an axis that shares it between all states."""
+        if interpolate not in self._schedules:
+            schedule = self.timeline.schedule(interpolate and self.segments is None)
+            schedule = schedule if self.segments is None else padded(schedule, self.segments)
+            self._schedules[interpolate] = shared(schedule)
+        return self._schedules[interpolate]
+
+    @functools.cached_property
+    def _schedules(self) -> dict[bool, Schedule]:
+        return {}
+
+    def job(self, points: Any, control: Control, interpolate: bool) -> Job:
+        points = points.astype(working_dtype(), copy=False)
+        x, own = points[:, : self.m], points[:, self.m :]
+        return Job(shared(self.system), self.schedule(interpolate), x, own, control)
+
+    def key(self) -> tuple[Any, ...]:
+        """Equal for problems that have the same solutions."""
+        leaves, structure = jax.tree.flatten((self.system, self.schedule(True)))
+        return structure, tuple(map(digest, leaves)), self.dtype
+
+    def rates(self, points: np.ndarray, segment: int = 0) -> np.ndarray:
+        """The field `(N, m)` at some points, at the start of a segment."""
+        context = self.schedule(True).segments.context[0, segment]
+        return self._at(System.rate, points, context, np.zeros((), context.dtype))
+
+    def observed(self, points: np.ndarray) -> np.ndarray:
+        """The outputs `(N, k)` of the states in some points."""
+        if self.system.observer is None:
+            return points[:, : self.m]
+        return self._at(System.observe, points)
+
+    def _at(self, function: Callable[..., Any], points: np.ndarray, *rest: Any) -> np.ndarray:
+        leaves, structure = jax.tree.flatten(self.system)
+        program = _on_lanes(function, structure, tuple(leaf.shape for leaf in leaves))
+        system, rest = jax.tree.map(lambda leaf: leaf[..., None], (self.system, rest))
+        rows = np.minimum(np.arange(len(points) + -len(points) % _CALL), len(points) - 1)
+        parts = points.astype(working_dtype())[rows].reshape(-1, _CALL, points.shape[1])
+        values = [program(system, p.T[: self.m], p.T[self.m :], *rest) for p in parts]
+        return np.concatenate(values, axis=1).T[: len(points)].astype(float)
+
+
+@remembered
+def _on_lanes(function: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
+    return compiled(functools.partial(across_lanes, function))
+
+
+def pose(
+    f: Callable[..., Any],
+    m: int,
+    ts: Any,
+    layout: Layout,
+    dtype: np.dtype,
+    *,
+    t0: Any,
+    inputs: Any,
+    jumps: Any,
+    own: tuple[int, ...] = (),
+    observables: Callable[..., Any] | None = None,
+    event: Callable[..., Any] | None = None,
+) -> Problem:
+    """Check the arguments, and capture the functions."""
+    ts, t0 = as_timeline(ts, t0)
+    if event is not None and not is_traced(ts, t0) and ts.min() < t0 < ts.max():
+        raise ValueError(
+            "with an event, the times must all lie on one side of t0, since the motion stops at "
+            "the first crossing. Solve each direction in a call of its own."
+        )
+    timeline = Timeline(t0, ts, Inputs([inputs]), as_jumps(jumps, m))
+    system = capture_system(f, layout, m, timeline.inputs, own, observables, event)
+    return Problem(system, timeline, dtype)

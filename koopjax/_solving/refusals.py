@@ -1,0 +1,219 @@
+"""Saying why a tolerance was not met, and what to do about it."""
+
+import dataclasses
+
+import numpy as np
+
+from koopjax._maps.projection import LARGEST_BASIS
+from koopjax._ode.status import Status
+from koopjax._polynomials.indices import highest_order
+from koopjax._solving import defects, direct
+from koopjax._solving.direct import Checked, Settings
+from koopjax._solving.problem import Problem
+
+_KEEP_GOING = "use solve(..., throw=False) to keep the other states"
+_USE_SOLVE = "Use solve, which integrates the states that no polynomial fits."
+
+_EXPLANATIONS = {
+    "blow-up": (
+        "the solution blows up near t = {when:.6g}",
+        f"End the times before that, or {_KEEP_GOING}.",
+    ),
+    "singularity": (
+        "the field or an observable has a singularity, or is not finite, near x = {where} at "
+        "t = {when:.6g}",
+        f"Keep the states away from it, change to coordinates that remove it, or {_KEEP_GOING}.",
+    ),
+    "kink": (
+        "the field is not smooth near x = {where} (abs, sign, where, clip), which neither a "
+        "polynomial nor a state that slides along it can follow",
+        "Smooth it, for example with tanh or softplus.",
+    ),
+    "stiffness": (
+        "the system is stiff, which the Koopman matrix on one box cannot follow",
+        "Leave method out.",
+    ),
+    "chaos": (
+        "the solution is too sensitive to its initial state (chaos, an instability, or an event "
+        "that is only grazed) for so long a horizon",
+        "Shorten the horizon, loosen tol, or keep the states away from unstable equilibria. In "
+        "chaos, only statistics of the motion have meaning beyond that time.",
+    ),
+    "dimension": (
+        "too many dimensions: {dimension} of them allow order {order} at most, which does not "
+        "resolve the motion",
+        "Loosen tol, or shrink the box or make more of its sides flat.",
+    ),
+    "float32": (
+        "rounding in float32, which holds about 7 digits",
+        'Turn on x64 with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1, and pass '
+        "float64 arrays. Or loosen tol.",
+    ),
+    "rounding": (
+        "rounding: tol is too close to the precision of float64 for values of size {size:.1e}",
+        "Loosen tol, or give one for each component.",
+    ),
+    "steps": (
+        "near t = {when:.6g} the motion is so fast that the horizon would take over ten million steps",
+        "Shorten the horizon, or average out the fastest oscillation.",
+    ),
+    "spread": (
+        "the states spread too widely, or the horizon is too long, for polynomials within the "
+        "planning budget",
+        "Split or shrink the box, shorten the horizon, or loosen tol.",
+    ),
+}
+
+_CAUSES = {Status.BLOW_UP: "blow-up", Status.SINGULARITY: "singularity", Status.CHAOS: "chaos"}
+_LOOKS = 200  # Times at which a failed state is examined, to see how long the tolerance held.
+_MARGIN = 20  # It held where it was met this many times over, so that a second try succeeds.
+
+
+class AccuracyError(RuntimeError):
+    """The tolerance cannot be met. The message gives the likely cause and the remedy.
+
+    Attributes:
+        error: The error that was reached, or that rounding alone would cause. Infinite where
+            there was no value to compare.
+        time: The time up to which the tolerance held.
+        cause: One of `"blow-up"`, `"singularity"`, `"kink"`, `"stiffness"`, `"chaos"`, `"steps"`,
+            `"dimension"`, `"float32"`, `"rounding"` and `"spread"`.
+    """
+
+    def __init__(
+        self, message: str, error: float = np.inf, time: float = np.nan, cause: str = "spread"
+    ) -> None:
+        super().__init__(message)
+        self.error, self.time, self.cause = error, time, cause
+
+
+def _refusal(
+    problem: Problem,
+    settings: Settings,
+    cause: str,
+    error: np.ndarray,
+    held: float,
+    advice: str = "",
+    **facts: object,
+) -> AccuracyError:
+    (times, k), tol, timeline = problem.shape, settings.target.tol[0], problem.timeline
+    error = np.nan_to_num(error[: times * k], nan=np.inf, posinf=np.inf).reshape(times, k).max(0)
+    error = error if (error > tol).any() else np.full(k, np.inf)
+    worst, (reason, remedy) = int(np.argmax(error / tol)), _EXPLANATIONS[cause]
+    reached = (
+        f"{error[worst]:.1e}" if np.isfinite(error[worst]) else "inf (no usable value at the end)"
+    )
+    which = f" in component {worst}" if np.ptp(tol) else ""
+    end = timeline.ts[abs(timeline.ts - timeline.t0).argmax()]
+    return AccuracyError(
+        f"cannot meet the tolerance {tol[worst]:.1e}{which}: the error reached {reached}. "
+        f"The tolerance held up to t = {timeline.t0 + held:.6g}, of {end:.6g}."
+        f"\nLikely cause: {reason.format(**facts)}.\nRemedy: {advice}{remedy}",
+        float(error[worst]),
+        float(timeline.t0 + held),
+        cause,
+    )
+
+
+def _point(x: np.ndarray) -> str:
+    return "[" + ", ".join(f"{value:.4g}" for value in x[:8]) + (", ...]" if len(x) > 8 else "]")
+
+
+def not_finite(points: np.ndarray, m: int) -> ValueError:
+    bad = ~np.isfinite(points).all(1)
+    name = "varying" if np.isfinite(points[bad.argmax(), :m]).all() else "x0"
+    return ValueError(
+        f"{name} is not finite in {np.count_nonzero(bad)} states, the first being number "
+        f"{bad.argmax()}. Remove them, or pass throw=False to get NaN for those alone."
+    )
+
+
+def somewhere(count: int) -> AccuracyError:
+    """For states that are spread over several processes."""
+    return AccuracyError(
+        f"cannot meet the tolerance for {count:,} of the states. Pass throw=False, and read "
+        "sol.status for the cause in each."
+    )
+
+
+def of_states(
+    problem: Problem, points: np.ndarray, settings: Settings, found: Checked
+) -> AccuracyError:
+    """For points of which some failed in the direct method. It names the one that failed first."""
+    first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
+    status, run = Status(found.status[first]), direct.select(found, np.array([first])).run
+    cause, error = _CAUSES.get(status, "steps"), found.error[first]
+    if status in (Status.ROUNDING, Status.CHAOS) and problem.dtype == np.float32:
+        cause = "float32"
+    elif status == Status.ROUNDING:
+        cause = "rounding"
+    elif status == Status.TOO_MANY_STEPS and not problem.system.is_smooth:
+        cause = "kink"
+    elapsed, finished = problem.timeline.ts - problem.timeline.t0, run.status[0] == Status.OK
+    reached = elapsed[abs(elapsed).argmax()] if finished else float(run.reached[0])
+    return _refusal(
+        problem,
+        settings,
+        cause,
+        error if finished else np.full_like(error, np.inf),
+        _held(problem, points[first], settings, reached, finished),
+        when=problem.timeline.t0 + reached,
+        where=f"{_point(run.last[0])}, from {_point(points[first])},",
+        size=np.nanmax(run.size),
+    )
+
+
+def _held(
+    problem: Problem, point: np.ndarray, settings: Settings, end: float, finished: bool
+) -> float:
+    """How long after t0, on the way to `end`, the tolerance could be met for one point."""
+    elapsed = np.linspace(0, end, _LOOKS + 1)[: None if finished else -1]
+    if not finished and end == 0:
+        return 0.0
+    timeline = dataclasses.replace(problem.timeline, ts=problem.timeline.t0 + elapsed)
+    looks = Problem(dataclasses.replace(problem.system, event=None), timeline, problem.dtype)
+    level, scale = np.array([np.finfo(problem.dtype).eps]), settings.target.scale
+    settings = settings._replace(patience=np.inf, most=1)
+    rough, careful = direct.run_pair(looks, point[None], level, scale, settings)
+    if careful.status[0] < 0:
+        rough, careful = direct.run_pair(
+            looks, point[None], level, scale, settings._replace(stiff=True)
+        )
+    error = abs(rough.values - careful.values) + np.finfo(problem.dtype).eps * abs(careful.values)
+    good = (error.reshape(looks.shape) <= settings.target.tol / _MARGIN).all(1)
+    good &= abs(elapsed) <= abs(careful.reached[0]) * (1 + 1e-9)
+    return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
+
+
+def of_polynomial(
+    problem: Problem,
+    points: np.ndarray,
+    settings: Settings,
+    scouted: Checked,
+    method: str,
+    error: np.ndarray | None = None,
+    held: float = 0.0,
+    amplified: bool = False,
+) -> AccuracyError:
+    """For points that can be integrated, and that no polynomial fitted."""
+    run, m = scouted.run, problem.m
+    low, high = (np.hstack([a, points[:, m:]]) for a in (run.low, run.high))
+    cause, where = defects.search(problem, np.stack([low.min(0), high.max(0)]))
+    dimension, sizes = int((np.ptp(points, axis=0) > 0).sum()), run.size.max(0)
+    if cause is None and method == "galerkin" and settings.stiff:
+        cause = "stiffness"
+    if cause is None and (settings.target.tol < 300 * np.finfo(problem.dtype).eps * sizes).any():
+        cause = "float32" if problem.dtype == np.float32 else "rounding"
+    return _refusal(
+        problem,
+        settings,
+        cause or ("chaos" if amplified else "dimension" if dimension > 6 else "spread"),
+        np.full(problem.width, np.inf) if error is None else error,
+        held,
+        f"{_USE_SOLVE if method == 'auto' else 'Leave method out, so that solve may choose.'} Or: ",
+        when=problem.timeline.t0 + held,
+        where=_point(where[:m]),
+        size=sizes.max(),
+        dimension=dimension,
+        order=highest_order(max(dimension, 1), LARGEST_BASIS),
+    )

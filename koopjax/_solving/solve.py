@@ -1,0 +1,139 @@
+"""`solve`: states, times and a tolerance in, trajectories out."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from koopjax._checks import as_real, is_traced, is_transformed, working_dtype
+from koopjax._maps.chain import spoil_tangents
+from koopjax._memory import require_room
+from koopjax._ode.status import Status
+from koopjax._problem import arguments
+from koopjax._problem.jumps import Jumps
+from koopjax._problem.parameters import Layout
+from koopjax._solving import galerkin, shares, traced
+from koopjax._solving.problem import Problem, pose
+from koopjax._solving.solution import METHODS, Solution
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    ts: Any,
+    params: Any = None,
+    *,
+    tol: Any = None,
+    t0: Any = 0.0,
+    inputs: Any = None,
+    observables: Callable[..., Any] | None = None,
+    throw: bool = True,
+    method: str = "auto",
+    varying: Mapping[str, Any] | None = None,
+    jumps: Jumps | None = None,
+    event: Callable[..., Any] | None = None,
+) -> Solution:
+    """Solve `dx/dt = f(x, params)` from one state or from millions, to a tolerance.
+
+    A large cloud gets a polynomial where one pays, from the Koopman matrix or from integrated
+    nodes. Other states are integrated one by one, implicitly if they are stiff. Under `jit`, `vmap`
+    and differentiation all states are integrated, and a failure is NaN with `ok` false.
+
+    Args:
+        f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
+        x0: `(m,)` or `(..., m)` states at `t0`.
+        ts: `(T,)` output times, in any order and on either side of `t0`.
+        params: Any pytree, or `None`.
+        tol: The largest absolute error allowed in the result: one number, or one for each
+            component. The default is 1e-8 of each component's size in float64, 3e-4 in float32.
+        t0: The time of the initial states.
+        inputs: A `Signal`, or a function `u(t)`.
+        observables: A function `g(x)` or `g(x, params)`, whose `(k,)` values are returned in place
+            of the state. `tol` then applies to them.
+        throw: If false, a state that fails comes back as NaN, with `ok` false, and the rest go on.
+        method: `"auto"`, or one of `"galerkin"`, `"map"` and `"direct"` to insist on it.
+        varying: Each state's own values of some parameters, as `{name: values}`. The batch's axes
+            come first, and broadcast against those of `x0`.
+        jumps: A `Jumps`: changes that are added to the state at known times.
+        event: A function `g(x, params)` or `g(x)`. A state stops when it first falls through zero.
+
+    Raises:
+        AccuracyError: If the tolerance cannot be met for some state, and `throw` is true.
+
+    Example:
+        >>> sol = solve(lambda x, rate: -rate * x, [2.0], [1.0], 0.5, tol=1e-4)
+        >>> round(float(sol.ys[0, 0]), 3), sol.method
+        (1.213, 'direct')
+    """
+    method, dtype = arguments.as_method(method, METHODS), arguments.result_dtype(x0)
+    x0 = as_real("x0", x0, dtype)
+    if x0.ndim == 0 or x0.shape[-1] == 0:
+        raise ValueError(
+            f"x0 must have shape (m,) or (..., m), but its shape is {x0.shape}. For one state "
+            "with one component, pass [x]."
+        )
+    layout = Layout(params)
+    own, parts, batch = arguments.as_varying(layout, varying, x0.shape[:-1])
+    options = {"own": own, "observables": observables, "event": event}
+    problem = pose(f, x0.shape[-1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, **options)
+    tol = arguments.as_tolerance(tol, problem.system.k)
+    timeline = problem.timeline
+    if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
+        if method not in ("auto", "direct"):
+            raise TypeError(
+                f"method={method!r} plans on concrete values, so it cannot run under jit, vmap or "
+                "grad. Leave method out, or plan outside with flow_map and call the flow inside."
+            )
+        return _solve_traced(problem, [x0, *parts], batch, tol)
+    if method == "galerkin":
+        galerkin.require_applicable(problem)
+    require_room((*batch, *problem.shape), dtype.itemsize)
+    return shares.solve(problem, [x0, *parts], batch, tol, method, throw)
+
+
+def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any) -> Solution:
+    (count, k), m, dtype = problem.shape, problem.m, working_dtype()
+
+    def each_state(parts: list[Array], tol: Any) -> tuple[Any, ...]:
+        wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
+        points = jnp.concatenate(wide, -1)
+        points = points.reshape(math.prod(batch), points.shape[-1])
+        # With no states there is still one to integrate, which gives the shapes.
+        job = problem.job(points if len(points) else jnp.ones((1, points.shape[1])), None, True)  # type: ignore[arg-type]
+        tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
+        found = traced.integrate(job, problem.schedule(False), tol, problem.dtype)
+        found = jax.tree.map(lambda a: a[: len(points)], found)
+        failed = jnp.where(found.status == int(Status.OK), 0, jnp.nan).astype(dtype)
+        values = found.values + spoil_tangents(failed[:, None], points)
+        error = found.error[:, : count * k].reshape(len(points), count, k).max(1)
+        results = values, found.status, error, found.target.tol
+        return tuple(a.reshape((*batch, *a.shape[1:])) for a in results)
+
+    mesh = jax.typeof(parts[0]).sharding.mesh if is_traced(parts[0]) else None
+    if mesh is not None and mesh.explicit_axes:
+        spec = PartitionSpec(*tuple(jax.typeof(parts[0]).sharding.spec)[:-1])
+        with jax.sharding.use_abstract_mesh(mesh):
+            results = jax.sharding.auto_axes(each_state, out_sharding=spec)(parts, tol)
+    else:
+        results = each_state(parts, tol)
+    values, status, errors, tols = results
+    ok, axes = status == int(Status.OK), tuple(range(len(batch)))
+    error, held = (jnp.where(ok[..., None], a, 0).max(axes, initial=0) for a in (errors, tols))
+    error = jnp.where(
+        ok.any() | (ok.size == 0), error if np.ndim(tol) == 1 else error.max(), jnp.inf
+    )
+    held = held if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
+    ys, when, where = values[..., : count * k].reshape(*batch, count, k), None, None
+    if problem.system.event is not None:
+        ts, t0 = jnp.asarray(problem.timeline.ts), problem.timeline.t0
+        direction = jnp.where(ts.max() > t0, 1.0, -1.0)
+        direction = jnp.where((ts.min() < t0) & (ts.max() > t0), jnp.nan, direction)
+        when, where = t0 + direction * values[..., -1 - m], values[..., -m:]
+    floats = jax.tree.map(lambda a: a.astype(problem.dtype), (ys, error, held, when, where))
+    counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)
+    return Solution(floats[0], ok, *floats[1:3], status, *floats[3:], counts, "direct")
