@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from koopjax._cli import demo, fit, propagate, spectrum
+from koopjax._cli.commands import demo, fit, propagate, spectrum
 from koopjax._cli.messages import nearest, suggestion
 
 COMMANDS = {"fit": fit, "propagate": propagate, "spectrum": spectrum, "demo": demo}

@@ -4,9 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
-from koopjax._cli import fit, propagate
+from koopjax._cli.commands import fit, propagate
 from koopjax._cli.main import main
-from koopjax._cli.model_file import read_model
+from koopjax._cli.models.model_file import read_model
 
 MODELS = {}
 

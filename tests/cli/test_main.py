@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from koopjax._cli import spectrum
+from koopjax._cli.commands import spectrum
 from koopjax._cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[2]

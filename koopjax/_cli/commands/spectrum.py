@@ -4,14 +4,11 @@ import argparse
 
 import numpy as np
 
-from koopjax import plot
-from koopjax._cli import figures, options, output
+from koopjax import Basis, assemble, plot, spectrum
+from koopjax._cli.commands import figures, options, output
 from koopjax._cli.messages import Mistake, aligned, listing, note
-from koopjax._cli.model import Field
-from koopjax._cli.model_file import read_model
-from koopjax._galerkin.assembly import assemble
-from koopjax._galerkin.basis import Basis
-from koopjax._galerkin.spectrum import spectrum
+from koopjax._cli.models.model import Field
+from koopjax._cli.models.model_file import read_model
 from koopjax._polynomials.indices import highest_order
 from koopjax._progress import progress
 

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from koopjax import plot
-from koopjax._cli import figures, options, output
+from koopjax import FitResult, fit, plot
+from koopjax._cli.commands import figures, options, output
 from koopjax._cli.messages import Mistake, aligned, listing, note, printable
-from koopjax._cli.model import Field, Model
-from koopjax._cli.model_file import read_model
-from koopjax._cli.runs import Data, Run, read_runs
-from koopjax._fitting.fit import fit
-from koopjax._fitting.result import FitResult
+from koopjax._cli.models.model import Field, Model
+from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.runs import Data, Run, read_runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopjax import plot
-from koopjax._cli import figures, options, output
+from koopjax import AccuracyError, Solution, plot, solve
+from koopjax._cli.commands import figures, options, output
+from koopjax._cli.commands.results import Block, Times, write_csv, write_npz
 from koopjax._cli.messages import Mistake, note
-from koopjax._cli.model import Field, Model
-from koopjax._cli.model_file import read_model
-from koopjax._cli.results import Block, Times, write_csv, write_npz
-from koopjax._cli.runs import read_inputs
-from koopjax._cli.states import States, read_states
-from koopjax._flow.diagnosis import AccuracyError
-from koopjax._flow.solve import Solution, solve
+from koopjax._cli.models.model import Field, Model
+from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.runs import read_inputs
+from koopjax._cli.tables.states import States, read_states
 from koopjax._progress import progress
 
 if TYPE_CHECKING:

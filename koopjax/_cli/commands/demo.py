@@ -8,14 +8,8 @@ import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from koopjax import plot
-from koopjax._cli import figures
-from koopjax._fitting.fit import fit
-from koopjax._flow.flow_map import flow_map
-from koopjax._flow.solve import solve
-from koopjax._galerkin.assembly import assemble
-from koopjax._galerkin.basis import Basis
-from koopjax._galerkin.propagation import propagate
+from koopjax import Basis, assemble, fit, flow_map, plot, propagate, solve
+from koopjax._cli.commands import figures
 from koopjax.systems import duffing
 
 _NAMES = ["q", "p"]

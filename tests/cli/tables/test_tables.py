@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from koopjax._cli.columns import Columns
+from koopjax._cli.commands.output import csv_rows, text_cell
 from koopjax._cli.messages import Mistake
-from koopjax._cli.numerals import read_numbers
-from koopjax._cli.output import csv_rows, text_cell
-from koopjax._cli.table import read_table
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.numerals import read_numbers
+from koopjax._cli.tables.table import read_table
 
 CLEAN = "t,x,v\n0,1.5,-2\n0.5,1250.25,0.125\n1,3,4\n"
 VALUES = [[0, 1.5, -2], [0.5, 1250.25, 0.125], [1, 3, 4]]

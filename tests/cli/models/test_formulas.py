@@ -7,8 +7,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from koopjax._cli.formulas import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, parse
 from koopjax._cli.messages import Mistake
+from koopjax._cli.models.formulas import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, parse
 
 
 def value(text, **values):

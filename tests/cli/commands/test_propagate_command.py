@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from koopjax._cli import propagate
+from koopjax._cli.commands import propagate
 
 DECAY = '[equations]\nx = "-k*x^2"\n[parameters]\nk = 2\n[initial]\nx = 1\n'
 X0 = np.array([0.5, 1.0, 3.0])

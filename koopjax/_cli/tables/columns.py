@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.headings import distance, is_run, is_time
 from koopjax._cli.messages import Mistake, fold, listing, nearest, note, quoted, suggestion
-from koopjax._cli.table import Table
+from koopjax._cli.tables.headings import distance, is_run, is_time
+from koopjax._cli.tables.table import Table
 
 _COUNTERS = {"", "#", "id", "index", "idx", "row", "no", "no.", "nr", "n", "unnamed:_0"}
 

@@ -8,9 +8,9 @@ import tomllib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
-from koopjax._cli.formulas import NAME, Formula, parse
 from koopjax._cli.messages import Mistake, listing, quoted, suggestion
-from koopjax._cli.model import TIME, Model, Quantity
+from koopjax._cli.models.formulas import NAME, Formula, parse
+from koopjax._cli.models.model import TIME, Model, Quantity
 from koopjax._cli.text import read_text
 
 MAX_BYTES = 100_000

@@ -4,10 +4,10 @@ import re
 import numpy as np
 import pytest
 
-from koopjax._cli import fit
+from koopjax._cli.commands import fit
 from koopjax._cli.messages import Mistake
-from koopjax._cli.model_file import read_model
-from koopjax._cli.runs import read_runs
+from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.runs import read_runs
 
 MODEL = '[equations]\nx = "v"\nv = "-x"\n'
 DRIVEN = MODEL + '[inputs]\nu = "linear"\nw = "linear"\n'

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from koopjax._cli import fit
+from koopjax._cli.commands import fit
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 DECAY = '[equations]\nx = "-λ*x"\n[parameters]\nλ = 1\n'
 TS = np.arange(1.0, 9.0) / 2
 XS = 3 * np.exp(-0.7 * TS) + np.random.default_rng(0).normal(0, 0.02, len(TS))

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from koopjax._cli import options
-from koopjax._cli.columns import Columns
+from koopjax import Signal
+from koopjax._cli.commands import options
 from koopjax._cli.messages import Mistake, listing, note, quoted
-from koopjax._cli.model import Model
-from koopjax._cli.table import Table
-from koopjax._flow.inputs import Signal
+from koopjax._cli.models.model import Model
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.table import Table
 
 
 @dataclasses.dataclass(frozen=True)

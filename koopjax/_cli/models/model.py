@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._cli.formulas import Formula
+from koopjax._cli.models.formulas import Formula
 
 TIME = ("t", "time")
 """The names of time in a formula, unless the model gives them another meaning."""

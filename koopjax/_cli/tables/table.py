@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._cli.headings import distance, is_time, without_unit
 from koopjax._cli.messages import Mistake, fold, listing, nearest, note, quoted
-from koopjax._cli.numerals import BadCell, is_missing, is_number, read_numbers
+from koopjax._cli.tables.headings import distance, is_time, without_unit
+from koopjax._cli.tables.numerals import BadCell, is_missing, is_number, read_numbers
 from koopjax._cli.text import read_text
 from koopjax._progress import progress
 

@@ -4,9 +4,9 @@ import argparse
 import math
 from collections.abc import Sequence
 
-from koopjax._cli.columns import Columns
 from koopjax._cli.messages import Mistake, quoted, suggestion
-from koopjax._cli.table import read_table
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.table import read_table
 
 
 def finite(text: str) -> float:

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from koopjax._cli.commands.output import created, suffix
 from koopjax._cli.messages import Mistake, printable
-from koopjax._cli.output import created, suffix
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

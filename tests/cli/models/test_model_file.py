@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from koopjax._cli.messages import Mistake
-from koopjax._cli.model import Field, Quantity
-from koopjax._cli.model_file import MAX_BYTES, read_model
+from koopjax._cli.models.model import Field, Quantity
+from koopjax._cli.models.model_file import MAX_BYTES, read_model
 
 DECAY = '[equations]\nx = "-k*x"\n[parameters]\nk = 2\n'
 GREEK = '# Größe\n[equations]\nθ = "-ε*θ"  # "quoted"\n[parameters]\nε = { value = 0.5 }\n'
@@ -115,7 +115,7 @@ def test_mistakes_are_named(write, text, message):
 
 
 def test_the_models_in_the_manual_and_the_examples_are_valid(write):
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     page = (root / "docs" / "command-line.md").read_text(encoding="utf-8")
     texts = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     texts += [path.read_bytes() for path in (root / "examples").glob("*.toml")]

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopjax._cli import options
-from koopjax._cli.headings import is_time
+from koopjax._cli.commands import options
+from koopjax._cli.commands.output import distinct
 from koopjax._cli.messages import Mistake, listing, note
-from koopjax._cli.model import Model
-from koopjax._cli.output import distinct
+from koopjax._cli.models.model import Model
+from koopjax._cli.tables.headings import is_time
 
 
 @dataclasses.dataclass(frozen=True)

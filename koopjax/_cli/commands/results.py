@@ -8,8 +8,8 @@ from typing import IO, BinaryIO, NamedTuple
 
 import numpy as np
 
-from koopjax._cli.output import csv_header, csv_rows, distinct
-from koopjax._cli.states import States
+from koopjax._cli.commands.output import csv_header, csv_rows, distinct
+from koopjax._cli.tables.states import States
 
 _LINES = 2**14  # Formatted at a time.
 

@@ -1,0 +1,1 @@
+"""Reading models: from a TOML file of formulas to a vector field."""
