@@ -23,30 +23,37 @@ _CODE_PAGES = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed with gzip",
     b"\x93NUMPY": "a NumPy array",
     b"MATLAB 5.0 MAT": "a MATLAB file",
     b"%PDF-": "a PDF document",
 }
 _SAMPLE = 2**16
+# What numbers have beyond ASCII: a no-break space, an apostrophe, a dash or full-width digits.
+_IN_NUMBER = re.compile(
+    r"[0-9]\u00a0|\u00a0[0-9]|[0-9]\u2019[0-9]{3}|(?<!\w)[−–][0-9]|[\uff10-\uff19]"
+)
 
 
-def read_text(
-    path: str, encoding: str | None = None, names: Sequence[str] = (), limit: int | None = None
-) -> str:
-    """The text of a file, or of standard input for `-`, with `\\n` at the ends of its lines.
-
-    Args:
-        path: The file.
-        encoding: Its encoding, if the user gave one.
-        names: Words that it should hold, by which a legacy code page can be recognised.
-        limit: The most bytes allowed.
-    """
+def read_bytes(path: str, limit: int | None = None) -> bytes:
+    """The content of a file, or of standard input for `-`, if it is within `limit` bytes."""
     with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
         raw = file.read(-1 if limit is None else limit + 1)
     if limit is not None and len(raw) > limit:
         raise Mistake(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
+    return raw
+
+
+def decode(path: str, raw: bytes, encoding: str | None = None, names: Sequence[str] = ()) -> str:
+    """The text of a file, with `\\n` at the ends of its lines.
+
+    Args:
+        path: The file's name, for messages.
+        raw: Its content.
+        encoding: Its encoding, if the user gave one.
+        names: Words that it should hold, by which a legacy code page can be recognised.
+    """
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise Mistake(f"{path} is {kind}, not text. Save it as text: a table as CSV.")
@@ -90,7 +97,6 @@ def _unmarked(path: str, raw: bytes, names: Sequence[str]) -> str:
     else:
         page = _code_page(raw, names)
         text = raw.decode(page, "replace")
-    # Digits and separators are the same in all these code pages, so only words can be wrong.
     note(f"{path} is not UTF-8, and was read as {page}. If words look wrong, save it as UTF-8.")
     return text
 
@@ -100,18 +106,19 @@ def _as_western(escape: re.Match[str]) -> str:
 
 
 def _code_page(raw: bytes, names: Sequence[str]) -> str:
-    """The code page that spells the expected names, or failing that the likeliest one."""
+    """The code page that spells the expected names and the numbers, or else the likeliest one."""
     sample = b"\n".join(line for line in raw.splitlines() if not line.isascii())[:_SAMPLE]
     foreign = [fold(name) for name in names if not name.isascii()]
 
-    def spelled(page: str) -> int:
-        words = set(re.findall(r"\w+", sample.decode(page, "replace")))
-        return len({fold(word) for word in words}.intersection(foreign))
+    def spelled(page: str) -> tuple[int, int]:
+        text = sample.decode(page, "replace")
+        words = {fold(word) for word in re.findall(r"\w+", text)}
+        return len(words.intersection(foreign)), len(_IN_NUMBER.findall(text))
 
-    if spelled(best := max(_CODE_PAGES, key=spelled)):
-        return best
+    scores = {page: spelled(page) for page in _CODE_PAGES}
+    pages = [page for page, score in scores.items() if score == max(scores.values())]
     # Statistics cannot tell code pages apart by a few accents among Latin letters.
-    if not re.search(rb"[\x80-\xff]{3}", sample):
-        return _CODE_PAGES[0]
-    guess = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
-    return guess.encoding if guess else _CODE_PAGES[0]
+    if scores[pages[0]][0] or not re.search(rb"[\x80-\xff]{3}", sample):
+        return pages[0]
+    guess = charset_normalizer.from_bytes(sample, cp_isolation=pages).best()
+    return guess.encoding if guess else pages[0]

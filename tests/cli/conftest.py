@@ -1,14 +1,17 @@
+import argparse
 import types
 from pathlib import Path
 
 import jax
 import pytest
 
-from koopjax._cli.commands import fit, propagate
+from koopjax._cli.commands import fit, options, propagate
 from koopjax._cli.main import main
 from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.runs import read_runs
 
 MODELS = {}
+OSCILLATOR = '[equations]\nx = "v"\nv = "-x"\n'
 
 
 @pytest.fixture(autouse=True)
@@ -51,3 +54,17 @@ def koopjax(capsys):
         return types.SimpleNamespace(out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def read(write):
+    """The runs in a table, as `fit` reads them with these flags."""
+
+    def read(table, *flags, model=OSCILLATOR):
+        parser = argparse.ArgumentParser()
+        fit.add_arguments(parser)
+        args = parser.parse_args([write("m.toml", model), write("d.csv", table), *flags])
+        parsed = read_model(args.model)
+        return read_runs(args.data, parsed, options.reading(args, parsed))
+
+    return read

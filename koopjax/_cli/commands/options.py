@@ -1,12 +1,13 @@
 """The options that several commands share, and the types of their values."""
 
 import argparse
+import dataclasses
 import math
-from collections.abc import Sequence
 
-from koopjax._cli.messages import Mistake, quoted, suggestion
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.table import read_table
+from koopjax._cli.models.model import Model
+from koopjax._cli.tables.dates import ORDERS
+from koopjax._cli.tables.table import Reading
+from koopjax._cli.units import UNITS, unit_named
 
 
 def finite(text: str) -> float:
@@ -31,6 +32,16 @@ def count(text: str) -> int:
     return int(value)
 
 
+def seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, but got {text!r}")
+    return int(text)
+
+
+def _unit(text: str) -> str:
+    return unit_named(text) or text
+
+
 def _pairing(text: str) -> tuple[str, str]:
     name, _, heading = (part.strip() for part in text.partition("="))
     if not name or not heading:
@@ -46,32 +57,33 @@ def add_model(parser: argparse.ArgumentParser, example: str, figure: str) -> Non
 
 
 def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """The options that settle what a table leaves open."""
+    """The options that settle what a table leaves open. Each is a field of `Reading`."""
     group = parser.add_argument_group("reading a table (needed only when a message asks)")
-    group.add_argument("--time", metavar="HEADING", help="the column that holds the time")
-    group.add_argument(
+    add = group.add_argument
+    add("--time", metavar="HEADING", help="the column that holds the time")
+    add("--time-unit", type=_unit, choices=UNITS, help="the unit of time in the equations")
+    add("--date-order", choices=ORDERS, help="the order of day, month and year in a date")
+    add("--time-zone", metavar="NAME", help="that of dates which state none: Europe/Berlin")
+    add(
         "--column",
         metavar="NAME=HEADING",
         type=_pairing,
         action="append",
         default=[],
-        help="the column for a name in the model; may be repeated",
+        help="the column or quantity for a name in the model; may be repeated",
     )
-    group.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
-    group.add_argument("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
+    add("--quantity", metavar="HEADING", help="the column of a long table that names quantities")
+    add("--value", metavar="HEADING", help="the column of a long table that holds their values")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
     return group
 
 
-def renamed(args: argparse.Namespace, names: Sequence[str]) -> dict[str, str]:
-    """The headings that `--column` gives to some of `names`."""
-    for name, _ in args.column:
-        if name not in names:
-            raise Mistake(f"--column: {quoted(name)} takes no column. {suggestion(name, names)}")
-    return dict(args.column)
-
-
-def open_table(args: argparse.Namespace, path: str, names: Sequence[str]) -> Columns:
-    """The columns of the table that has these names, read as the options say."""
-    headings = [dict(args.column).get(name, name) for name in names]
-    decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    return Columns(read_table(path, headings, args.encoding, decimal))
+def reading(args: argparse.Namespace, model: Model) -> Reading:
+    """How the options, and failing them the model file, say to read a table."""
+    given = {f.name: getattr(args, f.name) for f in dataclasses.fields(Reading) if f.name in args}
+    given["column"] = dict(args.column)
+    given["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)
+    given["time_unit"] = args.time_unit or model.unit
+    return Reading(**given)

@@ -64,12 +64,6 @@ def csv_rows(labels: Sequence[str], numbers: np.ndarray) -> bytes:
     return "".join(f"{start}{line}\n" for line in lines).encode()
 
 
-def distinct(heading: str, taken: Sequence[str]) -> str:
-    """`heading`, or `heading_2` and so on if another column has it."""
-    choices = (heading, *(f"{heading}_{n}" for n in range(2, len(taken) + 2)))
-    return next(choice for choice in choices if choice not in taken)
-
-
 def print_json(value: Any) -> None:
     """Print strict JSON, which has `null` for a number that is not finite."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False))

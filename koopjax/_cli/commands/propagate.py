@@ -1,32 +1,37 @@
-"""Carry initial states forward in time, and write their trajectories."""
+"""Carry initial states forward in time, and write their trajectories or their statistics."""
 
 import argparse
+import collections
 import contextlib
-import math
 import shutil
 import sys
-from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopjax import AccuracyError, Solution, plot, solve
-from koopjax._cli.commands import figures, options, output
-from koopjax._cli.commands.results import Block, Times, write_csv, write_npz
-from koopjax._cli.messages import Mistake, note
-from koopjax._cli.models.model import Field, Model
+from koopjax import plot
+from koopjax._cli.commands import figures, options, output, statistics
+from koopjax._cli.commands.propagation import Propagation
+from koopjax._cli.commands.results import Times, write_csv, write_npz
+from koopjax._cli.messages import Mistake, listing, note
+from koopjax._cli.models.doses import note_early_doses, require_known_amounts
+from koopjax._cli.models.field import Field
+from koopjax._cli.models.formulas import Formula, parse
+from koopjax._cli.models.model import TIME, Model
 from koopjax._cli.models.model_file import read_model
-from koopjax._cli.tables.runs import read_inputs
-from koopjax._cli.tables.states import States, read_states
-from koopjax._progress import progress
+from koopjax._cli.tables.inputs import read_inputs
+from koopjax._cli.tables.states import States, draw_states, read_states, spreads
+from koopjax._cli.tables.table import Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CHUNK = 2**23
-"""The most numbers of the result that are computed at once: 64 MB."""
+DRAWS = 10_000
+"""States that are drawn by default. They give a mean to 1% of the spread."""
 
-_PROBES = 32  # States from which the default tolerance of a result in chunks is taken.
+MAX_DRAWS = 10_000_000
+"""The initial and final states are held in memory."""
+
 _DRAWN = 1000  # The most states, and the most times, kept for the figure.
 _EXAMPLE = """example:
   koopjax propagate pendulum.toml states.csv --until 10 --samples 201 --out paths.csv
@@ -59,6 +64,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.positive,
         help="the largest absolute error allowed (default: 1e-8 of each state's size)",
     )
+    add("--stop", metavar="FORMULA", help="stop each state where this falls through zero")
+    add(
+        "--draws",
+        metavar="N",
+        type=options.count,
+        help=f"states to draw from the model's ranges and spreads (default: {DRAWS:,})",
+    )
+    add("--seed", metavar="N", type=options.seed, default=0, help="for the draws (default: 0)")
+    add(
+        "--summary",
+        action="store_true",
+        help="print the mean, spread and quantiles at the end (the default for drawn states)",
+    )
+    add("--json", action="store_true", help="print that summary as JSON")
     add("--inputs", metavar="FILE", help="a table of the model's [inputs] over time")
     add("--out", metavar="FILE", help="a .csv or .npz file (default: CSV on standard output)")
     add("--keep-going", action="store_true", help="leave a state that fails empty, and go on")
@@ -71,10 +90,23 @@ def run(args: argparse.Namespace) -> int:
     if not packed:
         output.require_csv(out, ".csv or .npz")
     model = read_model(args.model)
+    reading = options.reading(args, model)
+    reading.require_known([*model.states, *model.parameters, *model.inputs])
     start = next(t for t in (args.start, model.start, 0.0) if t is not None)
-    states, times = read_states(args, model, start), Times(start, args.until, args.samples)
-    signal = read_inputs(args, model, np.array([start, args.until]))
-    job = _Job(model, states, times, signal, kept=_DRAWN if args.plot else 1)
+    field = Field(model, () if args.stop is None else (_stop(args.stop, model),))
+    states = _states(args, model, reading, start)
+    drawn = args.states is None and bool(spreads(model))
+    summarised = args.summary or args.json or (drawn and args.out != "-")
+    if summarised and args.out == "-":
+        raise Mistake("the summary and --out - would share standard output. Give --out a file.")
+    written = out is not None or not summarised
+    times = Times(start, args.until, args.samples if written or args.plot else 1)
+    require_known_amounts(
+        model, states.varying, "All states get the same doses: give it one value."
+    )
+    note_early_doses(model, min(start, args.until))
+    signal = read_inputs(args.inputs, model, reading, np.array([start, args.until]))
+    job = Propagation(field, states, times, signal, kept=_DRAWN if args.plot else 1)
     sources = [args.model, args.states, args.inputs]
     with (
         output.created(out, [*sources, args.plot]) as file,
@@ -84,7 +116,10 @@ def run(args: argparse.Namespace) -> int:
             _require_space(args.out, file.name, len(states.x0) * times.count * len(states.names))
         write = write_npz if packed else write_csv
         with contextlib.closing(job.blocks(args.tol, args.keep_going)) as blocks:
-            write(file or sys.stdout.buffer, states, times, blocks)
+            if written:
+                write(file or sys.stdout.buffer, states, times, blocks)
+            else:
+                collections.deque(blocks, maxlen=0)
         if figure is not None:
             _draw(figure, times(job.drawn_samples), job.drawn, states.names)
     if job.failed.any():
@@ -98,7 +133,45 @@ def run(args: argparse.Namespace) -> int:
             f"The largest error found is {job.error:.1e}.",
             file=sys.stderr,
         )
+    if summarised:
+        summary = statistics.summarise(
+            states.names, args.until, job.ends, ~job.failed, job.stop_times
+        )
+        if args.json:
+            output.print_json(summary)
+        else:
+            print(statistics.report(summary))
+    elif job.stop_times is not None:
+        note(f"{np.isfinite(job.stop_times).sum():,} of {len(states.x0):,} states stopped.")
     return 0
+
+
+def _stop(text: str, model: Model) -> Formula:
+    try:
+        formula = parse(text, dict.fromkeys([*model.names, *TIME]))
+    except Mistake as error:
+        raise Mistake(f"--stop: {error}") from None
+    needs = model.needs([formula])
+    if inputs := sorted(needs.intersection(model.inputs)):
+        raise Mistake(f"--stop cannot use the input {listing(inputs)}. Use states or the time.")
+    if not needs.intersection(model.states) and not model.needs_time([formula]):
+        raise Mistake("--stop never changes. Use a state or the time in it, as in --stop 'x - 1'.")
+    return formula
+
+
+def _states(args: argparse.Namespace, model: Model, reading: Reading, start: float) -> States:
+    if args.states is not None:
+        if args.draws:
+            raise Mistake("the table sets the number of states. Leave out either it or --draws.")
+        return read_states(args.states, model, reading, start, args.seed)
+    if args.draws and not spreads(model):
+        raise Mistake(
+            f"{model.path} has nothing to draw. Under [initial] or [parameters], write "
+            "x = { range = [0, 1] } or x = { value = 1, sd = 0.1 }."
+        )
+    if (count := args.draws or (DRAWS if spreads(model) else 1)) > MAX_DRAWS:
+        raise Mistake(f"the limit for --draws is {MAX_DRAWS:,}. Use several runs of other --seed.")
+    return draw_states(model, count, args.seed)
 
 
 def _require_space(out: str, name: Any, numbers: int) -> None:
@@ -108,88 +181,6 @@ def _require_space(out: str, name: Any, numbers: int) -> None:
             f"{out} would take {8 * numbers / 1e9:,.1f} GB or more, and its disk has "
             f"{free / 1e9:,.1f} GB free. Ask for fewer --samples."
         )
-
-
-class _Job:
-    """The propagation of all the states, and what is remembered of it as the blocks go by."""
-
-    def __init__(self, model: Model, states: States, times: Times, signal: Any, kept: int) -> None:
-        self.field, self.states, self.times = Field(model, states.carried), states, times
-        self.inputs = self.field.inputs(signal)
-        self.x0 = self.field.with_clock(states.x0, times.start)
-        self.error, self.failed = 0.0, np.zeros(len(self.x0), bool)
-        self.drawn_rows, self.drawn_samples = (
-            range(0, n, math.ceil(n / kept)) for n in (len(self.x0), times.count)
-        )
-        self.drawn = np.empty((len(self.drawn_rows), len(self.drawn_samples), len(states.names)))
-
-    def blocks(self, tol: Any, keep_going: bool) -> Generator[Block, None, None]:
-        """The result, in the order in which it is stored."""
-        (count, width), m = self.x0.shape, len(self.states.names)
-        length = min(self.times.count, max(CHUNK // width, 1))
-        height = max(CHUNK // (width * self.times.count), 1)
-        if tol is not None:
-            # What rides along with the state is exact, and must not tighten the tolerance.
-            tol = np.r_[np.full(m, tol), np.maximum(abs(self.x0[:, m:]).max(0), 1.0)]
-        elif height < count or length < self.times.count:
-            spread = np.linspace(0, count - 1, min(count, _PROBES), dtype=int)
-            probes = self.x0[np.r_[spread, self.x0.argmin(0), self.x0.argmax(0)]]
-            tol = self._solve(probes, np.array([self.times.until]), None, throw=False).tol
-        with progress("koopjax: propagating", count * self.times.count) as bar:
-            for rows in _pieces(count, height):
-                for samples in _pieces(self.times.count, length):
-                    block = self._block(rows, samples, tol, keep_going)
-                    for part in _parts(block):
-                        yield part
-                        bar.update(len(part.rows) * len(part.samples))
-        if self.failed.all():
-            raise Mistake("every state failed. Leave out --keep-going to see why.")
-
-    def _solve(self, x0: np.ndarray, ts: np.ndarray, tol: Any, throw: bool) -> Solution:
-        params, t0 = self.field.model.params, self.times.start
-        return solve(self.field, x0, ts, params, tol=tol, t0=t0, inputs=self.inputs, throw=throw)
-
-    def _block(self, rows: range, samples: range, tol: Any, keep_going: bool) -> Block:
-        x0, ts, m = self.x0[rows.start : rows.stop], self.times(samples), len(self.states.names)
-        solution = self._solve(x0, ts, tol, throw=False)
-        ys, ok = np.asarray(solution.ys)[..., :m], np.asarray(solution.ok)
-        if not ok.all() and not keep_going:
-            raise self._failure(rows[ok.argmin()], ts, solution.tol)
-        self.failed[rows.start : rows.stop] |= ~ok
-        if ok.any():
-            self.error = max(self.error, float(np.atleast_1d(solution.error)[:m].max()))
-        (i, kept_i), (j, kept_j) = (
-            _among(rows, self.drawn_rows),
-            _among(samples, self.drawn_samples),
-        )
-        self.drawn[kept_i, kept_j] = ys[i, j]
-        return Block(rows, samples, ys)
-
-    def _failure(self, row: int, ts: np.ndarray, tol: Any) -> Mistake:
-        """Why a state failed, which shows when it is solved alone."""
-        reason = "cannot meet the tolerance. Loosen --tol, or use --keep-going to keep the others."
-        try:
-            self._solve(self.x0[row], ts, tol, throw=True)
-        except AccuracyError as error:
-            reason = str(error).replace("solve(..., throw=False)", "--keep-going")
-        return Mistake(f"{self.states.place(row)}: {reason}")
-
-
-def _pieces(count: int, size: int) -> Iterator[range]:
-    return (range(count)[at : at + size] for at in range(0, count, size))
-
-
-def _parts(block: Block) -> Iterator[Block]:
-    """A block in parts that are quick to write, so that the progress bar keeps moving."""
-    for part in _pieces(len(block.rows), math.ceil(len(block.rows) / 100)):
-        own = slice(part.start, part.stop)
-        yield Block(block.rows[own], block.samples, block.ys[own])
-
-
-def _among(piece: range, kept: range) -> tuple[slice, slice]:
-    """Where the numbers that two ranges share are in each. `kept` starts at 0."""
-    first, last = (math.ceil(end / kept.step) for end in (piece.start, piece.stop))
-    return slice(first * kept.step - piece.start, None, kept.step), slice(first, last)
 
 
 def _draw(figure: "Figure", ts: np.ndarray, ys: np.ndarray, names: list[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from koopjax import Basis, assemble, plot, spectrum
 from koopjax._cli.commands import figures, options, output
 from koopjax._cli.messages import Mistake, aligned, listing, note
-from koopjax._cli.models.model import Field
+from koopjax._cli.models.field import Field
 from koopjax._cli.models.model_file import read_model
 from koopjax._polynomials.indices import highest_order
 from koopjax._progress import progress

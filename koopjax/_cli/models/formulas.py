@@ -56,6 +56,8 @@ _HINTS = {
     "'": 'For a second derivative, add a state for the first: x = "v" and v = "...".',
     ".": "Write functions without a prefix: sin(x).",
     ",": "Write decimals with a point.",
+    "<": "Write a difference: a - b falls through zero when a drops below b.",
+    ">": "Write a difference: b - a falls through zero when a rises above b.",
     "[": "Use round brackets, and a name for each state.",
     ")": "It has no '(' to close.",
 }

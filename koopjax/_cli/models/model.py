@@ -1,14 +1,10 @@
-"""A system of equations as a model file states it, and the vector field that it makes."""
+"""A system of equations as a model file states it."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from koopjax._cli.models.formulas import Formula
 
@@ -17,28 +13,49 @@ TIME = ("t", "time")
 
 
 class Quantity(NamedTuple):
-    """A parameter or an initial state: a first guess for `fit`, unless it is fixed."""
+    """A parameter or an initial state: a first guess for `fit`, unless it is fixed.
+
+    `propagate` draws it evenly from its `range`, or normally about its value with its `sd`.
+    """
 
     value: float
     fixed: bool = False
     min: float = -math.inf
     max: float = math.inf
+    log: bool = False
+    per_run: bool = False
+    range: tuple[float, float] | None = None
+    sd: float | None = None
+
+    @property
+    def is_spread(self) -> bool:
+        return self.range is not None or self.sd is not None
+
+
+class Dose(NamedTuple):
+    """An amount that is added to a state at once. It may depend on parameters."""
+
+    time: float
+    amount: Formula
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """The sections of a model file. Definitions come after those that they use."""
+    """The sections of a model file."""
 
     path: str
     equations: dict[str, Formula]
-    definitions: dict[str, Formula]
+    definitions: dict[str, Formula]  # With the observations, each after those that it uses.
+    observations: tuple[str, ...]
     parameters: dict[str, Quantity]
-    initial: dict[str, Quantity]
+    initial: dict[str, Quantity | Formula]
+    doses: dict[str, list[Dose]]
     box: dict[str, tuple[float, float]]
     sigma: dict[str, float | str]
     inputs: tuple[str, ...]
     interpolation: str
     start: float | None
+    unit: str | None
 
     @property
     def states(self) -> list[str]:
@@ -48,60 +65,49 @@ class Model:
     def params(self) -> dict[str, float]:
         return {name: quantity.value for name, quantity in self.parameters.items()}
 
+    @property
+    def names(self) -> list[str]:
+        """All that the model gives a meaning."""
+        return [*self.equations, *self.parameters, *self.definitions, *self.inputs]
+
+    @property
+    def derived(self) -> dict[str, Formula]:
+        """The initial states that are formulas of parameters."""
+        return {name: each for name, each in self.initial.items() if isinstance(each, Formula)}
+
+    @property
+    def known_initial(self) -> list[str]:
+        """The states whose initial values are not for `fit` to choose."""
+        return [name for name, q in self.initial.items() if isinstance(q, Formula) or q.fixed]
+
     @functools.cached_property
     def used(self) -> set[str]:
-        """The names on which the equations depend."""
-        used = set().union(*(formula.names for formula in self.equations.values()))
-        for name, formula in reversed(self.definitions.items()):
-            if name in used:
-                used |= formula.names
-        return used
+        """The names on which anything in the model depends."""
+        amounts = [dose.amount for doses in self.doses.values() for dose in doses]
+        observed = [self.definitions[name] for name in self.observations]
+        return self.needs([*self.equations.values(), *observed, *self.derived.values(), *amounts])
 
-    @property
+    @functools.cached_property
     def uses_time(self) -> bool:
-        own = {*self.equations, *self.definitions, *self.parameters, *self.inputs}
-        return bool(self.used.intersection(TIME) - own)
+        """Whether the equations do."""
+        return self.needs_time(self.equations.values())
 
+    def needs(self, formulas: Iterable[Formula]) -> set[str]:
+        """The names on which these formulas depend, directly or through definitions."""
+        needed = set().union(*(formula.names for formula in formulas))
+        for name, formula in reversed(self.definitions.items()):
+            if name in needed:
+                needed |= formula.names
+        return needed
 
-@dataclasses.dataclass(frozen=True)
-class Field:
-    """A model as `f(x, params)` or `f(x, params, u)`.
+    def needs_time(self, formulas: Iterable[Formula]) -> bool:
+        return bool(self.needs(formulas).intersection(TIME).difference(self.names))
 
-    `x` holds the model's states, then the `carried` parameters, which differ from one state to
-    the next. Time arrives as the input; in a model with sampled inputs it is the last entry of `x`.
-    """
-
-    model: Model
-    carried: tuple[str, ...] = ()
-
-    @property
-    def has_clock(self) -> bool:
-        return self.model.uses_time and bool(self.model.inputs)
-
-    def with_clock(self, x: np.ndarray, time: Any) -> np.ndarray:
-        """`x` with `time` as a last component, if this field has one for it."""
-        if not self.has_clock:
-            return x
-        return np.concatenate([x, np.broadcast_to(time, x.shape[:-1])[..., None]], axis=-1)
-
-    def inputs(self, signals: Any) -> Any:
-        """What to pass as `inputs=`, given the signals of the model's own inputs, if it has any."""
-        if self.model.inputs:
-            return signals
-        return _time if self.model.uses_time else None
-
-    def __call__(self, x: Array, params: Mapping[str, Any], u: Any = None) -> Array:
-        model = self.model
-        values = {**dict.fromkeys(TIME, x[-1] if self.has_clock else u), **params}
-        values.update({name: x[i] for i, name in enumerate([*model.states, *self.carried])})
-        values.update({name: u[i] for i, name in enumerate(model.inputs)})
-        for name, formula in model.definitions.items():
-            if name in model.used:
-                values[name] = formula(values)
-        rates = [formula(values) for formula in model.equations.values()]
-        rates += [0.0] * len(self.carried) + [1.0] * self.has_clock
-        return jnp.stack([jnp.asarray(rate, x.dtype) for rate in rates])
-
-
-def _time(t: Array) -> Array:
-    return t
+    def evaluate(self, formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
+        """The values of formulas, given those of the states, parameters and inputs they need."""
+        formulas, known = list(formulas), dict(values)
+        needed = self.needs(formulas)
+        for name, formula in self.definitions.items():
+            if name in needed:
+                known[name] = formula(known)
+        return [formula(known) for formula in formulas]

@@ -2,22 +2,21 @@
 
 import contextlib
 import graphlib
-import math
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from koopjax._cli.messages import Mistake, listing, quoted, suggestion
-from koopjax._cli.models.formulas import NAME, Formula, parse
-from koopjax._cli.models.model import TIME, Model, Quantity
-from koopjax._cli.text import read_text
+from koopjax._cli.models import entries
+from koopjax._cli.models.formulas import NAME, Formula
+from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.text import decode, read_bytes
 
 MAX_BYTES = 100_000
 
-_NAMING = ("equations", "parameters", "definitions", "inputs")
-_SECTIONS = (*_NAMING, "initial", "box", "sigma", "time")
-_INTERPOLATIONS = ("cubic", "linear", "hold")
+_NAMING = ("equations", "parameters", "definitions", "observations", "inputs")
+_SECTIONS = (*_NAMING, "initial", "doses", "box", "sigma", "time")
 _ELSEWHERE = {
     "bounds": "Bounds go with their parameter: k = { value = 1, min = 0, max = 10 }.",
     "fixed": "Fix a parameter in its own entry: k = { value = 1, fixed = true }.",
@@ -37,24 +36,54 @@ def read_model(path: str) -> Model:
     names = file.names()
     states = list(file.sections["equations"])
 
-    def formula(value: Any) -> Formula:
-        return _formula(value, dict.fromkeys([*names, *TIME]))
+    known = dict.fromkeys([*names, *TIME])
 
-    inputs = file.read("inputs", _interpolation)
+    def formula(value: Any) -> Formula:
+        return entries.formula(value, known)
+
+    inputs = file.read("inputs", entries.interpolation)
     if len(set(inputs.values())) > 1:
         raise Mistake(f"{path}: the [inputs] differ in interpolation. Give them all the same one.")
-    return Model(
+    observations = file.read("observations", formula)
+    time = file.read("time", lambda value: value, ["start", "unit"])
+    with file.at("time", "start"):
+        start = entries.number(time["start"]) if "start" in time else None
+    with file.at("time", "unit"):
+        unit = entries.unit(time["unit"]) if "unit" in time else None
+    model = Model(
         path=path,
         equations=file.read("equations", formula),
-        definitions=_in_order(path, file.read("definitions", formula)),
-        parameters=file.read("parameters", lambda value: _quantity(value, Quantity._fields)),
-        initial=file.read("initial", lambda value: _quantity(value, ("value", "fixed")), states),
-        box=file.read("box", _interval, states),
-        sigma=file.read("sigma", _sigma, states),
+        definitions=_in_order(path, file.read("definitions", formula) | observations),
+        observations=tuple(observations),
+        parameters=file.read("parameters", entries.quantity),
+        initial=file.read("initial", lambda value: entries.initial(value, known), states),
+        doses=file.read("doses", lambda value: entries.doses(value, known), states),
+        box=file.read("box", entries.interval, states),
+        sigma=file.read("sigma", entries.sigma, [*states, *observations]),
         inputs=tuple(inputs),
-        interpolation=next(iter(inputs.values()), _INTERPOLATIONS[0]),
-        start=file.read("time", _number, ["start"]).get("start"),
+        interpolation=next(iter(inputs.values()), entries.INTERPOLATIONS[0]),
+        start=start,
+        unit=unit,
     )
+    _check_dependencies(file, model)
+    return model
+
+
+def _check_dependencies(file: "_File", model: Model) -> None:
+    """Initial states and doses may depend only on parameters, and observations on no input."""
+    constant = [("initial", name, [each]) for name, each in model.derived.items()]
+    constant += [("doses", name, [d.amount for d in each]) for name, each in model.doses.items()]
+    for section, name, formulas in constant:
+        if others := sorted(model.needs(formulas) - {*model.parameters, *model.definitions}):
+            with file.at(section, name):
+                raise Mistake(f"it depends on {listing(others)}. Use only parameters and numbers.")
+    for name in model.observations:
+        if inputs := sorted(model.needs([model.definitions[name]]).intersection(model.inputs)):
+            with file.at("observations", name):
+                raise Mistake(
+                    f"it depends on the input {listing(inputs)}. Use only states, parameters and "
+                    "the time, or take the input's part out of the measurements."
+                )
 
 
 class _File:
@@ -62,10 +91,15 @@ class _File:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        text = read_text(path, limit=MAX_BYTES)
+        text = decode(path, read_bytes(path, MAX_BYTES))
         self.lines = text.split("\n")
         self.sections = self._load(_PIECE.sub(_as_strict_toml, text))
         for name, section in self.sections.items():
+            if isinstance(section, list) and name in _SECTIONS:
+                raise Mistake(
+                    f"{path}: {name} is written as a list. Head the section [{name}], with single "
+                    "brackets, and put an entry for each name under it."
+                )
             if not isinstance(section, dict):
                 raise Mistake(
                     f"{path}: {quoted(name)} is outside any section. Put each entry under a "
@@ -104,7 +138,7 @@ class _File:
         homes: dict[str, str] = {}
         for section in _NAMING:
             for name in self.sections.get(section, ()):
-                with self._at(section, name):
+                with self.at(section, name):
                     if not NAME.fullmatch(name):
                         raise Mistake(
                             "a name starts with a letter, and has only letters, digits and _. "
@@ -118,16 +152,16 @@ class _File:
         self, section: str, convert: Callable[[Any], T], keys: Sequence[str] | None = None
     ) -> dict[str, T]:
         """The converted entries of a section, whose names must be among `keys` if given."""
-        entries = {}
+        found = {}
         for name, value in self.sections.get(section, {}).items():
-            with self._at(section, name):
+            with self.at(section, name):
                 if keys is not None:
-                    _require_among(name, keys)
-                entries[name] = convert(value)
-        return entries
+                    entries.require_among(name, keys)
+                found[name] = convert(value)
+        return found
 
     @contextlib.contextmanager
-    def _at(self, section: str, name: str) -> Iterator[None]:
+    def at(self, section: str, name: str) -> Iterator[None]:
         try:
             yield
         except Mistake as error:
@@ -146,72 +180,6 @@ def _as_strict_toml(piece: re.Match[str]) -> str:
     if piece.lastgroup in ("kept", "key"):
         return piece[0]
     return {"quote": '"', "minus": "-"}.get(str(piece.lastgroup), " ")
-
-
-def _require_among(name: str, known: Sequence[str]) -> None:
-    if name not in known:
-        raise Mistake(f"{quoted(name)} has no meaning here. {suggestion(name, known)}")
-
-
-def _formula(value: Any, names: Collection[str]) -> Formula:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise Mistake(f"expected a number, or a formula in quotes, but found {quoted(str(value))}.")
-    if isinstance(value, float) and not math.isfinite(value):
-        raise Mistake(f"expected a finite number, but found {value}.")
-    return parse(str(value), names)
-
-
-def _number(value: Any) -> float:
-    """A number, or a formula of numbers such as "8/3"."""
-    return _formula(value, ())({})
-
-
-def _quantity(entry: Any, keys: Sequence[str]) -> Quantity:
-    if not isinstance(entry, dict):
-        return Quantity(_number(entry))
-    for key in entry:
-        _require_among(key, keys)
-    if "value" not in entry:
-        raise Mistake("the value is missing. Write { value = 1, ... }.")
-    if not isinstance(fixed := entry.get("fixed", False), bool):
-        raise Mistake("fixed must be true or false, without quotes.")
-    low, high = (
-        end if entry.get(key, end) == end else _number(entry[key])
-        for key, end in (("min", -math.inf), ("max", math.inf))
-    )
-    value = _number(entry["value"])
-    if low >= high:
-        raise Mistake(f"min = {low:g} must be below max = {high:g}. To hold it, use fixed = true.")
-    if not low <= value <= high:
-        raise Mistake(f"the value {value:g} is outside its bounds, {low:g} to {high:g}.")
-    return Quantity(value, fixed, low, high)
-
-
-def _interval(entry: Any) -> tuple[float, float]:
-    if not isinstance(entry, list) or len(entry) != 2:
-        raise Mistake("expected the two ends of a range, such as [-1, 1].")
-    low, high = map(_number, entry)
-    if low >= high:
-        raise Mistake(f"the lower end comes first, but {low:g} is not below {high:g}.")
-    return low, high
-
-
-def _sigma(entry: Any) -> float | str:
-    """A standard deviation, or the name of a column of them."""
-    if isinstance(entry, str) and not re.fullmatch(r"[-+.\deE]*\d", entry):
-        return entry
-    if (sigma := _number(entry)) <= 0:
-        raise Mistake(f"a standard deviation must be positive, but this is {sigma:g}.")
-    return sigma
-
-
-def _interpolation(entry: Any) -> str:
-    if entry not in _INTERPOLATIONS:
-        raise Mistake(
-            f"say how to read between the samples: {listing(map(repr, _INTERPOLATIONS), 'or')}. "
-            "An input that is a formula of t belongs in [definitions]."
-        )
-    return entry
 
 
 def _in_order(path: str, definitions: dict[str, Formula]) -> dict[str, Formula]:

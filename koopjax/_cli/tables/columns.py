@@ -25,10 +25,13 @@ class Columns:
         if heading not in found:
             headings = self.table.headings
             hint = suggestion(heading, [headings[i] for i in self.free if headings[i]])
-            if any(distance(each, heading) is not None for each in headings):
+            if self.has(heading):
                 hint = "The one of that name is used for something else."
             raise Mistake(f"{self.table.path} has no column {quoted(heading)} for {source}. {hint}")
         return found[heading]
+
+    def has(self, heading: str) -> bool:
+        return any(distance(each, heading) is not None for each in self.table.headings)
 
     def match(
         self, names: Sequence[str], renamed: Mapping[str, str], keep_time: bool = False
@@ -95,6 +98,9 @@ class Columns:
                 f"{table.path}: the time could be column {listing(map(table.name, named), 'or')}. "
                 "Choose one with --time HEADING."
             )
+        if not named and len(stamped := [i for i in self.free if table.is_stamped(i)]) == 1:
+            named = stamped
+            note(f"{table.path}: column {table.name(named[0])} is taken for the time.")
         if not named:
             named = [i for i in self.free if fold(table.headings[i]) not in _COUNTERS]
             named = [i for i in named if table.is_numeric(i)]
@@ -125,14 +131,15 @@ class Columns:
             self.free.remove(named[0])
         return next(iter(named), None)
 
-    def separating(self, ts: np.ndarray) -> list[int]:
-        """The unused columns that would split the rows into runs with no time repeated."""
-        return [
-            i
-            for i in self.free
-            if min((sizes := collections.Counter(self.table.columns[i])).values()) > 1
-            if len(sizes) > 1 and len(set(zip(self.table.columns[i], ts, strict=True))) == len(ts)
-        ]
+    def separating(self, rows: np.ndarray, ts: np.ndarray) -> list[int]:
+        """The unused columns that would split these rows into runs with no time repeated."""
+        found = []
+        for i in self.free:
+            cells = [self.table.columns[i][row] for row in rows.tolist()]
+            sizes = collections.Counter(cells)
+            if len(sizes) > 1 and min(sizes.values()) > 1:
+                found += [i] * (len(set(zip(cells, ts, strict=True))) == len(ts))
+        return found
 
     def _repeats(self, column: int) -> bool:
         cells = self.table.columns[column]

@@ -20,7 +20,13 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-_DATE = re.compile(r"\d+([-/.])\w+\1\d\d|\d+:\d\d")
+_MONTH = r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_STAMP = re.compile(
+    rf"\d([-/.]) ?\w+\1 ?\d|\d:\d\d|^\d{{4}}[-/]\d\d$|^\d\d?/\d{{4}}$|^\d{{8}}T\d|^\d+ ?[ap]m$"
+    rf"|\d{{4}}[年년]|\d\W*{_MONTH}|{_MONTH}\W*\d|^\d\d?\.? \w+\.? \d{{4}}",
+    re.IGNORECASE,
+)
+_LONGEST_STAMP = 80  # Characters. The search takes quadratic time in a longer text.
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -43,6 +49,11 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either convention."""
     return bool(_readings(cell))
+
+
+def is_stamp(cell: str) -> bool:
+    """Whether a cell looks like a date, a clock time or a duration."""
+    return bool(_STAMP.search(_tidy(cell)[:_LONGEST_STAMP])) and not is_number(cell)
 
 
 def _readings(cell: str) -> dict[str, float]:
@@ -91,12 +102,7 @@ def _read_each(cells: Sequence[str], separator: str, mark: str | None) -> np.nda
     for i, cell in enumerate(cells):
         readings = _readings(cell)
         if not readings and not is_missing(cell):
-            remedy = "Correct it, or empty the cell."
-            if _DATE.match(cell):
-                remedy = (
-                    "Convert dates and clock times to a number, in the equations' unit of time."
-                )
-            raise BadCell(i, f"{quoted(cell)} is not a number. {remedy}")
+            raise BadCell(i, f"{quoted(cell)} is not a number. {_remedy(cell)}")
         for each, value in readings.items():
             values[each][i] = value
     valid = {each: ~np.isnan(values[each]) for each in _MARKS}
@@ -125,3 +131,16 @@ def _read_each(cells: Sequence[str], separator: str, mark: str | None) -> np.nda
                     "Pass --decimal point for the first, or --decimal comma for the second.",
                 )
     return values[chosen]
+
+
+def _remedy(cell: str) -> str:
+    if cell.startswith("="):
+        return (
+            "It is a formula with no stored value. Open the file in a spreadsheet, recalculate "
+            "it, and save it."
+        )
+    if re.fullmatch(r"#[A-Z/0]+[!?]", cell):
+        return "It is a spreadsheet's error. Correct its formula, or empty the cell."
+    if is_stamp(cell):
+        return "Only a time column may hold dates, and then in every row. Correct the cell."
+    return "Correct it, or empty the cell."

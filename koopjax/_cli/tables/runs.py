@@ -1,17 +1,20 @@
-"""Time series from a table: the runs to fit, and the inputs that drive a model."""
+"""The runs to fit: measurements, their noise, their inputs and their known parameters."""
 
-import argparse
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
 from koopjax import Signal
-from koopjax._cli.commands import options
 from koopjax._cli.messages import Mistake, listing, note, quoted
 from koopjax._cli.models.model import Model
+from koopjax._cli.tables.channels import Channel, find_channels
 from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.table import Table
+from koopjax._cli.tables.files import read_table
+from koopjax._cli.tables.headings import without_unit
+from koopjax._cli.tables.inputs import as_signal
+from koopjax._cli.tables.series import Samples, Series, read_samples
+from koopjax._cli.tables.table import Reading, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,9 +23,10 @@ class Run:
 
     label: str
     ts: np.ndarray  # (T,)
-    ys: np.ndarray  # (T, m), NaN where there is no measurement.
-    sigma: np.ndarray  # (T, m)
+    ys: np.ndarray  # (T, k), NaN where there is no measurement.
+    sigma: np.ndarray  # (T, k)
     signal: Signal | None
+    known: dict[str, float]  # The parameters that have a column.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,194 +34,170 @@ class Data:
     """The runs in a file, and the headings of the columns that they came from."""
 
     runs: list[Run]
-    time: str
+    names: list[str]  # Of the columns of `ys`: every state, then the measured observations.
+    times: dict[str, str]
     measured: dict[str, str]
     unmeasured: list[str]
+    weighted: bool
+
+    @property
+    def time(self) -> str:
+        return next(iter(self.times.values()))
+
+    @property
+    def known(self) -> list[str]:
+        return list(self.runs[0].known)
 
 
-def read_runs(args: argparse.Namespace, model: Model) -> Data:
-    """The measurements in `args.data`."""
-    names = [*model.states, *model.inputs]
-    renamed = options.renamed(args, names)
-    columns = options.open_table(args, args.data, names)
+def read_runs(path: str, model: Model, reading: Reading) -> Data:
+    """The measurements in a file."""
+    outputs = [*model.states, *model.observations]
+    reading.require_known([*outputs, *model.inputs, *model.parameters])
+    columns = Columns(read_table(path, [*outputs, *model.inputs], reading))
+    keys = [columns.take(heading, "--run") for heading in reading.run]
+    headings = dict.fromkeys(each for each in model.sigma.values() if isinstance(each, str))
+    errors = {heading: columns.take(heading, "[sigma]") for heading in headings}
+    channels = find_channels(columns, outputs, model.inputs, reading, model.parameters)
     table = columns.table
-    keys = [columns.take(heading, "--run") for heading in args.run]
-    errors = {n: columns.take(s, "[sigma]") for n, s in model.sigma.items() if isinstance(s, str)}
-    time, found = _time_and(columns, args.time, names, renamed, model)
-    if not keys and not args.one_run and (key := columns.run()) is not None:
+    if not keys and not reading.one_run and (key := columns.run()) is not None:
         keys = [key]
-    values = table.numbers([time, *found.values(), *errors.values()])
-    nothing = np.full(len(table.lines), np.nan)
-    ys = np.stack([values[found[n]] if n in found else nothing for n in model.states], axis=1)
-    seen = ~np.isnan(ys)
-    measured = [name for name, any_ in zip(model.states, seen.any(0), strict=True) if any_]
+    measured = [n for n in outputs if n in channels and table.sample(channels[n].value)]
     if not measured:
-        raise Mistake(
-            f"{table.path} has no measurements of {listing(model.states, 'or')}. Give at least "
-            f"one of them a column of numbers.{columns.absent(model.states[0])}"
-        )
-    unmeasured = [name for name in model.states if name not in measured]
-    for name in unmeasured:
-        if name not in found and (hint := columns.absent(name)):
+        raise _nothing_measured(columns, outputs)
+    sources = _sigma_sources(model, channels, measured, errors)
+    known = _parameter_columns(columns, model, keys, reading)
+    sigma_columns = [each for each in sources.values() if isinstance(each, int)]
+    samples = read_samples(columns, channels, keys, [*sigma_columns, *known.values()], reading)
+    filled = {n for s in samples.runs.values() for n in measured if not np.isnan(s[n].values).all()}
+    if not (measured := [name for name in measured if name in filled]):
+        raise _nothing_measured(columns, outputs)
+    for name in outputs:
+        if name not in channels and (hint := columns.absent(name)):
             note(f"{table.path} has no column for {name}.{hint}")
-    sigma = _sigma(table, model, measured, seen, {n: (i, values[i]) for n, i in errors.items()})
-    ts, runs = values[time], []
-    rows = _timed(table, time, ts, [values[i] for i in found.values()])
-    for label, own in _grouped(table, keys, rows).items():
-        if not args.one_run:
-            _check_order(columns, time, ts, own)
-        own = own[np.argsort(ts[own], kind="stable")]
-        at = own[seen[own].any(1)]
-        if len(at):
-            signal = _signal(table, model, found, values, ts, own, ts[at])
-            runs.append(Run(label, ts[at], ys[at], sigma[at], signal))
+    names = [name for name in outputs if name in model.states or name in measured]
+    values, runs = _known_values(table, samples, known, reading), []
+    for label, series in samples.runs.items():
+        own = {name: series[name] for name in measured}
+        sigmas = {n: _sigma(table, n, s, sources.get(n, 1.0), samples) for n, s in own.items()}
+        ts, ys, sigma = _side_by_side(names, own, sigmas)
+        if len(ts):
+            signal = as_signal(table, model, series, ts)
+            runs.append(Run(label, ts, ys, sigma, signal, values[label]))
         else:
             note(f"{table.path}: run {quoted(label)} has no measurements, and is left out.")
-    headings = {name: table.headings[found[name]] for name in measured}
-    return Data(runs, table.headings[time], headings, unmeasured)
+    return Data(
+        runs,
+        names,
+        times={name: table.headings[channels[name].time] for name in measured},
+        measured={name: channels[name].heading for name in measured},
+        unmeasured=[name for name in model.states if name not in measured],
+        weighted=bool(sources),
+    )
 
 
-def read_inputs(args: argparse.Namespace, model: Model, span: np.ndarray) -> Signal | None:
-    """The model's inputs from `args.inputs`, which must cover the times in `span`."""
-    if not model.inputs:
-        if args.inputs:
-            raise Mistake(f"{model.path} has no [inputs]. Name them there, or leave out --inputs.")
-        return None
-    if not args.inputs:
+def _nothing_measured(columns: Columns, names: list[str]) -> Mistake:
+    return Mistake(
+        f"{columns.table.path} has no measurements of {listing(names, 'or')}. Give at least "
+        f"one of them a column of numbers.{columns.absent(names[0])}"
+    )
+
+
+def _side_by_side(
+    names: list[str], series: Mapping[str, Series], sigmas: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, values and noise of a run, with a row for each time and each repeat of it."""
+    # Complex numbers sort by the time first, and then by the count of its repeats.
+    keys = {
+        name: each.ts + 1j * (np.arange(len(each.ts)) - np.searchsorted(each.ts, each.ts))
+        for name, each in series.items()
+    }
+    every = np.unique(np.concatenate(list(keys.values())))
+    ys, sigma = np.full((len(every), len(names)), np.nan), np.ones((len(every), len(names)))
+    for name, each in series.items():
+        at = np.searchsorted(every, keys[name]), names.index(name)
+        ys[at], sigma[at] = each.values, sigmas[name]
+    seen = ~np.isnan(ys).all(1)
+    return every.real[seen], ys[seen], sigma[seen]
+
+
+def _sigma_sources(
+    model: Model, channels: Mapping[str, Channel], measured: list[str], errors: Mapping[str, int]
+) -> dict[str, int | float]:
+    """The noise of each measured name: the index of a column, or a float. `[sigma]` comes first."""
+    sources: dict[str, int | float] = {}
+    for name in measured:
+        if (given := model.sigma.get(name)) is not None:
+            sources[name] = errors[given] if isinstance(given, str) else float(given)
+        elif (column := channels[name].sigma) is not None:
+            sources[name] = column
+    if (model.sigma or sources) and (lacking := [n for n in measured if n not in sources]):
         raise Mistake(
-            f"the model is driven by {listing(model.inputs)}. Pass --inputs FILE, a table with a "
-            "column for the time and one for each input."
+            f"{model.path}: [sigma] lacks {listing(lacking)}. Give everything that is measured a "
+            "standard deviation, or nothing."
         )
-    columns = options.open_table(args, args.inputs, model.inputs)
-    time, found = _time_and(columns, args.time, list(model.inputs), dict(args.column), model)
-    values = columns.table.numbers([time, *found.values()])
-    ts = values[time]
-    rows = _timed(columns.table, time, ts, [values[i] for i in found.values()])
-    rows = rows[np.argsort(ts[rows], kind="stable")]
-    return _signal(columns.table, model, found, values, ts, rows, span)
-
-
-def _time_and(
-    columns: Columns, heading: str | None, names: list[str], renamed: dict[str, str], model: Model
-) -> tuple[int, dict[str, int]]:
-    """The column of the time, and those of `names`, among which every input must have one."""
-    time = columns.take(heading, "--time") if heading else None
-    found = columns.match(names, renamed, keep_time=time is None)
-    for name in model.inputs:
-        if name not in found:
-            hint = columns.absent(name) or " Add one."
-            raise Mistake(f"{columns.table.path} has no column for the input {name}.{hint}")
-    return columns.time() if time is None else time, found
-
-
-def _timed(table: Table, time: int, ts: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
-    """The rows with a time. Only one that is otherwise empty may lack it."""
-    orphans = np.isnan(ts) & ~np.isnan(others).all(0)
-    if orphans.any():
-        message = "the time is missing. Fill it in, or remove the row."
-        raise table.mistake(int(orphans.argmax()), time, message)
-    return np.flatnonzero(~np.isnan(ts))
-
-
-def _grouped(table: Table, keys: list[int], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The rows of each run, by its label, in order of appearance."""
-    groups: dict[str, list[int]] = {}
-    for row in rows.tolist():
-        cells = [" ".join(table.columns[key][row].split()) for key in keys]
-        if "" in cells:
-            message = "the run is missing. Name it in every row."
-            raise table.mistake(row, keys[cells.index("")], message)
-        groups.setdefault(" / ".join(cells), []).append(row)
-    return {label: np.array(own) for label, own in groups.items()}
-
-
-def _check_order(columns: Columns, time: int, ts: np.ndarray, rows: np.ndarray) -> None:
-    """Refuse rows that look like several runs, which would otherwise be fitted as one."""
-    table, own = columns.table, ts[rows]
-    steps = np.diff(own)
-    if (steps > 0).all() or (steps < 0).all():
-        return
-    ordered = (steps >= 0).all() or (steps <= 0).all()
-    at = int((steps == 0).argmax() if ordered else (steps < 0).argmax()) + 1
-    what = f"the time {own[at]:g} " + ("is repeated" if ordered else f"comes after {own[at - 1]:g}")
-    if keys := columns.separating(ts):
-        raise table.mistake(
-            rows[at],
-            time,
-            f"{what}. If the rows are several runs, pass --run {table.name(keys[0])}. If they "
-            "all come from one initial state, pass --one-run.",
-        )
-    if not ordered and len(np.unique(own)) < len(own):
-        raise table.mistake(
-            rows[at],
-            time,
-            f"{what}. If another run starts here, add a column headed 'run' that names each. If "
-            "the rows all come from one initial state, pass --one-run.",
-        )
-    note(f"{table.path}, line {table.lines[rows[at]]}: {what}. The rows are taken as one run.")
+    return sources
 
 
 def _sigma(
-    table: Table,
-    model: Model,
-    measured: list[str],
-    seen: np.ndarray,
-    given: Mapping[str, tuple[int, np.ndarray]],
+    table: Table, name: str, series: Series, source: int | float, samples: Samples
 ) -> np.ndarray:
-    """The standard deviation of each measurement: all 1 if the model gives none."""
-    if model.sigma and (lacking := [name for name in measured if name not in model.sigma]):
-        raise Mistake(
-            f"{model.path}: [sigma] lacks {listing(lacking)}. Give every measured state a "
-            "standard deviation, or none."
-        )
-    sigma = np.ones(seen.shape)
-    for k, name in enumerate(model.states):
-        if name in given:
-            column, values = given[name]
-            if (bad := seen[:, k] & ~(values > 0)).any():
-                message = f"the measurement of {name} needs a standard deviation above 0."
-                raise table.mistake(int(bad.argmax()), column, message)
-            sigma[seen[:, k], k] = values[seen[:, k]]
-        else:
-            sigma[:, k] = model.sigma.get(name, 1.0)
+    """The standard deviation of each value of a series."""
+    if isinstance(source, float):
+        return np.full(len(series.rows), source)
+    sigma = np.where(np.isnan(series.values), 1.0, samples.numbers[source][series.rows])
+    if (bad := ~(sigma > 0)).any():
+        message = f"the measurement of {name} needs a standard deviation above 0."
+        raise table.mistake(series.rows[bad.argmax()], source, message)
     return sigma
 
 
-def _signal(
-    table: Table,
-    model: Model,
-    found: Mapping[str, int],
-    values: Mapping[int, np.ndarray],
-    ts: np.ndarray,
-    rows: np.ndarray,
-    span: np.ndarray,
-) -> Signal | None:
-    """The inputs in `rows`, which are in order of time. Gaps are filled by interpolation."""
-    channels, first, last = [], span.min(), span.max()
-    for name in model.inputs:
-        column = found[name]
-        own = rows[~np.isnan(values[column][rows])]
-        times, samples = ts[own], values[column][own]
-        if (clash := (np.diff(times) == 0) & (np.diff(samples) != 0)).any():
-            message = "the input has another value at the same time. Keep one of the two."
-            raise table.mistake(own[clash.argmax() + 1], column, message)
-        times, kept = np.unique(times, return_index=True)
-        samples = samples[kept]
-        if model.interpolation == "hold" and len(times) and times[-1] < last:
-            times, samples = np.r_[times, last], np.r_[samples, samples[-1]]
-        if len(times) < 2 or times[0] > first or times[-1] < last:
-            known = f"from {times[0]:.10g} to {times[-1]:.10g}" if len(times) else "at no time"
-            raise table.mistake(
-                rows[0] if len(rows) else 0,
-                column,
-                f"the input is given {known}, but is needed from {first:.10g} to {last:.10g}. "
-                "Give it a value at both ends.",
+def _parameter_columns(
+    columns: Columns, model: Model, keys: list[int], reading: Reading
+) -> dict[str, int]:
+    """The columns of numbers that are named like parameters. One may also tell the runs apart."""
+    table, spare = columns.table, Columns(columns.table)
+    named = list(reading.column.values())
+    spare.free = [
+        i for i in (*columns.free, *keys) if table.is_numeric(i) or table.headings[i] in named
+    ]
+    found = spare.match(list(model.parameters), reading.column)
+    for name, column in found.items():
+        if model.parameters[name].per_run:
+            raise Mistake(
+                f"{table.path} has a column {table.name(column)}, but {model.path} asks to "
+                f"estimate {name} for each run. Remove per_run = true, or rename the column."
             )
-        channels.append(Signal(times, samples, model.interpolation))
-    if not channels:
-        return None
-    start, end = max(each.ts[0] for each in channels), min(each.ts[-1] for each in channels)
-    knots = np.unique(np.concatenate([each.ts for each in channels]))
-    knots = knots[(knots >= start) & (knots <= end)]
-    filled = [e.values if np.array_equal(e.ts, knots) else e(knots) for e in channels]
-    return Signal(knots, np.stack(filled, axis=1), model.interpolation)
+    return found
+
+
+def _known_values(
+    table: Table, samples: Samples, columns: Mapping[str, int], reading: Reading
+) -> dict[str, dict[str, float]]:
+    """Each run's value of the parameters that have a column. One row of the run may give it."""
+    known: dict[str, dict[str, float]] = {label: {} for label in samples.runs}
+    for name, column in columns.items():
+        values, problem = {}, None
+        for label, series in samples.runs.items():
+            rows = np.unique(np.concatenate([each.rows for each in series.values()]))
+            given = rows[~np.isnan(samples.numbers[column][rows])]
+            own = samples.numbers[column][given]
+            if not len(own):
+                problem = rows[0], f"this run has no value of the parameter {name}. Fill one in."
+            elif (own != own[0]).any():
+                problem = (
+                    given[(own != own[0]).argmax()],
+                    f"the parameter {name} changes within a run. If a new run starts here, pass "
+                    f"--run {table.name(column)}. If it varies in time, move it to [inputs]. If "
+                    "the column is something else, rename it.",
+                )
+            else:
+                values[label] = float(own[0])
+        if problem is None:
+            note(f"{table.path} gives each run its own {name}, which is therefore not fitted.")
+            for label, value in values.items():
+                known[label][name] = value
+        elif without_unit(table.headings[column]) == name or name in reading.column:
+            raise table.mistake(problem[0], column, problem[1])
+        else:  # Only the letter case made it a candidate.
+            note(f"{table.path}: column {table.name(column)} is not taken for {name}.")
+    return known

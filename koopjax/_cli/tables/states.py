@@ -1,66 +1,87 @@
-"""Initial states from a table, one to a row."""
+"""Initial states, from the rows of a table or drawn as the model file says."""
 
-import argparse
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from koopjax._cli.commands import options
-from koopjax._cli.commands.output import distinct
 from koopjax._cli.messages import Mistake, listing, note
-from koopjax._cli.models.model import Model
-from koopjax._cli.tables.headings import is_time
+from koopjax._cli.models.draws import draw
+from koopjax._cli.models.model import Model, Quantity
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.files import read_table
+from koopjax._cli.tables.headings import distinct, is_time
+from koopjax._cli.tables.table import Reading
 
 
 @dataclasses.dataclass(frozen=True)
 class States:
-    """The initial states, and whatever else their rows hold."""
+    """The initial states, and whatever else belongs to each."""
 
     names: list[str]
-    carried: tuple[str, ...]  # The parameters that have a column.
-    x0: np.ndarray  # (N, names + carried)
-    labels: dict[str, Sequence[str]]  # The columns that are not states, to copy to the result.
+    x0: np.ndarray  # (N, m)
+    varying: dict[str, np.ndarray]  # The parameters of which each state has its own value.
+    labels: dict[str, Sequence[str]]  # Text to copy to the result.
     path: str
     lines: Sequence[int]
 
     def place(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}" if self.lines else f"{self.path}, [initial]"
+        if self.lines:
+            return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, " + (f"draw {row + 1}" if len(self.x0) > 1 else "[initial]")
 
 
-def read_states(args: argparse.Namespace, model: Model, start: float) -> States:
-    """The states in `args.states`. The model's `[initial]` supplies those without a column."""
-    renamed = options.renamed(args, [*model.states, *model.parameters, *model.inputs])
-    if args.states is None:
-        if lacking := [name for name in model.states if name not in model.initial]:
-            raise Mistake(
-                f"there is no initial value for {listing(lacking)}. Give a STATES.csv, or put "
-                f"the values under [initial] in {model.path}."
-            )
-        x0 = np.array([[model.initial[name].value for name in model.states]])
-        return States(model.states, (), x0, {}, model.path, ())
-    columns = options.open_table(args, args.states, [*model.states, *model.parameters])
-    table = columns.table
+def spreads(model: Model) -> dict[str, Quantity]:
+    """The initial states and parameters that have a range or a normal spread."""
+    quantities = {**model.initial, **model.parameters}
+    return {n: q for n, q in quantities.items() if isinstance(q, Quantity) and q.is_spread}
+
+
+def draw_states(model: Model, count: int, seed: int) -> States:
+    """States from the model file alone."""
+    if lacking := [name for name in model.states if name not in model.initial]:
+        raise Mistake(
+            f"there is no initial value for {listing(lacking)}. Give a STATES.csv, or put "
+            f"the values under [initial] in {model.path}."
+        )
+    x0, varying = _completed(model, {}, count, seed)
+    labels = {name: _as_text(values) for name, values in varying.items()}
+    return States(model.states, x0, varying, labels, model.path, ())
+
+
+def read_states(path: str, model: Model, reading: Reading, start: float, seed: int) -> States:
+    """The states in a table. The model file supplies what has no column."""
+    columns = Columns(read_table(path, [*model.states, *model.parameters], reading))
+    table, renamed = columns.table, reading.column
     # A column t is the time, and not a parameter T in another letter case.
     own = [p for p in model.parameters if not is_time(p) or p in (*table.headings, *renamed)]
     found = columns.match([*model.states, *own], renamed)
+    if not found:
+        raise Mistake(
+            f"{table.path} has no column for {listing(model.states, 'or')}. Give each state a "
+            "column, and each initial state a row."
+        )
+    drawn = [name for name in spreads(model) if name not in found]
     for name in model.states:
-        if name not in found:
+        if name not in found and name not in drawn:
             lack, hint = f"{table.path} has no column for {name}", columns.absent(name)
-            if name not in model.initial:
+            if (entry := model.initial.get(name)) is None:
                 raise Mistake(f"{lack}.{hint or ' Add one, or give it a value under [initial].'}")
-            note(f"{lack}, so it starts at {model.initial[name].value:g}, from [initial].{hint}")
-    if carried := tuple(name for name in model.parameters if name in found):
-        note(f"{table.path} gives each row its own {listing(carried)}.")
+            value = f"{entry.value:g}" if isinstance(entry, Quantity) else "its formula"
+            note(f"{lack}, so it starts at {value}, from [initial].{hint}")
+    if drawn:
+        note(f"{table.path} has no column for {listing(drawn, 'or')}, so each row gets a draw.")
+    if parameters := [name for name in model.parameters if name in found]:
+        note(f"{table.path} gives each row its own {listing(parameters)}.")
     values = table.numbers(list(found.values()))
-    x0 = np.empty((len(table.lines), len(model.states) + len(carried)))
-    for k, name in enumerate([*model.states, *carried]):
-        x0[:, k] = values[found[name]] if name in found else model.initial[name].value
-        if (missing := np.isnan(x0[:, k])).any():
+    for column in found.values():
+        if (missing := np.isnan(values[column])).any():
             message = "the value is missing. Fill it in, or remove the row."
-            raise table.mistake(int(missing.argmax()), found[name], message)
+            raise table.mistake(int(missing.argmax()), column, message)
+    given = {name: values[column] for name, column in found.items()}
+    x0, varying = _completed(model, given, len(table.lines), seed)
     labels: dict[str, Sequence[str]] = {}
-    for i in sorted([*columns.free, *(found[name] for name in carried)]):
+    for i in sorted([*columns.free, *(found[name] for name in parameters)]):
         if is_time(table.headings[i]) and i in columns.free:
             note(
                 f"{table.path}: column {table.name(i)} is only copied. Every row starts at "
@@ -68,7 +89,35 @@ def read_states(args: argparse.Namespace, model: Model, start: float) -> States:
             )
         if table.headings[i] or any(table.columns[i]):
             heading = distinct(table.headings[i] or f"column_{i + 1}", list(labels))
-            labels[heading] = table.columns[i]
-    for i in (found[name] for name in carried):  # As numbers: the file may have decimal commas.
-        labels[table.headings[i]] = list(map(repr, values[i].tolist()))
-    return States(model.states, carried, x0, labels, table.path, table.lines)
+            # Parameters are written as numbers: the file may have decimal commas.
+            labels[heading] = table.columns[i] if i in columns.free else _as_text(values[i])
+    for name in (name for name in varying if name in drawn):
+        labels[distinct(name, list(labels))] = _as_text(varying[name])
+    return States(model.states, x0, varying, labels, table.path, table.lines)
+
+
+def _completed(
+    model: Model, given: dict[str, np.ndarray], count: int, seed: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The states, and the parameters that vary, with the model file's values for all not given."""
+    values = {n: draw(n, q, count, seed) for n, q in spreads(model).items() if n not in given}
+    values |= given
+    varying = {name: values[name] for name in model.parameters if name in values}
+    x0 = np.empty((count, len(model.states)))
+    for k, name in enumerate(model.states):
+        if name in values:
+            x0[:, k] = values[name]
+        elif isinstance(entry := model.initial[name], Quantity):
+            x0[:, k] = entry.value
+        else:
+            (x0[:, k],) = model.evaluate([entry], {**model.params, **varying})
+            if (bad := ~np.isfinite(x0[:, k])).any():
+                raise Mistake(
+                    f"{model.path}: the formula for {name} under [initial] is not finite for "
+                    f"state {bad.argmax() + 1}. Check the values of its parameters."
+                )
+    return x0, varying
+
+
+def _as_text(values: np.ndarray) -> Sequence[str]:
+    return list(map(repr, values.tolist()))

@@ -1,28 +1,39 @@
-"""Finding the table in a text file: its separator, its header and its rows."""
+"""A table of text cells, and the options that settle how to read one."""
 
-import csv
 import dataclasses
-import functools
-import itertools
-import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, nearest, note, quoted
-from koopjax._cli.tables.headings import distance, is_time, without_unit
-from koopjax._cli.tables.numerals import BadCell, is_missing, is_number, read_numbers
-from koopjax._cli.text import read_text
-from koopjax._progress import progress
+from koopjax._cli.messages import Mistake, quoted, suggestion
+from koopjax._cli.tables.numerals import BadCell, is_missing, is_number, is_stamp, read_numbers
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_PREAMBLE = 500  # Lines in which the header is sought.
-_UNIT_ROWS = 3  # Rows of text allowed between the header and the numbers.
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
-_SURELY_COMMENT = re.compile(r"\s*(?:(?:#+|%+|//)(?: |$)|```|[-=_+|:]{4}[-=_+|: ]*$)")
-_ERROR_VALUE = re.compile(r"#+$|#[A-Z/0]+[!?]|#N/A")
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+_SAMPLE = 100  # Cells that are enough to tell what a column holds.
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What the user has said about a table. Whatever is left out is found from the file."""
+
+    time: str | None = None
+    column: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    run: Sequence[str] = ()
+    one_run: bool = False
+    quantity: str | None = None
+    value: str | None = None
+    time_unit: str | None = None
+    time_zone: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def require_known(self, names: Sequence[str]) -> None:
+        """Refuse a `--column` for anything but `names`."""
+        for name in self.column:
+            if name not in names:
+                hint = suggestion(name, names)
+                raise Mistake(f"--column: {quoted(name)} takes no column. {hint}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +55,23 @@ class Table:
         place = f"{self.path}, line {self.lines[row]}, column {self.name(column)}"
         return Mistake(f"{place}: {message}")
 
+    def sample(self, column: int) -> list[str]:
+        """The first cells of a column that hold something."""
+        cells = (cell for cell in self.columns[column] if cell and not is_missing(cell))
+        return [cell for _, cell in zip(range(_SAMPLE), cells, strict=False)]
+
     def is_numeric(self, column: int) -> bool:
-        cells = [cell for cell in self.columns[column][:100] if not is_missing(cell)]
+        cells = self.sample(column)
         return 2 * sum(map(is_number, cells)) > len(cells)
+
+    def is_stamped(self, column: int) -> bool:
+        """Whether a column holds dates, clock times or durations."""
+        cells = self.sample(column)
+        return 2 * sum(map(is_stamp, cells)) > len(cells)
+
+    def keeping(self, rows: Sequence[int]) -> "Table":
+        columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def numbers(self, columns: Sequence[int]) -> dict[int, np.ndarray]:
         """The values in these columns, with NaN for the missing ones."""
@@ -57,201 +82,3 @@ class Table:
             which, row = divmod(error.index, len(self.lines))
             raise self.mistake(row, columns[which], str(error)) from None
         return dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
-
-
-class _Row(NamedTuple):
-    start: int  # The index of its first line.
-    end: int
-    cells: list[str]
-
-
-class _Header(NamedTuple):
-    row: _Row
-    separator: str
-    known: list[int]  # The columns that should hold numbers.
-    units: list[_Row]
-    score: tuple[int, ...]
-
-    def holds_data(self, cells: Sequence[str]) -> bool:
-        return any(is_number(cells[i]) for i in self.known if i < len(cells))
-
-
-def read_table(
-    path: str, names: Sequence[str], encoding: str | None = None, decimal: str | None = None
-) -> Table:
-    """The table whose header has the most of `names`, which are those of numeric columns."""
-    lines = read_text(path, encoding, names).split("\n")
-    separators: Sequence[str] = _SEPARATORS
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
-        separators, lines[0] = [declared[1]], ""
-    headers = [h for each in separators for h in _headers(lines, each, names)]
-    if not headers:
-        raise _no_header(path, lines, names)
-    header = max(headers, key=lambda h: h.score)
-    for row in header.units:
-        note(f"{path}, line {row.start + 1} has no numbers, and is taken for units.")
-    rows = _body(path, lines, header)
-    if not rows:
-        raise Mistake(f"{path} has no rows of numbers below its header, line {header.row.end}.")
-    columns: list[Sequence[str]] = list(zip(*(row.cells for row in rows), strict=True))
-    starts = [row.start + 1 for row in rows]
-    return Table(path, header.row.cells, columns, starts, header.separator, decimal)
-
-
-def _split(lines: Sequence[str], start: int, separator: str, line: str) -> _Row:
-    """The row that starts with `line`, at `lines[start]`. A quoted cell may go on for more."""
-    end = start + 1
-    if separator == " ":
-        cells = [inside or word for inside, word in _WORD.findall(line)]
-    elif '"' not in line:
-        cells = line.split(separator)
-    else:
-        following = (lines[i] + "\n" for i in range(end, min(end + 100, len(lines))))
-        source = itertools.chain([line + "\n"], following)
-        reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-        try:
-            cells, end = next(reader), start + reader.line_num
-        except csv.Error:  # A cell beyond the module's limit on size.
-            cells = line.split(separator)
-    return _Row(start, end, [cell.strip() for cell in cells])
-
-
-def _rows(lines: Sequence[str], start: int, separator: str) -> Iterator[_Row]:
-    """The rows from line `start` on that are neither empty nor plainly comments."""
-    while start < len(lines):
-        if _SURELY_COMMENT.match(lines[start]):
-            start += 1
-            continue
-        row = _split(lines, start, separator, lines[start])
-        if any(row.cells):
-            yield row
-        start = row.end
-
-
-def _headers(lines: Sequence[str], separator: str, names: Sequence[str]) -> Iterator[_Header]:
-    """The lines that could be the header. One may be a comment, as NumPy writes it."""
-    folded = {fold(name) for name in names}
-    for start, line in enumerate(lines[:_PREAMBLE]):
-        comment = _COMMENT.match(line)
-        if comment and not line[comment.end() :].startswith(separator.strip() or "\t"):
-            line = line[comment.end() :]
-        row = _split(lines, start, separator, line)
-        cells = row.cells
-        named = [i for i, c in enumerate(cells) if {fold(c), fold(without_unit(c))} & folded]
-        if not named or (len(cells) == 1 and re.search("[,;\t]", line)):
-            continue
-        known = sorted({*named, *(i for i, cell in enumerate(cells) if is_time(cell))})
-        below = list(itertools.islice(_rows(lines, row.end, separator), _UNIT_ROWS + 1))
-        units = list(itertools.takewhile(functools.partial(_is_text, known), below))
-        if len(units) == len(below):
-            units, fits = [], -1
-        else:
-            fits = int(len(below[len(units)].cells) == len(cells))
-        # Spaces split any title into words, and must account for every cell to be believed.
-        if separator == " " and fits < 1:
-            continue
-        score = (fits >= 0, len(known), fits, -len(units), not comment, separator != " ")
-        yield _Header(row, separator, known, units, (*score, len(cells)))
-        if fits == 1 and not units and not comment and len(known) > 1:
-            return
-
-
-def _is_text(columns: Sequence[int], row: _Row) -> bool:
-    """Whether a row has words in these columns, and nothing like a measurement."""
-    cells = [row.cells[i] for i in columns if i < len(row.cells)]
-    if any(is_number(cell) or re.match(r"[-+]?\d*[.,;\t]\d", cell) for cell in cells):
-        return False
-    return not cells or not all(map(is_missing, cells))
-
-
-def _body(path: str, lines: Sequence[str], header: _Header) -> list[_Row]:
-    """The rows of data, each with as many cells as the header."""
-    width, rows = len(header.row.cells), []
-    first = (header.units or [header.row])[-1].end
-    repeats = [header.row.cells, *(row.cells for row in header.units)]
-    with progress(f"koopjax: reading {path}", len(lines)) as bar:
-        for row in _rows(lines, first, header.separator):
-            if row.end > row.start + 1:
-                _check_quotes(path, lines, row, header)
-            if row.cells not in repeats:
-                rows.append(row)
-            bar.update(row.end - bar.n)
-    if marked := [row for row in rows if _COMMENT.match(lines[row.start])]:
-        plain = {row.cells[0] for row in rows if not _COMMENT.match(lines[row.start])}
-        numeric = 0 in header.known or (bool(plain) and all(map(is_number, plain)))
-        comments = {row.start for row in marked if _is_comment(row, header, plain, numeric)}
-        rows = [row for row in rows if row.start not in comments]
-    while rows and width > 1 and _is_footer(rows[-1], header):
-        note(f"{path}, line {rows.pop().start + 1} has no numbers, and is taken for a footnote.")
-    return [r if len(r.cells) == width else _resized(path, lines, r, header) for r in rows]
-
-
-def _check_quotes(path: str, lines: Sequence[str], row: _Row, header: _Header) -> None:
-    """Refuse a stray quotation mark, which would swallow the rows after it."""
-    inner = [line.split(header.separator) for line in lines[row.start : row.end]]
-    whole = [cells for cells in inner if len(cells) >= len(header.row.cells)]
-    if sum(map(header.holds_data, whole)) > 1:
-        raise Mistake(
-            f'{path}, line {row.start + 1}: a quotation mark (") is not closed on its line, and '
-            "takes in the rows below. Remove it or close it."
-        )
-
-
-def _is_comment(row: _Row, header: _Header, labels: set[str], numeric: bool) -> bool:
-    """Whether a row that starts like `#1` is a comment, and not data with such a first cell."""
-    if len(row.cells) != len(header.row.cells):
-        return True
-    if _ERROR_VALUE.match(row.cells[0]) and (len(row.cells) == 1 or header.holds_data(row.cells)):
-        return False
-    return numeric or not header.holds_data(row.cells) or row.cells[0].lstrip("#%/") in labels
-
-
-def _is_footer(row: _Row, header: _Header) -> bool:
-    alone = len(row.cells) != len(header.row.cells) or not any(row.cells[1:])
-    words = re.match(r"\W*[^\W\d]{2}", row.cells[0]) and not is_missing(row.cells[0])
-    return bool(alone and words) and not header.holds_data(row.cells)
-
-
-def _resized(path: str, lines: Sequence[str], row: _Row, header: _Header) -> _Row:
-    """A row with the header's width, if what it has more or less of cannot matter."""
-    width, separator = len(header.row.cells), header.separator
-    cells = row.cells
-    if len(cells) > width:
-        cells = _split(lines, row.start, separator, re.sub(r"\s#.*", "", lines[row.start])).cells
-    needed = width if separator == " " else header.known[-1] + 1
-    if len(cells) >= needed and not any(cells[width:]):
-        return row._replace(cells=(cells + [""] * width)[:width])
-    hint = "Give every column a cell, with NA for a missing value, or start the line with '# '."
-    if len(cells) > width:
-        hint = "Give every column a heading."
-        if separator == ",":
-            hint += " If numbers have commas in them, separate the columns with semicolons."
-    raise Mistake(
-        f"{path}, line {row.start + 1}: {quoted(lines[row.start])} has {len(cells)} "
-        f"cell{'s' * (len(cells) != 1)}, but the header on line {header.row.start + 1} has "
-        f"{width}. {hint}"
-    )
-
-
-def _no_header(path: str, lines: Sequence[str], names: Sequence[str]) -> Mistake:
-    """Why no line would do, with the line above the first numbers as the likely header."""
-    wanted = f"{path} has no column for {listing(map(quoted, names), 'or')}."
-    above: tuple[int, list[str]] | None = None
-    for number, line in enumerate(lines[:_PREAMBLE], 1):
-        cells = [cell.strip('" ') for cell in re.split(r"[\t;,|]", line) if cell.strip('" ')]
-        if not cells or _COMMENT.match(line):
-            continue
-        if 2 * sum(is_number(cell.split()[0]) for cell in cells if cell.split()) > len(cells):
-            break
-        above = number, cells
-    if above is None:
-        return Mistake(f"{wanted} Add a first line that names the columns.")
-    number, cells = above
-    if any(distance(cell, name) is not None for cell in cells for name in names):
-        return Mistake(f"{path}, line {number}: the header and the rows need the same separator.")
-    pairs = [(name, near) for name in names if (near := nearest(name, cells))]
-    name, heading = pairs[0] if pairs else (names[0], "HEADING")
-    return Mistake(
-        f"{wanted} Line {number} has {listing(map(quoted, cells))}. Rename the columns, or "
-        f"pair them up with --column {quoted(f'{name}={heading}')}."
-    )

@@ -94,3 +94,25 @@ def test_the_pelt_counts_fit_as_they_are(koopjax, data):
     assert list(found["params"].values()) == pytest.approx(optimum, rel=1e-4)
     assert list(found["stderr"].values()) == pytest.approx(errors, rel=1e-2)
     assert found["sse"] == pytest.approx(594.74456, rel=1e-6)
+
+
+def test_an_observation_is_matched_to_a_column(koopjax, write):
+    model = DECAY + '[observations]\nglow = "x^2 + t"\nidle = "log(-x)"\n[initial]\nx = 2'
+    files = write("m.toml", model), write("d.csv", table("t,glow", TS, 9 * np.exp(-1.4 * TS) + TS))
+    found = json.loads(koopjax("fit", *files, "--json", "--out", "o.csv", "--plot", "p.svg").out)
+    assert (found["params"]["λ"], found["columns"]) == (pytest.approx(0.7, 1e-5), {"glow": "glow"})
+    assert Path("o.csv").read_text().startswith("t,x,x_fit,x_residual,glow,glow_fit,")
+
+
+@pytest.mark.parametrize(
+    ("more", "flags", "message"),
+    [
+        ("", ["--profile", "k"], "'k' is not a fitted parameter"),
+        ('[doses]\nx = { amount = "λ", at = 1 }', [], "A dose cannot be fitted"),
+        ('[initial]\nx = "λ"', [], "not at what time"),
+    ],
+)
+def test_mistakes_stop_before_the_fit(koopjax, decay, write, monkeypatch, more, flags, message):
+    monkeypatch.setattr(fit, "fit", None)
+    write("m.toml", DECAY + more)
+    assert message in koopjax(*decay, *flags, status=1).err

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import os
 import signal
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from koopjax._cli.commands import propagate
+from koopjax._cli.commands import propagate, propagation
 
 DECAY = '[equations]\nx = "-k*x^2"\n[parameters]\nk = 2\n[initial]\nx = 1\n'
 X0 = np.array([0.5, 1.0, 3.0])
@@ -41,15 +42,15 @@ def test_csv_has_a_line_for_each_state_and_time(koopjax, decay):
 
 @pytest.mark.parametrize("chunk", [3, 10, 1000])
 def test_chunks_are_bounded_and_add_up(koopjax, decay, monkeypatch, chunk):
-    sizes, solve, drawn = [], propagate.solve, []
+    sizes, solve, drawn = [], propagation.solve, []
 
     def counted(f, x0, ts, *args, **options):
         sizes.append(len(x0) * len(ts) if len(ts) > 1 else 0)
         return solve(f, x0, ts, *args, **options)
 
-    monkeypatch.setattr(propagate, "CHUNK", chunk)
+    monkeypatch.setattr(propagation, "CHUNK", chunk)
     monkeypatch.setattr(propagate, "_DRAWN", 3)
-    monkeypatch.setattr(propagate, "solve", counted)
+    monkeypatch.setattr(propagation, "solve", counted)
     monkeypatch.setattr(propagate, "_draw", lambda _, ts, ys, names: drawn.extend([ts, ys]))
     koopjax(*decay, "--samples", 5, "--out", "o.npz", "--plot", "p.svg")
     assert 0 < max(sizes) <= chunk
@@ -67,13 +68,6 @@ def test_the_model_s_initial_state_serves_and_time_can_run_back(koopjax, write):
     found = table(koopjax("propagate", *argv).out)
     assert found["t"] == ("-0.1",)
     assert float(found["x"][0]) == pytest.approx(1 / (1 - 0.4))
-
-
-def test_a_column_gives_each_row_its_own_parameter(koopjax, write):
-    files = write("m.toml", DECAY), write("s.csv", "k;x\n0,5;1\n3;2\n")
-    found = table(koopjax("propagate", *files, "--until", 1, "--samples", 1, "--tol", 1e-8).out)
-    assert found["k"] == ("0.5", "3.0")
-    np.testing.assert_allclose(np.array(found["x"], float), [1 / 1.5, 2 / 7], atol=1e-8)
 
 
 @pytest.mark.parametrize("driven", [False, True])
@@ -105,7 +99,7 @@ def test_a_state_that_fails_is_named_and_spoils_nothing(koopjax, decay, write):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("out", ["o.csv", "o.npz"])
 def test_an_interrupt_leaves_old_files_whole(koopjax, decay, write, monkeypatch, number, out):
-    calls, solve = [], propagate.solve
+    calls, solve = [], propagation.solve
 
     def interrupted(*args, **options):
         if calls:
@@ -113,8 +107,8 @@ def test_an_interrupt_leaves_old_files_whole(koopjax, decay, write, monkeypatch,
         calls.append(args)
         return solve(*args, **options)
 
-    monkeypatch.setattr(propagate, "CHUNK", 10)
-    monkeypatch.setattr(propagate, "solve", interrupted)
+    monkeypatch.setattr(propagation, "CHUNK", 10)
+    monkeypatch.setattr(propagation, "solve", interrupted)
     flags = "--out", write(out, "old"), "--plot", write("p.png", "old"), "--tol", 1e-6
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -134,12 +128,16 @@ def test_an_interrupt_leaves_old_files_whole(koopjax, decay, write, monkeypatch,
         (["--out", "nowhere/o.csv"], "no folder nowhere"),
         (["--plot", "figure"], ".png"),
         (["--out", "o.npz", "--samples", "1e15"], "GB free"),
+        (["--stop", "x < 1"], "Write a difference"),
+        (["--stop", "k"], "never changes"),
+        (["--draws", "5"], "either it or --draws"),
+        (["--json", "--out", "-"], "share standard output"),
         (["--inputs", "s.csv"], "has no [inputs]"),
         (["--column", "y=name"], "'y' takes no column"),
     ],
 )
 def test_mistakes_stop_before_the_work(koopjax, decay, monkeypatch, flags, message):
-    monkeypatch.setattr(propagate, "solve", None)
+    monkeypatch.setattr(propagation, "solve", None)
     assert message in koopjax(*decay, *flags, status=1).err
     assert sorted(os.listdir()) == ["m.toml", "s.csv"]
 
@@ -157,3 +155,15 @@ def test_a_time_column_is_not_taken_for_a_parameter(koopjax, write):
     found = table(printed.out)
     assert (found["t_2"], float(found["x"][0])) == (("7",), pytest.approx(1 / 3))
     assert "only copied" in printed.err
+
+
+def test_drawn_states_are_summarised(koopjax, write):
+    model = write("m.toml", DECAY.replace("x = 1", "x = { range = [1, 2] }"))
+    argv = "propagate", model, "--until", 2, "--draws", 20
+    found = json.loads(koopjax(*argv, "--json", "--out", "o.npz").out)["states"]["x"]
+    with np.load("o.npz") as saved:
+        ends = exact(saved["x0"][:, 0], [2])
+    truth = [ends.mean(), ends.std(ddof=1), *np.quantile(ends, [0.025, 0.25, 0.5, 0.75, 0.975])]
+    assert [found["mean"], found["sd"], *found["quantiles"].values()] == pytest.approx(truth, 1e-4)
+    printed = koopjax(*argv).out.splitlines()[-1].split()[1:]
+    assert list(map(float, printed)) == pytest.approx(truth, 1e-4)

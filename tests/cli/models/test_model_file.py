@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from koopjax._cli.messages import Mistake
-from koopjax._cli.models.model import Field, Quantity
+from koopjax._cli.models.field import Field
+from koopjax._cli.models.model import Quantity
 from koopjax._cli.models.model_file import MAX_BYTES, read_model
 
 DECAY = '[equations]\nx = "-k*x"\n[parameters]\nk = 2\n'

@@ -1,27 +1,12 @@
-import argparse
 import re
 
 import numpy as np
 import pytest
 
-from koopjax._cli.commands import fit
 from koopjax._cli.messages import Mistake
-from koopjax._cli.models.model_file import read_model
-from koopjax._cli.tables.runs import read_runs
 
 MODEL = '[equations]\nx = "v"\nv = "-x"\n'
 DRIVEN = MODEL + '[inputs]\nu = "linear"\nw = "linear"\n'
-
-
-@pytest.fixture
-def read(write):
-    def read(table, *flags, model=MODEL):
-        parser = argparse.ArgumentParser()
-        fit.add_arguments(parser)
-        args = parser.parse_args([write("m.toml", model), write("d.csv", table), *flags])
-        return read_runs(args, read_model(args.model))
-
-    return read
 
 
 def contents(data):

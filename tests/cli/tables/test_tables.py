@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from koopjax._cli.commands.output import csv_rows, text_cell
 from koopjax._cli.messages import Mistake
 from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.files import read_table
 from koopjax._cli.tables.numerals import read_numbers
-from koopjax._cli.tables.table import read_table
+from koopjax._cli.tables.table import Reading
 
 CLEAN = "t,x,v\n0,1.5,-2\n0.5,1250.25,0.125\n1,3,4\n"
 VALUES = [[0, 1.5, -2], [0.5, 1250.25, 0.125], [1, 3, 4]]
@@ -22,7 +23,7 @@ def read(content, names=("x", "v"), **options):
     """The time and the named columns, side by side."""
     with open("d.csv", "wb") as file:
         file.write(content.encode() if isinstance(content, str) else content)
-    columns = Columns(read_table("d.csv", names, **options))
+    columns = Columns(read_table("d.csv", names, Reading(**options)))
     found = columns.match(names, {}, keep_time=True)
     values = columns.table.numbers([columns.time(), *found.values()])
     return np.column_stack(list(values.values()))
@@ -60,6 +61,15 @@ SAME = {
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "short rows": headed("t,x,v,notes").replace("-2", '-2,"a,\nb"'),
+    "a cell of three lines": headed("t,x,v,notes").replace("-2", '-2,"a\n5 vials, 3\n""b"""'),
+    "a first cell of two lines": "id,t,x,v\n" + re.sub("(?m)^(?=.)", '"a\nb",', CLEAN[6:]),
+    **{
+        f"no-break space in {page}": EUROPEAN.replace("1250", "1\u00a0250").encode(page)
+        for page in ("cp850", "cp437", "cp866", "cp1252", "mac_roman")
+    },
+    "dash in mac_roman": CLEAN.replace("-", "–").encode("mac_roman"),
+    "summary rows": CLEAN + "Total,1254.75,2.125\nMean:,418.25,0.7\n",
+    "a summary with a time": "id,t,x,v\n" + re.sub("(?m)^(?=.)", "a,", CLEAN[6:]) + "Sum,1.5,9,9",
     "footnote": CLEAN + "Source: our own measurements\n",
     "repeated header": CLEAN.replace("1,3,4", "t,x,v\n1,3,4"),
     "markdown": "| t | x | v |\n|---|---|---|\n" + re.sub("(?m)^(?=.)|,|(?<=.)$", "|", CLEAN[6:]),
@@ -114,7 +124,13 @@ def test_a_derivative_is_not_a_unit():
         ("t,x\n0,1\n1,10²\n", "not a number"),
         ("t,x\n0,inf\n", "not a number"),
         ("t,x\n0,1e999\n", "too large"),
-        ("t,x\n2020-01-01,1\n", "column 't': '2020-01-01' is not a number. Convert dates"),
+        ("t,x\n1,2020-01-01\n", "column 'x': '2020-01-01' is not a number. Only a time"),
+        ("t,x\n0,#DIV/0!\n1,2\n", "line 2, column 'x': '#DIV/0!' is not a number. It is a"),
+        ('t,x,note\n0,1,"oops\n1,2\n2,3\n', "line 2: a quotation mark"),
+        ('t,x,note\n0,1,"oops\n1,2\n2,3,5"\n', "line 2: a quotation mark"),
+        ('t,x,note\n0,1,"oops\n1,\n', "line 2: a quotation mark"),
+        ('t,x,note\n0,1,"oops\n' + "1,2\n" * 300, "line 2: a quotation mark"),
+        ('t,x,"note\n0,1\n1,2,a"\n2,3,b\n', "line 1: a quotation mark"),
         ('t,x,note\n0,1,"\n1,2,"\n2,3,ok\n', "line 2: a quotation mark"),
         ("t,x,x\n0,1,2\n", "columns 2 ('x') and 3 ('x')"),
         ("t,x (raw),x (smooth)\n0,1,2\n", "could each be 'x'"),

@@ -1,0 +1,118 @@
+"""A model and its data as the arguments of `koopjax.fit`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._cli.models.doses import as_jumps
+from koopjax._cli.models.field import Field
+from koopjax._cli.models.model import Model, Quantity
+from koopjax._cli.tables.runs import Data, Run
+
+
+def estimated(model: Model, data: Data) -> dict[str, Quantity]:
+    """The parameters that are neither fixed nor given by a column."""
+    return {n: q for n, q in model.parameters.items() if not q.fixed and n not in data.known}
+
+
+def field_for(model: Model, data: Data) -> Field:
+    return Field(model, tuple(model.definitions[name] for name in data.names[len(model.states) :]))
+
+
+def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, Any]:
+    field, runs, free = field_for(model, data), data.runs, estimated(model, data)
+    starts = [each.ts[0] if start is None else start for each in runs]
+    guesses = field.with_clock(np.array([_first_guess(model, r, start) for r in runs]), starts)
+    params, x0 = model.params, guesses
+    varying = {name: np.array([each.known[name] for each in runs]) for name in data.known}
+    if model.derived:
+        own = _run_entries(model, runs, guesses)
+        params |= {name: float(values[0]) for name, values in own.items()}
+        varying |= own
+        x0 = _initial_state(model, np.nan_to_num(guesses[0]))
+
+    def padded(values: np.ndarray, filler: float) -> np.ndarray:
+        return values if field.outputs else field.with_clock(values, filler)
+
+    arguments = {
+        "f": field,
+        "ts": [each.ts for each in runs],
+        "ys": [padded(each.ys, math.nan) for each in runs],
+        "params": params,
+        "x0": x0,
+        "fit_x0": [n not in model.known_initial for n in model.states] + [False] * field.has_clock,
+        "t0": starts,
+        "sigma": [padded(each.sigma, 1.0) for each in runs] if data.weighted else None,
+        "bounds": {name: (q.min, q.max) for name, q in free.items()},
+        "fixed": [name for name, q in model.parameters.items() if q.fixed and name not in varying],
+        "inputs": field.inputs([each.signal for each in runs]),
+    }
+    width = guesses.shape[1]
+    asked = {
+        "observe": _observer(field),
+        "varying": varying,
+        "log": [name for name, q in free.items() if q.log],
+        "per_run": [name for name, q in free.items() if q.per_run],
+        "jumps": [as_jumps(model, model.params | r.known, width) for r in runs if model.doses],
+    }
+    return arguments | {key: value for key, value in asked.items() if value}
+
+
+def _observer(field: Field) -> Any:
+    if not field.outputs:
+        return None
+    if field.model.needs(field.outputs).intersection(field.model.parameters):
+        return field.observe
+    return lambda x: field.observe(x, {})
+
+
+def _first_guess(model: Model, run: Run, start: float | None) -> list[float]:
+    """Each state's first measurement, unless `[initial]` fixes it. NaN leaves it to the library."""
+    guesses = []
+    for k, name in enumerate(model.states):
+        entry = model.initial.get(name)
+        seen = start in (None, run.ts[0]) and not np.isnan(run.ys[0, k])
+        if isinstance(entry, Quantity) and (entry.fixed or not seen):
+            guesses.append(entry.value)
+        else:  # The library cannot tell which outputs of an observer are states.
+            guesses.append(
+                run.ys[0, k] if seen and run.ys.shape[1] > len(model.states) else math.nan
+            )
+    return guesses
+
+
+def _entry(k: int) -> str:
+    """A name that no parameter can have, for the `k`th entry of each run's initial state."""
+    return f"initial {k}"
+
+
+def _run_entries(model: Model, runs: list[Run], guesses: np.ndarray) -> dict[str, np.ndarray]:
+    """The entries of the initial state that are not formulas, and that come from each run's data.
+
+    The function for the initial state sees only parameters, so they reach it as known ones.
+    """
+    own = {}
+    for k, name in enumerate(model.states):
+        column = guesses[:, k]
+        if name not in model.derived and not (column == column[0]).all():
+            firsts = [np.r_[r.ys[~np.isnan(r.ys[:, k]), k], 0.0][0] for r in runs]
+            own[_entry(k)] = np.where(np.isnan(column), firsts, column)
+    clock = len(model.states)
+    if guesses.shape[1] > clock and np.ptp(guesses[:, clock]):
+        own[_entry(clock)] = guesses[:, clock]
+    return own
+
+
+def _initial_state(model: Model, shared: np.ndarray) -> Any:
+    def initial_state(params: Mapping[str, Any]) -> Array:
+        entries = [params.get(_entry(k), value) for k, value in enumerate(shared)]
+        values = model.evaluate(model.derived.values(), params)
+        for name, value in zip(model.derived, values, strict=True):
+            entries[model.states.index(name)] = value
+        return jnp.stack([jnp.asarray(each, float) for each in entries])
+
+    return initial_state

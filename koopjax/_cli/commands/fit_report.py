@@ -1,0 +1,129 @@
+"""A fit's result by name, as JSON holds it, and as a table for the terminal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from koopjax import FitResult
+from koopjax._cli.messages import aligned, listing, quoted
+from koopjax._cli.models.model import Model
+from koopjax._cli.tables.runs import Data
+
+LEVEL = 0.95
+"""The confidence of a profile's interval."""
+
+_LISTED = 20  # The most runs whose own values are printed.
+_SAME_OPTIMUM = 1e-4  # The relative difference in SSE within which two starts agree.
+
+
+def summarise(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
+    """The result in the order of the model file. A parameter that differs by run is a list."""
+
+    def by_state(values: Any) -> dict[str, float]:
+        return dict(zip(model.states, np.asarray(values).tolist(), strict=False))
+
+    params = {name: np.asarray(found.params[name]).tolist() for name in model.parameters}
+    stderr = {name: np.asarray(found.stderr[name]).tolist() for name in model.parameters}
+    for name in data.known:
+        params[name] = [each.known[name] for each in data.runs]
+        stderr[name] = [0.0] * len(data.runs)
+    starts = zip(data.runs, found.x0, found.x0_stderr, strict=True)
+    seen = ~np.isnan(np.concatenate([each.ys for each in data.runs]))
+    squares = np.where(seen, np.concatenate(found.residuals)[:, : seen.shape[1]], 0) ** 2
+    rmse = np.sqrt(squares.sum(0) / np.maximum(seen.sum(0), 1))
+    return {
+        "params": params,
+        "stderr": stderr,
+        "sse": float(found.sse),
+        "converged": bool(found.converged),
+        "message": found.message,
+        "method": getattr(found, "method", None),
+        "fixed": [name for name, quantity in model.parameters.items() if quantity.fixed],
+        "known": data.known,
+        "per_run": [name for name, quantity in model.parameters.items() if quantity.per_run],
+        "on_bound": list(found.on_bound),
+        "inseparable": list(found.inseparable),
+        "measurements": seen.sum(),
+        "rmse": {name: rmse[data.names.index(name)] for name in data.measured},
+        "time": data.time,
+        "times": data.times,
+        "columns": data.measured,
+        "unmeasured": data.unmeasured,
+        "runs": [
+            {
+                "name": each.label,
+                "start": each.ts[0] if start is None else start,
+                "initial": by_state(x0),
+                "stderr": by_state(errors),
+            }
+            for each, x0, errors in starts
+        ],
+    }
+
+
+def report(model: Model, data: Data, summary: Mapping[str, Any]) -> str:
+    runs = summary["runs"]
+    source = f"{summary['measurements']:,} measurements of {listing(data.measured)}"
+    source += f" in {len(runs):,} runs" * (len(runs) > 1)
+    times = [quoted(heading) for heading in dict.fromkeys(data.times.values())]
+    head = [f"Fitted {source}, with the time in column{'s' * (len(times) > 1)} {listing(times)}."]
+    if data.unmeasured and len(data.names) == len(model.states):
+        head.append(f"Unmeasured, with no column of values: {listing(data.unmeasured)}.")
+    parts = ["\n".join(head), _estimates(model, summary), _intervals(summary), _foot(data, summary)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _figure(value: float, digits: int = 6) -> str:
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def _estimates(model: Model, summary: Mapping[str, Any]) -> str:
+    """The shared parameters, and then what each run has of its own."""
+    held = dict.fromkeys([*summary["fixed"], *model.known_initial], "fixed")
+    held |= dict.fromkeys(model.derived, "formula") | dict.fromkeys(summary["known"], "known")
+
+    def row(name: str, value: float, stderr: float) -> tuple[str, str, str]:
+        spread = _figure(stderr, 4) if math.isfinite(stderr) else "unknown"
+        return name, _figure(value), held.get(name, spread)
+
+    params, stderr = summary["params"], summary["stderr"]
+    own = [name for name, value in params.items() if isinstance(value, list)]
+    rows = [row(name, params[name], stderr[name]) for name in params if name not in own]
+    rows = [("parameter", "estimate", "std. error")] * bool(rows) + rows
+    for i, each in enumerate(summary["runs"][:_LISTED]):
+        title = f"run {each['name']}" if each["name"] else "state"
+        rows += [("", "", ""), (f"{title} at {each['start']:.10g}", "estimate", "std. error")]
+        rows += [row(name, params[name][i], stderr[name][i]) for name in own]
+        rows += [row(name, value, each["stderr"][name]) for name, value in each["initial"].items()]
+    return aligned(rows).strip("\n")
+
+
+def _intervals(summary: Mapping[str, Any]) -> str:
+    rows = [
+        (name, *(_figure(e) if math.isfinite(e) else "none" for e in (p["lower"], p["upper"])))
+        for name, p in summary.get("profiles", {}).items()
+    ]
+    return aligned([(f"{LEVEL:.0%} profile interval", "lower", "upper"), *rows]) if rows else ""
+
+
+def _foot(data: Data, summary: Mapping[str, Any]) -> str:
+    hidden = len(summary["runs"]) - _LISTED
+    rmse = ", ".join(f"{value:.4g} for {name}" for name, value in summary["rmse"].items())
+    foot = [f"--json has the other {hidden:,} runs."] * (hidden > 0)
+    foot += [
+        f"SSE {summary['sse']:.8g}{' (weighted)' * data.weighted}; RMS residual {rmse}.",
+        "Converged." if summary["converged"] else f"NOT CONVERGED: {summary['message']}.",
+    ]
+    if starts := summary.get("starts"):
+        best = sum(sse <= starts[0] * (1 + _SAME_OPTIMUM) for sse in starts)
+        foot.append(f"{best} of {len(starts)} starts reached the best SSE.")
+    if summary["on_bound"]:
+        foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")
+    if summary["inseparable"]:
+        foot.append(
+            f"The data do not determine {listing(summary['inseparable'])}. Other values fit as "
+            "well: fix some, or measure more."
+        )
+    return "\n".join(foot)

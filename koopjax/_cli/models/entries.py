@@ -1,0 +1,175 @@
+"""What each kind of entry in a model file may be."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from koopjax._cli.messages import Mistake, listing, quoted, suggestion
+from koopjax._cli.models.formulas import Formula, parse
+from koopjax._cli.models.model import Dose, Quantity
+from koopjax._cli.units import UNITS, unit_named
+
+INTERPOLATIONS = ("cubic", "linear", "hold")
+MAX_DOSES = 10_000
+"""For each state. The integrator starts afresh at every dose."""
+
+_INITIAL_KEYS = ("value", "fixed", "range", "sd")
+_DOSE_KEYS = ("amount", "at", "every", "count")
+_DOSE = "{ amount = 100, at = [0, 12] } or { amount = 100, at = 0, every = 12, count = 6 }"
+_NORMAL = "For a normal spread, write { value = 1, sd = 0.1 }."
+_OTHER_WORDS = {"mean": _NORMAL, "std": _NORMAL, "sigma": _NORMAL}
+
+
+def require_among(name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        hint = _OTHER_WORDS.get(name) if "sd" in known else None
+        raise Mistake(f"{quoted(name)} has no meaning here. {hint or suggestion(name, known)}")
+
+
+def formula(value: Any, names: Collection[str]) -> Formula:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise Mistake(f"expected a number, or a formula in quotes, but found {quoted(str(value))}.")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise Mistake(f"expected a finite number, but found {value}.")
+    return parse(str(value), names)
+
+
+def number(value: Any) -> float:
+    """A number, or a formula of numbers such as "8/3"."""
+    return formula(value, ())({})
+
+
+def quantity(entry: Any, keys: Sequence[str] = Quantity._fields) -> Quantity:
+    if isinstance(entry, list):
+        raise Mistake("expected a number. For a range to draw from, write { range = [0, 1] }.")
+    if not isinstance(entry, dict):
+        return Quantity(number(entry))
+    for key in entry:
+        require_among(key, keys)
+    span = interval(entry["range"]) if "range" in entry else None
+    sd = _deviation(entry["sd"]) if "sd" in entry else None
+    if span and sd:
+        raise Mistake("range and sd are two ways to draw it. Keep one.")
+    if "value" in entry:
+        value = number(entry["value"])
+    elif span:
+        value = sum(span) / 2
+    else:
+        raise Mistake("the value is missing. Write { value = 1, ... }.")
+    fixed, log, per_run = (_flag(entry, key) for key in ("fixed", "log", "per_run"))
+    low, high = (
+        end if entry.get(key, end) == end else number(entry[key])
+        for key, end in (("min", -math.inf), ("max", math.inf))
+    )
+    if low >= high:
+        raise Mistake(f"min = {low:g} must be below max = {high:g}. To hold it, use fixed = true.")
+    if span and not low <= span[0] < span[1] <= high:
+        raise Mistake(f"the range reaches outside the bounds, {low:g} to {high:g}.")
+    if not low <= value <= high:
+        raise Mistake(f"the value {value:g} is outside its bounds, {low:g} to {high:g}.")
+    if log and (value <= 0 or -math.inf < low < 0):
+        raise Mistake(
+            "log = true is for a positive number. Give a value above 0, and no min below."
+        )
+    if fixed and per_run:
+        raise Mistake(
+            "per_run = true estimates it for each run, but fixed = true holds it. For a known "
+            "value in each run, give the table a column of this name."
+        )
+    return Quantity(value, fixed, low, high, log, per_run, span, sd)
+
+
+def _flag(entry: dict[str, Any], key: str) -> bool:
+    if not isinstance(flag := entry.get(key, False), bool):
+        raise Mistake(f"{key} must be true or false, without quotes.")
+    return flag
+
+
+def initial(entry: Any, names: Collection[str]) -> Quantity | Formula:
+    """A number, perhaps with a spread, or a formula of parameters."""
+    value = entry.get("value") if isinstance(entry, dict) else entry
+    if not isinstance(value, str) or not (parsed := formula(value, names)).names:
+        return quantity(entry, _INITIAL_KEYS)
+    if isinstance(entry, dict) and entry not in ({"value": value}, {"value": value, "fixed": True}):
+        raise Mistake(
+            f"a formula sets the state exactly, so write just {quoted(value)}. To fit it or to "
+            "draw it, do so with its parameters."
+        )
+    return parsed
+
+
+def doses(entry: Any, names: Collection[str]) -> list[Dose]:
+    """One schedule, or a list of them."""
+    found: list[Dose] = []
+    for each in entry if isinstance(entry, list) and entry else [entry]:
+        found += _schedule(each, names)
+        if len(found) > MAX_DOSES:
+            raise _too_many_doses()
+    return found
+
+
+def _too_many_doses() -> Mistake:
+    return Mistake(f"the limit is {MAX_DOSES:,} doses. Describe so many as a rate, in [inputs].")
+
+
+def _schedule(entry: Any, names: Collection[str]) -> list[Dose]:
+    for key in entry if isinstance(entry, dict) else ():
+        require_among(key, _DOSE_KEYS)
+    if not isinstance(entry, dict) or "amount" not in entry or entry.get("at", []) == []:
+        raise Mistake(f"a dose needs an amount and a time. Write {_DOSE}.")
+    at, amount = entry["at"], entry["amount"]
+    times = [number(each) for each in (at if isinstance(at, list) else [at])]
+    if "every" in entry or "count" in entry:
+        if len(times) > 1 or not {"every", "count"} <= entry.keys():
+            raise Mistake(f"a repeated dose needs one first time, every and count. Write {_DOSE}.")
+        every, count = number(entry["every"]), number(entry["count"])
+        if every <= 0 or count < 1 or not count.is_integer():
+            raise Mistake("every must be above 0, and count a whole number from 1 up.")
+        if count > MAX_DOSES:
+            raise _too_many_doses()
+        # Rounding puts the fourth dose of every = 0.1 at 0.3, where a table has it, and no later.
+        times = [float(f"{times[0] + i * every:.15g}") for i in range(int(count))]
+    if not isinstance(amount, list):
+        same = formula(amount, names)
+        return [Dose(time, same) for time in times]
+    if len(amount) != len(times):
+        raise Mistake(f"there are {len(amount)} amounts for {len(times)} times. Give one for each.")
+    return [Dose(time, formula(each, names)) for time, each in zip(times, amount, strict=True)]
+
+
+def interval(entry: Any) -> tuple[float, float]:
+    if not isinstance(entry, list) or len(entry) != 2:
+        raise Mistake("expected the two ends of a range, such as [-1, 1].")
+    low, high = map(number, entry)
+    if low >= high:
+        raise Mistake(f"the lower end comes first, but {low:g} is not below {high:g}.")
+    return low, high
+
+
+def sigma(entry: Any) -> float | str:
+    """A standard deviation, or the name of a column of them."""
+    if isinstance(entry, str) and not re.fullmatch(r"[-+.\deE]*\d", entry):
+        return entry
+    return _deviation(entry)
+
+
+def _deviation(entry: Any) -> float:
+    if (value := number(entry)) <= 0:
+        raise Mistake(f"a standard deviation must be positive, but this is {value:g}.")
+    return value
+
+
+def interpolation(entry: Any) -> str:
+    if entry not in INTERPOLATIONS:
+        raise Mistake(
+            f"say how to read between the samples: {listing(map(repr, INTERPOLATIONS), 'or')}. "
+            "An input that is a formula of t belongs in [definitions]."
+        )
+    return entry
+
+
+def unit(entry: Any) -> str:
+    if (found := unit_named(str(entry))) is None or found not in UNITS:
+        raise Mistake(f"the unit of time must be {listing(map(repr, UNITS), 'or')}.")
+    return found

@@ -1,0 +1,159 @@
+"""Where a table keeps each measured quantity and input: in a column, or in some of its rows."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._cli.messages import Mistake, fold, listing, note, quoted, suggestion
+from koopjax._cli.tables.clocks import pair_clocks, shared_clock
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.headings import distance, is_run, is_sigma, is_value, without_unit
+from koopjax._cli.tables.numerals import is_missing
+from koopjax._cli.tables.table import Reading
+
+
+class Channel(NamedTuple):
+    """The columns of one quantity, and the rows that count for it."""
+
+    heading: str
+    time: int
+    value: int
+    sigma: int | None
+    rows: np.ndarray  # A flag for each row.
+    quantity: int | None = None  # The column that names it, in a long table.
+
+
+def find_channels(
+    columns: Columns,
+    names: Sequence[str],
+    inputs: Sequence[str],
+    reading: Reading,
+    reserved: Collection[str] = (),
+) -> dict[str, Channel]:
+    """The channels of those `names` and `inputs` that the table has. Every input must have one.
+
+    A column with a `reserved` name is not taken for the values of a long table.
+    """
+    shared, wanted = shared_clock(columns, reading.time), [*names, *inputs]
+    table = columns.table
+    # A column t is the time, and no sign of a state T. Nor is an input u one of a state U.
+    claimed = {"t", *wanted, *reserved}
+    headed = any(
+        distance(heading, reading.column.get(name, name)) is not None
+        for name in names or inputs
+        for heading in table.headings
+        if without_unit(heading) not in claimed - {name} or name in reading.column
+    )
+    is_wide = headed and not (reading.quantity or reading.value)
+    if not is_wide and (quantity := _quantity_column(columns, wanted, reading)) is not None:
+        columns.free = [i for i in columns.free if i != quantity]
+        value = columns.take(reading.value, "--value") if reading.value else None
+        labels = _labels(columns, quantity, wanted, reading.column)
+        found = columns.match(
+            [n for n in inputs if n not in labels], reading.column, shared is None
+        )
+        time = columns.time() if shared is None else shared
+        sigma = _only(columns, [i for i in columns.free if is_sigma(table.headings[i])], "sigma")
+        sigma = sigma if sigma is not None and table.sample(sigma) else None
+        value = _value_column(columns, reserved) if value is None else value
+        cells = np.array(table.columns[quantity], object)
+        channels = {
+            name: Channel(own[0], time, value, sigma, np.isin(cells, own), quantity)
+            for name, own in labels.items()
+        }
+        for row in np.flatnonzero(cells == "").tolist():
+            if not is_missing(table.columns[value][row]):
+                raise table.mistake(row, quantity, "the quantity is missing. Name it in every row.")
+        clocks = dict.fromkeys(found, time)
+    else:
+        channels, found = {}, columns.match(wanted, reading.column, keep_time=shared is None)
+        clocks = pair_clocks(columns, found, shared) if found else {}
+    every = np.ones(len(table.lines), bool)
+    channels |= {n: Channel(table.headings[i], clocks[n], i, None, every) for n, i in found.items()}
+    for name in inputs:
+        if name not in channels:
+            hint = columns.absent(name) or " Add one."
+            raise Mistake(f"{table.path} has no column for the input {name}.{hint}")
+    return {name: channels[name] for name in wanted if name in channels}
+
+
+def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -> int | None:
+    """The column whose cells name the quantities, if this could be a long table."""
+    if reading.quantity:
+        return columns.take(reading.quantity, "--quantity")
+    table, labels = columns.table, [reading.column.get(name, name) for name in names]
+    found = [
+        i
+        for i in columns.free
+        if not (table.is_numeric(i) or table.is_stamped(i) or is_run(table.headings[i]))
+        if any(distance(c, each) is not None for c in set(table.columns[i]) for each in labels)
+    ]
+    if len(found) > 1:
+        raise Mistake(
+            f"{table.path}: the quantities could be named in column "
+            f"{listing(map(table.name, found), 'or')}. Choose with --quantity HEADING."
+        )
+    if not found and reading.value:
+        raise Mistake(f"{table.path}: --value is for a long table. Pass --quantity HEADING too.")
+    return next(iter(found), None)
+
+
+def _labels(
+    columns: Columns, column: int, names: Sequence[str], renamed: Mapping[str, str]
+) -> dict[str, list[str]]:
+    """The cells that stand for each name. The closest spelling wins, as among headings."""
+    table, unknown = columns.table, []
+    labels: dict[str, list[str]] = {}
+    for cell in filter(None, dict.fromkeys(table.columns[column])):
+        far = {n: d for n in names if (d := distance(cell, renamed.get(n, n))) is not None}
+        nearest = [name for name in far if far[name] == min(far.values())]
+        problem = f"could be {listing(nearest, 'or')}" if len(nearest) > 1 else ""
+        if not nearest:
+            unknown.append(cell)
+        elif fold(first := labels.setdefault(nearest[0], [cell])[0]) != fold(cell):
+            problem = f"and {quoted(first)} could each be {nearest[0]}"
+        elif first != cell:
+            labels[nearest[0]].append(cell)
+        if problem:
+            message = f"{quoted(cell)} {problem}. Rename it, or pass --column NAME=QUANTITY."
+            raise table.mistake(table.columns[column].index(cell), column, message)
+    for name in renamed.keys() & set(names) - labels.keys():
+        if not columns.has(renamed[name]):
+            hint = suggestion(renamed[name], unknown)
+            raise Mistake(f"{table.path} has no quantity {quoted(renamed[name])}. {hint}")
+    if unknown:
+        note(
+            f"{table.path}: the rows of {listing(map(quoted, unknown))} are left out, since the "
+            "model has no such name. --column NAME=QUANTITY pairs one up."
+        )
+    for name, cells in labels.items():
+        if len(cells) > 1:
+            note(f"{table.path}: {listing(map(quoted, cells))} are each taken for {name}.")
+    return labels
+
+
+def _only(columns: Columns, candidates: Sequence[int], role: str) -> int | None:
+    if len(candidates) > 1:
+        raise Mistake(
+            f"{columns.table.path}: the {role} could be in column "
+            f"{listing(map(columns.table.name, candidates), 'or')}. "
+            + ("Choose with --value HEADING." if role == "values" else "Name it under [sigma].")
+        )
+    columns.free = [i for i in columns.free if i not in candidates]
+    return next(iter(candidates), None)
+
+
+def _value_column(columns: Columns, reserved: Collection[str]) -> int:
+    """The column that is headed like a value, or else the only numbers left."""
+    table = columns.table
+    named = [i for i in columns.free if is_value(table.headings[i])]
+    numeric = [
+        i
+        for i in columns.free
+        if table.is_numeric(i) and not is_run(table.headings[i])
+        if all(distance(table.headings[i], name) is None for name in reserved)
+    ]
+    if (value := _only(columns, named or numeric, "values")) is None:
+        raise Mistake(f"{table.path} has no column of values. Name it with --value HEADING.")
+    return value
