@@ -1,5 +1,6 @@
 """Write the synthetic data of the examples, with SciPy's integrator and seeded noise."""
 
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,17 @@ def driven_spring(rng):
             yield f"{name},{t:g},{u:g},{x:.3f}"
 
 
+def cooling(rng):
+    minutes = np.array([0, 2, 5, 10, 15, 20, 30, 45, 60, 90])
+    values = 21 + 64 * np.exp(-0.05 * minutes) + rng.normal(0, 0.2, len(minutes))
+    yield "# Synthetic data, from make_data.py: k 0.05 per minute and room 21, from 85, with"
+    yield "# Gaussian noise of standard deviation 0.2."
+    yield "Time,Temperature (°C)"
+    for minute, value in zip(minutes.tolist(), values, strict=True):
+        yield f"{datetime(2024, 3, 15, 14, 30) + timedelta(minutes=minute)},{value:.1f}"
+
+
 if __name__ == "__main__":
-    for make in (predator_prey, driven_spring):
+    for make in (predator_prey, driven_spring, cooling):
         lines = make(np.random.default_rng(0))
         (HERE / f"{make.__name__}.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
