@@ -149,7 +149,7 @@ def _in_one_order(
     """The dates in the one order of day, month and year that suits them all."""
     triples = {at: m for at, cell in enumerate(cells) if (m := _TRIPLE.search(cell))}
     open_ = {at: m for at, m in triples.items() if len(m[1]) < 3}
-    orders = [order] if order else ["dmy", "mdy"] if open_ else ["ymd"]
+    orders = [order] if order else ["dmy", "mdy"] if open_ else ["dmy"]
     if (
         not order
         and open_
@@ -200,7 +200,7 @@ def _parse(cell: str, triple: re.Match[str] | None, order: str) -> datetime.date
             cell = f"{date}T{clock}" if clock[:1].isdigit() else f"{date} {clock}".strip()
         elif is_number(cell) and not re.fullmatch(r"\d{8}", cell):
             return None
-        return _parse_unambiguous(cell, year_first=order == "ymd" and triple is not None)
+        return _parse_unambiguous(cell, year_first=order == "ymd" and triple is None)
     except (ValueError, OverflowError):
         return None
 

@@ -73,7 +73,8 @@ def find_table(
         raise Mistake(f"{path} has no rows of numbers below its header, line {header.row.end}.")
     columns: list[Sequence[str]] = list(zip(*(row.cells for row in rows), strict=True))
     starts = [row.start + 1 for row in rows]
-    return Table(path, header.row.cells, columns, starts, header.separator, decimal)
+    units = header.units[0].cells if header.units else []
+    return Table(path, header.row.cells, columns, starts, header.separator, decimal, units)
 
 
 def has_table(

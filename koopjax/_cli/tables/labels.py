@@ -11,6 +11,8 @@ from koopjax._cli.tables.table import Table
 
 Label = tuple[str, ...]
 
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+>|&nbsp;|\*\*")
+
 
 def group_rows(
     table: Table, keys: Sequence[int], rows: np.ndarray, identity: Sequence[int]
@@ -47,11 +49,15 @@ def group_rows(
         note(f"{table.path}: {shown} are taken for one run. If they are not, rename one.")
         for label in labels[1:]:
             spelled[labels[0]] += spelled.pop(label)
+    if 0 < len(lone := [label for label, own in spelled.items() if len(own) == 1]) < len(spelled):
+        shown = listing(quoted(" / ".join(label)) for label in lone)
+        note(f"{table.path}: only one row is labelled {shown}. Check that it is a run of its own.")
     return {" / ".join(label): np.sort(own) for label, own in spelled.items()}
 
 
 def _plain(label: str) -> str:
-    """A label without case, accents, width, spaces, closing punctuation or padding zeros."""
+    """A label without markup, case, accents, width, spaces, a closing stop or padding zeros."""
+    label = _MARKUP.sub("", label)
     text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(label)))
     text = re.sub(r"(?<=[^\W\d])[-_]+(?=\w)|(?<=\w)[-_]+(?=[^\W\d])", "", text)
     text = text.rstrip("_.,;:!*'\"。").lstrip("'\"") or text

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, quoted, suggestion
+from koopjax._cli.messages import Mistake, fold, quoted, suggestion
+from koopjax._cli.tables.headings import unit_of
 from koopjax._cli.tables.numerals import BadCell, is_missing, is_number, is_stamp, read_numbers
 
 _SAMPLE = 100  # Cells that are enough to tell what a column holds.
@@ -46,10 +47,16 @@ class Table:
     lines: list[int]
     separator: str
     decimal: str | None
+    units: Sequence[str]  # The row of units below the header, if there is one.
 
     def name(self, column: int) -> str:
         """A column as messages call it."""
         return quoted(self.headings[column]) if self.headings[column] else str(column + 1)
+
+    def unit(self, column: int) -> str:
+        """The unit in a column's heading, or else in the row of units, in lower case."""
+        below = self.units[column] if column < len(self.units) else ""
+        return unit_of(self.headings[column]) or fold(below).strip("()[]")
 
     def mistake(self, row: int, column: int, message: str) -> Mistake:
         place = f"{self.path}, line {self.lines[row]}, column {self.name(column)}"

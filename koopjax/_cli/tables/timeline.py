@@ -8,12 +8,14 @@ import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, note, quoted
 from koopjax._cli.tables.dates import DAY, SECOND, read_stamps
-from koopjax._cli.tables.headings import time_unit, unit_of, without_unit
+from koopjax._cli.tables.headings import time_unit, without_unit
 from koopjax._cli.tables.numerals import BadCell, is_missing
 from koopjax._cli.tables.table import Reading, Table
-from koopjax._cli.units import SECONDS, UNITS
+from koopjax._cli.units import SECONDS, UNITS, unit_named
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+# The years 2000 to 2050, as spreadsheets count days, and as Unix counts seconds and milliseconds.
+_SERIALS = ((36_526, 54_789), (9.46e8, 2.53e9), (9.46e11, 2.53e12))
 _NIGHT = DAY // 2  # A clock that goes back has passed midnight if that makes a step below this.
 
 Sweep = tuple[int, np.ndarray]
@@ -89,7 +91,7 @@ def read_timeline(
             f'needed. Pass --time-unit {listing(UNITS, "or")}, or put unit = "h" or the like '
             "under [time] in the model file.",
         )
-    unit = unit_of(table.headings[places[0][1]])
+    unit = table.unit(places[0][1])
     try:
         stamps = read_stamps(cells, unit, reading.date_order, reading.time_zone)
     except BadCell as error:
@@ -107,7 +109,7 @@ def _converted(
     table: Table, times: dict[int, np.ndarray], unit: str | None
 ) -> dict[int, np.ndarray]:
     """Numbers in the equations' unit, if both that and the heading's unit are stated."""
-    stated = {i: time_unit(table.headings[i]) for i in times}
+    stated = {i: unit_named(table.unit(i)) or time_unit(table.headings[i]) for i in times}
     if unit is None:
         if len(set(stated.values()) - {None}) > 1:
             raise Mistake(
@@ -120,9 +122,16 @@ def _converted(
         if own is not None and own != unit:
             note(f"{table.path}: column {table.name(i)} is converted from {own} to {unit}.")
             converted[i] = times[i] * SECONDS[own] / SECONDS[unit]
-        elif own is None and re.match("date|timestamp", fold(without_unit(table.headings[i]))):
+        elif own is None and _may_be_dates(table.headings[i], times[i]):
             raise Mistake(
-                f"{table.path}: column {table.name(i)} holds plain numbers, in no stated unit. "
-                "Write them as dates, or end the heading with their unit, such as (day) or (s)."
+                f"{table.path}: column {table.name(i)} holds numbers that may be dates, in no "
+                "stated unit. Write them as dates, or end the heading with their unit, such as "
+                "(day) for a spreadsheet's dates or (s) for Unix time."
             )
     return converted
+
+
+def _may_be_dates(heading: str, values: np.ndarray) -> bool:
+    values = values[~np.isnan(values)]
+    serial = len(values) and any(((a < values) & (values < b)).all() for a, b in _SERIALS)
+    return bool(serial or re.match("date|timestamp", fold(without_unit(heading))))

@@ -98,6 +98,8 @@ def test_a_zone_accounts_for_daylight_saving(hours, capsys):
         (["2024-03-31 02:30"], ["--time-zone", "Europe/Berlin"], "never came"),
         (["2024-10-27 02:30"], ["--time-zone", "Europe/Berlin"], "came twice"),
         (["2024-10-27"], ["--time-zone", "Mars"], "not a time zone"),
+        (["45362.25", "45363.5"], [], "numbers that may be dates"),
+        (["1710144000", "1710147600"], [], "numbers that may be dates"),
         (["10:00", "09:00"], [], "add the dates"),
         (["10:00", "45:30"], [], "(h:mm) or (mm:ss)"),
     ],
@@ -135,3 +137,8 @@ def test_a_date_and_a_clock_time_are_joined(read, flags):
 def test_a_first_row_without_a_value_is_still_the_origin(read):
     (run,) = read("date,x\n2024-01-01,NA\n2024-01-03,1\n", "--time-unit", "day").runs
     assert run.ts.tolist() == [2]
+
+
+def test_a_row_of_units_gives_that_of_the_time(read):
+    (run,) = read("t,x\n[min],m\n30,1\n90,2\n", "--time-unit", "h").runs
+    assert run.ts.tolist() == [0.5, 1.5]

@@ -68,7 +68,9 @@ def test_a_long_table_has_runs_sigmas_replicates_and_inputs(read, capsys):
     assert "rows of 'W' are left out" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("other", ["north", "north.", "\uff2e\uff4f\uff52\uff54\uff48", " Nórth"])
+@pytest.mark.parametrize(
+    "other", ["north", "north.", "**North**", "\uff2e\uff4f\uff52\uff54\uff48", " Nórth"]
+)
 def test_a_label_is_one_run_however_it_is_typed(read, capsys, other):
     data = read(f"run,t,U\nNorth,0,1\n{other},1,2\nSouth,0,3\nNorth,2,4\nTotal,3,10\n", model=PAIR)
     assert [(run.label, run.ts.tolist()) for run in data.runs] == [
