@@ -1,0 +1,197 @@
+"""Estimate a model's parameters from measurements, with their standard errors."""
+
+import argparse
+import math
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from koopjax import FitResult, fit, plot
+from koopjax._cli.commands import figures, options, output
+from koopjax._cli.commands.fit_call import estimated, field_for, fit_arguments
+from koopjax._cli.commands.fit_report import LEVEL, report, summarise
+from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
+from koopjax._cli.models.doses import note_early_doses, require_known_amounts
+from koopjax._cli.models.model import Model
+from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.headings import distinct
+from koopjax._cli.tables.runs import Data, read_runs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NOT_CONVERGED = 3
+"""The exit status of a fit that stopped short of an optimum."""
+
+_NO_BETTER = 0.9  # Residuals this large, beside the spread of the data, are those of its mean.
+_EXAMPLE = """example:
+  koopjax fit model.toml counts.csv --plot fit.png
+
+  with model.toml                            and counts.csv
+    [equations]                                year,hare,lynx
+    hare = "(alpha - beta*lynx)*hare"          1900,30.0,4.0
+    lynx = "(delta*hare - gamma)*lynx"         1901,47.2,6.1
+    [parameters]                               ...
+    alpha = 0.5
+    beta = { value = 0.03, min = 0 }
+    gamma = 0.8
+    delta = 0.03
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser, _EXAMPLE, "the fit and its residuals")
+    add = parser.add_argument
+    add("data", metavar="DATA.csv", help="a CSV file or .xlsx workbook of times and measurements")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--out", metavar="FILE", help="write the data, fitted values and residuals as CSV")
+    add("--loss", choices=("huber", "soft_l1", "cauchy"), help="give outliers less weight")
+    add(
+        "--start",
+        metavar="T0",
+        type=options.finite,
+        help="the time of the initial state (default: each run's first)",
+    )
+    add(
+        "--starts",
+        metavar="N",
+        type=options.count,
+        help="search from N first guesses, spread within the bounds, and keep the best",
+    )
+    add("--seed", metavar="N", type=options.seed, default=0, help="for --starts (default: 0)")
+    add(
+        "--profile",
+        metavar="NAME",
+        nargs="?",
+        action="append",
+        default=[],
+        help="a profile-likelihood interval for a parameter, or for all; may be repeated",
+    )
+    group = options.add_reading(parser)
+    group.add_argument(
+        "--run",
+        metavar="HEADING",
+        action="append",
+        default=[],
+        help="the column that groups rows into runs, each with its own initial state",
+    )
+    group.add_argument("--one-run", action="store_true", help="take all the rows as one run")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.run and args.one_run:
+        raise Mistake("--run and --one-run contradict each other. Pass only one of them.")
+    output.require_csv(args.out, ".csv")
+    model = read_model(args.model)
+    data = read_runs(args.data, model, options.reading(args, model))
+    start = model.start if args.start is None else args.start
+    _check(model, data, start)
+    profiled = _profiled(model, data, args.profile)
+    arguments = fit_arguments(model, data, start)
+    if args.starts:
+        arguments |= {"starts": args.starts, "seed": args.seed}
+    sources = [args.model, args.data]
+    with (
+        output.created(args.out, [*sources, args.plot]) as file,
+        figures.drawn(args.plot, sources) as figure,
+    ):
+        found: Any = fit(**arguments, loss=args.loss)
+        if file is not None:
+            _write(file, data, found)
+        if figure is not None:
+            _draw(figure, model, data, found)
+    summary = summarise(model, data, start, found)
+    if args.starts:
+        summary["starts"] = np.asarray(found.starts).tolist()
+    if profiled and found.converged:
+        summary["profiles"] = {name: _profile(found, name) for name in profiled}
+    if args.json:
+        output.print_json(summary)
+    else:
+        print(report(model, data, summary))
+    if not found.converged:
+        skipped = ", so it has no profiles" * bool(profiled)
+        note(
+            f"the fit did not converge{skipped}. Try closer first guesses, or bounds and --starts."
+        )
+    elif found.relative_residual > _NO_BETTER:
+        note(
+            "the model fits hardly better than the mean of the data. Unless the noise is that "
+            "large, the model is poor or this is a local minimum: try bounds and --starts."
+        )
+    return 0 if found.converged else NOT_CONVERGED
+
+
+def _check(model: Model, data: Data, start: float | None) -> None:
+    known, free = model.known_initial, estimated(model, data)
+    firsts = [each.ts[0] for each in data.runs if each.ts[0] != 0]
+    if known and firsts and start is None:
+        raise Mistake(
+            f"[initial] fixes {listing(known)}, but not at what time: the data begin at "
+            f"{firsts[0]:.10g}. Pass --start 0 or --start {firsts[0]:.10g}, or put start = ... "
+            f"under [time] in {model.path}."
+        )
+    if len(known) == len(model.states) and not free:
+        raise Mistake(f"{model.path} leaves nothing to fit. Remove a fixed = true.")
+    remedy = "Add fixed = true, or give the table a column of that name."
+    require_known_amounts(model, free, f"A dose cannot be fitted. {remedy}")
+    note_early_doses(model, max(each.ts[0] for each in data.runs) if start is None else start)
+    for name, quantity in free.items():
+        if quantity.is_spread:
+            note(f"the range or sd of {name} is for propagate. It does not limit the fit.")
+        if name not in model.used:
+            note(f"no equation uses the parameter {name}, so the data say nothing about it.")
+
+
+def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
+    """The parameters that `--profile` names, or all that it could if it names none."""
+    shared = [name for name, quantity in estimated(model, data).items() if not quantity.per_run]
+    if asked and not shared:
+        raise Mistake("--profile needs a fitted parameter that all runs share, and there is none.")
+    for name in filter(None, asked):
+        if name not in shared:
+            raise Mistake(
+                f"--profile: {quoted(name)} is not a fitted parameter that all runs share. "
+                f"{suggestion(name, [each for each in shared if each != name])}"
+            )
+    return [name for name in shared if name in asked or None in asked]
+
+
+def _profile(found: Any, name: str) -> dict[str, Any]:
+    profile = found.profile(name, level=LEVEL)
+    ends = {"lower": float(profile.lower), "upper": float(profile.upper)}
+    return ends | {"values": profile.values, "sse": profile.sse}
+
+
+def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
+    """For each state and observation its measurements, the model's values and the residuals."""
+    headings: list[str] = []
+    for name in data.names:
+        for heading in (name, f"{name}_fit", f"{name}_residual"):
+            headings.append(distinct(heading, headings))
+    headings.insert(0, distinct("t", headings))
+    labelled = bool(data.runs[0].label)
+    file.write(output.csv_header([distinct("run", headings)] * labelled + headings))
+    for each, fitted in zip(data.runs, found.ys, strict=True):
+        fitted = np.asarray(fitted)[:, : len(data.names)]
+        values = np.stack([each.ys, fitted, each.ys - fitted], axis=-1).reshape(len(fitted), -1)
+        file.write(output.csv_rows([each.label] * labelled, np.column_stack([each.ts, values])))
+
+
+def _draw(figure: "Figure", model: Model, data: Data, found: FitResult) -> None:
+    """A panel for each measured quantity, since their scales may differ, above its residuals."""
+    names = [figures.literal(data.measured.get(name, name)) for name in data.names]
+    field = field_for(model, data)
+    names += ["t"] * (field.has_clock and not field.outputs)
+    shown = [data.names.index(name) for name in data.measured][:12]
+    across = min(len(shown), 2 if len(shown) == 4 else 3)
+    down = math.ceil(len(shown) / across)
+    figure.set_size_inches(2 + 4.5 * across, 4.6 * down)
+    grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
+    labels = [figures.literal(each.label) for each in data.runs]
+    for at, k in enumerate(shown):
+        row, column = divmod(at, across)
+        top = figure.add_subplot(grid[2 * row, column])
+        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        plot.fit(found, ax=(top, bottom), names=names, components=[k], run_names=labels)
+        bottom.set_xlabel(figures.literal(data.time))

@@ -1,0 +1,201 @@
+"""Carry initial states forward in time, and write their trajectories or their statistics."""
+
+import argparse
+import collections
+import contextlib
+import shutil
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopjax import plot
+from koopjax._cli.commands import figures, options, output, statistics
+from koopjax._cli.commands.propagation import Propagation
+from koopjax._cli.commands.results import Times, write_csv, write_npz
+from koopjax._cli.messages import Mistake, listing, note
+from koopjax._cli.models.doses import note_early_doses, require_known_amounts
+from koopjax._cli.models.field import Field
+from koopjax._cli.models.formulas import Formula, parse
+from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.models.model_file import read_model
+from koopjax._cli.tables.inputs import read_inputs
+from koopjax._cli.tables.states import States, draw_states, read_states, spreads
+from koopjax._cli.tables.table import Reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DRAWS = 10_000
+"""States that are drawn by default. They give a mean to 1% of the spread."""
+
+MAX_DRAWS = 10_000_000
+"""The initial and final states are held in memory."""
+
+_DRAWN = 1000  # The most states, and the most times, kept for the figure.
+_EXAMPLE = """example:
+  koopjax propagate pendulum.toml states.csv --until 10 --samples 201 --out paths.csv
+
+  with pendulum.toml                   and states.csv
+    [equations]                          angle,rate
+    angle = "rate"                       0.5,0
+    rate = "-w^2*sin(angle)"             1.0,0.2
+    [parameters]
+    w = 2
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser, _EXAMPLE, "the trajectories")
+    add = parser.add_argument
+    add("states", metavar="STATES.csv", nargs="?", help="a state to a row (default: [initial])")
+    add("--until", metavar="T", type=options.finite, required=True, help="the last time")
+    add("--start", metavar="T0", type=options.finite, help="the first time (default: 0)")
+    add(
+        "--samples",
+        metavar="N",
+        type=options.count,
+        default=101,
+        help="evenly spaced times, both ends included; 1 gives the last alone (default: 101)",
+    )
+    add(
+        "--tol",
+        metavar="E",
+        type=options.positive,
+        help="the largest absolute error allowed (default: 1e-8 of each state's size)",
+    )
+    add("--stop", metavar="FORMULA", help="stop each state where this falls through zero")
+    add(
+        "--draws",
+        metavar="N",
+        type=options.count,
+        help=f"states to draw from the model's ranges and spreads (default: {DRAWS:,})",
+    )
+    add("--seed", metavar="N", type=options.seed, default=0, help="for the draws (default: 0)")
+    add(
+        "--summary",
+        action="store_true",
+        help="print the mean, spread and quantiles at the end (the default for drawn states)",
+    )
+    add("--json", action="store_true", help="print that summary as JSON")
+    add("--inputs", metavar="FILE", help="a table of the model's [inputs] over time")
+    add("--out", metavar="FILE", help="a .csv or .npz file (default: CSV on standard output)")
+    add("--keep-going", action="store_true", help="leave a state that fails empty, and go on")
+    options.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    out = None if args.out == "-" else args.out
+    packed = out is not None and output.suffix(out) == ".npz"
+    if not packed:
+        output.require_csv(out, ".csv or .npz")
+    model = read_model(args.model)
+    reading = options.reading(args, model)
+    reading.require_known([*model.states, *model.parameters, *model.inputs])
+    start = next(t for t in (args.start, model.start, 0.0) if t is not None)
+    field = Field(model, () if args.stop is None else (_stop(args.stop, model),))
+    states = _states(args, model, reading, start)
+    drawn = args.states is None and bool(spreads(model))
+    summarised = args.summary or args.json or (drawn and args.out != "-")
+    if summarised and args.out == "-":
+        raise Mistake("the summary and --out - would share standard output. Give --out a file.")
+    written = out is not None or not summarised
+    times = Times(start, args.until, args.samples if written or args.plot else 1)
+    require_known_amounts(
+        model, states.varying, "All states get the same doses: give it one value."
+    )
+    note_early_doses(model, min(start, args.until))
+    signal = read_inputs(args.inputs, model, reading, np.array([start, args.until]))
+    job = Propagation(field, states, times, signal, kept=_DRAWN if args.plot else 1)
+    sources = [args.model, args.states, args.inputs]
+    with (
+        output.created(out, [*sources, args.plot]) as file,
+        figures.drawn(args.plot, sources) as figure,
+    ):
+        if file is not None:
+            _require_space(args.out, file.name, len(states.x0) * times.count * len(states.names))
+        write = write_npz if packed else write_csv
+        with contextlib.closing(job.blocks(args.tol, args.keep_going)) as blocks:
+            if written:
+                write(file or sys.stdout.buffer, states, times, blocks)
+            else:
+                collections.deque(blocks, maxlen=0)
+        if figure is not None:
+            _draw(figure, times(job.drawn_samples), job.drawn, states.names)
+    if job.failed.any():
+        note(
+            f"{job.failed.sum():,} of the states failed, and have no values. The first is at "
+            f"{states.place(int(job.failed.argmax()))}."
+        )
+    if out is not None:
+        print(
+            f"Wrote {len(states.x0):,} x {times.count:,} samples (states x times) to {out}. "
+            f"The largest error found is {job.error:.1e}.",
+            file=sys.stderr,
+        )
+    if summarised:
+        summary = statistics.summarise(
+            states.names, args.until, job.ends, ~job.failed, job.stop_times
+        )
+        if args.json:
+            output.print_json(summary)
+        else:
+            print(statistics.report(summary))
+    elif job.stop_times is not None:
+        note(f"{np.isfinite(job.stop_times).sum():,} of {len(states.x0):,} states stopped.")
+    return 0
+
+
+def _stop(text: str, model: Model) -> Formula:
+    try:
+        formula = parse(text, dict.fromkeys([*model.names, *TIME]))
+    except Mistake as error:
+        raise Mistake(f"--stop: {error}") from None
+    needs = model.needs([formula])
+    if inputs := sorted(needs.intersection(model.inputs)):
+        raise Mistake(f"--stop cannot use the input {listing(inputs)}. Use states or the time.")
+    if not needs.intersection(model.states) and not model.needs_time([formula]):
+        raise Mistake("--stop never changes. Use a state or the time in it, as in --stop 'x - 1'.")
+    return formula
+
+
+def _states(args: argparse.Namespace, model: Model, reading: Reading, start: float) -> States:
+    if args.states is not None:
+        if args.draws:
+            raise Mistake("the table sets the number of states. Leave out either it or --draws.")
+        return read_states(args.states, model, reading, start, args.seed)
+    if args.draws and not spreads(model):
+        raise Mistake(
+            f"{model.path} has nothing to draw. Under [initial] or [parameters], write "
+            "x = { range = [0, 1] } or x = { value = 1, sd = 0.1 }."
+        )
+    if (count := args.draws or (DRAWS if spreads(model) else 1)) > MAX_DRAWS:
+        raise Mistake(f"the limit for --draws is {MAX_DRAWS:,}. Use several runs of other --seed.")
+    return draw_states(model, count, args.seed)
+
+
+def _require_space(out: str, name: Any, numbers: int) -> None:
+    """Refuse at the outset a result that would only fill the disk. `name` is that of its draft."""
+    if isinstance(name, str) and name != out and 8 * numbers > (free := shutil.disk_usage(name)[2]):
+        raise Mistake(
+            f"{out} would take {8 * numbers / 1e9:,.1f} GB or more, and its disk has "
+            f"{free / 1e9:,.1f} GB free. Ask for fewer --samples."
+        )
+
+
+def _draw(figure: "Figure", ts: np.ndarray, ys: np.ndarray, names: list[str]) -> None:
+    """Each state against time, and beside them the plane of the first two."""
+    rows = min(len(names), 8) if len(ts) > 1 else 0
+    plane = len(names) > 1 or not rows
+    figure.set_size_inches(6 * bool(rows) + 5.5 * plane, max(4.5, 1.3 * rows))
+    grid = figure.add_gridspec(max(rows, 1), bool(rows) + plane)
+    for k in range(rows):
+        ax = figure.add_subplot(grid[k, 0])
+        plot.trajectories(ts, ys, ax=ax, names=names, components=[k])
+        ax.label_outer()
+    if plane:
+        ax = figure.add_subplot(grid[:, -1])
+        if len(ys) > 20 or not rows:
+            plot.cloud(ts, ys, ax=ax, names=names)
+        else:
+            plot.trajectories(ts, ys, ax=ax, names=names, components=[0, 1], phase=True)
