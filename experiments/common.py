@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.sparse
 from scipy.integrate import solve_ivp
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -20,8 +21,8 @@ def data_folder() -> Path:
     return Path(os.environ.get("KOOPJAX_DATA", ROOT.parent / "shared" / "data"))
 
 
-def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=()) -> np.ndarray:
-    """States `(..., T, m)` from SciPy's DOP853 at its tightest setting.
+def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=(), stiff=False) -> np.ndarray:
+    """States `(..., T, m)` from SciPy's DOP853 at its tightest setting, or Radau if `stiff`.
 
     The integration restarts at every output time and at `breaks`, so nothing is interpolated.
     """
@@ -34,6 +35,10 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=()) -> np.ndarr
         each = jax.vmap(lambda x: jax.numpy.asarray(f(x, params, *drive)))
         return each(flat.reshape(-1, m)).ravel()
 
+    options = {"method": "DOP853", "rtol": 3e-14}
+    if stiff:
+        blocks = scipy.sparse.block_diag([np.ones((m, m))] * (x0.size // m))
+        options = {"method": "Radau", "rtol": 1e-12, "jac_sparsity": blocks}
     found = {t0: x0.ravel()}
     inside = [t for t in breaks if min(ts.min(), t0) < t < max(ts.max(), t0)]
     stops = np.unique(np.r_[ts, inside])
@@ -46,9 +51,8 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=()) -> np.ndarr
                 lambda t, x, low=low, high=high: np.asarray(rate(min(max(t, low), high), x)),
                 (start, end),
                 found[start],
-                method="DOP853",
-                rtol=3e-14,
                 atol=atol,
+                **options,
             )
             found[end] = run.y[:, -1] if run.success else np.full(x0.size, np.nan)
     return np.stack([found[t].reshape(x0.shape) for t in ts], axis=-2)

@@ -13,7 +13,7 @@ import koopjax as kj
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "koopjax").rglob("*.py"))
-LAYERS = ["_cli", "plot", "_fitting", "_flow", "_galerkin", "_polynomials"]
+LAYERS = ["_cli", "plot", "_fitting", "_solving", "_maps", "_galerkin", "_ode", "_problem", "_polynomials"]
 
 
 def code_in(page):
@@ -57,6 +57,7 @@ def test_imports_point_down_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("koopjax"):
                 targets = {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
                 upward += [(path.name, t) for t in targets if layer(t) < layer(part)]
+                upward += [(path.name, t) for t in targets if (part, t) == ("_galerkin", "_ode")]
     assert [pair for pair in upward if not pair[0].startswith("__")] == []
 
 

@@ -1,5 +1,6 @@
 import io
 
+import numpy as np
 import pytest
 
 import koopjax as kj
@@ -16,6 +17,6 @@ def test_progress_shows_only_on_a_terminal_and_only_for_slow_work(
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr(_progress, "DELAY", delay)
-    kj.solve(kj.systems.pendulum, [1.0, 0.0], [1.0])
-    assert ("planning" in stream.getvalue()) == shown
+    kj.solve(kj.systems.pendulum, np.ones((200, 2)), [1.0])
+    assert ("integrating" in stream.getvalue()) == shown
     assert shown or not stream.getvalue()

@@ -7,6 +7,7 @@ import numpy as np
 from koopjax._maps.sampling import first_of_each
 
 _TAIL = 0.025  # The share at each end of an axis that may lie arbitrarily far out.
+_SAMPLE = 2048  # Points that show the quantiles and the correlations.
 _OBLIQUE = 0.3  # A cloud is turned if its correlations have an eigenvalue below this.
 _ROUNDINGS = 32  # A cloud this thin, in roundings of its coordinates, is flat.
 
@@ -50,30 +51,43 @@ class Region(NamedTuple):
 
 def region_of(points: np.ndarray) -> tuple[Region, np.ndarray]:
     """The region of a sample `(N, D)` in random order, and which of its points are no outliers."""
-    low, high = np.quantile(points[:4096], [_TAIL, 1 - _TAIL], axis=0, method="nearest")
-    columns, fence = np.ascontiguousarray(points.T), (high - low)[:, None]
-    inside = ((columns >= low[:, None] - fence) & (columns <= high[:, None] + fence)).all(0)
-    inside[0] |= not inside.any()
-    columns = columns[:, inside]
+    columns = np.ascontiguousarray(points.T)
+    inside = _within_fences(columns)
+    region = _around(columns[:, inside])
+    if region.turn is not None:  # A point may be ordinary along each axis, and far from the cloud.
+        inside &= _within_fences(np.nan_to_num(region.unit(points), nan=np.inf))
+        region = _around(columns[:, inside]) if inside.any() else region
+    return region, inside
+
+
+def _within_fences(columns: np.ndarray) -> np.ndarray:
+    sample = np.sort(columns[:, :_SAMPLE], axis=1)
+    tail = int(_TAIL * sample.shape[1])
+    low, high = sample[:, tail, None], sample[:, -1 - tail, None]
+    inside = ((columns >= 2 * low - high) & (columns <= 2 * high - low)).all(0)
+    return inside if inside.any() else ~inside
+
+
+def _around(columns: np.ndarray) -> Region:
     low, high = columns.min(1), columns.max(1)
     axes = np.flatnonzero(high > low)
     region = Region((low + high) / 2, axes, (high - low)[axes] / 2, None, len(axes))
     if len(axes) < 2 or columns.shape[1] < 8 * len(axes):
-        return region, inside
-    z = region.unit(columns.T)
+        return region
+    z = region.unit(columns[:, : max(_SAMPLE, 16 * len(axes))].T)
     spread = z.std(1)
-    standard = (z - z.mean(1, keepdims=True))[:, : max(4096, 16 * len(axes))] / spread[:, None]
-    if np.linalg.eigvalsh(standard @ standard.T)[0] > _OBLIQUE * standard.shape[1]:
-        return region, inside
+    standard = (z - z.mean(1, keepdims=True)) / spread[:, None]
+    if not spread.all() or np.linalg.eigvalsh(standard @ standard.T)[0] > _OBLIQUE * z.shape[1]:
+        return region
     turn = np.linalg.svd(np.linalg.qr(standard.T, mode="r"))[2] / spread
-    turned = turn @ z
+    turned = turn @ region.unit(columns.T)
     middle, half = (turned.max(1) + turned.min(1)) / 2, np.ptp(turned, axis=1) / 2
     coarseness = np.maximum(abs(low), abs(high))[axes] / region.radius
     noise = _ROUNDINGS * np.finfo(float).eps * (abs(turn) @ coarseness)
     centre, order = region.centre.copy(), np.argsort(half <= noise, kind="stable")
     centre[axes] += region.radius * np.linalg.solve(turn, middle)
     turn = (turn / np.where(half > noise, half, 4 * noise)[:, None])[order]
-    return Region(centre, axes, region.radius, turn, int((half > noise).sum())), inside
+    return Region(centre, axes, region.radius, turn, int((half > noise).sum()))
 
 
 def node_order(z: np.ndarray, count: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LOOPS, compiled, on_all_cores, on_cpu, remembered
+from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear
 from koopjax._ode.job import Job, Run
 from koopjax._ode.tangents import DIRECTIONS
@@ -21,7 +21,7 @@ from koopjax._ode.tangents import DIRECTIONS
 Slopes = Any
 """`(N, D, Q)` derivatives of a run's values along `D` directions, or None."""
 
-_LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
+_LANES = int(__import__("os").environ.get("L",64))  # On a CPU, more gain nothing and wait longer for their slowest.
 _FEWEST_LANES = 8  # Two vectors.
 _CACHE = (
     2**12
@@ -30,7 +30,7 @@ _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17
 _BLOCK = 2**18  # Numbers that one call from the host returns, where there is a choice.
-_SETS = 32  # The most sets of lanes in one such call. It takes some milliseconds.
+_SETS = 16  # The most sets of lanes in one such call. It takes some milliseconds.
 
 
 def state_count(tree: Any) -> int:
@@ -135,37 +135,37 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     `most` is the largest number of states that the caller will bring. Calls that agree on it, and
     most that do not, share one compiled program.
     """
-    count, widest = state_count((job, moves)), lane_count(job, moves, stiff)
-    width = min(
-        widest, most if most <= 2 else _FEWEST_LANES if most <= 4 * _FEWEST_LANES else widest
-    )
-    if not on_cpu():
-        width = min(widest, 2 ** math.ceil(math.log2(most)))
-    stored = _sizes(job, moves)[2]
-    sets = (
-        1 if most <= width or not on_cpu() else _power_of_two(min(_SETS, _BLOCK / (stored * width)))
-    )
-    block = width * min(sets, 4 if width == 1 or most <= 4 * width else sets)
+    count, (width, block) = state_count((job, moves)), _shape(job, moves, stiff, most)
     leaves, structure = jax.tree.flatten((job, moves))
     # A lone state's arrays cannot show which of them are its own, and must get the same program.
-    own = {id(leaf) for leaf in (job.x, job.own, job.control.level, job.control.spoil)}
+    own = {id(leaf) for leaf in (job.x, job.own, job.control.level, job.control.spoil, job.control.stride)}
     is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
     shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
     program = _program(structure, (block, shapes), stiff, width)
-    if count > block:
+    # A few states are spread over all the cores. The lanes that they leave idle cost little.
+    length = min(block, width * math.ceil(count / width / (2 * cores()))) if on_cpu() else block
+    if count > 4 * length:
         leaves = [a if mine else jax.device_put(a) for mine, a in zip(is_own, leaves, strict=True)]
 
     def one_block(first: int) -> Any:
-        used = min(block, count - first)
+        used = min(length, count - first)
         rows = first + np.minimum(np.arange(block), used - 1)
-        part = [
-            np.take(leaf, rows, 0, mode="clip") if mine else leaf
-            for mine, leaf in zip(is_own, leaves, strict=True)
-        ]
-        job, moves = structure.unflatten(part)
+        pairs = zip(is_own, leaves, strict=True)
+        job, moves = structure.unflatten([np.take(a, rows, 0, mode="clip") if mine else a for mine, a in pairs])
         job.control.level[used:] = 0
-        return jax.tree.map(lambda result: np.asarray(result)[:used], program(job, moves))
+        return [np.asarray(a)[:used] for a in jax.tree.leaves(program(job, moves))]
 
-    firsts = range(0, count, block)
+    firsts = range(0, count, length)
     results = on_all_cores(one_block, firsts) if on_cpu() else list(map(one_block, firsts))
-    return results[0] if len(results) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *results)
+    joined = results[0] if len(results) == 1 else [np.concatenate(a) for a in zip(*results, strict=True)]
+    return Run(*joined[: len(Run._fields)]), None if moves is None else joined[-1]
+
+
+def _shape(job: Job, moves: Job | None, stiff: bool, most: int) -> tuple[int, int]:
+    """The lanes side by side, and the states in one call. Few shapes mean few programs."""
+    widest = lane_count(job, moves, stiff)
+    if not on_cpu():
+        return (min(widest, 2 ** math.ceil(math.log2(most))),) * 2
+    if most <= 4 * _FEWEST_LANES:
+        return (min(widest, most if most <= 2 else _FEWEST_LANES),) * 2
+    return widest, widest * _power_of_two(min(_SETS, _BLOCK / (_sizes(job, moves)[2] * widest)))

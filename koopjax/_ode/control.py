@@ -22,6 +22,8 @@ RESERVE = 20_000
 MOST_STEPS = 1e7
 """Headway is a pace that would cover the span within this many steps."""
 
+_LONGEST_FIRST = 0.25  # Of the span, for a state that starts at rest.
+_STRETCH = 1.01  # A step may be this much too long, if that ends the segment.
 _SEGMENT_STEPS = 32  # A segment's end may be a fresh start, so it earns steps of its own.
 
 # A small component that grows may come to matter, so it is held to a relative error as well.
@@ -29,7 +31,6 @@ _SEED_SLACK = 1e3  # That error, over the level.
 _SEED_STEPS = 256  # Steps across the span that resolve any growth that a float can hold.
 
 _SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
-_SPOILED_SHARE = 0.25  # The share of its estimated error that a spoiled step takes on.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
 
 _UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by stability.
@@ -50,7 +51,8 @@ class Progress(NamedTuple):
 
 def start(control: Control, status: Array, span: Array) -> Progress:
     zero = jnp.zeros_like(control.level)
-    return Progress(zero, span / 4 + zero, zero + MOST_GROWTH, status, zero, zero + RESERVE, zero)
+    first = _LONGEST_FIRST * control.stride * span + zero
+    return Progress(zero, first, zero + MOST_GROWTH, status, zero, zero + RESERVE, zero)
 
 
 def enter(
@@ -72,6 +74,20 @@ def shortest_step(t: Array, span: Array) -> Array:
     return 4 * eps * jnp.maximum(t, eps**2 * span)
 
 
+def step_length(
+    control: Control, progress: Progress, length: Array, span: Array
+) -> tuple[Array, Array]:
+    """The step to try in a segment of this `length`, and whether none could be shorter."""
+    left, shortest = length - progress.t, shortest_step(progress.t, span)
+    wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * length), shortest)
+    return jnp.where(left <= _STRETCH * wanted, left, wanted), wanted <= shortest
+
+
+def is_accurate(error: Array, change: Array, is_shortest: Array) -> Array:
+    """No step resolves a jump in the field. The shortest may cross it, if the `change` is small."""
+    return (error <= 1) | (is_shortest & (change < jnp.finfo(error.dtype).eps ** 0.5))
+
+
 def _is_long(h: Array, span: Array) -> Array:
     return h > span / _SEED_STEPS
 
@@ -89,17 +105,12 @@ def allowed_error(
     return jnp.maximum(allowed, limits.eps * rounding * size + limits.tiny)
 
 
-def spoiling(control: Control, progress: Progress, x: Array, error: Array) -> Array:
-    """What a spoiled step adds to its result.
-
-    Two runs that are compared must not share their errors, as they would where outputs or knots
-    dictate the steps of both, or where rounding is all that is left.
-    """
-    noise = progress.steps * progress.steps * _GOLDEN
-    noise -= lax.floor(noise) + 0.5  # Irregular, so that it adds up as rounding does.
-    signs = jnp.asarray(np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None], x.dtype)
-    rounding = _SPOILED_ROUNDING * jnp.finfo(x.dtype).eps * x * signs * noise[None]
-    return control.spoil[None] * (_SPOILED_SHARE * error + rounding)
+def noise(control: Control, progress: Progress, x: Array) -> Array:
+    """What a spoiled step adds to its result: an exaggeration of its rounding."""
+    draw = progress.steps * progress.steps * _GOLDEN
+    draw -= lax.floor(draw) + 0.5  # Irregular, so that it adds up as rounding does.
+    signs = np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None] * _SPOILED_ROUNDING
+    return x * (signs * jnp.finfo(x.dtype).eps).astype(x.dtype) * (control.spoil * draw)[None]
 
 
 def next_step(
@@ -116,14 +127,15 @@ def next_step(
 
 
 def account(
-    control: Control, progress: Progress, advance: Array, stuck: Array, span: Array
+    control: Control, progress: Progress, t: Array, following: Array, stuck: Array, span: Array
 ) -> Progress:
-    """Count a step that moved the clock by `advance`, and stop a state that should not go on."""
-    reserve = jnp.minimum(progress.reserve + MOST_STEPS * advance / span - 1, RESERVE)
+    """Count a step that left the clock at `t`, and stop a state that should not go on."""
+    reserve = jnp.minimum(progress.reserve + (t - progress.t) * (MOST_STEPS / span) - 1, RESERVE)
     status = jnp.where(progress.steps >= control.patience, float(POSTPONED), progress.status)
     status = jnp.where(reserve < 0, float(Status.TOO_MANY_STEPS), status)
     status = jnp.where(stuck, float(Status.SINGULARITY), status)
-    return progress._replace(status=status, steps=progress.steps + 1, reserve=reserve)
+    growth = jnp.where(t > progress.t, MOST_GROWTH, 1).astype(t.dtype)
+    return Progress(t, following, growth, status, progress.steps + 1, reserve, progress.evidence)
 
 
 def watch_stiffness(

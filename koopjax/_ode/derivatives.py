@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from koopjax._compiling import batch_maximum, on_cpu
+from koopjax._compiling import batch_maximum
 from koopjax._ode import batch
 from koopjax._ode.batch import Slopes, state_count
 from koopjax._ode.job import Job, Run
+from koopjax._ode.tangents import pushed
 
 MOST_DIRECTIONS = 48
 """With more inputs than this, the checkpointed loop costs less than the Jacobian."""
@@ -29,25 +31,37 @@ _LARGEST_IMPLICIT = 2048  # Components. Past it, the matrices would dwarf all el
 
 def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays with a first axis of states, which `vmap` merely makes longer."""
-    folded = jax.custom_batching.custom_vmap(function)
 
-    @folded.def_vmap
-    def _(size: int, batched: Any, *arguments: Any) -> Any:
-        pairs = list(zip(jax.tree.leaves(arguments), jax.tree.leaves(batched), strict=True))
-        count = max(leaf.shape[int(mapped)] for leaf, mapped in pairs)
+    def call(*arguments: Any) -> Any:
+        # Only lists go in and out: the derivative of a `custom_vmap` mistakes a None for a leaf.
+        (leaves, structure), layouts = jax.tree.flatten(arguments), []
 
-        def fold(leaf: Array, mapped: bool) -> Array:
-            if not mapped and len(leaf) == 1:
-                return leaf
-            rest = leaf.shape[1 + mapped :]
-            whole = jnp.broadcast_to(leaf if mapped else leaf[None], (size, count, *rest))
-            return whole.reshape(size * count, *rest)
+        @jax.custom_batching.custom_vmap
+        def flat(leaves: list[Array]) -> list[Array]:
+            results, layout = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            layouts.append(layout)
+            return results
 
-        flat = jax.tree.structure(arguments).unflatten([fold(*pair) for pair in pairs])
-        results = jax.tree.map(lambda a: a.reshape(size, count, *a.shape[1:]), folded(*flat))
-        return results, jax.tree.map(lambda _: True, results)
+        flat.def_vmap(functools.partial(_fold, flat))
+        results = flat(leaves)
+        return layouts[0].unflatten(results)
 
-    return folded
+    return call
+
+
+def _fold(function: Callable[..., Any], size: int, batched: Any, leaves: list[Array]) -> Any:
+    pairs = list(zip(leaves, batched[0], strict=True))
+    count = max(leaf.shape[int(mapped)] for leaf, mapped in pairs)
+
+    def fold(leaf: Array, mapped: bool) -> Array:
+        if not mapped and len(leaf) == 1:
+            return leaf
+        rest = leaf.shape[1 + mapped :]
+        whole = jnp.broadcast_to(leaf if mapped else leaf[None], (size, count, *rest))
+        return whole.reshape(size * count, *rest)
+
+    results = [a.reshape(size, count, *a.shape[1:]) for a in function([fold(*p) for p in pairs])]
+    return results, [True] * len(results)
 
 
 def by_state(mask: Array, new: Any, old: Any) -> Any:
@@ -58,9 +72,12 @@ def by_state(mask: Array, new: Any, old: Any) -> Any:
 
 
 def either_way(
-    job: Job, moves: Job | None, stiff: Array, dense: Any = None, *, reversible: bool = False
+    job: Job, moves: Job | None, stiff: Array, dense: Any = None, *, folded: bool = True, loop: Any = lax.while_loop
 ) -> tuple[Run, Slopes]:
-    """Integrate each state by the method that `stiff` says. The explicit one may use `dense`."""
+    """Integrate each state by the method that `stiff` says. The explicit one may use `dense`.
+
+    `folded` promises that no transformation will reach the loops.
+    """
     alone = jax.device_count() == 1
 
     def way(implicit: bool) -> tuple[Run, Slopes]:
@@ -69,8 +86,7 @@ def either_way(
         mine = mine if implicit or dense is None else mine._replace(schedule=dense)
         # A loop over sets of lanes would run along the axis that the devices share out.
         width = batch.lane_count(mine, moves, implicit) if alone else state_count((mine, moves))
-        loop = _bounded_loop if reversible else lax.while_loop
-        one_kernel = alone and on_cpu() and not reversible
+        one_kernel = alone and folded
         return batch.integrate(
             mine, moves, stiff=implicit, width=width, loop=loop, one_kernel=one_kernel
         )
@@ -97,6 +113,25 @@ def _bounded_loop(running: Callable[[Any], Array], step: Callable[[Any], Any], s
     # A state that has not finished must not pass for one that has.
     spoiled = jnp.where(running(state), jnp.nan, 1).astype(state.motion.x.dtype)
     return state._replace(motion=state.motion._replace(x=state.motion.x * spoiled))
+
+
+@jax.custom_jvp
+def _jacobian(job: Job, moves: Job, stiff: Array) -> Array:
+    return folding_vmap(lambda *arguments: either_way(*arguments)[1])(job, moves, stiff)
+
+
+@functools.partial(_jacobian.defjvp, symbolic_zeros=True)
+def _jacobian_jvp(primals: Any, tangents: Any) -> Any:
+    # Second derivatives go through the plain loops, which any `vmap` may reach.
+    def slopes(*arguments: Any) -> tuple[Array, None]:
+        return either_way(*arguments, folded=False)[1], None
+
+    return pushed(slopes, primals, unless_zero(tangents))[:2]
+
+
+def unless_zero(tangents: Any) -> Any:
+    """`tangents`, with None for each that is known to be zero."""
+    return jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents)
 
 
 def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
@@ -127,7 +162,7 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
             i: part.reshape(1, -1, *leaves[i].shape[1:]) * units[i][:, None]
             for i, part in zip(moving, parts, strict=True)
         }
-        slopes = folding_vmap(lambda *a: either_way(*a)[1])(job, directions(rows), stiff)
+        slopes = _jacobian(job, directions(rows), stiff)
         slopes = jnp.where(wanted[:, None], slopes, 0)
         steps = [(move / units[i]).reshape(-1, sizes[i]) for i, move in moving.items()]
         steps = [jnp.broadcast_to(step, (len(slopes), step.shape[1])) for step in steps]
@@ -146,6 +181,6 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
         whole = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
         whole = [a if len(a) == 1 else by_state(good, a, a[good.argmax()][None]) for a in whole]
         again = structure.unflatten(whole)._replace(control=job.control)
-        return either_way(again, directions(probe), stiff, reversible=True)[0].values
+        return either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)[0].values
 
     return jnp.where(wanted, jax.jvp(values, ({i: leaves[i] for i in moving},), (moving,))[1], 0)

@@ -12,6 +12,7 @@ from jax import Array
 
 _LONGEST = 1 / 16  # Of the span. A simple motion would let one step pass over everything.
 _SHORTEST_DOUBT = 2.0**-16  # Of the span. A function that is mere noise must not stall the steps.
+_CLOSENESS = 1e-3  # Of the level times the span. It costs one step more at most.
 _BEND = 0.5  # How far the function may depart from a parabola, against its distance from zero.
 
 
@@ -27,6 +28,11 @@ class Review(NamedTuple):
     arrives: Array  # Whether it ends on the event.
     limit: Array  # The longest next step, or the longest second try.
     turn: Array  # The function's distance from zero where it turns in the step, or infinity.
+
+
+def resolution(level: Array, shortest: Array, span: Array) -> Array:
+    """How closely a step must land on the event. What is left is covered to first order."""
+    return jnp.maximum(2 * shortest, jnp.maximum(_CLOSENESS * level, jnp.finfo(span.dtype).eps) * span)
 
 
 def longest_step(gap: Gap, span: Array, resolution: Array) -> Array:

@@ -62,14 +62,13 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     return Trial(end, stages[_END], errors, stages)
 
 
-def error(errors: tuple[Array, ...], allowed: Array) -> tuple[Array, Array]:
-    """The error over what is `allowed`, `(L,)`, and the error itself, `(m, L)`.
+def error(errors: tuple[Array, ...], allowed: Array) -> Array:
+    """The error over what is `allowed`, `(L,)`.
 
     The method's estimates are of orders 5 and 3, and their ratio extrapolates to order 8.
     """
     fifth, third = (abs(e / allowed).max(0) for e in errors)
-    share = lax.rsqrt(1 + (0.1 * third / jnp.where(fifth > 0, fifth, 1)) ** 2)
-    return share * fifth, share[None] * errors[0]
+    return fifth * lax.rsqrt(1 + (0.1 * third / jnp.where(fifth > 0, fifth, 1)) ** 2)
 
 
 def root(ratio: Array) -> Array:

@@ -96,9 +96,9 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
 
 
-def error(errors: tuple[Array, ...], allowed: Array) -> tuple[Array, Array]:
-    """The error over what is `allowed`, `(L,)`, and the error itself, `(m, L)`."""
-    return abs(errors[0] / allowed).max(0), errors[0]
+def error(errors: tuple[Array, ...], allowed: Array) -> Array:
+    """The error over what is `allowed`, `(L,)`."""
+    return abs(errors[0] / allowed).max(0)
 
 
 def root(ratio: Array) -> Array:

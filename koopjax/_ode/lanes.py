@@ -92,13 +92,6 @@ def _start(job: Job, moves: Job | None, span: Array) -> State:
     return state._replace(move=move, peak=zero + tangents.NEGLIGIBLE)
 
 
-def _apply(crossing: Crossing, state: State, change: Callable[..., Any]) -> tuple[State, Any]:
-    """`change(job, segment, motion)`, to the motion and to its derivative."""
-    moves = None if crossing.moves is None else (*crossing.moves, state.move)
-    motion, move, other = pushed(change, (crossing.job, crossing.segment, state.motion), moves)
-    return state._replace(motion=motion, move=move), other
-
-
 def _enter(crossing: Crossing, state: State) -> State:
     """Read the field anew: an input or the state may have jumped."""
     t = jnp.zeros_like(state.progress.t)
@@ -110,7 +103,8 @@ def _enter(crossing: Crossing, state: State) -> State:
         rate = field_on(job, segment)(t, x)
         return Motion(x, rate, gap_at(job, x, rate), motion.event), None
 
-    state, _ = _apply(crossing, state, refresh)
+    motion, move, _ = crossing.apply(refresh, state)
+    state = state._replace(motion=motion, move=move)
     motion, control = lax.stop_gradient((state.motion, crossing.job.control))
     progress = controller.enter(crossing.stepper, control, state.progress, motion.x, motion.rate)
     state = state._replace(progress=progress)
@@ -125,7 +119,7 @@ def _enter(crossing: Crossing, state: State) -> State:
     # For a state that starts on its way down, all depends on which side of zero it starts.
     clearance = jnp.where((progress.steps == 0) & (gap.slope < 0), abs(gap.value), watch.clearance)
     widest = jnp.where(watch.arrived, watch.widest, jnp.maximum(watch.widest, abs(gap.value)))
-    h = jnp.where(watch.arrived, progress.h, jnp.minimum(progress.h, limit))
+    h = jnp.where(watch.arrived, progress.h, jnp.minimum(progress.h, control.stride * limit))
     return state._replace(
         progress=progress._replace(h=h), watch=Watch(watch.arrived, clearance, widest)
     )
@@ -154,10 +148,10 @@ def _leave(crossing: Crossing, state: State) -> State:
         clearance = jnp.minimum(watch.clearance, lax.stop_gradient(near))
         return motion._replace(event=event), Watch(watch.arrived | arrives, clearance, watch.widest)
 
-    state, seen = _apply(crossing, state, jump)
-    x = lax.stop_gradient(state.motion.x)
+    motion, move, seen = crossing.apply(jump, state)
+    x = lax.stop_gradient(motion.x)
     low, high = jnp.minimum(state.low, x), jnp.maximum(state.high, x)
-    return state._replace(low=low, high=high, watch=seen or watch)
+    return state._replace(motion=motion, move=move, low=low, high=high, watch=seen or watch)
 
 
 def _finish(

@@ -1,6 +1,7 @@
 """One pass of the integrator's loop: try a step in every lane, judge it, and move on or not."""
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -44,6 +45,15 @@ class State(NamedTuple):
     outputs: dense.Outputs | None
     move: Motion | None  # The derivative of `motion` along one direction...
     peak: Array | None  # ...and its largest size so far.
+
+
+class Outcome(NamedTuple):
+    """What becomes of a step in each lane."""
+
+    accepted: Array
+    arrives: Array  # Whether it ends on the event.
+    following: Array  # The length to try next.
+    watch: Watch | None
 
 
 def field_on(job: Job, segment: Segment) -> Rate:
@@ -99,101 +109,99 @@ class Crossing:
         going = is_under_way(self.job, self.segment, state)
         return going & (state.progress.t < self.segment.length)
 
-    def resolution(self, progress: Progress) -> Array:
-        """How closely a step must land on the event. What is left is covered to first order."""
-        shortest = controller.shortest_step(progress.t + progress.h, self.span)
-        finest = jnp.finfo(shortest.dtype).eps * self.span
-        return jnp.maximum(
-            2 * shortest, finest * (1 + 1e-3 * self.job.control.level / 1e-16) ** 0.5
-        )
+    def apply(self, change: Callable[..., Any], state: State, *both: Any) -> tuple[Any, Any, Any]:
+        """`pushed` for `change(job, segment, motion, ...)`. `both` are more values and tangents."""
+        values = self.job, self.segment, state.motion, *both[::2]
+        return pushed(change, values, self.moves and (*self.moves, state.move, *both[1::2]))
 
     def step(self, state: State) -> State:
-        job, segment, span = lax.stop_gradient((self.job, self.segment, self.span))
-        progress, running, x = (
-            state.progress,
-            self.running(state),
-            lax.stop_gradient(state.motion.x),
-        )
-        left, shortest = segment.length - progress.t, controller.shortest_step(progress.t, span)
-        # Stretching the last step by a hair saves one of next to no length.
-        wanted = jnp.maximum(progress.h, shortest)
-        h = jnp.where(running, jnp.where(left <= 1.01 * wanted, left, wanted), 0)
-        size = jnp.maximum(abs(x), job.control.scale)
+        """Try one step in every lane that is running."""
+        control, length, span = lax.stop_gradient((self.job.control, self.segment.length, self.span))
+        progress, running, x = state.progress, self.running(state), lax.stop_gradient(state.motion.x)
+        h, is_shortest = controller.step_length(control, progress, length, span)
+        h, size = jnp.where(running, h, 0), jnp.maximum(abs(x), control.scale)
 
         def attempt(job: Job, segment: Segment, motion: Motion) -> Any:
             rate = field_on(job, segment)
             trial = self.stepper.step(rate, progress.t, motion.x, motion.rate, h, size)
             return (trial._replace(stages=None), gap_at(job, trial.x, trial.rate)), trial.stages
 
-        moves = None if self.moves is None else (*self.moves, state.move)
-        tried, moved, stages = pushed(attempt, (self.job, self.segment, state.motion), moves)
+        tried, moved, stages = self.apply(attempt, state)
         trial, gap = lax.stop_gradient((tried[0]._replace(stages=stages), tried[1]))
-        allowed = controller.allowed_error(self.stepper, job.control, x, trial.x, h, span)
-        error, estimate = self.stepper.error(trial.errors, allowed)
-        change = (abs(trial.x - x) / size + 0 * trial.rate).sum(0)  # NaN if either is not finite.
-        finite = jnp.isfinite(error + change + (0 if gap is None else gap.value))
-        peak = state.peak
+        allowed = controller.allowed_error(self.stepper, control, x, trial.x, h, span)
+        error, peak = self.stepper.error(trial.errors, allowed), state.peak
         if moved is not None:
-            theirs, peak = tangents.error(self.stepper, job.control, size, moved[0], peak, h, span)
+            theirs, peak = tangents.error(self.stepper, control, size, moved[0], peak, h, span)
             error = jnp.maximum(error, theirs)
-        error = jnp.where(finite, error, jnp.inf)
-        # No step resolves a jump in the field. The shortest one may cross it, if little happens.
-        forced = (wanted <= shortest) & finite & (change < jnp.finfo(h.dtype).eps ** 0.5)
-        accurate = running & ((error <= 1) | forced)
+        change = (abs(trial.x - x) / size + 0 * trial.rate).sum(0)  # NaN if either is not finite.
+        change += 0 if gap is None else 0 * gap.value
+        error = jnp.where(jnp.isfinite(error + change), error, jnp.inf)
+        accurate = running & controller.is_accurate(error, change, is_shortest)
         following = controller.next_step(self.stepper, progress, h, error, accurate, span)
-        accepted, arrives, watch = accurate, jnp.zeros_like(running), state.watch
-        resolution = self.resolution(progress)
-        if watch is not None:
-            before = lax.stop_gradient(state.motion.gap)
-            review = events.review(before, gap, h, span, resolution)
-            watching = accurate & ~watch.arrived
-            accepted, arrives = accurate & (review.passes | ~watching), watching & review.arrives
-            following = jnp.where(
-                watching & ~arrives, jnp.minimum(following, review.limit), following
-            )
-            clearance = jnp.minimum(watch.clearance, review.turn)
-            widest = jnp.maximum(watch.widest, abs(gap.value))
-            watch = chosen(watching & accepted, Watch(arrives, clearance, widest), watch)
-        t = jnp.where(accepted, jnp.where(h == left, segment.length, progress.t + h), progress.t)
-        spoiling = controller.spoiling(job.control, progress, trial.x, estimate)
-
-        def settle(_: Job, segment: Segment, motion: Motion, tried: tuple[Trial, Gap]) -> Any:
-            (trial, gap), event = tried, motion.event
-            if event is not None:
-                rest = events.remaining_time(gap, resolution)[None]
-                found = jnp.concatenate(
-                    [(segment.elapsed + t)[None] + rest, trial.x + rest * trial.rate]
-                )
-                event = chosen(arrives, found, event)
-            return chosen(
-                accepted, Motion(trial.x + spoiling, trial.rate, gap, event), motion
-            ), None
-
-        moves = None if moves is None else (*moves, moved)
-        motion, move, _ = pushed(settle, (self.job, self.segment, state.motion, tried), moves)
-        outputs = state.outputs
-        if outputs is not None:
-            curve = explicit.interpolant(field_on(job, segment), progress.t, x, h, trial)
-            outputs = dense.record(
-                outputs, job.schedule.inside, self.number, curve, progress.t, t, h
-            )
-        stuck = ~accurate & (wanted <= shortest)
-        after = controller.account(job.control, progress, t - progress.t, stuck, span)
-        growth = jnp.where(accepted, controller.MOST_GROWTH, 1).astype(h.dtype)
-        after = after._replace(t=t, h=following, growth=growth)
+        outcome = Outcome(accurate, jnp.zeros_like(running), following, state.watch)
+        if gap is not None:
+            outcome = self._reviewed(state, outcome, gap, h)
+        t = jnp.where(h == length - progress.t, length, progress.t + h)
+        t = jnp.where(outcome.accepted, t, progress.t)
+        after = controller.account(control, progress, t, outcome.following, ~accurate & is_shortest, span)
         if self.stepper is explicit:
-            stiffness = explicit.stiffness(trial, jnp.maximum(size, abs(trial.x)))
-            even = controller.break_even(len(x), job.system.field.program.operations)
-            steps_left = (span - segment.elapsed - t) / h
-            after = controller.watch_stiffness(after, stiffness, steps_left, even)
+            after = self._with_stiffness(after, trial, size, h)
+        motion, move = self._settled(state, outcome, t, tried, moved)
         now = lax.stop_gradient(motion.x)
         return State(
             motion,
             chosen(running, after, progress),
             jnp.minimum(state.low, now),
             jnp.maximum(state.high, now),
-            watch,
-            outputs,
+            outcome.watch,
+            self._recorded(state, trial, t, h),
             move,
-            None if peak is None else jnp.where(accepted, peak, state.peak),
+            None if peak is None else jnp.where(outcome.accepted, peak, state.peak),
         )
+
+    def resolution(self, progress: Progress) -> Array:
+        shortest = controller.shortest_step(progress.t + progress.h, self.span)
+        return events.resolution(self.job.control.level, shortest, self.span)
+
+    def _reviewed(self, state: State, outcome: Outcome, gap: Gap, h: Array) -> Outcome:
+        """The outcome of an accurate step, once the event has had its say."""
+        before, watch = lax.stop_gradient(state.motion.gap), outcome.watch
+        assert before is not None and watch is not None
+        review = events.review(before, gap, h, self.span, self.resolution(state.progress))
+        watching = outcome.accepted & ~watch.arrived
+        accepted, arrives = outcome.accepted & (review.passes | ~watching), watching & review.arrives
+        limit = jnp.where(watching & ~arrives, review.limit, jnp.inf)
+        widest = jnp.maximum(watch.widest, abs(gap.value))
+        seen = Watch(arrives, jnp.minimum(watch.clearance, review.turn), widest)
+        watch = chosen(watching & accepted, seen, watch)
+        return Outcome(accepted, arrives, jnp.minimum(outcome.following, limit), watch)
+
+    def _with_stiffness(self, progress: Progress, trial: Trial, size: Array, h: Array) -> Progress:
+        stiffness = explicit.stiffness(trial, jnp.maximum(size, abs(trial.x)))
+        even = controller.break_even(len(size), self.job.system.field.program.operations)
+        steps_left = (self.span - lax.stop_gradient(self.segment.elapsed) - progress.t) / h
+        return controller.watch_stiffness(progress, stiffness, steps_left, even)
+
+    def _settled(
+        self, state: State, outcome: Outcome, t: Array, tried: Any, moved: Any
+    ) -> tuple[Motion, Motion | None]:
+        """The motion and its derivative, moved to the trial's end where that was accepted."""
+
+        def settle(job: Job, segment: Segment, motion: Motion, tried: tuple[Trial, Gap]) -> Any:
+            (trial, gap), event = tried, motion.event
+            if event is not None:
+                rest = events.remaining_time(gap, self.resolution(state.progress))[None]
+                found = (segment.elapsed + t)[None] + rest, trial.x + rest * trial.rate
+                event = chosen(outcome.arrives, jnp.concatenate(found), event)
+            x = trial.x + controller.noise(job.control, state.progress, lax.stop_gradient(trial.x))
+            return chosen(outcome.accepted, Motion(x, trial.rate, gap, event), motion), None
+
+        return self.apply(settle, state, tried, moved)[:2]
+
+    def _recorded(self, state: State, trial: Trial, t: Array, h: Array) -> dense.Outputs | None:
+        if state.outputs is None:
+            return None
+        start, inside = state.progress.t, self.job.schedule.inside
+        assert inside is not None
+        curve = explicit.interpolant(field_on(self.job, self.segment), start, state.motion.x, h, trial)
+        return dense.record(state.outputs, inside, self.number, curve, start, t, h)

@@ -65,6 +65,6 @@ def error(
     move = lax.stop_gradient(move)
     peak = jnp.maximum(peak, (abs(move.x) / size).max(0))
     level = _SLACK * jnp.maximum(control.level, jnp.finfo(h.dtype).eps)
-    ratio, _ = stepper.error(move.errors, (level * peak)[None] * size)
+    ratio = stepper.error(move.errors, (level * peak)[None] * size)
     ratio = jnp.where((ratio > 0) & (h > _SHORTEST * span), ratio, 0)  # NaN too: nothing helps it.
     return lax.pmax(ratio, DIRECTIONS), peak

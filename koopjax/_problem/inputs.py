@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._checks import is_traced
 from koopjax._problem.scanning import breaks
 from koopjax._problem.signal import Signal
 
@@ -60,19 +61,19 @@ class Inputs:
         branches = [lambda t, u=u: jnp.asarray(u(t), t.dtype) for u in self._sources]
         return jax.lax.switch(jnp.round(context[3]).astype(int), branches, t)
 
-    def knots(self, run: int, span: tuple[float, float] | None) -> np.ndarray:
-        """The times that no step may cross, within `span`, or all that are known without it."""
+    def knots(self, run: int, first: Any, last: Any) -> Any:
+        """The times that no step may cross. If `first` and `last` are traced, some lie beyond."""
         source = self._sources[self._number(run)]
         if source is None:
             return np.empty(0)
         if not self._sampled:
-            return np.empty(0) if span is None else breaks(source, *span)
-        if span is None:
+            return breaks(source, first, last)
+        if is_traced(first, last):
             return source.ts
-        source._require(*span)
+        source._require(first, last)
         # A knot within rounding of either end would only make a segment of no length.
-        slack = 8 * np.finfo(float).eps * np.abs(span).max()
-        return source.ts[slice(*np.searchsorted(source.ts, [span[0] + slack, span[1] - slack]))]
+        slack = 8 * np.finfo(float).eps * max(abs(first), abs(last))
+        return source.ts[slice(*np.searchsorted(source.ts, [first + slack, last - slack]))]
 
     def contexts(self, run: int, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
         """The contexts `(S, width)` of the segments from `starts` to `ends`."""

@@ -15,7 +15,7 @@ from koopjax._problem.capture import Captured, Program, capture, digest
 CELLS = 2**18
 """Cells of the scan. A pulse of 1e-5 of the horizon covers more than two."""
 
-_BLIND_CELLS = 2**10  # Segments for a function that cannot be scanned, being itself traced.
+_BLIND_CELLS = 2**10  # Segments for a function that cannot be scanned, since it or the times are traced.
 _CALL = 2**12  # Times in one call of the function.
 _SEEN = 16  # A segment is short enough if this many even samples of it show all its features...
 _FEATURE = 1e-3  # ...that are larger than this share of the input's range.
@@ -25,12 +25,12 @@ _NEIGHBOURHOOD = 6  # That distance, in cells.
 Reader = Callable[[np.ndarray], np.ndarray]
 
 
-def breaks(u: Callable[..., Any], start: float, end: float) -> np.ndarray:
+def breaks(u: Callable[..., Any], start: Any, end: Any) -> Any:
     """The times at which `u` switches, and others that cut it into gently varying parts."""
     dtype = working_dtype()
     captured = capture(lambda t: jnp.asarray(u(t), dtype).ravel(), np.zeros((), dtype))
-    if is_traced(captured):
-        return np.linspace(start, end, _BLIND_CELLS + 1)[1:-1]
+    if is_traced(captured, start, end):
+        return start + (end - start) * (np.arange(1, _BLIND_CELLS) / _BLIND_CELLS)
     key = captured.program, tuple(map(digest, captured.constants)), start, end
     known = _memory(key)
     if not known:

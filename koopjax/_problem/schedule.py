@@ -57,22 +57,22 @@ class Timeline:
 
     def schedule(self, interpolate: bool) -> Schedule:
         """With `interpolate`, many outputs are put inside the segments, not at their ends."""
-        traced = is_traced(self.t0, self.ts, self.jumps)
-        xp, t0, ts = jnp if traced else np, self.t0, self.ts
-        known = not is_traced(t0, ts)
-        knots = self.inputs.knots(
-            self.run, (min(t0, ts.min()), max(t0, ts.max())) if known else None
-        )
-        fixed = xp.concatenate([xp.asarray(knots), self.jumps.times])
-        between = interpolate and not traced and len(np.setdiff1d(ts, fixed)) > _MANY_OUTPUTS
-        stops = fixed if between else xp.concatenate([fixed, ts])
+        traced, known = is_traced(self.t0, self.ts, self.jumps), not is_traced(self.t0, self.ts)
+        xp, t0, ts, dtype = jnp if traced else np, self.t0, self.ts, working_dtype()
+        clip = np if known else jnp
+        first, last = clip.minimum(ts.min(), t0), clip.maximum(ts.max(), t0)
+        fixed = xp.concatenate([self.inputs.knots(self.run, first, last), self.jumps.times])
+        between = interpolate and not traced and len(ts) > _MANY_OUTPUTS
+        between = between and len(np.setdiff1d(ts, fixed)) > _MANY_OUTPUTS
+        outputs = ts[:0] if between else ts
         sides = []
-        if not known or ts.min() < t0:
-            sides.append(self._backward(stops, xp))
+        if not known or first < t0:
+            sides.append(self._side(fixed, outputs, first, -1.0, xp))
         if not known or ts.max() >= t0:
-            sides.append(self._forward(stops, xp))
-        starts, ends, direction, change, fresh = map(xp.concatenate, zip(*sides, strict=True))
-        dtype = working_dtype()
+            sides.append(self._side(fixed, outputs, last, 1.0, xp))
+        starts, ends, direction, change, fresh = (
+            xp.concatenate([side[i] for side in sides]) for i in range(5)
+        )
         segments = Segment(
             (direction * (ends - starts)).astype(dtype),
             direction.astype(dtype),
@@ -81,58 +81,52 @@ class Timeline:
             change.astype(dtype) if len(self.jumps.times) else None,
             fresh if len(sides) > 1 else None,
         )
-        turn = len(sides[0][0]) if len(sides) > 1 or ts.max() < t0 else 0
-        # Of the segments that end at an output, the one that ends after any jump there.
-        back = xp.searchsorted(-ends[:turn], -ts, side="left")
-        ahead = turn + xp.searchsorted(ends[turn:], ts, side="right") - 1
-        picks, inside = xp.where(ts < t0, back, ahead), None
+        picks, inside = sides[0][-1], None
+        if len(sides) > 1:
+            picks = xp.where(ts < t0, picks, len(sides[0][0]) + sides[1][-1])
         if between:
-            picks, inside = _inside(ts, t0, starts, ends, picks)
-        distances = abs(ts - t0).astype(dtype)
-        return Schedule(segments, inside, picks.astype(np.int32), distances)
+            picks, inside = _inside(ts, starts, ends, picks)
+        return Schedule(segments, inside, picks.astype(np.int32), abs(ts - t0).astype(dtype))
 
-    def _forward(self, stops: Any, xp: Any) -> tuple[Any, ...]:
-        times, last = self.jumps.times, xp.maximum(self.ts.max(), self.t0)
-        stops = xp.concatenate([stops, xp.reshape(last, 1)])
-        ends = _ordered(stops, self.t0, last, xp)
-        within = (times >= self.t0) & (times <= last)
-        return self._side(ends, 1.0, xp.searchsorted(ends, times, side="right") - 1, within, xp)
+    def _side(self, fixed: Any, outputs: Any, end: Any, direction: float, xp: Any) -> tuple[Any, ...]:
+        """The segments from t0 to `end`, then for each output the first that reaches it.
 
-    def _backward(self, stops: Any, xp: Any) -> tuple[Any, ...]:
-        times, first = self.jumps.times, xp.minimum(self.ts.min(), self.t0)
-        stops = xp.concatenate([stops, xp.reshape(first, 1)])
-        within = (times >= first) & (times < self.t0)
-        # A jump is undone at the end of a segment of its own, after the output at its time.
-        undone = times[within] if xp is np else xp.clip(times, first, self.t0)
-        ends = -xp.sort(-xp.concatenate([_ordered(stops, first, self.t0, xp), undone]))
-        return self._side(ends, -1.0, xp.searchsorted(-ends, -times, side="right") - 1, within, xp)
-
-    def _side(
-        self, ends: Any, direction: float, places: Any, within: Any, xp: Any
-    ) -> tuple[Any, ...]:
-        starts = xp.concatenate([xp.reshape(self.t0, 1), ends[:-1]])
-        amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
-        change = xp.zeros((len(ends), amounts.shape[1]))
+        They are given by their starts, ends, directions and changes, and whether each is the first.
+        """
+        # Times the direction, all times ascend.
+        origin, end, times = (direction * t for t in (self.t0, end, self.jumps.times))
+        within = ((times > origin) | ((times == origin) & (direction > 0))) & (times <= end)
+        stops = xp.concatenate([direction * fixed, direction * outputs, xp.reshape(end, 1)])
+        # Going backward, a jump is undone in a segment of its own, after the output at its time.
+        undone = times if direction < 0 else times[:0]
         if xp is np:
-            np.add.at(change, places, amounts)
+            stops = np.unique(stops[(stops >= origin) & (stops <= end)])
+            ends = np.sort(np.r_[stops, undone[within[: len(undone)]]])
+            places = np.minimum(np.searchsorted(ends, direction * self.ts), len(ends) - 1)
         else:
-            change = change.at[places].add(amounts)
-        return starts, ends, xp.full(len(ends), direction), change, xp.arange(len(ends)) == 0
-
-
-def _ordered(times: Any, low: Any, high: Any, xp: Any) -> Any:
-    """The times from `low` to `high`, ascending. Under a trace the others pile up on the ends."""
-    if xp is np:
-        return np.unique(times[(times >= low) & (times <= high)])
-    return jnp.sort(jnp.where(times < low, low, jnp.where(times > high, high, times)))
+            stops = jnp.concatenate([stops, undone])
+            stops = jnp.where(stops < origin, origin, jnp.where(stops > end, end, stops))
+            order = jnp.argsort(stops, stable=True)
+            # Each output keeps the segment that it made, which carries its derivative.
+            ends, places = stops[order], jnp.argsort(order)[len(fixed) : len(fixed) + len(outputs)]
+        at = xp.searchsorted(ends, times, side="left" if direction > 0 else "right") - (direction < 0)
+        amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
+        change, at = xp.zeros((len(ends), amounts.shape[1])), xp.clip(at, 0, len(ends) - 1)
+        if xp is np:
+            np.add.at(change, at, amounts)
+        else:
+            change = change.at[at].add(amounts)
+        starts = xp.concatenate([xp.reshape(origin, 1), ends[:-1]])
+        signs, fresh = xp.full(len(ends), direction), xp.arange(len(ends)) == 0
+        return direction * starts, direction * ends, signs, change, fresh, places
 
 
 def _inside(
-    ts: np.ndarray, t0: float, starts: np.ndarray, ends: np.ndarray, picks: np.ndarray
+    ts: np.ndarray, starts: np.ndarray, ends: np.ndarray, picks: np.ndarray
 ) -> tuple[np.ndarray, Inside]:
     """Give the outputs that are at no segment's end a place inside one."""
-    strays = np.flatnonzero((ends[picks] != ts) | ((ends[picks] < t0) != (ts < t0)) | (picks < 0))
-    segment = picks[strays] + (ts[strays] >= t0)
+    strays = np.flatnonzero(ends[picks] != ts)
+    segment = picks[strays]
     since = abs(ts[strays] - starts[segment])
     order = np.lexsort((since, segment))
     picks = picks.copy()

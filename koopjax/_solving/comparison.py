@@ -19,6 +19,11 @@ MARGIN = {False: 300.0, True: 100.0}
 """The rough run's level over the careful one's, for the explicit method and the implicit one.
 A margin costs more steps at the lower order, whose errors are also more regular."""
 
+STRIDE = 0.5
+"""The careful run's longest step, as a share of its segment. Without this, outputs or knots could
+dictate the same steps to both runs, and so the same errors. The rough run is also spoiled by
+noise, so that the two differ where rounding is all that is left."""
+
 AGAIN = -4
 """The verdict on a state that needs another round."""
 

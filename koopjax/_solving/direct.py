@@ -8,7 +8,7 @@ import numpy as np
 from koopjax._ode import batch
 from koopjax._ode.job import Run, control
 from koopjax._ode.status import Status
-from koopjax._solving.comparison import AGAIN, MARGIN, judge
+from koopjax._solving.comparison import AGAIN, MARGIN, STRIDE, judge
 from koopjax._solving.problem import Problem
 from koopjax._solving.tolerance import LOOSEST, Target, first_settings, set_target
 
@@ -56,8 +56,8 @@ def run_pair(
     """The rough run and the careful one."""
     count = len(points)
     levels = np.concatenate([level, level / MARGIN[settings.stiff]])
-    spoil = np.arange(2 * count) < count
-    care = control(levels, scale, spoil=spoil, patience=settings.patience, linger=settings.linger)
+    rough, stride = np.arange(2 * count) < count, np.repeat([1, STRIDE], count)
+    care = control(levels, scale, spoil=rough, stride=stride, patience=settings.patience, linger=settings.linger)
     job = problem.job(np.concatenate([points, points]), care, not settings.stiff)
     both, _ = batch.run(job, stiff=settings.stiff, most=2 * settings.most)
     return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))

@@ -18,7 +18,7 @@ from koopjax._compiling import remembered
 from koopjax._ode import derivatives
 from koopjax._ode.job import Job, Run, control
 from koopjax._ode.status import Status
-from koopjax._solving.comparison import AGAIN, MARGIN, judge, reached
+from koopjax._solving.comparison import AGAIN, MARGIN, STRIDE, judge, reached
 from koopjax._solving.tolerance import Target, first_settings, set_target
 
 
@@ -58,7 +58,7 @@ def _program(structure: Any, types: Any, dtype: np.dtype) -> Callable[..., Trace
         level = found.level / jnp.where(found.stiff, MARGIN[True], MARGIN[False])
         level = jnp.where(found.status == int(Status.OK), level, 0)
         job = job._replace(control=lax.stop_gradient(control(level, found.target.scale)))
-        moves = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
+        moves = derivatives.unless_zero(tangents[0])
         change = derivatives.tangent(job, moves, found.stiff, ~jnp.isnan(found.values))
         still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), found)
         return found, still._replace(values=change)
@@ -79,7 +79,8 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any) -> Traced:
         margin = jnp.where(found.stiff, MARGIN[True], MARGIN[False])
         levels = jnp.stack([level, level / margin], 1).ravel()
         twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else jnp.repeat(a, 2, 0))
-        care = control(levels, twice(found.target.scale), spoil=jnp.tile(jnp.array([1, 0]), count))
+        rough, stride = jnp.tile(jnp.array([[1, 0], [1, STRIDE]]), (1, count))
+        care = control(levels, twice(found.target.scale), spoil=rough, stride=stride)
         both = twice(job)._replace(control=care)
         runs = derivatives.either_way(both, None, twice(found.stiff), twice(dense))[0]
         halves = jax.tree.map(lambda a: a.reshape(count, 2, *a.shape[1:]), runs)

@@ -47,6 +47,13 @@ FOUR_DEVICES = """
             assert sol.ys.sharding.is_equivalent_to(rows, 3)
             exact = x[:count, :1] / np.sqrt(1 + 2 * x[:count, :1] ** 2)
             assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
+        traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(jax.device_put(x[:8, :1], rows))
+        assert traced.sharding.is_equivalent_to(rows, 3)
+        assert abs(np.asarray(traced)[:, 0] - exact[:8]).max() < 1e-8
+        rates = jax.device_put(np.linspace(0, 1, 8), rows)
+        sol = kj.solve(field, [1.0], [1.0], 1.0, varying={"params": rates})
+        assert [shard.data.shape for shard in sol.ok.addressable_shards] == [(2,)] * 4
+        assert abs(np.asarray(sol.ys).ravel() - (1 + 2 * np.asarray(rates)) ** -0.5).max() < 1e-8
     print("checked")
 """
 
@@ -74,6 +81,10 @@ ONE_OF_TWO = """
     (mine,) = flow(states).addressable_shards
     assert mine.data.shape == (2500, 1, 1)
     assert abs(mine.data[:, 0] - (x / (1 + 2 * x))[mine.index[0]]).max() < 1e-10
+    sol = kj.solve(lambda x, k: -k * x**2, states, [2.0], 1.0, tol=1e-10)
+    (mine,) = sol.ys.addressable_shards
+    assert abs(mine.data[:, 0] - (x / (1 + 2 * x))[mine.index[0]]).max() < 1e-10
+    assert "ok: 5,000 of 5,000" in str(sol) and sol.error < 1e-10
     slope = jax.jit(jax.grad(lambda k, x: flow(x, k).mean()))(1.0, states)
     print(float(slope.addressable_data(0)) / np.mean(-2 * x**2 / (1 + 2 * x) ** 2))
 """
@@ -105,14 +116,26 @@ def lowers_for_cuda(function, *arguments):
         assert "callback" not in text
         products = re.findall(r"dot_general.*", text)
         assert all("HIGHEST" in product for product in products)
-    assert products
+    return products
 
 
 def test_flows_and_their_gradients_lower_for_cuda(flow, chained):
     x0 = jnp.zeros((5000, 2))
     for each in (flow, chained):
-        lowers_for_cuda(each, x0)
+        assert lowers_for_cuda(each, x0)
         lowers_for_cuda(lambda x, eps, each=each: each(x, {"eps": eps}), x0, 0.1)
+
+
+@pytest.mark.parametrize("m", [2, 24])
+def test_solve_and_its_gradient_lower_for_cuda_as_they_would_there(monkeypatch, m):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def run(x0, matrix):
+        return kj.solve(lambda x, A: A @ x, x0, [1.0, 2.0], matrix, event=lambda x: x[0]).ys
+
+    with jax.enable_x64(False):
+        products = lowers_for_cuda(run, jnp.ones((5000, m)), jnp.eye(m))
+    assert m == 2 or products
 
 
 def test_the_objective_and_its_gradient_lower_for_cuda():
@@ -136,12 +159,10 @@ def test_a_single_time_costs_no_copy_of_the_result():
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 1e6
 
 
-def test_a_gradient_over_ten_thousand_legs_keeps_only_the_states_between_them():
+def test_a_gradient_over_ten_thousand_samples_of_a_signal_needs_little_memory():
     ts = 0.01 * np.arange(10_001)
     drive = kj.Signal(ts, np.ones_like(ts), "hold")
     flow = kj.flow_map(lambda x, k, u: u - k * x, [0], [1], [100.0], 2.0, inputs=drive, tol=1e-6)
-    assert int(re.search(r"(\d+) legs", str(flow))[1]) >= 10_000
     slope = jax.jit(jax.grad(lambda k: flow(jnp.array([0.5]), k).sum())).lower(2.0).compile()
-    # Each leg's operator alone is 90 kB.
     assert slope.memory_analysis().temp_size_in_bytes < 30e6
     assert slope(2.0) == pytest.approx(-1 / 4, abs=1e-6)

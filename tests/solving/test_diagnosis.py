@@ -5,12 +5,8 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from experiments.clouds import robertson
 from koopjax.systems import lorenz, pendulum
-
-
-def robertson(x, params):
-    gain, loss = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
-    return jnp.array([-gain, gain - loss, loss])
 
 
 def kinked(x, params):
@@ -19,6 +15,10 @@ def kinked(x, params):
 
 def ring(x, params):
     return jnp.sin(3 * jnp.roll(x, 1)) * jnp.roll(x, 2) - x
+
+
+def insisting(*arguments, tol):
+    return kj.flow_map(*arguments, tol=tol, method="galerkin")
 
 
 def refusal(call, *arguments, **options):
@@ -55,7 +55,10 @@ def test_chaos_is_refused_and_a_shorter_horizon_is_not():
         ("singularity", kj.solve, (lambda x, _: jnp.log(x), [-1.0], [1]), None),
         ("kink", kj.flow_map, (kinked, [-1, -1], [1, 1], [5]), 1e-8),
         ("chaos", kj.flow_map, (lambda x, _: 5 * x * (1 - x), [0], [1], [5]), 1e-6),
-        ("stiffness", kj.solve, (robertson, [1, 0, 0], [1e5]), 1e-8),
+        ("stiffness", insisting, (robertson, [0.9, 0, 0], [1, 0, 0], [1e5]), 1e-8),
+        ("kink", kj.solve, (lambda x, _: 0.5 - jnp.sign(x), [1.0], [9]), 1e-8),
+        ("steps", kj.solve, (lambda x, _: 1e9 * jnp.array([x[1], -x[0]]), [1, 0], [9]), 1e-3),
+        ("blow-up", kj.solve, (lambda x, _: jnp.exp(x), [0.0], [2]), None),
         ("dimension", kj.flow_map, (ring, -np.ones(16), np.ones(16), [3]), 1e-8),
         ("float32", kj.solve, (pendulum, np.float32([1, 0]), [3]), 1e-8),
         ("rounding", kj.solve, (pendulum, [1, 0], [3]), 1e-17),
@@ -67,5 +70,11 @@ def test_each_cause_is_named(cause, call, arguments, tol):
     assert ("x64" in str(error)) == (cause == "float32")
 
 
-def test_thousands_of_dimensions_are_refused_before_any_table_is_built():
-    assert refusal(kj.solve, ring, np.ones(3000), [1.0]).cause == "dimension"
+def test_a_box_that_no_polynomial_fits_points_to_solve_which_works():
+    assert "Use solve" in str(refusal(kj.flow_map, kinked, [-1, -1], [1, 1], [5], tol=1e-8))
+    assert kj.solve(kinked, [[-1, -1], [1, 1]], [5], tol=1e-8).ok.all()
+
+
+def test_a_box_with_states_that_blow_up_is_refused_for_that():
+    error = refusal(kj.flow_map, lambda x, _: x * x, [0], [1], [2.0])
+    assert error.cause == "blow-up" and "Use solve" not in str(error)

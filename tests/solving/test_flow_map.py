@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from experiments.clouds import lorenz96, robertson
 from experiments.common import truth
 from experiments.problems import corners_and_random
 from koopjax.systems import duffing
@@ -74,14 +75,48 @@ def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
     assert np.isfinite(gradient[0]).all()
 
 
-def test_other_parameters_are_accurate_nearby_and_nan_far_away(either):
+def test_other_parameters_meet_the_tolerance_near_and_far(either):
     flow, eps = either
-    np.testing.assert_allclose(flow(X0, {"eps": eps}), flow(X0), atol=2 * flow.tol[0])
-    near = {"eps": 1.1 * eps}
-    np.testing.assert_allclose(
-        flow(X0, near), truth(duffing, X0, flow.ts, near), atol=30 * flow.tol[0]
-    )
-    assert np.isnan(flow(X0, {"eps": 300.0})).all()
+    for other in ({"eps": eps}, {"eps": 1.1 * eps}, {"eps": 30.0}):
+        expected = truth(duffing, X0, flow.ts, other)
+        np.testing.assert_allclose(flow(X0, other), expected, rtol=0, atol=flow.tol[0])
+
+
+def test_a_large_batch_at_other_parameters_and_a_term_that_was_planned_at_zero():
+    flow = kj.flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], [4.0], {"eps": 0.0}, tol=1e-8)
+    x0 = np.r_[np.tile(X0, (3000, 1)), [[5.0, 0.0]]]
+    both = jax.jit(lambda eps: jax.jvp(lambda eps: flow(x0, {"eps": eps}), (eps,), (1.0,)))
+    assert flow._again._projector is not None
+    for eps in (0.0, 5.0):  # The polynomial serves the first, and fails its check at the second.
+        ys, slopes = both(eps)
+        expected = slope(lambda h, eps=eps: truth(duffing, X0, [4.0], {"eps": eps + h}))
+        np.testing.assert_allclose(ys[:3], truth(duffing, X0, [4.0], {"eps": eps}), atol=1e-8)
+        np.testing.assert_allclose(slopes[:3], expected, atol=1e-6)
+        assert np.isnan(ys[-1]).all()
+
+
+def test_many_flat_sides_leave_a_small_polynomial():
+    centre = 8 + np.sin(np.arange(40))
+    half = np.where(np.arange(40) < 2, 1e-2, 0)
+    flow = kj.flow_map(lorenz96, centre - half, centre + half, [0.3], tol=1e-7)
+    x0 = centre + half * np.array([[1], [-0.4]])
+    np.testing.assert_allclose(flow(x0), truth(lorenz96, x0, [0.3]), rtol=0, atol=1e-7)
+
+
+def test_a_stiff_field_with_jumps():
+    doses = kj.Jumps([5.0], [[0.5, 0, 0]])
+    flow = kj.flow_map(robertson, [0.9, 0, 0], [1, 0, 0.1], [5.0, 100.0], jumps=doses, tol=1e-7)
+    after = truth(robertson, [0.93, 0, 0.1], [5.0], stiff=True)[0] + [0.5, 0, 0]
+    expected = [after, truth(robertson, after, [95.0], stiff=True)[0]]
+    np.testing.assert_allclose(flow([0.93, 0, 0.1]), expected, rtol=0, atol=1e-7)
+    assert flow.method == "map"
+
+
+@pytest.mark.parametrize("method", ["galerkin", "map"])
+def test_a_method_can_be_insisted_on(method):
+    flow = kj.flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], [-2.0, 5.0], {"eps": 1.0}, method=method)
+    assert flow.method == method and method in str(flow)
+    np.testing.assert_allclose(flow(X0), truth(duffing, X0, flow.ts, {"eps": 1.0}), atol=1e-8)
 
 
 def test_the_gradient_in_the_parameters_matches_finite_differences(either):

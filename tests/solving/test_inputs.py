@@ -101,3 +101,33 @@ def test_a_bad_signal_names_the_cause(arguments, words):
 def test_bare_samples_are_not_an_input():
     with pytest.raises(TypeError, match="Signal"):
         kj.solve(relaxing, [0.0], [1.0], inputs=np.ones(5))
+
+
+@pytest.mark.parametrize("width", [2, 0.5, 0.25, 1 / 60, 1e-3])
+def test_a_pulse_down_to_a_hundred_thousandth_of_the_horizon(width):
+    def pulse(t):
+        return jnp.where((t > 37.3) & (t < 37.3 + width), 1 / width, 0.0)
+
+    def field(x, params, u):
+        return u - 0.05 * x
+
+    expected = np.exp(-5) + np.exp(-0.05 * 62.7) * np.expm1(0.05 * width) / (0.05 * width)
+    assert abs(kj.solve(field, [1.0], [100.0], inputs=pulse, tol=1e-9).ys - expected) < 1e-9
+
+
+def test_a_narrow_smooth_bump_and_a_small_step_on_a_large_wave_also_under_jit():
+    def drive(t):
+        bump = jnp.exp(-(((t - 61.7) / 2e-3) ** 2)) / (2e-3 * np.sqrt(np.pi))
+        return 100 * jnp.cos(t) + bump + jnp.where(abs(t - 20) < 1e-3, 1e-2, 0)
+
+    def run(x0):
+        return kj.solve(lambda x, _, u: u + 0 * x, x0, [100.0], inputs=drive, tol=1e-8).ys
+
+    for each in (run, jax.jit(run)):
+        assert abs(each(jnp.zeros(1)) - (100 * np.sin(100) + 1 + 2e-5)) < 1e-8
+
+
+def test_a_step_in_a_signal_points_to_hold():
+    for ts in ([0, 1, 1, 2], [0, 1, 1 + 1e-9, 2]):
+        with pytest.raises(ValueError, match='"hold"'):
+            kj.Signal(ts, [0, 0, 1, 1])

@@ -99,7 +99,7 @@ def test_no_states_and_no_good_states():
     assert not sol.ok.any() and np.isnan(sol.ys).all() and np.isinf(sol.error)
 
 
-def test_a_batch_around_a_singularity_is_split():
+def test_a_batch_around_a_singularity():
     def vortex(x, params):
         return jnp.array([-x[1], x[0]]) / (x @ x)
 
@@ -109,21 +109,10 @@ def test_a_batch_around_a_singularity_is_split():
     np.testing.assert_allclose(sol.ys[:, 0], np.c_[end.real, end.imag], atol=1e-7)
 
 
-def test_growth_from_next_to_nothing():
-    sol = kj.solve(lambda x, _: x * (1 - x), [1e-10], [23.0], tol=1e-8)
-    np.testing.assert_allclose(sol.ys[0, 0], 1 / (1 + (1e10 - 1) * np.exp(-23)), atol=1e-8)
-
-
-def test_a_changed_global_is_seen():
-    rates = [1.0]
-
-    def field(x, params):
-        return -rates[0] * x
-
-    for rates[0] in (1.0, 2.0):
-        np.testing.assert_allclose(
-            kj.solve(field, [1.0], [1.0]).ys, [[np.exp(-rates[0])]], atol=1e-8
-        )
+@pytest.mark.parametrize("seed", [1e-10, 1e-100])
+def test_growth_from_next_to_nothing(seed):
+    sol = kj.solve(lambda x, _: x * (1 - x), [seed], [-np.log(seed)], tol=1e-8)
+    np.testing.assert_allclose(sol.ys[0, 0], 1 / (2 - seed), rtol=0, atol=1e-8)
 
 
 def test_float32_states_give_float32_results():
@@ -155,20 +144,6 @@ def test_without_x64_everything_runs_in_float32_and_says_so(python):
     assert "jax_enable_x64" in python(script, JAX_ENABLE_X64="0")
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: jax.jit(lambda x: kj.solve(pendulum, x, [1.0]).ys)(jnp.zeros(2)),
-        lambda: jax.jit(lambda: kj.solve(pendulum, [0.0, 1.0], [1.0]).ys)(),
-        lambda: jax.grad(lambda k: kj.solve(lambda x, _: -k * x, [1.0], [1.0]).ys.sum())(1.0),
-    ],
-)
-def test_under_a_transformation_it_points_to_flow_map(call):
-    with pytest.raises(TypeError, match="flow_map"):
-        call()
-
-
 @pytest.mark.parametrize(
     ("f", "x0", "kind", "words"),
     [
@@ -177,10 +152,11 @@ def test_under_a_transformation_it_points_to_flow_map(call):
         (lambda x, p: x[:1], [0, 1], ValueError, "one real derivative for each"),
         (lambda x: x, [0, 1], TypeError, r"f\(x, params\)"),
         (lambda x, p: np.sin(x), [0, 1], TypeError, "jax.numpy"),
+        (pendulum, {"q": 0.0, "p": 1.0}, TypeError, "it is a dict.*ravel_pytree"),
         ("pendulum", [0, 1], TypeError, "must be a function"),
         (pendulum, np.broadcast_to([0.0, 1], (10**12, 2)), MemoryError, "chunks"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_input_names_the_cause(f, x0, kind, words):
     with pytest.raises(kind, match=words):

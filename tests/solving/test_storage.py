@@ -1,5 +1,7 @@
+import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -57,7 +59,7 @@ def test_a_file_cut_anywhere_is_called_truncated(tmp_path_factory, share):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 2}, "newer koopjax"),
+        ({"version": 3}, "newer koopjax"),
         ({"format": None}, "not a saved koopjax"),
         ({"table": None}, "'table' is missing"),
         ({"table": np.array([{}], object)}, "cannot be read"),
@@ -85,3 +87,44 @@ def test_a_float64_map_is_not_narrowed_silently(python):
             print(error)
     """
     assert "jax_enable_x64" in python(script, FIXTURE, JAX_ENABLE_X64="0")
+
+
+def test_a_float64_map_is_not_called_with_x64_off(flow):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        flow([0.1, 0.1])
+
+
+def test_a_file_of_version_2_still_loads():
+    """It holds x' = -x^2, y' = -y for a singular Gaussian along (1, 2) from (1, 3), at t = 1."""
+    flow, s = kj.load(FIXTURE.with_name("version_2.npz")), 0.05 * np.linspace(-6, 6, 13)
+    expected = np.c_[(1 + s) / (2 + s), (3 + 2 * s) / np.e]
+    np.testing.assert_allclose(flow(np.c_[1 + s, 3 + 2 * s])[:, 0], expected, rtol=0, atol=1e-8)
+    assert np.isnan(flow([[1.35, 3.7], [1.0, 3.01]])).all()
+    assert flow.moments().covariance[0, 1, 1] == pytest.approx((0.1 / np.e) ** 2, abs=1e-9)
+
+
+def test_a_flipped_bit_is_noticed_or_harmless(tmp_path):
+    content, path = FIXTURE.read_bytes(), tmp_path / "flow.npz"
+    header = content.index(b"\x93NUMPY", content.index(b"table.npy"))
+    expected, refused = np.asarray(kj.load(FIXTURE)(X0)), 0
+    places = [*range(header - 60, header + 130), *range(len(content) - 300, len(content))]
+    for place in places:
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            np.testing.assert_array_equal(kj.load(path)(X0), expected)
+        except ValueError:
+            refused += 1
+    assert refused > 130
+
+
+def test_a_huge_declared_shape_is_refused(tmp_path):
+    with zipfile.ZipFile(FIXTURE) as old, zipfile.ZipFile(tmp_path / "flow.npz", "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name == "ts.npy":
+                content = content.replace(b"(3,), }" + b" " * 13, b"(30000000000000,), }")
+            new.writestr(name, content)
+    with pytest.raises(ValueError, match="size that it declares"):
+        kj.load(tmp_path / "flow.npz")

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from koopjax._ode import explicit, implicit, linear
+
+
+def rate(t, x):
+    return -2 * t[None] * x**2
+
+
+def exact(t):
+    return 1 / (1 + t**2)
+
+
+def first_step(stepper, h):
+    t = jnp.full(len(h), 0.5)
+    x = exact(t)[None]
+    return t, x, stepper.step(rate, t, x, rate(t, x), h, jnp.ones_like(x))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("stepper", "order", "h"), [(explicit, 8, 0.2), (implicit, 5, 0.015)])
+def test_a_step_has_its_order(stepper, order, h):
+    h = jnp.array([h, h / 2])
+    t, _, trial = first_step(stepper, h)
+    error = abs(trial.x[0] - exact(t + h))
+    assert np.log2(error[0] / error[1]) > order + 0.5
+
+
+def test_the_interpolant_has_order_seven():
+    h, shares = jnp.array([0.2, 0.1]), jnp.linspace(0, 1, 9)[:, None] * jnp.ones(2)
+    t, x, trial = first_step(explicit, h)
+    values = explicit.interpolate(explicit.interpolant(rate, t, x, h, trial), shares)
+    error = abs(values[:, 0] - exact(t + shares * h)).max(0)
+    assert np.log2(error[0] / error[1]) > 7.3
+
+
+solve = jax.jit(lambda matrix, b: linear.solver(matrix)(b))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 2, 5, 21]))
+def test_each_lane_pivots_for_itself(seed, m):
+    rng = np.random.default_rng(seed)
+    # Shuffled triangles have zeros on the diagonal, in other places in each lane.
+    matrices = [rng.permutation(np.triu(rng.normal(size=(m, m))) / m + np.eye(m) * 4) for _ in range(3)]
+    b = rng.normal(size=(m, 3))
+    expected = np.linalg.solve(matrices, b.T[..., None])[..., 0].T
+    np.testing.assert_allclose(solve(np.stack(matrices, -1), b), expected, atol=1e-12)

@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import koopjax as kj
+from experiments.clouds import robertson
+from experiments.common import truth
+from koopjax.systems import pendulum
+
+
+def growth(x, k):
+    return k * x**2
+
+
+def linear(x, matrix):
+    return matrix @ x
+
+
+@pytest.mark.quick
+def test_under_jit_and_vmap_failure_is_data():
+    solve = jax.jit(jax.vmap(lambda x, k: kj.solve(growth, x, [-1.0, 2.0], k, tol=1e-9)))
+    x0, ks = jnp.array([[[0.1], [1.0], [np.nan]]] * 2), jnp.array([1.0, 0.25])
+    sol = solve(x0, ks)
+    assert sol.status.tolist() == [[0, kj.Status.BLOW_UP, kj.Status.NOT_FINITE], [0, 0, kj.Status.NOT_FINITE]]
+    expected = x0 / (1 - ks[:, None, None] * x0 * jnp.array([-1.0, 2.0]))
+    np.testing.assert_allclose(sol.ys[..., 0], np.where(sol.ok[..., None], expected, np.nan), atol=1e-9)
+    assert sol.method == "direct" and (sol.error < 1e-9).all()
+
+
+@pytest.mark.quick
+def test_a_failed_state_leaves_the_gradient_of_the_others_alone():
+    x0 = np.array([[0.1], [9.0], [0.2]])
+
+    def loss(k):
+        sol = kj.solve(lambda x, _: k * x**2, x0, [2.0])  # The field closes over the tracer.
+        return jnp.where(sol.ok, sol.ys.ravel(), 0).sum()
+
+    good = x0[::2]
+    assert jax.grad(loss)(1.0) == pytest.approx((2 * good**2 / (1 - 2 * good) ** 2).sum(), abs=1e-8)
+
+
+def test_the_derivative_at_an_equilibrium_where_the_state_allows_any_step():
+    found = jax.jacfwd(lambda x: kj.solve(pendulum, x, [30.0]).ys[0])(jnp.zeros(2))
+    np.testing.assert_allclose(found, [[np.cos(30), np.sin(30)], [-np.sin(30), np.cos(30)]], atol=1e-7)
+
+
+def test_a_stiff_derivative():
+    x0, step = np.array([1.0, 0, 0]), np.array([1e-4, 0, 0])
+    found = jax.jit(jax.grad(lambda x: kj.solve(robertson, x, [100.0]).ys[0, 0]))(x0)
+    above, below = truth(robertson, np.array([x0 + step, x0 - step]), [100.0], stiff=True)[:, 0, 0]
+    assert found[0] == pytest.approx((above - below) / 2e-4, abs=1e-6)
+
+
+def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
+    def ours(ts, t0, when, dose, ks):
+        jumps = kj.Jumps(when[None], dose[None, None])
+        return kj.solve(lambda x, k: -k * x, [1.0], ts, 1.0, t0=t0, jumps=jumps, varying={"params": ks}).ys
+
+    def exact(ts, t0, when, dose, ks):
+        k = ks[:, None]
+        return (jnp.exp(-k * (ts - t0)) + (ts >= when) * dose * jnp.exp(-k * (ts - when)))[..., None]
+
+    arguments = *map(jnp.array, ([2.0, 0.5, -1.0, 2.0], 0.5, 1.2, 3.0, [0.3, 0.7])),
+    found, expected = (jax.jit(jax.jacrev(f, range(5)))(*arguments) for f in (ours, exact))
+    for each, right in zip(found, expected, strict=True):
+        np.testing.assert_allclose(each, right, atol=1e-7)
+
+
+def test_a_gradient_in_many_parameters():
+    rng = np.random.default_rng(0)
+    matrix, direction = rng.normal(size=(2, 8, 8)) / 2
+    x0 = np.r_[rng.normal(size=(2, 8)), np.full((1, 8), np.nan)]
+    found = jax.jit(jax.grad(lambda A: kj.solve(linear, x0, [2.0], A).ys[:2].sum()))(matrix)
+    expected = (scipy.linalg.expm_frechet(2 * matrix, 2 * direction)[1] @ x0[:2].T).sum()
+    assert np.vdot(found, direction) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_second_derivative():
+    found = jax.hessian(lambda k: kj.solve(growth, [0.2], [2.0], k).ys.sum())(1.0)
+    assert found == pytest.approx(2 * 0.2 * 0.4**2 / 0.6**3, abs=1e-7)
+
+
+def test_many_times_in_float32_under_jit():
+    ts = np.linspace(0, 3, 100)
+    sol = jax.jit(lambda x: kj.solve(growth, x, ts, -1.0))(jnp.ones((70, 1), np.float32))
+    assert sol.ys.dtype == np.float32
+    np.testing.assert_allclose(sol.ys[-1, :, 0], 1 / (1 + ts), atol=3e-4)
+
+
+def test_what_must_plan_says_so():
+    with pytest.raises(TypeError, match="flow_map"):
+        jax.jit(lambda x: kj.solve(pendulum, x, [1.0], method="map").ys)(jnp.zeros(2))
+    with pytest.raises(TypeError, match="Plan once outside"):
+        jax.grad(lambda k: kj.flow_map(lambda x, _: -k * x, [0], [1], [1.0])([1.0]).sum())(1.0)
