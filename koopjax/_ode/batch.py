@@ -3,9 +3,10 @@
 `integrate` can be traced. `run` is for concrete states on the host, and uses all the cores.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+import threading
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from koopjax._ode.tangents import DIRECTIONS
 Slopes = Any
 """`(N, D, Q)` derivatives of a run's values along `D` directions, or None."""
 
-_LANES = int(__import__("os").environ.get("L",64))  # On a CPU, more gain nothing and wait longer for their slowest.
+_LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
 _FEWEST_LANES = 8  # Two vectors.
 _CACHE = (
     2**12
@@ -123,10 +124,22 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
     )
 
 
-@remembered
-def _program(structure: Any, shapes: Any, stiff: bool, width: int) -> Callable[..., Any]:
-    """One compiled program. The first two arguments only keep each program in its own entry."""
-    return compiled(functools.partial(integrate, stiff=stiff, width=width, one_kernel=True), LOOPS)
+class _Program:
+    """One compiled program. All arguments but the last two only keep it in an entry of its own."""
+
+    def __init__(self, structure: Any, shapes: Any, stiff: bool, width: int) -> None:
+        whole = functools.partial(integrate, stiff=stiff, width=width, one_kernel=True)
+        self._compiled = compiled(whole, LOOPS)
+        self._lock, self._is_ready = threading.Lock(), False
+
+    def __call__(self, job: Job, moves: Job | None) -> tuple[Run, Slopes]:
+        # Threads that arrive while it compiles wait, and do not compile it again.
+        with contextlib.nullcontext() if self._is_ready else self._lock:
+            results, self._is_ready = self._compiled(job, moves), True
+        return results
+
+
+_program = remembered(_Program)
 
 
 def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[Run, Slopes]:

@@ -83,9 +83,14 @@ def step_length(
     return jnp.where(left <= _STRETCH * wanted, left, wanted), wanted <= shortest
 
 
-def is_accurate(error: Array, change: Array, is_shortest: Array) -> Array:
-    """No step resolves a jump in the field. The shortest may cross it, if the `change` is small."""
-    return (error <= 1) | (is_shortest & (change < jnp.finfo(error.dtype).eps ** 0.5))
+def effective_error(square: Array, change: Array, is_shortest: Array) -> Array:
+    """A step's error over what is allowed, from its square and the square of the state's change.
+
+    No step resolves a jump in the field, so the shortest may cross it, if little else happens.
+    """
+    square = jnp.where(is_shortest & (change < jnp.finfo(square.dtype).eps), 0, square)
+    # XLA computes a root once, and would repeat anything cheaper for each use.
+    return lax.sqrt(jnp.where(square + change < jnp.inf, square, jnp.inf))
 
 
 def _is_long(h: Array, span: Array) -> Array:
@@ -117,7 +122,7 @@ def next_step(
     stepper: ModuleType, progress: Progress, h: Array, error: Array, accepted: Array, span: Array
 ) -> Array:
     """The length to try after a step of length `h`, whose error was this share of the allowed."""
-    wanted = h * jnp.maximum(SAFETY / stepper.root(error), MOST_SHRINKING)
+    wanted = h * jnp.maximum(SAFETY * stepper.root(1 / error), MOST_SHRINKING)
     # A step that was cut short by the segment's end says little about a longer one.
     longest = jnp.maximum(progress.growth * h, progress.h)
     wanted = jnp.where(accepted & (h < progress.h / 2), jnp.maximum(wanted, progress.h), wanted)

@@ -6,13 +6,14 @@ coefficients are SciPy's. The stages are a loop, so the field is compiled once a
 
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.integrate import DOP853
 
-from koopjax._ode.job import Rate, Trial
+from koopjax._ode.job import Rate, Trial, mean_square
 
 ROUNDING = 1.0
 """The smallest error of a step that can be asked for, in units of the state's rounding."""
@@ -40,19 +41,20 @@ def _fill(
     rate: Rate, t: Array, x: Array, h: Array, stages: Array, first: int
 ) -> tuple[Array, Array]:
     """`stages`, with those from `first` on computed, and the state at the last."""
-    count = len(stages)
-    following = _WEIGHTS[np.minimum(np.arange(1, count + 1), count - 1), : count - 1]
-    tables = jnp.asarray(following, x.dtype), jnp.asarray(_NODES, x.dtype)
+    rows = np.arange(first, len(stages), dtype=np.uint32)
+    following = _WEIGHTS[np.minimum(rows + 1, rows[-1]), : rows[-1]]
 
     # Each stage's state is carried to the next pass. In one pass, XLA would fuse its sum into
     # the field, and add it up again wherever the field reads a component.
-    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights, node = (lax.dynamic_index_in_dim(a, i, keepdims=False) for a in tables)
-        stages = lax.dynamic_update_index_in_dim(carry[0], rate(t + node * h, carry[1]), i, 0)
-        return stages, x + h[None] * weighted_sum(weights, stages)
+    def stage(carry: tuple[Array, Array], table: tuple[Array, ...]) -> Any:
+        (stages, state), (i, weights, node), top = carry, table, np.uint32(0)
+        for block in rate.blocks(t + node * h, state):
+            stages = lax.dynamic_update_slice(stages, block[None], (i, top, np.uint32(0)))
+            top += np.uint32(len(block))
+        return (stages, x + h[None] * weighted_sum(weights, stages)), None
 
     start = stages, x + h[None] * weighted_sum(_WEIGHTS[first, :first], stages)
-    return lax.fori_loop(np.uint32(first), np.uint32(count), stage, start)
+    return lax.scan(stage, start, (rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)))[0]
 
 
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:
@@ -62,13 +64,13 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     return Trial(end, stages[_END], errors, stages)
 
 
-def error(errors: tuple[Array, ...], allowed: Array) -> Array:
-    """The error over what is `allowed`, `(L,)`.
+def squared_error(errors: tuple[Array, ...], allowed: Array) -> Array:
+    """The square of the error over what is `allowed`, `(L,)`.
 
     The method's estimates are of orders 5 and 3, and their ratio extrapolates to order 8.
     """
-    fifth, third = (abs(e / allowed).max(0) for e in errors)
-    return fifth * lax.rsqrt(1 + (0.1 * third / jnp.where(fifth > 0, fifth, 1)) ** 2)
+    fifth, third = (mean_square(e / allowed) for e in errors)
+    return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(fifth.dtype).tiny))
 
 
 def root(ratio: Array) -> Array:
@@ -79,8 +81,8 @@ def root(ratio: Array) -> Array:
 def stiffness(trial: Trial, size: Array) -> Array:
     """The step times the fastest rate of the field, from the two stages at the step's end."""
     apart = weighted_sum(_WEIGHTS[_END, :_END] - _WEIGHTS[_END - 1, :_END], trial.stages)
-    change = trial.stages[_END] - trial.stages[_END - 1]
-    return abs(change / size).max(0) / abs(apart / size).max(0)
+    weight, change = 1 / size, trial.stages[_END] - trial.stages[_END - 1]
+    return lax.sqrt(mean_square(change * weight) / mean_square(apart * weight))
 
 
 def interpolant(rate: Rate, t: Array, x: Array, h: Array, trial: Trial) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from koopjax._ode import linear
 from koopjax._ode.explicit import weighted_sum
-from koopjax._ode.job import Rate, Trial
+from koopjax._ode.job import Rate, Trial, mean_square
 
 ROUNDING = 16.0
 """As for the explicit step. The linear solves make the estimate of the error noisier."""
@@ -83,22 +83,23 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
     jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
     solve = linear.solver(jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian)
-    tables = [jnp.asarray(table, x.dtype) for table in _TABLES]
 
-    def stage(i: Array, stages: Array) -> Array:
-        weights, couplings, node, drift = (lax.dynamic_index_in_dim(a, i, 0, False) for a in tables)
+    def stage(stages: Array, table: tuple[Array, ...]) -> tuple[Array, None]:
+        i, weights, couplings, node, drift = table
         push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
         push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]
-        return lax.dynamic_update_index_in_dim(stages, size * solve(_GAMMA * push / size), i, 0)
+        change = size * solve(_GAMMA * push / size)
+        return lax.dynamic_update_index_in_dim(stages, change, i, 0), None
 
-    stages = lax.fori_loop(np.uint32(0), np.uint32(8), stage, jnp.zeros((8, *x.shape), x.dtype))
+    tables = np.arange(8, dtype=np.uint32), *(table.astype(x.dtype) for table in _TABLES)
+    stages, _ = lax.scan(stage, jnp.zeros((8, *x.shape), x.dtype), tables)
     end = x + h[None] * weighted_sum(np.array(_SOLUTION), stages)
     return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
 
 
-def error(errors: tuple[Array, ...], allowed: Array) -> Array:
-    """The error over what is `allowed`, `(L,)`."""
-    return abs(errors[0] / allowed).max(0)
+def squared_error(errors: tuple[Array, ...], allowed: Array) -> Array:
+    """The square of the error over what is `allowed`, `(L,)`."""
+    return mean_square(errors[0] / allowed)
 
 
 def root(ratio: Array) -> Array:

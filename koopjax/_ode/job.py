@@ -5,16 +5,22 @@ axis first. Inside the integrator it is last, so that neighbouring states fill a
 a state's place along it is its *lane*.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from koopjax._checks import working_dtype
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
+
+FEW_ROWS = 8
+"""Up to so many components are written out one by one, which lets XLA vectorise over the lanes."""
 
 
 class Control(NamedTuple):
@@ -57,8 +63,14 @@ class Trial(NamedTuple):
     stages: Any = None
 
 
-Rate = Callable[[Array, Array], Array]
-"""The field on all lanes, from the time within the segment `(L,)` and the states `(m, L)`."""
+class Rate(NamedTuple):
+    """The field on all lanes, from the time within the segment `(L,)` and the states `(m, L)`."""
+
+    blocks: Callable[[Array, Array], list[Array]]
+    """Its rows, in a few blocks. XLA does not vectorise a loop that also joins them."""
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return jnp.concatenate(self.blocks(t, x))
 
 
 def shared(tree: Any) -> Any:
@@ -82,3 +94,11 @@ def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
     if lanes == 1:
         return jax.tree.map(lambda result: result[..., None], function(*alone))
     return jax.vmap(function, axes, -1)(*alone)
+
+
+def mean_square(x: Array) -> Array:
+    """From `(m, L)` to `(L,)`."""
+    if len(x) > FEW_ROWS:
+        return (x * x).mean(0)
+    rows = (lax.index_in_dim(x * x, i, keepdims=False) for i in range(len(x)))
+    return functools.reduce(operator.add, rows) * (1 / len(x))

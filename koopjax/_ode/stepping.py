@@ -13,10 +13,11 @@ from koopjax._ode import control as controller
 from koopjax._ode import dense, events, explicit, tangents
 from koopjax._ode.control import Progress
 from koopjax._ode.events import Gap
-from koopjax._ode.job import Job, Rate, Trial, across_lanes
+from koopjax._ode.job import FEW_ROWS, Job, Rate, Trial, across_lanes, mean_square
 from koopjax._ode.tangents import pushed
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
+
 
 
 class Motion(NamedTuple):
@@ -59,12 +60,18 @@ class Outcome(NamedTuple):
 def field_on(job: Job, segment: Segment) -> Rate:
     """The field against the time that has passed in the segment, which always runs forward."""
 
-    def rate(t: Array, x: Array) -> Array:
-        since = segment.direction * t
-        forward = across_lanes(System.rate, job.system, x, job.own, segment.context, since)
-        return segment.direction[None] * forward
+    m = job.system.m
+    sizes = [1] * m if m <= FEW_ROWS else [m]
 
-    return rate
+    def of_one(*arguments: Any) -> list[Array]:
+        rate = System.rate(*arguments)
+        return [lax.slice_in_dim(rate, i, i + size) for i, size in enumerate(sizes)]
+
+    def blocks(t: Array, x: Array) -> list[Array]:
+        rows = across_lanes(of_one, job.system, x, job.own, segment.context, segment.direction * t)
+        return [segment.direction[None] * block for block in rows]
+
+    return Rate(blocks)
 
 
 def gap_at(job: Job, x: Array, rate: Array) -> Gap | None:
@@ -129,14 +136,15 @@ class Crossing:
         tried, moved, stages = self.apply(attempt, state)
         trial, gap = lax.stop_gradient((tried[0]._replace(stages=stages), tried[1]))
         allowed = controller.allowed_error(self.stepper, control, x, trial.x, h, span)
-        error, peak = self.stepper.error(trial.errors, allowed), state.peak
+        square, peak = self.stepper.squared_error(trial.errors, allowed), state.peak
         if moved is not None:
-            theirs, peak = tangents.error(self.stepper, control, size, moved[0], peak, h, span)
-            error = jnp.maximum(error, theirs)
-        change = (abs(trial.x - x) / size + 0 * trial.rate).sum(0)  # NaN if either is not finite.
+            theirs, peak = tangents.squared_error(self.stepper, control, size, moved[0], peak, h, span)
+            square = jnp.maximum(square, theirs)
+        # It is NaN if anything at the step's end is not finite.
+        change = mean_square((trial.x - x) * (1 / size) + 0 * trial.rate)
         change += 0 if gap is None else 0 * gap.value
-        error = jnp.where(jnp.isfinite(error + change), error, jnp.inf)
-        accurate = running & controller.is_accurate(error, change, is_shortest)
+        error = controller.effective_error(square, change, is_shortest)
+        accurate = running & (error <= 1)
         following = controller.next_step(self.stepper, progress, h, error, accurate, span)
         outcome = Outcome(accurate, jnp.zeros_like(running), following, state.watch)
         if gap is not None:
@@ -177,7 +185,7 @@ class Crossing:
         return Outcome(accepted, arrives, jnp.minimum(outcome.following, limit), watch)
 
     def _with_stiffness(self, progress: Progress, trial: Trial, size: Array, h: Array) -> Progress:
-        stiffness = explicit.stiffness(trial, jnp.maximum(size, abs(trial.x)))
+        stiffness = explicit.stiffness(trial, size)
         even = controller.break_even(len(size), self.job.system.field.program.operations)
         steps_left = (self.span - lax.stop_gradient(self.segment.elapsed) - progress.t) / h
         return controller.watch_stiffness(progress, stiffness, steps_left, even)

@@ -52,7 +52,7 @@ def filled(primals: Any, tangents: Any) -> Any:
     )
 
 
-def error(
+def squared_error(
     stepper: ModuleType,
     control: Control,
     size: Array,
@@ -61,10 +61,10 @@ def error(
     h: Array,
     span: Array,
 ) -> tuple[Array, Array]:
-    """The worst direction's error over what is allowed, and this direction's largest size yet."""
+    """The stepper's, for the worst direction, and this direction's largest size yet."""
     move = lax.stop_gradient(move)
     peak = jnp.maximum(peak, (abs(move.x) / size).max(0))
     level = _SLACK * jnp.maximum(control.level, jnp.finfo(h.dtype).eps)
-    ratio = stepper.error(move.errors, (level * peak)[None] * size)
+    ratio = stepper.squared_error(move.errors, (level * peak)[None] * size)
     ratio = jnp.where((ratio > 0) & (h > _SHORTEST * span), ratio, 0)  # NaN too: nothing helps it.
     return lax.pmax(ratio, DIRECTIONS), peak

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from koopjax._ode import explicit, implicit, linear
+from koopjax._ode.job import Rate
 
 
-def rate(t, x):
-    return -2 * t[None] * x**2
+rate = Rate(lambda t, x: [-2 * t[None] * x**2])
 
 
 def exact(t):
