@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import find_top_trace
 from jax.typing import DTypeLike
 
 
@@ -19,6 +20,8 @@ def is_traced(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on known values."""
+    if type(find_top_trace(())).__name__ == "EvalTrace":  # The usual case, and far quicker to see.
+        return False
     return is_traced(checkpoint_name(np.float32(0), ""))  # The cheapest operation there is.
 
 

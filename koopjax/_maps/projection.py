@@ -19,7 +19,9 @@ LARGEST_BASIS = 2400
 
 MOST_NODES = 4 * LARGEST_BASIS + 64
 
-_FIRST_BASIS = 36  # Terms of the first try, unless even the linear ones are more.
+FIRST_BASIS = 36
+"""Terms of the first try, unless even the linear ones are more."""
+
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0  # Of the basis, from one try to the next.
 _HOPELESS = 3.0  # Give up if so many times the largest basis would be needed, on good evidence.
 _HELD_BACK = 5  # One node in so many.
@@ -56,6 +58,11 @@ class Projection(NamedTuple):
     nodes: int  # How many were used.
 
 
+def leverage(probes: np.ndarray) -> np.ndarray:
+    """From the probes' values `(4, N)`: the variance at each point, if that of a node were 1."""
+    return np.einsum("pn,pn->n", probes, probes) / len(probes)
+
+
 def node_count(terms: int, dimension: int) -> int:
     """High degrees in few dimensions need more nodes a term, to hold the polynomial between them."""
     return int((4 if dimension <= 3 else 2.75) * terms) + 64
@@ -68,11 +75,18 @@ def project(
     budget: Budget,
     node_seconds: float,
     largest: int = LARGEST_BASIS,
+    *,
+    first: int = FIRST_BASIS,
+    reach: float = np.inf,
     prune: bool = True,
 ) -> Projection | None:
-    """The best polynomial found on the first of the nodes `z`, `(N, d)`. See its `excess`."""
+    """The best polynomial found on the first of the nodes `z`, `(N, d)`. See its `excess`.
+
+    The basis grows from about `first` terms to at most `largest`. A node that is held back does
+    not count if its `leverage` is beyond `reach`, as at the sparse edge of a cloud.
+    """
     d, best = z.shape[1], None
-    indices = total_degree(d, max(1, highest_order(d, min(_FIRST_BASIS, largest))) if d else 0)
+    indices = total_degree(d, max(1, highest_order(d, min(first, largest))) if d else 0)
     values = np.empty((0, len(tol)))
     while True:
         n, count = len(indices), node_count(len(indices), d)
@@ -82,7 +96,7 @@ def project(
         usable = np.isfinite(values).all(1)
         if usable.mean() < 1 - _UNUSABLE:
             return best
-        fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol)
+        fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol, reach)
         whole = fit.through(np.arange(n), indices, count)
         if whole.excess <= 1:
             return fit.pruned(whole) if prune else whole
@@ -115,7 +129,10 @@ def _seconds(n: int, count: int, known: np.ndarray, node_seconds: float) -> floa
 class _Fit:
     """Least squares on one basis, or on a part of it."""
 
-    def __init__(self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray) -> None:
+    def __init__(
+        self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray, reach: float
+    ) -> None:
+        self.reach = reach
         held = np.arange(len(values)) % _HELD_BACK == _HELD_BACK - 2
         self.tol, self.peaks = tol, np.maximum(lifted.max(1), -lifted.min(1))
         lifted /= self.peaks[:, None]
@@ -141,10 +158,14 @@ class _Fit:
             before, misfit = misfit, self.targets - self.used.T @ weights
             if (abs(misfit) >= 1e-3 * abs(before).max(0)).any(0).all():
                 break
-        error = np.maximum(abs(misfit).max(0), abs(self.checks - self.held.T @ weights).max(0))
-        weights[0] += self.offset
         draws = np.random.default_rng(0).normal(size=(len(kept), _PROBES))
         probes = scipy.linalg.solve_triangular(factor, draws, check_finite=False)
+        checks = abs(self.checks - self.held.T @ weights)
+        if self.reach < np.inf:
+            near = leverage(probes.T @ self.held[kept]) <= self.reach
+            checks = checks[near] if near.mean() >= 1 - _UNUSABLE else checks
+        error = np.maximum(abs(misfit).max(0), checks.max(0))
+        weights[0] += self.offset
         excess = float(np.nan_to_num(np.max(error / self.tol), nan=np.inf, posinf=np.inf))
         peaks = self.peaks[kept, None]
         return Projection(

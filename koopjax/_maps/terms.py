@@ -1,7 +1,5 @@
 """Choosing a polynomial's terms: higher degrees along the axes where coefficients decay slowly."""
 
-import heapq
-
 import numpy as np
 
 HIGHEST_DEGREE = 100
@@ -12,26 +10,20 @@ _SLOWEST_DECAY = 0.05  # An axis with no visible decay must still leave room for
 
 def likeliest(decay: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` multi-indices with the least `indices @ decay`, and those sums, ascending."""
-    order = np.argsort(decay, kind="stable")
-    rates, found, sums = decay[order].tolist(), [()], [0.0]
-    # A term is the sorted tuple of its factors' axes. Each arises once: from the one that lacks its
-    # last factor, if that repeats or is the first, or else from the one whose last is an axis less.
-    queue: list[tuple[float, tuple[int, ...]]] = [(rates[0], (0,))] if rates else []
-    while queue and len(found) < count:
-        total, factors = heapq.heappop(queue)
-        last = factors[-1]
-        if factors.count(last) <= HIGHEST_DEGREE:
-            found.append(factors)  # type: ignore[arg-type]
-            sums.append(total)
-            heapq.heappush(queue, (total + rates[last], (*factors, last)))
-        if last + 1 < len(rates):
-            heapq.heappush(
-                queue, (total - rates[last] + rates[last + 1], (*factors[:-1], last + 1))
-            )
-    indices = np.zeros((len(found), len(rates)), int)
-    rows = np.repeat(np.arange(len(found)), [len(factors) for factors in found])
-    np.add.at(indices, (rows, order[[axis for factors in found for axis in factors]]), 1)
-    return indices, np.array(sums)
+    sums, choices = np.zeros(1), []
+    for rate in decay:  # A term that is not among the best so far cannot get there by more factors.
+        ceiling = sums[-1] if len(sums) == count else np.inf
+        degrees = np.arange(int(min(HIGHEST_DEGREE, ceiling / rate)) + 1)
+        counts = np.searchsorted(sums, ceiling - rate * degrees, side="right")
+        counts = np.minimum(counts, count // (degrees + 1))  # Its lower degrees come before it.
+        degrees, parents = degrees.repeat(counts), np.concatenate([np.arange(n) for n in counts])
+        best = np.argsort(sums[parents] + rate * degrees, kind="stable")[:count]
+        sums = sums[parents[best]] + rate * degrees[best]
+        choices.append((parents[best], degrees[best]))
+    indices, rows = np.zeros((len(sums), len(decay)), int), np.arange(len(sums))
+    for axis, (parents, degrees) in reversed(list(enumerate(choices))):
+        indices[:, axis], rows = degrees[rows], parents[rows]
+    return indices, sums
 
 
 def decay_rates(indices: np.ndarray, sizes: np.ndarray, noise: float) -> np.ndarray:

@@ -31,7 +31,7 @@ _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17
 _BLOCK = 2**18  # Numbers that one call from the host returns, where there is a choice.
-_SETS = 16  # The most sets of lanes in one such call. It takes some milliseconds.
+_SETS = 32  # The most sets of lanes in one such call. It takes some milliseconds.
 
 
 def state_count(tree: Any) -> int:
@@ -151,7 +151,10 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     count, (width, block) = state_count((job, moves)), _shape(job, moves, stiff, most)
     leaves, structure = jax.tree.flatten((job, moves))
     # A lone state's arrays cannot show which of them are its own, and must get the same program.
-    own = {id(leaf) for leaf in (job.x, job.own, job.control.level, job.control.spoil, job.control.stride)}
+    own = {
+        id(leaf)
+        for leaf in (job.x, job.own, job.control.level, job.control.spoil, job.control.stride)
+    }
     is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
     shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
     program = _program(structure, (block, shapes), stiff, width)
@@ -162,16 +165,27 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
 
     def one_block(first: int) -> Any:
         used = min(length, count - first)
-        rows = first + np.minimum(np.arange(block), used - 1)
         pairs = zip(is_own, leaves, strict=True)
-        job, moves = structure.unflatten([np.take(a, rows, 0, mode="clip") if mine else a for mine, a in pairs])
+        job, moves = structure.unflatten(
+            [_block(a, first, used, block) if mine else a for mine, a in pairs]
+        )
         job.control.level[used:] = 0
         return [np.asarray(a)[:used] for a in jax.tree.leaves(program(job, moves))]
 
     firsts = range(0, count, length)
     results = on_all_cores(one_block, firsts) if on_cpu() else list(map(one_block, firsts))
-    joined = results[0] if len(results) == 1 else [np.concatenate(a) for a in zip(*results, strict=True)]
+    joined = (
+        results[0] if len(results) == 1 else [np.concatenate(a) for a in zip(*results, strict=True)]
+    )
     return Run(*joined[: len(Run._fields)]), None if moves is None else joined[-1]
+
+
+def _block(leaf: np.ndarray, first: int, used: int, size: int) -> np.ndarray:
+    """A copy of some of the states, and of the last of them to fill it up."""
+    part = np.empty((size, *leaf.shape[1:]), leaf.dtype)
+    part[:used] = leaf if len(leaf) == 1 else leaf[first : first + used]
+    part[used:] = part[used - 1]
+    return part
 
 
 def _shape(job: Job, moves: Job | None, stiff: bool, most: int) -> tuple[int, int]:

@@ -72,7 +72,13 @@ def by_state(mask: Array, new: Any, old: Any) -> Any:
 
 
 def either_way(
-    job: Job, moves: Job | None, stiff: Array, dense: Any = None, *, folded: bool = True, loop: Any = lax.while_loop
+    job: Job,
+    moves: Job | None,
+    stiff: Array,
+    dense: Any = None,
+    *,
+    folded: bool = True,
+    loop: Any = lax.while_loop,
 ) -> tuple[Run, Slopes]:
     """Integrate each state by the method that `stiff` says. The explicit one may use `dense`.
 
@@ -181,6 +187,8 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
         whole = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
         whole = [a if len(a) == 1 else by_state(good, a, a[good.argmax()][None]) for a in whole]
         again = structure.unflatten(whole)._replace(control=job.control)
-        return either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)[0].values
+        return either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)[
+            0
+        ].values
 
     return jnp.where(wanted, jax.jvp(values, ({i: leaves[i] for i in moving},), (moving,))[1], 0)

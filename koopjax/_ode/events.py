@@ -32,7 +32,9 @@ class Review(NamedTuple):
 
 def resolution(level: Array, shortest: Array, span: Array) -> Array:
     """How closely a step must land on the event. What is left is covered to first order."""
-    return jnp.maximum(2 * shortest, jnp.maximum(_CLOSENESS * level, jnp.finfo(span.dtype).eps) * span)
+    return jnp.maximum(
+        2 * shortest, jnp.maximum(_CLOSENESS * level, jnp.finfo(span.dtype).eps) * span
+    )
 
 
 def longest_step(gap: Gap, span: Array, resolution: Array) -> Array:

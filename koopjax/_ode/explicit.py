@@ -54,7 +54,9 @@ def _fill(
         return (stages, x + h[None] * weighted_sum(weights, stages)), None
 
     start = stages, x + h[None] * weighted_sum(_WEIGHTS[first, :first], stages)
-    return lax.scan(stage, start, (rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)))[0]
+    return lax.scan(stage, start, (rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)))[
+        0
+    ]
 
 
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:

@@ -19,7 +19,6 @@ from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
 
-
 class Motion(NamedTuple):
     """The part of a lane's state that has derivatives."""
 
@@ -123,8 +122,14 @@ class Crossing:
 
     def step(self, state: State) -> State:
         """Try one step in every lane that is running."""
-        control, length, span = lax.stop_gradient((self.job.control, self.segment.length, self.span))
-        progress, running, x = state.progress, self.running(state), lax.stop_gradient(state.motion.x)
+        control, length, span = lax.stop_gradient(
+            (self.job.control, self.segment.length, self.span)
+        )
+        progress, running, x = (
+            state.progress,
+            self.running(state),
+            lax.stop_gradient(state.motion.x),
+        )
         h, is_shortest = controller.step_length(control, progress, length, span)
         h, size = jnp.where(running, h, 0), jnp.maximum(abs(x), control.scale)
 
@@ -138,7 +143,9 @@ class Crossing:
         allowed = controller.allowed_error(self.stepper, control, x, trial.x, h, span)
         square, peak = self.stepper.squared_error(trial.errors, allowed), state.peak
         if moved is not None:
-            theirs, peak = tangents.squared_error(self.stepper, control, size, moved[0], peak, h, span)
+            theirs, peak = tangents.squared_error(
+                self.stepper, control, size, moved[0], peak, h, span
+            )
             square = jnp.maximum(square, theirs)
         # It is NaN if anything at the step's end is not finite.
         change = mean_square((trial.x - x) * (1 / size) + 0 * trial.rate)
@@ -151,7 +158,9 @@ class Crossing:
             outcome = self._reviewed(state, outcome, gap, h)
         t = jnp.where(h == length - progress.t, length, progress.t + h)
         t = jnp.where(outcome.accepted, t, progress.t)
-        after = controller.account(control, progress, t, outcome.following, ~accurate & is_shortest, span)
+        after = controller.account(
+            control, progress, t, outcome.following, ~accurate & is_shortest, span
+        )
         if self.stepper is explicit:
             after = self._with_stiffness(after, trial, size, h)
         motion, move = self._settled(state, outcome, t, tried, moved)
@@ -177,7 +186,10 @@ class Crossing:
         assert before is not None and watch is not None
         review = events.review(before, gap, h, self.span, self.resolution(state.progress))
         watching = outcome.accepted & ~watch.arrived
-        accepted, arrives = outcome.accepted & (review.passes | ~watching), watching & review.arrives
+        accepted, arrives = (
+            outcome.accepted & (review.passes | ~watching),
+            watching & review.arrives,
+        )
         limit = jnp.where(watching & ~arrives, review.limit, jnp.inf)
         widest = jnp.maximum(watch.widest, abs(gap.value))
         seen = Watch(arrives, jnp.minimum(watch.clearance, review.turn), widest)
@@ -211,5 +223,7 @@ class Crossing:
             return None
         start, inside = state.progress.t, self.job.schedule.inside
         assert inside is not None
-        curve = explicit.interpolant(field_on(self.job, self.segment), start, state.motion.x, h, trial)
+        curve = explicit.interpolant(
+            field_on(self.job, self.segment), start, state.motion.x, h, trial
+        )
         return dense.record(state.outputs, inside, self.number, curve, start, t, h)

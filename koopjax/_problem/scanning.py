@@ -15,7 +15,9 @@ from koopjax._problem.capture import Captured, Program, capture, digest
 CELLS = 2**18
 """Cells of the scan. A pulse of 1e-5 of the horizon covers more than two."""
 
-_BLIND_CELLS = 2**10  # Segments for a function that cannot be scanned, since it or the times are traced.
+_BLIND_CELLS = (
+    2**10
+)  # Segments for a function that cannot be scanned, since it or the times are traced.
 _CALL = 2**12  # Times in one call of the function.
 _SEEN = 16  # A segment is short enough if this many even samples of it show all its features...
 _FEATURE = 1e-3  # ...that are larger than this share of the input's range.

@@ -88,7 +88,9 @@ class Timeline:
             picks, inside = _inside(ts, starts, ends, picks)
         return Schedule(segments, inside, picks.astype(np.int32), abs(ts - t0).astype(dtype))
 
-    def _side(self, fixed: Any, outputs: Any, end: Any, direction: float, xp: Any) -> tuple[Any, ...]:
+    def _side(
+        self, fixed: Any, outputs: Any, end: Any, direction: float, xp: Any
+    ) -> tuple[Any, ...]:
         """The segments from t0 to `end`, then for each output the first that reaches it.
 
         They are given by their starts, ends, directions and changes, and whether each is the first.
@@ -109,7 +111,9 @@ class Timeline:
             order = jnp.argsort(stops, stable=True)
             # Each output keeps the segment that it made, which carries its derivative.
             ends, places = stops[order], jnp.argsort(order)[len(fixed) : len(fixed) + len(outputs)]
-        at = xp.searchsorted(ends, times, side="left" if direction > 0 else "right") - (direction < 0)
+        at = xp.searchsorted(ends, times, side="left" if direction > 0 else "right") - (
+            direction < 0
+        )
         amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
         change, at = xp.zeros((len(ends), amounts.shape[1])), xp.clip(at, 0, len(ends) - 1)
         if xp is np:

@@ -10,8 +10,9 @@ import numpy as np
 
 from koopjax._maps import stages
 from koopjax._maps.domain import Domain, box_domain
-from koopjax._maps.projection import Budget
+from koopjax._maps.projection import FIRST_BASIS, Budget
 from koopjax._maps.stages import Stage
+from koopjax._polynomials.indices import basis_size
 from koopjax._solving.problem import Problem
 from koopjax._solving.staging import Request, project_stage
 from koopjax._solving.tolerance import Target
@@ -25,7 +26,9 @@ _SHRINKING, _GROWTH = (
     0.4472,
     1.4142,
 )  # Of a stage's length. Irrational, so that none ends on a jump.
-_ROOMY = 0.4  # A stage that used less than this share of its terms lets the next be longer.
+_STRETCH = 1.2  # A stage may be this much too long, if that ends the chain.
+_STAGE_SECONDS = 0.02  # For what a stage costs besides its projection.
+_ROOMY = 0.5  # A stage that used less than this share of its terms lets the next be longer.
 _FEW = 32  # Up to so many times or segments, every stage reuses the whole problem's program.
 _NUDGE = 1e-5  # Of the domain, to see how much the chain stretches it.
 _SUSPECTS = 128
@@ -55,51 +58,68 @@ def _one_side(
     problem, domain = request.problem, request.domain
     ts, t0, m = problem.timeline.ts, problem.timeline.t0, problem.m
     last = ts[outputs][abs(ts[outputs] - t0).argmax()]
-    y, start, length, chain = domain.coordinates(z), t0, _SHRINKING * (last - t0), []
+    y, start, length = domain.coordinates(z), t0, _SHRINKING * (last - t0)
     scale = np.r_[request.sizes, np.maximum(abs(domain.states(y)[:, m:]).max(0), 1e-300)]
-    tol = relative * scale
-    while len(outputs):
-        end = last if abs(last - start) <= 1.2 * abs(length) else start + length
+    chain: list[Stage] = []
+    size = FIRST_BASIS
+    while True:
+        end = last if abs(last - start) <= _STRETCH * abs(length) else start + length
         mine = outputs[abs(ts[outputs] - t0) <= abs(end - t0)]
-        window = _window(problem, start, np.r_[ts[mine], [end] * int(end != last)])
-
-        def columns(
-            values: np.ndarray, points: np.ndarray, count: int = len(mine), link: bool = end != last
-        ) -> np.ndarray:
-            return np.hstack([values[:, : (count + link) * m], points[:, m : None if link else m]])
-
-        share = abs((end - start) / ((last - t0) or 1))
-        target = Target(
-            tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), request.settings.target.scale
-        )
-        level = request.settings.level * min(1.0, 3 * np.min(tol[:m] / request.settings.target.tol))
-        settings = request.settings._replace(target=target, level=max(level, np.finfo(float).eps))
-        part = request._replace(
-            problem=window,
-            domain=domain,
-            settings=settings,
-            node_seconds=request.node_seconds * max(share, 0.1),
-        )
         largest = _STAGE_SIZES.get(domain.dimension, _STAGE_SIZE)
-        allowed = np.r_[np.tile(tol[:m], len(mine)), tol[: len(tol) * int(end != last)]]
-        stage, _ = project_stage(part, allowed, budget, mine, largest=largest, columns=columns)
+        part = request._replace(domain=domain)
+        stage = _stage(part, (start, end, last), mine, relative * scale, budget, (size, largest))
         if stage is None:
             length = _SHRINKING * (end - start)
-            if abs(length) * _MOST_STAGES <= abs(last - start) or not budget.spend(0.01):
+            if abs(length) * _MOST_STAGES <= abs(last - start) or not budget.spend(_STAGE_SECONDS):
                 return None, start - t0
             continue
-        table, link = np.split(stage.table, [len(mine) * m], axis=1)
-        chain.append(stage._replace(table=table, link=link, fresh=not chain))
+        chain.append(stage._replace(fresh=not chain))
         if end == last:
-            break
-        y, outputs = chain[-1](y)[1], np.setdiff1d(outputs, mine)
-        low, high = y.min(0), y.max(0)
-        margin = _MARGIN * (high - low) + tol
-        box = np.stack([low - margin, high + margin]).astype(problem.dtype).astype(float)
+            return chain, 0.0
+        terms = sum(len(stage.indices) for stage in chain) * (last - t0) / (end - t0)
+        if terms > request.most_terms or not budget.spend(_STAGE_SECONDS):
+            return None, end - t0
+        y, outputs = stage(y)[1], np.setdiff1d(outputs, mine)
+        margin = _MARGIN * np.ptp(y, axis=0) + relative * scale
+        box = np.stack([y.min(0) - margin, y.max(0) + margin]).astype(problem.dtype).astype(float)
         domain = box_domain(box, scale)
         domain = domain if request.differentiable else domain._replace(flat=box[0] == box[1])
-        start, length = end, (end - start) * (_GROWTH if len(link) < _ROOMY * largest else 1)
-    return chain, 0.0
+        # The next stage will need about the order that this one did.
+        order = int(stage.indices.sum(1).max())
+        is_roomy = basis_size(domain.dimension, order) < _ROOMY * largest
+        size = min(basis_size(domain.dimension, order + 1 + 2 * is_roomy), 3 * len(stage.indices))
+        start, length = end, (end - start) * (_GROWTH if is_roomy else 1)
+
+
+def _stage(
+    request: Request,
+    times: tuple[float, float, float],
+    outputs: np.ndarray,
+    tol: np.ndarray,
+    budget: Budget,
+    sizes: tuple[int, int],
+) -> Stage | None:
+    """`times` are its start, its end, and the end of the chain. `tol` is for each axis."""
+    (start, end, last), (problem, _, settings), m = times, request[:3], request.problem.m
+    links = len(tol) * (end != last)
+    window = _window(problem, start, np.r_[problem.timeline.ts[outputs], [end] * bool(links)])
+
+    def columns(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.hstack([values[:, : len(outputs) * m + min(links, m)], points[:, m:links]])
+
+    target = Target(tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), settings.target.scale)
+    level = settings.level * min(1.0, np.min(tol[:m] / settings.target.tol))
+    settings = settings._replace(target=target, level=max(level, np.finfo(float).eps))
+    seconds = request.node_seconds * max(
+        abs((end - start) / ((last - problem.timeline.t0) or 1)), 0.1
+    )
+    request = request._replace(problem=window, settings=settings, node_seconds=seconds)
+    allowed = np.r_[np.tile(tol[:m], len(outputs)), tol[:links]]
+    stage, _ = project_stage(request, allowed, budget, outputs, sizes=sizes, columns=columns)
+    if stage is None:
+        return None
+    table, link = np.split(stage.table, [len(outputs) * m], axis=1)
+    return stage._replace(table=table, link=link)
 
 
 def _window(problem: Problem, start: float, ts: np.ndarray) -> Problem:

@@ -58,9 +58,8 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
         refused = throw and (scouted.status != Status.OK).any()
         if len(rows) and not refused and polynomial.is_worth_trying(method, count):
             with planning():
-                served = polynomial.serve(
-                    problem, points, pending, settings, (rows, scouted), method, values
-                )
+                cloud = polynomial.Cloud(problem, points, pending, values, settings, rows, scouted)
+                served = polynomial.serve(cloud, method)
             if served is not None:
                 pending &= ~served.states
                 counts[METHODS.index(served.method)] = np.count_nonzero(served.states)

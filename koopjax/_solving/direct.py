@@ -57,7 +57,14 @@ def run_pair(
     count = len(points)
     levels = np.concatenate([level, level / MARGIN[settings.stiff]])
     rough, stride = np.arange(2 * count) < count, np.repeat([1, STRIDE], count)
-    care = control(levels, scale, spoil=rough, stride=stride, patience=settings.patience, linger=settings.linger)
+    care = control(
+        levels,
+        scale,
+        spoil=rough,
+        stride=stride,
+        patience=settings.patience,
+        linger=settings.linger,
+    )
     job = problem.job(np.concatenate([points, points]), care, not settings.stiff)
     both, _ = batch.run(job, stiff=settings.stiff, most=2 * settings.most)
     return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))
@@ -163,4 +170,4 @@ def seconds_per_state(problem: Problem, settings: Settings, sample: Checked) -> 
         step = 100 + (2 + m / 4) * operations + 10 * m**2 + min(m, 20) * m**2
     good = sample.status == Status.OK
     steps = np.median(sample.run.steps[good] if good.any() else sample.run.steps)
-    return 1.5e-9 * (steps * step + 6 * problem.width)
+    return 1.2e-9 * (steps * step + 6 * problem.width)

@@ -23,7 +23,7 @@ _ATTEMPTS = 4
 _CHECKS = 512  # Points in the first round of a check. Later rounds close in on the worst.
 _CLIMBS = 2
 _LEADS = 8  # The worst points, which a round starts from.
-_FIRST_SHARE = 0.03  # Of the tolerance, for each stage of a chain. Later stages amplify its error.
+_FIRST_SHARE = 0.005  # Of the tolerance, for each stage of a chain. Later stages amplify its error.
 _FINEST = 30  # Roundings. No stage can be asked for less.
 
 

@@ -105,8 +105,6 @@ def _solution(
     counts = summaries[:, : len(METHODS)].sum(0).astype(int)
     error, held = np.split(summaries[:, len(METHODS) :].max(0).astype(problem.dtype), 2)
     error = error if counts.any() or not ok.size else np.full_like(error, np.inf)
-    error, held, served = jax.device_put(
-        (error if np.ndim(tol) == 1 else error.max(), held, counts)
-    )
+    error, held = jax.device_put((error if np.ndim(tol) == 1 else error.max(), held))
     method = METHODS[counts.argmax()] if counts.any() else "direct"
-    return Solution(ys, ok, error, held, status, when, where, served, method)
+    return Solution(ys, ok, error, held, status, when, where, counts, method)

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._maps.domain import Domain
-from koopjax._maps.projection import LARGEST_BASIS, Budget, node_count, project
+from koopjax._maps.projection import FIRST_BASIS, LARGEST_BASIS, Budget, node_count, project
 from koopjax._maps.stages import Stage
 from koopjax._maps.terms import HIGHEST_DEGREE
 from koopjax._ode import batch
@@ -31,6 +31,7 @@ class Request(NamedTuple):
     node_seconds: float
     differentiable: bool  # Whether the map needs derivatives across the domain's flat sides.
     sizes: np.ndarray  # (m,) Of the components along the motion.
+    most_terms: float = np.inf  # In all the stages of a chain together.
 
 
 def largest_basis(dimension: int) -> int:
@@ -46,17 +47,18 @@ def project_stage(
     *,
     carried: Carried | None = None,
     leads: np.ndarray | None = None,
-    largest: int | None = None,
+    sizes: tuple[int, int] | None = None,
     columns: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda values, points: values,
 ) -> tuple[Stage | None, np.ndarray]:
     """The stage, if it meets `tol` on its nodes, and its error there.
 
-    `leads` are points that must be among the nodes. `columns` picks what to project from a run's
+    `leads` are points that must be among the nodes. `sizes` are those of the first basis and the
+    largest. `columns` picks what to project from a run's
     values and its points. All of that goes in the stage's table.
     """
     problem, domain, settings = request[:3]
     d = domain.dimension
-    largest = largest or largest_basis(d)
+    first, largest = sizes or (FIRST_BASIS, largest_basis(d))
     z = domain.sample(node_count(max(largest, d + 1), d), 0)
     if leads is not None and len(leads):
         z = np.insert(z, np.arange(len(leads)) * 2 % len(z), leads, axis=0)
@@ -71,9 +73,8 @@ def project_stage(
             1 if (found.status == Status.OK).all() else np.nan
         )
 
-    found = project(
-        z, carry, tol, budget, carried.seconds if carried else request.node_seconds, largest
-    )
+    seconds = carried.seconds if carried else request.node_seconds
+    found = project(z, carry, tol, budget, seconds, largest, first=first)
     if found is None or found.excess > 1:
         return None, np.full(len(tol), np.inf) if found is None else found.error
     box = np.where(domain.flat, domain.box.mean(0) + np.outer([-1, 1], domain.scale), domain.box)

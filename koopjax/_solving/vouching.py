@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._compiling import on_all_cores
-from koopjax._maps.projection import Projection
+from koopjax._maps.projection import Projection, leverage
 from koopjax._maps.region import Region
 from koopjax._maps.sampling import spread_ranks
 from koopjax._maps.stages import pass_length
@@ -26,11 +26,15 @@ from koopjax._solving.problem import Problem
 LIMIT = 0.5
 """The share of the tolerance that a checked state may use. The rest is for those not checked."""
 
+REACH = 30.0
+"""The leverage beyond which the nodes say too little about a state."""
+
 _CHECKS = 96  # States of each kind of risk, and at random, in one round.
 _KINKED_CHECKS = 1024  # The same where the field may have a kink, which few states might meet.
 _ROUNDS = 4
-_WATCHED = 16  # Outputs whose extremes count as a risk.
+_WATCHED = 8  # Outputs whose extremes count as a risk.
 _MOST_LEFT = 0.3  # The share of states that may be left to the direct method for their risk.
+_FEWEST_SERVED = 0.2  # With a smaller share of the states within reach, a check would not pay.
 _FAR = 1.5  # Half-widths of the region, beyond which nothing is extrapolated.
 _DOUBT = 1 / 8  # The careful run's error is at most this share of the rough run's.
 _PIECE = 2**13  # States that a thread takes at a time.
@@ -73,6 +77,8 @@ def vouch(
     tol = settings.target.columns[0]
     risks, trusted = _evaluate(found, points, tol, values)
     trusted &= usable
+    if np.count_nonzero(trusted) < _FEWEST_SERVED * np.count_nonzero(usable):
+        return None
     seen = np.zeros(len(points), bool)
     if nodes is not None:
         seen[nodes[: found.projection.nodes]] = True  # A node would flatter the polynomial.
@@ -133,21 +139,21 @@ def _evaluate(
     def fill(first: int) -> None:
         piece = slice(first, min(first + _PIECE, len(points)))
         z = region.unit(points[piece])
-        direct = pattern.fitted is None and values.dtype == float
-        columns = values[piece] if direct else np.empty((z.shape[1], coefficients.shape[1]))
+        in_place = pattern.fitted is None and values.dtype == float
+        columns = values[piece] if in_place else np.empty((z.shape[1], coefficients.shape[1]))
         readings = np.empty((len(gauges), z.shape[1]))
         for start in range(0, z.shape[1], length):
             lifted = lift(z[:, start : start + length])
             np.matmul(lifted.T, coefficients, out=columns[start : start + length])
             readings[:, start : start + length] = gauges @ lifted
-        readings *= readings
         z *= z
-        risks[:3, piece] = readings[:probes].sum(0), readings[probes:].max(0), z.sum(0)
-        trusted[piece] = (z.max(0, initial=0) <= _FAR**2) & region.holds(points[piece])
+        risks[:3, piece] = leverage(readings[:probes]), abs(readings[probes:]).max(0), z.sum(0)
+        near = (z.max(0, initial=0) <= _FAR**2) & (risks[0, piece] <= REACH)
+        trusted[piece] = near & region.holds(points[piece])
         margin = pattern.margin(columns, projection.error, tol)
         if margin is not None:
             risks[3, piece], trusted[piece] = -margin, trusted[piece] & (margin > 0)
-        if not direct:
+        if not in_place:
             values[piece] = pattern.values(columns)
 
     on_all_cores(fill, range(0, len(points), _PIECE))

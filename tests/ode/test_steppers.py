@@ -46,7 +46,9 @@ solve = jax.jit(lambda matrix, b: linear.solver(matrix)(b))
 def test_each_lane_pivots_for_itself(seed, m):
     rng = np.random.default_rng(seed)
     # Shuffled triangles have zeros on the diagonal, in other places in each lane.
-    matrices = [rng.permutation(np.triu(rng.normal(size=(m, m))) / m + np.eye(m) * 4) for _ in range(3)]
+    matrices = [
+        rng.permutation(np.triu(rng.normal(size=(m, m))) / m + np.eye(m) * 4) for _ in range(3)
+    ]
     b = rng.normal(size=(m, 3))
     expected = np.linalg.solve(matrices, b.T[..., None])[..., 0].T
     np.testing.assert_allclose(solve(np.stack(matrices, -1), b), expected, atol=1e-12)

@@ -33,7 +33,9 @@ def test_a_changed_random_key_is_seen(wrap):
     for seed in (0, 1):
         key = jax.random.key(seed)
         draw = wrap(lambda key=key: jax.random.uniform(key))
-        assert decayed(lambda x, _, draw=draw: -draw() * x) == pytest.approx(np.exp(-draw()), abs=1e-8)
+        assert decayed(lambda x, _, draw=draw: -draw() * x) == pytest.approx(
+            np.exp(-draw()), abs=1e-8
+        )
 
 
 def test_a_map_keeps_its_field_and_its_times_as_they_were_planned():
@@ -46,7 +48,9 @@ def test_a_map_keeps_its_field_and_its_times_as_they_were_planned():
     factor[:] = 2
     ts += 10
     assert flow([1.0], 1.0) == pytest.approx(np.exp(-1), abs=1e-8) and flow.ts == 1
-    assert kj.flow_map(field, [0.5], [1.5], [1.0], 1.0)([1.0], 1.0) == pytest.approx(np.exp(-2), abs=1e-8)
+    assert kj.flow_map(field, [0.5], [1.5], [1.0], 1.0)([1.0], 1.0) == pytest.approx(
+        np.exp(-2), abs=1e-8
+    )
 
 
 @pytest.mark.quick
@@ -84,7 +88,9 @@ def test_a_while_loop_in_the_field():
 
 def test_flags_in_params():
     params = {"on": np.array([True, False]), "k": 1.0}
-    flow = kj.flow_map(lambda x, p: -jnp.where(p["on"], p["k"] * x, 0), [0, 0], [1, 1], [1.0], params)
+    flow = kj.flow_map(
+        lambda x, p: -jnp.where(p["on"], p["k"] * x, 0), [0, 0], [1, 1], [1.0], params
+    )
     other = {"on": np.array([False, True]), "k": 2.0}
     np.testing.assert_allclose(jax.jit(flow)(jnp.ones(2), other), [[1, np.exp(-2)]], atol=1e-8)
     flow = kj.flow_map(lambda x, p: -p["k"] * x[p["on"]] + 0 * x, [0, 0], [1, 1], [1.0], params)
@@ -105,7 +111,10 @@ def test_the_vectorised_sine_keeps_full_accuracy(name):
 @pytest.mark.parametrize("exponent", [-1.5, -0.5, 0.5, 1.5, 2.0, 2.5])
 def test_powers_keep_their_values_and_slopes(exponent):
     x = np.array([0.0, 0.3, 7.0, -2.0])
-    pair = [jax.jvp(f, (x,), (1 + 0 * x,)) for f in (capture(lambda x: x**exponent, x), lambda x: x**exponent)]
+    pair = [
+        jax.jvp(f, (x,), (1 + 0 * x,))
+        for f in (capture(lambda x: x**exponent, x), lambda x: x**exponent)
+    ]
     np.testing.assert_allclose(*pair, rtol=1e-15)
 
 

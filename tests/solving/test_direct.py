@@ -23,7 +23,9 @@ def test_a_stiff_field_is_detected_and_solved():
 
 def test_stiff_and_other_states_side_by_side_at_many_times():
     rates, ts = np.logspace(-1, 9, 30), np.linspace(0, 5, 60)
-    sol = kj.solve(lambda x, k, u: k * (u - x), [1.0], ts, 1.0, inputs=jnp.cos, varying={"params": rates})
+    sol = kj.solve(
+        lambda x, k, u: k * (u - x), [1.0], ts, 1.0, inputs=jnp.cos, varying={"params": rates}
+    )
     k = rates[:, None]
     expected = (k * k * np.cos(ts) + k * np.sin(ts) + np.exp(-k * ts)) / (1 + k * k)
     np.testing.assert_allclose(sol.ys[..., 0], expected, rtol=0, atol=1e-8)
@@ -34,7 +36,9 @@ def test_a_stiff_rod_of_many_states(m):
     matrix = (np.eye(m, k=1) + np.eye(m, k=-1) - 2 * np.eye(m)) * 1e5
     x0 = np.random.default_rng(0).random((2, m))
     sol = kj.solve(lambda x, A: A @ x, x0, [0.1], matrix, tol=1e-7)
-    np.testing.assert_allclose(sol.ys[:, 0], x0 @ scipy.linalg.expm(0.1 * matrix), rtol=0, atol=1e-7)
+    np.testing.assert_allclose(
+        sol.ys[:, 0], x0 @ scipy.linalg.expm(0.1 * matrix), rtol=0, atol=1e-7
+    )
 
 
 def test_a_relaxation_oscillation():
@@ -60,7 +64,9 @@ def test_a_hundred_thousand_members_of_which_some_are_bad():
         throw=False,
     )
     inverse = c + (5 - c) * np.exp(-2 * r)
-    expected = np.where(np.isnan(r), kj.Status.NOT_FINITE, np.where(inverse < 0, kj.Status.BLOW_UP, 0))
+    expected = np.where(
+        np.isnan(r), kj.Status.NOT_FINITE, np.where(inverse < 0, kj.Status.BLOW_UP, 0)
+    )
     clear = ~(abs(inverse) < 1e-3)
     np.testing.assert_array_equal(sol.status[clear], expected[clear])
     np.testing.assert_allclose(sol.ys[sol.ok].ravel(), 1 / inverse[sol.ok], rtol=0, atol=1e-6)
@@ -79,7 +85,9 @@ def test_draining_tanks(field, until):
 
 
 def test_a_start_where_the_field_has_no_slope():
-    assert kj.solve(lambda h, _: 1 - jnp.sqrt(h), [0.0], [3.0]).ys == pytest.approx(0.828469, abs=1e-6)
+    assert kj.solve(lambda h, _: 1 - jnp.sqrt(h), [0.0], [3.0]).ys == pytest.approx(
+        0.828469, abs=1e-6
+    )
 
 
 def test_growth_in_logarithms():
@@ -97,13 +105,17 @@ def test_a_jump_in_the_field_is_crossed_to_the_tolerance():
 
 
 def test_a_state_at_rest_but_for_rounding():
-    sol = kj.solve(lambda x, _: jnp.array([x[1], -jnp.sin(x[0]) - x[1]]), [2 * np.pi, 1e-17], [100.0])
+    sol = kj.solve(
+        lambda x, _: jnp.array([x[1], -jnp.sin(x[0]) - x[1]]), [2 * np.pi, 1e-17], [100.0]
+    )
     np.testing.assert_allclose(sol.ys[0], [2 * np.pi, 0], atol=1e-12)
 
 
 def test_thousands_of_components():
     rates = np.linspace(0, 2, 3000)
-    np.testing.assert_allclose(kj.solve(decay, np.ones(3000), [1.0], rates).ys[0], np.exp(-rates), atol=1e-8)
+    np.testing.assert_allclose(
+        kj.solve(decay, np.ones(3000), [1.0], rates).ys[0], np.exp(-rates), atol=1e-8
+    )
 
 
 def test_varying_values_broadcast_and_may_be_arrays_or_entries():

@@ -30,7 +30,9 @@ def test_a_linear_system_carries_any_covariance_exactly(seed, rank):
     np.testing.assert_allclose(flow(x0)[:, 0] / units, x0 @ step.T / units, rtol=0, atol=1e-8)
     np.testing.assert_allclose(found.mean[0] / units, step @ mean / units, rtol=0, atol=1e-8)
     spread = step @ root / units[:, None]
-    np.testing.assert_allclose(found.covariance[0] / np.outer(units, units), spread @ spread.T, atol=1e-7)
+    np.testing.assert_allclose(
+        found.covariance[0] / np.outer(units, units), spread @ spread.T, atol=1e-7
+    )
 
 
 @pytest.mark.quick
@@ -42,13 +44,21 @@ def test_moments_other_parameters_and_a_saved_copy(tmp_path):
     weights = np.outer(w, w).ravel() / w.sum() ** 2
     flow.save(tmp_path / "flow.npz")
     loaded = kj.load(tmp_path / "flow.npz")
-    for scale, found in ((1, flow.moments()), (1, loaded.moments(higher=True)), (0.5, flow.moments(mean, covariance / 4))):
+    for scale, found in (
+        (1, flow.moments()),
+        (1, loaded.moments(higher=True)),
+        (0.5, flow.moments(mean, covariance / 4)),
+    ):
         ys = truth(duffing, mean + scale * offsets, [4.0], {"eps": 1.0})[:, 0]
         np.testing.assert_allclose(found.mean[0], weights @ ys, atol=1e-8)
-        np.testing.assert_allclose(found.covariance[0], np.cov(ys.T, aweights=weights, ddof=0), atol=1e-8)
+        np.testing.assert_allclose(
+            found.covariance[0], np.cov(ys.T, aweights=weights, ddof=0), atol=1e-8
+        )
     x0 = mean + offsets[30:50]
     np.testing.assert_array_equal(loaded(x0), flow(x0))
-    np.testing.assert_allclose(flow(x0, {"eps": 1.2}), truth(duffing, x0, [4.0], {"eps": 1.2}), atol=1e-8)
+    np.testing.assert_allclose(
+        flow(x0, {"eps": 1.2}), truth(duffing, x0, [4.0], {"eps": 1.2}), atol=1e-8
+    )
     with pytest.raises(ValueError, match="outside"):
         flow.moments(mean, 9 * covariance)
 
@@ -63,9 +73,13 @@ def test_it_leaves_out_the_share_that_it_may():
 def test_a_singular_gaussian_serves_numpys_samples_and_keeps_every_derivative():
     root = np.array([[1.0, 2, -1]]).T / 10
     flow = kj.gaussian_map(linear, np.ones(3), root @ root.T, [1.0], MATRIX)
-    assert np.isfinite(flow(np.random.default_rng(0).multivariate_normal(np.ones(3), root @ root.T, 5000))).all()
+    assert np.isfinite(
+        flow(np.random.default_rng(0).multivariate_normal(np.ones(3), root @ root.T, 5000))
+    ).all()
     assert np.isnan(flow([1.0, 1.0, 1.001])).all()
-    np.testing.assert_allclose(jax.jacfwd(flow)(jnp.ones(3))[0], scipy.linalg.expm(MATRIX), atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jacfwd(flow)(jnp.ones(3))[0], scipy.linalg.expm(MATRIX), atol=1e-6
+    )
 
 
 def test_an_orbit_to_the_rim_of_its_ellipsoid():
@@ -79,7 +93,9 @@ def test_an_orbit_to_the_rim_of_its_ellipsoid():
 
 
 def test_an_uncertain_parameter():
-    flow = kj.gaussian_map(lambda x, p: -p["k"] * x, [2, 1], np.diag([0, 0.04]), [1.0], {"k": 0.0}, uncertain=["k"])
+    flow = kj.gaussian_map(
+        lambda x, p: -p["k"] * x, [2, 1], np.diag([0, 0.04]), [1.0], {"k": 0.0}, uncertain=["k"]
+    )
     assert flow.moments().mean[0, 0] == pytest.approx(2 * np.exp(-1 + 0.02), abs=1e-7)
 
 

@@ -12,12 +12,18 @@ def test_ishigamis_function_with_a_state_and_two_parameters():
         return jnp.array([jnp.sin(x[1]) * (1 + 0.1 * p["c"] ** 4) + 7 * jnp.sin(p["b"]) ** 2, 0])
 
     ranges = dict.fromkeys("bc", (-np.pi, np.pi))
-    flow = kj.flow_map(field, [0, -np.pi], [0, np.pi], [0.0, 1.0], {"b": 0, "c": 0}, uncertain=ranges, tol=1e-4)
+    flow = kj.flow_map(
+        field, [0, -np.pi], [0, np.pi], [0.0, 1.0], {"b": 0, "c": 0}, uncertain=ranges, tol=1e-4
+    )
     a, b, ac = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     found = flow.sensitivity()
     assert found.first.shape == found.total.shape == (2, 2, 4) and found.method == "coefficients"
-    np.testing.assert_allclose(found.first[1, 0], np.array([0, a, b, 0]) / (a + b + ac), atol=found.error[1, 0])
-    np.testing.assert_allclose(found.total[1, 0], np.array([0, a + ac, b, ac]) / (a + b + ac), atol=found.error[1, 0])
+    np.testing.assert_allclose(
+        found.first[1, 0], np.array([0, a, b, 0]) / (a + b + ac), atol=found.error[1, 0]
+    )
+    np.testing.assert_allclose(
+        found.total[1, 0], np.array([0, a + ac, b, ac]) / (a + b + ac), atol=found.error[1, 0]
+    )
     assert found.error[1, 0] < 1e-4 and np.isnan(found.first[0, 0]).all()
 
 

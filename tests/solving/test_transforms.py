@@ -23,9 +23,14 @@ def test_under_jit_and_vmap_failure_is_data():
     solve = jax.jit(jax.vmap(lambda x, k: kj.solve(growth, x, [-1.0, 2.0], k, tol=1e-9)))
     x0, ks = jnp.array([[[0.1], [1.0], [np.nan]]] * 2), jnp.array([1.0, 0.25])
     sol = solve(x0, ks)
-    assert sol.status.tolist() == [[0, kj.Status.BLOW_UP, kj.Status.NOT_FINITE], [0, 0, kj.Status.NOT_FINITE]]
+    assert sol.status.tolist() == [
+        [0, kj.Status.BLOW_UP, kj.Status.NOT_FINITE],
+        [0, 0, kj.Status.NOT_FINITE],
+    ]
     expected = x0 / (1 - ks[:, None, None] * x0 * jnp.array([-1.0, 2.0]))
-    np.testing.assert_allclose(sol.ys[..., 0], np.where(sol.ok[..., None], expected, np.nan), atol=1e-9)
+    np.testing.assert_allclose(
+        sol.ys[..., 0], np.where(sol.ok[..., None], expected, np.nan), atol=1e-9
+    )
     assert sol.method == "direct" and (sol.error < 1e-9).all()
 
 
@@ -43,7 +48,9 @@ def test_a_failed_state_leaves_the_gradient_of_the_others_alone():
 
 def test_the_derivative_at_an_equilibrium_where_the_state_allows_any_step():
     found = jax.jacfwd(lambda x: kj.solve(pendulum, x, [30.0]).ys[0])(jnp.zeros(2))
-    np.testing.assert_allclose(found, [[np.cos(30), np.sin(30)], [-np.sin(30), np.cos(30)]], atol=1e-7)
+    np.testing.assert_allclose(
+        found, [[np.cos(30), np.sin(30)], [-np.sin(30), np.cos(30)]], atol=1e-7
+    )
 
 
 def test_a_stiff_derivative():
@@ -56,13 +63,17 @@ def test_a_stiff_derivative():
 def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
     def ours(ts, t0, when, dose, ks):
         jumps = kj.Jumps(when[None], dose[None, None])
-        return kj.solve(lambda x, k: -k * x, [1.0], ts, 1.0, t0=t0, jumps=jumps, varying={"params": ks}).ys
+        return kj.solve(
+            lambda x, k: -k * x, [1.0], ts, 1.0, t0=t0, jumps=jumps, varying={"params": ks}
+        ).ys
 
     def exact(ts, t0, when, dose, ks):
         k = ks[:, None]
-        return (jnp.exp(-k * (ts - t0)) + (ts >= when) * dose * jnp.exp(-k * (ts - when)))[..., None]
+        return (jnp.exp(-k * (ts - t0)) + (ts >= when) * dose * jnp.exp(-k * (ts - when)))[
+            ..., None
+        ]
 
-    arguments = *map(jnp.array, ([2.0, 0.5, -1.0, 2.0], 0.5, 1.2, 3.0, [0.3, 0.7])),
+    arguments = (*map(jnp.array, ([2.0, 0.5, -1.0, 2.0], 0.5, 1.2, 3.0, [0.3, 0.7])),)
     found, expected = (jax.jit(jax.jacrev(f, range(5)))(*arguments) for f in (ours, exact))
     for each, right in zip(found, expected, strict=True):
         np.testing.assert_allclose(each, right, atol=1e-7)
