@@ -1,12 +1,13 @@
-"""Is a result that is marked ok ever wrong? A seeded sweep over random smooth systems.
+"""Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 200] [--first 0]
+    python -m experiments.sweep [--count 300] [--first 0]
 
-Each system has 1 to 4 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
-weak damping or growth, plus either random quadratic and cubic terms or sines, tanh, Gaussian and
-rational terms. Even seeds plan a `flow_map` for the box. Odd seeds `solve` for 300 states. The
-truth is SciPy's DOP853 on the corners and on random states that the library never saw in planning.
-No system is drawn again: one that blows up counts as not solved.
+Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
+weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
+box, a Gaussian or a correlated Gaussian, and go through `solve` in batches of 1 to 100,000, or
+through `flow_map` or `gaussian_map`. The truth is SciPy's, on the outermost states, on some at
+random, and on those that differ most from a far tighter solution of the whole batch. No system is
+drawn again, and a state that `solve` refuses counts against it unless SciPy fails there too.
 """
 
 import argparse
@@ -16,33 +17,50 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import koopjax as kj
-from experiments.common import save_figure, truth
-from experiments.problems import corners_and_random
+from experiments.common import publish, save_figure
 
-ROUNDING = 1e-12
+SIZES = (1, 2, 3, 4, 6, 12, 30)
+BATCHES = (1, 30, 3000, 20_000, 100_000)
+ROUNDING = 1e-11
 """Errors below this are at the level of the truth's own, and say nothing about `error`."""
 
 
-def polynomial(x, p):
+def polynomial(x, p, xp=jnp):
     return p["linear"] @ x + p["a"] @ (p["b"] @ x * (p["c"] @ x + p["d"])) - p["e"] * x * (x @ x)
 
 
-def transcendental(x, p):
+def transcendental(x, p, xp=jnp):
     u, v = p["b"] @ x + p["d"], p["c"] @ x
-    terms = jnp.stack([jnp.sin(2 * u), jnp.tanh(v), jnp.exp(-(u**2)), 1 / (2 + v**2)])
+    terms = xp.stack([xp.sin(2 * u), xp.tanh(v), xp.exp(-(u**2)), 1 / (2 + v**2)])
     return p["linear"] @ x + p["a"] @ (p["mix"] @ terms) - p["e"] * x
+
+
+def kinked(x, p, xp=jnp):
+    bent = abs(p["b"] @ x + p["d"]) + p["mix"][0] * xp.clip(p["c"] @ x, -0.3, 0.3)
+    return p["linear"] @ x + p["a"] @ bent - p["e"] * x
+
+
+def stiff(x, p, xp=jnp):
+    return polynomial(x, p, xp) - p["fast"] * (x - 0.3 * xp.sin(p["b"] @ x + p["d"]))
+
+
+FIELDS = (polynomial, transcendental, kinked, stiff)
 
 
 class Outcome(NamedTuple):
     seed: int
+    kind: str
+    call: str
     states: int
     tol: float
     claimed: float  # NaN if it was refused.
     true: float
     seconds: float
-    note: str
+    note: str  # The method, or the cause of a refusal.
+    unjust: bool = False  # Whether `solve` refused a state that SciPy solves to the tolerance.
 
     @property
     def solved(self) -> bool:
@@ -57,50 +75,94 @@ class Outcome(NamedTuple):
         return self.true / self.claimed if self.solved and self.true > ROUNDING else 0.0
 
 
-def attempt(seed: int) -> Outcome:
-    rng = np.random.default_rng([2024, seed])
-    m, tol = 1 + seed // 4 % 4, 10.0 ** -rng.uniform(4, 10)
-    f = transcendental if seed // 2 % 2 else polynomial
+def by_scipy(f, x0, ts, params, rtol=3e-14):
+    """One state, on its own steps and with the field in NumPy. NaN if SciPy fails."""
+    method, rtol = ("LSODA", max(rtol, 1e-13)) if f is stiff else ("DOP853", rtol)
+    states = [x0]
+    for span in zip(np.r_[0, ts], ts, strict=False):
+        run = solve_ivp(lambda _, x: f(x, params, np), span, states[-1], method, rtol=rtol, atol=rtol / 10)
+        if not run.success:
+            return np.full((len(ts), len(x0)), np.nan)
+        states.append(run.y[:, -1])
+    return np.array(states[1:])
+
+
+def draw_system(rng, m):
     skew = rng.normal(size=(m, m))
-    params = {name: rng.normal(size=(m, m)) / m**0.5 for name in "bc"} | {
+    return {name: rng.normal(size=(m, m)) / m**0.5 for name in "bc"} | {
         "linear": (skew - skew.T) / m**0.5 + np.diag(rng.uniform(-0.4, 0.1, m)),
         "a": rng.uniform(0.1, 0.8) * rng.normal(size=(m, m)) / m**0.5,
         "d": 0.5 * rng.normal(size=m),
         "e": rng.uniform(0.05, 0.4),
         "mix": rng.normal(size=4) * (rng.random(4) < 0.7),
+        "fast": 10.0 ** rng.uniform(3, 7, m) * (np.arange(m) % 2 == (m > 1)),
     }
-    centre, radius = rng.uniform(-0.6, 0.6, m), rng.uniform(0.1, 1, m) * 0.8 / m
-    ts = np.sort(rng.uniform(0, rng.uniform(1, 6), 5))
-    x0 = corners_and_random(centre - radius, centre + radius, 300, seed)
-    start = time.perf_counter()
-    try:
-        if seed % 2:
-            solution = kj.solve(f, x0, ts, params, tol=tol)
-            ys, claimed = solution.ys, solution.error
-        else:
-            flow = kj.flow_map(f, centre - radius, centre + radius, ts, params, tol=tol)
-            ys, claimed = flow(x0), flow.error
-    except kj.AccuracyError as refusal:
-        return Outcome(seed, m, tol, np.nan, np.nan, time.perf_counter() - start, refusal.cause)
-    seconds = time.perf_counter() - start
-    true = float(np.max(abs(np.asarray(ys) - truth(f, x0, ts, params))))
-    return Outcome(seed, m, tol, float(claimed), true, seconds, f.__name__)
 
 
-def draw(outcomes: list[Outcome]) -> None:
+def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
+    rng = np.random.default_rng([2026, seed])
+    f, m, tol = FIELDS[seed % 4], SIZES[seed // 4 % 7], 10.0 ** -rng.uniform(4, 10)
+    params, ts = draw_system(rng, m), np.sort(rng.uniform(0, rng.uniform(1, 6), 3))
+    centre = rng.uniform(-0.6, 0.6, m)
+    radius = rng.uniform(0.1, 1, m) * 10.0 ** -rng.uniform(0, 2 + 2 * (m > 4)) / m**0.5
+    shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25
+    # The implicit method on many large states takes minutes, in any integrator.
+    count = min(2000 if is_map else rng.choice(BATCHES), largest, 30_000 // m if f is stiff and m > 4 else np.inf)
+    root, count = np.diag(radius / 3), int(count)
+    if shape == "correlated":
+        root = radius[:, None] * rng.normal(size=(m, rng.integers(1, m + 1))) / (3 * m**0.5)
+    x0 = centre + rng.normal(size=(count, root.shape[1])) @ root.T
+    if shape == "box":
+        x0 = centre + radius * np.clip(rng.uniform(-1.05, 1.05, (count, m)), -1, 1)
+    call = "solve" if not is_map else "flow_map" if shape == "box" else "gaussian_map"
+    facts, start, unjust = (seed, f.__name__, call, m, tol), time.perf_counter(), False
+    if is_map:
+        domain = (centre - radius, centre + radius) if shape == "box" else (centre, root @ root.T)
+        try:
+            result = getattr(kj, call)(f, *domain, ts, params, tol=tol)
+        except kj.AccuracyError as refusal:
+            return Outcome(*facts, np.nan, np.nan, time.perf_counter() - start, refusal.cause)
+        ys = np.asarray(result(x0))
+    else:
+        result = kj.solve(f, x0, ts, params, tol=tol, throw=False)
+        ys = np.asarray(result.ys)
+    seconds, ok = time.perf_counter() - start, np.isfinite(ys).all((1, 2))
+    for x in x0[~ok][: 0 if is_map else 3]:
+        gap = abs(by_scipy(f, x, ts, params) - by_scipy(f, x, ts, params, 3e-13)).max()
+        unjust |= bool(gap <= tol)
+    if not ok.any():
+        return Outcome(*facts, np.nan, np.nan, seconds, "no state", unjust)
+    x0, ys = x0[ok], ys[ok]
+    tight = kj.solve(f, x0, ts, params, tol=max(tol / 30, 1e-11), method="direct", throw=False)
+    suspicion = np.nan_to_num(abs(ys - tight.ys).max((1, 2)), nan=np.inf)
+    distance = (((x0 - centre) / radius) ** 2).sum(1)
+    rows = np.unique(np.r_[np.argsort(-suspicion)[:3], np.argsort(-distance)[:2], 0])
+    true = max(abs(ys[i] - by_scipy(f, x0[i], ts, params)).max() for i in rows)
+    note = f"{result.method} {count}" + f", {np.sum(~ok)} without a value" * (not ok.all())
+    return Outcome(*facts, float(result.error), float(true), seconds, note, unjust)
+
+
+def report(outcomes: list[Outcome]) -> None:
     import matplotlib.pyplot as plt
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    for m in range(1, 5):
-        some = [o for o in outcomes if o.solved and o.states == m]
+    rows = [["Call", "Systems", "Solved", "Marked ok and wrong", "Refused where SciPy solves", "Slowest refusal"]]
+    for call in ("solve", "flow_map", "gaussian_map"):
+        some = [o for o in outcomes if o.call == call]
+        refusals = [o.seconds for o in some if not o.solved]
+        counts = len(some), sum(o.solved for o in some), sum(o.wrong for o in some)
+        unjust = str(sum(o.unjust for o in some)) if call == "solve" else "-"
+        rows.append([f"`{call}`", *map(str, counts), unjust, f"{max(refusals):.0f} s" if refusals else "-"])
+    publish("limits.md", "sweep", rows)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
+    for method in ("galerkin", "map", "direct"):
+        some = [o for o in outcomes if o.solved and o.note.startswith(method)]
         true = [max(o.true, 1e-16) for o in some]
-        left.loglog([o.tol for o in some], true, ".", label=f"{m} state{'s' * (m > 1)}")
+        left.loglog([o.tol for o in some], true, ".", label=method)
         right.loglog([o.claimed for o in some], true, ".")
     left.loglog([1e-10, 1e-4], [1e-10, 1e-4], "k-", lw=1, label="the tolerance")
     right.loglog([1e-16, 1e-4], [1e-16, 1e-4], "k-", lw=1, label="equal")
-    right.loglog([1e-16, 1e-4], [3e-16, 3e-4], "k:", lw=1, label="three times")
     left.set(xlabel="tolerance asked for", ylabel="true error")
-    right.set(xlabel="error reported", ylabel="true error")
+    right.set(xlabel="error reported")
     left.legend()
     right.legend()
     save_figure(figure, "sweep")
@@ -108,7 +170,7 @@ def draw(outcomes: list[Outcome]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -116,16 +178,16 @@ def main() -> None:
     for seed in range(args.first, args.first + args.count):
         outcomes.append(o := attempt(seed))
         print(
-            f"{seed:4} m={o.states} tol={o.tol:.0e} error={o.claimed:.1e} true={o.true:.1e} "
-            f"{o.seconds:5.1f} s {o.note}",
+            f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} error={o.claimed:.1e} "
+            f"true={o.true:.1e} {o.seconds:5.1f} s {o.note}{' WRONG' * o.wrong}{' UNJUST' * o.unjust}",
             flush=True,
         )
-    solved, wrong = sum(o.solved for o in outcomes), sum(o.wrong for o in outcomes)
+    solved, faults = sum(o.solved for o in outcomes), sum(o.wrong or o.unjust for o in outcomes)
     worst = max(o.understatement for o in outcomes)
-    print(f"solved {solved} of {len(outcomes)}, wrong {wrong}, worst understatement {worst:.2f}x")
+    print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")
     if args.count >= 200:
-        draw(outcomes)
-    raise SystemExit(bool(wrong or worst > 3 or solved < 0.95 * len(outcomes)))
+        report(outcomes)
+    raise SystemExit(bool(faults))
 
 
 if __name__ == "__main__":

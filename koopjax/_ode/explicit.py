@@ -24,6 +24,17 @@ _WEIGHTS[:_END, :_END], _WEIGHTS[_END, :_END] = DOP853.A, DOP853.B
 _WEIGHTS[_END + 1 :] = DOP853.A_EXTRA
 _NODES = np.r_[DOP853.C, 1.0, DOP853.C_EXTRA]
 
+# The method's own estimate of order 5 passes through zero now and then, and a step that is far too
+# long would pass with it. These weights give a second one, whose zeros lie elsewhere. They too
+# cancel every term up to order 5, and are scaled to see a kink about as well.
+# fmt: off
+SECOND_ESTIMATE = np.array([
+    0.01262824598901656, 0, 0, 0, 0, 0.1631111485952651, -0.1433292424943153, 0.002810557283038571,
+    -0.2300421066961276, 0.1256825231253718, 0.09890266450216088, 0.3022492362841925,
+    -0.3320130265546874,
+])
+# fmt: on
+
 
 def weighted_sum(weights: np.ndarray | Array, stages: Array) -> Array:
     """The sum of the first stages, written out so that XLA fuses it. Known zeros are skipped."""
@@ -62,17 +73,20 @@ def _fill(
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:
     """From `x`, where the field is `slope`, over the time `h`."""
     stages, end = _fill(rate, t, x, h, jnp.broadcast_to(slope, (_END + 1, *x.shape)), 1)
-    errors = tuple(h[None] * weighted_sum(weights, stages) for weights in (DOP853.E5, DOP853.E3))
+    estimates = DOP853.E5, SECOND_ESTIMATE, DOP853.E3
+    errors = tuple(h[None] * weighted_sum(weights, stages) for weights in estimates)
     return Trial(end, stages[_END], errors, stages)
 
 
-def squared_error(errors: tuple[Array, ...], allowed: Array) -> Array:
+def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) -> Array:
     """The square of the error over what is `allowed`, `(L,)`.
 
-    The method's estimates are of orders 5 and 3, and their ratio extrapolates to order 8.
+    The estimates are of orders 5 and 3, and their ratio extrapolates to order 8. That would make
+    light of a small kink, so it is done only for a smooth field.
     """
-    fifth, third = (mean_square(e / allowed) for e in errors)
-    return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(fifth.dtype).tiny))
+    own, second, third = (mean_square(e * (1 / allowed)) for e in errors)
+    fifth = own + second
+    return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(own.dtype).tiny)) if is_smooth else fifth
 
 
 def root(ratio: Array) -> Array:

@@ -97,7 +97,7 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
 
 
-def squared_error(errors: tuple[Array, ...], allowed: Array) -> Array:
+def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) -> Array:
     """The square of the error over what is `allowed`, `(L,)`."""
     return mean_square(errors[0] / allowed)
 

@@ -67,6 +67,8 @@ def field_on(job: Job, segment: Segment) -> Rate:
         return [lax.slice_in_dim(rate, i, i + size) for i, size in enumerate(sizes)]
 
     def blocks(t: Array, x: Array) -> list[Array]:
+        if segment.margin is not None:  # At a switch on either end, read this segment's side of it.
+            t += lax.stop_gradient(jnp.clip(t, segment.margin, segment.length - segment.margin) - t)
         rows = across_lanes(of_one, job.system, x, job.own, segment.context, segment.direction * t)
         return [segment.direction[None] * block for block in rows]
 
@@ -141,7 +143,8 @@ class Crossing:
         tried, moved, stages = self.apply(attempt, state)
         trial, gap = lax.stop_gradient((tried[0]._replace(stages=stages), tried[1]))
         allowed = controller.allowed_error(self.stepper, control, x, trial.x, h, span)
-        square, peak = self.stepper.squared_error(trial.errors, allowed), state.peak
+        square = self.stepper.squared_error(trial.errors, allowed, self.job.system.has_smooth_field)
+        peak = state.peak
         if moved is not None:
             theirs, peak = tangents.squared_error(
                 self.stepper, control, size, moved[0], peak, h, span

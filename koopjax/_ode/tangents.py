@@ -65,6 +65,6 @@ def squared_error(
     move = lax.stop_gradient(move)
     peak = jnp.maximum(peak, (abs(move.x) / size).max(0))
     level = _SLACK * jnp.maximum(control.level, jnp.finfo(h.dtype).eps)
-    ratio = stepper.squared_error(move.errors, (level * peak)[None] * size)
+    ratio = stepper.squared_error(move.errors, (level * peak)[None] * size, True)
     ratio = jnp.where((ratio > 0) & (h > _SHORTEST * span), ratio, 0)  # NaN too: nothing helps it.
     return lax.pmax(ratio, DIRECTIONS), peak

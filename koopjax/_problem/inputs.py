@@ -3,7 +3,7 @@
 Time is cut into segments on which the input is smooth. Within one, the input is a function of the
 time since the segment began and of a few numbers, the segment's *context*. For a signal those are
 the start's offset into the polynomial piece, and the piece's coefficients. For a function they are
-the start, the times just inside the two ends, and which run's function it is.
+the start, and which run's function it is.
 """
 
 import math
@@ -37,7 +37,7 @@ class Inputs:
                 raise ValueError(f"the runs' signals have samples of different shapes: {shapes}.")
             self.width = 1 + max(len(u._pieces) for u in self._sources) * math.prod(shapes.pop())
         elif all(callable(u) and not isinstance(u, Signal) for u in self._sources):
-            self.width = 4
+            self.width = 2
         elif any(u is not None for u in self._sources):
             raise TypeError(
                 "inputs must be a Signal or a function u(t), of one kind for all runs. Wrap "
@@ -48,6 +48,13 @@ class Inputs:
     def is_shared(self) -> bool:
         return len(self._sources) == 1
 
+    def margins(self, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
+        """How far inside each segment's ends a function must be read, to be past any switch."""
+        if self._sampled or not self.width:
+            return None
+        margin = 4 * np.finfo(dtype).eps * xp.maximum(abs(starts), abs(ends))
+        return xp.minimum(margin, abs(ends - starts) / 2).astype(dtype)
+
     def read(self, context: Array, since: Array) -> Array:
         """The input at the signed time `since` the start of a segment."""
         if self._sampled:
@@ -55,11 +62,8 @@ class Inputs:
             for coefficient in lower:
                 value = value * (context[0] + since) + coefficient
             return value
-        # At a switch that ends the segment, the segment's own side of it must be read.
-        t = context[0] + since
-        t += jax.lax.stop_gradient(jnp.clip(t, context[1], context[2]) - t)
         branches = [lambda t, u=u: jnp.asarray(u(t), t.dtype) for u in self._sources]
-        return jax.lax.switch(jnp.round(context[3]).astype(int), branches, t)
+        return jax.lax.switch(jnp.round(context[1]).astype(int), branches, context[0] + since)
 
     def knots(self, run: int, first: Any, last: Any) -> Any:
         """The times that no step may cross. If `first` and `last` are traced, some lie beyond."""
@@ -75,16 +79,13 @@ class Inputs:
         slack = 8 * np.finfo(float).eps * max(abs(first), abs(last))
         return source.ts[slice(*np.searchsorted(source.ts, [first + slack, last - slack]))]
 
-    def contexts(self, run: int, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
+    def contexts(self, run: int, starts: Any, ends: Any, xp: Any) -> Any:
         """The contexts `(S, width)` of the segments from `starts` to `ends`."""
         source = self._sources[self._number(run)]
         if source is None:
             return xp.zeros((len(starts), 0))
         if not self._sampled:
-            margin = 2 * np.finfo(dtype).eps * xp.maximum(abs(starts), abs(ends))
-            margin = xp.minimum(margin + np.finfo(dtype).tiny, abs(ends - starts) / 2)
-            inside = xp.minimum(starts, ends) + margin, xp.maximum(starts, ends) - margin
-            return xp.stack([starts, *inside, xp.full_like(starts, self._number(run))], 1)
+            return xp.stack([starts, xp.full_like(starts, self._number(run))], 1)
         knots, middles = xp.asarray(source.ts), (starts + ends) / 2
         piece = xp.clip(xp.searchsorted(knots, middles) - 1, 0, len(knots) - 2)
         low, high = source._range()

@@ -27,6 +27,7 @@ class Segment(NamedTuple):
     direction: Any  # 1 forward, -1 backward.
     elapsed: Any  # The distance from t0 to the start.
     context: Any  # (width,) See `inputs`.
+    margin: Any  # See `Inputs.margins`. None unless the input is a function.
     change: Any  # (m,) Added to the state at the end. None where there are no jumps.
     fresh: Any  # Whether it starts from the initial state. None where only the first does.
 
@@ -77,7 +78,8 @@ class Timeline:
             (direction * (ends - starts)).astype(dtype),
             direction.astype(dtype),
             (direction * (starts - t0)).astype(dtype),
-            self.inputs.contexts(self.run, starts, ends, dtype, xp).astype(dtype),
+            self.inputs.contexts(self.run, starts, ends, xp).astype(dtype),
+            self.inputs.margins(starts, ends, dtype, xp),
             change.astype(dtype) if len(self.jumps.times) else None,
             fresh if len(sides) > 1 else None,
         )
@@ -146,6 +148,7 @@ def padded(schedule: Schedule, count: int) -> Schedule:
     segments = jax.tree.map(lambda a: a[np.minimum(np.arange(count), used - 1)], schedule.segments)
     segments = segments._replace(
         length=segments.length * kept,
+        margin=None if segments.margin is None else segments.margin * kept,
         change=None if segments.change is None else segments.change * kept[:, None],
         fresh=None if segments.fresh is None else segments.fresh & kept,
     )

@@ -45,6 +45,11 @@ class System:
         return not any(f.program.switches_on(0, 1) for f in self.functions)
 
     @property
+    def has_smooth_field(self) -> bool:
+        """False if the field may have a kink or a jump along a trajectory: in the state or in time."""
+        return not self.field.program.switches_on(0, -1)
+
+    @property
     def functions(self) -> list[Captured]:
         return [f for f in (self.field, self.observer, self.event) if f is not None]
 

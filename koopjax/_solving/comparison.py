@@ -27,6 +27,7 @@ noise, so that the two differ where rounding is all that is left."""
 AGAIN = -4
 """The verdict on a state that needs another round."""
 
+_SHARE = 0.5  # Of the tolerance. A wrong value then needs both runs to be far off, and alike.
 _AIM = 0.1  # The share of the tolerance that a next round aims at.
 _BOLDEST = 1e-5  # The most by which one round lowers the level. A saturated error tells no more.
 _SAME_TIME = 1e-3  # Of the span. Two runs that break down this near each other confirm it.
@@ -37,7 +38,7 @@ _NEAR_ROUNDING = 1e3  # A tolerance within this many roundings of the values is 
 class Verdict(NamedTuple):
     status: Any  # A `Status`, or `AGAIN`.
     error: Any  # (Q,) For each value.
-    excess: Any  # The largest error over its tolerance.
+    excess: Any  # The largest error over the share of the tolerance that it may use.
     level: Any  # For the next round, if there is one...
     stiff: Any  # ...and whether that is implicit.
 
@@ -62,7 +63,7 @@ def judge(
         here, there = reached(job, careful.values, xp), reached(job, rough.values, xp)
         error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
         broken, differ = broken & here, here[:, -1] != there[:, -1]
-    excess = (error / tol).max(1)
+    excess = (error / tol).max(1) / _SHARE
     status = xp.where(
         (careful.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), careful.status
     )
@@ -84,7 +85,7 @@ def judge(
     cause = xp.where(
         (status > 0) & (~last | (status != int(Status.TOO_MANY_STEPS))), status, inaccurate
     )
-    hopeless = last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2))
+    hopeless = last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2 * _SHARE))
     verdict = xp.where(hopeless & ~waits & ~turns_stiff, cause, np.int8(AGAIN))
     verdict = xp.where(excess <= 1, np.int8(Status.OK), verdict)
     verdict = xp.where(status == IDLE, status, verdict)

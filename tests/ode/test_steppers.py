@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import DOP853
 
 from koopjax._ode import explicit, implicit, linear
 from koopjax._ode.job import Rate
@@ -52,3 +53,13 @@ def test_each_lane_pivots_for_itself(seed, m):
     b = rng.normal(size=(m, 3))
     expected = np.linalg.solve(matrices, b.T[..., None])[..., 0].T
     np.testing.assert_allclose(solve(np.stack(matrices, -1), b), expected, atol=1e-12)
+
+
+def test_the_second_estimate_cancels_every_term_up_to_order_five():
+    weights = np.zeros((13, 13))
+    weights[:12, :12], weights[12, :12] = DOP853.A, DOP853.B
+    trees = {1: [np.ones(13)]}
+    for n in range(2, 7):
+        trees[n] = [u * (weights @ v) for k in range(1, n) for u in trees[n - k] for v in trees[k]]
+    sizes = [abs(np.array(trees[n]) @ explicit.SECOND_ESTIMATE).max() for n in trees]
+    assert max(sizes[:5]) < 1e-14 < 1e-4 < sizes[5]

@@ -167,3 +167,10 @@ def test_a_bad_option_names_the_cause(options, kind, words):
 def test_jumps_need_a_row_for_each_time():
     with pytest.raises(ValueError, match=r"\(J, m\)"):
         kj.Jumps([1.0, 2.0], [1.0, 2.0])
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_no_state_of_many_slips_past_a_kink(tol):
+    x0 = np.linspace(-1.7, 0, 100_000)[:, None]
+    sol = kj.solve(lambda x, _: jnp.where(x < 0, 1 - x, 1 + 2 * x), x0, [1.0], tol=tol)
+    np.testing.assert_allclose(sol.ys[:, 0], (np.e**2 / (1 - x0) ** 2 - 1) / 2, rtol=0, atol=tol)
