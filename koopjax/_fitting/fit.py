@@ -1,15 +1,20 @@
 """`fit`: parameters from trajectories."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from jax import Array
+import numpy as np
 
 from koopjax._checks import as_count
-from koopjax._fitting.problem import state
+from koopjax._fitting import descent, first_order, methods, search
+from koopjax._fitting.problem import pose
 from koopjax._fitting.result import FitResult, summarise
-from koopjax._fitting.search import search
-from koopjax._flow.effort import planning
+from koopjax._fitting.starts import spread
+from koopjax._host import planning
+from koopjax._problem.arguments import as_method
+from koopjax._progress import progress
+from koopjax._solving.solution import METHODS
 
 
 def fit(
@@ -19,9 +24,9 @@ def fit(
     params: Any,
     *,
     x0: Any = None,
-    fit_x0: Any = True,
+    fit_x0: Any = None,
     t0: Any = None,
-    observe: Callable[[Array], Any] | None = None,
+    observe: Callable[..., Any] | None = None,
     sigma: Any = None,
     bounds: Any = None,
     fixed: Any = None,
@@ -29,12 +34,19 @@ def fit(
     loss: str | None = None,
     optimizer: Any = None,
     max_steps: int = 300,
+    method: str = "auto",
+    varying: Mapping[str, Any] | None = None,
+    per_run: Any = None,
+    log: Any = None,
+    jumps: Any = None,
+    starts: int = 1,
+    seed: int = 0,
 ) -> FitResult:
     """Estimate the parameters of `dx/dt = f(x, params)`, and the initial states, from data.
 
-    It minimises `sum(((observe(x(t)) - ys) / sigma)^2)` by gradients through the Koopman solution,
-    over a horizon that grows to the whole record, and checks the final solution against an
-    independent integrator. It plans on the host, so call it outside `jit`.
+    It minimises `sum(((observe(x(t)) - ys) / sigma)^2)` by Gauss-Newton steps with exact
+    derivatives, stiff or not, and checks the error of the final solution. It works on the host, so
+    call it outside `jit`. The field, `x0` and `observe` see one run's parameters.
 
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
@@ -42,11 +54,13 @@ def fit(
         ys: Measurements: `(T, k)`, or `(N, T, k)`, or a list of runs. NaN marks a missing value.
         params: The first guess, as any pytree. All its numbers are fitted, unless `fixed`.
         x0: `(m,)` or `(N, m)` initial states: first guesses, or known values with `fit_x0=False`.
-            Left out, or where NaN, they come from the data.
-        fit_x0: Whether each run's initial state is estimated. One flag, or one for each component.
+            Left out, or where NaN, they come from the data. Or a function `x0(params) -> (m,)`.
+        fit_x0: Whether each run's initial state is estimated: one flag, `(m,)` or `(N, m)`. By
+            default it is, unless `x0` is a function, which then gives the flagged entries' guesses.
         t0: When `x0` holds: one time, or one for each run. The default is each run's first time.
             With a known `x0` and a first time other than 0 it must be given.
-        observe: A function `g(x) -> (k,)` that says what was measured. The default is the state.
+        observe: A function `g(x)` or `g(x, params)` that gives the `(k,)` values that were
+            measured. The default is the state.
         sigma: The standard deviation of the noise: one number, one for each channel, or one for
             each value. Standard errors take it as known. Without it they use the residuals' size.
         bounds: `{name: (low, high)}`, or a pair `(lower, upper)` of numbers or of pytrees like
@@ -55,9 +69,19 @@ def fit(
         inputs: A `Signal` or a function `u(t)`, or a list with one for each run.
         loss: `"huber"`, `"soft_l1"` or `"cauchy"`, to resist outliers. It bends at a multiple of
             `sigma`, or without that, of a noise level estimated from the median residual.
-        optimizer: An optax transformation, in place of SciPy's trust-region Gauss-Newton method.
+        optimizer: An optax transformation, in place of the trust-region Gauss-Newton method.
             It acts on one flat vector of rescaled unknowns, so a learning rate has no units.
-        max_steps: The most Gauss-Newton steps, or rounds of the `optimizer`.
+        max_steps: The most Gauss-Newton steps, or rounds of the `optimizer`, in one search.
+        method: `"auto"`, or one of `"galerkin"`, `"map"` and `"direct"` to insist on it.
+        varying: Each run's known values of some parameters, as `{name: values}`, runs first.
+        per_run: The names of parameters that are estimated for each run. Their guess is one for
+            all the runs, or has a first axis of runs.
+        log: The names of positive parameters to search in logarithms, or `True` for all. Guesses,
+            bounds and results stay in the parameters' own units.
+        jumps: A `Jumps`, such as doses, or a list with one for each run.
+        starts: How many first guesses to search from: `params`, and others that are spread within
+            the bounds, or within a factor of ten of `params` towards a side with no bound.
+        seed: For those guesses.
 
     Example:
         >>> import numpy as np
@@ -66,33 +90,40 @@ def fit(
         >>> round(float(found.params["k"]), 3)
         0.7
     """
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            "optimizer must be None or an optax transformation, such as optax.adam(1e-2), but got "
-            f"{optimizer!r}."
+    advance = descent.gauss_newton if optimizer is None else first_order.advance_by(optimizer)
+    max_steps, starts = as_count("max_steps", max_steps), as_count("starts", starts)
+    method, seed = as_method(method, METHODS), as_count("seed", seed, least=0)
+    with planning(), progress("koopjax: fitting", starts if starts > 1 else None) as line:
+        problem = pose(
+            f,
+            ts,
+            ys,
+            params,
+            x0=x0,
+            fit_x0=fit_x0,
+            t0=t0,
+            observe=observe,
+            sigma=sigma,
+            inputs=inputs,
+            jumps=jumps,
+            loss=loss,
+            varying=varying,
+            per_run=per_run,
+            bounds=bounds,
+            fixed=fixed,
+            log=log,
         )
-    max_steps = as_count("max_steps", max_steps)
-    problem = state(
-        f,
-        ts,
-        ys,
-        params,
-        x0=x0,
-        fit_x0=fit_x0,
-        t0=t0,
-        observe=observe,
-        sigma=sigma,
-        inputs=inputs,
-        loss=loss,
-        bounds=bounds,
-        fixed=fixed,
-    )
-    if not problem.unknowns:
-        raise ValueError("there is nothing to fit: free a parameter, or pass fit_x0=True.")
-    if (count := problem.data.counts.sum()) < problem.unknowns:
-        raise ValueError(
-            f"there are fewer values than unknowns: {count} finite values for {problem.unknowns} "
-            "unknowns, the initial states included. Add data, or fix some of them."
-        )
-    with planning("koopjax: fitting") as effort:
-        return summarise(problem, search(problem, optimizer, max_steps, effort))
+        if not (unknowns := problem.unknowns.count):
+            raise ValueError("there is nothing to fit: free a parameter, or pass fit_x0=True.")
+        if problem.data.count < unknowns:
+            raise ValueError(
+                f"there are fewer values than unknowns: {problem.data.count} finite values for "
+                f"{unknowns} unknowns, the initial states included. Add data, or fix some of them."
+            )
+        options = search.Options(advance, max_steps, functools.partial(line.update, 0))
+        ends = []
+        for point in spread(problem.unknowns, starts, seed):
+            ends.append(methods.search_from(problem, point, method, options))
+            line.update()
+        best = ends.pop(int(np.argmin(search.comparable([end.reached for end in ends]))))
+        return summarise(problem, best, [end.reached for end in ends])

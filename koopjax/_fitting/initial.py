@@ -1,30 +1,32 @@
 """First guesses for the initial states, from the data."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from koopjax._checks import working_dtype
+from koopjax._compiling import QUICK
 from koopjax._fitting.observations import Observations
-from koopjax._flow.dynamics import Dynamics, Pinned, working_dtype
-from koopjax._flow.inputs import Forcing
-from koopjax._flow.target import as_observer, observe, output_count, slopes_of
-from koopjax._flow.tracks import Tracks
+from koopjax._fitting.runs import Runs, program
+from koopjax._problem.system import System
+
+_LARGEST_GUESSED = 16  # Components of a state whose size is found by trying.
+_NEWTON_STEPS = 60  # Enough to halve a step down to rounding.
 
 
-def state_size(
-    f: Callable[..., Any], params: Any, forcing: Forcing, g: Callable[..., Any], channels: int
-) -> int:
-    """The one size of state that the field accepts, and for which `g` gives the data's channels."""
+def state_size(captured: Callable[[int], System | Exception], channels: int) -> int:
+    """The one size of state that the field accepts, and for which there are these channels."""
     sizes, failure = [], None
-    for m in range(1, 17):
-        try:
-            Dynamics.build(f, params, forcing, m)
-            if output_count(as_observer(g, m, "observe"), m) == channels:
-                sizes.append(m)
-        except (TypeError, ValueError, IndexError) as error:
-            failure = failure or error
+    for m in range(1, _LARGEST_GUESSED + 1):
+        if isinstance(system := captured(m), Exception):
+            failure = failure or system
+        elif system.k == channels:
+            sizes.append(m)
         if sizes and (sizes[0] == channels or m > sizes[0]):
             break
     if len(sizes) != 1:
@@ -35,77 +37,101 @@ def state_size(
     return sizes[0]
 
 
-def guess(
-    given: np.ndarray,
-    loose: np.ndarray,
-    data: Observations,
-    observer: Pinned | None,
-    tracks: Tracks,
-) -> np.ndarray:
-    """Fill the NaN entries of `given`, `(N, m)`, and check that the field is finite there."""
-    x0, blank = given.copy(), np.isnan(given)
-    unseen = np.zeros_like(blank)
+def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.ndarray:
+    """The initial states `(N, m)`, with the data filling in for NaN. The field is finite there."""
+    x0, finite, *_ = _at_start(
+        runs, runs.x0, np.ones_like(runs.derived) * (runs.initial is not None)
+    )
+    blank, unseen = np.isnan(x0) & ~runs.derived, np.zeros(x0.shape, bool)
     if blank.any():
         present = np.broadcast_to(data.weights > 0, data.values.shape)
         first = present.argmax(1)[:, None]
         values = np.where(present.any(1), np.take_along_axis(data.values, first, 1)[:, 0], np.nan)
-        found = values if observer is None else _invert(observer, values, given)
+        observed = runs.system.observer is not None
+        found = _invert(runs, values, x0) if observed else values
         unseen = blank & np.isnan(found)
         late = (np.take_along_axis(data.times[..., None], first, 1)[:, 0] > 0) & present.any(1)
-        inexact = unseen | (late if observer is None else late.any(1, keepdims=True))
+        inexact = unseen | (late.any(1, keepdims=True) if observed else late)
         if (blank & inexact & ~loose).any():
             raise ValueError(
                 "fit_x0=False needs the initial state, and the data do not hold all of it at t0. "
                 "Pass x0, or let it be fitted."
             )
-        x0 = np.where(blank, np.nan_to_num(found), given)
-    finite = _is_finite(tracks, observer, x0)
+        x0 = np.where(blank, np.nan_to_num(found), x0)
+        finite = _at_start(runs, x0)[1]
     if not finite.all() and unseen.any():  # Zero is where many fields are singular.
-        x0 = np.where(unseen & ~finite[:, None], 1.0, x0)
-        finite = _is_finite(tracks, observer, x0)
+        x0 = np.where(unseen & (finite == 0)[:, None], 1.0, x0)
+        finite = _at_start(runs, x0)[1]
     if not finite.all():
         raise ValueError(
             f"the field, or observe, is not finite at the guess: the state {x0[finite.argmin()]} "
-            f"with params {tracks.dynamics.params}. Start from other values of params or x0."
+            f"with params {params}. Start from other values of params or x0."
         )
     return x0
 
 
-_rates = jax.jit(Dynamics.rates)
+def at_values(runs: Runs, values: np.ndarray) -> Runs:
+    """The runs with the unknowns put in: `(R, D)`, in the user's units."""
+    places, dtype = runs.places, working_dtype()
+    p, q = len(places.shared), len(places.own)
+    numbers, first = [], 0
+    for leaf in runs.system.numbers:
+        numbers.append(leaf := np.array(leaf))
+        for column, entry in enumerate(places.shared):
+            if first <= entry < first + leaf.size:
+                leaf.flat[entry - first] = values[0, column]
+        first += leaf.size
+    own = np.array(
+        np.broadcast_to(runs.own, (len(values) if q else len(runs.own), runs.own.shape[1]))
+    )
+    x0 = np.array(runs.x0, dtype)
+    own[:, list(places.own)], x0[:, list(places.state)] = (
+        values[: len(own), p : p + q],
+        values[:, p + q :],
+    )
+    system = dataclasses.replace(runs.system, numbers=tuple(numbers))
+    runs = dataclasses.replace(runs, system=system, own=own, x0=x0)
+    if runs.initial is None:
+        return runs
+    return dataclasses.replace(runs, x0=_at_start(runs, x0, runs.derived)[0].astype(dtype))
 
 
-def _is_finite(tracks: Tracks, observer: Pinned | None, x0: np.ndarray) -> np.ndarray:
-    x, clocks = x0.astype(working_dtype()), len(tracks.starts) if tracks.forcing.width else 1
-    contexts = np.vstack([tracks.course(i).contexts(np.zeros(2)) for i in range(clocks)])
-    contexts = np.broadcast_to(contexts, (len(x), contexts.shape[1]))
-    finite = np.isfinite(np.asarray(_rates(tracks.dynamics, x.T, contexts.T, 0 * x[:, 0]))).all(0)
-    if observer is None:
-        return finite
-    # A logarithm may well start at minus infinity, before the first measurement.
-    return finite & ~np.isnan(np.asarray(observe(observer, x))).any(1)
+def _at_start(runs: Runs, x0: np.ndarray, derived: np.ndarray | None = None) -> list[np.ndarray]:
+    """The states, whether the field is finite there, the outputs, and their slopes in the state."""
+    context = runs.schedule.segments.context[:, 0]
+    derived = np.zeros_like(runs.derived) if derived is None else derived
+    bare = dataclasses.replace(runs, schedule=None, x0=x0.astype(working_dtype()), derived=derived)  # type: ignore[arg-type]
+    return [np.asarray(a, float) for a in program(_start, QUICK, bare, context)(bare, context)]
 
 
-def _invert(observer: Pinned, values: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """States that `observer` maps to `values`. NaN in the components that it does not see."""
-    blank, measured, dtype = np.isnan(given), np.isfinite(values), working_dtype()
+def _start(runs: Runs, context: Array) -> tuple[Array, ...]:
+    system = runs.system
 
-    def misfit(x: np.ndarray) -> np.ndarray:
-        return np.where(measured, np.asarray(observe(observer, x.astype(dtype))) - values, 0)
+    def one(x: Array, own: Array, context: Array) -> tuple[Array, ...]:
+        rate = system.rate(x, own, context, jnp.zeros((), x.dtype))
+        slopes = jax.jacfwd(system.observe)(x, own)
+        return x, jnp.isfinite(rate).all() & jnp.isfinite(x).all(), system.observe(x, own), slopes
+
+    each = runs.initial_states(system, runs.own, runs.x0), runs.own, context
+    return jax.vmap(one)(*(jnp.broadcast_to(a, (len(runs.x0), a.shape[1])) for a in each))
+
+
+def _invert(runs: Runs, values: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """States that the observer maps to `values`. NaN in the components that it does not see."""
+    blank, measured = np.isnan(given), np.isfinite(values)
+
+    def misfit(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outputs, slopes = _at_start(runs, x)[2:]
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * measured[..., None] * blank[:, None]
+        return np.where(measured, outputs - values, 0), slopes
 
     x, seen, stride = np.where(blank, 1.0, given), np.zeros_like(blank), np.ones((len(given), 1))
-    with np.errstate(all="ignore"):
-        for _ in range(60):  # Newton's method, with a step that halves where it fails.
-            slopes = np.nan_to_num(
-                np.asarray(slopes_of(observer, x.astype(dtype))), posinf=0, neginf=0
-            )
-            slopes = slopes * measured[..., None] * blank[:, None]
-            seen |= (slopes != 0).any(1)
-            before = misfit(x)
-            step = stride * (np.linalg.pinv(slopes) @ np.nan_to_num(before)[..., None])[..., 0]
-            if (abs(step) <= 1e-13 * abs(x)).all():
-                break
-            better = (misfit(x - step) ** 2).sum(1, keepdims=True) < (before**2).sum(
-                1, keepdims=True
-            )
-            x, stride = np.where(better, x - step, x), np.where(better, 1.0, stride / 2)
+    for _ in range(_NEWTON_STEPS):  # With a step that halves where it fails.
+        before, slopes = misfit(x)
+        seen |= (slopes != 0).any(1)
+        step = stride * (np.linalg.pinv(slopes) @ np.nan_to_num(before)[..., None])[..., 0]
+        if (abs(step) <= 1e-13 * abs(x)).all():
+            break
+        better = ((misfit(x - step)[0] ** 2).sum(1) < (before**2).sum(1))[:, None]
+        x, stride = np.where(better, x - step, x), np.where(better, 1.0, stride / 2)
     return np.where(seen, x, np.nan)

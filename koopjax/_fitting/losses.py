@@ -7,6 +7,7 @@ import numpy as np
 
 # Where each loss bends, in standard deviations, to keep about 95% efficiency on Gaussian noise.
 _BENDS = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
+_PER_MEDIAN = 1.4826  # A Gaussian's standard deviation over its median absolute value.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,13 @@ class Loss:
         if name is not None and name not in tuple(_BENDS):
             raise ValueError(f"loss must be None or one of {list(_BENDS)}, but got {name!r}.")
         return cls(name)
+
+    def noise(self, residuals: np.ndarray, present: np.ndarray, unknowns: int) -> np.ndarray:
+        """Each channel's standard deviation, from its median residual."""
+        # The fit can bring one residual to zero for each unknown. Take the median of the others.
+        middle = (1 + min(unknowns / present.sum(), 1)) / 2
+        channels = [abs(r[seen]) for r, seen in zip(residuals.T, present.T, strict=True)]
+        return _PER_MEDIAN * np.array([np.quantile(c, middle) if c.size else 0 for c in channels])
 
     def shrink(self, residuals: Any, noise: Any, xp: Any = np) -> Any:
         """Residuals whose squares sum to the loss."""

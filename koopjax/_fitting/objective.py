@@ -1,7 +1,7 @@
 """The cost of a fit as a pure function, for training loops and samplers."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,13 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import nan_unless
-from koopjax._compiling import compiled
-from koopjax._fitting.engine import Engine, Unsolvable
+from koopjax._checks import nan_unless, working_dtype
+from koopjax._compiling import LOOPS
 from koopjax._fitting.losses import Loss
-from koopjax._fitting.problem import Point, Problem, state
-from koopjax._fitting.residuals import Residuals
-from koopjax._flow.effort import planning
+from koopjax._fitting.parameters import Parameters
+from koopjax._fitting.problem import Problem, pose
+from koopjax._fitting.runs import Runs, Setting, program
+from koopjax._host import planning
+from koopjax._ode.status import Status
+from koopjax._problem.capture import Captured, capture
+from koopjax._problem.parameters import Layout
+from koopjax._solving import traced
+
+_UNDEFINED = 2.0**-100
+"""Stands for an output that is not finite, which is no failure where nothing was measured."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Measured:
+    values: Any
+    weights: Any
+    noise: Any
+    loss: Loss = dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -23,49 +39,63 @@ from koopjax._flow.effort import planning
 class Objective:
     """The sum of squared, weighted residuals, or the robust loss. Make one with `objective`.
 
-    It is a pytree, and works under `jit`, `vmap` and both modes of differentiation. Its legs were
-    chosen at the planned parameters, and their boxes follow the states. Once its own estimate of
-    the error passes 0.01% of the size of the state, the result is NaN: plan again then.
+    It is a pytree, and works under `jit`, `vmap` and both modes of differentiation. Each call
+    integrates the runs, stiff or not, and checks their error as `solve` does. Where a run cannot be
+    solved, the cost and its gradient are NaN.
 
     Attributes:
-        x0: `(N, m)` the initial states that a call uses by default.
+        x0: `(N, m)` the initial states that a call uses by default. Entries that came from a
+            function `x0(params)`, and were not fitted, follow the call's parameters.
     """
 
     x0: Array
-    _residuals: Residuals
-    _noise: Array
-    _limit: Array
-    _loss: Loss = dataclasses.field(metadata={"static": True})
+    _runs: Runs
+    _measured: _Measured
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _parameters: Parameters = dataclasses.field(metadata={"static": True})
 
     def __call__(self, params: Any, x0: Any = None) -> Array:
         """The cost at `params`, from initial states `(m,)` or `(N, m)`."""
+        runs = self._runs if x0 is None else dataclasses.replace(self._runs, initial=None)
         x0 = self.x0 if x0 is None else jnp.asarray(x0, self.x0.dtype)
         if x0.shape not in (self.x0.shape, self.x0.shape[1:]):
             raise ValueError(f"x0 must have shape {self.x0.shape}, but its shape is {x0.shape}.")
-        return _cost(self, self._residuals.dynamics.with_params(params), x0)
+        numbers, own = self._parameters.of_one_run(self._layout.arrays_of(params), runs.own)
+        arguments = runs, self._measured, Setting(dict(enumerate(numbers)), own, x0)
+        return program(_cost, LOOPS, *arguments)(*arguments)
 
 
-@compiled
-def _cost(self: Objective, dynamics: Any, x0: Array) -> Array:
-    outcome = self._residuals.of(dynamics, jnp.broadcast_to(x0, self.x0.shape))
-    shrunk = self._loss.shrink(outcome.residuals, self._noise[None, None], jnp)
-    return nan_unless((outcome.leg_error <= self._limit).all(), (shrunk**2).sum())
+def _cost(runs: Runs, measured: _Measured, given: Setting) -> Array:
+    x0 = jnp.broadcast_to(given.x0, runs.x0.shape)
+    x0 = runs.initial_states(runs.system_at(given.numbers), given.own, x0)
+    job = runs.job(given._replace(x0=x0), None)  # type: ignore[arg-type]
+    found = traced.integrate(job, job.schedule, None, working_dtype())
+    model, present = found.values.reshape(measured.values.shape), measured.weights > 0
+    residuals = jnp.where(present, model - measured.values, 0) * measured.weights
+    shrunk = measured.loss.shrink(residuals, measured.noise[None, None], jnp)
+    solved = (found.status == int(Status.OK)).all() & ~(present & (model == _UNDEFINED)).any()
+    return nan_unless(solved, (shrunk**2).sum())
 
 
-def plan_objective(problem: Problem, point: Point, noise: np.ndarray) -> Objective:
-    """The objective, planned at `point` as accurately as any fit would."""
-    with planning() as effort:
-        engine = Engine(problem, effort, condense=False)
-        try:
-            engine.start(point, problem.span, 0.0)
-        except Unsolvable:
-            raise ValueError(
-                "the model blows up, or cannot be solved, over the record at these params and x0. "
-                "Start from other values, or use fit, which begins on a part of the record."
-            ) from None
-    limit = max(1e-4, 100 * engine.precision) * engine.scale
-    x0, bend, most = (jnp.asarray(a, engine.dtype) for a in (point.x0, noise, limit))
-    return Objective(x0, jax.device_put(engine.residuals), bend, most, problem.loss)
+def _defined(observer: Captured, runs: Runs) -> Captured:
+    def observe(*arguments: Any) -> Array:
+        outputs = observer(*arguments)
+        return jnp.where(jnp.isfinite(outputs), outputs, _UNDEFINED)
+
+    return capture(observe, runs.x0[0], runs.own[0], runs.system.numbers)
+
+
+def objective_at(problem: Problem, params: Any, x0: np.ndarray, noise: np.ndarray) -> Objective:
+    """For parameters shaped like `params`, and from the initial states `x0` by default."""
+    runs, data, dtype = problem.runs, problem.data, working_dtype()
+    if (observer := runs.system.observer) is not None and not data.weights.all():
+        system = dataclasses.replace(runs.system, observer=_defined(observer, runs))
+        runs = dataclasses.replace(runs, system=system)
+    values, weights, noise = (a.astype(dtype) for a in (data.values, data.weights, noise))
+    arrays = jax.device_put(
+        (x0.astype(dtype), runs, _Measured(values, weights, noise, problem.loss))
+    )
+    return Objective(*arrays, Layout(params), problem.parameters)  # type: ignore[call-arg]
 
 
 def objective(
@@ -76,15 +106,19 @@ def objective(
     *,
     x0: Any = None,
     t0: Any = None,
-    observe: Callable[[Array], Any] | None = None,
+    observe: Callable[..., Any] | None = None,
     sigma: Any = None,
     inputs: Any = None,
     loss: str | None = None,
+    varying: Mapping[str, Any] | None = None,
+    per_run: Any = None,
+    jumps: Any = None,
 ) -> Objective:
     """The cost that `fit` minimises, as a pure function `cost(params)` or `cost(params, x0)`.
 
-    The arguments are those of `fit`. Planning runs on the host, at `params`, so call this outside
-    `jit`. A robust `loss` needs `sigma`, which says where it bends.
+    The arguments are those of `fit`. They must be concrete, so call this outside `jit`. A robust
+    `loss` needs `sigma`, which says where it bends. In a call of the cost, a `per_run` parameter
+    has a first axis of runs.
 
     Example:
         >>> ts = np.linspace(0, 2, 9)
@@ -94,17 +128,28 @@ def objective(
     """
     if loss is not None and sigma is None:
         raise ValueError("a robust loss needs the noise level: pass sigma, or use fit.")
-    problem = state(
-        f,
-        ts,
-        ys,
-        params,
-        x0=x0,
-        fit_x0=True,
-        t0=t0,
-        observe=observe,
-        sigma=sigma,
-        inputs=inputs,
-        loss=loss,
-    )
-    return plan_objective(problem, problem.guess, np.ones(problem.data.values.shape[2]))
+    with planning():
+        problem = pose(
+            f,
+            ts,
+            ys,
+            params,
+            x0=x0,
+            fit_x0=None,
+            t0=t0,
+            observe=observe,
+            sigma=sigma,
+            inputs=inputs,
+            jumps=jumps,
+            loss=loss,
+            varying=varying,
+            per_run=per_run,
+        )
+    params = problem.parameters.tree(problem.unknowns.first)
+    cost = objective_at(problem, params, problem.runs.x0, np.ones(problem.runs.system.k))
+    if np.isnan(cost(params)):
+        raise ValueError(
+            "the model blows up, or cannot be solved, over the record at these params and x0. "
+            "Start from other values, or use fit, which begins on a part of the record."
+        )
+    return cost

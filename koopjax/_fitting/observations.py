@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from koopjax._flow.arguments import as_host
+from koopjax._problem.arguments import as_host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,16 +16,25 @@ class Observations:
     values: np.ndarray  # (N, T, k), zero where missing.
     weights: np.ndarray  # (N or 1, T, k), zero where missing.
     starts: np.ndarray  # (N or 1,) When each run's initial state holds.
-    times: np.ndarray  # (N or 1, T) Since the start.
+    clocks: np.ndarray  # (N or 1, T) When each sample was taken.
     ts: Any  # The times as they were given...
     data: Any  # ...and the measurements.
     has_sigma: bool
     _ranks: np.ndarray | None  # Where sorting took each sample, if it moved any.
 
     @functools.cached_property
-    def counts(self) -> np.ndarray:
-        """How many runs measured each `(T, k)` value."""
-        return (self.weights > 0).sum(0) * (len(self.values) // len(self.weights))
+    def times(self) -> np.ndarray:
+        """`(N or 1, T)` since each run's start."""
+        return self.clocks - self.starts[:, None]
+
+    @functools.cached_property
+    def span(self) -> float:
+        return float(self.times.max())
+
+    @functools.cached_property
+    def count(self) -> int:
+        """The number of measured values."""
+        return int(np.count_nonzero(self.weights)) * (len(self.values) // len(self.weights))
 
     @functools.cached_property
     def spread(self) -> np.ndarray:
@@ -36,8 +45,15 @@ class Observations:
         spread = np.array([max(c.std(), 1e-3 * abs(c).max()) if c.size else 0 for c in channels])
         return np.where(spread > 0, spread, spread.max() or 1.0)
 
-    def weights_until(self, horizon: float) -> np.ndarray:
-        return self.weights * (self.times <= horizon)[..., None]
+    def total(self, weights: np.ndarray) -> float:
+        """The sum of squares of residuals that are as large as the spread, with these weights."""
+        return float(((weights * self.spread) ** 2).sum()) * len(self.values) / len(weights)
+
+    def of_runs(self, runs: np.ndarray) -> "Observations":
+        """Some of the runs, for a search. They cannot be put back in the user's form."""
+        arrays = self.values, self.weights, self.starts, self.clocks
+        values, weights, starts, clocks = (a if len(a) == 1 else a[runs] for a in arrays)
+        return Observations(values, weights, starts, clocks, None, None, self.has_sigma, None)
 
     def as_given(self, values: np.ndarray) -> Any:
         """Values `(N, T, k)` in the order and the form of the user's data."""
@@ -48,6 +64,19 @@ class Observations:
                 v[: len(run)].reshape(run.shape) for v, run in zip(values, self.data, strict=True)
             ]
         return values.reshape(self.data.shape)
+
+
+def _unmasked(name: str, value: Any) -> np.ndarray:
+    """Numbers on the host, with NaN where they were masked."""
+    if isinstance(value, list | tuple) and any(map(_has_mask, value)):
+        value = [_unmasked(name, part) for part in value]
+    elif np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, as_host(name, value.data))
+    return as_host(name, value)
+
+
+def _has_mask(value: Any) -> bool:
+    return any(map(_has_mask, value)) if isinstance(value, list | tuple) else np.ma.is_masked(value)
 
 
 def _depth(value: Any) -> int:
@@ -73,7 +102,7 @@ def _mismatch(ts: Any, ys: Any, run: str = "") -> ValueError:
 
 def _sigma_for(sigma: Any, shape: tuple[int, ...], ndim: int) -> np.ndarray:
     """`sigma` for data of `shape`, which was given with `ndim` axes, with just as many axes."""
-    sigma = as_host("sigma", sigma)
+    sigma = _unmasked("sigma", sigma)
     for candidate in (sigma, sigma[..., None])[:: -1 if ndim < len(shape) else 1]:
         if candidate.ndim <= len(shape):
             candidate = candidate.reshape((1,) * (len(shape) - candidate.ndim) + candidate.shape)
@@ -86,8 +115,10 @@ def _sigma_for(sigma: Any, shape: tuple[int, ...], ndim: int) -> np.ndarray:
 
 
 def _from_runs(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
-    data = [as_host("ys", run) for run in ys]
-    given = [as_host("ts", t) for t in ts] if _depth(ts) > 1 else [as_host("ts", ts)] * len(data)
+    data = [_unmasked("ys", run) for run in ys]
+    given = (
+        [_unmasked("ts", t) for t in ts] if _depth(ts) > 1 else [_unmasked("ts", ts)] * len(data)
+    )
     if len(given) != len(data):
         raise ValueError(f"ys has {len(data)} runs, but ts has times for {len(given)}.")
     for i, (t, y) in enumerate(zip(given, data, strict=True)):
@@ -108,7 +139,7 @@ def _from_runs(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
 
 
 def _from_array(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
-    given, data = as_host("ts", ts), as_host("ys", ys)
+    given, data = _unmasked("ts", ts), _unmasked("ys", ys)
     values = data[..., None] if data.shape == given.shape else data
     if not (1 <= given.ndim < values.ndim <= 3 and values.size):
         raise _mismatch(given, data)
@@ -144,8 +175,7 @@ def read(ts: Any, ys: Any, sigma: Any, t0: Any, separate: bool) -> Observations:
     starts = times.min(1) if t0 is None else np.atleast_1d(as_host("t0", t0))
     if starts.shape not in ((1,), (len(values),)) or not np.isfinite(starts).all():
         raise ValueError(f"t0 must be one finite number, or one for each run, but got {t0}.")
-    times = times - starts[:, None]
-    if (times < 0).any():
+    if (times < starts[:, None]).any():
         raise ValueError("t0 is later than a measurement. Put it at or before the first time.")
     ranks = None
     if (np.diff(times) < 0).any():

@@ -1,72 +1,46 @@
-"""The arguments of a fit, checked: the data, the field, and what is unknown."""
+"""The arguments of a fit, checked: the data, the model of the runs, and what is unknown."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from koopjax._fitting import initial, observations
+from koopjax._checks import working_dtype
+from koopjax._fitting import initial, observations, parameters
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.observations import Observations
-from koopjax._flow.arguments import as_host
-from koopjax._flow.dynamics import Dynamics, Pinned, require_concrete
-from koopjax._flow.inputs import Forcing
-from koopjax._flow.parameters import Layout
-from koopjax._flow.target import as_observer, output_count
-from koopjax._flow.tracks import Tracks
-
-
-class Point(NamedTuple):
-    """Values of the unknowns."""
-
-    theta: Any  # (p,) The parameters that are not fixed.
-    x0: Any  # (N, m)
-
-
-def embed(dynamics: Dynamics, picks: tuple[Any, ...], theta: Any, xp: Any = np) -> Dynamics:
-    """The dynamics with the free parameters at `theta`. See `Problem.picks`."""
-    numbers = tuple(
-        old if pick is None else xp.where(pick >= 0, theta[pick], old).astype(old.dtype)
-        for old, pick in zip(dynamics.numbers, picks, strict=True)
-    )
-    return dataclasses.replace(dynamics, numbers=numbers)
+from koopjax._fitting.parameters import Parameters
+from koopjax._fitting.runs import Places, Runs
+from koopjax._fitting.unknowns import Unknowns
+from koopjax._problem.arguments import as_host, require_concrete
+from koopjax._problem.capture import Captured
+from koopjax._problem.inputs import Inputs
+from koopjax._problem.jumps import as_jumps
+from koopjax._problem.parameters import Layout
+from koopjax._problem.schedule import Timeline, stack
+from koopjax._problem.system import System, capture_system, capture_with_params
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    f: Callable[..., Any]
-    inputs: list[Any]  # One for all the runs, or one for each.
     data: Observations
-    dynamics: Dynamics
-    forcing: Forcing
-    observer: Pinned | None
+    runs: Runs
+    unknowns: Unknowns
     loss: Loss
-    layout: Layout
-    free: np.ndarray  # Which of the layout's entries are fitted.
-    picks: tuple[Any, ...]  # For each numeric leaf, its entries' places in theta, or -1, or None.
-    bounds: np.ndarray  # (2, p)
-    loose: tuple[int, ...]  # The components of the initial states that are fitted.
-    guess: Point
+    parameters: Parameters
+    timelines: list[Timeline]  # One for all the runs, or one for each.
 
-    @property
-    def unknowns(self) -> int:
-        return len(self.guess.theta) + len(self.guess.x0) * len(self.loose)
-
-    @property
-    def span(self) -> float:
-        return float(self.data.times.max())
-
-    def tracks(self, theta: np.ndarray, horizon: float = np.inf) -> Tracks:
-        """The runs at parameters `theta`, each up to the time `horizon` after its start."""
-        dynamics = embed(self.dynamics, self.picks, theta)
-        return Tracks(
-            dynamics, self.forcing, self.data.starts, np.minimum(self.data.times, horizon)
-        )
+    def of_runs(self, runs: np.ndarray) -> "Problem":
+        """Some of the runs, for a search."""
+        parts = (part.of_runs(runs) for part in (self.data, self.runs, self.unknowns))
+        return Problem(*parts, self.loss, self.parameters, [])  # type: ignore[arg-type, call-arg]
 
 
-def state(
+def pose(
     f: Callable[..., Any],
     ts: Any,
     ys: Any,
@@ -78,116 +52,154 @@ def state(
     observe: Callable[..., Any] | None,
     sigma: Any,
     inputs: Any,
+    jumps: Any,
     loss: str | None,
+    varying: Any,
+    per_run: Any,
     bounds: Any = None,
     fixed: Any = None,
+    log: Any = None,
 ) -> Problem:
-    """Check the arguments that `fit` and `objective` share."""
-    require_concrete(ts, ys, params, x0, t0, sigma)
-    inputs = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
-    data = observations.read(ts, ys, sigma, t0, separate=len(inputs) > 1)
-    runs, _, channels = data.values.shape
-    if len(inputs) not in (1, runs):
-        raise ValueError(
-            f"inputs has {len(inputs)} entries for {runs} runs. Give one input for all the runs, "
-            "or a list with one for each. Several channels go in one Signal."
-        )
+    """Check the arguments that `fit` and `objective` share, and capture the functions."""
+    require_concrete(
+        "fit and objective work on concrete values, so they cannot run under jit, vmap or grad. "
+        "For many first guesses pass starts=, and for many runs per_run=. To transform the cost, "
+        "make it outside with objective, and call it inside.",
+        *(ts, ys, params, x0, t0, sigma, varying, jumps),
+    )
+    inputs, jumps = (list(a) if isinstance(a, list | tuple) else [a] for a in (inputs, jumps))
+    data = observations.read(ts, ys, sigma, t0, separate=max(len(inputs), len(jumps)) > 1)
+    count = len(data.values)
+    for name, given in (("inputs", inputs), ("jumps", jumps)):
+        if len(given) not in (1, count):
+            raise ValueError(
+                f"{name} has {len(given)} entries for {count} runs. Give one for all the runs, or "
+                "a list with one for each."
+                + " Several channels go in one Signal."
+                * (name == "inputs")
+            )
+    fit_x0 = not callable(x0) if fit_x0 is None else fit_x0
     if t0 is None and not np.all(fit_x0) and data.starts.any():
         first = data.starts[data.starts != 0][0]
         raise ValueError(
             f"x0 is known and the first time is {first:g}, so it is unclear when x0 holds. Pass "
             f"t0=0 if it holds at zero, or t0={first:g} if it holds at the first time."
         )
-    forcing = Forcing(inputs * (len(data.starts) // len(inputs)))
+    drive = Inputs(inputs)
+    functions = functools.partial(_capture, f, observe, x0, drive, data)
     layout = Layout(params)
-    values = layout.flatten(params)
-    limits, free = _limits(layout, values, bounds, fixed)
-    params, picks = _loosened(layout, values, free)
-    if x0 is None:
-        m = (
-            channels
-            if observe is None
-            else initial.state_size(f, params, forcing, observe, channels)
-        )
-        x0 = np.full(m, np.nan)
+    # A guess for each run and a vector look alike. What the functions accept tells them apart.
+    single = None if per_run is None else parameters.without_runs_axis(params, per_run, count)
+    if single is not None and isinstance(_attempt(functions, layout, ()), Exception):
+        layout = single
+    roles = parameters.read(
+        layout, params, count, bounds=bounds, fixed=fixed, log=log, per_run=per_run, varying=varying
+    )
+    system, derive, states = functions(roles.layout, roles.own)
+    loose = _flags(fit_x0, states.shape)
+    timelines = [
+        Timeline(float(start), clock, drive, as_jumps(jumps[run % len(jumps)], system.m), run)
+        for run, (start, clock) in enumerate(zip(data.starts, data.clocks, strict=True))
+    ]
+    columns, components = roles.columns, np.flatnonzero(loose.any(0))
+    places = Places(
+        tuple(columns[~roles.per_run[columns]].tolist()),
+        tuple(map(roles.own.index, columns[roles.per_run[columns]])),
+        tuple(components.tolist()),
+    )
+    schedule = stack([timeline.schedule(interpolate=False) for timeline in timelines])
+    own = roles.values[:, list(roles.own)].astype(working_dtype())
+    runs = Runs(system, derive, schedule, own, states, ~loose & (derive is not None), places)
+    states = initial.guess(runs, loose, data, params)
+    runs = dataclasses.replace(runs, x0=states.astype(working_dtype()))
+    unknowns = _unknowns(roles, places, states[:, components], loose[:, components])
+    return Problem(data, runs, unknowns, Loss.named(loss), roles, timelines)
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, or the error that says why the user's functions do not accept these shapes."""
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError, IndexError) as error:
+        return error
+
+
+def _capture(
+    f: Callable[..., Any],
+    observe: Callable[..., Any] | None,
+    x0: Any,
+    inputs: Inputs,
+    data: Observations,
+    layout: Layout,
+    own: tuple[int, ...],
+) -> tuple[System, Captured | None, np.ndarray]:
+    """The system, the function for the initial state, and the states `(N, m)` that are given."""
+
+    @functools.cache
+    def of_size(m: int) -> System:
+        return capture_system(f, layout, m, inputs, own, observe, observer_name="observe")
+
+    (count, _, channels), derive = data.values.shape, None
+    if callable(x0):
+        derive = _initial_function(x0, layout, own)
+        x0 = np.full(derive.program.size, np.nan)
+    elif x0 is None and observe is None:
+        x0 = np.full(channels, np.nan)
+    elif x0 is None:
+        x0 = np.full(initial.state_size(functools.partial(_attempt, of_size), channels), np.nan)
     x0 = as_host("x0", x0)
     if (
-        x0.ndim == 0
-        or x0.shape[:-1] not in ((), (1,), (runs,))
+        not x0.ndim
+        or x0.shape[:-1] not in ((), (1,), (count,))
         or not x0.size
         or np.isinf(x0).any()
     ):
         raise ValueError(
-            f"x0 must be finite, of shape (m,), or ({runs}, m) for a state for each run, but its "
+            f"x0 must be finite, of shape (m,), or ({count}, m) for a state for each run, but its "
             f"shape is {x0.shape}."
         )
     m = x0.shape[-1]
-    observer = as_observer(observe, m, "observe")
-    if output_count(observer, m) != channels:
+    if (k := m if observe is None else of_size(m).k) != channels:
         raise ValueError(
             f"ys has {channels} channels, but {'observe gives' if observe else 'the state has'} "
-            f"{output_count(observer, m)}. Say what was measured with observe=, or mark a missing "
-            "channel with NaN."
+            f"{k}. Say what was measured with observe=, or mark a missing channel with NaN."
         )
-    if np.shape(fit_x0) not in ((), (m,)):
-        raise ValueError(f"fit_x0 must be one flag, or one for each of the {m} components.")
-    loose = np.broadcast_to(np.asarray(fit_x0, bool), m)
-    dynamics = Dynamics.build(f, params, forcing, m)
-    tracks = Tracks(dynamics, forcing, data.starts, data.times)
-    for i in range(len(data.starts) if forcing.width else 0):
-        tracks.course(i).check_inputs()
-    x0 = initial.guess(np.broadcast_to(x0, (runs, m)), loose, data, observer, tracks)
-    return Problem(
-        f,
-        inputs,
-        data,
-        dynamics,
-        forcing,
-        observer,
-        Loss.named(loss),
-        layout,
-        free,
-        picks,
-        limits[:, free],
-        tuple(np.flatnonzero(loose).tolist()),
-        Point(values[free], x0),
-    )
+    return of_size(m), derive, np.broadcast_to(x0, (count, m))
 
 
-def _limits(
-    layout: Layout, values: np.ndarray, bounds: Any, fixed: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's bounds, `(2, entries)`, and whether it is free."""
-    limits = layout.ranges({} if bounds is None else bounds, "bounds")
-    limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-    for name, value, (low, high) in zip(layout.names, values, limits.T, strict=True):
-        if not np.isfinite(value):
-            raise ValueError(f"the guess for {name} is {value}. Give a finite one.")
-        if not low <= value <= high:
+def _initial_function(x0: Callable[[Any], Any], layout: Layout, own: tuple[int, ...]) -> Captured:
+    def state(_: Array, params: Any) -> Array:
+        value = jnp.asarray(x0(params))
+        if value.ndim != 1 or not value.size or jnp.iscomplexobj(value):
             raise ValueError(
-                f"the guess for {name}, {value:g}, is outside its bounds [{low:g}, {high:g}]. Move "
-                "the guess inside, or widen the bounds."
+                f"x0(params) must return one run's state, a real vector, but it returns "
+                f"{value.dtype} of shape {value.shape}. For what differs between runs, use "
+                "varying or per_run."
             )
-    free = limits[0] < limits[1]
-    fixed = [fixed] if isinstance(fixed, str) else () if fixed is None else fixed
-    if isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed):
-        for name in fixed:
-            free[layout.named(name, "fixed")] = False
-        return limits, free
-    try:
-        if not all(np.asarray(flag).dtype == bool for flag in jax.tree.leaves(fixed)):
-            raise TypeError("not flags")
-        return limits, free & (layout.flatten(fixed) == 0)
-    except (TypeError, ValueError) as error:
+        return value
+
+    return capture_with_params(state, layout, own, np.zeros((), working_dtype()))
+
+
+def _flags(fit_x0: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if np.shape(fit_x0) not in ((), shape[1:], shape):
         raise ValueError(
-            f"fixed must be a list of names from {layout.names[:12]}, or a pytree of flags shaped "
-            f"like params, but got {fixed!r}."
-        ) from error
+            f"fit_x0 must be one flag, or one for each of the {shape[1]} components, or {shape} "
+            f"for each run and component, but its shape is {np.shape(fit_x0)}."
+        )
+    return np.broadcast_to(np.asarray(fit_x0, bool), shape)
 
 
-def _loosened(layout: Layout, values: np.ndarray, free: np.ndarray) -> tuple[Any, tuple[Any, ...]]:
-    """The parameters with floats in every leaf that is fitted, and `Problem.picks`."""
-    places = layout.split(np.where(free, np.cumsum(free) - 1, -1).astype(np.int32))
-    picks = tuple(place if (place >= 0).any() else None for place in places)
-    parts = zip(picks, layout.numbers, layout.split(values), strict=True)
-    return layout.rebuilt([old if pick is None else new for pick, old, new in parts]), picks
+def _unknowns(roles: Parameters, places: Places, x0: np.ndarray, loose: np.ndarray) -> Unknowns:
+    """`x0` and `loose` are those of the components that any run fits."""
+    columns, rows = roles.columns, len(x0) if places.own or places.state else 1
+    guesses = np.broadcast_to(roles.values[:rows, columns], (rows, len(columns)))
+    limits = np.broadcast_to(roles.limits[:, None, columns], (2, rows, len(columns)))
+    room = np.where(loose, np.array([-np.inf, np.inf])[:, None, None], x0)[:, :rows]
+    return Unknowns(
+        len(places.shared),
+        len(columns),
+        np.r_[roles.logs[columns], np.zeros(x0.shape[1], bool)],
+        np.concatenate([limits, room], 2),
+        np.hstack([guesses, x0[:rows]]),
+    )

@@ -2,15 +2,31 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any
 
 import jax
 import numpy as np
 
-from koopjax._fitting.objective import Objective, plan_objective
-from koopjax._fitting.problem import Point, Problem
-from koopjax._fitting.search import Found
-from koopjax._flow.solve import solve
+from koopjax._checks import working_dtype
+from koopjax._fitting import initial, uncertainty
+from koopjax._fitting.objective import Objective, objective_at
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.profile import Profile, profile
+from koopjax._fitting.search import Found, Reached
+from koopjax._fitting.starts import reached_best
+from koopjax._fitting.uncertainty import Uncertainty
+from koopjax._host import planning
+from koopjax._problem.arguments import as_timeline
+from koopjax._problem.parameters import Layout
+from koopjax._progress import progress
+from koopjax._solving import problem as solving
+from koopjax._solving import shares
+
+NO_BETTER = 0.9
+"""Residuals this large, beside the spread of the data, are about those of its mean."""
+
+_LISTED = 40  # The most rows of the table that belong to single runs.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -18,34 +34,41 @@ class FitResult:
     """What `fit` returns. Print it for a table.
 
     Attributes:
-        params: The estimates, shaped like the guess.
+        params: The estimates, shaped like the guess. One that is `per_run` has a first axis of
+            runs, and one that is `varying` is left as it was given in `params`.
         stderr: Their standard errors, shaped the same. They allow for the fitted initial states.
-            Zero for a fixed parameter, NaN for one on a bound, infinite for an inseparable one.
+            Zero for a known parameter, NaN for one on a bound, infinite for an inseparable one.
         covariance: `(p, p)`, over all the entries of `params`, in the order of `names`.
         names: A name for each entry of `params`, in the order of its leaves.
         x0, x0_stderr: The initial states and their standard errors: `(m,)` for one run given as
-            `(T, k)`, and `(N, m)` otherwise.
+            `(T, k)`, and `(N, m)` otherwise. The error is zero for an entry that was not fitted.
         sse: The sum of squared residuals, each divided by its `sigma`, whatever the loss.
         converged, message: Whether an optimum of the ODE's own cost was reached, and if not, why.
+        method: What gave the values and gradients: `"galerkin"`, `"map"` or `"direct"`.
+        starts: The `sse` reached from each first guess, best first. Infinite where it failed.
+        reached_best: How many of them reached the best optimum.
         on_bound: The names of the parameters that ended on a bound.
         inseparable: The names of those that the data cannot determine, or tell apart.
         ts, data: The times and the measurements.
         ys, residuals: The model's values, and the data minus those, in the form of the data.
         history: The cost after each step on the whole record.
-        error: The largest gap between `ys` and an independent integrator, on a sample of the runs.
+        error: The largest gap between `ys` and a second solution: a rougher one for `"direct"`,
+            and otherwise the integrator's, on a sample of the runs.
         relative_residual: The root mean square of the residuals over the spread of the data. Near 1
             it means a poor model, a local minimum, or very noisy data.
     """
 
     params: Any
     stderr: Any
-    covariance: np.ndarray
     names: tuple[str, ...]
     x0: np.ndarray
     x0_stderr: np.ndarray
     sse: float
     converged: bool
     message: str
+    method: str
+    starts: np.ndarray
+    reached_best: int
     on_bound: tuple[str, ...]
     inseparable: tuple[str, ...]
     ts: Any
@@ -55,115 +78,176 @@ class FitResult:
     error: float
     relative_residual: float
     _problem: Problem
-    _point: Point
-    _noise: np.ndarray
+    _reached: Reached
+    _uncertainty: Uncertainty
+    _places: np.ndarray  # (2, names) Each name's row and column in a point. The column may be -1.
 
     @functools.cached_property
     def residuals(self) -> Any:
         return jax.tree.map(np.subtract, self.data, self.ys)
 
     @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        whole, free = np.zeros((len(self.names),) * 2), self._places[1] >= 0
+        whole[np.ix_(free, free)] = self._uncertainty.covariance(*self._places[:, free])
+        return whole
+
+    @functools.cached_property
     def objective(self) -> Objective:
-        """The cost as a pure function of the parameters, planned at the estimates."""
-        return plan_objective(self._problem, self._point, self._noise)
+        """The cost as a pure function of the parameters, from the fitted initial states."""
+        x0, noise = np.atleast_2d(self.x0), self._reached.cost.noise
+        return objective_at(self._problem, self.params, x0, noise)
 
     def predict(self, ts: Any, run: int = 0) -> np.ndarray:
         """The model's values `(T, k)` at any times, for one of the runs."""
-        problem, x0 = self._problem, self._point.x0[run]
-        solution = solve(
-            problem.f,
-            x0,
-            ts,
-            self.params,
-            t0=problem.data.starts[run % len(problem.data.starts)],
-            inputs=problem.inputs[run % len(problem.inputs)],
-            observables=None if problem.observer is None else problem.observer.function,
+        problem, x0 = self._problem, np.atleast_2d(self.x0)
+        if not -len(x0) <= operator.index(run) < len(x0):
+            raise IndexError(f"run must be a position from 0 to {len(x0) - 1}, but it is {run}.")
+        runs = initial.at_values(problem.runs, problem.unknowns.values(self._reached.here.point))
+        timeline = problem.timelines[run % len(problem.timelines)]
+        timeline = dataclasses.replace(timeline, ts=as_timeline(ts, timeline.t0)[0])
+        posed = solving.Problem(runs.system, timeline, working_dtype())
+        parts = [x0[run], runs.own[run % len(runs.own)]]
+        return np.asarray(shares.solve(posed, parts, (), None, "direct", True).ys)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile-likelihood interval of one parameter, with all other unknowns refitted.
+
+        Unlike a standard error it follows a lopsided or flat likelihood, and is open on a side
+        that the data do not bound.
+
+        Args:
+            name: One of `names`, such as `"ka"`, or `"ka[3]"` for a run's own.
+            level: The confidence, between 0 and 1.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level}.")
+        entries = Layout(self.params).named(name, "profile")
+        if len(entries) > 1:
+            raise ValueError(
+                f"{name} has {len(entries)} entries, and a profile is of one. Name it, as in "
+                f"{self.names[entries[0]]!r}."
+            )
+        row, column = self._places[:, entries[0]]
+        if column < 0:
+            raise ValueError(
+                f"{name} was not fitted, so it has no profile. Free it, and fit again."
+            )
+        if not self.converged:
+            raise ValueError(
+                f"a profile starts from an optimum, and this fit did not converge: {self.message}."
+            )
+        shared, error = (
+            column < self._problem.unknowns.shared,
+            self._uncertainty.errors[row, column],
         )
-        return np.asarray(solution.ys)
+        where = slice(None) if shared else slice(row, row + 1), column
+        with planning(), progress(f"koopjax: profiling {name}") as line:
+            show = functools.partial(line.update, 0)
+            return profile(self._problem, self._reached, name, where, error, level, show)
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        problem, layout = self._problem, Layout(self.params)
+        known = np.concatenate(
+            [[], *map(np.ravel, problem.parameters.leaves(problem.parameters.varying[None]))]
+        )
+        values, errors = layout.flatten(self.params), layout.flatten(self.stderr)
+        notes = dict.fromkeys(self.on_bound, "on a bound") | dict.fromkeys(
+            self.inseparable, "inseparable"
+        )
+        own = self._places[1] >= problem.unknowns.shared
+        hidden = own & (self._places[0] >= _LISTED / max(len(problem.runs.places.own), 1))
+        rows: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "")]
+        for i in np.flatnonzero(~hidden):
+            note = notes.get(self.names[i], "fixed" * int(self._places[1, i] < 0))
+            row = self.names[i], f"{values[i]:.6g}", "-" if note else f"{errors[i]:.3g}", note
+            rows.append((self.names[i], "-", "-", "known for each run") if known[i] else row)
+        for i in problem.runs.places.state if len(problem.runs.x0) == 1 else ():
+            rows.append((f"x0[{i}]", f"{self.x0.flat[i]:.6g}", f"{self.x0_stderr.flat[i]:.3g}", ""))
+        return rows + [("...", "", "", f"{hidden.sum():,} more in .params")] * bool(hidden.any())
 
     def __repr__(self) -> str:
-        problem, layout = self._problem, self._problem.layout
-        rows = [("parameter", "estimate", "std. error", "")]
-        values, errors = layout.flatten(self.params), layout.flatten(self.stderr)
-        for name, value, error, free in zip(self.names, values, errors, problem.free, strict=True):
-            note = "on a bound" if name in self.on_bound else "" if free else "fixed"
-            note = "inseparable" if name in self.inseparable else note
-            rows.append((name, f"{value:.6g}", "-" if note else f"{error:.3g}", note))
-        for i in problem.loose if len(self._point.x0) == 1 else ():
-            rows.append((f"x0[{i}]", f"{self.x0.flat[i]:.6g}", f"{self.x0_stderr.flat[i]:.3g}", ""))
+        rows, runs, unknowns = (
+            self._rows(),
+            len(self._problem.runs.x0),
+            self._problem.unknowns.count,
+        )
         a, b, c = (max(len(row[i]) for row in rows) for i in range(3))
         lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]}".rstrip() for r in rows]
-        runs = len(self._point.x0)
         lines.append(
-            f"SSE {self.sse:.8g} from {problem.data.counts.sum():,} values"
+            f"SSE {self.sse:.8g} from {self._problem.data.count:,} values"
             + (f" in {runs:,} runs" if runs > 1 else "")
-            + f", {problem.unknowns:,} unknown{'s' * (problem.unknowns > 1)}"
+            + f", {unknowns:,} unknown{'s' * (unknowns > 1)}, by the {self.method} method"
         )
         lines.append("Converged." if self.converged else f"NOT CONVERGED: {self.message}.")
+        if len(self.starts) > 1:
+            lines.append(f"{self.reached_best} of {len(self.starts)} starts reached the best SSE.")
         if self.inseparable:
             lines.append(
-                f"The data cannot separate or determine {', '.join(self.inseparable)}: other "
-                "values fit as well. Fix some of them, or measure more."
+                f"The data cannot separate or determine {', '.join(self.inseparable[:_LISTED])}: "
+                "other values fit as well. Fix some of them, or measure more."
             )
-        if self.converged and self.relative_residual > 0.5:
+        if self.converged and self.relative_residual > NO_BETTER:
             lines.append(
-                "The residuals are over half the spread of the data. Unless the noise is that "
-                "large, this is a poor model or a local minimum: try another guess."
+                "The model fits hardly better than the mean of the data. Unless the noise is that "
+                "large, this is a poor model or a local minimum: try bounds and starts."
             )
         return "\n".join(lines)
 
 
-def summarise(problem: Problem, found: Found) -> FitResult:
-    """The result of a search, with its standard errors."""
-    data, layout, engine, free = problem.data, problem.layout, found.engine, problem.free
-    (theta, x0), count = found.point, int(data.counts.sum())
-    p, sse, model = len(theta), np.inf, np.full(data.values.shape, np.nan)
-    covariance, x0_stderr = np.full((p, p), np.nan), np.zeros_like(x0)
-    x0_stderr[:, problem.loose] = np.nan
-    held = inseparable = np.zeros(p, bool)
-    if found.linear is not None:
-        side = found.linear.side * found.converged
-        theta = np.where(side == 0, theta, np.where(side < 0, *problem.bounds))
-        held = (theta == problem.bounds).any(0)
-        raw, model = engine.raw(found.point), engine.model(found.point)
-        sse = float(np.vdot(raw, raw)) + engine.rest
-        linear = engine.linearise(found.point, robust=False) if problem.loss.name else found.linear
-        spare = count - problem.unknowns + held.sum()
-        variance = 1.0 if data.has_sigma else sse / spare if spare else np.nan
-        if problem.loss.name:  # Huber's estimate for an M-estimator.
-            present = np.broadcast_to(engine.weights > 0, raw.shape)
-            weight, curvature = (a[present] for a in problem.loss.influence(raw, engine.noise))
-            variance = ((weight * raw[present]) ** 2).sum() / max(spare, 1) / curvature.mean() ** 2
-        covariance, inseparable, x0_variance = linear.uncertainty(held)
-        covariance = variance * covariance
-        covariance[held | inseparable] = covariance[:, held | inseparable] = np.nan
-        covariance[inseparable, inseparable] = np.inf
-        if problem.loose:
-            x0_stderr[:, problem.loose] = np.sqrt(variance * x0_variance)
-    numbers = problem.tracks(theta).dynamics.numbers
-    whole = np.zeros((len(free), len(free)))
-    whole[np.ix_(free, free)] = covariance
-    names = np.array(layout.names, object)[free]
+def sum_of_squares(reached: Reached) -> float:
+    residuals = reached.here.residuals
+    return float(np.vdot(residuals, residuals)) + reached.cost.rest if reached.outcome else np.inf
+
+
+def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResult:
+    """The result of the best search, beside the ends of the `others`."""
+    data, roles, reached, runs = problem.data, problem.parameters, found.reached, problem.runs
+    cost, here = reached.cost, reached.here
+    spread = (
+        uncertainty.estimate(cost, here, data.has_sigma)
+        if reached.outcome
+        else uncertainty.unknown(cost)
+    )
+    values, errors = problem.unknowns.values(here.point), spread.errors
+    params, columns = roles.tree(values), np.full((1, len(roles.free)), -1)
+    columns[0, roles.columns] = np.arange(len(roles.columns))
+    rows = np.arange(len(values))[:, None] * (roles.per_run & roles.free)
+    places = np.array(
+        [np.concatenate([[], *map(np.ravel, roles.leaves(table))]) for table in (rows, columns)],
+        int,
+    )
+    layout, free = Layout(params), places[1] >= 0
+    names, at = np.array(layout.names, object)[free], tuple(places[:, free])
+    stderr = np.zeros(len(free))
+    stderr[free] = errors[at]
+    x0, x0_stderr = initial.at_values(runs, values).x0.astype(float), np.zeros(runs.x0.shape)
+    x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
     one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
+    sse = sum_of_squares(reached)
+    starts = np.r_[sse, sorted(map(sum_of_squares, others))]
     return FitResult(
-        layout.rebuilt([np.asarray(number)[()] for number in numbers]),
-        layout.rebuilt([part[()] for part in layout.split(np.sqrt(np.diag(whole)))]),
-        whole,
+        params,
+        layout.rebuilt([part[()] for part in layout.split(stderr)]),
         tuple(layout.names),
         x0[0] if one else x0,
         x0_stderr[0] if one else x0_stderr,
         sse,
-        bool(found.converged),
+        found.converged,
         found.message,
-        tuple(names[held]),
-        tuple(names[inseparable]),
+        found.method,
+        starts,
+        reached_best(starts, cost.total),
+        tuple(names[spread.on_bound[at]]),
+        tuple(names[spread.inseparable[at]]),
         data.ts,
         data.data,
-        data.as_given(model),
-        np.array(found.history),
+        data.as_given(np.array(found.values)),
+        np.array(reached.history),
         found.error,
-        engine.size if found.linear is not None else np.inf,
+        cost.size(here) if reached.outcome else np.inf,
         problem,
-        Point(theta, x0),
-        engine.noise,
+        reached,
+        spread,
+        places,
     )

@@ -1,263 +1,246 @@
-"""Finding the optimum: a horizon that grows, rounds of an optimiser, and the final check.
-
-An oscillator's cost has a minimum wherever the model slips a whole period against the data. Over a
-short horizon it has only one, and each optimum is a good start for a longer horizon.
-"""
+"""From one first guess to an optimum: `approach` it at a loose tolerance, then `refine` and check."""
 
 import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._fitting import optimisers
-from koopjax._fitting.engine import Engine, Unsolvable
-from koopjax._fitting.linear import Linearised
-from koopjax._fitting.problem import Point, Problem
-from koopjax._flow.effort import Effort
+from koopjax._fitting import descent, horizon, quadratic, sensitivities
+from koopjax._fitting.cost import Cost, Evaluation, direct_cost
+from koopjax._fitting.descent import Advance, Goal, Outcome
+from koopjax._fitting.precision import CHECK, precision
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.sensitivities import Care
 
-_AGREEMENT = 0.25  # Residuals below this share of the data's spread have not slipped a period.
-_CHECK = 1e-3  # The Koopman error that the final check lets pass, as a share of the residuals.
+_PART_SHARE = 1e-2  # Of the cost. A part of the record need only be fitted well enough to go on...
+_PART_STEPS = 12  # ...and with few steps, or what it hardly determines would wander off.
+_PARTS = 80  # Horizons that are tried. Doubling needs far fewer, so the model keeps blowing up.
+_ERROR = 3.0  # The solution's error, over the level, that a descent allows for.
+_NOISE_ROUNDS = 30  # Of estimating the noise for a robust loss, and descending...
+_NOISE_SETTLED = 0.02  # ...until the estimate changes by less than this share.
+_BETTER = 0.999  # A second approach must lower the cost by this factor, or it is the same optimum.
+_CLOSE_VIEW = 1e4  # The factor on the damping that looks a hundred times less far.
 
 
-@dataclasses.dataclass
-class Found:
-    engine: Engine
-    point: Point
-    converged: bool = False
-    message: str = ""
-    history: list[float] = dataclasses.field(default_factory=list)
-    linear: Linearised | None = None  # At `point`, if the whole record was reached.
-    error: float = np.nan  # The largest gap to the reference integrator.
+class Options(NamedTuple):
+    advance: Advance
+    max_steps: int
+    show: Callable[[str], None]  # Told how the search is going.
+
+
+class Reached(NamedTuple):
+    """The end of a descent."""
+
+    cost: Cost
+    here: Evaluation
+    outcome: Outcome | None  # None if the model fails beyond `cost.care.horizon`, or at once.
+    steps: int  # Those that are left.
+    history: tuple[float, ...]
 
     @property
-    def cost(self) -> float:
-        return np.inf if self.linear is None else self.linear.cost + self.engine.rest
+    def value(self) -> float:
+        return np.inf if self.outcome is None else self.here.cost
 
 
-def search(problem: Problem, optimizer: Any, max_steps: int, effort: Effort) -> Found:
-    """The best optimum found from the problem's guess."""
-    first = _Search(problem, optimizer, max_steps, effort)
-    found = first.run(grow=True)
-    if (
-        first.stages > 1
-        and first.steps > 0
-        and (not found.converged or found.engine.size > _AGREEMENT)
-    ):
-        # The short horizons may have led astray, on noise.
-        other = _Search(problem, optimizer, first.steps, effort).run(grow=False)
-        robust = problem.loss.name is not None  # Each search then has its own scale of the cost.
-        if (other.converged > found.converged) if robust else (other.cost < 0.999 * found.cost):
-            return other
-    return found
+class Found(NamedTuple):
+    reached: Reached
+    method: str
+    values: np.ndarray  # (N, T, k) The model at the point reached.
+    error: float  # Their largest error.
+    converged: bool
+    message: str
 
 
-class _Search:
-    def __init__(self, problem: Problem, optimizer: Any, steps: int, effort: Effort) -> None:
-        self.problem, self.effort, self.steps, self.stages = problem, effort, steps, 0
-        self.engine = Engine(problem, effort)
-        self.found = Found(self.engine, problem.guess)
-        self.by_default = optimizer is None
-        self.round = optimisers.trust_region
-        if optimizer is not None:
-            self.round = functools.partial(optimisers.first_order, optimizer)
-        data = problem.data
-        counts = np.broadcast_to((data.weights > 0).sum(2), data.values.shape[:2])
-        counts = counts if len(data.times) > 1 else counts.sum(0)
-        self.times, which = np.unique(data.times, return_inverse=True)
-        self.values_until = np.cumsum(np.bincount(which.ravel(), counts.ravel()))
+def descend(cost: Cost, here: Evaluation, share: float, steps: int, options: Options) -> Reached:
+    """Until less than this share of the cost is left to gain."""
+    if np.isinf(here.cost):
+        return Reached(cost, here, None, steps, ())
+    goal = Goal(share, (_ERROR * cost.care.level) ** 2 * cost.total)
+    state = descent.init(cost, here, goal, steps)
+    while (outcome := descent.terminate(state, goal)) is None:
+        state = descent.step(cost, state, goal, options.advance)
+        options.show(f"cost {state.here.cost:.6g} from {cost.count:,} values")
+    return Reached(cost, state.here, outcome, state.steps, state.history)
 
-    def run(self, grow: bool) -> Found:
-        found, engine, problem = self.found, self.engine, self.problem
-        horizon = -np.inf
-        try:
-            while horizon < problem.span:
-                horizon = self._extend(horizon, grow)
-                self.stages += 1
-                if horizon < problem.span:
-                    # Few samples determine some parameters poorly. Hold those near their guess.
-                    sizes = np.maximum(abs(problem.guess.theta), engine.natural)
-                    noise = engine.size * np.sqrt(engine.total / engine.count)
-                    engine.prior = np.divide(noise, 3 * sizes, where=sizes > 0, out=0 * sizes)
-                    self._minimise(final=False)
-            engine.prior = 0 * engine.prior
-            self._finish()
-        except Unsolvable:
-            found.linear, found.converged = None, False
-            found.message = (
-                "the model blows up, or cannot be solved, "
-                + (
-                    "at the guess"
-                    if horizon < 0
-                    else f"beyond a time of {horizon:.6g} into the record"
-                )
-                + ". Try another guess, or bounds that keep the model stable"
-            )
-        return found
 
-    def _extend(self, horizon: float, grow: bool) -> float:
-        """Start on a longer horizon: as far as the model still follows the data, and a bit more."""
-        following, size = self._next_horizon(horizon) if grow else (self.problem.span, 1.0)
-        least = np.searchsorted(self.times, max(horizon, 0), side="right")
-        for _ in range(4 if grow else 1):
-            if self.stages > 80 or following <= horizon:
-                break
-            try:
-                self.engine.start(self.found.point, following, size)
-                return following
-            except Unsolvable:  # Some run other than the witnesses blows up.
-                shorter = (least + np.searchsorted(self.times, following)) // 2
-                if shorter >= len(self.times) or self.times[shorter] >= following:
-                    break
-                following = self.times[shorter]
-        raise Unsolvable
+def settle(
+    problem: Problem, cost: Cost, here: Evaluation, share: float, steps: int, options: Options
+) -> Reached:
+    """`descend`, with the noise estimated along the way if a robust loss needs it."""
+    if cost.loss.name is None or problem.data.has_sigma or np.isinf(here.cost):
+        return descend(cost, here, share, steps, options)
+    present, reached = np.broadcast_to(cost.weights > 0, cost.targets.shape), None
+    for _ in range(_NOISE_ROUNDS):
+        noise = cost.loss.noise(here.residuals, present, cost.unknowns.count)
+        noise = np.maximum(noise, precision().exact * problem.data.spread)
+        if reached is not None and (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
+            break
+        if not (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
+            cost = dataclasses.replace(cost, noise=noise)
+        reached = descend(cost, cost.of(here.point, here.solved), share, steps, options)
+        here, steps = reached.here, reached.steps
+    assert reached is not None
+    return reached
 
-    def _next_horizon(self, horizon: float) -> tuple[float, float]:
-        """The horizon, and the size of the residuals up to it."""
-        data, engine, times = self.problem.data, self.engine, self.times
-        enough = int(np.searchsorted(self.values_until, 3 * self.problem.unknowns))
-        least = max(2 * horizon, times[min(max(enough, 3), len(times) - 1)])
-        reach = max(32 * least, times[min(4096, len(times) - 1)])
-        runs = engine.witnesses
-        model = engine.reference(self.found.point, reach, 1e-6)
-        elapsed = np.broadcast_to(data.times, data.values.shape[:2])[runs]
-        present = np.broadcast_to(data.weights, data.values.shape)[runs] > 0
-        present &= (elapsed <= reach)[..., None]
-        elapsed = np.broadcast_to(elapsed[..., None], model.shape)[present]
-        # Capped, so that a few outliers do not count as disagreement.
-        gap = np.minimum(abs(model - data.values[runs]) / data.spread, 1)[present]
-        broken = elapsed[np.isnan(gap)].min(initial=np.inf)
-        before = gap[elapsed <= horizon]
-        limit = max(_AGREEMENT, 1.5 * before.mean() if before.size else 0)
-        low, high = horizon, least
-        while high < min(reach, broken, times[-1]):
-            stretch = gap[(elapsed > low) & (elapsed <= high)]
-            if stretch.size and stretch.mean() > limit:
-                break
-            low, high = high, 1.3 * high
-        usable = times[(times <= min(high, reach)) & (times < broken)]
-        following = float(usable[-1]) if usable.size else -np.inf
-        within = gap[elapsed <= following]
-        return following, float(within.mean()) if within.size else 1.0
 
-    def _finish(self) -> None:
-        """Converge on the whole record, and see that the optimum is the ODE's own."""
-        found, engine, data = self.found, self.engine, self.problem.data
-        for _ in range(3):
-            self._minimise(final=True)
-            runs = engine.witnesses
-            weights = np.broadcast_to(engine.weights, data.values.shape)[runs]
-            exact = engine.reference(found.point, np.inf, 1e-3 * engine.allowed)
-            gap = np.where(weights > 0, engine.model(found.point, runs) - exact, 0)
-            error = np.sqrt(((gap * weights) ** 2).sum() / ((data.spread * weights) ** 2).sum())
-            found.error = float(abs(gap).max())
-            if not error > max(_CHECK * engine.size, 10 * engine.precision) and np.isfinite(
-                found.error
-            ):
-                return
-            engine.caution /= 30
-            try:
-                engine.refresh(found.point)
-            except Unsolvable:
-                found.linear = None
-                break
-        if found.linear is None:
-            engine.caution = 1.0
-            engine.start(found.point, engine.horizon, engine.size)
-            found.linear = engine.linearise(found.point)
-        found.converged = False
-        found.message = (
-            f"the error of the solution, {found.error:.1e}, is not negligible beside the "
-            "residuals, so the optimum may not be the ODE's. If the motion is chaotic, cut the "
-            "record into shorter runs"
+def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
+    """Fit the whole record at once, or over a growing horizon. If that does poorly, try both."""
+    cost = direct_cost(problem, Care(precision().levels[0]))
+    here = cost.at(point)
+
+    def at_once() -> Reached:
+        return settle(problem, cost, here, precision().aim, options.max_steps, options)
+
+    def growing() -> Reached:
+        return _grow(problem, cost, here, options)
+
+    if np.isinf(here.cost):
+        return growing()
+    ways = (growing, at_once) if horizon.oscillates(here.solved.values) else (at_once, growing)
+    first = ways[0]()
+    if is_optimum(first) and cost.size(first.here) <= horizon.AGREEMENT:
+        return first
+    least = horizon.shortest(problem.data, problem.unknowns.count)
+    if horizon.following(problem.data, here.solved.values, -np.inf, least) == problem.data.span:
+        return first  # The two ways are the same.
+    second = ways[1]()
+    value, other = comparable([first, second])
+    return second if other < (_BETTER if is_optimum(first) else 1) * value else first
+
+
+def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> Reached:
+    data, fitted, steps = problem.data, -np.inf, options.max_steps
+    least = horizon.shortest(data, problem.unknowns.count)
+    for _ in range(_PARTS):
+        reach = horizon.following(data, here.solved.values, fitted, least)
+        if reach == data.span and np.isfinite(here.cost):
+            return settle(problem, whole, here, precision().aim, steps, options)
+        if reach <= max(fitted, 0):
+            break
+        part, allowed = direct_cost(problem, Care(whole.care.level, reach)), min(steps, _PART_STEPS)
+        reached = settle(
+            problem, part, part.of(here.point, here.solved), _PART_SHARE, allowed, options
         )
+        fitted, steps = reach, steps - allowed + reached.steps
+        here = whole.at(reached.here.point)
+    failed = dataclasses.replace(whole, care=whole.care._replace(horizon=fitted))
+    return Reached(failed, here, None, steps, ())
 
-    def _set_noise(self) -> bool:
-        """Estimate the noise for a robust loss, from the median residual. True if it has moved."""
-        engine, data = self.engine, self.problem.data
-        if self.problem.loss.name is None or data.has_sigma:
-            return False
-        sizes = np.where(engine.weights > 0, abs(engine.raw(self.found.point)), np.nan)
-        # The fit can bring one residual to zero for each unknown. Take the median of the others.
-        middle = (1 + min(self.problem.unknowns / engine.count, 1)) / 2
-        channels = [column[~np.isnan(column)] for column in sizes.reshape(-1, sizes.shape[2]).T]
-        noise = 1.4826 * np.array([np.quantile(c, middle) if c.size else 0 for c in channels])
-        noise = np.maximum(noise, 10 * engine.precision * data.spread)
-        if (abs(np.log(noise / engine.noise)) < 0.02).all():
-            return False
-        engine.noise = noise
-        return True
 
-    def _is_within(self, linear: Linearised, share: float) -> bool:
-        """Whether less than this share of the cost is left to gain, or only the solver's error."""
-        engine = self.engine
-        floor = (0.03 * engine.precision) ** 2 * engine.total
-        return linear.gain <= max(share * (linear.cost + engine.rest), floor)
+def comparable(ends: list[Reached]) -> list[float]:
+    """Their costs. A robust loss takes the least noise that any of them estimated."""
+    solved = [end for end in ends if end.outcome is not None]
+    if not solved or solved[0].cost.loss.name is None:
+        return [end.value for end in ends]
+    loss, noise = solved[0].cost.loss, np.min([end.cost.noise for end in solved], axis=0)
+    return [
+        np.inf
+        if end.outcome is None
+        else float((loss.shrink(end.here.residuals, noise) ** 2).sum())
+        for end in ends
+    ]
 
-    def _minimise(self, final: bool) -> None:
-        found, engine = self.found, self.engine
-        # A hundredth of a standard error is left to go when the gain is 1e-4 of one residual's.
-        enough = (
-            min(1e-6, max(1e-4 / engine.count, 1e-9))
-            if engine.precision < 1e-6
-            else 1e-3 / engine.count**0.5
+
+def gain_left(reached: Reached) -> float:
+    """What is left to gain, over what may be left at an optimum."""
+    cost, here = reached.cost, reached.here
+    if reached.outcome is None:
+        return np.inf
+    resolution = max(
+        precision().resolution, _ERROR * cost.care.level * (reached.outcome is Outcome.ARRIVED)
+    )
+    goal = Goal(precision().enough(cost.count), resolution**2 * cost.total)
+    # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
+    # trial steps have shown that, the slope close by decides.
+    view = _CLOSE_VIEW if reached.outcome is Outcome.STALLED else 1
+    left = quadratic.around(cost, here).minimum(view * goal.damping(here.cost))
+    return left.gain / goal.gain(here.cost)
+
+
+def is_optimum(reached: Reached) -> bool:
+    return reached.outcome is Outcome.ARRIVED or gain_left(reached) <= 1
+
+
+def refine(problem: Problem, reached: Reached, options: Options) -> Found:
+    """Go on at lower levels, until the solution's error is negligible beside the residuals."""
+    levels, gap = precision().levels, np.full(problem.data.values.shape, np.nan)
+    for rough, level in zip(levels, levels[1:], strict=False):
+        if reached.outcome is None:
+            break
+        care = Care(level).after(reached.here.solved)._replace(patience=None)
+        cost = direct_cost(problem, care, reached.cost.noise)
+        finer = settle(
+            problem, cost, cost.at(reached.here.point), precision().aim, reached.steps, options
         )
-        goal = (
-            1e-3
-            if not final
-            else min(enough, 1e-11 * engine.count**0.5)
-            if self.by_default and engine.precision < 1e-6
-            else enough / 10
+        if finer.outcome is None:
+            break
+        reached = continued(reached, finer)
+        values = problem.unknowns.values(reached.here.point)
+        care = care._replace(level=rough, spoil=True, stiff=reached.here.solved.stiff)
+        gap = (
+            sensitivities.integrate(problem.runs, values, care).values - reached.here.solved.values
         )
-        self._set_noise()
+        if relative_error(problem, gap) <= CHECK * cost.size(reached.here):
+            break
+    return judge(problem, reached, "direct", reached.here.solved.values, gap, options)
 
-        def settle(point: Point) -> bool:
-            stale = engine.refresh(point)
-            found.point, found.linear = point, engine.linearise(point)
-            share = engine.horizon / (self.problem.span or 1)
-            self.effort.spend(0, f"{share:.0%} of the record, cost {found.cost:.6g}")
-            if final:
-                found.history.append(found.cost)
-            return stale
 
-        def visit(point: Point) -> Linearised | None:
-            self.steps -= 1
-            before = found.point
-            try:
-                stale = settle(point)
-            except Unsolvable:
-                engine.start(before, engine.horizon, engine.size)
-                settle(before)
-                return None
-            assert found.linear is not None
-            done = self.steps <= 0 or self.steps <= stop - 15 or self._is_within(found.linear, goal)
-            return None if done or stale else found.linear
+def continued(before: Reached, after: Reached) -> Reached:
+    """`after`, with the history of both."""
+    return after._replace(history=before.history[:-1] + after.history)
 
-        stop = self.steps if not final else -np.inf
-        settle(found.point)
-        reach = 3.0
-        while self.steps > max(0, stop - 15) and reach > 1e-5:
-            assert found.linear is not None
-            if self._set_noise():
-                settle(found.point)
-            if self._is_within(found.linear, goal):
-                break
-            cost, point = found.cost, found.point
-            self.round(engine, found.linear, reach, visit)
-            if found.point is point or 0 <= cost - found.cost < 1e-13 * cost:
-                if self._is_within(found.linear, enough):
-                    break
-                reach /= 30
-        assert found.linear is not None
-        found.converged = self._is_within(found.linear, enough)
-        left = f"{found.linear.gain / (found.cost or 1):.1e} of the cost still to gain"
-        if found.converged:
-            found.message = "converged"
-        elif self.steps <= 0:
-            found.message = f"it reached max_steps with {left}. Raise it, or start from this result"
-        else:
-            found.message = f"the optimiser made no more progress, with {left}. Try " + (
-                "another guess, or bounds"
-                if self.by_default
-                else "another learning rate, or the default optimiser"
-            )
+
+def relative_error(problem: Problem, gap: np.ndarray) -> float:
+    """The root mean square of a gap between two solutions, over the spread of the data."""
+    weights = problem.data.weights
+    weighted = np.where(weights > 0, gap * weights, 0)
+    return float(np.sqrt(np.vdot(weighted, weighted) / problem.data.total(weights)))
+
+
+def is_accurate(problem: Problem, gap: np.ndarray, size: float) -> bool:
+    """Whether a solution that errs by `gap` will do, beside residuals of this size."""
+    return relative_error(problem, gap) <= max(CHECK * size, precision().exact)
+
+
+def judge(
+    checked: Problem,
+    reached: Reached,
+    method: str,
+    values: np.ndarray,
+    gap: np.ndarray,
+    options: Options,
+) -> Found:
+    """The verdict, from the `gap` to a second solution of the runs that were `checked`."""
+    if reached.outcome is None:
+        fitted = reached.cost.care.horizon
+        where = (
+            f"beyond a time of {fitted:.6g} into the record"
+            if 0 < fitted < np.inf
+            else "at the guess"
+        )
+        message = (
+            f"the model blows up, or cannot be solved, {where}. Try another guess, or bounds that "
+            "keep the model stable"
+        )
+        return Found(reached, method, np.full_like(values, np.nan), np.nan, False, message)
+    error = float(abs(np.where(checked.data.weights > 0, gap, 0)).max())
+    optimal = is_optimum(reached)
+    accurate = is_accurate(checked, gap, reached.cost.size(reached.here))
+    if not optimal and reached.outcome is Outcome.EXHAUSTED:
+        message = "it reached max_steps with more to gain. Raise it, or start from this result"
+    elif not accurate:
+        message = (
+            f"the error of the solution, {error:.1e}, is not negligible beside the residuals, so "
+            "the optimum may not be the ODE's. If the motion is chaotic, cut the record into "
+            "shorter runs"
+        )
+    elif not optimal:
+        message = "the optimiser made no more progress, though the cost still has a slope. Try " + (
+            "another guess, or bounds that keep the model smooth and stable"
+            if options.advance is descent.gauss_newton
+            else "another learning rate, or the default optimiser"
+        )
+    else:
+        message = "converged"
+    return Found(reached, method, values, error, optimal and accurate, message)

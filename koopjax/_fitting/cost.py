@@ -1,0 +1,112 @@
+"""The cost that a search lowers, with its gradient and its Gauss-Newton Hessian."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._checks import working_dtype
+from koopjax._fitting import sensitivities
+from koopjax._fitting.losses import Loss
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.sensitivities import Care, Solved
+from koopjax._fitting.unknowns import Unknowns
+
+Solver = Callable[[np.ndarray, Care], Solved]
+"""The model's values and slopes, at the unknowns in the user's units."""
+
+
+class Evaluation(NamedTuple):
+    point: np.ndarray  # (R, D)
+    solved: Solved
+    residuals: np.ndarray  # (N, T, k) Model minus data, weighted, before any robust loss.
+    jacobian: np.ndarray  # (N, T, k, D) Their slopes in the point.
+    cost: float  # Infinite where the model fails.
+    gradient: np.ndarray  # (R, D) Of half the cost. A shared column is summed over the rows.
+    hessian: np.ndarray  # (R, D, D) Likewise.
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Its rows are the runs, or the fewer rows that they were condensed to."""
+
+    solver: Solver
+    care: Care
+    unknowns: Unknowns
+    targets: np.ndarray  # (N, T, k) Only as many times as lie within the horizon.
+    weights: np.ndarray  # (N or 1, T, k)
+    count: int  # Of the measured values.
+    total: float  # The cost of residuals as large as the spread of the data.
+    loss: Loss
+    noise: np.ndarray  # (k,) The weighted residuals' standard deviation, for a robust loss.
+    rest: float = 0.0  # The part of the cost that condensing sets aside.
+
+    def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
+        """A trial point that needs far more steps than the point `near` it is given up."""
+        care = self.care if near is None else self.care.after(near.solved)
+        values = self.unknowns.values(point)
+        solved = self.solver(values, care)
+        found = self.of(point, solved)
+        if np.isfinite(found.cost) or not np.isfinite(found.residuals).all():
+            return found
+        return self.of(point, self._differenced(values, solved, care.after(solved)))
+
+    def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
+        """From a solution at `point`."""
+        times, (runs, size) = self.targets.shape[1], point.shape
+        residuals = (solved.values[:, :times] - self.targets) * self.weights
+        jacobian = solved.slopes[:, :times] * self.weights[..., None]
+        if self._missing is not None:  # The model need not be finite where nothing was measured.
+            residuals[self._missing] = jacobian[self._missing] = 0
+        if self.unknowns.logs.any():
+            jacobian *= np.where(self.unknowns.logs, np.exp(point), 1)[:, None, None]
+        r, slopes = residuals, jacobian
+        if self.loss.name is not None:
+            r = self.loss.shrink(residuals, self.noise)
+            slopes = jacobian * self.loss.slope(residuals, self.noise)[..., None]
+        r, slopes = r.reshape(runs, 1, -1), slopes.reshape(runs, -1, size)
+        cost, hessian = float(np.vdot(r, r)) + self.rest, slopes.swapaxes(1, 2) @ slopes
+        cost = cost if np.isfinite(cost + hessian.sum()) else np.inf
+        return Evaluation(point, solved, residuals, jacobian, cost, (r @ slopes)[:, 0], hessian)
+
+    @functools.cached_property
+    def _missing(self) -> np.ndarray | None:
+        missing = self.weights == 0
+        return np.broadcast_to(missing, self.targets.shape) if missing.any() else None
+
+    def _differenced(self, values: np.ndarray, solved: Solved, care: Care) -> Solved:
+        """With differences for the slopes that are not finite, as after a square root of zero."""
+        share = max(care.level, float(np.finfo(working_dtype()).eps)) ** 0.5
+        slopes = solved.slopes.copy()
+        for column in np.flatnonzero(~np.isfinite(slopes).all((0, 1, 2))):
+            moved, upper = values.copy(), self.unknowns.limits[1, :, column]
+            step = share * np.where(values[:, column] != 0, abs(values[:, column]), 1)
+            step = np.where(values[:, column] + step > upper, -step, step)
+            moved[:, column] += step
+            change = self.solver(moved, care).values - solved.values
+            slopes[..., column] = change / step[:, None, None]
+        return solved._replace(slopes=slopes)
+
+    def size(self, here: Evaluation) -> float:
+        """The root mean square of the residuals, over the spread of the data."""
+        return float(np.sqrt(here.cost / self.total))
+
+
+def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -> Cost:
+    """That of the data within `care.horizon`, through the integrator."""
+    data, within = problem.data, problem.data.times <= care.horizon
+    times = int(within.sum(1).max())
+    weights = (data.weights * within[..., None])[:, :times]
+    return Cost(
+        functools.partial(sensitivities.integrate, problem.runs),
+        care,
+        problem.unknowns,
+        data.values[:, :times],
+        weights,
+        int(np.count_nonzero(weights)) * (len(data.values) // len(weights)),
+        data.total(weights),
+        problem.loss,
+        np.ones(data.values.shape[2]) if noise is None else noise,
+    )

@@ -1,0 +1,168 @@
+"""The profile likelihood: the least cost at each value of one parameter, with the rest refitted.
+
+See Raue et al., "Structural and practical identifiability analysis of partially observed dynamical
+models by exploiting the profile likelihood", Bioinformatics 25 (2009).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from koopjax._fitting import descent, search, uncertainty
+from koopjax._fitting.cost import Cost, Evaluation, direct_cost
+from koopjax._fitting.precision import precision
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.quadratic import sizes_at
+from koopjax._fitting.sensitivities import Care
+
+_RISE = 0.25  # The step aimed at in the signed root of the cost, as a share of the threshold's.
+_LONGEST = 0.5  # Of the parameter's size: the longest first step.
+_GROWTH = 2.0  # The most by which a step grows.
+_FAR = 1e8  # A side that is flat over this factor of the parameter's size is open.
+_POINTS = 60  # On one side.
+_END = 1e-4  # The error of an end, in the signed root of the cost, as a share of the threshold's.
+_GAIN = 1e-5  # Of the threshold's rise: what a refit may leave to gain.
+_STEPS = 100  # Of one refit.
+_FAILURES = 12  # Halvings of a step towards values at which the model fails.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """What `FitResult.profile` returns.
+
+    Attributes:
+        name, level, estimate: The parameter, the interval's confidence, and the fitted value.
+        lower, upper: The interval. An end is infinite if the data do not bound that side, within
+            the parameter's own bounds. It is NaN if the model fails before the data decide.
+        values: The values that were tried, ascending.
+        sse: The least sum of squares at each, or the least robust loss.
+        threshold: The `sse` at the ends of the interval.
+        log: Whether the parameter was searched in logarithms.
+    """
+
+    name: str
+    level: float
+    estimate: float
+    lower: float
+    upper: float
+    values: np.ndarray
+    sse: np.ndarray
+    threshold: float
+    log: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name} = {self.estimate:.6g}, with the {100 * self.level:g}% profile interval "
+            f"[{self.lower:.6g}, {self.upper:.6g}]"
+        )
+
+
+class _Node(NamedTuple):
+    at: float  # The parameter, as a point holds it.
+    height: float  # The root of the rise in cost, over that of the threshold's.
+    found: Evaluation
+
+
+def profile(
+    problem: Problem,
+    reached: search.Reached,
+    name: str,
+    where: tuple[Any, int],
+    error: float,
+    level: float,
+    show: Callable[[str], None],
+) -> Profile:
+    """That of the unknown at the index `where` of a point, whose standard error is `error`."""
+    unknowns, column = problem.unknowns, where[1]
+    rise, log = _rise(problem, reached, level), bool(unknowns.logs[column])
+    care = Care(precision().levels[1]).after(reached.here.solved)._replace(patience=None, size=None)
+    cost = direct_cost(problem, care, reached.cost.noise)
+    best = cost.at(reached.here.point)
+    options = search.Options(descent.gauss_newton, _STEPS, show)
+    share = max(_GAIN * rise / (best.cost + rise), precision().aim)
+
+    def natural(at: Any) -> Any:
+        return np.exp(at) if log else at
+
+    def refit(at: float, near: _Node, other: _Node) -> _Node:
+        held = dataclasses.replace(cost, unknowns=unknowns.held(where, natural(at)))
+        slope = (near.found.point - other.found.point) / ((near.at - other.at) or 1)
+        guesses = near.found.point + slope * (at - near.at), near.found.point
+        tried = (held.at(np.clip(each, *held.unknowns.bounds), near.found) for each in guesses)
+        end = search.descend(held, min(tried, key=lambda each: each.cost), share, _STEPS, options)
+        return _Node(at, np.sqrt(max(end.value - best.cost, 0) / rise), end.here)
+
+    centre = _Node(float(best.point[where].flat[0]), 0.0, best)
+    size = float(sizes_at(cost, best)[where].flat[0])
+    expected = error / (natural(centre.at) if log else 1) * scipy.special.ndtri((1 + level) / 2)
+    first = float(np.fmin(_RISE * expected, _LONGEST * size)) or _LONGEST * size
+    far = np.log(_FAR) if log else _FAR * size
+    ends, nodes = [], [centre]
+    for sign, bound in zip((-1, 1), unknowns.bounds[:, 0, column], strict=True):
+        limit = sign * min(sign * bound, sign * centre.at + far)
+        end, side = _walk(refit, centre, sign * first, limit)
+        ends.append(float(end if np.isinf(end) else natural(end)))
+        nodes += side
+    nodes = sorted((node for node in nodes if np.isfinite(node.height)), key=lambda node: node.at)
+    values, costs = np.array([(node.at, node.found.cost) for node in nodes]).T
+    estimate, threshold = float(natural(centre.at)), best.cost + rise
+    return Profile(name, level, estimate, ends[0], ends[1], natural(values), costs, threshold, log)
+
+
+def _rise(problem: Problem, reached: search.Reached, level: float) -> float:
+    """The rise in cost that the data reject: by chi-squared for known noise, and otherwise by F."""
+    cost: Cost = reached.cost
+    variance, curvature = uncertainty.variance(cost, reached.here, problem.data.has_sigma)
+    quantile = scipy.special.ndtri((1 + level) / 2)
+    if not problem.data.has_sigma:
+        spare = uncertainty.degrees_of_freedom(cost, reached.here)
+        if spare < 1:
+            raise ValueError(
+                "there are as many unknowns as values, so the noise cannot be estimated, and there "
+                "is no interval. Pass sigma, or add data."
+            )
+        quantile = scipy.special.stdtrit(spare, (1 + level) / 2)
+    return float(max(quantile**2 * variance * curvature, precision().exact ** 2 * cost.total))
+
+
+def _walk(
+    refit: Callable[[float, _Node, _Node], _Node], centre: _Node, step: float, limit: float
+) -> tuple[float, list[_Node]]:
+    """One end of the interval, and the nodes on that side."""
+    sign, nodes, failures = np.sign(step), [centre], 0
+    while nodes[-1].at != limit:
+        last = nodes[-1]
+        if failures > _FAILURES or len(nodes) > _POINTS:
+            return np.nan, nodes[1:]
+        node = refit(sign * min(sign * (last.at + step), sign * limit), last, nodes[-2:][0])
+        # After a long step the refit may have lost the valley, so a leap is not believed at once.
+        if node.height > max(1, last.height + 3 * _RISE) and (
+            failures < 3 or np.isinf(node.height)
+        ):
+            step, failures = (node.at - last.at) / 2, failures + 1
+        elif node.height >= 1:
+            end, between = _crossing(refit, last, node)
+            return end, [*nodes[1:], node, *between]
+        else:
+            nodes.append(node)
+            step *= np.clip(_RISE / max(node.height - last.height, _END), 1 / _GROWTH, _GROWTH)
+            failures = 0
+    return sign * np.inf, nodes[1:]
+
+
+def _crossing(
+    refit: Callable[[float, _Node, _Node], _Node], inside: _Node, outside: _Node
+) -> tuple[float, list[_Node]]:
+    """Where the height is one. It is close to linear, so false position soon finds that."""
+    nodes = []
+    for _ in range(_FAILURES):
+        share = (1 - inside.height) / (outside.height - inside.height) or 0.5
+        at = inside.at + share * (outside.at - inside.at)
+        if min(1 - inside.height, outside.height - 1) < _END:
+            break
+        nodes.append(node := refit(at, inside, inside if np.isinf(outside.height) else outside))
+        inside, outside = (node, outside) if node.height < 1 else (inside, node)
+    return at, nodes

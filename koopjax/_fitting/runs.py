@@ -1,0 +1,101 @@
+"""The model of an experiment as one pytree: from the unknowns to a job for the integrator."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._compiling import Options, compiled, remembered
+from koopjax._ode import batch
+from koopjax._ode.job import Control, Job, shared
+from koopjax._problem.capture import Captured
+from koopjax._problem.schedule import Schedule
+from koopjax._problem.system import System
+
+
+class Places(NamedTuple):
+    """Where the columns of a point belong, in their order."""
+
+    shared: tuple[int, ...]  # Among the entries of the parameters.
+    own: tuple[int, ...]  # In a run's own parameters.
+    state: tuple[int, ...]  # In its initial state.
+
+
+class Setting(NamedTuple):
+    """What the unknowns decide."""
+
+    numbers: dict[int, Any]  # Those of the system's arrays that hold a shared unknown.
+    own: Any  # (N or 1, v)
+    x0: Any  # (N, m)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    system: System
+    initial: Captured | None  # The initial state from the parameters, called like the observer.
+    schedule: Schedule  # With a first axis of N or 1.
+    own: Any  # (N or 1, v) The parameters that differ between runs, known or not.
+    x0: Any  # (N, m)
+    derived: Any  # (N or 1, m) Which entries of the initial state come from `initial`.
+    places: Places = dataclasses.field(metadata={"static": True})
+
+    def of_runs(self, runs: np.ndarray) -> "Runs":
+        arrays = batch.select((self.schedule, self.own, self.x0, self.derived), runs)
+        return Runs(self.system, self.initial, *arrays, self.places)  # type: ignore[call-arg]
+
+    def setting(self, values: Array) -> Setting:
+        """At the unknowns `values`, `(R, D)` in the user's units."""
+        p, own, x0 = len(self.places.shared), self.own, self.x0
+        numbers, first, entries = {}, 0, np.array(self.places.shared, int)
+        for i, leaf in enumerate(self.system.numbers):
+            (columns,) = np.nonzero((entries >= first) & (entries < first + math.prod(leaf.shape)))
+            if len(columns):
+                flat = _replaced(jnp.ravel(leaf), entries[columns] - first, values[0], columns[0])
+                numbers[i] = flat.reshape(leaf.shape)
+            first += math.prod(leaf.shape)
+        own = _replaced(own, np.array(self.places.own), values, p)
+        x0 = _replaced(x0, np.array(self.places.state), values, p + len(self.places.own))
+        return Setting(numbers, own, self.initial_states(self.system_at(numbers), own, x0))
+
+    def system_at(self, numbers: dict[int, Any]) -> System:
+        whole = tuple(numbers.get(i, leaf) for i, leaf in enumerate(self.system.numbers))
+        return dataclasses.replace(self.system, numbers=whole)
+
+    def initial_states(self, system: System, own: Array, x0: Array) -> Array:
+        """`x0`, but with the entries that follow the parameters."""
+        if (initial := self.initial) is None:
+            return x0
+        states = jax.vmap(lambda own: initial(jnp.zeros((), own.dtype), own, system.numbers))(own)
+        return jnp.where(self.derived, states, x0)
+
+    def job(self, setting: Setting, control: Control) -> Job:
+        system = shared(self.system_at(setting.numbers))
+        return Job(system, self.schedule, setting.x0, setting.own, control)
+
+
+def _replaced(array: Any, places: np.ndarray, values: Array, first: int) -> Any:
+    """`array`, with the columns of `values` from `first` on at these places of its last axis."""
+    if not len(places):
+        return array
+    new = values[..., first : first + len(places)]
+    if len(places) == array.shape[-1] and (np.diff(places) > 0).all():
+        return new
+    return jnp.broadcast_to(array, (*new.shape[:-1], array.shape[-1])).at[..., places].set(new)
+
+
+def program(function: Callable[..., Any], options: Options, *example: Any) -> Callable[..., Any]:
+    """`function`, compiled for arguments like the `example`, in a cache of bounded size."""
+    leaves, structure = jax.tree.flatten(example)
+    return _program(function, options, structure, tuple(map(np.shape, leaves)))
+
+
+@remembered
+def _program(function: Callable[..., Any], options: Options, *_: Any) -> Callable[..., Any]:
+    # JAX keeps compiled code for as long as the function lives, so each entry has one of its own.
+    return compiled(lambda *arguments: function(*arguments), options)
