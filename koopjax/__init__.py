@@ -4,6 +4,7 @@ from koopjax import plot, systems
 
 from koopjax._fitting.fit import fit
 from koopjax._fitting.objective import Objective, objective
+from koopjax._fitting.profile import Profile
 from koopjax._fitting.result import FitResult
 from koopjax._galerkin.assembly import Model, assemble, koopman_matrix, observable_matrix
 from koopjax._galerkin.basis import Basis
@@ -31,6 +32,7 @@ __all__ = [
     "Moments",
     "Objective",
     "PolynomialField",
+    "Profile",
     "Sensitivity",
     "Signal",
     "Solution",

@@ -24,6 +24,8 @@ class Evaluation(NamedTuple):
     residuals: np.ndarray  # (N, T, k) Model minus data, weighted, before any robust loss.
     jacobian: np.ndarray  # (N, T, k, D) Their slopes in the point.
     cost: float  # Infinite where the model fails.
+    terms: np.ndarray  # (R, 1, S) Those whose squares make the cost...
+    slopes: np.ndarray  # (R, S, D) ...and their slopes.
     gradient: np.ndarray  # (R, D) Of half the cost. A shared column is summed over the rows.
     hessian: np.ndarray  # (R, D, D) Likewise.
 
@@ -69,7 +71,8 @@ class Cost:
         r, slopes = r.reshape(runs, 1, -1), slopes.reshape(runs, -1, size)
         cost, hessian = float(np.vdot(r, r)) + self.rest, slopes.swapaxes(1, 2) @ slopes
         cost = cost if np.isfinite(cost + hessian.sum()) else np.inf
-        return Evaluation(point, solved, residuals, jacobian, cost, (r @ slopes)[:, 0], hessian)
+        gradient = (r @ slopes)[:, 0]
+        return Evaluation(point, solved, residuals, jacobian, cost, r, slopes, gradient, hessian)
 
     @functools.cached_property
     def _missing(self) -> np.ndarray | None:

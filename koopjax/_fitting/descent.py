@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._fitting import quadratic
+from koopjax._fitting import curvature, quadratic
 from koopjax._fitting.cost import Cost, Evaluation
 from koopjax._fitting.quadratic import Quadratic, Step
 
@@ -24,6 +24,8 @@ _SHORTEST = 1e-13  # A step that changes nothing but the last digits.
 _FIT = 0.7  # A damped step that is at least this share of the radius is long enough.
 _DAMPINGS = 40  # That are tried for one radius. Two or three find it as a rule.
 _VIEW = 3.0  # The gain that is left is looked for within about so many sizes of each unknown.
+_LARGE=0.8
+_SOUND=0.1
 _HOPELESS = 1e4  # A trial point that multiplies the cost by this is no place to go on from.
 
 
@@ -53,6 +55,7 @@ class State(NamedTuple):
     damping: float  # Of the last step.
     steps: int  # Those that are left.
     stalled: bool
+    extra: np.ndarray  # (R, D, D) See `curvature`.
     history: tuple[float, ...]  # The cost at first, and after each step that lowered it.
 
 
@@ -63,7 +66,8 @@ Advance = Callable[[Cost, State, Step], Evaluation]
 def init(cost: Cost, here: Evaluation, goal: Goal, steps: int) -> State:
     model = quadratic.around(cost, here)
     whole = model.minimum(goal.damping(here.cost))
-    return State(here, model, whole, FIRST_RADIUS, whole.damping, steps, False, (here.cost,))
+    extra = np.zeros_like(here.hessian)
+    return State(here, model, whole, FIRST_RADIUS, whole.damping, steps, False, extra, (here.cost,))
 
 
 def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
@@ -81,10 +85,26 @@ def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
     rough = 2 * np.sqrt(goal.floor * state.here.cost)
     futile = proposal.gain <= (rough if ratio <= 0 else 0) + goal.gain(state.here.cost)
     stalled = (futile and ratio < _GOOD) or radius < _SHORTEST
-    if trial.cost < state.here.cost:
-        history = (*state.history, trial.cost)
-        state = init(cost, trial, goal, state.steps - 1)._replace(history=history)
-    return state._replace(radius=radius, damping=proposal.damping, stalled=stalled)
+    state = state._replace(radius=radius, damping=proposal.damping, stalled=stalled)
+    return _informed(cost, state, goal, trial) if trial.cost < _HOPELESS * state.here.cost else state
+
+
+def _informed(cost: Cost, state: State, goal: Goal, trial: Evaluation) -> State:
+    """At the better of the two points, with the model that would have foretold the trial best."""
+    before, moved = state.here, trial.cost < state.here.cost
+    here, there = (trial, before) if moved else (before, trial)
+    change = (trial.point - before.point)[..., None]
+    plain = float(np.vdot(2 * before.gradient[..., None] + before.hessian @ change, change))
+    miss = trial.cost - before.cost - plain
+    extra = curvature.updated(state.extra, here, there, state.model.sizes)
+    helps = here.cost > _LARGE * before.cost and abs(miss) > _SOUND * abs(plain)
+    helps |= here.cost > _LARGE * before.cost and abs(miss - np.vdot(state.extra @ change, change)) < abs(miss)
+    model = quadratic.around(cost, here, extra if helps else None)
+    whole = model.minimum(goal.damping(here.cost))
+    history = (*state.history, here.cost) if moved else state.history
+    return state._replace(
+        here=here, model=model, whole=whole, steps=state.steps - moved, extra=extra, history=history
+    )
 
 
 def terminate(state: State, goal: Goal) -> Outcome | None:

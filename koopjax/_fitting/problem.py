@@ -16,6 +16,7 @@ from koopjax._fitting.observations import Observations
 from koopjax._fitting.parameters import Parameters
 from koopjax._fitting.runs import Places, Runs
 from koopjax._fitting.unknowns import Unknowns
+from koopjax._ode import batch
 from koopjax._problem.arguments import as_host, require_concrete
 from koopjax._problem.capture import Captured
 from koopjax._problem.inputs import Inputs
@@ -33,6 +34,12 @@ class Problem:
     loss: Loss
     parameters: Parameters
     timelines: list[Timeline]  # One for all the runs, or one for each.
+
+    @property
+    def alike_runs(self) -> Runs:
+        """The runs with the first one's schedule, for those that differ only in when they start."""
+        schedule = batch.select(self.runs.schedule, slice(1))
+        return dataclasses.replace(self.runs, schedule=schedule)
 
     def of_runs(self, runs: np.ndarray) -> "Problem":
         """Some of the runs, for a search."""

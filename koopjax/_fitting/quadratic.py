@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopjax._fitting import curvature
 from koopjax._fitting.cost import Cost, Evaluation
 
 # An unknown near zero takes as its size the change that moves the model by a share of the spread.
@@ -19,7 +20,7 @@ _APPROACH = 0.9  # So a step covers at most this share of the way there...
 _NEAR = 0.05  # ...until it is within this share of the size.
 
 _RIDGE = 1e-13  # Of each diagonal entry: more than the rounding of the normal equations.
-_EXCHANGES = 8  # Of the set of unknowns that are held on bounds. Two or three settle it as a rule.
+_PASSES = 6  # For each column, of the active set method. It needs fewer than two as a rule.
 
 
 class Step(NamedTuple):
@@ -52,27 +53,45 @@ class Quadratic(NamedTuple):
         )
 
     def minimum(self, damping: float) -> Step:
-        """With `damping |z|^2` added, by the primal-dual active set method."""
+        """With `damping |z|^2` added, by an active set method whose every pass lowers the model."""
         lower, upper = self.room
-        slope = pooled(self.gradient, self.shared)
-        low, high = (lower == 0) & ((slope > 0) | (upper == 0)), (upper == 0) & (slope < 0)
-        best = Step(np.zeros_like(slope), 0.0, 0.0, damping, low | high)
-        for _ in range(_EXCHANGES):
-            held = low | high
-            forced = np.where(low, lower, np.where(high, upper, 0))
-            wanted = forced + self._solve(self._slope(forced), held, damping)
-            change = np.minimum(np.maximum(wanted, lower), upper)
+        change, slope = np.zeros_like(lower), self.gradient
+        held = self._pressed(change, slope, damping)
+        for _ in range(_PASSES * held.shape[1]):
+            move = self._solve(slope + damping * change * self._counted, held, damping)
+            wanted = change + move
+            blocked = (wanted < lower) | (wanted > upper)
+            if not blocked.any():
+                change, slope = wanted, self._slope(wanted)
+                if not held.any() or (pressed := held & self._pressed(change, slope, damping))[held].all():
+                    break
+                held = pressed
+                continue
+            # Going as far as the first bound always gains. Meeting them all at once is quicker.
+            clipped = np.minimum(np.maximum(wanted, lower), upper)
+            shares = np.where(blocked, (clipped - change) / move, 1)
+            first = blocked & (shares == shares.min())
+            careful = np.where(first, clipped, np.clip(change + shares.min() * move, lower, upper))
+            bold = self._value(clipped, damping) < self._value(careful, damping)
+            change, held = (clipped, held | blocked) if bold else (careful, held | first)
             slope = self._slope(change)
-            gain = -float(np.vdot(self.gradient + slope, change))
-            if gain >= best.gain:
-                best = Step(change, gain, float(abs(change).max()), damping, held)
-            slope = pooled(slope, self.shared) + damping * change
-            new_low = (wanted < lower) | (low & ((slope >= 0) | (lower == upper)))
-            new_high = (wanted > upper) | (high & (slope <= 0))
-            if not ((new_low != low) | (new_high != high)).any():
-                return Step(change, max(gain, 0.0), float(abs(change).max()), damping, held)
-            low, high = new_low, new_high
-        return best
+        gain = -float(np.vdot(self.gradient + slope, change))
+        return Step(change, max(gain, 0.0), float(abs(change).max()), damping, held)
+
+    @property
+    def _counted(self) -> np.ndarray | float:
+        """One for each unknown, and zero where a shared one is repeated."""
+        rows, size = self.point.shape
+        return 1.0 if rows == 1 else (np.arange(rows)[:, None] == 0) | (np.arange(size) >= self.shared)
+
+    def _value(self, change: np.ndarray, damping: float) -> float:
+        slope = self._slope(change) + damping * change * self._counted
+        return float(np.vdot(self.gradient + slope, change))
+
+    def _pressed(self, change: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarray:
+        """The unknowns that are on a bound, and would gain by crossing it."""
+        slope = pooled(slope, self.shared) + damping * change
+        return ((change == self.room[0]) & (slope >= 0)) | ((change == self.room[1]) & (slope <= 0))
 
     def _slope(self, change: np.ndarray) -> np.ndarray:
         return self.gradient + (self.hessian @ change[..., None])[..., 0]
@@ -125,10 +144,15 @@ def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
     return np.where(unknowns.logs, 1, np.maximum(abs(here.point), natural))
 
 
-def around(cost: Cost, here: Evaluation) -> Quadratic:
+def around(cost: Cost, here: Evaluation, extra: np.ndarray | None = None) -> Quadratic:
+    """With the `extra` curvature, `(R, D, D)`, beside that of Gauss-Newton."""
     sizes, bounds = sizes_at(cost, here), cost.unknowns.bounds
     room = (bounds - here.point) / sizes
     room = np.where(abs(room) > _NEAR, _APPROACH * room, room)
-    hessian = here.hessian * sizes[:, None] * sizes[..., None]
+    scales = sizes[:, None] * sizes[..., None]
+    hessian = here.hessian * scales
+    if extra is not None:
+        free = cost.unknowns.free & (abs(room) > 0).all(0)
+        hessian = hessian + curvature.positive(extra * scales * (free[:, None] & free[..., None]))
     shared = cost.unknowns.shared
     return Quadratic(shared, here.point, bounds, sizes, here.gradient * sizes, hessian, room)

@@ -19,6 +19,7 @@ _PARTS = 80  # Horizons that are tried. Doubling needs far fewer, so the model k
 _ERROR = 3.0  # The solution's error, over the level, that a descent allows for.
 _NOISE_ROUNDS = 30  # Of estimating the noise for a robust loss, and descending...
 _NOISE_SETTLED = 0.02  # ...until the estimate changes by less than this share.
+_POOR = 0.7  # Residuals, over the spread, that leave half of the variance unexplained.
 _BETTER = 0.999  # A second approach must lower the cost by this factor, or it is the same optimum.
 _CLOSE_VIEW = 1e4  # The factor on the damping that looks a hundred times less far.
 
@@ -97,9 +98,11 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
 
     if np.isinf(here.cost):
         return growing()
-    ways = (growing, at_once) if horizon.oscillates(here.solved.values) else (at_once, growing)
+    oscillates = horizon.oscillates(here.solved.values)
+    ways = (growing, at_once) if oscillates else (at_once, growing)
     first = ways[0]()
-    if is_optimum(first) and cost.size(first.here) <= horizon.AGREEMENT:
+    oscillates = oscillates or horizon.oscillates(first.here.solved.values)
+    if is_optimum(first) and cost.size(first.here) <= (horizon.AGREEMENT if oscillates else _POOR):
         return first
     least = horizon.shortest(problem.data, problem.unknowns.count)
     if horizon.following(problem.data, here.solved.values, -np.inf, least) == problem.data.span:

@@ -1,0 +1,140 @@
+"""Costs whose values come from the Koopman matrix, or from a polynomial through integrated nodes.
+
+Each is planned at a point, and must match the integrator there on some runs, the *witnesses*.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._fitting import koopman, nodes
+from koopjax._fitting.cost import Cost, Evaluation, Solver
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.runs import Runs
+from koopjax._fitting.sensitivities import Care, Solved
+from koopjax._galerkin import contraction
+from koopjax._polynomials.indices import basis_size, highest_order
+from koopjax._solving.galerkin import motion_box
+
+Carrier = Callable[[Runs, np.ndarray, Care], Solved]
+"""What solves runs: the integrator, or the Koopman matrix."""
+
+_ORDER_PER_DIGIT = 1.6  # What a mildly nonlinear motion needs. A first try starts there.
+_CHEAP_BASIS, _LARGEST_BASIS = 200, 1000  # Functions, by default and when the user insists.
+_CHEAP_LEGS, _ALL_LEGS = (1, 4, 16), (1, 4, 16, 64, 256, 1024)
+_HIGHEST_ORDER = 24  # Of the operator. Beyond it rounding gains on truncation.
+_HIGHEST_DEGREE = 48  # Of a polynomial through nodes.
+_MOST_ENTRIES = 2**25  # Numbers held while assembling.
+_MOST_NODES = 20_000
+_SAVING = 3  # Runs for each node, below which nodes do not pay.
+_GROWTH = 1.8  # Of a basis, from one try to the next.
+
+
+class Planned(NamedTuple):
+    cost: Cost
+    here: Evaluation
+    by_run: Callable[[np.ndarray, np.ndarray | slice], np.ndarray]  # From the cost's rows.
+
+
+def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[int]:
+    """Those to try for this relative error, with at most `size` basis functions."""
+    top = min(highest_order(dimension, size), highest)
+    order = min(max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2), top)
+    while order < top:
+        yield order
+        order = max(order + 1, highest_order(dimension, int(_GROWTH * basis_size(dimension, order))))
+    if top:
+        yield top
+
+
+def operators(solved: Solved, times: np.ndarray, error: float, insist: bool) -> Iterator[Carrier]:
+    """Koopman matrices on the box around a motion, the cheapest first."""
+    box = motion_box(*solved.extremes)
+    m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
+    for order in orders(m, error, size, _HIGHEST_ORDER):
+        if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
+            for count in _ALL_LEGS if insist else _CHEAP_LEGS:
+                yield functools.partial(koopman.solve, koopman.Plan(box, order, count, times))
+
+
+def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
+    """Those of polynomials in these initial states that are worth trying."""
+    dimension = len(nodes.varying_axes(x0))
+    count = _MOST_NODES if insist else min(len(x0) / _SAVING, _MOST_NODES)
+    highest = min(int(count ** (1 / dimension)) - 1, _HIGHEST_DEGREE)
+    return list(orders(dimension, error, _LARGEST_BASIS, max(highest, 0)))
+
+
+def can_condense(problem: Problem) -> bool:
+    """Whether all the runs count alike, and start from known states."""
+    alike = len(problem.data.weights) == 1 and problem.loss.name is None
+    return alike and not problem.runs.places.state
+
+
+def _at_nodes(carry: Carrier, runs: Runs, at: nodes.Nodes, values: np.ndarray, care: Care) -> Solved:
+    """The coefficients, in the form of a solution."""
+    p, states = len(runs.places.shared), at.states.astype(runs.x0.dtype)
+    if runs.places.state:
+        values = np.hstack([np.tile(values[0, :p], (len(states), 1)), states[:, runs.places.state]])
+    if care.size is not None:
+        care = care._replace(size=care.size.max(0, keepdims=True).repeat(len(states), 0))
+    solved = carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
+    return _times(at.project, solved)
+
+
+def _times(matrix: np.ndarray, solved: Solved) -> Solved:
+    values, slopes = (np.tensordot(matrix, a, 1) for a in solved[:2])
+    return solved._replace(values=values, slopes=slopes)
+
+
+def through_nodes(
+    carry: Carrier,
+    order: int,
+    problem: Problem,
+    cost: Cost,
+    point: np.ndarray,
+    passes: Callable[[np.ndarray], bool],
+    witnesses: np.ndarray,
+) -> Planned | None:
+    """`cost` by a polynomial of this order, if its values for the witnesses pass."""
+    runs = problem.alike_runs
+    if not can_condense(problem):
+        return through(functools.partial(_interpolated, carry, order, runs), cost, point, passes, witnesses)
+    at = nodes.around(runs.x0, order)
+    coefficients = _at_nodes(carry, runs, at, cost.unknowns.values(point), cost.care)
+    if not passes(np.tensordot(at.lift(runs.x0[witnesses]), coefficients.values, 1)):
+        return None
+    condensed = nodes.condense(at.lift(runs.x0), cost.targets)
+    cost = dataclasses.replace(
+        cost,
+        solver=lambda values, care: _times(condensed.r, _at_nodes(carry, runs, at, values, care)),
+        targets=condensed.rows,
+        rest=float((condensed.rest * cost.weights[0] ** 2).sum()),
+    )
+    here = cost.of(point, _times(condensed.r, coefficients))
+    return Planned(cost, here, lambda rows, chosen: np.tensordot(condensed.q[chosen], rows, 1))
+
+
+def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, care: Care) -> Solved:
+    """Every run's values, by a polynomial on the box that the initial states now fill."""
+    x0 = runs.x0.astype(float)
+    x0[:, list(runs.places.state)] = values[:, len(runs.places.shared) :]
+    at = nodes.around(x0, order)
+    return _times(at.lift(x0), _at_nodes(carry, runs, at, values, care))
+
+
+def through(
+    solver: Solver,
+    cost: Cost,
+    point: np.ndarray,
+    passes: Callable[[np.ndarray], bool],
+    witnesses: np.ndarray,
+) -> Planned | None:
+    """`cost` by a solver of every run, if its values for the witnesses pass."""
+    cost = dataclasses.replace(cost, solver=solver)
+    here = cost.at(point)
+    return Planned(cost, here, np.ndarray.__getitem__) if passes(here.solved.values[witnesses]) else None
