@@ -21,16 +21,25 @@ _POOR, _GOOD = 0.25, 0.75  # Shares of the predicted gain at which the radius sh
 _SHRINKING, _GROWTH = 0.35, 2.0
 _LONGEST_LOG_STEP = 3.0  # E-folds. Further out lie plateaus with no slope to come back by.
 _SHORTEST = 1e-13  # A step that changes nothing but the last digits.
+_STALLS = 2  # One may be the fault of the learned curvature, which it then corrects.
 _FIT = 0.7  # A damped step that is at least this share of the radius is long enough.
 _DAMPINGS = 40  # That are tried for one radius. Two or three find it as a rule.
 _VIEW = 3.0  # The gain that is left is looked for within about so many sizes of each unknown.
-_LARGE=0.8
-_SOUND=0.1
 _HOPELESS = 1e4  # A trial point that multiplies the cost by this is no place to go on from.
+_CORRECTIONS = 4  # Of one step...
+_CONTRACTION = 0.5  # ...for as long as each leaves less than this share of the squared distance.
+_FAST = 0.8  # While steps lower the cost by this factor, Gauss-Newton needs no help.
+
+# Some valleys go on falling, by amounts that no data could tell apart, for thousands of steps.
+_CREEP_STEPS = 8  # So a descent ends once this many steps together...
+_CREEP = 1e-3  # ...have gained less than this share of one residual's square...
+FLAT = 1e-2
+"""...and less than this share is left, which is a tenth of a standard error."""
 
 
 class Outcome(enum.Enum):
     ARRIVED = enum.auto()  # Too little is left to gain.
+    FLAT = enum.auto()  # More is left, but it is insignificant and slow to get.
     STALLED = enum.auto()  # Even steps that promise next to nothing do not keep their promise.
     EXHAUSTED = enum.auto()  # There are no steps left.
 
@@ -49,25 +58,26 @@ class Goal(NamedTuple):
 
 class State(NamedTuple):
     here: Evaluation
+    extra: np.ndarray  # (R, D, D) See `curvature`.
     model: Quadratic
     whole: Step  # The step that no radius limits.
     radius: float
     damping: float  # Of the last step.
     steps: int  # Those that are left.
-    stalled: bool
-    extra: np.ndarray  # (R, D, D) See `curvature`.
+    stalls: int  # Steps in a row that promised next to nothing, and did not keep that promise.
     history: tuple[float, ...]  # The cost at first, and after each step that lowered it.
 
 
 Advance = Callable[[Cost, State, Step], Evaluation]
-"""Where an optimiser gets to, if the Gauss-Newton model proposes this step."""
+"""Where an optimiser gets to, if the model proposes this step."""
 
 
-def init(cost: Cost, here: Evaluation, goal: Goal, steps: int) -> State:
-    model = quadratic.around(cost, here)
+def init(cost: Cost, here: Evaluation, goal: Goal, steps: int, extra: np.ndarray | None) -> State:
+    """`extra` is the curvature that an earlier descent to this point learned, if there was one."""
+    model = quadratic.around(cost, here, extra)
     whole = model.minimum(goal.damping(here.cost))
-    extra = np.zeros_like(here.hessian)
-    return State(here, model, whole, FIRST_RADIUS, whole.damping, steps, False, extra, (here.cost,))
+    extra = np.zeros_like(here.hessian) if extra is None else extra
+    return State(here, extra, model, whole, FIRST_RADIUS, whole.damping, steps, 0, (here.cost,))
 
 
 def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
@@ -84,35 +94,40 @@ def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
     # The solver's error makes the cost rough, by about twice its product with the residuals.
     rough = 2 * np.sqrt(goal.floor * state.here.cost)
     futile = proposal.gain <= (rough if ratio <= 0 else 0) + goal.gain(state.here.cost)
-    stalled = (futile and ratio < _GOOD) or radius < _SHORTEST
-    state = state._replace(radius=radius, damping=proposal.damping, stalled=stalled)
-    return _informed(cost, state, goal, trial) if trial.cost < _HOPELESS * state.here.cost else state
-
-
-def _informed(cost: Cost, state: State, goal: Goal, trial: Evaluation) -> State:
-    """At the better of the two points, with the model that would have foretold the trial best."""
+    stalls = state.stalls + 1 if (futile and ratio < _GOOD) or radius < _SHORTEST else 0
+    state = state._replace(radius=radius, damping=proposal.damping, stalls=stalls)
+    if not trial.cost < _HOPELESS * state.here.cost:
+        return state
     before, moved = state.here, trial.cost < state.here.cost
     here, there = (trial, before) if moved else (before, trial)
-    change = (trial.point - before.point)[..., None]
-    plain = float(np.vdot(2 * before.gradient[..., None] + before.hessian @ change, change))
-    miss = trial.cost - before.cost - plain
     extra = curvature.updated(state.extra, here, there, state.model.sizes)
-    helps = here.cost > _LARGE * before.cost and abs(miss) > _SOUND * abs(plain)
-    helps |= here.cost > _LARGE * before.cost and abs(miss - np.vdot(state.extra @ change, change)) < abs(miss)
-    model = quadratic.around(cost, here, extra if helps else None)
-    whole = model.minimum(goal.damping(here.cost))
-    history = (*state.history, here.cost) if moved else state.history
+    model = quadratic.around(cost, here, None if here.cost < _FAST * before.cost else extra)
     return state._replace(
-        here=here, model=model, whole=whole, steps=state.steps - moved, extra=extra, history=history
+        here=here,
+        extra=extra,
+        model=model,
+        whole=model.minimum(goal.damping(here.cost)),
+        steps=state.steps - moved,
+        history=(*state.history, here.cost) if moved else state.history,
     )
 
 
-def terminate(state: State, goal: Goal) -> Outcome | None:
-    if state.whole.gain <= goal.gain(state.here.cost):
+def terminate(cost: Cost, state: State, goal: Goal) -> Outcome | None:
+    here, recent = state.here, state.history[-1 - _CREEP_STEPS :]
+    if state.whole.gain <= goal.gain(here.cost):
         return Outcome.ARRIVED
-    if state.stalled:
+    creeps = len(recent) > _CREEP_STEPS and recent[0] - here.cost < _CREEP * here.cost / cost.count
+    if creeps and is_flat(cost, here, goal):
+        return Outcome.FLAT
+    if state.stalls >= _STALLS:
         return Outcome.STALLED
     return Outcome.EXHAUSTED if state.steps <= 0 else None
+
+
+def is_flat(cost: Cost, here: Evaluation, goal: Goal) -> bool:
+    """Whether the Gauss-Newton model puts the optimum within a tenth of a standard error."""
+    left = quadratic.around(cost, here).minimum(goal.damping(here.cost))
+    return left.gain <= FLAT * here.cost / cost.count
 
 
 def within(model: Quadratic, whole: Step, radius: float, damping: float) -> Step:
@@ -137,17 +152,27 @@ def within(model: Quadratic, whole: Step, radius: float, damping: float) -> Step
 
 
 def gauss_newton(cost: Cost, state: State, proposal: Step) -> Evaluation:
-    """Take the step. If it does poorly, take a second from where it ends, and keep the better.
+    """Take the step. If it does poorly, correct it towards the residuals that it promised.
 
-    A straight step climbs the wall of a curved valley. The second comes down again further along,
-    so the steps stay long where a plain method would creep.
+    A straight step climbs the wall of a curved valley. Newton's method brings it down again, so
+    the steps stay long where a plain method would creep.
     """
     here = state.here
-    trial = cost.at(state.model.moved(proposal.change), here)
-    if here.cost - trial.cost > _POOR * proposal.gain or not trial.cost < _HOPELESS * here.cost:
-        return trial
-    model = quadratic.around(cost, trial)
-    back = within(model, model.minimum(proposal.damping), proposal.length, proposal.damping)
-    if trial.cost - back.gain > here.cost - _POOR * proposal.gain:
-        return trial
-    return min(trial, cost.at(model.moved(back.change), here), key=lambda found: found.cost)
+    best = trial = cost.at(state.model.moved(proposal.change), here)
+    promised = here.terms + (here.slopes @ (trial.point - here.point)[..., None]).swapaxes(1, 2)
+    before, enough = _HOPELESS * here.cost, here.cost - _GOOD * proposal.gain
+    for _ in range(_CORRECTIONS):
+        if best.cost < enough or np.isinf(trial.cost):
+            break
+        stray = trial.terms - promised
+        if not (distance := float(np.vdot(stray, stray))) < _CONTRACTION * before:
+            break
+        model = quadratic.around(cost, trial._replace(gradient=(stray @ trial.slopes)[:, 0]))
+        back = within(model, model.minimum(proposal.damping), proposal.length / 2, proposal.damping)
+        change = (back.change * model.sizes)[..., None]
+        gain = -float(np.vdot(2 * trial.gradient[..., None] + trial.hessian @ change, change))
+        if trial.cost - gain > min(best.cost, here.cost) - _POOR * proposal.gain:
+            break
+        trial, before = cost.at(model.moved(back.change), here), distance
+        best = min(best, trial, key=lambda found: found.cost)
+    return best

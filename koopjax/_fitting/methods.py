@@ -94,7 +94,8 @@ def _by_polynomial(
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
             break
-        reached = search.settle(problem, *planned[:2], precision().aim, reached.steps, options)
+        start = search.at(planned.cost, planned.here, reached.steps)
+        reached = search.settle(problem, start, precision().aim, options)
         if reached.outcome is None:
             break
         point, rows = reached.here.point, reached.here.solved.values

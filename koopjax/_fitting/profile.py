@@ -92,7 +92,8 @@ def profile(
         slope = (near.found.point - other.found.point) / ((near.at - other.at) or 1)
         guesses = near.found.point + slope * (at - near.at), near.found.point
         tried = (held.at(np.clip(each, *held.unknowns.bounds), near.found) for each in guesses)
-        end = search.descend(held, min(tried, key=lambda each: each.cost), share, _STEPS, options)
+        start = search.at(held, min(tried, key=lambda each: each.cost), _STEPS)
+        end = search.descend(start, share, options)
         return _Node(at, np.sqrt(max(end.value - best.cost, 0) / rise), end.here)
 
     centre = _Node(float(best.point[where].flat[0]), 0.0, best)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._fitting import descent, horizon, quadratic, sensitivities
+from koopjax._fitting import descent, horizon, quadratic
 from koopjax._fitting.cost import Cost, Evaluation, direct_cost
 from koopjax._fitting.descent import Advance, Goal, Outcome
 from koopjax._fitting.precision import CHECK, precision
@@ -38,6 +38,7 @@ class Reached(NamedTuple):
     outcome: Outcome | None  # None if the model fails beyond `cost.care.horizon`, or at once.
     steps: int  # Those that are left.
     history: tuple[float, ...]
+    extra: np.ndarray | None = None  # The curvature that it learned.
 
     @property
     def value(self) -> float:
@@ -53,35 +54,42 @@ class Found(NamedTuple):
     message: str
 
 
-def descend(cost: Cost, here: Evaluation, share: float, steps: int, options: Options) -> Reached:
+def at(cost: Cost, here: Evaluation, steps: int) -> Reached:
+    """A point to descend from."""
+    return Reached(cost, here, None, steps, ())
+
+
+def descend(start: Reached, share: float, options: Options) -> Reached:
     """Until less than this share of the cost is left to gain."""
-    if np.isinf(here.cost):
-        return Reached(cost, here, None, steps, ())
+    cost = start.cost
+    if np.isinf(start.here.cost):
+        return start._replace(outcome=None)
     goal = Goal(share, (_ERROR * cost.care.level) ** 2 * cost.total)
-    state = descent.init(cost, here, goal, steps)
-    while (outcome := descent.terminate(state, goal)) is None:
+    state = descent.init(cost, start.here, goal, start.steps, start.extra)
+    while (outcome := descent.terminate(cost, state, goal)) is None:
+        if start.outcome is Outcome.FLAT and descent.is_flat(cost, state.here, goal):
+            outcome = Outcome.FLAT  # An earlier descent has shown that this valley is slow.
+            break
         state = descent.step(cost, state, goal, options.advance)
         options.show(f"cost {state.here.cost:.6g} from {cost.count:,} values")
-    return Reached(cost, state.here, outcome, state.steps, state.history)
+    history = start.history[:-1] + state.history
+    return Reached(cost, state.here, outcome, state.steps, history, state.extra)
 
 
-def settle(
-    problem: Problem, cost: Cost, here: Evaluation, share: float, steps: int, options: Options
-) -> Reached:
+def settle(problem: Problem, start: Reached, share: float, options: Options) -> Reached:
     """`descend`, with the noise estimated along the way if a robust loss needs it."""
-    if cost.loss.name is None or problem.data.has_sigma or np.isinf(here.cost):
-        return descend(cost, here, share, steps, options)
-    present, reached = np.broadcast_to(cost.weights > 0, cost.targets.shape), None
+    if start.cost.loss.name is None or problem.data.has_sigma or np.isinf(start.here.cost):
+        return descend(start, share, options)
+    present, reached = np.broadcast_to(start.cost.weights > 0, start.cost.targets.shape), start
     for _ in range(_NOISE_ROUNDS):
+        cost, here = reached.cost, reached.here
         noise = cost.loss.noise(here.residuals, present, cost.unknowns.count)
         noise = np.maximum(noise, precision().exact * problem.data.spread)
-        if reached is not None and (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
-            break
-        if not (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
-            cost = dataclasses.replace(cost, noise=noise)
-        reached = descend(cost, cost.of(here.point, here.solved), share, steps, options)
-        here, steps = reached.here, reached.steps
-    assert reached is not None
+        if (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
+            return descend(reached, share, options) if reached is start else reached
+        cost = dataclasses.replace(cost, noise=noise)
+        rescaled = reached._replace(cost=cost, here=cost.of(here.point, here.solved))
+        reached = descend(rescaled, share, options)
     return reached
 
 
@@ -91,7 +99,7 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
     here = cost.at(point)
 
     def at_once() -> Reached:
-        return settle(problem, cost, here, precision().aim, options.max_steps, options)
+        return settle(problem, at(cost, here, options.max_steps), precision().aim, options)
 
     def growing() -> Reached:
         return _grow(problem, cost, here, options)
@@ -102,7 +110,8 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
     ways = (growing, at_once) if oscillates else (at_once, growing)
     first = ways[0]()
     oscillates = oscillates or horizon.oscillates(first.here.solved.values)
-    if is_optimum(first) and cost.size(first.here) <= (horizon.AGREEMENT if oscillates else _POOR):
+    ended = first.outcome not in (None, Outcome.EXHAUSTED)
+    if ended and cost.size(first.here) <= (horizon.AGREEMENT if oscillates else _POOR):
         return first
     least = horizon.shortest(problem.data, problem.unknowns.count)
     if horizon.following(problem.data, here.solved.values, -np.inf, least) == problem.data.span:
@@ -118,13 +127,12 @@ def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> 
     for _ in range(_PARTS):
         reach = horizon.following(data, here.solved.values, fitted, least)
         if reach == data.span and np.isfinite(here.cost):
-            return settle(problem, whole, here, precision().aim, steps, options)
+            return settle(problem, at(whole, here, steps), precision().aim, options)
         if reach <= max(fitted, 0):
             break
         part, allowed = direct_cost(problem, Care(whole.care.level, reach)), min(steps, _PART_STEPS)
-        reached = settle(
-            problem, part, part.of(here.point, here.solved), _PART_SHARE, allowed, options
-        )
+        start = at(part, part.of(here.point, here.solved), allowed)
+        reached = settle(problem, start, _PART_SHARE, options)
         fitted, steps = reach, steps - allowed + reached.steps
         here = whole.at(reached.here.point)
     failed = dataclasses.replace(whole, care=whole.care._replace(horizon=fitted))
@@ -145,53 +153,36 @@ def comparable(ends: list[Reached]) -> list[float]:
     ]
 
 
-def gain_left(reached: Reached) -> float:
-    """What is left to gain, over what may be left at an optimum."""
+def is_optimum(reached: Reached) -> bool:
     cost, here = reached.cost, reached.here
-    if reached.outcome is None:
-        return np.inf
-    resolution = max(
-        precision().resolution, _ERROR * cost.care.level * (reached.outcome is Outcome.ARRIVED)
-    )
+    if reached.outcome in (None, Outcome.FLAT):
+        return reached.outcome is Outcome.FLAT
+    resolution = max(precision().resolution, _ERROR * cost.care.level)
     goal = Goal(precision().enough(cost.count), resolution**2 * cost.total)
     # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
     # trial steps have shown that, the slope close by decides.
-    view = _CLOSE_VIEW if reached.outcome is Outcome.STALLED else 1
+    view = 1 if reached.outcome is Outcome.EXHAUSTED else _CLOSE_VIEW
     left = quadratic.around(cost, here).minimum(view * goal.damping(here.cost))
-    return left.gain / goal.gain(here.cost)
-
-
-def is_optimum(reached: Reached) -> bool:
-    return reached.outcome is Outcome.ARRIVED or gain_left(reached) <= 1
+    return left.gain <= goal.gain(here.cost)
 
 
 def refine(problem: Problem, reached: Reached, options: Options) -> Found:
     """Go on at lower levels, until the solution's error is negligible beside the residuals."""
-    levels, gap = precision().levels, np.full(problem.data.values.shape, np.nan)
-    for rough, level in zip(levels, levels[1:], strict=False):
-        if reached.outcome is None:
+    gap = np.full(problem.data.values.shape, np.nan)
+    for level in precision().levels[1:] if reached.outcome else ():
+        rough, before = reached.cost, reached.here
+        care = Care(level).after(before.solved)._replace(patience=None)
+        cost = direct_cost(problem, care, rough.noise)
+        start = reached._replace(cost=cost, here=cost.at(before.point))
+        if np.isinf(start.here.cost):
             break
-        care = Care(level).after(reached.here.solved)._replace(patience=None)
-        cost = direct_cost(problem, care, reached.cost.noise)
-        finer = settle(
-            problem, cost, cost.at(reached.here.point), precision().aim, reached.steps, options
-        )
-        if finer.outcome is None:
-            break
-        reached = continued(reached, finer)
-        values = problem.unknowns.values(reached.here.point)
-        care = care._replace(level=rough, spoil=True, stiff=reached.here.solved.stiff)
-        gap = (
-            sensitivities.integrate(problem.runs, values, care).values - reached.here.solved.values
-        )
+        reached = settle(problem, start, precision().aim, options)
+        if reached.here.point is not before.point:
+            before = rough.at(reached.here.point, reached.here)
+        gap = before.solved.values - reached.here.solved.values
         if relative_error(problem, gap) <= CHECK * cost.size(reached.here):
             break
     return judge(problem, reached, "direct", reached.here.solved.values, gap, options)
-
-
-def continued(before: Reached, after: Reached) -> Reached:
-    """`after`, with the history of both."""
-    return after._replace(history=before.history[:-1] + after.history)
 
 
 def relative_error(problem: Problem, gap: np.ndarray) -> float:
@@ -244,6 +235,8 @@ def judge(
             if options.advance is descent.gauss_newton
             else "another learning rate, or the default optimiser"
         )
+    elif reached.outcome is Outcome.FLAT:
+        message = "converged to within a tenth of a standard error, along a nearly flat valley"
     else:
         message = "converged"
     return Found(reached, method, values, error, optimal and accurate, message)

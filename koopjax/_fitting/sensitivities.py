@@ -15,15 +15,18 @@ from jax import Array
 
 from koopjax._checks import working_dtype
 from koopjax._compiling import LOOPS
+from koopjax._fitting.precision import precision
 from koopjax._fitting.runs import Runs, Setting, program
 from koopjax._ode import batch
-from koopjax._ode.job import Control, Job
+from koopjax._ode.job import Job, control
 from koopjax._ode.status import POSTPONED, STIFF, Status
+from koopjax._solving.comparison import STRIDE
 
 _PATIENCE = 5.0  # A trial point may take this many times the steps of the point that it left...
 _GRACE = 1500.0  # ...and these, in which the explicit method can find out that it is stiff.
 _FIRST_STEPS = 2e5  # A point with no neighbour may take so many steps...
 _SEGMENT_STEPS = 100.0  # ...and these for each segment.
+_IMPLICIT_SLACK = 10.0  # On the level. The implicit method's estimates are far above its errors.
 _UNKNOWN = 1e-6  # The size of a component that shows none yet, against the largest.
 _VANISHING = 1e4  # A component within this many roundings of the largest may be rounding itself.
 
@@ -31,9 +34,8 @@ _VANISHING = 1e4  # A component within this many roundings of the largest may be
 class Care(NamedTuple):
     """How to integrate."""
 
-    level: float  # The error allowed in a step, relative to the state.
+    level: float  # The error allowed in a step, relative to the state: one of `Precision.levels`.
     horizon: float = np.inf  # How far, after each run's start.
-    spoil: bool = False  # See `Control`.
     stiff: bool = False  # Whether to begin with the implicit method.
     size: np.ndarray | None = None  # (N, m) Of the components along a similar motion.
     patience: float | None = None  # The most steps.
@@ -65,7 +67,10 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     scale = (size * care.level**0.5).astype(dtype)
     segments = runs.schedule.segments.length.shape[1]
     patience = care.patience or _FIRST_STEPS + _SEGMENT_STEPS * segments
-    dials = np.array([care.level, care.spoil, patience, care.horizon], dtype)
+    level = care.level * (_IMPLICIT_SLACK if care.stiff else 1)
+    # Each lower level has shorter steps, even where the outputs would dictate the same ones.
+    stride = STRIDE ** precision().levels.index(care.level)
+    dials = np.array([level, stride, patience, care.horizon], dtype)
     arguments = runs, values.astype(dtype), scale, dials
     outputs, report = program(_METHODS[care.stiff], LOOPS, *arguments)(*arguments)
     report = np.asarray(report, float)
@@ -81,14 +86,14 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
 
 def _solve(stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array) -> tuple[Array, ...]:
     """Each value followed by its slopes, and each run's status, steps and extremes."""
-    level, spoil, patience, horizon = dials[:, None]
+    level, stride, patience, horizon = dials[:, None]
     # A direction is as long as its unknown is large, so that its slope compares with the state.
     units = jnp.where(values != 0, abs(values), 1)
     directions = jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * units[None]
     setting, moved = jax.vmap(
         lambda direction: jax.jvp(runs.setting, (values,), (direction,)), out_axes=(None, 0)
     )(directions)
-    job = runs.job(setting, Control(level, scale, spoil, patience, jnp.full_like(level, -np.inf)))
+    job = runs.job(setting, control(level, scale, stride=stride, patience=patience))
     segments = job.schedule.segments
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
     job = job._replace(schedule=job.schedule._replace(segments=segments._replace(length=length)))

@@ -9,6 +9,7 @@ from koopjax._fitting.precision import precision
 from koopjax._fitting.quadratic import pooled, sizes_at
 
 _INVOLVED = 1e-3  # An unknown with this share in a direction that has no effect is not determined.
+_STRONG = 10.0  # Spreads for each size. A stronger effect must not make all others look like none.
 _NO_EFFECT = 1e-2  # Of the resolution. A column below it is the rounding of a slope that is zero.
 
 
@@ -72,7 +73,7 @@ def estimate(cost: Cost, here: Evaluation, has_sigma: bool) -> Uncertainty:
     norms = np.sqrt(pooled(np.einsum("nsd,nsd->nd", jacobian, jacobian), p))
     effect = norms * sizes_at(cost, here) / np.sqrt(cost.total)
     felt = active & (effect > _NO_EFFECT * precision().resolution)
-    norms = np.where(felt, norms, 1)
+    norms = np.where(felt, norms / np.maximum(effect / _STRONG, 1), 1)
     jacobian = jacobian * (felt / norms)[:, None]
     if jacobian.shape[1] < size:
         jacobian = np.pad(jacobian, ((0, 0), (0, size - jacobian.shape[1]), (0, 0)))
