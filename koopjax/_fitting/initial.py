@@ -16,6 +16,7 @@ from koopjax._fitting.runs import Runs, program
 from koopjax._problem.system import System
 
 _LARGEST_GUESSED = 16  # Components of a state whose size is found by trying.
+_NOISE = 0.1  # Of a channel's largest value. Negative values within it may be noise around zero.
 _NEWTON_STEPS = 60  # Enough to halve a step down to rounding.
 
 
@@ -48,7 +49,7 @@ def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.
         first = present.argmax(1)[:, None]
         values = np.where(present.any(1), np.take_along_axis(data.values, first, 1)[:, 0], np.nan)
         observed = runs.system.observer is not None
-        found = _invert(runs, values, x0) if observed else values
+        found = _invert(runs, values, x0) if observed else _signed(values, data, loose)
         unseen = blank & np.isnan(found)
         late = (np.take_along_axis(data.times[..., None], first, 1)[:, 0] > 0) & present.any(1)
         inexact = unseen | (late.any(1, keepdims=True) if observed else late)
@@ -68,6 +69,17 @@ def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.
             f"with params {params}. Start from other values of params or x0."
         )
     return x0
+
+
+def _signed(first: np.ndarray, data: Observations, loose: np.ndarray) -> np.ndarray:
+    """The first measurements, made positive where only noise takes a quantity below zero.
+
+    A population that starts from almost nothing never grows from a negative guess.
+    """
+    if not (loose & (first < 0)).any():
+        return first
+    positive = -data.values.min(1) < _NOISE * data.values.max(1)
+    return np.where(loose & positive, abs(first), first)
 
 
 def at_values(runs: Runs, values: np.ndarray) -> Runs:

@@ -1,9 +1,12 @@
 """The model's values, and their exact derivatives, by the paper's formula `H exp(K t) L(x)`.
 
-`K` is linear in the field's values on the grid, so the field's slope in a parameter is the imaginary
-part of a complex step, which the exponential carries with no cancellation.
+`K` is linear in the field's values on the grid, so its slope in a parameter is the Koopman matrix of
+the field's slope. Between legs the state is read back and lifted again.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,43 +16,79 @@ from jax import Array
 
 from koopjax._checks import working_dtype
 from koopjax._compiling import QUICK
+from koopjax._fitting.exponential import dual_rows
 from koopjax._fitting.runs import Runs, program
 from koopjax._fitting.sensitivities import Care, Solved
 from koopjax._galerkin import legs
+from koopjax._polynomials.indices import total_degree
+from koopjax._polynomials.legendre import host_lifter
 
-_STEP = 1e-30  # Its square is far below rounding, and its products are far above underflow.
+_STEP = 1e-30  # A complex step. Its square is far below rounding, and it is far above underflow.
 
 
 class Plan(NamedTuple):
     box: np.ndarray  # (2, m) Around the motion.
     order: int
     legs: int
-    times: np.ndarray  # (T,) Since the start.
+    times: np.ndarray  # (T,) Since the start, ascending.
+
+    @property
+    def leg_of_times(self) -> np.ndarray:
+        length = self.times[-1] / self.legs or 1.0
+        return np.clip(np.ceil(self.times / length) - 1, 0, self.legs - 1).astype(int)
 
 
-def solve(plan: Plan, runs: Runs, values: np.ndarray, _: Care) -> Solved:
-    """Runs that differ only in their initial states, at the unknowns `values`."""
-    p, x0, dtype = len(runs.places.shared), runs.x0.astype(float), working_dtype()
-    x0[:, list(runs.places.state)] = values[:, p:]
-    bare = Runs(runs.system, None, None, runs.own, runs.x0[:1], None, runs.places)  # type: ignore[call-arg, arg-type]
-    arguments = bare, values[:1].astype(dtype), legs.grid(plan.box, plan.order).astype(dtype)
+def carrier(plan: Plan, runs: Runs) -> Callable[[Runs, np.ndarray, Care], Solved]:
+    """What solves these runs from any initial states. It keeps the last parameters' operator."""
+    bare = dataclasses.replace(runs, schedule=None, x0=runs.x0[:1], derived=None)  # type: ignore[arg-type]
+    p, dtype = len(runs.places.shared), working_dtype()
+    rows_at = functools.lru_cache(1)(lambda row: _rows(plan, bare, np.array([row], dtype)))
+
+    def solve(runs: Runs, values: np.ndarray, _: Care) -> Solved:
+        x0, m = runs.x0.astype(float), runs.x0.shape[1]
+        x0[:, list(runs.places.state)] = values[:, p:]
+        moves = np.vstack([np.zeros((p, m)), np.eye(m)[list(runs.places.state)]])
+        rows = rows_at((*values[0, :p], *np.zeros(values.shape[1] - p)))
+        found = _carry(plan, rows, x0, moves)
+        if runs.system.observer is not None:
+            given = bare, *(a.astype(dtype) for a in (values[:1], *found))
+            found = program(_observed, QUICK, *given)(*given)
+        outputs, slopes = (np.asarray(a, float) for a in found)
+        return Solved(outputs, slopes, plan.box[:, None], 0.0, False)
+
+    return solve
+
+
+def _rows(plan: Plan, runs: Runs, values: np.ndarray) -> np.ndarray:
+    """The dual `H exp(K t)` for each time within its leg, and then for a whole leg."""
+    arguments = runs, values, legs.grid(plan.box, plan.order).astype(values.dtype)
     rates, moves = (np.asarray(a, float) for a in program(_rates, QUICK, *arguments)(*arguments))
-    if not (np.isfinite(rates).all() and np.isfinite(moves).all()):
-        rates, moves = np.zeros_like(rates), np.zeros_like(moves)
-        x0 *= np.nan
+    K = np.stack([legs.assemble(each, plan.box, plan.order).K for each in (rates, *moves)])
+    length = plan.times[-1] / plan.legs
+    since = np.clip(np.r_[plan.times - plan.leg_of_times * length, length], 0, length)
+    return dual_rows(K, plan.box.shape[1], since)
 
-    def carrier(rates: np.ndarray) -> legs.Carrier:
-        return legs.Carrier(legs.assemble(rates, plan.box, plan.order), plan.times, plan.legs)
 
-    stepped = [carrier(rates + 1j * _STEP * move)(x0) for move in moves]
-    if runs.places.state:
-        carry, axes = carrier(rates + 0j), np.eye(x0.shape[1])[list(runs.places.state)]
-        stepped += [carry(x0 + 1j * _STEP * axis) for axis in axes]
-    found = stepped[0].real, np.stack([each.imag for each in stepped], -1) / _STEP
-    if runs.system.observer is not None:
-        given = *arguments[:2], *(a.astype(dtype) for a in found)
-        found = program(_observed, QUICK, *given)(*given)
-    return Solved(*(np.asarray(a, float) for a in found), plan.box[:, None], 0.0, False)  # type: ignore[call-arg]
+def _carry(
+    plan: Plan, rows: np.ndarray, x0: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """States `(N, T, m)` and slopes `(N, T, m, D)`, in the directions that start as `moves`."""
+    centre, radius = plan.box.mean(0), (plan.box[1] - plan.box[0]) / 2
+    (count, m), p, leg = x0.shape, len(rows) - 1, plan.leg_of_times
+    lift = host_lifter(total_degree(m, plan.order))
+    found = np.empty((1 + len(moves), len(leg), m, count))
+    z, dz = ((x0 - centre) / radius).T, np.repeat((moves / radius)[..., None], count, 2)
+    for now in range(plan.legs):
+        mine = np.flatnonzero(leg == now)
+        part, lifted = rows[:, np.r_[mine, -1]].reshape(1 + p, -1, rows.shape[-1]), lift(z)
+        ends = np.zeros((len(found), part.shape[1], count))
+        ends[: 1 + p] = part @ lifted
+        for direction in np.flatnonzero(dz.any((1, 2))):
+            ends[1 + direction] += part[0] @ (lift(z + 1j * _STEP * dz[direction]).imag / _STEP)
+        ends = ends.reshape(len(found), -1, m, count)
+        found[:, mine], z, dz = ends[:, :-1], ends[0, -1], ends[1:, -1]
+    found *= radius[:, None]
+    return found[0].transpose(2, 0, 1) + centre, found[1:].transpose(3, 1, 2, 0)
 
 
 def _rates(runs: Runs, values: Array, grid: Array) -> tuple[Array, Array]:

@@ -130,7 +130,7 @@ def _plans(
         return excess(carry(few.runs, few.unknowns.values(point), cost.care).values)
 
     if method != "map" and not _obstacle(problem, "galerkin") and (insist or not truth.stiff):
-        operators = polynomial.operators(truth, problem.data.times[0], error, insist)
+        operators = polynomial.operators(runs, truth, problem.data.times[0], error, insist)
         if carry := _first_within(operators, miss, np.inf if insist else _PROMISING):
             if polynomial.can_condense(problem):
                 yield from (("galerkin", planned) for planned in by_nodes(carry, False))

@@ -51,14 +51,14 @@ def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[in
         yield top
 
 
-def operators(solved: Solved, times: np.ndarray, error: float, insist: bool) -> Iterator[Carrier]:
+def operators(runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool) -> Iterator[Carrier]:
     """Koopman matrices on the box around a motion, the cheapest first."""
     box = motion_box(*solved.extremes)
     m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
     for order in orders(m, error, size, _HIGHEST_ORDER):
         if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
             for count in _ALL_LEGS if insist else _CHEAP_LEGS:
-                yield functools.partial(koopman.solve, koopman.Plan(box, order, count, times))
+                yield koopman.carrier(koopman.Plan(box, order, count, times), runs)
 
 
 def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
