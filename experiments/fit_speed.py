@@ -8,7 +8,6 @@ better of Tsit5 and Dopri8, as one compiled call. It rewrites a table in docs/pe
 """
 
 import time
-from unittest import mock
 
 import jax
 import numpy as np
@@ -16,8 +15,6 @@ import numpy as np
 import koopjax as kj
 from experiments import peers
 from experiments.common import best_time, publish, truth
-from koopjax._fitting.engine import Engine
-from koopjax._flow.effort import planning
 
 EPS, GUESS, TS = 0.05, 0.001, np.linspace(0, 10, 101)
 
@@ -29,19 +26,8 @@ def runs(count: int):
 
 def ours(x0, ys) -> float:
     found = kj.fit(kj.systems.duffing, TS, ys, {"eps": GUESS}, x0=x0, fit_x0=False)
+    assert found.converged and found.method == "galerkin"
     return float(found.params["eps"])
-
-
-def iteration_time(x0, ys) -> float:
-    """The residuals and the Jacobian at one new point, as the last iteration of a fit has them."""
-    with mock.patch.object(Engine, "linearise", autospec=True, side_effect=Engine.linearise) as spy:
-        ours(x0, ys)
-    engine, point = spy.call_args.args
-    rng = np.random.default_rng(0)
-    with planning():
-        return best_time(
-            lambda: engine.linearise(point._replace(theta=point.theta + 1e-9 * rng.random())).cost
-        )
 
 
 def timed(function, *arguments) -> tuple[float, float, float]:
@@ -69,29 +55,22 @@ def peer(x0, ys):
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    table = [["Fitter", "Runs", "Error in eps", "First call", "Later call", "An iteration"]]
+    table = [["Fitter", "Runs", "Error in eps", "First call", "Later call"]]
 
-    def add(name, count, error, first, later, iteration="-"):
-        table.append([name, f"{count:,}", f"{error:.0e}", first, later, iteration])
+    def add(name, count, error, first, later):
+        table.append([name, f"{count:,}", f"{error:.0e}", first, later])
 
     few = runs(2000)
     error, first, later = timed(ours, *few)
-    add(
-        "`fit`",
-        2000,
-        error,
-        f"{first:.1f} s",
-        f"{later:.3f} s",
-        f"{1e3 * iteration_time(*few):.1f} ms",
-    )
+    add("`fit`", 2000, error, f"{first:.1f} s", f"{later:.3f} s")
     many = runs(20000)
     error, _, seconds = timed(ours, *many)
-    add("`fit`", 20000, error, "-", f"{seconds:.3f} s", f"{1e3 * iteration_time(*many):.1f} ms")
+    add("`fit`", 20000, error, "-", f"{seconds:.3f} s")
     if peers.installed("diffrax", "optimistix"):
         (error, first, seconds), name = peer(*jax.device_put(few))
         add(name, 2000, error, f"{first:.1f} s", f"{seconds:.2f} s, {seconds / later:.1f}x")
     else:
-        table.append(["diffrax and optimistix", *["missing"] * 5])
+        table.append(["diffrax and optimistix", *["missing"] * 4])
     publish("performance.md", "fit", table)
 
 

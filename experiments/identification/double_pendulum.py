@@ -15,10 +15,14 @@ def field(x, p, xp=jnp):
     a, b, c = p["I1"] + M1 * p["a1"] ** 2 + M2 * L1**2, M2 * L1 * A2, p["I2"] + M2 * A2**2
     along, across = b * xp.cos(theta1 - theta2), b * xp.sin(theta1 - theta2)
     joint = p["k2"] * (w1 - w2)
-    first = (M1 * p["a1"] + M2 * L1) * p["g"] * xp.sin(theta1) - across * w2**2 - p["k1"] * w1 - joint
+    first = (
+        (M1 * p["a1"] + M2 * L1) * p["g"] * xp.sin(theta1) - across * w2**2 - p["k1"] * w1 - joint
+    )
     second = M2 * A2 * p["g"] * xp.sin(theta2) + across * w1**2 + joint
     det = a * c - along**2
-    return xp.array([w1, w2, (c * first - along * second) / det, (a * second - along * first) / det])
+    return xp.array(
+        [w1, w2, (c * first - along * second) / det, (a * second - along * first) / det]
+    )
 
 
 def double_pendulum(data):

@@ -108,7 +108,12 @@ def _by_polynomial(
 
 
 def _plans(
-    problem: Problem, few: Problem, witnesses: np.ndarray, reached: Reached, truth: Solved, method: str
+    problem: Problem,
+    few: Problem,
+    witnesses: np.ndarray,
+    reached: Reached,
+    truth: Solved,
+    method: str,
 ) -> Iterator[tuple[str, Planned | None]]:
     """Each try at a plan for the point `reached`, where the witnesses' solution is `truth`."""
     insist, point = method != "auto", reached.here.point
@@ -143,7 +148,9 @@ def _plans(
 
 
 def _first_within(
-    carriers: Iterator[polynomial.Carrier], miss: Callable[[polynomial.Carrier], float], worst: float
+    carriers: Iterator[polynomial.Carrier],
+    miss: Callable[[polynomial.Carrier], float],
+    worst: float,
 ) -> polynomial.Carrier | None:
     """The first whose `miss` is at most one, unless one before it is worse than `worst`."""
     for carry in carriers:

@@ -46,12 +46,16 @@ def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[in
     order = min(max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2), top)
     while order < top:
         yield order
-        order = max(order + 1, highest_order(dimension, int(_GROWTH * basis_size(dimension, order))))
+        order = max(
+            order + 1, highest_order(dimension, int(_GROWTH * basis_size(dimension, order)))
+        )
     if top:
         yield top
 
 
-def operators(runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool) -> Iterator[Carrier]:
+def operators(
+    runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool
+) -> Iterator[Carrier]:
     """Koopman matrices on the box around a motion, the cheapest first."""
     box = motion_box(*solved.extremes)
     m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
@@ -75,7 +79,9 @@ def can_condense(problem: Problem) -> bool:
     return alike and not problem.runs.places.state
 
 
-def _at_nodes(carry: Carrier, runs: Runs, at: nodes.Nodes, values: np.ndarray, care: Care) -> Solved:
+def _at_nodes(
+    carry: Carrier, runs: Runs, at: nodes.Nodes, values: np.ndarray, care: Care
+) -> Solved:
     """The coefficients, in the form of a solution."""
     p, states = len(runs.places.shared), at.states.astype(runs.x0.dtype)
     if runs.places.state:
@@ -103,7 +109,9 @@ def through_nodes(
     """`cost` by a polynomial of this order, if its values for the witnesses pass."""
     runs = problem.alike_runs
     if not can_condense(problem):
-        return through(functools.partial(_interpolated, carry, order, runs), cost, point, passes, witnesses)
+        return through(
+            functools.partial(_interpolated, carry, order, runs), cost, point, passes, witnesses
+        )
     at = nodes.around(runs.x0, order)
     coefficients = _at_nodes(carry, runs, at, cost.unknowns.values(point), cost.care)
     if not passes(np.tensordot(at.lift(runs.x0[witnesses]), coefficients.values, 1)):
@@ -137,4 +145,8 @@ def through(
     """`cost` by a solver of every run, if its values for the witnesses pass."""
     cost = dataclasses.replace(cost, solver=solver)
     here = cost.at(point)
-    return Planned(cost, here, np.ndarray.__getitem__) if passes(here.solved.values[witnesses]) else None
+    return (
+        Planned(cost, here, np.ndarray.__getitem__)
+        if passes(here.solved.values[witnesses])
+        else None
+    )

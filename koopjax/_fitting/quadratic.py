@@ -63,7 +63,10 @@ class Quadratic(NamedTuple):
             blocked = (wanted < lower) | (wanted > upper)
             if not blocked.any():
                 change, slope = wanted, self._slope(wanted)
-                if not held.any() or (pressed := held & self._pressed(change, slope, damping))[held].all():
+                if (
+                    not held.any()
+                    or (pressed := held & self._pressed(change, slope, damping))[held].all()
+                ):
                     break
                 held = pressed
                 continue
@@ -82,7 +85,9 @@ class Quadratic(NamedTuple):
     def _counted(self) -> np.ndarray | float:
         """One for each unknown, and zero where a shared one is repeated."""
         rows, size = self.point.shape
-        return 1.0 if rows == 1 else (np.arange(rows)[:, None] == 0) | (np.arange(size) >= self.shared)
+        return (
+            1.0 if rows == 1 else (np.arange(rows)[:, None] == 0) | (np.arange(size) >= self.shared)
+        )
 
     def _value(self, change: np.ndarray, damping: float) -> float:
         slope = self._slope(change) + damping * change * self._counted

@@ -16,6 +16,7 @@ from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
 from koopjax._cli.tables.runs import Data, read_runs
+from koopjax._fitting.result import NO_BETTER
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 """The exit status of a fit that stopped short of an optimum."""
 
-_NO_BETTER = 0.9  # Residuals this large, beside the spread of the data, are those of its mean.
 _EXAMPLE = """example:
   koopjax fit model.toml counts.csv --plot fit.png
 
@@ -95,14 +95,14 @@ def run(args: argparse.Namespace) -> int:
         output.created(args.out, [*sources, args.plot]) as file,
         figures.drawn(args.plot, sources) as figure,
     ):
-        found: Any = fit(**arguments, loss=args.loss)
+        found = fit(**arguments, loss=args.loss)
         if file is not None:
             _write(file, data, found)
         if figure is not None:
             _draw(figure, model, data, found)
     summary = summarise(model, data, start, found)
     if args.starts:
-        summary["starts"] = np.asarray(found.starts).tolist()
+        summary |= {"starts": found.starts.tolist(), "reached_best": found.reached_best}
     if profiled and found.converged:
         summary["profiles"] = {name: _profile(found, name) for name in profiled}
     if args.json:
@@ -114,7 +114,7 @@ def run(args: argparse.Namespace) -> int:
         note(
             f"the fit did not converge{skipped}. Try closer first guesses, or bounds and --starts."
         )
-    elif found.relative_residual > _NO_BETTER:
+    elif found.relative_residual > NO_BETTER:
         note(
             "the model fits hardly better than the mean of the data. Unless the noise is that "
             "large, the model is poor or this is a local minimum: try bounds and --starts."
@@ -157,10 +157,9 @@ def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
     return [name for name in shared if name in asked or None in asked]
 
 
-def _profile(found: Any, name: str) -> dict[str, Any]:
+def _profile(found: FitResult, name: str) -> dict[str, Any]:
     profile = found.profile(name, level=LEVEL)
-    ends = {"lower": float(profile.lower), "upper": float(profile.upper)}
-    return ends | {"values": profile.values, "sse": profile.sse}
+    return {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
 
 
 def _write(file: BinaryIO, data: Data, found: FitResult) -> None:

@@ -1,7 +1,7 @@
 """A model and its data as the arguments of `koopjax.fit`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, An
     return arguments | {key: value for key, value in asked.items() if value}
 
 
-def _observer(field: Field) -> Any:
+def _observer(field: Field) -> Callable[..., Array] | None:
     if not field.outputs:
         return None
     if field.model.needs(field.outputs).intersection(field.model.parameters):
@@ -107,7 +107,7 @@ def _run_entries(model: Model, runs: list[Run], guesses: np.ndarray) -> dict[str
     return own
 
 
-def _initial_state(model: Model, shared: np.ndarray) -> Any:
+def _initial_state(model: Model, shared: np.ndarray) -> Callable[[Mapping[str, Any]], Array]:
     def initial_state(params: Mapping[str, Any]) -> Array:
         entries = [params.get(_entry(k), value) for k, value in enumerate(shared)]
         values = model.evaluate(model.derived.values(), params)

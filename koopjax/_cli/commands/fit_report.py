@@ -15,7 +15,6 @@ LEVEL = 0.95
 """The confidence of a profile's interval."""
 
 _LISTED = 20  # The most runs whose own values are printed.
-_SAME_OPTIMUM = 1e-4  # The relative difference in SSE within which two starts agree.
 
 
 def summarise(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
@@ -39,7 +38,7 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
         "sse": float(found.sse),
         "converged": bool(found.converged),
         "message": found.message,
-        "method": getattr(found, "method", None),
+        "method": found.method,
         "fixed": [name for name, quantity in model.parameters.items() if quantity.fixed],
         "known": data.known,
         "per_run": [name for name, quantity in model.parameters.items() if quantity.per_run],
@@ -100,9 +99,13 @@ def _estimates(model: Model, summary: Mapping[str, Any]) -> str:
     return aligned(rows).strip("\n")
 
 
+def _end(value: float) -> str:
+    return _figure(value) if math.isfinite(value) else "none" if math.isinf(value) else "unknown"
+
+
 def _intervals(summary: Mapping[str, Any]) -> str:
     rows = [
-        (name, *(_figure(e) if math.isfinite(e) else "none" for e in (p["lower"], p["upper"])))
+        (name, _end(p["lower"]), _end(p["upper"]))
         for name, p in summary.get("profiles", {}).items()
     ]
     return aligned([(f"{LEVEL:.0%} profile interval", "lower", "upper"), *rows]) if rows else ""
@@ -117,8 +120,7 @@ def _foot(data: Data, summary: Mapping[str, Any]) -> str:
         "Converged." if summary["converged"] else f"NOT CONVERGED: {summary['message']}.",
     ]
     if starts := summary.get("starts"):
-        best = sum(sse <= starts[0] * (1 + _SAME_OPTIMUM) for sse in starts)
-        foot.append(f"{best} of {len(starts)} starts reached the best SSE.")
+        foot.append(f"{summary['reached_best']} of {len(starts)} starts reached the best SSE.")
     if summary["on_bound"]:
         foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")
     if summary["inseparable"]:

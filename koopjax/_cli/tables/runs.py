@@ -196,8 +196,10 @@ def _known_values(
             note(f"{table.path} gives each run its own {name}, which is therefore not fitted.")
             for label, value in values.items():
                 known[label][name] = value
-        elif without_unit(table.headings[column]) == name or name in reading.column:
+        elif name in reading.column:
             raise table.mistake(problem[0], column, problem[1])
+        elif without_unit(table.headings[column]) == name:
+            note(f"{table.mistake(problem[0], column, problem[1])} For now the column is ignored.")
         else:  # Only the letter case made it a candidate.
             note(f"{table.path}: column {table.name(column)} is not taken for {name}.")
     return known

@@ -1,0 +1,23 @@
+"""Figures of trajectories, clouds of states, spectra, eigenfunctions, sensitivities and fits.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. `names` are those of the
+components, and default to `x[0]`, `x[1]` and so on. `components` chooses some of them, by position
+or by name. Matplotlib is imported only when something is drawn.
+"""
+
+from koopjax.plot._fits import fit
+from koopjax.plot._indices import sensitivity
+from koopjax.plot._motion import cloud, trajectories
+from koopjax.plot._optima import profile, starts
+from koopjax.plot._spectra import eigenfunction, spectrum
+
+__all__ = [
+    "cloud",
+    "eigenfunction",
+    "fit",
+    "profile",
+    "sensitivity",
+    "spectrum",
+    "starts",
+    "trajectories",
+]

@@ -1,0 +1,113 @@
+"""The figure of a fit: its data, its model and its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopjax._solving.refusals import AccuracyError
+from koopjax.plot._common import (
+    COLOURS,
+    Components,
+    Names,
+    axes_or_new,
+    legend,
+    names_for,
+    positions,
+    spaced,
+    title_for,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from koopjax._fitting.result import FitResult
+
+
+def fit(
+    found: FitResult,
+    *,
+    ax: Axes | Sequence[Axes] | None = None,
+    names: Names = None,
+    components: Components = None,
+    runs: Sequence[int] | None = None,
+    run_names: Names = None,
+) -> tuple[Axes, Axes]:
+    """The measurements as dots and the fitted model as curves, above the residuals.
+
+    Colour tells the components apart, or the runs if only one component is drawn.
+
+    Args:
+        found: The result of `koopjax.fit`.
+        ax: Two axes, for the fit and the residuals, or one to divide between them.
+        names: Those of the columns of the data.
+        components: Those to draw, by default all that have measurements.
+        runs: The positions of the runs to draw. The default is all, or 20 evenly spaced ones.
+        run_names: A name for each run, for the legend.
+
+    Returns:
+        The axes of the fit and those of the residuals.
+    """
+    data, residuals = _by_run(found.data, 2), _by_run(found.residuals, 2)
+    times = _by_run(found.ts, 1)
+    names = names_for(names, data[0].shape[-1])
+    chosen = positions(components, names)
+    if components is None:
+        chosen = [k for k in chosen if any(np.isfinite(each[:, k]).any() for each in data)]
+    shown = list(spaced(len(data), 20, "runs") if runs is None else runs)
+    if not all(0 <= run < len(data) for run in shown):
+        raise ValueError(f"runs must be positions from 0 to {len(data) - 1}, but got {runs}.")
+    top, bottom = _stacked(ax)
+    by_run = len(chosen) == 1 and len(shown) > 1
+    for place, run in enumerate(shown):
+        ts = times[run if len(times) > 1 else 0]
+        fine = np.linspace(ts.min(), ts.max(), 400) if len(ts) < 400 else np.sort(ts)
+        try:
+            curves = np.asarray(found.predict(fine, run=int(run))).reshape(len(fine), -1)
+        except AccuracyError:  # A fit that went wrong is the one most worth seeing.
+            fine, curves = np.sort(ts), (data[run] - residuals[run])[np.argsort(ts)]
+        dots: dict[str, Any] = {"markersize": 4 if len(ts) < 200 else 1.5, "alpha": 0.7, "mew": 0}
+        for k in chosen:
+            colour = f"C{place if by_run else k}"
+            top.plot(ts, data[run][:, k], "o", color=colour, **dots)
+            top.plot(fine, curves[:, k], color=colour, linewidth=1.2)
+            bottom.plot(ts, residuals[run][:, k], "o", color=colour, **dots)
+    keys = [(names[k], k) for k in chosen] if len(chosen) > 1 else []
+    if by_run:
+        keys = [(run_names[r] if run_names else f"run {r}", i) for i, r in enumerate(shown)]
+    entries = [(name, {"color": f"C{i}", "marker": "o", "markersize": 4}) for name, i in keys]
+    if not 0 < len(entries) <= COLOURS:
+        grey = "0.3" if entries else f"C{chosen[0]}"
+        measured = {"color": grey, "marker": "o", "markersize": 4, "linestyle": ""}
+        entries = [("data", measured), ("fit", {"color": grey})]
+    legend(top, entries)
+    bottom.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+    top.set_ylabel(title_for(names, chosen))
+    top.tick_params(labelbottom=False)
+    bottom.locator_params(axis="x", steps=[1, 2, 5, 10])  # No ticks at half years.
+    bottom.set(xlabel="t", ylabel="data − fit")
+    return top, bottom
+
+
+def _stacked(ax: Any) -> tuple[Axes, Axes]:
+    """Tall axes above short ones."""
+    if np.shape(ax) == (2,):
+        return ax[0], ax[1]
+    if np.ndim(ax):
+        raise ValueError(f"ax must be one Axes or two, but it has shape {np.shape(ax)}.")
+    top = axes_or_new(ax)
+    if (place := top.get_subplotspec()) is None:
+        raise ValueError("these axes are not a subplot, and cannot be divided. Pass two axes.")
+    grid = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.05)
+    top.set_subplotspec(grid[0])
+    return top, top.figure.add_subplot(grid[1], sharex=top)
+
+
+def _by_run(values: Any, ndim: int) -> list[np.ndarray]:
+    """A list with an array of `ndim` axes for each run."""
+    if not isinstance(values, list | tuple) and np.ndim(values) <= ndim:
+        values = [values]
+    arrays = [np.asarray(each) for each in values]
+    return [each if each.ndim == ndim else each[:, None] for each in arrays]

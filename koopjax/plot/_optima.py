@@ -1,0 +1,71 @@
+"""Figures that say how far a fit's optimum can be trusted: a profile, and the starts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopjax.plot._common import (
+    axes_or_new,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from koopjax._fitting.profile import Profile
+    from koopjax._fitting.result import FitResult
+
+_DECADE = 10.0  # Values that span more than this factor get a logarithmic axis.
+
+
+def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
+    """The least cost at each value of a parameter, with the threshold and the interval below it.
+
+    Args:
+        found: The result of `FitResult.profile`.
+    """
+    ax, least = axes_or_new(ax), found.sse.min()
+    ax.plot(found.values, found.sse, "o-", markersize=3, label="profile")
+    ax.plot(
+        found.estimate,
+        np.interp(found.estimate, found.values, found.sse),
+        "k*",
+        ms=10,
+        label="estimate",
+        clip_on=False,
+    )
+    ax.axhline(
+        found.threshold, color="C3", linestyle="--", label=f"{100 * found.level:g}% threshold"
+    )
+    ends, tried = np.array([found.lower, found.upper]), found.values[[0, -1]]
+    ax.axvspan(*np.where(np.isfinite(ends), ends, tried), color="C0", alpha=0.1, linewidth=0)
+    if found.log and found.values[-1] > _DECADE * found.values[0]:
+        ax.set_xscale("log")
+    rise = found.threshold - least
+    words = [
+        f"{end:.4g}" if np.isfinite(end) else "open" if np.isinf(end) else "unknown" for end in ends
+    ]
+    ax.set(xlabel=found.name, ylabel="SSE", ylim=(least - 0.1 * rise, least + 1.6 * rise))
+    ax.set_title(f"interval: {words[0]} to {words[1]}", fontsize="medium")
+    ax.legend(loc="upper center", fontsize="small")
+    return ax
+
+
+def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
+    """The SSE reached from each first guess, best first. Each plateau is an optimum.
+
+    Args:
+        found: The result of `koopjax.fit` with `starts=`.
+    """
+    ax, sse, best = axes_or_new(ax), found.starts, found.reached_best
+    ranks, solved = np.arange(1, len(sse) + 1), sse[np.isfinite(sse)]
+    ax.plot(ranks[:best], sse[:best], "o", color="C0")
+    ax.plot(ranks[best:], sse[best:], "o", color="0.55")
+    if solved.size and solved.max() > _DECADE * solved.min() > 0:
+        ax.set_yscale("log")
+    failed = f", and {len(sse) - len(solved)} failed" * (len(solved) < len(sse))
+    ax.set_title(f"{best} of {len(sse)} starts reached the best SSE{failed}", fontsize="medium")
+    ax.set(xlabel="start, best first", ylabel="SSE", xlim=(0.5, len(sse) + 0.5))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
