@@ -80,7 +80,9 @@ def by_scipy(f, x0, ts, params, rtol=3e-14):
     method, rtol = ("LSODA", max(rtol, 1e-13)) if f is stiff else ("DOP853", rtol)
     states = [x0]
     for span in zip(np.r_[0, ts], ts, strict=False):
-        run = solve_ivp(lambda _, x: f(x, params, np), span, states[-1], method, rtol=rtol, atol=rtol / 10)
+        run = solve_ivp(
+            lambda _, x: f(x, params, np), span, states[-1], method, rtol=rtol, atol=rtol / 10
+        )
         if not run.success:
             return np.full((len(ts), len(x0)), np.nan)
         states.append(run.y[:, -1])
@@ -107,7 +109,11 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     radius = rng.uniform(0.1, 1, m) * 10.0 ** -rng.uniform(0, 2 + 2 * (m > 4)) / m**0.5
     shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25
     # The implicit method on many large states takes minutes, in any integrator.
-    count = min(2000 if is_map else rng.choice(BATCHES), largest, 30_000 // m if f is stiff and m > 4 else np.inf)
+    count = min(
+        2000 if is_map else rng.choice(BATCHES),
+        largest,
+        30_000 // m if f is stiff and m > 4 else np.inf,
+    )
     root, count = np.diag(radius / 3), int(count)
     if shape == "correlated":
         root = radius[:, None] * rng.normal(size=(m, rng.integers(1, m + 1))) / (3 * m**0.5)
@@ -145,13 +151,24 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
 def report(outcomes: list[Outcome]) -> None:
     import matplotlib.pyplot as plt
 
-    rows = [["Call", "Systems", "Solved", "Marked ok and wrong", "Refused where SciPy solves", "Slowest refusal"]]
+    rows = [
+        [
+            "Call",
+            "Systems",
+            "Solved",
+            "Marked ok and wrong",
+            "Refused where SciPy solves",
+            "Slowest refusal",
+        ]
+    ]
     for call in ("solve", "flow_map", "gaussian_map"):
         some = [o for o in outcomes if o.call == call]
         refusals = [o.seconds for o in some if not o.solved]
         counts = len(some), sum(o.solved for o in some), sum(o.wrong for o in some)
         unjust = str(sum(o.unjust for o in some)) if call == "solve" else "-"
-        rows.append([f"`{call}`", *map(str, counts), unjust, f"{max(refusals):.0f} s" if refusals else "-"])
+        rows.append(
+            [f"`{call}`", *map(str, counts), unjust, f"{max(refusals):.0f} s" if refusals else "-"]
+        )
     publish("limits.md", "sweep", rows)
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
     for method in ("galerkin", "map", "direct"):

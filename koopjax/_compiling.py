@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from koopjax._checks import is_staging, is_transformed
 
@@ -25,6 +26,11 @@ QUICK: Options = (LOOPS[0], ("xla_backend_optimization_level", 1))
 
 WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 """For long elementwise loops."""
+
+LIBRARY_SUM = 2**12
+"""XLA hands a reduction of so many numbers to a library, which one kernel cannot call."""
+
+_REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "pmax")
 
 PROGRAMS_KEPT = 32
 """Compiled programs of one kind that are kept. Each holds megabytes and dozens of memory maps."""
@@ -66,11 +72,12 @@ def compiled(
     return call
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with its loops inside one CPU kernel.
+def as_one_kernel(function: Callable[..., Any], arguments: Any, copies: int) -> Any:
+    """`function(*arguments)`, with its loops inside one CPU kernel if they call no library.
 
     XLA otherwise dispatches each fused operation of each pass separately, which costs several
-    times the arithmetic on a few states. The function must call no library: see `Program.is_plain`.
+    times the arithmetic on a few states. A `vmap` around it may make so many `copies`. The caller
+    vouches for all operations but reductions: see `Program.is_plain`.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -82,8 +89,21 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*structure.unflatten(whole)), corners
 
     given = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
+    sums = (
+        e for e in equations(kernel.trace(given).jaxpr.jaxpr) if e.primitive.name in _REDUCTIONS
+    )
+    if any(copies * equation.invars[0].aval.size >= LIBRARY_SUM for equation in sums):
+        return kernel(given)[0]
     marked = set_xla_metadata(kernel(given), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(marked)[0]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """All of them, those in loops and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def cores() -> int:

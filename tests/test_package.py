@@ -13,7 +13,17 @@ import koopjax as kj
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "koopjax").rglob("*.py"))
-LAYERS = ["_cli", "plot", "_fitting", "_solving", "_maps", "_galerkin", "_ode", "_problem", "_polynomials"]
+LAYERS = [
+    "_cli",
+    "plot",
+    "_fitting",
+    "_solving",
+    "_maps",
+    "_galerkin",
+    "_ode",
+    "_problem",
+    "_polynomials",
+]
 
 
 def code_in(page):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
+from koopjax._compiling import LIBRARY_SUM, LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear
 from koopjax._ode.job import Job, Run
 from koopjax._ode.tangents import DIRECTIONS
@@ -24,9 +24,7 @@ Slopes = Any
 
 _LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
 _FEWEST_LANES = 8  # Two vectors.
-_CACHE = (
-    2**12
-)  # Numbers in one stage of all the lanes, so that all the stages fit in a core's cache.
+_CACHE = LIBRARY_SUM - 1  # Numbers in one stage of all the lanes. The stages then fit in cache too.
 _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17
@@ -61,7 +59,7 @@ def lane_count(job: Job, moves: Job | None, stiff: bool) -> int:
         return 1  # LAPACK takes one matrix at a time.
     # A field that multiplies by a matrix needs many states to make good use of it.
     fewest = _FEWEST_LANES if job.system.field.program.operations < 32 * m else _LANES // 2
-    cached = max(_CACHE / (copies * m * (m if stiff else 1)), fewest)
+    cached = max(_CACHE / (copies * m * (2 * m if stiff else 1)), fewest)
     return _power_of_two(min(_LANES, cached, _WORKSPACE / held))
 
 

@@ -86,7 +86,9 @@ def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) ->
     """
     own, second, third = (mean_square(e * (1 / allowed)) for e in errors)
     fifth = own + second
-    return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(own.dtype).tiny)) if is_smooth else fifth
+    return (
+        fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(own.dtype).tiny)) if is_smooth else fifth
+    )
 
 
 def root(ratio: Array) -> Array:

@@ -43,7 +43,11 @@ def integrate(
     span = lax.stop_gradient((job.schedule.segments.elapsed + job.schedule.segments.length).max(0))
     arguments = job, moves, jnp.where(span > 0, span, 1)
     march = functools.partial(_march, stepper, loop)
-    (state, reached), ends = as_one_kernel(march, *arguments) if one_kernel else march(*arguments)
+    if one_kernel:
+        copies = 1 if moves is None else lax.axis_size(tangents.DIRECTIONS)
+        (state, reached), ends = as_one_kernel(march, arguments, copies)
+    else:
+        (state, reached), ends = march(*arguments)
     return _finish(job, moves, state, reached, *ends)
 
 

@@ -8,7 +8,7 @@ share their compiled code.
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
+from koopjax._compiling import equations
 from koopjax._problem import rewrites
 
 _SWITCHES = frozenset(
@@ -35,7 +36,7 @@ _PLAIN = (_SWITCHES - {"sort", "top_k", "cummax", "cummin"}) | frozenset(
 )
 """Operations that XLA emits as plain loops, with no call to a library."""
 
-_LARGEST_PLAIN = 64  # Numbers in one array. XLA hands longer sums to a library.
+_LARGEST_PLAIN = 64  # Numbers in one array. With more, dispatching costs little beside them.
 _PRODUCT_SPEEDUP = 4  # A multiply-add in a matrix product, against one in an elementwise loop.
 
 
@@ -64,7 +65,7 @@ class Program:
     def operations(self) -> float:
         """About how many arithmetic operations one evaluation takes."""
         total = 0.0
-        for equation in _equations(self.jaxpr):
+        for equation in equations(self.jaxpr):
             size = sum(getattr(out.aval, "size", 0) for out in equation.outvars)
             if equation.primitive.name == "dot_general":
                 size *= 1 + rewrites.contracted(equation) / _PRODUCT_SPEEDUP
@@ -77,13 +78,13 @@ class Program:
         return all(
             (equation.primitive.name in _PLAIN or rewrites.is_short_product(equation))
             and all(getattr(v.aval, "size", 0) <= _LARGEST_PLAIN for v in equation.outvars)
-            for equation in _equations(self.jaxpr)
+            for equation in equations(self.jaxpr)
         )
 
     @functools.cached_property
     def is_reversible(self) -> bool:
         """Whether reverse-mode differentiation can go through it."""
-        return all(equation.primitive.name != "while" for equation in _equations(self.jaxpr))
+        return all(equation.primitive.name != "while" for equation in equations(self.jaxpr))
 
     def switches_on(self, *arguments: int) -> bool:
         """Whether it may have a kink or a jump in the arguments at these positions."""
@@ -172,13 +173,6 @@ def _body(jaxpr: Jaxpr) -> tuple[Any, ...]:
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     return inputs, tuple(lines), tuple(map(name, jaxpr.outvars))
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _switches(jaxpr: Jaxpr, moving: set[Any]) -> bool:

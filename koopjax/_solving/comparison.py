@@ -85,7 +85,9 @@ def judge(
     cause = xp.where(
         (status > 0) & (~last | (status != int(Status.TOO_MANY_STEPS))), status, inaccurate
     )
-    hopeless = last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2 * _SHARE))
+    hopeless = (
+        last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2 * _SHARE))
+    )
     verdict = xp.where(hopeless & ~waits & ~turns_stiff, cause, np.int8(AGAIN))
     verdict = xp.where(excess <= 1, np.int8(Status.OK), verdict)
     verdict = xp.where(status == IDLE, status, verdict)
