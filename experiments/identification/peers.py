@@ -33,6 +33,11 @@ class Posed:
         v = xp.broadcast_to(v, (len(self.ys), v.shape[1]))
         return dict(zip(self.names, v.T, strict=True)) | self.arguments.get("varying", {})
 
+    def vector(self, params: dict) -> np.ndarray:
+        """The unknowns, from parameters as `koopjax.fit` returns them."""
+        table = np.transpose([np.broadcast_to(params[name], self.rows) for name in self.names])
+        return (np.log(table) if self.arguments.get("log") else table).ravel()
+
     def rate(self, t, x, p, xp):
         return self.arguments["f"](x, p, *[t] * ("inputs" in self.arguments), xp=xp)
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._checks import working_dtype
-from koopjax._fitting import sensitivities
+from koopjax._fitting import differences, sensitivities
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.sensitivities import Care, Solved
@@ -43,17 +42,26 @@ class Cost:
     total: float  # The cost of residuals as large as the spread of the data.
     loss: Loss
     noise: np.ndarray  # (k,) The weighted residuals' standard deviation, for a robust loss.
+    may_jump: bool  # See `Runs.may_jump`.
     rest: float = 0.0  # The part of the cost that condensing sets aside.
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
-        """A trial point that needs far more steps than the point `near` it is given up."""
+        """A trial point that needs far more steps than the point `near` it is given up.
+
+        The slopes through a switch are checked at a first point, and then only if they failed.
+        """
         care = self.care if near is None else self.care.after(near.solved)
         values = self.unknowns.values(point)
         solved = self.solver(values, care)
         found = self.of(point, solved)
-        if np.isfinite(found.cost) or not np.isfinite(found.residuals).all():
+        doubtful = self.may_jump if near is None else near.solved.jumps
+        if (np.isfinite(found.cost) and not doubtful) or not np.isfinite(found.residuals).all():
             return found
-        return self.of(point, self._differenced(values, solved, care.after(solved)))
+        care, limits = care.after(solved), self.unknowns.limits
+        solved = differences.corrected(
+            lambda moved: self.solver(moved, care), values, solved, limits, self.weights, care.level
+        )
+        return self.of(point, solved)
 
     def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
         """From a solution at `point`."""
@@ -79,19 +87,6 @@ class Cost:
         missing = self.weights == 0
         return np.broadcast_to(missing, self.targets.shape) if missing.any() else None
 
-    def _differenced(self, values: np.ndarray, solved: Solved, care: Care) -> Solved:
-        """With differences for the slopes that are not finite, as after a square root of zero."""
-        share = max(care.level, float(np.finfo(working_dtype()).eps)) ** 0.5
-        slopes = solved.slopes.copy()
-        for column in np.flatnonzero(~np.isfinite(slopes).all((0, 1, 2))):
-            moved, upper = values.copy(), self.unknowns.limits[1, :, column]
-            step = share * np.where(values[:, column] != 0, abs(values[:, column]), 1)
-            step = np.where(values[:, column] + step > upper, -step, step)
-            moved[:, column] += step
-            change = self.solver(moved, care).values - solved.values
-            slopes[..., column] = change / step[:, None, None]
-        return solved._replace(slopes=slopes)
-
     def size(self, here: Evaluation) -> float:
         """The root mean square of the residuals, over the spread of the data."""
         return float(np.sqrt(here.cost / self.total))
@@ -112,4 +107,5 @@ def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -
         data.total(weights),
         problem.loss,
         np.ones(data.values.shape[2]) if noise is None else noise,
+        problem.runs.may_jump,
     )

@@ -85,11 +85,11 @@ def _by_polynomial(
     care = Care(precision().levels[1]).after(reached.here.solved)._replace(patience=None)
 
     def truth_at(point: np.ndarray) -> Solved:
-        return sensitivities.integrate(few.runs, few.unknowns.values(point), care)
+        return direct_cost(few, care).at(point).solved
 
     point = reached.here.point
     truth = truth_at(point)
-    for _ in range(_PLANS):
+    for _ in range(0 if truth.jumps else _PLANS):
         plans = _plans(problem, few, witnesses, reached, truth, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
@@ -124,12 +124,11 @@ def _plans(
     def excess(values: np.ndarray) -> float:
         return search.relative_error(few, values - truth.values) / error
 
-    def passes(values: np.ndarray) -> bool:
-        return excess(values) <= 1
+    check = polynomial.Check(point, witnesses, error, excess)
 
     def by_nodes(carry: polynomial.Carrier, insist: bool) -> Iterator[Planned | None]:
         for order in polynomial.node_orders(runs.x0, error, insist):
-            yield polynomial.through_nodes(carry, order, problem, cost, point, passes, witnesses)
+            yield polynomial.through_nodes(carry, order, problem, cost, check)
 
     def miss(carry: polynomial.Carrier) -> float:
         return excess(carry(few.runs, few.unknowns.values(point), cost.care).values)
@@ -141,7 +140,7 @@ def _plans(
                 yield from (("galerkin", planned) for planned in by_nodes(carry, False))
             if insist:
                 solver = functools.partial(carry, runs)
-                yield "galerkin", polynomial.through(solver, cost, point, passes, witnesses)
+                yield "galerkin", polynomial.through(solver, cost, check)
             return  # Where these nodes fail, the same ones carried by the integrator fail too.
     if method != "galerkin":
         yield from (("map", planned) for planned in by_nodes(sensitivities.integrate, insist))

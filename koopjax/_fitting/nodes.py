@@ -32,6 +32,16 @@ class Nodes(NamedTuple):
         z = (2 * x0[:, axes] - lower - upper) / np.where(upper > lower, upper - lower, 1)
         return host_lift(z.T, self.indices).T
 
+    def needed(self, squares: np.ndarray, allowed: float) -> np.ndarray:
+        """The terms to keep, if each coefficient's square is given, and the others may have this
+        mean square over the box."""
+        ascending, volume = np.argsort(squares), 2.0 ** self.indices.shape[1]
+        dropped = np.searchsorted(np.cumsum(squares[ascending]), allowed * volume)
+        return np.union1d(ascending[dropped:], [0])
+
+    def only(self, terms: np.ndarray) -> "Nodes":
+        return self._replace(indices=self.indices[terms], project=self.project[terms])
+
 
 def varying_axes(x0: np.ndarray) -> np.ndarray:
     """At least one."""

@@ -14,15 +14,11 @@ from koopjax._compiling import LOOPS
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.parameters import Parameters
 from koopjax._fitting.problem import Problem, pose
-from koopjax._fitting.runs import Runs, Setting, program
+from koopjax._fitting.runs import UNDEFINED, Runs, Setting, program
 from koopjax._host import planning
 from koopjax._ode.status import Status
-from koopjax._problem.capture import Captured, capture
 from koopjax._problem.parameters import Layout
 from koopjax._solving import traced
-
-_UNDEFINED = 2.0**-100
-"""Stands for an output that is not finite, which is no failure where nothing was measured."""
 
 
 @jax.tree_util.register_dataclass
@@ -73,24 +69,14 @@ def _cost(runs: Runs, measured: _Measured, given: Setting) -> Array:
     model, present = found.values.reshape(measured.values.shape), measured.weights > 0
     residuals = jnp.where(present, model - measured.values, 0) * measured.weights
     shrunk = measured.loss.shrink(residuals, measured.noise[None, None], jnp)
-    solved = (found.status == int(Status.OK)).all() & ~(present & (model == _UNDEFINED)).any()
+    solved = (found.status == int(Status.OK)).all() & ~(present & (model == UNDEFINED)).any()
     return nan_unless(solved, (shrunk**2).sum())
-
-
-def _defined(observer: Captured, runs: Runs) -> Captured:
-    def observe(*arguments: Any) -> Array:
-        outputs = observer(*arguments)
-        return jnp.where(jnp.isfinite(outputs), outputs, _UNDEFINED)
-
-    return capture(observe, runs.x0[0], runs.own[0], runs.system.numbers)
 
 
 def objective_at(problem: Problem, params: Any, x0: np.ndarray, noise: np.ndarray) -> Objective:
     """For parameters shaped like `params`, and from the initial states `x0` by default."""
     runs, data, dtype = problem.runs, problem.data, working_dtype()
-    if (observer := runs.system.observer) is not None and not data.weights.all():
-        system = dataclasses.replace(runs.system, observer=_defined(observer, runs))
-        runs = dataclasses.replace(runs, system=system)
+    runs = runs if data.weights.all() else runs.with_finite_outputs()
     values, weights, noise = (a.astype(dtype) for a in (data.values, data.weights, noise))
     arrays = jax.device_put(
         (x0.astype(dtype), runs, _Measured(values, weights, noise, problem.loss))

@@ -32,6 +32,17 @@ _MOST_ENTRIES = 2**25  # Numbers held while assembling.
 _MOST_NODES = 20_000
 _SAVING = 3  # Runs for each node, below which nodes do not pay.
 _GROWTH = 1.8  # Of a basis, from one try to the next.
+_DROPPED = 0.3  # Of the allowed error: what the terms that are left out may add up to.
+_LINEAR = 0.01  # Of the allowed error: the square of a move that needs no new solution.
+
+
+class Check(NamedTuple):
+    """What a plan must meet."""
+
+    point: np.ndarray  # Where it is made.
+    witnesses: np.ndarray  # Their positions among the runs.
+    error: float  # That is allowed, as a share of the spread of the data.
+    excess: Callable[[np.ndarray], float]  # The error of the witnesses' values, over that.
 
 
 class Planned(NamedTuple):
@@ -98,33 +109,33 @@ def _times(matrix: np.ndarray, solved: Solved) -> Solved:
 
 
 def through_nodes(
-    carry: Carrier,
-    order: int,
-    problem: Problem,
-    cost: Cost,
-    point: np.ndarray,
-    passes: Callable[[np.ndarray], bool],
-    witnesses: np.ndarray,
+    carry: Carrier, order: int, problem: Problem, cost: Cost, check: Check
 ) -> Planned | None:
     """`cost` by a polynomial of this order, if its values for the witnesses pass."""
-    runs = problem.alike_runs
+    runs, first = problem.alike_runs, cost.unknowns.values(check.point)
     if not can_condense(problem):
-        return through(
-            functools.partial(_interpolated, carry, order, runs), cost, point, passes, witnesses
-        )
+        return through(functools.partial(_interpolated, carry, order, runs), cost, check)
     at = nodes.around(runs.x0, order)
-    coefficients = _at_nodes(carry, runs, at, cost.unknowns.values(point), cost.care)
-    if not passes(np.tensordot(at.lift(runs.x0[witnesses]), coefficients.values, 1)):
+    coefficients = _at_nodes(carry, runs, at, first, cost.care)
+    shares = ((coefficients.values * cost.weights) ** 2).sum((1, 2)) * len(runs.x0) / cost.total
+    kept = at.needed(shares, (_DROPPED * check.error) ** 2)
+    at, coefficients = at.only(kept), _times(np.eye(len(shares))[kept], coefficients)
+    if not check.excess(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1)) <= 1:
         return None
     condensed = nodes.condense(at.lift(runs.x0), cost.targets)
-    cost = dataclasses.replace(
-        cost,
-        solver=lambda values, care: _times(condensed.r, _at_nodes(carry, runs, at, values, care)),
-        targets=condensed.rows,
-        rest=float((condensed.rest * cost.weights[0] ** 2).sum()),
-    )
-    here = cost.of(point, _times(condensed.r, coefficients))
-    return Planned(cost, here, lambda rows, chosen: np.tensordot(condensed.q[chosen], rows, 1))
+    planned, limit = _times(condensed.r, coefficients), _LINEAR * check.error * cost.total
+
+    def solver(values: np.ndarray, care: Care) -> Solved:
+        # The error of following the slopes is about the square of the move.
+        move = planned.slopes @ (values - first)[0]
+        if ((move * cost.weights) ** 2).sum() < limit and np.allclose(values, first, check.error**0.5, 0):
+            return planned._replace(values=planned.values + move)
+        return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
+
+    rest = float((condensed.rest * cost.weights[0] ** 2).sum())
+    rows = dataclasses.replace(cost, solver=solver, targets=condensed.rows, rest=rest)
+    here = rows.of(check.point, planned)
+    return Planned(rows, here, lambda values, chosen: np.tensordot(condensed.q[chosen], values, 1))
 
 
 def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, care: Care) -> Solved:
@@ -135,18 +146,10 @@ def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, ca
     return _times(at.lift(x0), _at_nodes(carry, runs, at, values, care))
 
 
-def through(
-    solver: Solver,
-    cost: Cost,
-    point: np.ndarray,
-    passes: Callable[[np.ndarray], bool],
-    witnesses: np.ndarray,
-) -> Planned | None:
+def through(solver: Solver, cost: Cost, check: Check) -> Planned | None:
     """`cost` by a solver of every run, if its values for the witnesses pass."""
     cost = dataclasses.replace(cost, solver=solver)
-    here = cost.at(point)
-    return (
-        Planned(cost, here, np.ndarray.__getitem__)
-        if passes(here.solved.values[witnesses])
-        else None
-    )
+    here = cost.at(check.point)
+    if not check.excess(here.solved.values[check.witnesses]) <= 1:
+        return None
+    return Planned(cost, here, np.ndarray.__getitem__)

@@ -2,26 +2,22 @@
 
 import dataclasses
 import functools
-import operator
 from typing import Any
 
 import jax
 import numpy as np
 
-from koopjax._checks import working_dtype
 from koopjax._fitting import initial, uncertainty
 from koopjax._fitting.objective import Objective, objective_at
+from koopjax._fitting.prediction import predict
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.profile import Profile, profile
 from koopjax._fitting.search import Found, Reached
 from koopjax._fitting.starts import reached_best
 from koopjax._fitting.uncertainty import Uncertainty
 from koopjax._host import planning
-from koopjax._problem.arguments import as_timeline
 from koopjax._problem.parameters import Layout
 from koopjax._progress import progress
-from koopjax._solving import problem as solving
-from koopjax._solving import shares
 
 NO_BETTER = 0.9
 """Residuals this large, beside the spread of the data, are about those of its mean."""
@@ -100,15 +96,7 @@ class FitResult:
 
     def predict(self, ts: Any, run: int = 0) -> np.ndarray:
         """The model's values `(T, k)` at any times, for one of the runs."""
-        problem, x0 = self._problem, np.atleast_2d(self.x0)
-        if not -len(x0) <= operator.index(run) < len(x0):
-            raise IndexError(f"run must be a position from 0 to {len(x0) - 1}, but it is {run}.")
-        runs = initial.at_values(problem.runs, problem.unknowns.values(self._reached.here.point))
-        timeline = problem.timelines[run % len(problem.timelines)]
-        timeline = dataclasses.replace(timeline, ts=as_timeline(ts, timeline.t0)[0])
-        posed = solving.Problem(runs.system, timeline, working_dtype())
-        parts = [x0[run], runs.own[run % len(runs.own)]]
-        return np.asarray(shares.solve(posed, parts, (), None, "direct", True).ys)
+        return predict(self._problem, self._reached.here.point, ts, run)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile-likelihood interval of one parameter, with all other unknowns refitted.
@@ -242,7 +230,7 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
         tuple(names[spread.inseparable[at]]),
         data.ts,
         data.data,
-        data.as_given(np.array(found.values)),
+        data.as_given(np.ascontiguousarray(found.values)),
         np.array(reached.history),
         found.error,
         cost.size(here) if reached.outcome else np.inf,

@@ -13,9 +13,12 @@ from jax import Array
 from koopjax._compiling import Options, compiled, remembered
 from koopjax._ode import batch
 from koopjax._ode.job import Control, Job, shared
-from koopjax._problem.capture import Captured
+from koopjax._problem.capture import Captured, capture
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
+
+UNDEFINED = 2.0**-100
+"""Stands for an output that is not finite, which is no failure where nothing was measured."""
 
 
 class Places(NamedTuple):
@@ -48,6 +51,24 @@ class Runs:
     def of_runs(self, runs: np.ndarray) -> "Runs":
         arrays = batch.select((self.schedule, self.own, self.x0, self.derived), runs)
         return Runs(self.system, self.initial, *arrays, self.places)  # type: ignore[call-arg]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the field has a switch that the state or a parameter could throw."""
+        program = self.system.field.program
+        return program.switches_on(*range(len(program.jaxpr.invars) - 2))  # All but the clock.
+
+    def with_finite_outputs(self) -> "Runs":
+        """The same, with `UNDEFINED` wherever the observer is not finite."""
+        if (observer := self.system.observer) is None:
+            return self
+
+        def observe(*arguments: Any) -> Array:
+            outputs = observer(*arguments)
+            return jnp.where(jnp.isfinite(outputs), outputs, UNDEFINED)
+
+        finite = capture(observe, self.x0[0], self.own[0], self.system.numbers)
+        return dataclasses.replace(self, system=dataclasses.replace(self.system, observer=finite))
 
     def setting(self, values: Array) -> Setting:
         """At the unknowns `values`, `(R, D)` in the user's units."""

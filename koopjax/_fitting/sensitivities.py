@@ -54,6 +54,7 @@ class Solved(NamedTuple):
     extremes: np.ndarray  # (2, N, m) Of the motion.
     steps: float  # Of the slowest run.
     stiff: bool
+    jumps: bool = False  # Whether the slopes had to be corrected for jumps in the field.
 
 
 def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:

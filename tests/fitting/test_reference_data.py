@@ -1,8 +1,21 @@
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
-from experiments.identification import cops, coverage, duffing, lynx_hare, pendulum, silverbox
+import koopjax as kj
+from experiments.identification import (
+    cops,
+    coverage,
+    double_pendulum,
+    duffing,
+    lynx_hare,
+    peers,
+    pendulum,
+    petab,
+    silverbox,
+    theophylline,
+)
 
 NAMES = ("alpha", "beta", "gamma", "delta")
 
@@ -57,3 +70,35 @@ def test_silverbox_from_a_tenth_of_its_training_samples(data):
 def test_the_intervals_cover_the_truth():
     shares = coverage.coverage(coverage.scores(200))
     assert ((shares >= 0.91) & (shares <= 0.99)).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "most"),
+    [
+        (petab.boehm, 48.0),
+        (petab.crauste, 19.70),
+        (petab.perelson, 0.2414042),
+        (theophylline.shared, 274.44914),
+        (theophylline.by_subject, 47.065826),
+        (double_pendulum.double_pendulum, 123.6335),
+    ],
+)
+def test_a_published_model_reaches_its_optimum(data, model, most):
+    found, posed = kj.fit(**model(data)), peers.Posed(model(data))
+    assert found.converged and found.sse <= most and "try" not in str(found).lower()
+    assert found.sse == pytest.approx(peers.true_sse(posed, posed.vector(found.params)), rel=1e-6)
+
+
+def test_crauste_with_powers_of_ten_in_the_field(data):
+    """Some exponents have no effect far from their bounds, and a great one near them."""
+    given = petab.crauste(data)
+    changes = {
+        "f": lambda x, p: petab.crauste_field(x, {name: jnp.power(10, p[name]) for name in p}),
+        "params": {name: np.log10(value) for name, value in given["params"].items()},
+        "bounds": {name: np.log10(ends) for name, ends in given["bounds"].items()},
+        "log": None,
+    }
+    found, posed = kj.fit(**given | changes), peers.Posed(given)
+    rates = {name: 10**value for name, value in found.params.items()}
+    assert found.converged and found.sse <= 19.70
+    assert found.sse == pytest.approx(peers.true_sse(posed, posed.vector(rates)), rel=1e-6)

@@ -1,0 +1,28 @@
+"""A fitted model's values at any times, with their error checked as `solve` checks it."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import numpy as np
+
+from koopjax._checks import working_dtype
+from koopjax._fitting import initial
+from koopjax._fitting.problem import Problem
+from koopjax._fitting.runs import UNDEFINED
+from koopjax._problem.arguments import as_timeline
+from koopjax._solving import problem as solving
+from koopjax._solving import shares
+
+
+def predict(problem: Problem, point: np.ndarray, ts: Any, run: int) -> np.ndarray:
+    """`(T, k)` for one run. NaN where the observer is not finite."""
+    if not -(count := len(problem.runs.x0)) <= operator.index(run) < count:
+        raise IndexError(f"run must be a position from 0 to {count - 1}, but it is {run}.")
+    runs = initial.at_values(problem.runs, problem.unknowns.values(point)).with_finite_outputs()
+    timeline = problem.timelines[run % len(problem.timelines)]
+    timeline = dataclasses.replace(timeline, ts=as_timeline(ts, timeline.t0)[0])
+    posed = solving.Problem(runs.system, timeline, working_dtype())
+    parts = [runs.x0[run], runs.own[run % len(runs.own)]]
+    ys = np.asarray(shares.solve(posed, parts, (), None, "direct", True).ys)
+    return np.where(ys == UNDEFINED, np.nan, ys)

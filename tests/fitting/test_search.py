@@ -1,0 +1,101 @@
+"""Small inputs that can mislead a search, or its verdict."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import least_squares
+
+import koopjax as kj
+from experiments.common import truth
+from koopjax._fitting import descent, sensitivities
+
+TS = np.linspace(0, 4, 9)
+YS = np.exp(-0.7 * TS)
+
+
+def decay(x, k):
+    return -k * x
+
+
+@pytest.mark.parametrize("form", [lambda ys: ys, lambda ys: [ys[:, None]], list])
+def test_a_masked_value_is_missing(form):
+    ys = np.ma.masked_equal(np.where(TS == 1, -9, YS), -9)
+    found = kj.fit(decay, TS, form(ys), 0.1)
+    assert found.converged and found.params == pytest.approx(0.7, rel=1e-7)
+
+
+def test_a_masked_sigma_is_refused_where_there_is_a_value():
+    with pytest.raises(ValueError, match="sigma must be positive"):
+        kj.fit(decay, TS, YS, 0.1, sigma=np.ma.masked_array(np.ones(9), TS == 1))
+
+
+@pytest.mark.parametrize("params", [{}, None, ()])
+def test_only_the_initial_state_is_fitted(params):
+    found = kj.fit(lambda x, _: -0.7 * x, TS, 3 * YS, params, x0=[1.0])
+    assert found.converged and found.params == params and found.x0 == pytest.approx([3])
+    assert found.covariance.shape == (0, 0) and "x0[0]" in str(found)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_growth_from_almost_nothing(seed):
+    def exact(rate, size, log_x0):
+        return size / (1 + (size * np.exp(-log_x0) - 1) * np.exp(-rate * ts))
+
+    ts, true = np.arange(40.0), [0.8, 1, np.log(3e-8)]
+    ys = exact(*true) + 0.004 * np.random.default_rng(seed).normal(size=40)
+    best = least_squares(lambda v: exact(*v) - ys, true, xtol=1e-14, ftol=1e-14)
+    found = kj.fit(lambda x, p: p[0] * x * (1 - x / p[1]), ts, ys, np.array([0.5, 1.2]))
+    assert found.converged and found.sse == pytest.approx(2 * best.cost, rel=1e-5)
+
+
+def test_a_chaotic_record_is_not_called_converged():
+    ts, true = np.linspace(0, 40, 81), {"rho": 28.0}
+    ys = truth(kj.systems.lorenz, [-8.0, -8, 27], ts, true)
+    found = kj.fit(kj.systems.lorenz, ts, ys, true, x0=ys[0], fit_x0=False, max_steps=20)
+    assert not found.converged
+
+
+def test_advice_to_try_elsewhere_needs_evidence():
+    noise = np.random.default_rng(0).normal(size=9)
+    assert "try" not in str(kj.fit(decay, TS, YS + 0.15 * noise, 0.1)).lower()
+    assert "local minimum" in str(kj.fit(decay, TS, 1 + np.cos(2 * np.pi * TS), 0.1))
+
+
+@pytest.mark.parametrize("bound", [None, 1e3, 1e12])
+def test_the_first_step_does_not_depend_on_distant_bounds(monkeypatch, bound):
+    tried, integrate = [], sensitivities.integrate
+
+    def recording(runs, values, care):
+        tried.append(values[0, 0])
+        return integrate(runs, values, care)
+
+    monkeypatch.setattr(sensitivities, "integrate", recording)
+    found = kj.fit(decay, TS, YS, 0.1, bounds=bound and (-bound, bound))
+    assert found.converged and 0 < tried[1] - 0.1 <= 0.1 * descent.FIRST_RADIUS + 1e-12
+
+
+def test_an_optimizer_that_looks_ahead():
+    found = kj.fit(decay, TS, YS, 0.1, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
+    assert found.converged and found.params == pytest.approx(0.7, rel=1e-6)
+
+
+def test_an_optimizer_that_cannot_serve_says_why():
+    inner = optax.chain(optax.clip(1.0), optax.lookahead(optax.adam(0.1), 5, 0.5))
+    with pytest.raises(TypeError, match="lookahead outermost"):
+        kj.fit(decay, TS, YS, 0.1, optimizer=inner)
+    with pytest.raises(TypeError, match="optax transformation"):
+        kj.fit(decay, TS, YS, 0.1, optimizer="adam")
+
+
+@pytest.mark.parametrize("transform", [jax.vmap, jax.jit, jax.jacfwd])
+def test_a_transformed_fit_points_to_starts_and_objective(transform):
+    with pytest.raises(TypeError, match=r"starts=.*objective"):
+        transform(lambda k: kj.fit(decay, TS, YS, k).params)(jnp.ones(2))
+
+
+def test_single_precision():
+    with jax.enable_x64(False):
+        found = kj.fit(decay, TS, YS, 0.1)
+        assert found.converged and found.params == pytest.approx(0.7, rel=1e-4)
