@@ -11,21 +11,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from koopjax._fitting import descent, search, uncertainty
+from koopjax._fitting import descent, quadratic, search, uncertainty
 from koopjax._fitting.cost import Cost, Evaluation, direct_cost
 from koopjax._fitting.precision import precision
 from koopjax._fitting.problem import Problem
-from koopjax._fitting.quadratic import sizes_at
 from koopjax._fitting.sensitivities import Care
 
 _RISE = 0.25  # The step aimed at in the signed root of the cost, as a share of the threshold's.
 _LONGEST = 0.5  # Of the parameter's size: the longest first step.
 _GROWTH = 2.0  # The most by which a step grows.
 _FAR = 1e8  # A side that is flat over this factor of the parameter's size is open.
-_POINTS = 60  # On one side.
-_END = 1e-4  # The error of an end, in the signed root of the cost, as a share of the threshold's.
+_TRIES = 60  # Steps on one side.
+_LEAP = 3 * _RISE  # A step that rises more may have lost the valley...
+_DOUBTS = 3  # ...so it is halved this many times before it is believed.
+_END = 1e-4  # The error of an end, in the signed root of the cost, as a share of the threshold's...
+_ROUGH_END = 1e-2  # ...and the error that will do where the refits are too rough for that.
+_CROSSINGS = 6  # Refits between two nodes. A continuous profile needs two or three.
 _GAIN = 1e-5  # Of the threshold's rise: what a refit may leave to gain.
 _STEPS = 100  # Of one refit.
+_CAUTION = 0.1  # Of one squared residual: the price, in a guess, of moving an unknown by its size.
 _FAILURES = 12  # Halvings of a step towards values at which the model fails.
 
 
@@ -36,7 +40,8 @@ class Profile:
     Attributes:
         name, level, estimate: The parameter, the interval's confidence, and the fitted value.
         lower, upper: The interval. An end is infinite if the data do not bound that side, within
-            the parameter's own bounds. It is NaN if the model fails before the data decide.
+            the parameter's own bounds. It is NaN if the model or the refits fail before the data
+            decide.
         values: The values that were tried, ascending.
         sse: The least sum of squares at each, or the least robust loss.
         threshold: The `sse` at the ends of the interval.
@@ -66,6 +71,10 @@ class _Node(NamedTuple):
     found: Evaluation
 
 
+_Refit = Callable[[float, _Node, _Node], _Node]
+"""The node at a value, from the nearest node and another one."""
+
+
 def profile(
     problem: Problem,
     reached: search.Reached,
@@ -76,11 +85,12 @@ def profile(
     show: Callable[[str], None],
 ) -> Profile:
     """That of the unknown at the index `where` of a point, whose standard error is `error`."""
-    unknowns, column = problem.unknowns, where[1]
+    unknowns, column, point = problem.unknowns, where[1], reached.here.point
     rise, log = _rise(problem, reached, level), bool(unknowns.logs[column])
-    care = Care(precision().levels[1]).after(reached.here.solved)._replace(patience=None, size=None)
-    cost = direct_cost(problem, care, reached.cost.noise)
-    best = cost.at(reached.here.point)
+    rough = Care(precision().levels[0], stiff=reached.here.solved.stiff)
+    care = Care(precision().levels[1]).after(direct_cost(problem, rough).at(point).solved)
+    cost = direct_cost(problem, care._replace(patience=None), reached.cost.noise)
+    best = cost.at(point)
     options = search.Options(descent.gauss_newton, _STEPS, show)
     share = max(_GAIN * rise / (best.cost + rise), precision().aim)
 
@@ -90,14 +100,17 @@ def profile(
     def refit(at: float, near: _Node, other: _Node) -> _Node:
         held = dataclasses.replace(cost, unknowns=unknowns.held(where, natural(at)))
         slope = (near.found.point - other.found.point) / ((near.at - other.at) or 1)
-        guesses = near.found.point + slope * (at - near.at), near.found.point
+        guesses = near.found.point + slope * (at - near.at), _followed(held, near.found)
         tried = (held.at(np.clip(each, *held.unknowns.bounds), near.found) for each in guesses)
         start = search.at(held, min(tried, key=lambda each: each.cost), _STEPS)
         end = search.descend(start, share, options)
-        return _Node(at, np.sqrt(max(end.value - best.cost, 0) / rise), end.here)
+        height = np.sqrt(max(end.value - best.cost, 0) / rise)
+        # Any point below the threshold shows that a value is inside. Only an optimum rejects it.
+        decides = height < 1 - _ROUGH_END or _is_settled(end)
+        return _Node(at, height if decides else np.inf, end.here)
 
     centre = _Node(float(best.point[where].flat[0]), 0.0, best)
-    size = float(sizes_at(cost, best)[where].flat[0])
+    size = float(quadratic.sizes_at(cost, best)[where].flat[0])
     expected = error / (natural(centre.at) if log else 1) * scipy.special.ndtri((1 + level) / 2)
     first = float(np.fmin(_RISE * expected, _LONGEST * size)) or _LONGEST * size
     far = np.log(_FAR) if log else _FAR * size
@@ -111,6 +124,21 @@ def profile(
     values, costs = np.array([(node.at, node.found.cost) for node in nodes]).T
     estimate, threshold = float(natural(centre.at)), best.cost + rise
     return Profile(name, level, estimate, ends[0], ends[1], natural(values), costs, threshold, log)
+
+
+def _is_settled(end: search.Reached) -> bool:
+    if end.outcome in (None, descent.Outcome.ARRIVED):
+        return end.outcome is not None
+    return search.is_optimum(end) or descent.is_flat(end.cost, end.here, descent.Goal(_GAIN, 0))
+
+
+def _followed(held: Cost, here: Evaluation) -> np.ndarray:
+    """Where the Gauss-Newton model puts the other unknowns, once one has moved to where it is held."""
+    point = np.clip(here.point, *held.unknowns.bounds)
+    gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
+    model = quadratic.around(held, here._replace(point=point, gradient=gradient))
+    damping = _CAUTION * here.cost / held.count + precision().exact ** 2 * held.total
+    return model.moved(descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change)
 
 
 def _rise(problem: Problem, reached: search.Reached, level: float) -> float:
@@ -129,41 +157,44 @@ def _rise(problem: Problem, reached: search.Reached, level: float) -> float:
     return float(max(quantile**2 * variance * curvature, precision().exact ** 2 * cost.total))
 
 
-def _walk(
-    refit: Callable[[float, _Node, _Node], _Node], centre: _Node, step: float, limit: float
-) -> tuple[float, list[_Node]]:
+def _walk(refit: _Refit, centre: _Node, step: float, limit: float) -> tuple[float, list[_Node]]:
     """One end of the interval, and the nodes on that side."""
     sign, nodes, failures = np.sign(step), [centre], 0
-    while nodes[-1].at != limit:
-        last = nodes[-1]
-        if failures > _FAILURES or len(nodes) > _POINTS:
-            return np.nan, nodes[1:]
+    for _ in range(_TRIES):
+        if (last := nodes[-1]).at == limit:
+            return sign * np.inf, nodes[1:]
+        if failures > _FAILURES:
+            break
         node = refit(sign * min(sign * (last.at + step), sign * limit), last, nodes[-2:][0])
-        # After a long step the refit may have lost the valley, so a leap is not believed at once.
-        if node.height > max(1, last.height + 3 * _RISE) and (
-            failures < 3 or np.isinf(node.height)
-        ):
+        leaps = node.height > max(1, last.height + _LEAP) and failures < _DOUBTS
+        if leaps or np.isinf(node.height):
             step, failures = (node.at - last.at) / 2, failures + 1
-        elif node.height >= 1:
-            end, between = _crossing(refit, last, node)
-            return end, [*nodes[1:], node, *between]
-        else:
+        elif node.height < 1:
             nodes.append(node)
             step *= np.clip(_RISE / max(node.height - last.height, _END), 1 / _GROWTH, _GROWTH)
             failures = 0
-    return sign * np.inf, nodes[1:]
+        else:
+            end, between = _crossing(refit, last, node)
+            if not np.isnan(end):
+                return end, [*nodes[1:], node, *between]
+            # The cost does not pass through the threshold, so that node had lost the valley.
+            nodes += [each for each in between if each.height < 1]
+            step, failures = (node.at - nodes[-1].at) / 2, 0
+    return np.nan, nodes[1:]
 
 
-def _crossing(
-    refit: Callable[[float, _Node, _Node], _Node], inside: _Node, outside: _Node
-) -> tuple[float, list[_Node]]:
-    """Where the height is one. It is close to linear, so false position soon finds that."""
-    nodes = []
-    for _ in range(_FAILURES):
-        share = (1 - inside.height) / (outside.height - inside.height) or 0.5
+def _crossing(refit: _Refit, inside: _Node, outside: _Node) -> tuple[float, list[_Node]]:
+    """Where the height is one, or NaN. It is close to linear, so false position soon finds that."""
+    nodes: list[_Node] = []
+    while True:
+        share = (1 - inside.height) / (outside.height - inside.height)
         at = inside.at + share * (outside.at - inside.at)
-        if min(1 - inside.height, outside.height - 1) < _END:
-            break
-        nodes.append(node := refit(at, inside, inside if np.isinf(outside.height) else outside))
+        gap = min(1 - inside.height, outside.height - 1)
+        if gap < _END or len(nodes) == _CROSSINGS:
+            return at if gap < _ROUGH_END else np.nan, nodes
+        if len(nodes) > 1 and (nodes[-1].height < 1) == (nodes[-2].height < 1) and gap > _ROUGH_END:
+            at = (inside.at + outside.at) / 2  # It creeps up from one side.
+        if np.isinf((node := refit(at, inside, outside)).height):
+            return at if gap < _ROUGH_END else np.nan, nodes
+        nodes.append(node)
         inside, outside = (node, outside) if node.height < 1 else (inside, node)
-    return at, nodes
