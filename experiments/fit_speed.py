@@ -3,11 +3,12 @@
     python -m experiments.fit_speed
 
 The task is Duffing's eps = 0.05 from a guess of 0.001, on 2,000 clean runs of 101 samples with
-known initial states. The peer runs at the loosest tolerance that leaves eps within 1e-7, with the
-better of Tsit5 and Dopri8, as one compiled call. It rewrites a table in docs/performance.md.
+known initial states. The peer is one compiled call, with the better of Tsit5 and Dopri8. It rewrites
+a table in docs/identification.md.
 """
 
 import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +17,16 @@ import koopjax as kj
 from experiments import peers
 from experiments.common import best_time, publish, truth
 
-EPS, GUESS, TS = 0.05, 0.001, np.linspace(0, 10, 101)
+EPS, GUESS, TS, RUNS = 0.05, 0.001, np.linspace(0, 10, 101), 2000
+ACCURACY = 1e-7
+TOL = 10**-7.5  # The loosest half-decade at which either of diffrax's methods reaches that.
+
+
+class Timing(NamedTuple):
+    later: float  # Seconds.
+    first: float
+    error: float
+    name: str
 
 
 def runs(count: int):
@@ -24,54 +34,55 @@ def runs(count: int):
     return x0, truth(kj.systems.duffing, x0, TS, {"eps": EPS})
 
 
-def ours(x0, ys) -> float:
-    found = kj.fit(kj.systems.duffing, TS, ys, {"eps": GUESS}, x0=x0, fit_x0=False)
-    assert found.converged and found.method == "galerkin"
-    return float(found.params["eps"])
-
-
-def timed(function, *arguments) -> tuple[float, float, float]:
-    """The error in eps, and the times of the first call and of a later one."""
+def timed(name: str, function, *arguments) -> Timing:
     start = time.perf_counter()
     error = abs(float(function(*arguments)) - EPS)
-    return error, time.perf_counter() - start, best_time(function, *arguments)
+    first = time.perf_counter() - start
+    assert error <= ACCURACY
+    return Timing(best_time(function, *arguments), first, error, name)
 
 
-def peer(x0, ys):
-    found = []
+def ours(x0, ys) -> Timing:
+    def fit():
+        found = kj.fit(kj.systems.duffing, TS, ys, {"eps": GUESS}, x0=x0, fit_x0=False)
+        assert found.converged
+        return found.params["eps"]
+
+    return timed("`fit`", fit)
+
+
+def peer(x0, ys) -> Timing:
+    data, timings = jax.device_put((x0, ys)), []
     for method in ("Tsit5", "Dopri8"):
-        # The tolerance is an argument here, so that the search compiles once.
-        search = jax.jit(
-            lambda tol, x0, ys, m=method: peers.diffrax_fitter(
-                kj.systems.duffing, TS, x0, ys, tol, m
-            )(GUESS)
-        )
-        tolerances = (10.0 ** -np.arange(4, 11, 0.5)).tolist()
-        tol = next(tol for tol in tolerances if abs(search(tol, x0, ys) - EPS) <= 1e-7)
-        fitter = peers.diffrax_fitter(kj.systems.duffing, TS, x0, ys, tol, method)
-        found.append((timed(fitter, GUESS), f"diffrax ({method}, tol {tol:.0e}) and optimistix"))
-    return min(found, key=lambda result: result[0][2])
+        fitter = peers.diffrax_fitter(kj.systems.duffing, TS, *data, TOL, method)
+        timings.append(timed(f"diffrax ({method}) and optimistix", fitter, GUESS))
+    return min(timings)
+
+
+def later_calls() -> tuple[float, float]:
+    """The seconds for `fit`, and for diffrax with optimistix. It needs x64."""
+    data = runs(RUNS)
+    return ours(*data).later, peer(*data).later
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    table = [["Fitter", "Runs", "Error in eps", "First call", "Later call"]]
 
-    def add(name, count, error, first, later):
-        table.append([name, f"{count:,}", f"{error:.0e}", first, later])
+    def row(timing: Timing, count: int, ratio: str = "") -> list[str]:
+        first = f"{timing.first:.1f} s" if count == RUNS else "-"
+        later = f"{1e3 * timing.later:.0f} ms{ratio}"
+        return [timing.name, f"{count:,}", f"{timing.error:.0e}", first, later]
 
-    few = runs(2000)
-    error, first, later = timed(ours, *few)
-    add("`fit`", 2000, error, f"{first:.1f} s", f"{later:.3f} s")
-    many = runs(20000)
-    error, _, seconds = timed(ours, *many)
-    add("`fit`", 20000, error, "-", f"{seconds:.3f} s")
+    data = runs(RUNS)
+    mine = ours(*data)
+    table = [["Fitter", "Runs", "Error in eps", "First call", "Later call"], row(mine, RUNS)]
+    table.append(row(ours(*runs(10 * RUNS)), 10 * RUNS))
     if peers.installed("diffrax", "optimistix"):
-        (error, first, seconds), name = peer(*jax.device_put(few))
-        add(name, 2000, error, f"{first:.1f} s", f"{seconds:.2f} s, {seconds / later:.1f}x")
+        theirs = peer(*data)
+        table.append(row(theirs, RUNS, f", **{theirs.later / mine.later:.1f}x**"))
     else:
         table.append(["diffrax and optimistix", *["missing"] * 4])
-    publish("performance.md", "fit", table)
+    publish("identification.md", "many runs", table)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@
     python -m experiments.nuts
 
 The model and the published moments are posteriordb's `hudson_lynx_hare-lotka_volterra`. Both
-solvers get the same sampler, seed and accuracy. It rewrites a table in docs/fitting.md.
+solvers get the same sampler, seed and accuracy. It rewrites a table in docs/identification.md.
 """
 
 import time
@@ -117,7 +117,7 @@ def main():
         table.append([name, f"{mean:.3f} sd", f"{deviation:.1%}", *times])
         if len(table) == 2:
             draw(draws)
-    publish("fitting.md", "nuts", table)
+    publish("identification.md", "nuts", table)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 import koopjax as kj
 from koopjax import plot
@@ -63,6 +64,13 @@ def test_a_cloud_is_coloured_by_time(ax):
     np.testing.assert_array_equal(dots.get_offsets(), np.r_[YS[:, 0, :2], YS[:, 1, :2]])
     assert dots.get_array().tolist() == [0] * 4 + [2] * 4
     assert labels(ax) == ("a", "b")
+
+
+def test_a_cloud_s_times_differ_in_colour_however_unevenly_they_lie(ax):
+    ts = np.array([0, 0.01, 0.02, 0.1, 1, 100])
+    plot.cloud(ts, np.zeros((3, 6, 2)), ax=ax)
+    colours = ax.collections[0].to_rgba(ts)[:, :3]
+    assert pdist(colours).min() > 0.3 and np.linalg.norm(1 - colours, axis=1).min() > 0.5
 
 
 def test_a_cloud_of_one_component_is_drawn_against_time(ax):
@@ -131,6 +139,40 @@ def test_a_fit_whose_model_cannot_be_solved_is_still_drawn(ax):
     found = fitted(TS, TS[:, None])
     found.predict = refuse
     assert lines(plot.fit(found, ax=ax)[0])[1] == [[0, -1], [1, -1], [2, -1]]
+
+
+def test_sobol_indices_are_drawn_over_time_without_the_axes_that_do_not_vary(ax):
+    first = np.zeros((3, 2, 3))
+    first[:, 1] = np.c_[TS / 4, 0 * TS, 0.9 - TS / 4]
+    indices = kj.Sensitivity(first, 1.1 * first, np.zeros((3, 2)), np.eye(3), TS, "coefficients")
+    assert plot.sensitivity(indices, ax=ax, names=["q", "p"], component="p") is ax
+    alone, total, *_ = lines(ax)
+    assert alone == [[0, 0], [1, 0.25], [2, 0.5]] and total[-1] == pytest.approx([2, 0.55])
+    assert legend(ax) == ["initial q", "axis 2", "with interactions"]
+    ax.clear()
+    plot.sensitivity(indices, ax=ax, names=["q", "p", "k"], component=1)
+    assert legend(ax)[:2] == ["initial q", "k"] and ax.get_ylabel().endswith("variance of p")
+
+
+@pytest.mark.parametrize(
+    ("upper", "words"), [(30.0, "2 to 30"), (np.inf, "2 to open"), (np.nan, "2 to unknown")]
+)
+def test_a_profile_shows_its_interval(ax, upper, words):
+    values, sse = np.array([1.0, 10, 100]), np.array([9.0, 1, 4])
+    assert plot.profile(kj.Profile("k", 0.9, 10, 2, upper, values, sse, 5, True), ax=ax) is ax
+    curve, estimate, threshold = lines(ax)
+    assert (curve, estimate, threshold[0][1]) == (np.c_[values, sse].tolist(), [[10, 1]], 5)
+    assert words in ax.get_title() and ax.get_xscale() == "log" and labels(ax) == ("k", "SSE")
+    assert ax.patches[0].get_x() + ax.patches[0].get_width() == np.fmin(upper, 100)
+
+
+@pytest.mark.parametrize(
+    ("sse", "best", "words"),
+    [([1, 1, 50, np.inf], 2, "2 of 4 starts reached the best SSE, and 1 failed"), ([np.inf], 0, "")],
+)
+def test_the_starts_are_ranked(ax, sse, best, words):
+    assert plot.starts(types.SimpleNamespace(starts=np.array(sse), reached_best=best), ax=ax) is ax
+    assert len(ax.lines[0].get_xdata()) == best and words in ax.get_title()
 
 
 @pytest.mark.parametrize(

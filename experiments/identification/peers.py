@@ -3,6 +3,8 @@
 The models' functions take their array module as `xp`, so SciPy gets plain NumPy.
 """
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,12 +54,14 @@ class Posed:
         return xp.where(self.weights > 0, (model - self.ys) * self.weights, 0).ravel()
 
 
-def scipy_residuals(posed: Posed, method: str, tol: float, stacked: bool = False):
+def scipy_residuals(posed: Posed, method: str, tol: float, stacked: bool = False, deadline=np.inf):
     """Run by run, or with all the runs `stacked` into one system, which NumPy vectorises."""
     count = len(posed.ys)
 
     def states(x0, ts, p):
         def rate(t, x):
+            if deadline < np.inf and time.perf_counter() > deadline:
+                raise TimeoutError
             return posed.rate(t, x.reshape(x0.shape), p, np).ravel()
 
         span, atol = (0, ts[-1]), tol * min(abs(x0).max(), 1)
@@ -85,8 +89,8 @@ def true_sse(posed: Posed, v) -> float:
     return float((scipy_residuals(posed, "LSODA", 1e-13)(np.asarray(v)) ** 2).sum())
 
 
-def by_scipy(posed: Posed, method: str, tol: float, stacked: bool) -> np.ndarray:
-    residuals = scipy_residuals(posed, method, tol, stacked)
+def by_scipy(posed: Posed, method: str, tol: float, stacked: bool, patience=np.inf) -> np.ndarray:
+    residuals = scipy_residuals(posed, method, tol, stacked, time.perf_counter() + patience)
     size = len(posed.names)
     units = np.ones_like(posed.guess) if posed.arguments.get("log") else abs(posed.guess)
 

@@ -1,28 +1,50 @@
 """`fit` on the published models, beside SciPy and beside diffrax with optimistix.
 
-    python -m experiments.identification.speed [NAME ...]
+    python -m experiments.identification.speed [--tune] [NAME ...]
 
-SciPy gets the quickest of its integrators, at the loosest tolerance that reaches the target, both
-run by run and with the runs stacked into one system. If no setting reaches the target, the one that
-comes closest counts. Each first call has a fresh process. With no names, it rewrites a table in
-docs/fitting.md.
+SciPy runs at the settings in `MODELS`, which `--tune` finds: the quickest of three integrators and
+five tolerances that reaches the target, run by run and with all the runs stacked into one system.
+Each first call has a fresh process. With no arguments, it rewrites a table in the docs.
 """
 
+import itertools
 import sys
 import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 import koopjax as kj
 from experiments.common import best_time, in_fresh_process, publish
 from experiments.identification import double_pendulum, peers, petab, setup, theophylline
 from experiments.peers import installed
 
-MODELS = {  # The arguments of the fit, the SSE to reach, and whether it is stiff.
-    "boehm": (petab.boehm, 48.0, True),
-    "crauste": (petab.crauste, 19.70, False),
-    "perelson": (petab.perelson, 0.2414041 * (1 + 1e-5), False),
-    "theophylline, shared": (theophylline.shared, 274.44913 * (1 + 1e-5), False),
-    "theophylline, by subject": (theophylline.by_subject, 47.065825 * (1 + 1e-5), False),
-    "double pendulum": (double_pendulum.double_pendulum, 123.6335 * (1 + 1e-5), False),
+SLACK = 1 + 1e-5  # On an optimum that is known.
+PATIENCE = 20.0  # Seconds for one of SciPy's settings, while tuning.
+
+
+class Model(NamedTuple):
+    arguments: Callable  # Of `fit`, from the folder of data.
+    target: float  # The SSE to reach.
+    apart: tuple[str, float]  # SciPy's integrator and tolerance, run by run...
+    stacked: tuple[str, float] | None = None  # ...and with the runs as one system.
+    diffrax: str = "Tsit5"
+
+
+MODELS = {
+    "boehm": Model(petab.boehm, 48.0, ("LSODA", 1e-6), diffrax="Kvaerno5"),
+    "crauste": Model(petab.crauste, 19.70, ("LSODA", 1e-8)),
+    "perelson": Model(petab.perelson, 0.2414041 * SLACK, ("LSODA", 1e-3)),
+    "theophylline, shared": Model(
+        theophylline.shared, 274.44913 * SLACK, ("RK45", 1e-3), ("LSODA", 1e-3)
+    ),
+    "theophylline, by subject": Model(
+        theophylline.by_subject, 47.065825 * SLACK, ("LSODA", 1e-4), ("LSODA", 1e-3)
+    ),
+    "double pendulum": Model(
+        double_pendulum.double_pendulum, 123.6335 * SLACK, ("LSODA", 1e-6), ("LSODA", 1e-6)
+    ),
 }
 
 
@@ -32,7 +54,7 @@ def timed(function, *arguments, **options):
 
 
 def ours(name):
-    arguments = MODELS[name][0](setup())
+    arguments = MODELS[name].arguments(setup())
     found, first = timed(kj.fit, **arguments)
     assert found.converged
     return found.sse, first, best_time(lambda: kj.fit(**arguments).sse)
@@ -40,50 +62,67 @@ def ours(name):
 
 def optimistix(name):
     import diffrax  # noqa: F401 - Importing is not timed, for either side.
+    import optimistix  # noqa: F401
 
-    model, _, stiff = MODELS[name]
-    posed = peers.Posed(model(setup()))
-    v, seconds = timed(peers.by_optimistix, posed, "Kvaerno5" if stiff else "Tsit5", 1e-7)
+    posed = peers.Posed(MODELS[name].arguments(setup()))
+    v, seconds = timed(peers.by_optimistix, posed, MODELS[name].diffrax, 1e-7)
     return peers.true_sse(posed, v), seconds
 
 
-def scipy(name, stacked):
-    """The SSE, the time and the settings."""
-    model, target, stiff = MODELS[name]
-    posed, tries = peers.Posed(model(setup())), []
-    for method in ("LSODA",) if stiff else ("LSODA", "DOP853", "RK45"):
-        for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
-            v, seconds = timed(peers.by_scipy, posed, method, tol, stacked)
-            sse = peers.true_sse(posed, v)
-            if sse <= target and seconds < 1:
-                seconds = best_time(peers.by_scipy, posed, method, tol, stacked)
-            tries.append((max(sse, target), seconds, sse, f"{method}, {tol:.0e}"))
-            if sse <= target or (min(tries)[0] == target and seconds > min(tries)[1]):
-                break
-    _, seconds, sse, settings = min(each for each in tries if each[2] == each[2])
-    return sse, seconds, settings
+def scipy(posed, settings, stacked, patience=np.inf):
+    """The SSE and the time. The SSE is infinite if that took longer than `patience`."""
+    try:
+        v, seconds = timed(peers.by_scipy, posed, *settings, stacked, patience)
+    except TimeoutError:
+        return np.inf, patience
+    if seconds < 1:
+        seconds = best_time(peers.by_scipy, posed, *settings, stacked)
+    return peers.true_sse(posed, v), seconds
+
+
+def tune(name):
+    model = MODELS[name]
+    posed = peers.Posed(model.arguments(setup()))
+    methods = ("LSODA", "DOP853", "RK45") if model.diffrax == "Tsit5" else ("LSODA", "BDF", "Radau")
+    for stacked in (False, True)[: 1 + (len(posed.ys) > 1)]:
+        best = np.inf, PATIENCE, None
+        for settings in itertools.product(methods, (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)):
+            patience = best[1] if best[0] == model.target else PATIENCE
+            sse, seconds = scipy(posed, settings, stacked, patience)
+            if (max(sse, model.target), seconds) < best[:2]:
+                best = max(sse, model.target), seconds, settings
+                print(name, "stacked" * stacked, settings, f"SSE {sse:.7g} in {seconds:.3g} s")
 
 
 def row(name):
-    sse, first, later = in_fresh_process(ours, name)
-    cells = [name, f"{sse:.7g}", f"{first:.1f} s", f"{1e3 * later:.0f} ms"]
-    many = len(peers.Posed(MODELS[name][0](setup())).ys) > 1
-    for stacked in (False, True)[: 1 + many]:
-        theirs, seconds, settings = scipy(name, stacked)
-        missed = f"; SSE {theirs:.5g}" * (not theirs <= MODELS[name][1])
-        cells.append(f"{seconds:.3g} s, **{seconds / later:.1f}x** ({settings}{missed})")
-    cells += ["-"] * (not many)
-    if not installed("diffrax", "optimistix"):
-        return [*cells, "missing"]
-    theirs, seconds = in_fresh_process(optimistix, name)
-    missed = f" (SSE {theirs:.5g})" * (not theirs <= MODELS[name][1])
-    return [*cells, f"{seconds:.1f} s, **{seconds / first:.1f}x**{missed}"]
+    model, (sse, first, later) = MODELS[name], in_fresh_process(ours, name)
+    posed = peers.Posed(model.arguments(setup()))
+
+    def cell(result, beside):
+        short = f", stops at SSE {result[0]:.5g}" * (not result[0] <= model.target)
+        return f"{result[1]:.3g} s, **{result[1] / beside:.1f}x**{short}"
+
+    cells = [name, f"{sse:.7g}", f"{1e3 * later:.0f} ms"]
+    cells.append(cell(scipy(posed, model.apart, False), later))
+    cells.append(cell(scipy(posed, model.stacked, True), later) if model.stacked else "-")
+    cells.append(f"{first:.1f} s")
+    there = installed("diffrax", "optimistix")
+    return [*cells, cell(in_fresh_process(optimistix, name), first) if there else "missing"]
+
+
+def main(arguments):
+    names = [name for name in arguments if name != "--tune"] or MODELS
+    if "--tune" in arguments:
+        for name in names:
+            tune(name)
+        return
+    heads = "SciPy, run by run", "SciPy, runs stacked", "First call", "diffrax and optimistix"
+    table = [["Model", "SSE", "Later call", *heads]]
+    for name in names:
+        table.append(row(name))
+        print(*table[-1], sep=" | ", flush=True)
+    publish(None if arguments else "identification.md", "published", table)
 
 
 if __name__ == "__main__":
-    heads = "SciPy, run by run", "SciPy, runs stacked", "diffrax and optimistix, first call"
-    table = [["Model", "SSE", "First call", "Later call", *heads]]
-    for name in sys.argv[1:] or MODELS:
-        table.append(row(name))
-        print(*table[-1], sep=" | ", flush=True)
-    publish(None if sys.argv[1:] else "fitting.md", "published", table)
+    main(sys.argv[1:])

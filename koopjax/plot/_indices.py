@@ -6,13 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopjax.plot._common import (
-    Names,
-    axes_or_new,
-    legend,
-    names_for,
-    positions,
-)
+from koopjax.plot._common import Names, axes_or_new, legend, names_for, positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +37,13 @@ def sensitivity(
     """
     _, k, count = indices.first.shape
     given = None if names is None or isinstance(names, str) else list(names)
+    parameters: list[str] = []
     if given is not None and len(given) == count > k:
-        names, axis_names = given[:k], given if axis_names is None else axis_names
+        names, parameters = given[:k], given[k:]
     names = names_for(names, k)
     (chosen,) = positions([component], names)
-    labels = _axis_names(indices, names) if axis_names is None else names_for(axis_names, count)
+    labels = _axis_names(indices, [f"initial {name}" for name in names] + parameters)
+    labels = labels if axis_names is None else names_for(axis_names, count)
     order = np.argsort(indices.ts)
     ts, first, total = indices.ts[order], indices.first[order, chosen], indices.total[order, chosen]
     shown, ax = np.flatnonzero((total > 0).any(0)), axes_or_new(ax)
@@ -69,5 +65,5 @@ def _axis_names(indices: Sensitivity, names: list[str]) -> list[str]:
     for i, axis in enumerate(indices.axes):
         along = np.flatnonzero(axis)
         is_component = len(along) == 1 and along[0] < len(names)
-        labels.append(f"initial {names[along[0]]}" if is_component else f"axis {i}")
+        labels.append(names[along[0]] if is_component else f"axis {i}")
     return labels

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from koopjax.plot._common import (
-    axes_or_new,
-)
+from koopjax.plot._common import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

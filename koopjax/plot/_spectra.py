@@ -6,13 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopjax.plot._common import (
-    Components,
-    Names,
-    axes_or_new,
-    names_for,
-    plane,
-)
+from koopjax.plot._common import Components, Names, axes_or_new, names_for, plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

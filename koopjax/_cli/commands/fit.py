@@ -159,7 +159,8 @@ def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
 
 def _profile(found: FitResult, name: str) -> dict[str, Any]:
     profile = found.profile(name, level=LEVEL)
-    return {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
+    entries = {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
+    return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
 
 
 def _write(file: BinaryIO, data: Data, found: FitResult) -> None:

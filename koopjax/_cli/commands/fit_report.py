@@ -100,7 +100,7 @@ def _estimates(model: Model, summary: Mapping[str, Any]) -> str:
 
 
 def _end(value: float) -> str:
-    return _figure(value) if math.isfinite(value) else "none" if math.isinf(value) else "unknown"
+    return _figure(value) if math.isfinite(value) else "open" if math.isinf(value) else "unknown"
 
 
 def _intervals(summary: Mapping[str, Any]) -> str:

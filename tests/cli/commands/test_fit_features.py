@@ -20,8 +20,8 @@ def table(header, *columns):
 def test_boehm_fits_as_it_is(koopjax, data):
     printed = koopjax("fit", EXAMPLES / "boehm.toml", data / "petab" / "boehm.csv", "--json")
     found = json.loads(printed.out)
-    assert (found["measurements"], found["sse"]) == (48, pytest.approx(48, abs=0.05))
-    assert found["method"] in ("galerkin", "map", "direct")
+    assert (found["measurements"], found["sse"]) == (48, pytest.approx(47.9765, abs=0.02))
+    assert found["converged"] and found["method"] == "direct"
 
 
 @pytest.mark.parametrize(("per_run", "sse"), [("true", 47.065825), ("false", 274.44913)])
@@ -68,3 +68,18 @@ def test_starts_and_a_profile(koopjax, write):
     out = koopjax("fit", *files, "--starts", 3, "--profile", "k").out
     assert "starts reached the best SSE" in out
     assert re.search(rf"^k +{profile['lower']:#.6g} ", out, re.MULTILINE)
+
+
+def test_an_open_end_is_told_from_an_unknown_one(koopjax, write):
+    data = table("t,x", TS, 3 * np.exp(-6 * TS))
+    files = write("m.toml", DECAY + "[sigma]\nx = 0.2"), write("d.csv", data)
+    profile = json.loads(koopjax("fit", *files, "--profile", "--json").out)["profiles"]["k"]
+    assert (profile["upper"], profile["open"]) == (None, ["upper"]) and profile["lower"] > 1
+    assert re.search(r"^k +\S+ +open$", koopjax("fit", *files, "--profile").out, re.MULTILINE)
+
+
+def test_a_column_named_like_a_parameter_that_changes_is_only_noted(koopjax, write):
+    files = write("m.toml", DECAY), write("d.csv", table("t,x,k", TS, np.exp(-0.7 * TS), TS))
+    printed = koopjax("fit", *files, "--json")
+    assert json.loads(printed.out)["params"]["k"] == pytest.approx(0.7, rel=1e-6)
+    assert "changes within a run" in printed.err
