@@ -14,6 +14,7 @@ import scipy.sparse
 from scipy.integrate import solve_ivp
 
 ROOT = Path(__file__).resolve().parent.parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def data_folder() -> Path:
@@ -79,10 +80,10 @@ def publish(page: str | None, name: str, rows: list[list[str]]) -> None:
         path.write_text(re.sub(pattern, lambda _: start + table + end, text, flags=re.S), "utf-8")
 
 
-def best_time(function, *arguments) -> float:
-    """The shortest of some calls, about a second's worth, and at least two."""
+def best_time(function, *arguments, seconds: float = 1.0) -> float:
+    """The shortest of some calls: at least two, and about so many `seconds` after the first."""
     times = []
-    while len(times) < 2 or (sum(times[1:]) < 1 and len(times) < 50):
+    while len(times) < 2 or (sum(times[1:]) < seconds and len(times) < 50):
         start = time.perf_counter()
         jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)

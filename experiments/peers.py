@@ -1,6 +1,6 @@
 """The integrators that koopjax is measured against, each set up as well as we know how.
 
-A peer is a function from a problem, times and a tolerance to a solver: a function of the states.
+A peer is a function from a field, times and a tolerance to a solver: a function of the states.
 diffrax, optimistix and heyoka are optional, and are imported only when used.
 """
 
@@ -11,16 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.problems import Problem
-from koopjax import systems
+from experiments.clouds import GM, J2, RADIUS
 
 
 def installed(*names: str) -> bool:
     return all(importlib.util.find_spec(name) is not None for name in names)
 
 
-def diffrax_solution(f, ts, tol: float, method: str, adjoint=None):
-    """A function `(x0, params) -> (T, m)` for one state."""
+def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0):
+    """A function `(x0, params) -> (T, m)` for one state. `weights` scale the absolute tolerance."""
     import diffrax
 
     term = diffrax.ODETerm(lambda t, x, params: f(x, params))
@@ -36,7 +35,8 @@ def diffrax_solution(f, ts, tol: float, method: str, adjoint=None):
             x0,
             params,
             saveat=saveat,
-            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol * weights),
+            max_steps=2**16,
             adjoint=adjoint or diffrax.ForwardMode(),  # A plain loop, with no checkpoints.
             throw=False,
         ).ys
@@ -44,32 +44,73 @@ def diffrax_solution(f, ts, tol: float, method: str, adjoint=None):
     return one
 
 
-def diffrax_solver(problem: Problem, ts, tol: float, method: str, chunk: int | None = None):
-    """Jitted and vmapped. With `chunk`, it takes that many states at a time, to stay in cache."""
-    one = diffrax_solution(problem.f, ts, tol, method)
+def diffrax_solver(f, params, ts, tol: float, method: str, chunk=None, weights=1.0, own: int = 0):
+    """Jitted and vmapped. With `chunk`, it takes that many states at a time, to stay in cache.
+
+    The last `own` components do not move, so diffrax gets them as arguments.
+    """
+
+    def field(x, mine):
+        return f(jnp.concatenate([x, mine]), params)[: len(x)] if own else f(x, params)
+
+    def one(point):
+        x, mine = jnp.split(point, [len(point) - own])
+        return diffrax_solution(field, ts, tol, method, weights=weights)(x, mine)
 
     @jax.jit
     def solve(x0):
         if chunk is None or chunk >= len(x0):
-            return jax.vmap(one, (0, None))(x0, problem.params)
-        return jax.lax.map(lambda x: one(x, problem.params), x0, batch_size=chunk)
+            return jax.vmap(one)(x0)
+        return jax.lax.map(one, x0, batch_size=chunk)
 
     return solve
 
 
-def _equations(problem: Problem):
+def equations(name: str) -> list:
+    """A field of `problems` or `clouds` for heyoka. Each state's own parameters are its `par`s."""
     import heyoka as hy
 
-    if problem.f is systems.duffing:
-        q, p = hy.make_vars("q", "p")
-        return [(q, p), (p, -q - problem.params["eps"] * (q * q * q))]
-    assert problem.f is systems.cr3bp
-    mu = 1.215058560962404e-2
-    x, y, z, u, v, w = hy.make_vars(*"xyzuvw")
-    a = (1 - mu) * hy.sum([(x + mu) * (x + mu), y * y, z * z]) ** -1.5
-    b = mu * hy.sum([(x - (1 - mu)) * (x - (1 - mu)), y * y, z * z]) ** -1.5
-    along = 2 * v + x - a * (x + mu) - b * (x - (1 - mu))
-    return [(x, u), (y, v), (z, w), (u, along), (v, -2 * u + y - (a + b) * y), (w, -(a + b) * z)]
+    variables = hy.make_vars(*(f"x{i}" for i in range(40)))
+    x, y, z, u, v, w = variables[:6]
+    match name:
+        case "weak" | "dense" | "strong":
+            rates = [y, -x - (1.0 if name == "strong" else 0.01) * (x * x * x)]
+        case "halo":
+            mu = 1.215058560962404e-2
+            a = (1 - mu) * hy.sum([(x + mu) * (x + mu), y * y, z * z]) ** -1.5
+            b = mu * hy.sum([(x - (1 - mu)) * (x - (1 - mu)), y * y, z * z]) ** -1.5
+            along = 2 * v + x - a * (x + mu) - b * (x - (1 - mu))
+            rates = [u, v, w, along, -2 * u + y - (a + b) * y, -(a + b) * z]
+        case "satellite":
+            square = hy.sum([x * x, y * y, z * z])
+            pull, flattening = -GM * square**-1.5, 1.5 * J2 * RADIUS**2 / square
+            level = 1 + flattening * (1 - 5 * (z * z) / square)
+            rates = [
+                u,
+                v,
+                w,
+                pull * level * x,
+                pull * level * y,
+                pull * (level + 2 * flattening) * z,
+            ]
+        case "two-body":
+            pull = -1e9 * GM * hy.sum([x * x, y * y, z * z]) ** -1.5  # In metres.
+            rates = [u, v, w, pull * x, pull * y, pull * z]
+        case "kepler":
+            pull = -((x * x + y * y) ** -1.5)
+            rates = [z, u, pull * x, pull * y]
+        case "projectile":
+            drag = -0.005 * hy.sqrt(z * z + u * u)
+            rates = [z, u, drag * z, drag * u - 9.81]
+        case "lorenz96":
+            r = variables
+            rates = [(r[(i + 1) % 40] - r[i - 2]) * r[i - 1] - r[i] + 8 for i in range(40)]
+        case "epidemic":
+            infected, onset = hy.par[0] * x * z, hy.par[1] * y
+            rates = [-infected, infected - onset, onset - hy.par[2] * z]
+        case "separatrix":
+            rates = [y, -hy.sin(x)]
+    return list(zip(variables, rates, strict=False))
 
 
 def forget_heyoka_compilations() -> None:
@@ -81,23 +122,27 @@ def forget_heyoka_compilations() -> None:
     hy.llvm_state.clear_memcache()
 
 
-def heyoka_solver(problem: Problem, ts, tol: float, width: int):
+def heyoka_solver(system: list, ts, tol: float, width: int, compact: bool = False):
     """Batch mode on one core. The number of states must be a multiple of `width`."""
     import heyoka as hy
 
-    m = len(problem.centre)
+    m = len(system)
     integrator = hy.taylor_adaptive_batch(
-        _equations(problem), np.tile(problem.box[0][:, None], width), tol=tol, fast_math=True
+        system, np.ones((m, width)), tol=tol, fast_math=True, compact_mode=compact
     )
     grid, zero = np.repeat(np.asarray(ts, float)[:, None], width, 1), np.zeros(width)
-    state, end = integrator.state, float(ts[-1])
+    state, own, end = integrator.state, integrator.pars, float(ts[-1])
 
     def solve(x0):
-        batches = np.ascontiguousarray(np.asarray(x0).reshape(-1, width, m).swapaxes(1, 2))
+        batches = np.ascontiguousarray(
+            np.asarray(x0).reshape(-1, width, m + len(own)).swapaxes(1, 2)
+        )
         ys = np.empty((len(batches), len(ts), m, width))
         for x, y in zip(batches, ys, strict=True):
             integrator.set_time(zero)
-            state[:] = x
+            state[:] = x[:m]
+            if len(own):
+                own[:] = x[m:]
             if len(ts) == 1:
                 integrator.propagate_until(end)
                 y[0] = state
@@ -112,12 +157,11 @@ def heyoka_states(ys: np.ndarray) -> np.ndarray:
     return np.moveaxis(ys, -1, 1).reshape(-1, *ys.shape[1:3])
 
 
-def taylor_map_solver(problem: Problem, ts, order: int):
+def taylor_map(system: list, centre: np.ndarray, ts, order: int):
     """heyoka's Taylor map about the centre of the box, for the last time."""
     import heyoka as hy
 
-    m, centre = len(problem.centre), np.asarray(problem.centre, float)
-    system = hy.var_ode_sys(_equations(problem), hy.var_args.vars, order)
+    m, system = len(centre), hy.var_ode_sys(system, hy.var_args.vars, order)
     integrator = hy.taylor_adaptive(system, centre.tolist(), tol=1e-12, compact_mode=True)
     integrator.propagate_until(float(ts[-1]))
     # The integrator's own `eval_taylor_map` takes one state a call. A compiled function of the

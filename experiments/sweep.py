@@ -195,8 +195,9 @@ def main() -> None:
     for seed in range(args.first, args.first + args.count):
         outcomes.append(o := attempt(seed))
         print(
-            f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} error={o.claimed:.1e} "
-            f"true={o.true:.1e} {o.seconds:5.1f} s {o.note}{' WRONG' * o.wrong}{' UNJUST' * o.unjust}",
+            f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
+            f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
+            f"{' WRONG' * o.wrong}{' UNJUST' * o.unjust}",
             flush=True,
         )
     solved, faults = sum(o.solved for o in outcomes), sum(o.wrong or o.unjust for o in outcomes)

@@ -86,7 +86,7 @@ def as_one_kernel(function: Callable[..., Any], arguments: Any, copies: int) -> 
         whole = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(leaves)]
         # XLA aborts on such a kernel if it has an unused argument, so use a corner of each.
         corners = [lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in given.values()]
-        return function(*structure.unflatten(whole)), corners
+        return function(*jax.tree.unflatten(structure, whole)), corners
 
     given = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
     sums = (
@@ -113,7 +113,7 @@ def cores() -> int:
 
 def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int) -> list[_Result]:
     """`work` on each item, in `count` threads that take on the caller's own settings."""
-    x64, device, errors = jax.config.jax_enable_x64, jax.config.jax_default_device, np.geterr()
+    x64, device, errors = jax.enable_x64.value, jax.default_device.value, np.geterr()
 
     def with_settings(item: Any) -> _Result:
         with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):

@@ -45,7 +45,7 @@ class Distribution:
 
     @property
     def varies(self) -> np.ndarray:
-        return self.axes.any(1)
+        return np.any(self.axes, axis=1)
 
     def replaced(self, mean: Any, covariance: Any) -> "Distribution":
         """For another Gaussian. Its states outside the domain are moved to the surface."""

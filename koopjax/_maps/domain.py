@@ -15,9 +15,7 @@ from koopjax._problem.arguments import as_host
 
 _ROUNDINGS = 8  # A state this many roundings outside a box still counts as inside.
 _MALFORMED = 1e3  # Roundings by which a correlation may miss being symmetric and semi-definite.
-_SINGULAR = (
-    8  # An eigenvalue of the correlations below this many roundings, for each axis, is zero.
-)
+_SINGULAR = 8  # An eigenvalue of the correlations below this many roundings an axis is zero.
 _THICKNESS = 4.0  # Samples of a singular Gaussian stray from its plane by a few roots of rounding.
 
 
@@ -105,8 +103,9 @@ def principal_axes(covariance: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray,
     if skew.max() > slack:
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise ValueError(
-            f"covariance must be symmetric, but its entry [{i}, {j}] is {covariance[i, j]:.10g} and "
-            f"[{j}, {i}] is {covariance[j, i]:.10g}. Fill in both triangles, or pass (C + C.T) / 2."
+            f"covariance must be symmetric, but its entry [{i}, {j}] is {covariance[i, j]:.10g} "
+            f"and [{j}, {i}] is {covariance[j, i]:.10g}. Fill in both triangles, or pass "
+            "(C + C.T) / 2."
         )
     correlation = (correlation + correlation.T) / 2
     directions, variances = np.eye(len(unit)), np.diag(correlation).copy()

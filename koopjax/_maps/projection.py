@@ -64,7 +64,7 @@ def leverage(probes: np.ndarray) -> np.ndarray:
 
 
 def node_count(terms: int, dimension: int) -> int:
-    """High degrees in few dimensions need more nodes a term, to hold the polynomial between them."""
+    """High degrees in few dimensions need more nodes a term, or they swing between them."""
     return int((4 if dimension <= 3 else 2.75) * terms) + 64
 
 
@@ -180,7 +180,7 @@ class _Fit:
         """The fewest of the terms, to within a few percent, that still meet the tolerance."""
         sizes = np.where(whole.indices.sum(1) <= 1, np.inf, self.sizes(whole))
         order = np.argsort(-sizes, kind="stable")
-        failing, passing = np.count_nonzero(sizes > 4) - 1, len(order)
+        failing, passing = int((sizes > 4).sum()) - 1, len(order)
         best = whole
         while passing - failing > max(1, passing / (40 if passing < 500 else 10)):
             middle = (failing + passing) // 2

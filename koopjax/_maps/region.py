@@ -1,4 +1,4 @@
-"""A cloud's own axes: those along which it varies, turned to its principal ones if it is oblique."""
+"""A cloud's own axes: those along which it varies, turned to the principal ones if oblique."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class Region(NamedTuple):
         return z
 
     def holds(self, points: np.ndarray) -> np.ndarray | bool:
-        """Whether each point is the centre, if that is all there is: `unit` cannot mark the others."""
+        """Whether each point is the centre, if that is all there is: `unit` cannot mark others."""
         return bool(self.dimension) or (points == self.centre).all(1)
 
     def resembles(self, other: "Region") -> bool:

@@ -62,7 +62,7 @@ def first_of_each(rows: np.ndarray) -> np.ndarray:
 
 def drawn(usable: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the rows that are `usable`, in random order."""
-    rng, total = np.random.default_rng(0), np.count_nonzero(usable)
+    rng, total = np.random.default_rng(0), int(usable.sum())
     chosen = rng.choice(total, min(count, total), replace=False)
     return chosen if total == len(usable) else np.flatnonzero(usable)[chosen]
 

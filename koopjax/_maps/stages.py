@@ -72,7 +72,10 @@ def as_chain(stages: Sequence[Stage], limits: np.ndarray, k: int, dtype: np.dtyp
     for i, stage in enumerate(stages):
         columns = [place[term] for term in as_terms(stage.indices)]
         rows = stage.table.T.reshape(len(stage.outputs), k, len(columns))
-        table[np.ix_(stage.outputs, range(k), columns)], owner[stage.outputs] = rows, i
+        table[np.ix_(stage.outputs, np.arange(k), np.array(columns))], owner[stage.outputs] = (
+            rows,
+            i,
+        )
         links[i, : stage.link.shape[1]][:, columns] = stage.link.T
     boxes, fresh = np.array([s.box for s in stages], dtype), np.array([s.fresh for s in stages])
     return Chain(

@@ -140,7 +140,7 @@ def _arrays(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarray]]:
 
 
 def _array(stored: zipfile.ZipFile, name: str) -> np.ndarray:
-    """The whole entry is read first, so that its checksum is tested before its header is believed."""
+    """The whole entry is read first: its checksum is tested before its header is believed."""
     if stored.getinfo(f"{name}.npy").file_size > LARGEST_ENTRY:
         raise ValueError(f"its array {name!r} claims to be over {LARGEST_ENTRY:,} bytes")
     content = stored.read(f"{name}.npy")

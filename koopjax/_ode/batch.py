@@ -99,7 +99,9 @@ def integrate(
     leaves, structure = jax.tree.flatten((job, moves))
 
     def one_part(parts: dict[int, Array]) -> tuple[Run, Slopes]:
-        return one_set(*structure.unflatten([parts.get(i, a) for i, a in enumerate(leaves)]))
+        return one_set(
+            *jax.tree.unflatten(structure, [parts.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     parts = {i: _in_sets(leaf, width) for i, leaf in enumerate(leaves) if len(leaf) > 1}
     results = lax.map(one_part if loop is lax.while_loop else jax.checkpoint(one_part), parts)
@@ -164,8 +166,8 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     def one_block(first: int) -> Any:
         used = min(length, count - first)
         pairs = zip(is_own, leaves, strict=True)
-        job, moves = structure.unflatten(
-            [_block(a, first, used, block) if mine else a for mine, a in pairs]
+        job, moves = jax.tree.unflatten(
+            structure, [_block(a, first, used, block) if mine else a for mine, a in pairs]
         )
         job.control.level[used:] = 0
         return [np.asarray(a)[:used] for a in jax.tree.leaves(program(job, moves))]

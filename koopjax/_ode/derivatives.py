@@ -20,7 +20,7 @@ from koopjax._compiling import batch_maximum
 from koopjax._ode import batch
 from koopjax._ode.batch import Slopes, state_count
 from koopjax._ode.job import Job, Run
-from koopjax._ode.tangents import pushed
+from koopjax._ode.tangents import moving_leaves, pushed
 
 MOST_DIRECTIONS = 48
 """With more inputs than this, the checkpointed loop costs less than the Jacobian."""
@@ -38,13 +38,13 @@ def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
 
         @jax.custom_batching.custom_vmap
         def flat(leaves: list[Array]) -> list[Array]:
-            results, layout = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            results, layout = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             layouts.append(layout)
             return results
 
         flat.def_vmap(functools.partial(_fold, flat))
         results = flat(leaves)
-        return layouts[0].unflatten(results)
+        return jax.tree.unflatten(layouts[0], results)
 
     return call
 
@@ -145,9 +145,8 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
 
     `moves` is shaped like the job, with None for each array that does not move.
     """
-    leaves, structure = jax.tree.flatten(job._replace(control=None))  # type: ignore[arg-type]
-    moving = dict(enumerate(structure.flatten_up_to(moves)))
-    moving = {i: move for i, move in moving.items() if move is not None and move.size}
+    leaves, structure = jax.tree.flatten(job._replace(control=None))
+    moving = {i: move for i, move in moving_leaves(structure, moves).items() if move.size}
     if not moving:
         return jnp.zeros(wanted.shape, job.x.dtype)
     sizes = {i: math.prod(leaves[i].shape[1:]) for i in moving}
@@ -158,7 +157,7 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
         units[place] = job.control.scale
 
     def directions(rows: dict[int, Array]) -> Job:
-        return structure.unflatten([rows.get(i) for i in range(len(leaves))])
+        return jax.tree.unflatten(structure, [rows.get(i) for i in range(len(leaves))])
 
     reversible = all(function.program.is_reversible for function in job.system.functions)
     if sum(sizes.values()) <= MOST_DIRECTIONS or not reversible:
@@ -186,9 +185,8 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
         # A failed state stands in for a good one, or its NaN would poison the shared gradients.
         whole = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
         whole = [a if len(a) == 1 else by_state(good, a, a[good.argmax()][None]) for a in whole]
-        again = structure.unflatten(whole)._replace(control=job.control)
-        return either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)[
-            0
-        ].values
+        again = jax.tree.unflatten(structure, whole)._replace(control=job.control)
+        run, _ = either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)
+        return run.values
 
     return jnp.where(wanted, jax.jvp(values, ({i: leaves[i] for i in moving},), (moving,))[1], 0)

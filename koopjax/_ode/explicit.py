@@ -57,7 +57,7 @@ def _fill(
 
     # Each stage's state is carried to the next pass. In one pass, XLA would fuse its sum into
     # the field, and add it up again wherever the field reads a component.
-    def stage(carry: tuple[Array, Array], table: tuple[Array, ...]) -> Any:
+    def stage(carry: tuple[Array, Array], table: tuple[Any, ...]) -> Any:
         (stages, state), (i, weights, node), top = carry, table, np.uint32(0)
         for block in rate.blocks(t + node * h, state):
             stages = lax.dynamic_update_slice(stages, block[None], (i, top, np.uint32(0)))
@@ -65,9 +65,8 @@ def _fill(
         return (stages, x + h[None] * weighted_sum(weights, stages)), None
 
     start = stages, x + h[None] * weighted_sum(_WEIGHTS[first, :first], stages)
-    return lax.scan(stage, start, (rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)))[
-        0
-    ]
+    tables = rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)
+    return lax.scan(stage, start, tables)[0]
 
 
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:

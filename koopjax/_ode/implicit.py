@@ -5,6 +5,8 @@ the Julia Differential Equations package", BIT 63 (2023). A step solves eight li
 one matrix, and needs no iteration.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,16 +20,8 @@ ROUNDING = 16.0
 """As for the explicit step. The linear solves make the estimate of the error noisier."""
 
 _GAMMA = 0.21193756319429014
-_NODES = [
-    0,
-    0.6358126895828704,
-    0.4095798393397535,
-    0.9769306725060716,
-    0.4288403609558664,
-    1,
-    1,
-    1,
-]
+_INNER = [0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664]
+_NODES = [0, *_INNER, 1, 1, 1]
 _DRIFTS = [_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069]
 # fmt: off
 _SOLUTION = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
@@ -76,7 +70,7 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
 
     def along(direction: Array) -> Array:
         dt, dx = jnp.broadcast_to(direction[m], t.shape), direction[:m, None] * size
-        return jax.jvp(rate, (t, x), (dt, dx))[1]
+        return jax.jvp(rate.__call__, (t, x), (dt, dx))[1]
 
     columns = jax.vmap(along)(jnp.eye(m + 1, dtype=x.dtype))
     # A slope may be infinite where the field is not, as that of a square root at zero.
@@ -84,7 +78,7 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
     solve = linear.solver(jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian)
 
-    def stage(stages: Array, table: tuple[Array, ...]) -> tuple[Array, None]:
+    def stage(stages: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
         i, weights, couplings, node, drift = table
         push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
         push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]

@@ -39,7 +39,7 @@ class Job(NamedTuple):
     schedule: Schedule
     x: Any  # (m,) Initial states.
     own: Any  # (v,) Each state's own parameters.
-    control: Control
+    control: Any  # A `Control`. None where only the shapes and the times matter.
 
 
 class Run(NamedTuple):

@@ -24,8 +24,8 @@ class Motion(NamedTuple):
 
     x: Array
     rate: Array  # The field at `x`, along the direction of time.
-    gap: Gap | None
-    event: Array | None  # (1 + m, L) Its distance from t0, then its state.
+    gap: Any  # A `Gap`. This and the next are None if there is no event.
+    event: Any  # (1 + m, L) Its distance from t0, then its state.
 
 
 class Watch(NamedTuple):
@@ -44,7 +44,7 @@ class State(NamedTuple):
     watch: Watch | None
     outputs: dense.Outputs | None
     move: Motion | None  # The derivative of `motion` along one direction...
-    peak: Array | None  # ...and its largest size so far.
+    peak: Any  # ...and its largest size so far.
 
 
 class Outcome(NamedTuple):
@@ -124,14 +124,9 @@ class Crossing:
 
     def step(self, state: State) -> State:
         """Try one step in every lane that is running."""
-        control, length, span = lax.stop_gradient(
-            (self.job.control, self.segment.length, self.span)
-        )
-        progress, running, x = (
-            state.progress,
-            self.running(state),
-            lax.stop_gradient(state.motion.x),
-        )
+        fixed = self.job.control, self.segment.length, self.span, state.motion.x
+        control, length, span, x = lax.stop_gradient(fixed)
+        progress, running = state.progress, self.running(state)
         h, is_shortest = controller.step_length(control, progress, length, span)
         h, size = jnp.where(running, h, 0), jnp.maximum(abs(x), control.scale)
 

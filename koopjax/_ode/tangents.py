@@ -33,13 +33,20 @@ def pushed(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[A
         value, auxiliary = function(*primals)
         return value, None, auxiliary
     leaves, structure = jax.tree.flatten(primals)
-    moves = dict(enumerate(structure.flatten_up_to(filled(primals, tangents))))
-    moves = {i: move for i, move in moves.items() if move is not None}
+    moves = moving_leaves(structure, filled(primals, tangents))
 
     def of_moving(moving: dict[int, Array]) -> Any:
-        return function(*structure.unflatten([moving.get(i, a) for i, a in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,), has_aux=True)
+
+
+def moving_leaves(structure: Any, tangents: Any) -> dict[int, Array]:
+    """The `tangents` that are not None, by their place among the leaves of `structure`."""
+    moves = enumerate(structure.flatten_up_to(tangents))
+    return {i: move for i, move in moves if move is not None}
 
 
 def filled(primals: Any, tangents: Any) -> Any:

@@ -119,7 +119,7 @@ def as_varying(
         entries += named.tolist()
         parts.append(values.reshape(*lead, len(named)))
     if len(set(entries)) < len(entries):
-        raise ValueError(f"varying names a parameter twice: {list(varying)}.")
+        raise ValueError(f"varying names a parameter twice: {list(varying or ())}.")
     return tuple(entries), parts, batch
 
 

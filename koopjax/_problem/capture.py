@@ -138,10 +138,10 @@ def _identity(item: Any) -> Any:
 
     The printed form will not do: it leaves out the constants of nested `jit`s.
     """
-    if isinstance(item, ClosedJaxpr) and item.consts:
+    if isinstance(item, ClosedJaxpr):
         return _body(item.jaxpr), tuple(map(_constant, item.consts))
-    if isinstance(item, ClosedJaxpr | Jaxpr):
-        return _body(getattr(item, "jaxpr", item))
+    if isinstance(item, Jaxpr):
+        return _body(item), ()
     if isinstance(item, tuple | list):
         return tuple(map(_identity, item))
     if isinstance(item, np.ndarray | jax.Array):

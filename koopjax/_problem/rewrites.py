@@ -53,7 +53,7 @@ def _apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
     if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float64:
         return [(_sin if name == "sin" else _cos)(operands[0])]
     if is_short_product(equation):
-        return [_short_product(*operands, settings["dimension_numbers"][0])]
+        return [_short_product(operands[0], operands[1], settings["dimension_numbers"][0])]
     if any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values()):
         # How to bind these differs between releases of JAX, so leave it to JAX.
         pairs = zip(equation.invars, operands, strict=True)

@@ -103,6 +103,8 @@ class Timeline:
         stops = xp.concatenate([direction * fixed, direction * outputs, xp.reshape(end, 1)])
         # Going backward, a jump is undone in a segment of its own, after the output at its time.
         undone = times if direction < 0 else times[:0]
+        ends: Any
+        places: Any
         if xp is np:
             stops = np.unique(stops[(stops >= origin) & (stops <= end)])
             ends = np.sort(np.r_[stops, undone[within[: len(undone)]]])
@@ -113,9 +115,8 @@ class Timeline:
             order = jnp.argsort(stops, stable=True)
             # Each output keeps the segment that it made, which carries its derivative.
             ends, places = stops[order], jnp.argsort(order)[len(fixed) : len(fixed) + len(outputs)]
-        at = xp.searchsorted(ends, times, side="left" if direction > 0 else "right") - (
-            direction < 0
-        )
+        side, before = ("left", 0) if direction > 0 else ("right", 1)
+        at = xp.searchsorted(ends, times, side=side) - before
         amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
         change, at = xp.zeros((len(ends), amounts.shape[1])), xp.clip(at, 0, len(ends) - 1)
         if xp is np:

@@ -46,7 +46,7 @@ class System:
 
     @property
     def has_smooth_field(self) -> bool:
-        """False if the field may have a kink or a jump along a trajectory: in the state or in time."""
+        """False if the field may have a kink or a jump in the state or in time."""
         return not self.field.program.switches_on(0, -1)
 
     @property

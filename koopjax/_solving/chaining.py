@@ -22,10 +22,7 @@ _MARGIN = 0.04  # Of a box's width, on each side, for the states between the gui
 _STAGE_SIZES = {1: 48, 2: 400, 3: 1000}  # Terms, by dimension...
 _STAGE_SIZE = 1500  # ...and in more dimensions.
 _MOST_STAGES = 256
-_SHRINKING, _GROWTH = (
-    0.4472,
-    1.4142,
-)  # Of a stage's length. Irrational, so that none ends on a jump.
+_SHRINKING, _GROWTH = 0.4472, 1.4142  # Of a stage's length. Not round, so none ends on a jump.
 _STRETCH = 1.2  # A stage may be this much too long, if that ends the chain.
 _STAGE_SECONDS = 0.02  # For what a stage costs besides its projection.
 _ROOMY = 0.5  # A stage that used less than this share of its terms lets the next be longer.

@@ -1,4 +1,4 @@
-"""One cloud of states, from start to finish: scout, polynomial, and the direct method for the rest."""
+"""One cloud of states, from start to finish: scouts, a polynomial, then the direct method."""
 
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
             good = found.status == Status.OK
             if throw and not good.all():
                 raise refusals.of_states(problem, points[rows], settings, found)
-            exists = reached(problem.job(points[:0], None, True), found.run.values, np)  # type: ignore[arg-type]
+            exists = reached(problem.job(points[:0], None, True), found.run.values, np)
             values[rows] = np.where(exists & good[:, None], found.run.values, np.nan)
             status[rows], pending[rows] = found.status, False
             counts[-1] += np.count_nonzero(good)

@@ -15,9 +15,7 @@ from koopjax._solving.tolerance import LOOSEST, Target, first_settings, set_targ
 _FLUKE = 30.0
 """Where a tenth of the states miss the tolerance by this factor, those that pass may be lucky."""
 
-_USUAL = (
-    0.9  # The quantile of the sizes that counts. A few near a blow-up must not loosen the rest.
-)
+_USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must not loosen all.
 _PASSING = 0.95  # The share of states that should pass in their first round.
 _PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
 _MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
@@ -73,7 +71,7 @@ def run_pair(
 def _judged(
     problem: Problem, runs: tuple[Run, Run], target: Target, level: np.ndarray, stiff: bool
 ) -> Checked:
-    job, flags = problem.job(runs[0].last, None, not stiff), np.full(len(level), stiff)  # type: ignore[arg-type]
+    job, flags = problem.job(runs[0].last, None, not stiff), np.full(len(level), stiff)
     return Checked(runs[1], *judge(job, *runs, target.columns, level, flags, problem.dtype, np))
 
 
@@ -123,7 +121,8 @@ def scout(
     """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""
     start, observed = _usual(abs(points[:, : problem.m])), problem.system.observer is not None
     level, scale = first_settings(tol, start, problem.dtype, observed, np)
-    level, settings = np.repeat(level, len(points)), Settings(None, 0.0, False, np.inf, most)  # type: ignore[arg-type]
+    level = np.repeat(level, len(points))
+    settings = Settings(Target(None, None, scale), float(level[0]), False, np.inf, most)
     runs = run_pair(problem, points, level, scale, settings)
     if np.count_nonzero(runs[1].status < 0) > len(points) / 2:  # The sizes need finished runs.
         settings = settings._replace(stiff=True)
@@ -133,14 +132,14 @@ def scout(
     size, state_size = run.size[finished], np.maximum(-run.low, run.high)[finished]
     if not finished.any():
         size, state_size = np.nan_to_num(abs(problem.observed(points)), posinf=0), start
-    job = problem.job(points, None, not settings.stiff)  # type: ignore[arg-type]
+    job = problem.job(points, None, not settings.stiff)
     target = set_target(job, tol, _usual(size), _usual(state_size), problem.dtype, np)
     # The controller keeps its scale where that is the user's, so that the level keeps its meaning.
     target = target._replace(scale=scale) if tol is not None and not observed else target
     settings = settings._replace(target=target)
     first = _judged(problem, runs, target, level, settings.stiff)
     found = _finish(problem, points, settings, _without_flukes(first, level))
-    return _learned(settings._replace(level=float(level[0])), found), found
+    return _learned(settings, found), found
 
 
 def _learned(settings: Settings, found: Checked) -> Settings:

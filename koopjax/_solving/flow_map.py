@@ -23,8 +23,8 @@ from koopjax._solving.reprojection import Reprojection
 from koopjax._solving.staging import Request
 
 _TRACED = (
-    "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or grad. "
-    "Plan once outside, then call flow(x0) or flow(x0, params) inside, or call solve there."
+    "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or "
+    "grad. Plan once outside, then call flow(x0), flow(x0, params) or solve inside."
 )
 
 _MANY = 2**20  # States that the integrator should be ready for, so that it shares solve's program.

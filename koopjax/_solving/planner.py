@@ -1,4 +1,4 @@
-"""A flow map for a whole domain: one polynomial if that will do, or else a chain, then the check."""
+"""A flow map for a whole domain: one polynomial or else a chain, then the check."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -45,7 +45,7 @@ _KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most co
 
 class _Memory(NamedTuple):
     region: Region
-    count: int
+    states: int
     found: CloudMap | None  # None if the search failed.
 
 
@@ -88,7 +88,7 @@ class Cloud(NamedTuple):
 
 def serve(cloud: Cloud, method: str) -> Served | None:
     """Write a polynomial's values for the cloud, and say which of them can be trusted."""
-    problem, count, insist = cloud.problem, np.count_nonzero(cloud.usable), method != "auto"
+    problem, count, insist = cloud.problem, int(np.count_nonzero(cloud.usable)), method != "auto"
     pool = drawn(cloud.usable, _POOL)
     region, inside = region_of(cloud.points[pool].astype(float))
     if not insist and not problem.system.is_smooth and region.dimension > _KINKED_AXES:
@@ -97,7 +97,7 @@ def serve(cloud: Cloud, method: str) -> Served | None:
     with _lock:
         memory = _memories.get(key)
     if memory is not None and memory.region.resembles(region):
-        if memory.found is None and count <= 2 * memory.count and not insist:
+        if memory.found is None and count <= 2 * memory.states and not insist:
             return None
         if served := memory.found and cloud.vouch(memory.found):
             return served
@@ -115,7 +115,7 @@ def _search(
     cloud: Cloud, method: str, region: Region, core: np.ndarray
 ) -> tuple[CloudMap | None, Served | None]:
     """Try the methods in turn. `core` are rows of the cloud, with no outliers among them."""
-    count, insist, carried = np.count_nonzero(cloud.usable), method != "auto", None
+    count, insist, carried = int(np.count_nonzero(cloud.usable)), method != "auto", None
     budget = Budget(planner.SECONDS if insist else SEARCH_SHARE * cloud.seconds * count / _CORES)
     budget.seconds += _GLANCE
     if method != "map":

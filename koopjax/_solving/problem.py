@@ -63,7 +63,7 @@ class Problem:
     def _schedules(self) -> dict[bool, Schedule]:
         return {}
 
-    def job(self, points: Any, control: Control, interpolate: bool) -> Job:
+    def job(self, points: Any, control: Control | None, interpolate: bool) -> Job:
         points = points.astype(working_dtype(), copy=False)
         x, own = points[:, : self.m], points[:, self.m :]
         return Job(shared(self.system), self.schedule(interpolate), x, own, control)

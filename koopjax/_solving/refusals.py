@@ -54,7 +54,7 @@ _EXPLANATIONS = {
         "Loosen tol, or give one for each component.",
     ),
     "steps": (
-        "near t = {when:.6g} the motion is so fast that the horizon would take over ten million steps",
+        "near t = {when:.6g} the motion is so fast that it would take over ten million steps",
         "Shorten the horizon, or average out the fastest oscillation.",
     ),
     "spread": (

@@ -1,4 +1,4 @@
-"""`flow(x0, params)`: a flow map's states at other parameters, as a pure and differentiable function.
+"""`flow(x0, params)`: a flow map's states at other parameters, pure and differentiable.
 
 For a large batch the nodes are integrated again and projected. The polynomial is used if it fits
 the nodes that were held back. Otherwise, and for a small batch, the states are integrated.
@@ -96,7 +96,7 @@ class Reprojection:
         flat = points.reshape(-1, points.shape[-1])
         if not len(flat):
             return jnp.zeros((*points.shape[:-1], problem.width), points.dtype)
-        job = problem.job(flat, None, True)  # type: ignore[arg-type]
+        job = problem.job(flat, None, True)
         job = job._replace(system=dataclasses.replace(job.system, numbers=shared(numbers)))
         tol = settings.target.tol.astype(working_dtype())
         found = traced.integrate(job, problem.schedule(False), tol, problem.dtype)

@@ -30,7 +30,7 @@ def solve(
     if sharding is None:
         device = next((p.device for p in parts if getattr(p, "committed", False)), None)
         device = device if isinstance(device, jax.Device) else None
-        with jax.default_device(device or jax.config.jax_default_device):
+        with jax.default_device(device or jax.default_device.value):
             arrays, summary = solve_share(parts, batch, throw)
         return _solution(
             problem, tol, jax.device_put(arrays, device, may_alias=True), summary[None]

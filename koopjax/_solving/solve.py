@@ -79,7 +79,7 @@ def solve(
         )
     layout = Layout(params)
     own, parts, batch = arguments.as_varying(layout, varying, x0.shape[:-1])
-    options = {"own": own, "observables": observables, "event": event}
+    options: dict[str, Any] = {"own": own, "observables": observables, "event": event}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, **options)
     tol = arguments.as_tolerance(tol, problem.system.k)
     timeline = problem.timeline
@@ -104,7 +104,7 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
         points = jnp.concatenate(wide, -1)
         points = points.reshape(math.prod(batch), points.shape[-1])
         # With no states there is still one to integrate, which gives the shapes.
-        job = problem.job(points if len(points) else jnp.ones((1, points.shape[1])), None, True)  # type: ignore[arg-type]
+        job = problem.job(points if len(points) else jnp.ones((1, points.shape[1])), None, True)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
         found = traced.integrate(job, problem.schedule(False), tol, problem.dtype)
         found = jax.tree.map(lambda a: a[: len(points)], found)
@@ -134,6 +134,7 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
         direction = jnp.where(ts.max() > t0, 1.0, -1.0)
         direction = jnp.where((ts.min() < t0) & (ts.max() > t0), jnp.nan, direction)
         when, where = t0 + direction * values[..., -1 - m], values[..., -m:]
-    floats = jax.tree.map(lambda a: a.astype(problem.dtype), (ys, error, held, when, where))
+    floats = ys, error, held, when, where
+    ys, error, held, when, where = jax.tree.map(lambda a: a.astype(problem.dtype), floats)
     counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)
-    return Solution(floats[0], ok, *floats[1:3], status, *floats[3:], counts, "direct")
+    return Solution(ys, ok, error, held, status, when, where, counts, "direct")

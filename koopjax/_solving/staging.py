@@ -133,5 +133,6 @@ def _flat_slopes(
         return []
     slopes = np.split(found.coefficients, len(flat), axis=1)
     return [
-        _embedded(found.indices, c, domain.flat, axis) for axis, c in zip(flat, slopes, strict=True)
+        _embedded(found.indices, c, domain.flat, int(axis))
+        for axis, c in zip(flat, slopes, strict=True)
     ]

@@ -38,9 +38,8 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Traced:
 
     The job's control is not used. `stops` is its schedule with no outputs inside the segments.
     """
-    arguments = job._replace(control=None, schedule=stops), job.schedule, tol  # type: ignore[arg-type]
-    if job.schedule.inside is None:
-        arguments = arguments[0], None, tol
+    dense = None if job.schedule.inside is None else job.schedule
+    arguments = job._replace(control=None, schedule=stops), dense, tol
     leaves, structure = jax.tree.flatten(arguments)
     return _program(structure, tuple(map(jax.typeof, leaves)), dtype)(*arguments)
 

@@ -56,7 +56,7 @@ class Served(NamedTuple):
 def errors(problem: Problem, values: np.ndarray, found: Checked) -> np.ndarray:
     """`(N, Q)` of a polynomial's values, against the integrator's. Infinite where one has none."""
     truth = found.run.values
-    exists = reached(problem.job(found.run.last, None, True), truth, np)  # type: ignore[arg-type]
+    exists = reached(problem.job(found.run.last, None, True), truth, np)
     error = (
         abs(values - truth) + _DOUBT * found.error + np.finfo(problem.dtype).eps * abs(truth) / 2
     )
@@ -112,14 +112,14 @@ def _riskiest(risk: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _nearly_as_risky(risks: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """Blame each failure on the kind of risk in which it ranks highest, and take twice that rank."""
+    """Blame each failure on the kind of risk in which it ranks highest, and double that rank."""
     ordered = np.sort(-risks, axis=1)
     ranks = np.array(
         [np.searchsorted(row, -mine, "right") for row, mine in zip(ordered, failed, strict=True)]
     )
     worst = np.where(ranks == ranks.min(0), ranks, 0).max(1)
     cuts = np.minimum(2 * worst + _CHECKS // 4, risks.shape[1] - 1)
-    return (-risks <= ordered[np.arange(len(risks)), cuts, None]).any(0)
+    return np.any(-risks <= ordered[np.arange(len(risks)), cuts, None], axis=0)
 
 
 def _evaluate(

@@ -9,7 +9,6 @@ from scipy.integrate import DOP853
 from koopjax._ode import explicit, implicit, linear
 from koopjax._ode.job import Rate
 
-
 rate = Rate(lambda t, x: [-2 * t[None] * x**2])
 
 

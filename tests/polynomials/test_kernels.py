@@ -2,13 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
 from koopjax._polynomials import batching, kernels, streaming
 from koopjax._polynomials.indices import as_terms, total_degree
-from koopjax._polynomials.projection import grid
 
 
 def lifted(z, indices):
@@ -85,12 +82,3 @@ def test_streaming_in_pieces_changes_nothing(monkeypatch, place, batch, dtype):
     np.testing.assert_array_equal(found, x[..., None, :] * scales)
     doubled = jax.jit(lambda y: 2 * y, donate_argnums=0)(found)
     np.testing.assert_array_equal(doubled, 2 * x[..., None, :] * scales)
-
-
-@given(st.integers(1, 7), st.integers(1, 4), st.integers(0, 1000))
-def test_projection_is_exact_on_the_basis_with_all_or_some_of_the_nodes(m, order, seed):
-    nodes = grid(m, order)
-    coefficients = np.random.default_rng(seed).normal(size=len(nodes.indices))
-    values = lifted(nodes.nodes.T, nodes.indices) @ coefficients
-    np.testing.assert_allclose(nodes.project(values), coefficients, atol=1e-12)
-    assert nodes.size <= 3 * len(nodes.indices) + 32

@@ -129,10 +129,12 @@ def test_solve_leaves_no_trace_in_the_process(python):
         import multiprocessing, sys, threading, numpy as np, threadpoolctl, koopjax as kj
         from concurrent.futures import ThreadPoolExecutor
         blas = lambda: [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
-        before, threads, sys.stderr, kj._progress.DELAY = blas(), threading.active_count(), object(), 0
+        before, threads = blas(), threading.active_count()
+        sys.stderr, kj._progress.DELAY = object(), 0
         x0 = np.linspace(0, 1, 9000)[:, None]
         with ThreadPoolExecutor(2) as pool:
-            found = list(pool.map(lambda k: kj.solve(lambda x, k: -k * x**2, x0, [1.0], k), range(6)))
+            solve = lambda k: kj.solve(lambda x, k: -k * x**2, x0, [1.0], k)
+            found = list(pool.map(solve, range(6)))
         kj.solve(lambda x, k: -k * x**2, x0, [1.0], 1, method="direct")
         sys.stderr = sys.__stderr__
         assert all(abs(s.ys[:, 0] - x0 / (1 + k * x0)).max() < 1e-8 for k, s in enumerate(found))

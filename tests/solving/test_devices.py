@@ -47,7 +47,8 @@ FOUR_DEVICES = """
             assert sol.ys.sharding.is_equivalent_to(rows, 3)
             exact = x[:count, :1] / np.sqrt(1 + 2 * x[:count, :1] ** 2)
             assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
-        traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(jax.device_put(x[:8, :1], rows))
+        few = jax.device_put(x[:8, :1], rows)
+        traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(few)
         assert traced.sharding.is_equivalent_to(rows, 3)
         assert abs(np.asarray(traced)[:, 0] - exact[:8]).max() < 1e-8
         rates = jax.device_put(np.linspace(0, 1, 8), rows)

@@ -44,4 +44,4 @@ def dose_table(
 
 
 def as_jumps(model: Model, params: Mapping[str, float], width: int) -> Any:
-    return koopjax.Jumps(*dose_table(model, params, width))  # type: ignore[attr-defined]
+    return koopjax.Jumps(*dose_table(model, params, width))

@@ -188,7 +188,7 @@ def _body(path: str, lines: Sequence[str], header: _Header) -> list[_Row]:
                 _check_quotes(path, lines, row, header, allowed=1)
             if row.cells not in repeats:
                 rows.append(row)
-            bar.update(row.end - bar.n)
+            bar.update(row.end - row.start)
     if marked := [row for row in rows if _COMMENT.match(lines[row.start])]:
         plain = {row.cells[0] for row in rows if not _COMMENT.match(lines[row.start])}
         numeric = 0 in header.known or (bool(plain) and all(map(is_number, plain)))

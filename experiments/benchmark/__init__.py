@@ -1,0 +1,1 @@
+"""koopjax against diffrax, heyoka and SciPy: `python -m experiments.benchmark`."""
