@@ -65,6 +65,12 @@ def later_calls() -> tuple[float, float]:
     return ours(*data).later, peer(*data).later
 
 
+def speed() -> float:
+    """How many times faster a later call of `fit` is."""
+    mine, theirs = later_calls()
+    return theirs / mine
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
 

@@ -168,7 +168,10 @@ def test_a_profile_shows_its_interval(ax, upper, words):
 
 @pytest.mark.parametrize(
     ("sse", "best", "words"),
-    [([1, 1, 50, np.inf], 2, "2 of 4 starts reached the best SSE, and 1 failed"), ([np.inf], 0, "")],
+    [
+        ([1, 1, 50, np.inf], 2, "2 of 4 starts reached the best SSE, and 1 failed"),
+        ([np.inf], 0, ""),
+    ],
 )
 def test_the_starts_are_ranked(ax, sse, best, words):
     assert plot.starts(types.SimpleNamespace(starts=np.array(sse), reached_best=best), ax=ax) is ax

@@ -3,6 +3,7 @@
 The models' functions take their array module as `xp`, so SciPy gets plain NumPy.
 """
 
+import itertools
 import time
 
 import jax
@@ -10,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
+
+MOST_CALLS = 20_000
+"""Of the field in one of SciPy's solutions. LSODA would otherwise never leave a blow-up."""
 
 
 class Posed:
@@ -54,31 +58,34 @@ class Posed:
         return xp.where(self.weights > 0, (model - self.ys) * self.weights, 0).ravel()
 
 
-def scipy_residuals(posed: Posed, method: str, tol: float, stacked: bool = False, deadline=np.inf):
-    """Run by run, or with all the runs `stacked` into one system, which NumPy vectorises."""
-    count = len(posed.ys)
+def scipy_residuals(posed: Posed, method: str, tol: float, most_calls=np.inf):
+    """With all the runs stacked into one system, which NumPy vectorises."""
+    count, (times, places) = len(posed.ys), np.unique(posed.ts, return_inverse=True)
 
-    def states(x0, ts, p):
+    def states(x0, p):
+        calls, failed = itertools.count(), np.full((*x0.shape, len(times)), np.nan)
+
         def rate(t, x):
-            if deadline < np.inf and time.perf_counter() > deadline:
-                raise TimeoutError
+            if next(calls) > most_calls:
+                raise OverflowError
             return posed.rate(t, x.reshape(x0.shape), p, np).ravel()
 
-        span, atol = (0, ts[-1]), tol * min(abs(x0).max(), 1)
-        run = solve_ivp(rate, span, x0.ravel(), method, ts, rtol=tol, atol=atol)
-        failed = np.full((x0.size, len(ts)), np.nan)
-        return (run.y if run.success else failed).reshape(*x0.shape, -1)
+        span, atol = (0, times[-1]), tol * min(abs(x0).max(), 1)
+        try:
+            run = solve_ivp(rate, span, x0.ravel(), method, times, rtol=tol, atol=atol)
+        except OverflowError:
+            return failed
+        return run.y.reshape(failed.shape) if run.success else failed
 
     def residuals(v):
         every = posed.params(v, np)
         own = [{name: float(values[i]) for name, values in every.items()} for i in range(count)]
         x0 = [posed.x0(p, i, np) for i, p in enumerate(own)]
-        if stacked:
-            times, places = np.unique(posed.ts, return_inverse=True)
-            both = states(np.transpose(x0), times, every if posed.rows > 1 else own[0])
-            xs = [both[:, i, at] for i, at in enumerate(places.reshape(count, -1))]
+        if count == 1:  # NumPy's scalars are quicker than its arrays of one.
+            xs = [states(x0[0], own[0])]
         else:
-            xs = list(map(states, x0, posed.ts, own))
+            both = states(np.transpose(x0), every if posed.rows > 1 else own[0])
+            xs = [both[:, i, at] for i, at in enumerate(places.reshape(count, -1))]
         model = [posed.outputs(x, p, np).T for x, p in zip(xs, own, strict=True)]
         return posed.residuals(np.array(model), np)
 
@@ -86,20 +93,20 @@ def scipy_residuals(posed: Posed, method: str, tol: float, stacked: bool = False
 
 
 def true_sse(posed: Posed, v) -> float:
-    return float((scipy_residuals(posed, "LSODA", 1e-13)(np.asarray(v)) ** 2).sum())
+    return float((scipy_residuals(posed, "LSODA", 1e-12)(np.asarray(v)) ** 2).sum())
 
 
-def by_scipy(posed: Posed, method: str, tol: float, stacked: bool, patience=np.inf) -> np.ndarray:
-    residuals = scipy_residuals(posed, method, tol, stacked, time.perf_counter() + patience)
+def by_scipy(posed: Posed, method: str, tol: float, patience=np.inf) -> np.ndarray:
+    """It raises `TimeoutError` after `patience` seconds."""
+    residuals = scipy_residuals(posed, method, tol, MOST_CALLS)
+    deadline = time.perf_counter() + patience
     size = len(posed.names)
     units = np.ones_like(posed.guess) if posed.arguments.get("log") else abs(posed.guess)
 
     def jacobian(v):
         # One difference moves a parameter in every run, and its step suits the tolerance.
-        here, columns = (
-            last[v.tobytes()],
-            np.zeros((posed.rows, len(posed.ys.flat) // posed.rows, len(v))),
-        )
+        here = last[v.tobytes()]
+        columns = np.zeros((posed.rows, posed.ys.size // posed.rows, len(v)))
         for j in range(size):
             step = np.where(np.arange(len(v)) % size == j, 0.1 * tol**0.5 * units, 0)
             change = (residuals(v + step) - here).reshape(posed.rows, -1) / step[j]
@@ -107,6 +114,8 @@ def by_scipy(posed: Posed, method: str, tol: float, stacked: bool, patience=np.i
         return np.nan_to_num(columns.reshape(-1, len(v)))
 
     def remembered(v):
+        if time.perf_counter() > deadline:
+            raise TimeoutError
         return last.setdefault(v.tobytes(), residuals(v))
 
     last, bounds = {}, (posed.lower, posed.upper)

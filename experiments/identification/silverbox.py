@@ -1,11 +1,13 @@
 """Silverbox, a measured electronic Duffing oscillator: fitted on 65,062 samples, then run free."""
 
+import time
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
 
 import koopjax as kj
-from experiments.common import save_figure
+from experiments.common import publish, save_figure
 from experiments.identification import setup, shown
 
 GUESS = {"g": 2, "a": 1.8, "b": 5, "d": 40, "c": 0, "u0": 0}
@@ -56,18 +58,21 @@ if __name__ == "__main__":
     import matplotlib.pyplot as plt
 
     data = setup()
+    start = time.perf_counter()
     found = shown("training", fit, data)
+    cells = {"First call": f"{time.perf_counter() - start:.1f} s"}
     ts, _, ys = read(data)
     figure, (top, bottom) = plt.subplots(2, figsize=(9, 4.6), sharex=True, layout="constrained")
     top.plot(ts, 1e3 * ys, lw=0.2, color="grey")
     bottom.plot(ts[TRAINING], 1e3 * found.residuals, lw=0.3, label="training")
     for name, part in TESTS.items():
         errors = 1e3 * free_run_errors(data, found.params, part)
-        print(f"{name}: RMSE {np.sqrt(np.mean(errors**2)):.3f} mV", flush=True)
+        cells[f"RMSE: {name}"] = f"{np.sqrt(np.mean(errors**2)):.3f} mV"
         if "," not in name:
             bottom.plot(ts[part][50:], errors, lw=0.3, label=f"test: {name}")
     top.set(ylabel="measured (mV)", title="Silverbox, simulated from its input alone")
     bottom.set(xlabel="t (s)", ylabel="measured − simulated (mV)")
     for line in bottom.legend(ncols=3, loc="upper right").get_lines():
         line.set_linewidth(2)
+    publish("identification.md", "silverbox", [list(cells), list(cells.values())])
     save_figure(figure, "fit_silverbox")

@@ -2,9 +2,10 @@
 
     python -m experiments.identification.speed [--tune] [NAME ...]
 
-SciPy runs at the settings in `MODELS`, which `--tune` finds: the quickest of three integrators and
-five tolerances that reaches the target, run by run and with all the runs stacked into one system.
-Each first call has a fresh process. With no arguments, it rewrites a table in the docs.
+SciPy gets all the runs stacked into one system, which is several times faster than run by run. It is
+timed at the settings in `MODELS`, which `--tune` finds: the quickest of three integrators and five
+tolerances that reaches the target, or else comes closest. Each first call has a fresh process. With
+no arguments, it rewrites a table in docs/identification.md.
 """
 
 import itertools
@@ -21,30 +22,24 @@ from experiments.identification import double_pendulum, peers, petab, setup, the
 from experiments.peers import installed
 
 SLACK = 1 + 1e-5  # On an optimum that is known.
+USUAL = 1e-8  # A tolerance that one would choose without knowing the optimum.
 PATIENCE = 20.0  # Seconds for one of SciPy's settings, while tuning.
 
 
 class Model(NamedTuple):
     arguments: Callable  # Of `fit`, from the folder of data.
     target: float  # The SSE to reach.
-    apart: tuple[str, float]  # SciPy's integrator and tolerance, run by run...
-    stacked: tuple[str, float] | None = None  # ...and with the runs as one system.
+    scipy: tuple[str, float]  # Its best integrator and tolerance.
     diffrax: str = "Tsit5"
 
 
 MODELS = {
-    "boehm": Model(petab.boehm, 48.0, ("LSODA", 1e-6), diffrax="Kvaerno5"),
+    "boehm": Model(petab.boehm, 48.0, ("LSODA", 1e-3), "Kvaerno5"),
     "crauste": Model(petab.crauste, 19.70, ("LSODA", 1e-8)),
     "perelson": Model(petab.perelson, 0.2414041 * SLACK, ("LSODA", 1e-3)),
-    "theophylline, shared": Model(
-        theophylline.shared, 274.44913 * SLACK, ("RK45", 1e-3), ("LSODA", 1e-3)
-    ),
-    "theophylline, by subject": Model(
-        theophylline.by_subject, 47.065825 * SLACK, ("LSODA", 1e-4), ("LSODA", 1e-3)
-    ),
-    "double pendulum": Model(
-        double_pendulum.double_pendulum, 123.6335 * SLACK, ("LSODA", 1e-6), ("LSODA", 1e-6)
-    ),
+    "theophylline, shared": Model(theophylline.shared, 274.44913 * SLACK, ("LSODA", 1e-3)),
+    "theophylline, by subject": Model(theophylline.by_subject, 47.065825 * SLACK, ("LSODA", 1e-3)),
+    "double pendulum": Model(double_pendulum.double_pendulum, 123.6335 * SLACK, ("RK45", 1e-6)),
 }
 
 
@@ -69,14 +64,14 @@ def optimistix(name):
     return peers.true_sse(posed, v), seconds
 
 
-def scipy(posed, settings, stacked, patience=np.inf):
+def scipy(posed, settings, patience=np.inf):
     """The SSE and the time. The SSE is infinite if that took longer than `patience`."""
     try:
-        v, seconds = timed(peers.by_scipy, posed, *settings, stacked, patience)
+        v, seconds = timed(peers.by_scipy, posed, *settings, patience)
     except TimeoutError:
         return np.inf, patience
     if seconds < 1:
-        seconds = best_time(peers.by_scipy, posed, *settings, stacked)
+        seconds = best_time(peers.by_scipy, posed, *settings)
     return peers.true_sse(posed, v), seconds
 
 
@@ -84,14 +79,12 @@ def tune(name):
     model = MODELS[name]
     posed = peers.Posed(model.arguments(setup()))
     methods = ("LSODA", "DOP853", "RK45") if model.diffrax == "Tsit5" else ("LSODA", "BDF", "Radau")
-    for stacked in (False, True)[: 1 + (len(posed.ys) > 1)]:
-        best = np.inf, PATIENCE, None
-        for settings in itertools.product(methods, (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)):
-            patience = best[1] if best[0] == model.target else PATIENCE
-            sse, seconds = scipy(posed, settings, stacked, patience)
-            if (max(sse, model.target), seconds) < best[:2]:
-                best = max(sse, model.target), seconds, settings
-                print(name, "stacked" * stacked, settings, f"SSE {sse:.7g} in {seconds:.3g} s")
+    best = np.inf, PATIENCE
+    for settings in itertools.product(methods, (USUAL, 1e-6, 1e-5, 1e-4, 1e-3)):
+        sse, seconds = scipy(posed, settings, best[1] if best[0] == model.target else PATIENCE)
+        if (max(sse, model.target), seconds) < best:
+            best = max(sse, model.target), seconds
+            print(name, settings, f"SSE {sse:.7g} in {seconds:.3g} s", flush=True)
 
 
 def row(name):
@@ -103,8 +96,9 @@ def row(name):
         return f"{result[1]:.3g} s, **{result[1] / beside:.1f}x**{short}"
 
     cells = [name, f"{sse:.7g}", f"{1e3 * later:.0f} ms"]
-    cells.append(cell(scipy(posed, model.apart, False), later))
-    cells.append(cell(scipy(posed, model.stacked, True), later) if model.stacked else "-")
+    both = (model.scipy[0], USUAL), model.scipy
+    results = {settings: scipy(posed, settings) for settings in set(both)}
+    cells += [cell(results[settings], later) for settings in both]
     cells.append(f"{first:.1f} s")
     there = installed("diffrax", "optimistix")
     return [*cells, cell(in_fresh_process(optimistix, name), first) if there else "missing"]
@@ -116,7 +110,7 @@ def main(arguments):
         for name in names:
             tune(name)
         return
-    heads = "SciPy, run by run", "SciPy, runs stacked", "First call", "diffrax and optimistix"
+    heads = "SciPy at 1e-8", "SciPy, tuned", "First call", "diffrax and optimistix"
     table = [["Model", "SSE", "Later call", *heads]]
     for name in names:
         table.append(row(name))

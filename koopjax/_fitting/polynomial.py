@@ -120,7 +120,10 @@ def through_nodes(
     shares = ((coefficients.values * cost.weights) ** 2).sum((1, 2)) * len(runs.x0) / cost.total
     kept = at.needed(shares, (_DROPPED * check.error) ** 2)
     at, coefficients = at.only(kept), _times(np.eye(len(shares))[kept], coefficients)
-    if not check.excess(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1)) <= 1:
+    if (
+        not check.excess(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1))
+        <= 1
+    ):
         return None
     condensed = nodes.condense(at.lift(runs.x0), cost.targets)
     planned, limit = _times(condensed.r, coefficients), _LINEAR * check.error * cost.total
@@ -128,7 +131,9 @@ def through_nodes(
     def solver(values: np.ndarray, care: Care) -> Solved:
         # The error of following the slopes is about the square of the move.
         move = planned.slopes @ (values - first)[0]
-        if ((move * cost.weights) ** 2).sum() < limit and np.allclose(values, first, check.error**0.5, 0):
+        if ((move * cost.weights) ** 2).sum() < limit and np.allclose(
+            values, first, check.error**0.5, 0
+        ):
             return planned._replace(values=planned.values + move)
         return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
 

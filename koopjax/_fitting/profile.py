@@ -138,7 +138,9 @@ def _followed(held: Cost, here: Evaluation) -> np.ndarray:
     gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
     model = quadratic.around(held, here._replace(point=point, gradient=gradient))
     damping = _CAUTION * here.cost / held.count + precision().exact ** 2 * held.total
-    return model.moved(descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change)
+    return model.moved(
+        descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change
+    )
 
 
 def _rise(problem: Problem, reached: search.Reached, level: float) -> float:

@@ -80,7 +80,11 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
         slow = (status == Status.TOO_MANY_STEPS) | (status == POSTPONED)
         if (status == STIFF).any() or (care.patience is None and slow.any()):
             return integrate(runs, values, care._replace(stiff=True))
-    if care.size is None and (status == Status.SINGULARITY).any() and not runs.system.has_smooth_field:
+    if (
+        care.size is None
+        and (status == Status.SINGULARITY).any()
+        and not runs.system.has_smooth_field
+    ):
         # No step can cross a jump in the rate of a component that is held to next to no error.
         return integrate(runs, values, care._replace(size=np.broadcast_to(largest, size.shape)))
     outputs = np.asarray(outputs, float).reshape(count, -1, runs.system.k, 1 + values.shape[1])
