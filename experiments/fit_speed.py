@@ -3,8 +3,8 @@
     python -m experiments.fit_speed
 
 The task is Duffing's eps = 0.05 from a guess of 0.001, on 2,000 clean runs of 101 samples with
-known initial states. The peer is one compiled call, with the better of Tsit5 and Dopri8. It rewrites
-a table in docs/identification.md.
+known initial states. The peer is one compiled call, with the better of Tsit5 and Dopri8. It
+rewrites a table in docs/identification.md.
 """
 
 import time

@@ -2,10 +2,10 @@
 
     python -m experiments.identification.speed [--tune] [NAME ...]
 
-SciPy gets all the runs stacked into one system, which is several times faster than run by run. It is
-timed at the settings in `MODELS`, which `--tune` finds: the quickest of three integrators and five
-tolerances that reaches the target, or else comes closest. Each first call has a fresh process. With
-no arguments, it rewrites a table in docs/identification.md.
+SciPy gets all the runs stacked into one system, which is several times faster than run by run. It
+is timed at the settings in `MODELS`, which `--tune` finds: the quickest of three integrators and
+five tolerances that reaches the target, or else comes closest. Each first call has a fresh process.
+With no arguments, it rewrites a table in docs/identification.md.
 """
 
 import itertools

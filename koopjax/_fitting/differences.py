@@ -1,8 +1,8 @@
 """Differences, for the slopes that differentiating the field gets wrong.
 
-There are two kinds. A slope may be infinite where the motion is not, as after a square root of zero.
-And where the field jumps, as at a threshold or after a lag, its derivative misses that the unknowns
-move the time of the jump.
+There are two kinds. A slope may be infinite where the motion is not, as after a square root of
+zero. And where the field jumps, as at a threshold or after a lag, its derivative misses that the
+unknowns move the time of the jump.
 """
 
 from collections.abc import Callable

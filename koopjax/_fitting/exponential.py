@@ -1,7 +1,7 @@
 """The rows `H exp(K t)` with their exact slopes in the parameters, on the host.
 
-A *dual* array has a first axis with the value, and then a slope for each parameter. The slopes share
-the value's products, so this takes half the work of a complex step through `legs.state_rows`.
+A *dual* array has a first axis with the value, and then a slope for each parameter. The slopes
+share the value's products, so this takes half the work of a complex step in `legs.state_rows`.
 """
 
 import math
@@ -33,7 +33,7 @@ def _exponential(A: np.ndarray) -> np.ndarray:
 
 
 def dual_rows(K: np.ndarray, m: int, ts: np.ndarray) -> np.ndarray:
-    """`(1 + p, T, m, n)`, for the dual `K` and times from zero on. `H` reads the state in the cube."""
+    """`(1 + p, T, m, n)`, for the dual `K` and times from zero on. `H` reads the scaled state."""
     longest, n = ts.max() or 1.0, K.shape[1]
     halvings = max(0, math.frexp(longest * abs(K[0]).sum(1).max() / _NORM)[1])
     A = K * (longest / 2**halvings)

@@ -1,7 +1,7 @@
 """The model's values, and their exact derivatives, by the paper's formula `H exp(K t) L(x)`.
 
-`K` is linear in the field's values on the grid, so its slope in a parameter is the Koopman matrix of
-the field's slope. Between legs the state is read back and lifted again.
+`K` is linear in the field's values on the grid, so its slope in a parameter is the Koopman matrix
+of the field's slope. Between legs the state is read back and lifted again.
 """
 
 import dataclasses

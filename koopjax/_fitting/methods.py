@@ -2,8 +2,8 @@
 
 Hundreds of runs that differ only in their known initial states get a polynomial: from the Koopman
 matrix where that is accurate cheaply, and otherwise from integrated nodes. A few of the runs, the
-*witnesses*, are fitted first. That shows where the motion goes, and the integrator's values for them
-check the polynomial. All other fits, and those whose polynomial fails, are direct.
+*witnesses*, are fitted first. That shows where the motion goes, and the integrator's values for
+them check the polynomial. All other fits, and those whose polynomial fails, are direct.
 """
 
 import functools
@@ -71,6 +71,19 @@ def _witnesses(problem: Problem) -> np.ndarray:
     return np.r_[(directions @ x0.T).argmax(1), others]
 
 
+def _with_the_worst(problem: Problem, witnesses: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The outermost witnesses, and the runs that these values fit worst.
+
+    A polynomial may miss a narrow feature between its nodes. The runs there then stand out.
+    """
+    if len(witnesses) == len(values):
+        return witnesses
+    residuals = (values - problem.data.values).reshape(len(values), -1)
+    residuals *= problem.data.weights.reshape(-1, residuals.shape[1])
+    kept, worst = int(_OUTERMOST * len(witnesses)), np.argsort(-np.vecdot(residuals, residuals))
+    return np.r_[witnesses[:kept], worst[: len(witnesses) - kept]]
+
+
 def _by_polynomial(
     problem: Problem, point: np.ndarray, method: str, options: Options
 ) -> tuple[Found | None, np.ndarray]:
@@ -82,13 +95,11 @@ def _by_polynomial(
         blank = np.full(problem.data.values.shape, np.nan)
         failed = reached._replace(cost=direct_cost(problem, reached.cost.care))
         return search.judge(few, failed, method, blank, blank, options), point
-    care = Care(precision().levels[1]).after(reached.here.solved)._replace(patience=None)
-
-    def truth_at(point: np.ndarray) -> Solved:
-        return direct_cost(few, care).at(point).solved
-
-    point = reached.here.point
-    truth = truth_at(point)
+    point, rough = reached.here.point, reached.here.solved
+    care = Care(
+        precision().levels[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
+    )
+    truth = direct_cost(few, care).at(point).solved
     for _ in range(0 if truth.jumps else _PLANS):
         plans = _plans(problem, few, witnesses, reached, truth, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
@@ -98,11 +109,12 @@ def _by_polynomial(
         reached = search.settle(problem, start, precision().aim, options)
         if reached.outcome is None:
             break
-        point, rows = reached.here.point, reached.here.solved.values
-        truth = truth_at(point)
-        gap = planned.by_run(rows, witnesses) - truth.values
-        if search.is_accurate(few, gap, reached.cost.size(reached.here)):
-            values = planned.by_run(rows, slice(None))
+        point, values = reached.here.point, planned.by_run(reached.here.solved.values)
+        witnesses = _with_the_worst(problem, witnesses, values)
+        few = problem.of_runs(witnesses)
+        truth = direct_cost(few, care).at(point).solved
+        gap = values[witnesses] - truth.values
+        if not truth.jumps and search.is_accurate(few, gap, reached.cost.size(reached.here)):
             return search.judge(few, reached, name, values, gap, options), point
     return None, point
 

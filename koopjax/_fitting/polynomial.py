@@ -44,11 +44,14 @@ class Check(NamedTuple):
     error: float  # That is allowed, as a share of the spread of the data.
     excess: Callable[[np.ndarray], float]  # The error of the witnesses' values, over that.
 
+    def passes(self, values: np.ndarray) -> bool:
+        return self.excess(values) <= 1
+
 
 class Planned(NamedTuple):
     cost: Cost
     here: Evaluation
-    by_run: Callable[[np.ndarray, np.ndarray | slice], np.ndarray]  # From the cost's rows.
+    by_run: Callable[[np.ndarray], np.ndarray]  # Each run's values, from the cost's rows.
 
 
 def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[int]:
@@ -98,7 +101,7 @@ def _at_nodes(
     if runs.places.state:
         values = np.hstack([np.tile(values[0, :p], (len(states), 1)), states[:, runs.places.state]])
     if care.size is not None:
-        care = care._replace(size=care.size.max(0, keepdims=True).repeat(len(states), 0))
+        care = care._replace(size=care.size.max(0, keepdims=True))
     solved = carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
     return _times(at.project, solved)
 
@@ -120,27 +123,22 @@ def through_nodes(
     shares = ((coefficients.values * cost.weights) ** 2).sum((1, 2)) * len(runs.x0) / cost.total
     kept = at.needed(shares, (_DROPPED * check.error) ** 2)
     at, coefficients = at.only(kept), _times(np.eye(len(shares))[kept], coefficients)
-    if (
-        not check.excess(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1))
-        <= 1
-    ):
+    if not check.passes(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1)):
         return None
     condensed = nodes.condense(at.lift(runs.x0), cost.targets)
-    planned, limit = _times(condensed.r, coefficients), _LINEAR * check.error * cost.total
+    planned, tiny = _times(condensed.r, coefficients), np.sqrt(_LINEAR * check.error)
 
     def solver(values: np.ndarray, care: Care) -> Solved:
         # The error of following the slopes is about the square of the move.
         move = planned.slopes @ (values - first)[0]
-        if ((move * cost.weights) ** 2).sum() < limit and np.allclose(
-            values, first, check.error**0.5, 0
-        ):
+        is_near = np.allclose(values, first, rtol=tiny, atol=0)
+        if is_near and np.linalg.norm(move * cost.weights) < tiny * np.sqrt(cost.total):
             return planned._replace(values=planned.values + move)
         return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
 
     rest = float((condensed.rest * cost.weights[0] ** 2).sum())
     rows = dataclasses.replace(cost, solver=solver, targets=condensed.rows, rest=rest)
-    here = rows.of(check.point, planned)
-    return Planned(rows, here, lambda values, chosen: np.tensordot(condensed.q[chosen], values, 1))
+    return Planned(rows, rows.of(check.point, planned), lambda a: np.tensordot(condensed.q, a, 1))
 
 
 def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, care: Care) -> Solved:
@@ -155,6 +153,6 @@ def through(solver: Solver, cost: Cost, check: Check) -> Planned | None:
     """`cost` by a solver of every run, if its values for the witnesses pass."""
     cost = dataclasses.replace(cost, solver=solver)
     here = cost.at(check.point)
-    if not check.excess(here.solved.values[check.witnesses]) <= 1:
+    if not check.passes(here.solved.values[check.witnesses]):
         return None
-    return Planned(cost, here, np.ndarray.__getitem__)
+    return Planned(cost, here, np.asarray)

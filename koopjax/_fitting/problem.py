@@ -43,8 +43,8 @@ class Problem:
 
     def of_runs(self, runs: np.ndarray) -> "Problem":
         """Some of the runs, for a search."""
-        parts = (part.of_runs(runs) for part in (self.data, self.runs, self.unknowns))
-        return Problem(*parts, self.loss, self.parameters, [])  # type: ignore[arg-type, call-arg]
+        data, unknowns = self.data.of_runs(runs), self.unknowns.of_runs(runs)
+        return Problem(data, self.runs.of_runs(runs), unknowns, self.loss, self.parameters, [])
 
 
 def pose(

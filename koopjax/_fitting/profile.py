@@ -133,7 +133,7 @@ def _is_settled(end: search.Reached) -> bool:
 
 
 def _followed(held: Cost, here: Evaluation) -> np.ndarray:
-    """Where the Gauss-Newton model puts the other unknowns, once one has moved to where it is held."""
+    """Where the Gauss-Newton model puts the others, once one unknown moves to where it is held."""
     point = np.clip(here.point, *held.unknowns.bounds)
     gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
     model = quadratic.around(held, here._replace(point=point, gradient=gradient))

@@ -1,4 +1,4 @@
-"""What a fit returns: the estimates, their uncertainty, and the table that shows them."""
+"""What a fit returns: the estimates, their uncertainty, and the model at them."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from koopjax._fitting import initial, uncertainty
+from koopjax._fitting import initial, table, uncertainty
 from koopjax._fitting.objective import Objective, objective_at
 from koopjax._fitting.prediction import predict
 from koopjax._fitting.problem import Problem
@@ -18,11 +18,6 @@ from koopjax._fitting.uncertainty import Uncertainty
 from koopjax._host import planning
 from koopjax._problem.parameters import Layout
 from koopjax._progress import progress
-
-NO_BETTER = 0.9
-"""Residuals this large, beside the spread of the data, are about those of its mean."""
-
-_LISTED = 40  # The most rows of the table that belong to single runs.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -134,53 +129,8 @@ class FitResult:
             show = functools.partial(line.update, 0)
             return profile(self._problem, self._reached, name, where, error, level, show)
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        problem, layout = self._problem, Layout(self.params)
-        known = np.concatenate(
-            [[], *map(np.ravel, problem.parameters.leaves(problem.parameters.varying[None]))]
-        )
-        values, errors = layout.flatten(self.params), layout.flatten(self.stderr)
-        notes = dict.fromkeys(self.on_bound, "on a bound") | dict.fromkeys(
-            self.inseparable, "inseparable"
-        )
-        own = self._places[1] >= problem.unknowns.shared
-        hidden = own & (self._places[0] >= _LISTED / max(len(problem.runs.places.own), 1))
-        rows: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "")]
-        for i in np.flatnonzero(~hidden):
-            note = notes.get(self.names[i], "fixed" * int(self._places[1, i] < 0))
-            row = self.names[i], f"{values[i]:.6g}", "-" if note else f"{errors[i]:.3g}", note
-            rows.append((self.names[i], "-", "-", "known for each run") if known[i] else row)
-        for i in problem.runs.places.state if len(problem.runs.x0) == 1 else ():
-            rows.append((f"x0[{i}]", f"{self.x0.flat[i]:.6g}", f"{self.x0_stderr.flat[i]:.3g}", ""))
-        return rows + [("...", "", "", f"{hidden.sum():,} more in .params")] * bool(hidden.any())
-
     def __repr__(self) -> str:
-        rows, runs, unknowns = (
-            self._rows(),
-            len(self._problem.runs.x0),
-            self._problem.unknowns.count,
-        )
-        a, b, c = (max(len(row[i]) for row in rows) for i in range(3))
-        lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]}".rstrip() for r in rows]
-        lines.append(
-            f"SSE {self.sse:.8g} from {self._problem.data.count:,} values"
-            + (f" in {runs:,} runs" if runs > 1 else "")
-            + f", {unknowns:,} unknown{'s' * (unknowns > 1)}, by the {self.method} method"
-        )
-        lines.append("Converged." if self.converged else f"NOT CONVERGED: {self.message}.")
-        if len(self.starts) > 1:
-            lines.append(f"{self.reached_best} of {len(self.starts)} starts reached the best SSE.")
-        if self.inseparable:
-            lines.append(
-                f"The data cannot separate or determine {', '.join(self.inseparable[:_LISTED])}: "
-                "other values fit as well. Fix some of them, or measure more."
-            )
-        if self.converged and self.relative_residual > NO_BETTER:
-            lines.append(
-                "The model fits hardly better than the mean of the data. Unless the noise is that "
-                "large, this is a poor model or a local minimum: try bounds and starts."
-            )
-        return "\n".join(lines)
+        return table.describe(self, self._problem, self._places)
 
 
 def sum_of_squares(reached: Reached) -> float:
@@ -202,7 +152,7 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
     columns[0, roles.columns] = np.arange(len(roles.columns))
     rows = np.arange(len(values))[:, None] * (roles.per_run & roles.free)
     places = np.array(
-        [np.concatenate([[], *map(np.ravel, roles.leaves(table))]) for table in (rows, columns)],
+        [np.concatenate([[], *map(np.ravel, roles.leaves(each))]) for each in (rows, columns)],
         int,
     )
     layout, free = Layout(params), places[1] >= 0

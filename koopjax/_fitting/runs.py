@@ -49,8 +49,8 @@ class Runs:
     places: Places = dataclasses.field(metadata={"static": True})
 
     def of_runs(self, runs: np.ndarray) -> "Runs":
-        arrays = batch.select((self.schedule, self.own, self.x0, self.derived), runs)
-        return Runs(self.system, self.initial, *arrays, self.places)  # type: ignore[call-arg]
+        arrays = {name: getattr(self, name) for name in ("schedule", "own", "x0", "derived")}
+        return dataclasses.replace(self, **batch.select(arrays, runs))
 
     @property
     def may_jump(self) -> bool:

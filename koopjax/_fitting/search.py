@@ -1,4 +1,4 @@
-"""From one first guess to an optimum: `approach` it at a loose tolerance, then `refine` and check."""
+"""From one first guess to an optimum: `approach` it loosely, then `refine` and `judge` it."""
 
 import dataclasses
 from collections.abc import Callable

@@ -37,7 +37,7 @@ class Care(NamedTuple):
     level: float  # The error allowed in a step, relative to the state: one of `Precision.levels`.
     horizon: float = np.inf  # How far, after each run's start.
     stiff: bool = False  # Whether to begin with the implicit method.
-    size: np.ndarray | None = None  # (N, m) Of the components along a similar motion.
+    size: np.ndarray | None = None  # (N or 1, m) Of the components along a similar motion.
     patience: float | None = None  # The most steps.
 
     def after(self, solved: "Solved") -> "Care":
@@ -61,6 +61,7 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     """All the runs at the unknowns `values`, `(R, D)` in the user's units."""
     dtype, (count, m) = working_dtype(), runs.x0.shape
     size = abs(runs.x0) if care.size is None else np.nan_to_num(care.size, posinf=0)
+    size = np.broadcast_to(size, (count, m))
     largest = size.max(1, keepdims=True)
     largest = np.where(largest > 0, largest, 1)
     size = np.where(size > _VANISHING * np.finfo(dtype).eps * largest, size, _UNKNOWN * largest)

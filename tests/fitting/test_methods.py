@@ -58,6 +58,20 @@ def test_runs_that_no_polynomial_fits_are_integrated_or_refused():
         kj.fit(*arguments, x0=x0, fit_x0=False, method="map")
 
 
+def test_a_narrow_feature_between_the_nodes_is_not_missed():
+    def speed(b, xp):
+        return 1 + xp.exp(-(((b - 0.3217) / 0.002) ** 2))
+
+    def field(x, k):
+        return jnp.array([-k * speed(x[1], jnp) * x[0], 0])
+
+    b = np.linspace(0, 1, 1000)[:, None]
+    ys = np.stack([np.exp(-0.7 * speed(b, np) * TS), b + 0 * TS], 2)
+    found = kj.fit(field, TS, ys, 0.5, x0=ys[:, 0], fit_x0=False)
+    assert found.converged and found.params == pytest.approx(0.7, rel=1e-7)
+    np.testing.assert_allclose(found.ys, ys, atol=1e-7)
+
+
 def robertson(x, k, xp=jnp):
     slow, fast, back = k[0] * x[0], k[1] * x[1] ** 2, k[2] * x[1] * x[2]
     return xp.array([back - slow, slow - back - fast, fast])
