@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from koopjax._ode import explicit
 from koopjax._ode.job import Control
 from koopjax._ode.status import POSTPONED, STIFF, Status
 
@@ -28,7 +29,7 @@ _SEGMENT_STEPS = 32  # A segment's end may be a fresh start, so it earns steps o
 
 # A small component that grows may come to matter, so it is held to a relative error as well.
 _SEED_SLACK = 1e3  # That error, over the level.
-_SEED_STEPS = 256  # Steps across the span that resolve any growth that a float can hold.
+_SEED_STEPS = 40  # Over the level's eighth root: steps that resolve any growth a float can hold.
 
 _SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
@@ -93,8 +94,13 @@ def effective_error(square: Array, change: Array, is_shortest: Array) -> Array:
     return lax.sqrt(jnp.where(square + change < jnp.inf, square, jnp.inf))
 
 
-def _is_long(h: Array, span: Array) -> Array:
-    return h > span / _SEED_STEPS
+def _seed_step(control: Control, span: Array) -> Array:
+    """No step is cut below this for a seed's sake: a component may be mere noise.
+
+    It follows the level, or the two runs of a check would take the same steps and err alike.
+    """
+    level = jnp.maximum(control.level, jnp.finfo(span.dtype).eps / _SEED_SLACK)
+    return span * explicit.root(level) / _SEED_STEPS
 
 
 def allowed_error(
@@ -103,7 +109,7 @@ def allowed_error(
     """`(m, L)` for the step from `x` to `end`."""
     size, level = jnp.maximum(abs(x), abs(end)), control.level[None]
     allowed = level * jnp.maximum(size, control.scale)
-    seeds = (abs(end) > abs(x)) & _is_long(h, span)[None]
+    seeds = (abs(end) > abs(x)) & (h > _seed_step(control, span))[None]
     allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)
     rounding = stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil[None])
     limits = jnp.finfo(x.dtype)
@@ -119,15 +125,15 @@ def noise(control: Control, progress: Progress, x: Array) -> Array:
 
 
 def next_step(
-    stepper: ModuleType, progress: Progress, h: Array, error: Array, accepted: Array, span: Array
+    stepper: ModuleType, control: Control, progress: Progress, h: Array, error: Array, span: Array
 ) -> Array:
     """The length to try after a step of length `h`, whose error was this share of the allowed."""
+    accepted, least = error <= 1, _seed_step(control, span)
     wanted = h * jnp.maximum(SAFETY * stepper.root(1 / error), MOST_SHRINKING)
     # A step that was cut short by the segment's end says little about a longer one.
     longest = jnp.maximum(progress.growth * h, progress.h)
     wanted = jnp.where(accepted & (h < progress.h / 2), jnp.maximum(wanted, progress.h), wanted)
-    long = ~accepted & _is_long(h, span)
-    wanted = jnp.where(long, jnp.maximum(wanted, span / _SEED_STEPS / 2), wanted)
+    wanted = jnp.where(~accepted & (h > least), jnp.maximum(wanted, least / 2), wanted)
     return jnp.minimum(wanted, longest)
 
 

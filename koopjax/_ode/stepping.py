@@ -150,7 +150,7 @@ class Crossing:
         change += 0 if gap is None else 0 * gap.value
         error = controller.effective_error(square, change, is_shortest)
         accurate = running & (error <= 1)
-        following = controller.next_step(self.stepper, progress, h, error, accurate, span)
+        following = controller.next_step(self.stepper, control, progress, h, error, span)
         outcome = Outcome(accurate, jnp.zeros_like(running), following, state.watch)
         if gap is not None:
             outcome = self._reviewed(state, outcome, gap, h)

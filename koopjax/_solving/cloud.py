@@ -19,6 +19,7 @@ SCOUTS = 96
 """States that go first, to show the sizes, the stiffness and the cost of the motion."""
 
 _SLAB = 2**20  # Numbers, in states and values, that are integrated between two looks at the result.
+_FIRST_SLAB = 2**10  # States. Each slab refines the settings, so the first ones are small.
 _FEWEST = 256  # States in a slab, however many values each has.
 
 
@@ -70,10 +71,12 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
             left = pending[rows]
             keep(rows[left], direct.select(scouted, left))
         rest = np.flatnonzero(pending)
-        slab = max(_SLAB // (problem.width + points.shape[1]), _FEWEST)
+        most = max(_SLAB // (problem.width + points.shape[1]), _FEWEST)
         with progress("koopjax: integrating", len(rest)) as bar:
-            for first in range(0, len(rest), slab):
-                rows = rest[first : first + slab]
-                keep(rows, direct.integrate(problem, points[rows], settings))
+            slab = _FIRST_SLAB
+            while len(rest):
+                rows, rest = np.split(rest, [min(slab, most)])
+                keep(rows, found := direct.integrate(problem, points[rows], settings))
+                settings, slab = direct.learned(settings, found), 8 * slab
                 bar.update(len(rows))
     return Found(values, status, counts, error.reshape(times, k).max(0), settings.target.tol[0])

@@ -17,6 +17,8 @@ _FLUKE = 30.0
 
 _USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must not loosen all.
 _PASSING = 0.95  # The share of states that should pass in their first round.
+_STEEPEST = 1.5  # The error grows at most as about this power of the level...
+_SAFETY = 0.7  # ...and a level stays this far below the one that is predicted to pass.
 _PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
 _MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
 
@@ -139,17 +141,17 @@ def scout(
     settings = settings._replace(target=target)
     first = _judged(problem, runs, target, level, settings.stiff)
     found = _finish(problem, points, settings, _without_flukes(first, level))
-    return _learned(settings, found), found
+    return learned(settings, found), found
 
 
-def _learned(settings: Settings, found: Checked) -> Settings:
+def learned(settings: Settings, found: Checked) -> Settings:
     """The settings at which nearly all states like these pass at once."""
     good = found.status == Status.OK
     if len(good) >= settings.most or not good.any():
         return settings
-    # The error is about in proportion to the level.
-    passing = np.quantile((found.level / np.maximum(found.excess, 1e-3))[good], 1 - _PASSING)
-    level = np.clip(passing / 2, np.finfo(found.error.dtype).eps, LOOSEST)
+    room = np.maximum(found.excess, 1e-3) ** (-1 / _STEEPEST)
+    passing = np.quantile((found.level * room)[good], 1 - _PASSING)
+    level = np.clip(_SAFETY * passing, np.finfo(found.error.dtype).eps, LOOSEST)
     patience = _PATIENCE * np.quantile(found.run.steps[good], _PASSING) + 64
     stiff = bool(found.stiff[good].mean() > 0.5)
     return settings._replace(level=float(level), stiff=stiff, patience=float(patience))

@@ -109,7 +109,7 @@ def test_a_batch_around_a_singularity():
     np.testing.assert_allclose(sol.ys[:, 0], np.c_[end.real, end.imag], atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", [1e-10, 1e-100])
+@pytest.mark.parametrize("seed", [1e-10, 1e-100, 1e-290])
 def test_growth_from_next_to_nothing(seed):
     sol = kj.solve(lambda x, _: x * (1 - x), [seed], [-np.log(seed)], tol=1e-8)
     np.testing.assert_allclose(sol.ys[0, 0], 1 / (2 - seed), rtol=0, atol=1e-8)
