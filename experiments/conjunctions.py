@@ -20,7 +20,7 @@ import koopjax as kj
 from experiments import peers
 from experiments.common import CORES, best_time, data_folder, publish, save_figure, truth
 
-TOL = np.array([1e-3] * 3 + [1e-5] * 3)  # In m and m/s: a thousandth of the smallest radius.
+TOL = np.array([1e-2] * 3 + [1e-5] * 3)  # In m and m/s: a thousandth of the smallest radius.
 SAMPLES = 33  # Times in the window. Between two, the relative motion is a cubic.
 CHUNK = 2**13  # Trials at a time, so that their paths stay in cache.
 PEER_TRIALS = 512
@@ -106,7 +106,12 @@ def peer_seconds(mu: float, case: dict) -> dict[str, float]:
         return float(next(accurate, 1e-16))
 
     if peers.installed("diffrax"):
-        run = jax.jit(lambda tol, x: peers.diffrax_solver(two_body, mu, ts, tol, "Dopri8", 128)(x))
+
+        @jax.jit
+        def run(tol, x0):  # Its steps land on the times, which beats interpolating at this accuracy.
+            one = peers.diffrax_solution(two_body, ts, tol, "Dopri8", landing=True)
+            return jax.lax.map(lambda x: one(x, mu), x0, batch_size=128)
+
         tol = loosest(lambda tol: run(tol, x0)[::32])
         found["diffrax"] = 2 * best_time(run, tol, x0, seconds=0) / len(x0)
     if peers.installed("heyoka"):

@@ -18,12 +18,19 @@ def installed(*names: str) -> bool:
     return all(importlib.util.find_spec(name) is not None for name in names)
 
 
-def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0):
-    """A function `(x0, params) -> (T, m)` for one state. `weights` scale the absolute tolerance."""
+def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0, landing=False):
+    """A function `(x0, params) -> (T, m)` for one state.
+
+    `weights` scale the absolute tolerance. With `landing`, steps end on the times.
+    """
     import diffrax
 
     term = diffrax.ODETerm(lambda t, x, params: f(x, params))
     saveat = diffrax.SaveAt(t1=True) if len(ts) == 1 else diffrax.SaveAt(ts=jnp.asarray(ts))
+
+    controller = diffrax.PIDController(rtol=tol, atol=tol * weights)
+    if landing:
+        controller = diffrax.ClipStepSizeController(controller, step_ts=jnp.asarray(ts))
 
     def one(x0, params):
         return diffrax.diffeqsolve(
@@ -35,7 +42,7 @@ def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0):
             x0,
             params,
             saveat=saveat,
-            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol * weights),
+            stepsize_controller=controller,
             max_steps=2**16,
             adjoint=adjoint or diffrax.ForwardMode(),  # A plain loop, with no checkpoints.
             throw=False,

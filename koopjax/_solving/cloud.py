@@ -14,6 +14,7 @@ from koopjax._solving.comparison import reached
 from koopjax._solving.direct import Checked
 from koopjax._solving.problem import Problem
 from koopjax._solving.solution import METHODS
+from koopjax._solving.tolerance import by_output
 
 SCOUTS = 96
 """States that go first, to show the sizes, the stiffness and the cost of the motion."""
@@ -33,9 +34,9 @@ class Found(NamedTuple):
 
 def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bool) -> Found:
     """Solve the `points`, `(N, m + v)`."""
-    count, (times, k) = len(points), problem.shape
+    count = len(points)
     values, status = aligned((count, problem.width), problem.dtype), np.zeros(count, np.int8)
-    counts, error = np.zeros(len(METHODS), int), np.zeros(times * k)
+    counts, error = np.zeros(len(METHODS), int), np.zeros(problem.width)
     with np.errstate(all="ignore"):
         pending = np.ones(count, bool) if np.isfinite(points.sum()) else np.isfinite(points).all(1)
         if not pending.all():
@@ -54,7 +55,7 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
             values[rows] = np.where(exists & good[:, None], found.run.values, np.nan)
             status[rows], pending[rows] = found.status, False
             counts[-1] += np.count_nonzero(good)
-            np.maximum(error, found.error[good, : times * k].max(0, initial=0), out=error)
+            np.maximum(error, found.error[good].max(0, initial=0), out=error)
 
         refused = throw and (scouted.status != Status.OK).any()
         if len(rows) and not refused and polynomial.is_worth_trying(method, count):
@@ -64,7 +65,7 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
             if served is not None:
                 pending &= ~served.states
                 counts[METHODS.index(served.method)] = np.count_nonzero(served.states)
-                error[:] = served.error[: times * k]
+                error[:] = served.error
             elif method != "auto" and throw:
                 raise refusals.of_polynomial(problem, sample, settings, scouted, method)
         if pending[rows].any():
@@ -79,4 +80,5 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
                 keep(rows, found := direct.integrate(problem, points[rows], settings))
                 settings, slab = direct.learned(settings, found), 8 * slab
                 bar.update(len(rows))
-    return Found(values, status, counts, error.reshape(times, k).max(0), settings.target.tol[0])
+    largest = by_output(error[None], settings.target, problem.shape[0], np)[0]
+    return Found(values, status, counts, largest, settings.target.tol[0])

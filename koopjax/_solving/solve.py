@@ -20,6 +20,7 @@ from koopjax._problem.parameters import Layout
 from koopjax._solving import galerkin, shares, traced
 from koopjax._solving.problem import Problem, pose
 from koopjax._solving.solution import METHODS, Solution
+from koopjax._solving.tolerance import by_output
 
 
 def solve(
@@ -110,7 +111,7 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
         found = jax.tree.map(lambda a: a[: len(points)], found)
         failed = jnp.where(found.status == int(Status.OK), 0, jnp.nan).astype(dtype)
         values = found.values + spoil_tangents(failed[:, None], points)
-        error = found.error[:, : count * k].reshape(len(points), count, k).max(1)
+        error = by_output(found.error, found.target, count, jnp)
         results = values, found.status, error, found.target.tol
         return tuple(a.reshape((*batch, *a.shape[1:])) for a in results)
 

@@ -70,3 +70,14 @@ def set_target(job: Job, tol: Any, size: Any, state_size: Any, dtype: np.dtype, 
         columns += [xp.broadcast_to(time, (len(size), 1)), state]
     scale = first_settings(tol, state_size, dtype, observed, xp)[1]
     return Target(outputs, xp.concatenate(columns, 1), scale)
+
+
+def by_output(error: Any, target: Target, times: int, xp: Any) -> Any:
+    """From each value's error `(N, Q)` to each output's largest, `(N, k)`.
+
+    An event's time and state count for every output, by the share of their tolerance that they use.
+    """
+    count = times * target.tol.shape[1]
+    shares = (error / target.columns)[:, count:].max(1, keepdims=True, initial=0)
+    outputs = error[:, :count].reshape(len(error), times, target.tol.shape[1]).max(1)
+    return xp.maximum(outputs, shares * target.tol)

@@ -107,7 +107,10 @@ def vouch(
 def _riskiest(risk: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     """About `count` of the rows, crowded toward the highest risk."""
     risk, top = risk[rows], min(32 * count, len(rows))
-    highest = np.argpartition(-risk, top - 1)[:top]
+    # The top of a sample gives a floor, which spares a partition of them all.
+    sample = risk[:: max(len(rows) // (16 * top), 1)]
+    above = np.flatnonzero(risk >= np.partition(sample, -top)[-top])
+    highest = above[np.argpartition(-risk[above], top - 1)[:top]]
     return rows[highest[np.argsort(-risk[highest])][spread_ranks(count, top)]]
 
 

@@ -72,29 +72,27 @@ def _tutorial(path: str) -> None:
 
 
 def _million(path: str) -> None:
-    count, params, ts = 2**20, {"eps": 0.01}, np.array([10.0])
-    print(f"2. {count:,} states to t = 10, with eps = 0.01 and a tolerance of 1e-7")
-    x0 = jax.device_put(np.random.default_rng(0).uniform(-0.7, 0.7, (count, 2)))
+    count, params, ts, tol = 2**20, {"eps": 0.1}, np.linspace(0, 5, 6), 1e-7
+    box = np.array([[0.4, -0.1], [1.2, 0.1]])
+    print(f"2. {count:,} states at {len(ts)} times, with eps = 0.1 and a tolerance of {tol:g}")
+    x0 = jax.device_put(np.random.default_rng(0).uniform(box[0], box[1], (count, 2)))
     start = time.perf_counter()
-    solution = jax.block_until_ready(solve(duffing, x0, ts, params, tol=1e-7))
-    print(f"   solve: {time.perf_counter() - start:.2f} s, planning and compiling included")
-    flow, times = flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], ts, params, tol=1e-7), []
-    for _ in range(5):
+    solution = jax.block_until_ready(solve(duffing, x0, ts, params, tol=tol))
+    seconds = time.perf_counter() - start
+    print(f"   solve, by the {solution.method} method: {seconds:.2f} s, compiling included")
+    flow, times = flow_map(duffing, box[0], box[1], ts, params, tol=tol), []
+    for _ in range(3):
         start = time.perf_counter()
         flow(x0).block_until_ready()
         times.append(time.perf_counter() - start)
-    print(
-        f"   a flow_map, warm: {1e3 * min(times):.1f} ms, {1e9 * min(times) / count:.1f} ns a state"
-    )
+    print(f"   a flow_map, warm: {1e3 * min(times):.0f} ms")
     some = np.asarray(x0)[:2000]
     error = abs(np.asarray(solution.ys)[: len(some)] - _scipy(some, ts, params["eps"])).max()
     print(f"   largest error against SciPy on {len(some):,} of them: {error:.1e}")
     with figures.drawn(path, []) as figure:
         assert figure is not None
-        ax = figure.subplots()
-        shown = np.concatenate([np.asarray(x0)[:5000, None], np.asarray(solution.ys)[:5000]], 1)
-        plot.cloud([0, 10], shown, ax=ax, names=_NAMES)
-        ax.set_title(f"5,000 of the {count:,} states")
+        ax = plot.cloud(ts, solution, ax=figure.subplots(), names=_NAMES)
+        ax.set(title=f"5,000 of {count:,} states: the outer ones turn faster", aspect="equal")
 
 
 def _identify(path: str) -> None:
