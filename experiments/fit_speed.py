@@ -3,8 +3,7 @@
     python -m experiments.fit_speed
 
 The task is Duffing's eps = 0.05 from a guess of 0.001, on 2,000 clean runs of 101 samples with
-known initial states. The peer is one compiled call, with the better of Tsit5 and Dopri8. It
-rewrites a table in docs/identification.md.
+known initial states. The peer is one compiled call. It rewrites a table in docs/identification.md.
 """
 
 import time
@@ -19,7 +18,8 @@ from experiments.common import best_time, publish, truth
 
 EPS, GUESS, TS, RUNS = 0.05, 0.001, np.linspace(0, 10, 101), 2000
 ACCURACY = 1e-7
-TOL = 10**-7.5  # The loosest half-decade at which either of diffrax's methods reaches that.
+METHOD, TOL = "Tsit5", 10**-7.5
+"""The quicker of Tsit5 and Dopri8, each at the loosest half-decade that reaches that accuracy."""
 
 
 class Timing(NamedTuple):
@@ -52,11 +52,8 @@ def ours(x0, ys) -> Timing:
 
 
 def peer(x0, ys) -> Timing:
-    data, timings = jax.device_put((x0, ys)), []
-    for method in ("Tsit5", "Dopri8"):
-        fitter = peers.diffrax_fitter(kj.systems.duffing, TS, *data, TOL, method)
-        timings.append(timed(f"diffrax ({method}) and optimistix", fitter, GUESS))
-    return min(timings)
+    fitter = peers.diffrax_fitter(kj.systems.duffing, TS, *jax.device_put((x0, ys)), TOL, METHOD)
+    return timed(f"diffrax ({METHOD}) and optimistix", fitter, GUESS)
 
 
 def later_calls() -> tuple[float, float]:

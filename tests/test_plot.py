@@ -178,6 +178,11 @@ def test_the_starts_are_ranked(ax, sse, best, words):
     assert len(ax.lines[0].get_xdata()) == best and words in ax.get_title()
 
 
+def test_starts_that_agree_look_level(ax):
+    plot.starts(types.SimpleNamespace(starts=3 + 1e-10 * np.arange(4), reached_best=4), ax=ax)
+    assert ax.get_ylim() == pytest.approx((0, 6))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -28,8 +28,11 @@ def shown(title: str, fit, *arguments, **options):
     return found
 
 
-def draw(name: str, fits: dict, names: list, **options) -> None:
-    """A column for each fit: the data and the model, above the residuals."""
+def draw(name: str, fits: dict, names: list, logs=(), **options) -> None:
+    """A column for each fit: the data and the model, above the residuals.
+
+    The fits named in `logs` get a logarithmic axis.
+    """
     import matplotlib.pyplot as plt
 
     from experiments.common import save_figure
@@ -48,4 +51,6 @@ def draw(name: str, fits: dict, names: list, **options) -> None:
     for (title, found), column, labels in zip(fits.items(), axes.T, names, strict=True):
         plot.fit(found, ax=tuple(column), names=labels, **options)
         column[0].set_title(title)
+        if title in logs:
+            column[0].set(yscale="log", ylim=(1, None))
     save_figure(figure, name)

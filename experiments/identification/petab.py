@@ -124,7 +124,7 @@ if __name__ == "__main__":
         model.__name__.title(): shown(model.__name__, kj.fit, **model(data))
         for model in (boehm, crauste, perelson)
     }
-    draw("fit_petab", fits, [BOEHM_OUTPUTS, CRAUSTE_OUTPUTS, ["log10 viral load"]])
+    draw("fit_petab", fits, [BOEHM_OUTPUTS, CRAUSTE_OUTPUTS, ["log10 viral load"]], ["Crauste"])
     figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
     for ax, name in zip(axes, ("phos", "in_same"), strict=False):
         print(profile := fits["Boehm"].profile(name))

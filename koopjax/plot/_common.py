@@ -17,6 +17,8 @@ Components = Sequence[int | str] | None
 COLOURS = 10
 """The number of colours in matplotlib's cycle."""
 
+_LONGEST_TITLE = 28  # Characters that fit along a short axis. The legend has the names anyway.
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
     if ax is None:
@@ -68,4 +70,5 @@ def plane(components: Components, names: list[str], or_one: bool = False) -> lis
 
 
 def title_for(names: list[str], chosen: list[int]) -> str:
-    return ", ".join(names[k] for k in chosen) if len(chosen) <= 4 else "value"
+    title = ", ".join(names[k] for k in chosen)
+    return title if len(chosen) == 1 or len(title) <= _LONGEST_TITLE else "value"

@@ -42,7 +42,7 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
     rise = found.threshold - least
     words = [
-        f"{end:.4g}" if np.isfinite(end) else "open" if np.isinf(end) else "unknown" for end in ends
+        f"{end:.5g}" if np.isfinite(end) else "open" if np.isinf(end) else "unknown" for end in ends
     ]
     ax.set(xlabel=found.name, ylabel="SSE", ylim=(least - 0.1 * rise, least + 1.6 * rise))
     ax.set_title(f"interval: {words[0]} to {words[1]}", fontsize="medium")
@@ -60,7 +60,9 @@ def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
     ranks, solved = np.arange(1, len(sse) + 1), sse[np.isfinite(sse)]
     ax.plot(ranks[:best], sse[:best], "o", color="C0")
     ax.plot(ranks[best:], sse[best:], "o", color="0.55")
-    if solved.size and solved.max() > _DECADE * solved.min() > 0:
+    if best == len(solved) and solved.any():  # Their differences are only rounding.
+        ax.set_ylim(0, 2 * solved.max())
+    elif solved.size and solved.max() > _DECADE * solved.min() > 0:
         ax.set_yscale("log")
     failed = f", and {len(sse) - len(solved)} failed" * (len(solved) < len(sse))
     ax.set_title(f"{best} of {len(sse)} starts reached the best SSE{failed}", fontsize="medium")
