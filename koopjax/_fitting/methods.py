@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from koopjax._fitting import polynomial, search, sensitivities
+from koopjax._fitting import polynomial, search
 from koopjax._fitting.cost import direct_cost
 from koopjax._fitting.polynomial import Planned
 from koopjax._fitting.precision import CHECK, precision
@@ -155,7 +155,8 @@ def _plans(
                 yield "galerkin", polynomial.through(solver, cost, check)
             return  # Where these nodes fail, the same ones carried by the integrator fail too.
     if method != "galerkin":
-        yield from (("map", planned) for planned in by_nodes(sensitivities.integrate, insist))
+        carry = polynomial.integrator(few.runs)
+        yield from (("map", planned) for planned in by_nodes(carry, insist))
 
 
 def _first_within(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._fitting import koopman, nodes
+from koopjax._fitting import koopman, nodes, sensitivities
 from koopjax._fitting.cost import Cost, Evaluation, Solver
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.runs import Runs
@@ -32,7 +32,7 @@ _MOST_ENTRIES = 2**25  # Numbers held while assembling.
 _MOST_NODES = 20_000
 _SAVING = 3  # Runs for each node, below which nodes do not pay.
 _GROWTH = 1.8  # Of a basis, from one try to the next.
-_DROPPED = 0.3  # Of the allowed error: what the terms that are left out may add up to.
+_DROPPED = 0.1  # Of the allowed error: what the terms that are left out may add up to.
 _LINEAR = 0.01  # Of the allowed error: the square of a move that needs no new solution.
 
 
@@ -77,6 +77,23 @@ def operators(
         if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
             for count in _ALL_LEGS if insist else _CHEAP_LEGS:
                 yield koopman.carrier(koopman.Plan(box, order, count, times), runs)
+
+
+def integrator(witnesses: Runs) -> Carrier:
+    """It takes as many states at a time as there are witnesses, and so compiles nothing new."""
+    width = len(witnesses.x0)
+
+    def carry(runs: Runs, values: np.ndarray, care: Care) -> Solved:
+        count, parts = len(runs.x0), []
+        for rows in np.resize(np.arange(count), (math.ceil(count / width), width)):
+            some = dataclasses.replace(witnesses, x0=runs.x0[rows])
+            parts.append(sensitivities.integrate(some, values[rows % len(values)], care))
+        outputs, slopes = (np.concatenate([part[i] for part in parts])[:count] for i in (0, 1))
+        extremes = np.concatenate([part.extremes for part in parts], 1)[:, :count]
+        steps, stiff = max(part.steps for part in parts), any(part.stiff for part in parts)
+        return Solved(outputs, slopes, extremes, steps, stiff)
+
+    return carry
 
 
 def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:

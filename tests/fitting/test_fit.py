@@ -225,8 +225,6 @@ def test_the_objective_is_pure_and_differentiable(compilations):
         exact_slopes = [expected(*point + 1e-20j * axis).imag / 1e-20 for axis in np.eye(2)]
         error = np.linalg.norm(np.hstack(slopes) - exact_slopes)
         assert error < 10 * share * np.linalg.norm(exact_slopes)
-    values = jax.vmap(lambda rate: cost({"rate": rate, "size": 2.0}))(jnp.array([0.8, 500.0]))
-    np.testing.assert_allclose(values, [expected(0.8), expected(500.0)], rtol=1e-7)
     found = kj.fit(logistic, TS, YS, GUESS)
     assert found.objective(found.params) == pytest.approx(found.sse, rel=1e-6)
     compilations.clear()

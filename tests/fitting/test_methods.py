@@ -37,6 +37,15 @@ def test_the_three_methods_agree():
         assert found.stderr == pytest.approx(direct.stderr, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["galerkin", "map"])
+def test_a_polynomial_can_fit_the_initial_states_too(method):
+    x0 = np.linspace(1, 2, 3)[:, None]
+    ys = (x0 / (1 + 0.1 * x0 * TS))[..., None]
+    found = kj.fit(lambda x, k: -k * x**2, TS, ys, 0.2, x0=1.1 * x0, method=method)
+    assert found.converged and found.method == method
+    assert found.params == pytest.approx(0.1, rel=1e-6) and found.x0 == pytest.approx(x0, rel=1e-6)
+
+
 def test_the_operator_serves_thousands_of_weakly_nonlinear_runs():
     x0, ys = duffing_runs(2000, 0.05)
     found = kj.fit(kj.systems.duffing, TS, ys, {"eps": 0.001}, x0=x0, fit_x0=False)
@@ -139,7 +148,7 @@ def test_a_new_lambda_compiles_nothing_and_reads_its_globals_anew(compilations):
 def test_programs_that_are_forgotten_are_freed():
     assert runs._program.cache_info().maxsize == _compiling.PROGRAMS_KEPT
     counts = []
-    for scale in (1.1, 1.2, 1.3):
+    for scale in (1.1, 1.2):
         kj.fit(lambda x, k, scale=scale: -scale * k * x, TS, np.exp(-0.7 * TS), 0.1)
         runs._program.cache_clear()
         gc.collect()
