@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 
+from koopjax._cli.cache import keep_compiled_code
 from koopjax._cli.commands import demo, fit, propagate, spectrum
 from koopjax._cli.messages import nearest, suggestion
 
@@ -74,6 +75,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. `KOOPJAX_DEBUG=1` shows tracebacks."""
     jax.config.update("jax_enable_x64", True)
+    if argv is None:  # Only as a process of its own.
+        keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
