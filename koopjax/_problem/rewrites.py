@@ -100,7 +100,8 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     square, total = x * x, _SINE_SERIES[-1]
     for coefficient in reversed(_SINE_SERIES[:-1]):
         total = total * square + coefficient
-    return (1 - 2 * (turns - 2 * lax.floor(turns * 0.5))) * (x + x * square * total)
+    # XLA computes a quotient once, and would repeat a product for each row and each derivative.
+    return (x + x * square * total) / (1 - 2 * (turns - 2 * lax.floor(turns * 0.5)))
 
 
 _sin = jax.custom_jvp(jax.jit(lambda x: _shifted_sine(x, 0.0)))
