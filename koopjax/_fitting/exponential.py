@@ -10,6 +10,7 @@ import numpy as np
 
 _BLOCK, _BLOCKS = 4, 4  # The series is summed in blocks (Paterson and Stockmeyer), to degree 16...
 _NORM = 0.8  # ...which is exact to rounding for a matrix of this norm.
+_EVEN = 1e-14  # Times that are evenly spaced but for their rounding.
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(j) for j in range(_BLOCK * _BLOCKS + 1)])
 
 
@@ -34,15 +35,41 @@ def _exponential(A: np.ndarray) -> np.ndarray:
 
 def dual_rows(K: np.ndarray, m: int, ts: np.ndarray) -> np.ndarray:
     """`(1 + p, T, m, n)`, for the dual `K` and times from zero on. `H` reads the scaled state."""
-    longest, n = ts.max() or 1.0, K.shape[1]
-    halvings = max(0, math.frexp(longest * abs(K[0]).sum(1).max() / _NORM)[1])
+    first = np.zeros((len(K), m, K.shape[1]))
+    first[0, :, 1 : m + 1] = np.eye(m) * 2 ** (m / 2) / 3**0.5
+    interval = ts[ts > 0].min(initial=ts.max() or 1.0)
+    counts = np.rint(ts / interval)
+    if counts.max() <= len(ts) and np.allclose(counts * interval, ts, rtol=_EVEN, atol=0):
+        return _at_multiples(first, K * interval, int(counts.max()))[:, counts.astype(int)]
+    return _at_any(first, K, ts)
+
+
+def _halvings(A: np.ndarray) -> int:
+    return max(0, math.frexp(abs(A[0]).sum(1).max() / _NORM)[1])
+
+
+def _at_multiples(first: np.ndarray, A: np.ndarray, last: int) -> np.ndarray:
+    """`first exp(j A)` for `j` from 0 to `last`. Each squaring doubles the rows that are known."""
+    (_, m, n), halvings, rows = first.shape, _halvings(A), first
+    power = _exponential(A / 2**halvings)
+    for _ in range(halvings):
+        power = product(power, power)
+    while (lacking := (last + 1) * m - rows.shape[1]) > 0:
+        power = power if rows is first else product(power, power)
+        rows = np.concatenate([rows, product(rows[:, :lacking], power)], 1)
+    return rows.reshape(len(A), -1, m, n)
+
+
+def _at_any(first: np.ndarray, K: np.ndarray, ts: np.ndarray) -> np.ndarray:
+    """Each time is a fraction of a step, by the series, and whole steps, by their binary digits."""
+    (_, m, n), longest = first.shape, ts.max()
+    halvings = _halvings(K * longest)
     A = K * (longest / 2**halvings)
     whole, fraction = np.divmod(ts / longest * 2**halvings, 1)
     # The last time is a whole step short and a fraction of one, which saves a squaring.
     last = whole == 2**halvings
     whole, fraction = whole - last, fraction + last
-    terms = [np.zeros((len(K), m, n))]
-    terms[0][0, :, 1 : m + 1] = np.eye(m) * 2 ** (m / 2) / 3**0.5
+    terms = [first]
     for _ in _INVERSE_FACTORIALS[1:]:
         terms.append(product(terms[-1], A))
     weights = np.vander(fraction, len(terms), increasing=True) * _INVERSE_FACTORIALS

@@ -85,8 +85,8 @@ def _carry(
         ends[: 1 + p] = part @ lifted
         for direction in np.flatnonzero(dz.any((1, 2))):
             ends[1 + direction] += part[0] @ (lift(z + 1j * _STEP * dz[direction]).imag / _STEP)
-        ends = ends.reshape(len(found), -1, m, count)
-        found[:, mine], z, dz = ends[:, :-1], ends[0, -1], ends[1:, -1]
+        states = ends.reshape(len(found), -1, m, count)
+        found[:, mine], z, dz = states[:, :-1], states[0, -1], states[1:, -1]
     found *= radius[:, None]
     return found[0].transpose(2, 0, 1) + centre, found[1:].transpose(3, 1, 2, 0)
 

@@ -6,6 +6,7 @@ matrix where that is accurate cheaply, and otherwise from integrated nodes. A fe
 them check the polynomial. All other fits, and those whose polynomial fails, are direct.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
@@ -71,17 +72,35 @@ def _witnesses(problem: Problem) -> np.ndarray:
     return np.r_[(directions @ x0.T).argmax(1), others]
 
 
-def _with_the_worst(problem: Problem, witnesses: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The outermost witnesses, and the runs that these values fit worst.
+def _squares(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """Each run's sum of squared, weighted residuals."""
+    residuals, weights = values - problem.data.values, problem.data.weights
+    residuals *= weights
+    if not weights.all():  # The model need not be finite where nothing was measured.
+        residuals[np.broadcast_to(weights == 0, values.shape)] = 0
+    return np.vecdot(*[residuals.reshape(len(values), -1)] * 2)
+
+
+def _with_sse(reached: Reached, sse: float) -> Reached:
+    """With the part of the cost that condensing set aside, from the whole."""
+    here = reached.here
+    change = sse - float(np.vdot(here.residuals, here.residuals)) - reached.cost.rest
+    return reached._replace(
+        cost=dataclasses.replace(reached.cost, rest=reached.cost.rest + change),
+        here=here._replace(cost=sse),
+        history=(*(cost + change for cost in reached.history[:-1]), sse),
+    )
+
+
+def _with_the_worst(witnesses: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The outermost witnesses, and the runs that fit worst.
 
     A polynomial may miss a narrow feature between its nodes. The runs there then stand out.
     """
-    if len(witnesses) == len(values):
+    if len(witnesses) == len(squares):
         return witnesses
-    residuals = (values - problem.data.values).reshape(len(values), -1)
-    residuals *= problem.data.weights.reshape(-1, residuals.shape[1])
-    kept, worst = int(_OUTERMOST * len(witnesses)), np.argsort(-np.vecdot(residuals, residuals))
-    return np.r_[witnesses[:kept], worst[: len(witnesses) - kept]]
+    kept = int(_OUTERMOST * len(witnesses))
+    return np.r_[witnesses[:kept], np.argsort(-squares)[: len(witnesses) - kept]]
 
 
 def _by_polynomial(
@@ -110,7 +129,9 @@ def _by_polynomial(
         if reached.outcome is None:
             break
         point, values = reached.here.point, planned.by_run(reached.here.solved.values)
-        witnesses = _with_the_worst(problem, witnesses, values)
+        witnesses = _with_the_worst(witnesses, squares := _squares(problem, values))
+        if polynomial.can_condense(problem):
+            reached = _with_sse(reached, float(squares.sum()))
         few = problem.of_runs(witnesses)
         truth = direct_cost(few, care).at(point).solved
         gap = values[witnesses] - truth.values

@@ -15,7 +15,6 @@ from koopjax._polynomials.legendre import host_lift
 from koopjax._polynomials.quadrature import box_grid, gauss_legendre
 
 _WELL_CONDITIONED = 300.0  # Of the lifted states. The Gram matrix loses the square of this.
-_CACHED_RUNS = 256  # Runs whose values fit in a core's cache.
 
 
 class Nodes(NamedTuple):
@@ -64,18 +63,12 @@ class Condensed(NamedTuple):
     q: np.ndarray  # (N, n) From the rows to the runs.
     r: np.ndarray  # (n, n) From the coefficients to the rows.
     rows: np.ndarray  # (n, T, k) The data.
-    rest: np.ndarray  # (T, k) The sum of squares that no polynomial of this order explains.
 
 
 def condense(lifted: np.ndarray, values: np.ndarray) -> Condensed:
     """The data `(N, T, k)` of runs whose initial states lift to `(N, n)`."""
     q, r = _orthogonalise(lifted)
-    rows, rest = np.tensordot(q.T, values, 1), np.zeros(values.shape[1:])
-    for first in range(0, len(values), _CACHED_RUNS):
-        runs = slice(first, first + _CACHED_RUNS)
-        beyond = np.tensordot(q[runs], rows, 1) - values[runs]
-        rest += np.einsum("ntk,ntk->tk", beyond, beyond)
-    return Condensed(q, r, rows, rest)
+    return Condensed(q, r, np.tensordot(q.T, values, 1))
 
 
 def _orthogonalise(lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

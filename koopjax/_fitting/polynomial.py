@@ -153,7 +153,9 @@ def through_nodes(
             return planned._replace(values=planned.values + move)
         return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
 
-    rest = float((condensed.rest * cost.weights[0] ** 2).sum())
+    # Rounding leaves this good enough for a search. The result's comes from the runs' residuals.
+    whole, explained = (np.einsum("ntk,ntk->tk", a, a) for a in (cost.targets, condensed.rows))
+    rest = max(float(((whole - explained) * cost.weights[0] ** 2).sum()), 0.0)
     rows = dataclasses.replace(cost, solver=solver, targets=condensed.rows, rest=rest)
     return Planned(rows, rows.of(check.point, planned), lambda a: np.tensordot(condensed.q, a, 1))
 

@@ -120,10 +120,8 @@ class FitResult:
             raise ValueError(
                 f"a profile starts from an optimum, and this fit did not converge: {self.message}."
             )
-        shared, error = (
-            column < self._problem.unknowns.shared,
-            self._uncertainty.errors[row, column],
-        )
+        shared = column < self._problem.unknowns.shared
+        error = float(self._uncertainty.errors[int(row), int(column)])
         where = slice(None) if shared else slice(row, row + 1), column
         with planning(), progress(f"koopjax: profiling {name}") as line:
             show = functools.partial(line.update, 0)

@@ -33,7 +33,7 @@ def _rows(found: "FitResult", problem: Problem, places: np.ndarray) -> list[tupl
     own = places[1] >= problem.unknowns.shared
     hidden = own & (places[0] >= _LISTED / max(len(problem.runs.places.own), 1))
     rows: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "")]
-    for i in np.flatnonzero(~hidden):
+    for i in np.flatnonzero(~hidden).tolist():
         note = notes.get(found.names[i], "fixed" * int(places[1, i] < 0))
         row = found.names[i], f"{values[i]:.6g}", "-" if note else f"{errors[i]:.3g}", note
         rows.append((found.names[i], "-", "-", "known for each run") if known[i] else row)

@@ -80,7 +80,7 @@ def estimate(cost: Cost, here: Evaluation, has_sigma: bool) -> Uncertainty:
     basis, own, blind = _inverse_factor(jacobian[..., p:])
     explained = basis.swapaxes(1, 2) @ jacobian[..., :p]
     reduced = (jacobian[..., :p] - basis @ explained).reshape(rows * jacobian.shape[1], p)
-    _, root, null = _inverse_factor(np.linalg.qr(reduced, mode="r") if p else reduced)
+    _, root, null = _inverse_factor(np.asarray(np.linalg.qr(reduced, mode="r")) if p else reduced)
     # Each row's unknowns as they best follow the shared ones.
     follow = np.concatenate([np.broadcast_to(np.eye(p), (rows, p, p)), -own @ explained], 1)
     own, blind = (np.concatenate([np.zeros((rows, p, size - p)), a], 1) for a in (own, blind))

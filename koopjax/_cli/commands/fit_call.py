@@ -27,13 +27,12 @@ def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, An
     field, runs, free = field_for(model, data), data.runs, estimated(model, data)
     starts = [each.ts[0] if start is None else start for each in runs]
     guesses = field.with_clock(np.array([_first_guess(model, r, start) for r in runs]), starts)
-    params, x0 = model.params, guesses
+    params = model.params
     varying = {name: np.array([each.known[name] for each in runs]) for name in data.known}
     if model.derived:
         own = _run_entries(model, runs, guesses)
         params |= {name: float(values[0]) for name, values in own.items()}
         varying |= own
-        x0 = _initial_state(model, np.nan_to_num(guesses[0]))
 
     def padded(values: np.ndarray, filler: float) -> np.ndarray:
         return values if field.outputs else field.with_clock(values, filler)
@@ -43,7 +42,7 @@ def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, An
         "ts": [each.ts for each in runs],
         "ys": [padded(each.ys, math.nan) for each in runs],
         "params": params,
-        "x0": x0,
+        "x0": _initial_state(model, np.nan_to_num(guesses[0])) if model.derived else guesses,
         "fit_x0": [n not in model.known_initial for n in model.states] + [False] * field.has_clock,
         "t0": starts,
         "sigma": [padded(each.sigma, 1.0) for each in runs] if data.weighted else None,
