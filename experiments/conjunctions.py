@@ -40,7 +40,9 @@ def window(case: dict, samples: int = SAMPLES) -> np.ndarray:
 
 
 def gaussians(case: dict) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [(np.array(case[o]["state"]), np.array(case[o]["cov"])) for o in ("primary", "secondary")]
+    return [
+        (np.array(case[o]["state"]), np.array(case[o]["cov"])) for o in ("primary", "secondary")
+    ]
 
 
 def nearest(relative, step):
@@ -102,13 +104,17 @@ def peer_seconds(mu: float, case: dict) -> dict[str, float]:
     exact, found = truth(two_body, x0[::32], ts, mu), {}
 
     def loosest(run):
-        accurate = (t for t in 10.0 ** -np.arange(9, 16.1, 0.5) if (abs(run(t) - exact) <= TOL).all())
+        accurate = (
+            t for t in 10.0 ** -np.arange(9, 16.1, 0.5) if (abs(run(t) - exact) <= TOL).all()
+        )
         return float(next(accurate, 1e-16))
 
     if peers.installed("diffrax"):
 
         @jax.jit
-        def run(tol, x0):  # Its steps land on the times, which beats interpolating at this accuracy.
+        def run(
+            tol, x0
+        ):  # Its steps land on the times, which beats interpolating at this accuracy.
             one = peers.diffrax_solution(two_body, ts, tol, "Dopri8", landing=True)
             return jax.lax.map(lambda x: one(x, mu), x0, batch_size=128)
 

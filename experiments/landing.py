@@ -104,7 +104,9 @@ def main() -> None:
     exact = np.array([by_scipy(x) for x in x0[:CHECKED]])
     error = abs(np.c_[solution.event_time, solution.event_state][:CHECKED] - exact).max()
     table = [["Solver", "Error", "First call", "Later call"]]
-    table.append([f"`solve` ({solution.method})", f"{error:.0e}", f"{first:.1f} s", f"{later:.2f} s"])
+    table.append(
+        [f"`solve` ({solution.method})", f"{error:.0e}", f"{first:.1f} s", f"{later:.2f} s"]
+    )
     if peers.installed("diffrax", "optimistix"):
         seconds, error, name = peer(x0, exact)
         table.append([name, f"{error:.0e}", "-", f"{seconds:.1f} s, {seconds / later:.0f}x"])

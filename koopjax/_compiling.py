@@ -18,14 +18,16 @@ from koopjax._checks import is_staging, is_transformed
 Options = tuple[tuple[str, Any], ...]
 _Result = TypeVar("_Result")
 
-LOOPS: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 2))
-"""For loops of small kernels. They run as fast, and compile in about half the time."""
-
-QUICK: Options = (LOOPS[0], ("xla_backend_optimization_level", 1))
-"""For programs that take longer to compile than to run."""
-
 WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 """For long elementwise loops."""
+
+_PLAIN_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+
+LOOPS: Options = (_PLAIN_EMITTERS, ("xla_backend_optimization_level", 2), *WIDE)
+"""For loops of small kernels. They run as fast, and compile in about half the time."""
+
+QUICK: Options = (_PLAIN_EMITTERS, ("xla_backend_optimization_level", 1))
+"""For programs that take longer to compile than to run."""
 
 LIBRARY_SUM = 2**12
 """XLA hands a reduction of so many numbers to a library, which one kernel cannot call."""

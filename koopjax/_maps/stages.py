@@ -13,15 +13,9 @@ from koopjax._compiling import on_all_cores
 from koopjax._maps.chain import Chain, group_outputs
 from koopjax._maps.terms import with_lowest
 from koopjax._polynomials.indices import as_terms
-from koopjax._polynomials.legendre import host_lifter
+from koopjax._polynomials.legendre import host_series
 
-_CACHE = 2**16  # Terms times states in one pass, so that they stay in a core's cache.
-_PIECE = 2**14  # States that a thread takes at a time.
-
-
-def pass_length(terms: int) -> int:
-    """How many states to lift at once."""
-    return int(np.clip(_CACHE // terms, 512, 4096))
+_PIECE = 2**13  # States that a thread takes at a time.
 
 
 class Stage(NamedTuple):
@@ -34,17 +28,14 @@ class Stage(NamedTuple):
 
     def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and the end states, for states `(N, D)`. NaN outside the box."""
-        lift, length = host_lifter(self.indices), pass_length(len(self.indices))
         rows = np.hstack([self.table, self.link])
-        values = np.empty((len(y), rows.shape[1]))
+        values, series = np.empty((len(y), rows.shape[1])), host_series(self.indices, rows)
         centre, radius = self.box.mean(0)[:, None], np.diff(self.box, axis=0).T / 2
 
         def fill(first: int) -> None:
-            for start in range(first, min(first + _PIECE, len(y)), length):
-                part = slice(start, min(start + length, first + _PIECE))
-                z = np.subtract(y[part].T, centre, order="C") / radius
-                z[:, ~(abs(z) <= 1 + 1e-6).all(0)] = np.nan
-                values[part] = lift(z).T @ rows
+            z = np.subtract(y[first : first + _PIECE].T, centre, order="C") / radius
+            z[:, ~(abs(z) <= 1 + 1e-6).all(0)] = np.nan
+            values[first : first + _PIECE] = series(z)
 
         on_all_cores(fill, range(0, len(y), _PIECE))
         return values[:, : self.table.shape[1]], values[:, self.table.shape[1] :]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LIBRARY_SUM, LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
+from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear
 from koopjax._ode.job import Job, Run
 from koopjax._ode.tangents import DIRECTIONS
@@ -24,7 +24,7 @@ Slopes = Any
 
 _LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
 _FEWEST_LANES = 8  # Two vectors.
-_CACHE = LIBRARY_SUM - 1  # Numbers in one stage of all the lanes. The stages then fit in cache too.
+_CACHE = 2**11  # Numbers in one stage of all the lanes, so that the stages stay in cache.
 _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17

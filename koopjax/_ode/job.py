@@ -16,11 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._checks import working_dtype
+from koopjax._compiling import LIBRARY_SUM, on_cpu
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
 
 FEW_ROWS = 8
 """Up to so many components are written out one by one, which lets XLA vectorise over the lanes."""
+
+_LOOPED_ROWS = 64  # With more, the passes of a loop over the components cost more than they save.
 
 
 class Control(NamedTuple):
@@ -98,7 +101,11 @@ def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def mean_square(x: Array) -> Array:
     """From `(m, L)` to `(L,)`."""
-    if len(x) > FEW_ROWS:
+    if len(x) <= FEW_ROWS:
+        rows = (lax.index_in_dim(x * x, i, keepdims=False) for i in range(len(x)))
+        return functools.reduce(operator.add, rows) * (1 / len(x))
+    if not on_cpu() or x.size >= LIBRARY_SUM or len(x) > _LOOPED_ROWS:
         return (x * x).mean(0)
-    rows = (lax.index_in_dim(x * x, i, keepdims=False) for i in range(len(x)))
-    return functools.reduce(operator.add, rows) * (1 / len(x))
+    # XLA would fuse all that leads to `x` into a short sum, and compute it a lane at a time.
+    total, _ = lax.scan(lambda total, row: (total + row * row, None), jnp.zeros_like(x[0]), x)
+    return total * (1 / len(x))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_CACHE = 2**16  # Terms times points in one pass on the host, so that they stay in cache.
+
 
 def norms(order: int) -> np.ndarray:
     """The factors that turn the classical polynomials, with `P(1) = 1`, into orthonormal ones."""
@@ -85,6 +87,25 @@ def host_lifter(indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`lift` in NumPy: `(m, N)` to `(n, N)`."""
     return host_lifter(indices)(z)
+
+
+def host_series(
+    indices: np.ndarray, coefficients: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The products times `coefficients`, `(n, Q)`, as a function from `(m, N)` to `(N, Q)`.
+
+    It is for polynomials that are used too briefly to repay compiling.
+    """
+    lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
+
+    def series(z: np.ndarray) -> np.ndarray:
+        values = np.empty((z.shape[1], coefficients.shape[1]))
+        for start in range(0, len(values), length):
+            part = slice(start, start + length)
+            np.matmul(lift(z[:, part]).T, coefficients, out=values[part])
+        return values
+
+    return series
 
 
 def derivative_matrix(order: int) -> np.ndarray:

@@ -19,6 +19,7 @@ _USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must
 _PASSING = 0.95  # The share of states that should pass in their first round.
 _STEEPEST = 1.5  # The error grows at most as about this power of the level...
 _SAFETY = 0.7  # ...and a level stays this far below the one that is predicted to pass.
+_SORTED = 2**12  # States from which the two runs are made one after the other.
 _PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
 _MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
 
@@ -54,20 +55,23 @@ def run_pair(
     problem: Problem, points: np.ndarray, level: np.ndarray, scale: np.ndarray, settings: Settings
 ) -> tuple[Run, Run]:
     """The rough run and the careful one."""
-    count = len(points)
-    levels = np.concatenate([level, level / MARGIN[settings.stiff]])
-    rough, stride = np.arange(2 * count) < count, np.repeat([1, STRIDE], count)
-    care = control(
-        levels,
-        scale,
-        spoil=rough,
-        stride=stride,
-        patience=settings.patience,
-        linger=settings.linger,
-    )
-    job = problem.job(np.concatenate([points, points]), care, not settings.stiff)
-    both, _ = batch.run(job, stiff=settings.stiff, most=2 * settings.most)
-    return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))
+
+    def runs(rows: np.ndarray, rough: np.ndarray) -> Run:
+        levels = level[rows] / np.where(rough, 1, MARGIN[settings.stiff])
+        limits = {"patience": settings.patience, "linger": settings.linger}
+        care = control(levels, scale, spoil=rough, stride=np.where(rough, 1, STRIDE), **limits)
+        job = problem.job(points[rows], care, not settings.stiff)
+        return batch.run(job, stiff=settings.stiff, most=2 * settings.most)[0]
+
+    count, rows = len(points), np.arange(len(points))
+    if count < _SORTED:
+        both = runs(np.r_[rows, rows], np.arange(2 * count) < count)
+        return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))
+    # Lanes wait for their slowest, so states that took alike many steps go side by side.
+    rough = runs(rows, np.ones(count, bool))
+    order = np.argsort(np.minimum(rough.steps, 2**15 - 1).astype(np.int16), kind="stable")
+    careful, rows[order] = runs(order, np.zeros(count, bool)), np.arange(count)
+    return rough, Run(*(a.take(rows, axis=0) for a in careful))
 
 
 def _judged(

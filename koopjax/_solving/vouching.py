@@ -14,9 +14,8 @@ from koopjax._compiling import on_all_cores
 from koopjax._maps.projection import Projection, leverage
 from koopjax._maps.region import Region
 from koopjax._maps.sampling import spread_ranks
-from koopjax._maps.stages import pass_length
 from koopjax._ode.status import Status
-from koopjax._polynomials.legendre import host_lifter
+from koopjax._polynomials.legendre import host_series
 from koopjax._solving import direct
 from koopjax._solving.arrivals import Pattern
 from koopjax._solving.comparison import reached
@@ -37,7 +36,7 @@ _MOST_LEFT = 0.3  # The share of states that may be left to the direct method fo
 _FEWEST_SERVED = 0.2  # With a smaller share of the states within reach, a check would not pay.
 _FAR = 1.5  # Half-widths of the region, beyond which nothing is extrapolated.
 _DOUBT = 1 / 8  # The careful run's error is at most this share of the rough run's.
-_PIECE = 2**13  # States that a thread takes at a time.
+_PIECE, _LONGEST_PIECE = 2**17, 2**13  # Values and states that a thread takes at a time.
 
 
 class CloudMap(NamedTuple):
@@ -96,7 +95,7 @@ def vouch(
         if not len(failed):
             on_nodes = found.projection.error[: len(tol)]
             return Served(trusted, np.maximum(error.max(0), on_nodes), found.method)
-        left = _nearly_as_risky(risks[:, trusted], risks[:, failed])
+        left = _nearly_as_risky(risks.compress(trusted, axis=1), risks[:, failed])
         allowance -= np.count_nonzero(left)
         if allowance < 0:
             return None
@@ -130,34 +129,28 @@ def _evaluate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write the values, and return the risks `(kinds, N)` and which points are within reach."""
     region, projection, pattern, _ = found
-    coefficients, probes = projection.coefficients, projection.probes.shape[1]
-    watched = coefficients[:, np.argsort(-projection.error[: len(tol)] / tol)[:_WATCHED]].copy()
-    watched[0] = 0
-    watched /= np.linalg.norm(watched, axis=0) + np.finfo(float).tiny
-    gauges = np.hstack([projection.probes, watched]).T.copy()
+    coefficients, width = projection.coefficients, projection.coefficients.shape[1]
+    series = host_series(projection.indices, np.hstack([coefficients, projection.probes]))
+    watched = np.argsort(-projection.error[: len(tol)] / tol)[:_WATCHED]
+    middle = coefficients[0, watched, None] * 0.5 ** (region.dimension / 2)
+    spread = np.linalg.norm(coefficients[1:, watched], axis=0)[:, None]
+    spread = np.where(spread > 0, spread, np.inf)
     risks = np.zeros((3 + (pattern.fitted is not None), len(points)), np.float32)
-    trusted, lift = np.empty(len(points), bool), host_lifter(projection.indices)
-    length = pass_length(len(coefficients))
+    trusted, length = np.empty(len(points), bool), min(max(_PIECE // width, 512), _LONGEST_PIECE)
 
     def fill(first: int) -> None:
-        piece = slice(first, min(first + _PIECE, len(points)))
+        piece = slice(first, first + length)
         z = region.unit(points[piece])
-        in_place = pattern.fitted is None and values.dtype == float
-        columns = values[piece] if in_place else np.empty((z.shape[1], coefficients.shape[1]))
-        readings = np.empty((len(gauges), z.shape[1]))
-        for start in range(0, z.shape[1], length):
-            lifted = lift(z[:, start : start + length])
-            np.matmul(lifted.T, coefficients, out=columns[start : start + length])
-            readings[:, start : start + length] = gauges @ lifted
+        columns, probes = np.split(series(z), [width], axis=1)
+        extreme = abs((columns.T[watched] - middle) / spread).max(0)
         z *= z
-        risks[:3, piece] = leverage(readings[:probes]), abs(readings[probes:]).max(0), z.sum(0)
+        risks[:3, piece] = leverage(probes.T), extreme, z.sum(0)
         near = (z.max(0, initial=0) <= _FAR**2) & (risks[0, piece] <= REACH)
         trusted[piece] = near & region.holds(points[piece])
         margin = pattern.margin(columns, projection.error, tol)
         if margin is not None:
             risks[3, piece], trusted[piece] = -margin, trusted[piece] & (margin > 0)
-        if not in_place:
-            values[piece] = pattern.values(columns)
+        values[piece] = pattern.values(columns)
 
-    on_all_cores(fill, range(0, len(points), _PIECE))
+    on_all_cores(fill, range(0, len(points), length))
     return risks, trusted

@@ -2,10 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
 from koopjax._polynomials import batching, kernels, streaming
 from koopjax._polynomials.indices import as_terms, total_degree
+from koopjax._polynomials.legendre import host_series
 
 
 def lifted(z, indices):
@@ -82,3 +85,12 @@ def test_streaming_in_pieces_changes_nothing(monkeypatch, place, batch, dtype):
     np.testing.assert_array_equal(found, x[..., None, :] * scales)
     doubled = jax.jit(lambda y: 2 * y, donate_argnums=0)(found)
     np.testing.assert_array_equal(doubled, 2 * x[..., None, :] * scales)
+
+
+@given(st.integers(1, 4), st.integers(0, 20), st.integers(1, 9), st.integers(0, 1000))
+def test_a_series_on_the_host_matches_scipy(m, order, outputs, seed):
+    rng, indices = np.random.default_rng(seed), total_degree(m, order // max(m - 1, 1))
+    indices = indices[(rng.random(len(indices)) < 0.8) | (indices.sum(1) == 0)]
+    coefficients, z = rng.normal(size=(len(indices), outputs)), rng.uniform(-1, 1, (4100, m))
+    values = host_series(indices, coefficients)(z.T)
+    np.testing.assert_allclose(values[::41], lifted(z[::41], indices) @ coefficients, atol=1e-11)
