@@ -9,11 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import WIDE, compiled
+from koopjax._compiling import WIDE, compiled, on_all_cores
+from koopjax._host import planning
 from koopjax._maps.domain import Frame
+from koopjax._memory import aligned
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
-from koopjax._polynomials.streaming import stream
+from koopjax._polynomials.legendre import host_series
+from koopjax._polynomials.streaming import is_for_host, stream
+
+_FEW = 2**14  # Numbers in a batch that takes longer to compile for than to evaluate.
+_WIDE = 48  # Outputs for each state, from which forming the terms costs little beside the product.
+_PIECE = 2**12  # States that a thread takes at a time.
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +53,34 @@ def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
-    if x0.size < 2**14:
+    if x0.size < _FEW:
         return _for_few((chain, frame), x0)
-    return stream(_for_many, (chain, frame), x0, len(chain.table) * chain.table.shape[1])
+    outputs = len(chain.table) * chain.table.shape[1]
+    is_wide = len(chain.boxes) == 1 and outputs >= _WIDE and chain.table.dtype == np.float64
+    if is_wide and is_for_host((chain, frame), x0, outputs):
+        return _on_host(chain, np.asarray(x0 if frame is None else frame(x0), float))
+    return stream(_for_many, (chain, frame), x0, outputs)
+
+
+def _on_host(chain: Chain, y: np.ndarray) -> Array:
+    """One polynomial with many outputs. BLAS writes them in place, where XLA's would be copied."""
+    table, (lower, upper), (low, high) = (
+        np.asarray(a) for a in (chain.table, chain.boxes[0], chain.limits)
+    )
+    series = host_series(np.array(chain.terms), table.reshape(-1, table.shape[2]).T.copy())
+    states = y.reshape(-1, y.shape[-1])
+    values = aligned((len(states), table.shape[0] * table.shape[1]), table.dtype)
+
+    def fill(first: int) -> None:
+        x = states[first : first + _PIECE]
+        z = np.where(
+            (x >= low) & (x <= high), (x - (lower + upper) / 2) * (2 / (upper - lower)), np.nan
+        )
+        series(z.T.copy(), values[first : first + _PIECE])
+
+    with planning():
+        on_all_cores(fill, range(0, len(states), _PIECE))
+    return jax.device_put(values.reshape(*y.shape[:-1], *table.shape[:2]), may_alias=True)
 
 
 def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:

@@ -35,7 +35,7 @@ class Stage(NamedTuple):
         def fill(first: int) -> None:
             z = np.subtract(y[first : first + _PIECE].T, centre, order="C") / radius
             z[:, ~(abs(z) <= 1 + 1e-6).all(0)] = np.nan
-            values[first : first + _PIECE] = series(z)
+            series(z, values[first : first + _PIECE])
 
         on_all_cores(fill, range(0, len(y), _PIECE))
         return values[:, : self.table.shape[1]], values[:, self.table.shape[1] :]

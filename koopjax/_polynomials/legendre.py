@@ -89,17 +89,15 @@ def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return host_lifter(indices)(z)
 
 
-def host_series(
-    indices: np.ndarray, coefficients: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
+def host_series(indices: np.ndarray, coefficients: np.ndarray) -> Callable[..., np.ndarray]:
     """The products times `coefficients`, `(n, Q)`, as a function from `(m, N)` to `(N, Q)`.
 
-    It is for polynomials that are used too briefly to repay compiling.
+    A second argument is an array for the result. Nothing is compiled.
     """
-    lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
+    lift, length = host_lifter(indices), int(np.clip(_CACHE // max(coefficients.shape), 512, 4096))
 
-    def series(z: np.ndarray) -> np.ndarray:
-        values = np.empty((z.shape[1], coefficients.shape[1]))
+    def series(z: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        values = np.empty((z.shape[1], coefficients.shape[1])) if out is None else out
         for start in range(0, len(values), length):
             part = slice(start, start + length)
             np.matmul(lift(z[:, part]).T, coefficients, out=values[part])

@@ -16,7 +16,7 @@ from koopjax._checks import is_traced, working_dtype
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import Jumps
 
-_MANY_OUTPUTS = 32
+_MANY_OUTPUTS = 256
 """With more outputs between the knots than this, interpolating beats ending a step on each."""
 
 

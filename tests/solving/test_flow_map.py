@@ -195,3 +195,10 @@ def test_bad_calls_name_the_cause(flow):
         flow(X0, {"damping": 0.1})
     with pytest.raises(MemoryError, match="chunks"):
         flow(np.broadcast_to(X0[0], (10**12, 2)))
+
+
+def test_a_large_result_at_many_times_is_exact_and_marks_stray_states():
+    ts, x0 = np.linspace(0, 2, 100), np.linspace(0.5, 1.01, 50_000).reshape(2, -1, 1)
+    ys = kj.flow_map(lambda x, _: -(x**2), [0.5], [1.0], ts, tol=1e-9)(x0)
+    exact = np.where(x0 <= 1, x0 / (1 + x0 * ts), np.nan)
+    np.testing.assert_allclose(ys, exact[..., None], rtol=0, atol=1e-9)
