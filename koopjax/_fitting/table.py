@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 NO_BETTER = 0.9
 """Residuals this large, beside the spread of the data, are about those of its mean."""
 
+_MISFIT = 5.0  # Residuals over sigma that neither chance nor a rough estimate of it explains.
 _LISTED = 40  # The most rows of the table that belong to single runs.
 
 
@@ -62,4 +63,10 @@ def _remarks(found: "FitResult", problem: Problem) -> list[str]:
             "The model fits hardly better than the mean of the data. Unless the noise is that "
             "large, this is a poor model or a local minimum: try bounds and starts."
         )
+    elif found.converged and problem.data.has_sigma and problem.loss.name is None:
+        if (misfit := np.sqrt(found.sse / problem.data.count)) > _MISFIT:
+            lines.append(
+                f"The residuals are {misfit:.3g} times sigma, so the standard errors are too "
+                "small. If sigma is the noise, this is a poor model or a local minimum."
+            )
     return lines

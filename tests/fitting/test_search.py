@@ -60,6 +60,8 @@ def test_a_chaotic_record_is_not_called_converged():
 def test_advice_to_try_elsewhere_needs_evidence():
     noise = np.random.default_rng(0).normal(size=9)
     assert "try" not in str(kj.fit(decay, TS, YS + 0.15 * noise, 0.1)).lower()
+    right, small = (str(kj.fit(decay, TS, YS + 0.02 * noise, 0.1, sigma=s)) for s in (0.02, 1e-3))
+    assert "times sigma" in small and "times sigma" not in right
     assert "local minimum" in str(kj.fit(decay, TS, 1 + np.cos(2 * np.pi * TS), 0.1))
 
 
