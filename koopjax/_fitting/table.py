@@ -45,6 +45,8 @@ def _rows(found: "FitResult", problem: Problem, places: np.ndarray) -> list[tupl
 
 def _remarks(found: "FitResult", problem: Problem) -> list[str]:
     runs, unknowns = len(problem.runs.x0), problem.unknowns.count
+    is_weighted = problem.data.has_sigma and problem.loss.name is None
+    misfit = np.sqrt(found.sse / problem.data.count)
     lines = [
         f"SSE {found.sse:.8g} from {problem.data.count:,} values"
         + (f" in {runs:,} runs" if runs > 1 else "")
@@ -63,10 +65,9 @@ def _remarks(found: "FitResult", problem: Problem) -> list[str]:
             "The model fits hardly better than the mean of the data. Unless the noise is that "
             "large, this is a poor model or a local minimum: try bounds and starts."
         )
-    elif found.converged and problem.data.has_sigma and problem.loss.name is None:
-        if (misfit := np.sqrt(found.sse / problem.data.count)) > _MISFIT:
-            lines.append(
-                f"The residuals are {misfit:.3g} times sigma, so the standard errors are too "
-                "small. If sigma is the noise, this is a poor model or a local minimum."
-            )
+    elif found.converged and is_weighted and misfit > _MISFIT:
+        lines.append(
+            f"The residuals are {misfit:.3g} times sigma, so the standard errors are too small. If "
+            "sigma is the noise, this is a poor model or a local minimum."
+        )
     return lines
