@@ -8,6 +8,13 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Most of the suite's time is compiling, and this cuts it to a third. The tests on several devices
+# and on newer releases keep XLA's defaults. It aborts on a flag that it does not know.
+if jax.__version__.startswith("0.10."):
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # Keep the command out of the home folder.
+
 jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64", "1") == "1")
 settings.register_profile(
     "seeded",

@@ -67,3 +67,15 @@ def test_a_fresh_process_works_in_float64_in_any_locale_and_in_a_pipe(write):
         assert process.stderr.read() == b""
     assert header.decode() == "run,t,θ\n"
     assert float(first.split(b",")[2]) == pytest.approx(0.123456789012, abs=1e-11)
+
+
+def test_the_command_keeps_its_compiled_code_for_the_next_run(write, tmp_path):
+    model = write("m.toml", '[equations]\nx = "-x"\n[initial]\nx = 1')
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    argv = [sys.executable, "-m", "koopjax", "propagate", model, "--until", "1"]
+    first = subprocess.run(argv, env=environment, capture_output=True, check=True)
+    kept = sorted((tmp_path / "cache").rglob("*-cache"))
+    second = subprocess.run(argv, env=environment, capture_output=True, check=True)
+    assert kept and sorted((tmp_path / "cache").rglob("*-cache")) == kept
+    assert second.stdout == first.stdout and b"0.367879" in first.stdout and not second.stderr

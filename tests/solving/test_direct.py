@@ -22,7 +22,7 @@ def test_a_stiff_field_is_detected_and_solved():
 
 
 def test_stiff_and_other_states_side_by_side_at_many_times():
-    rates, ts = np.logspace(-1, 9, 30), np.linspace(0, 5, 60)
+    rates, ts = np.logspace(-1, 9, 30), np.linspace(0, 5, 300)
     sol = kj.solve(
         lambda x, k, u: k * (u - x), [1.0], ts, 1.0, inputs=jnp.cos, varying={"params": rates}
     )

@@ -94,7 +94,7 @@ def test_a_second_derivative():
 
 
 def test_many_times_in_float32_under_jit():
-    ts = np.linspace(0, 3, 100)
+    ts = np.linspace(0, 3, 300)
     sol = jax.jit(lambda x: kj.solve(growth, x, ts, -1.0))(jnp.ones((70, 1), np.float32))
     assert sol.ys.dtype == np.float32
     np.testing.assert_allclose(sol.ys[-1, :, 0], 1 / (1 + ts), atol=3e-4)
