@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,12 +9,13 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Most of the suite's time is compiling, and this cuts it to a third. The tests on several devices
-# and on newer releases keep XLA's defaults. It aborts on a flag that it does not know.
+# Most of the suite's time is compiling, and this cuts it to a third. The tests on newer releases
+# keep XLA's defaults: it aborts on a flag that it does not know.
 if jax.__version__.startswith("0.10."):
     flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # Keep the command out of the home folder.
+gc.set_threshold(100_000)  # JAX keeps millions of objects, and each full collection visits all.
 
 jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64", "1") == "1")
 settings.register_profile(
@@ -59,6 +61,10 @@ def python():
 
     def run(script, *arguments, **variables):
         environment = os.environ | {"PYTHONPATH": str(root), "JAX_ENABLE_X64": "1"} | variables
+        # Flags add to the suite's own.
+        environment["XLA_FLAGS"] = " ".join(
+            v.get("XLA_FLAGS", "") for v in (os.environ, variables)
+        ).strip()
         command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=220)
         assert done.returncode == 0, done.stderr[-3000:]

@@ -81,7 +81,9 @@ def step_length(
     """The step to try in a segment of this `length`, and whether none could be shorter."""
     left, shortest = length - progress.t, shortest_step(progress.t, span)
     wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * length), shortest)
-    return jnp.where(left <= _STRETCH * wanted, left, wanted), wanted <= shortest
+    # A second try is not stretched, or it might be the very step that was rejected.
+    longest = jnp.where(progress.growth > 1, _STRETCH * wanted, wanted)
+    return jnp.where(left <= longest, left, wanted), wanted <= shortest
 
 
 def effective_error(square: Array, change: Array, is_shortest: Array) -> Array:

@@ -38,6 +38,7 @@ _KINKED_AXES = 4  # With more, a check could miss the few states that cross a ki
 _CHAINED_AXES = 3  # With more, no chain pays.
 _EVALUATION_SHARE = 0.3  # Of the direct cost.
 _SLAB = 2**21  # Values that a chain computes at a time.
+_CHECKED_TOGETHER = 2**20  # States. A check takes some tens of bytes for each.
 _TERM_SECONDS = 2e-9  # For one term at one state...
 _VALUE_SECONDS = 5e-11  # ...and for each value that it adds to.
 _KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most coefficients in one.
@@ -80,10 +81,17 @@ class Cloud(NamedTuple):
             _EVALUATION_SHARE * self.seconds / (_TERM_SECONDS + _VALUE_SECONDS * self.problem.width)
         )
 
-    def vouch(self, found: CloudMap, nodes: np.ndarray | None = None) -> Served | None:
-        return vouching.vouch(
-            self.problem, found, self.points, self.usable, self.settings, self.values, nodes
-        )
+    def vouch(self, found: CloudMap, nodes: np.ndarray) -> Served | None:
+        """Write and check the values, a part of the cloud at a time. `nodes` are rows of it."""
+        states, error = np.zeros(len(self.points), bool), np.zeros(self.problem.width)
+        length = -(-len(states) // -(-len(states) // _CHECKED_TOGETHER))
+        for first in range(0, len(states), length):
+            part = slice(first, first + length)
+            mine = nodes[(nodes >= first) & (nodes < part.stop)] - first
+            arrays = self.points[part], self.usable[part], self.settings, self.values[part], mine
+            if served := vouching.vouch(self.problem, found, *arrays):
+                states[part], error = served.states, np.maximum(error, served.error)
+        return Served(states, error, found.method) if states.any() else None
 
 
 def serve(cloud: Cloud, method: str) -> Served | None:
@@ -99,7 +107,7 @@ def serve(cloud: Cloud, method: str) -> Served | None:
     if memory is not None and memory.region.resembles(region):
         if memory.found is None and count <= 2 * memory.states and not insist:
             return None
-        if served := memory.found and cloud.vouch(memory.found):
+        if served := memory.found and cloud.vouch(memory.found, pool[:0]):
             return served
     found, served = _search(cloud, method, region, pool[inside])
     if served is None or (found and found.projection.coefficients.size <= _KEPT_SIZE):
@@ -132,7 +140,7 @@ def _search(
         allowance = Budget(planner.SECONDS) if source else budget
         largest = np.inf if insist or source else cloud.most_terms
         found = _fit(cloud, region, cloud.points[nodes], source, allowance, largest)
-        if served := found and cloud.vouch(found, nodes):
+        if served := found and cloud.vouch(found, nodes[: found.projection.nodes]):
             return found, served
     system, is_small = cloud.problem.system, cloud.points.shape[1] <= _CHAINED_AXES
     can_chain = system.observer is None and system.event is None and system.is_smooth

@@ -44,7 +44,9 @@ class Solution:
     def __repr__(self) -> str:
         if not isinstance(self.ok, Array) or is_traced(self):
             return "Solution(traced)"
-        error = np.array2string(np.asarray(self.error), formatter={"all": "{:.1e}".format})
+        error = np.array2string(
+            np.asarray(self.error), 200, formatter={"all": "{:.1e}".format}, threshold=8
+        )
         served = (
             np.zeros(3, int) if self._counts is None else np.reshape(self._counts, (-1, 3)).sum(0)
         )

@@ -70,7 +70,7 @@ def vouch(
     usable: np.ndarray,
     settings: Settings,
     values: np.ndarray,
-    nodes: np.ndarray | None = None,
+    nodes: np.ndarray,
 ) -> Served | None:
     """Write the `values` of all the points. None if too few of them can be trusted."""
     tol = settings.target.columns[0]
@@ -79,8 +79,7 @@ def vouch(
     if np.count_nonzero(trusted) < _FEWEST_SERVED * np.count_nonzero(usable):
         return None
     seen = np.zeros(len(points), bool)
-    if nodes is not None:
-        seen[nodes[: found.projection.nodes]] = True  # A node would flatter the polynomial.
+    seen[nodes] = True  # A node would flatter the polynomial.
     checks = _CHECKS if problem.system.is_smooth else _KINKED_CHECKS
     allowance, rng = _MOST_LEFT * np.count_nonzero(trusted), np.random.default_rng(1)
     for _ in range(_ROUNDS):

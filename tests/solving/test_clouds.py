@@ -111,3 +111,10 @@ def test_a_long_horizon_gets_a_chain():
     np.testing.assert_allclose(
         sol.ys[rows], truth(duffing, x0[rows], [25.0], {"eps": 1.0}), atol=1e-5
     )
+
+
+def test_a_cloud_that_is_checked_in_parts_is_right_in_each():
+    x0 = np.linspace(0.5, 1, 2**20 + 9)[:, None]
+    x0[[3, -3]] = 40.0
+    sol = kj.solve(lambda x, _: -(x**2), x0, [1.0], tol=1e-9)
+    assert sol.method != "direct" and abs(sol.ys[:, 0] - x0 / (1 + x0)).max() <= 1e-9

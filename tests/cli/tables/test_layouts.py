@@ -121,13 +121,23 @@ def test_a_column_that_only_resembles_a_parameter_is_left(read, capsys):
         ("U,U_time,t_U\n1,0,0\n", "the time of U could be"),
         ("U,U_time (h),V,V_time (min)\n1,0,3,60\n", "differ in unit"),
         ("U,U_time,V,V_time\n1,0,3,10:00\n", "in the same way"),
-        ("t,U,k\n0,1,2\n1,1,3\n", "line 3, column 'k': the parameter k changes within a run"),
-        ("run,t,U,k\na,0,1,2\na,1,1,2\nb,0,1,\n", "line 4, column 'k': this run has no value"),
     ],
 )
 def test_doubtful_layouts_are_refused(read, table, message):
     with pytest.raises(Mistake, match=re.escape(message)):
         read(table, model=PAIR)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("t,U,k\n0,1,2\n1,1,3\n", "line 3, column 'k': the parameter k changes within a run"),
+        ("run,t,U,k\na,0,1,2\na,1,1,2\nb,0,1,\n", "line 4, column 'k': this run has no value"),
+    ],
+)
+def test_a_column_that_cannot_be_a_parameter_is_ignored_with_a_note(read, capsys, table, message):
+    assert not any(run.known for run in read(table, model=PAIR).runs)
+    assert message in capsys.readouterr().err
 
 
 def test_the_public_tables_are_read_as_they_are(read, data):
