@@ -1,6 +1,6 @@
 """BlackJAX's NUTS on the lynx-hare posterior, through `koopjax.solve` and through diffrax.
 
-    pip install "koopjax[sampling]"
+    pip install ".[sampling]"
     python -m experiments.nuts
 
 The model and the published moments are posteriordb's `hudson_lynx_hare-lotka_volterra`. Both

@@ -1,6 +1,6 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 300] [--first 0]
+    python -m experiments.sweep [--count 224] [--first 0]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
@@ -11,7 +11,9 @@ drawn again, and a state that `solve` refuses counts against it unless SciPy fai
 """
 
 import argparse
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -20,7 +22,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import koopjax as kj
-from experiments.common import publish, save_figure
+from experiments.common import CORES, publish, save_figure
 
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
@@ -108,12 +110,9 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     centre = rng.uniform(-0.6, 0.6, m)
     radius = rng.uniform(0.1, 1, m) * 10.0 ** -rng.uniform(0, 2 + 2 * (m > 4)) / m**0.5
     shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25
-    # The implicit method on many large states takes minutes, in any integrator.
-    count = min(
-        2000 if is_map else rng.choice(BATCHES),
-        largest,
-        30_000 // m if f is stiff and m > 4 else np.inf,
-    )
+    # Many large states that are stiff, or cross kinks all the time, take minutes in any integrator.
+    most = 400_000 // m**2 if f in (stiff, kinked) and m > 4 else largest
+    count = min(2000 if is_map else rng.choice(BATCHES), largest, most)
     root, count = np.diag(radius / 3), int(count)
     if shape == "correlated":
         root = radius[:, None] * rng.normal(size=(m, rng.integers(1, m + 1))) / (3 * m**0.5)
@@ -185,21 +184,25 @@ def report(outcomes: list[Outcome]) -> None:
     save_figure(figure, "sweep")
 
 
+def announced(seed: int) -> Outcome:
+    jax.config.update("jax_enable_x64", True)
+    o = attempt(seed)
+    print(
+        f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
+        f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
+        f"{' WRONG' * o.wrong}{' UNJUST' * o.unjust}",
+        flush=True,
+    )
+    return o
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=224)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    outcomes = []
-    for seed in range(args.first, args.first + args.count):
-        outcomes.append(o := attempt(seed))
-        print(
-            f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
-            f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
-            f"{' WRONG' * o.wrong}{' UNJUST' * o.unjust}",
-            flush=True,
-        )
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+        outcomes = list(pool.map(announced, range(args.first, args.first + args.count)))
     solved, faults = sum(o.solved for o in outcomes), sum(o.wrong or o.unjust for o in outcomes)
     worst = max(o.understatement for o in outcomes)
     print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")

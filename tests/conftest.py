@@ -61,10 +61,6 @@ def python():
 
     def run(script, *arguments, **variables):
         environment = os.environ | {"PYTHONPATH": str(root), "JAX_ENABLE_X64": "1"} | variables
-        # Flags add to the suite's own.
-        environment["XLA_FLAGS"] = " ".join(
-            v.get("XLA_FLAGS", "") for v in (os.environ, variables)
-        ).strip()
         command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=220)
         assert done.returncode == 0, done.stderr[-3000:]

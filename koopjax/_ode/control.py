@@ -35,6 +35,9 @@ _SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true 
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
 
 _UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by stability.
+# At a tight level the fastest mode limits the steps sooner, through their error. That shows in a
+# step that cannot grow, while the motion itself is far slower than that mode.
+_STRAINED, _SLOWER, _STEADY = 0.2, 100.0, 1.5
 _EVIDENCE = 20  # Such steps that must accumulate before a state counts as stiff.
 
 
@@ -152,10 +155,15 @@ def account(
 
 
 def watch_stiffness(
-    progress: Progress, stiffness: Array, steps_left: Array, break_even: float
+    progress: Progress, h: Array, paces: tuple[Array, Array], time_left: Array, break_even: float
 ) -> Progress:
-    """Stop a state whose explicit steps are held back by stability, if many more are to come."""
-    gain = jnp.where(stiffness > _UNSTABLE, 1, -1).astype(steps_left.dtype)
+    """Stop a state whose explicit steps a fast mode holds back, if many more are to come.
+
+    `paces` are the step `h` times the fastest rate of the field, and times that of the motion.
+    """
+    (fastest, own), steps_left = paces, time_left / h
+    strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
+    gain = jnp.where((fastest > _UNSTABLE) | strained, 1, -1).astype(h.dtype)
     evidence = jnp.clip(progress.evidence + gain, 0, _EVIDENCE)
     stiff = (evidence >= _EVIDENCE) & (steps_left > break_even)
     status = jnp.where(stiff, float(STIFF), progress.status)

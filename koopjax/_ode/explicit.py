@@ -95,11 +95,18 @@ def root(ratio: Array) -> Array:
     return lax.sqrt(lax.sqrt(lax.sqrt(ratio)))
 
 
-def stiffness(trial: Trial, size: Array) -> Array:
-    """The step times the fastest rate of the field, from the two stages at the step's end."""
+def paces(trial: Trial, size: Array) -> tuple[Array, Array]:
+    """The step times the fastest rate of the field, and times the rate at which the motion turns.
+
+    The first comes from the two stages at the step's end.
+    """
     apart = weighted_sum(_WEIGHTS[_END, :_END] - _WEIGHTS[_END - 1, :_END], trial.stages)
-    weight, change = 1 / size, trial.stages[_END] - trial.stages[_END - 1]
-    return lax.sqrt(mean_square(change * weight) / mean_square(apart * weight))
+    weight, end = 1 / size, trial.stages[_END]
+
+    def ratio(above: Array, below: Array) -> Array:
+        return lax.sqrt(mean_square(above * weight) / mean_square(below * weight))
+
+    return ratio(end - trial.stages[_END - 1], apart), ratio(end - trial.stages[0], end)
 
 
 def interpolant(rate: Rate, t: Array, x: Array, h: Array, trial: Trial) -> Array:

@@ -195,10 +195,9 @@ class Crossing:
         return Outcome(accepted, arrives, jnp.minimum(outcome.following, limit), watch)
 
     def _with_stiffness(self, progress: Progress, trial: Trial, size: Array, h: Array) -> Progress:
-        stiffness = explicit.stiffness(trial, size)
         even = controller.break_even(len(size), self.job.system.field.program.operations)
-        steps_left = (self.span - lax.stop_gradient(self.segment.elapsed) - progress.t) / h
-        return controller.watch_stiffness(progress, stiffness, steps_left, even)
+        left = self.span - lax.stop_gradient(self.segment.elapsed) - progress.t
+        return controller.watch_stiffness(progress, h, explicit.paces(trial, size), left, even)
 
     def _settled(
         self, state: State, outcome: Outcome, t: Array, tried: Any, moved: Any

@@ -172,7 +172,7 @@ def seconds_per_state(problem: Problem, settings: Settings, sample: Checked) -> 
     m, operations = problem.m, problem.system.field.program.operations
     step = 60 + 2 * operations + 12 * m
     if settings.stiff:
-        step = 100 + (2 + m / 4) * operations + 10 * m**2 + min(m, 20) * m**2
+        step = 250 + (5 + m / 2) * operations + (25 + 3 * min(m, 20)) * m**2
     good = sample.status == Status.OK
     steps = np.median(sample.run.steps[good] if good.any() else sample.run.steps)
     return 1.2e-9 * (steps * step + 6 * problem.width)

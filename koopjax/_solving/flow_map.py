@@ -29,7 +29,8 @@ _TRACED = (
 
 _MANY = 2**20  # States that the integrator should be ready for, so that it shares solve's program.
 _GALERKIN_SECONDS = 0.2  # For a look at the paper's operator.
-_SLOW_NODES = 20_000  # Nodes that a plan may carry besides its budget, however slow they are.
+_SLOW_NODES = 20_000  # Nodes that a plan may carry besides its budget...
+_SLOWEST = 20.0  # ...in at most so many counted seconds.
 _CLOSER_LOOK = 4096  # States that are integrated before a refusal says that solve would work.
 
 
@@ -162,7 +163,7 @@ def _plan(
         domain = _scaled(domain, np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]])
         each = direct.seconds_per_state(problem, settings, scouted)
         request = Request(problem, domain, settings, each, True, sizes)
-        budget, carried = Budget(planner.SECONDS + min(_SLOW_NODES * each, 60)), None
+        budget, carried = Budget(planner.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
         if method != "map":
             allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
             carried = galerkin.find(problem, points, scouted, settings, allowance, method != "auto")

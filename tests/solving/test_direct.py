@@ -174,3 +174,11 @@ def test_no_state_of_many_slips_past_a_kink(tol):
     x0 = np.linspace(-1.7, 0, 100_000)[:, None]
     sol = kj.solve(lambda x, _: jnp.where(x < 0, 1 - x, 1 + 2 * x), x0, [1.0], tol=tol)
     np.testing.assert_allclose(sol.ys[:, 0], (np.e**2 / (1 - x0) ** 2 - 1) / 2, rtol=0, atol=tol)
+
+
+def test_stiffness_is_seen_where_a_tight_tolerance_keeps_the_steps_stable():
+    def field(x, rates):
+        return jnp.concatenate([jnp.ones(1), -rates * (x[1:] - jnp.sin(x[0])) + jnp.cos(x[0])])
+
+    sol = kj.solve(field, np.zeros(31), [3.0], np.geomspace(1e3, 3e6, 30), tol=1e-12)
+    np.testing.assert_allclose(sol.ys[0, 1:], np.sin(3), rtol=0, atol=1e-12)
