@@ -1,16 +1,17 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 224] [--first 0]
+    python -m experiments.sweep [--count 112] [--first 0]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
 box, a Gaussian or a correlated Gaussian, and go through `solve` in batches of 1 to 100,000, or
 through `flow_map` or `gaussian_map`. The truth is SciPy's, on the outermost states, on some at
-random, and on those that differ most from a far tighter solution of the whole batch. No system is
+random, and on those that differ most from a far tighter solution of up to 20,000. No system is
 drawn again, and a state that `solve` refuses counts against it unless SciPy fails there too.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -24,8 +25,11 @@ from scipy.integrate import solve_ivp
 import koopjax as kj
 from experiments.common import CORES, publish, save_figure
 
+COUNT = 112  # Each kind of field at each size, four times.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
+COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.
+LSODA_CALLS = 20_000  # With more, it has missed the stiffness, and the slower Radau takes over.
 ROUNDING = 1e-11
 """Errors below this are at the level of the truth's own, and say nothing about `error`."""
 
@@ -79,16 +83,28 @@ class Outcome(NamedTuple):
 
 def by_scipy(f, x0, ts, params, rtol=3e-14):
     """One state, on its own steps and with the field in NumPy. NaN if SciPy fails."""
-    method, rtol = ("LSODA", max(rtol, 1e-13)) if f is stiff else ("DOP853", rtol)
-    states = [x0]
-    for span in zip(np.r_[0, ts], ts, strict=False):
-        run = solve_ivp(
-            lambda _, x: f(x, params, np), span, states[-1], method, rtol=rtol, atol=rtol / 10
-        )
-        if not run.success:
-            return np.full((len(ts), len(x0)), np.nan)
-        states.append(run.y[:, -1])
-    return np.array(states[1:])
+
+    def by(method, rtol, patience):
+        states, calls = [x0], itertools.count()
+
+        def rate(_, x):
+            if next(calls) > patience:
+                raise TimeoutError
+            return f(x, params, np)
+
+        for span in zip(np.r_[0, ts], ts, strict=False):
+            run = solve_ivp(rate, span, states[-1], method, rtol=rtol, atol=rtol / 10)
+            if not run.success:
+                return np.full((len(ts), len(x0)), np.nan)
+            states.append(run.y[:, -1])
+        return np.array(states[1:])
+
+    if f is not stiff:
+        return by("DOP853", rtol, np.inf)
+    try:
+        return by("LSODA", max(rtol, 1e-13), LSODA_CALLS)
+    except TimeoutError:
+        return by("Radau", 30 * rtol, np.inf)
 
 
 def draw_system(rng, m):
@@ -137,10 +153,12 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
         unjust |= bool(gap <= tol)
     if not ok.any():
         return Outcome(*facts, np.nan, np.nan, seconds, "no state", unjust)
-    x0, ys = x0[ok], ys[ok]
+    distance = np.where(ok, (((x0 - centre) / radius) ** 2).sum(1), -1)
+    half = COMPARED // m // (10 if f is stiff else 1) // 2
+    rows = np.union1d(np.argsort(-distance)[:half], np.arange(min(half, count)))
+    x0, ys, distance = (a[rows[ok[rows]]] for a in (x0, ys, distance))
     tight = kj.solve(f, x0, ts, params, tol=max(tol / 30, 1e-11), method="direct", throw=False)
     suspicion = np.nan_to_num(abs(ys - tight.ys).max((1, 2)), nan=np.inf)
-    distance = (((x0 - centre) / radius) ** 2).sum(1)
     rows = np.unique(np.r_[np.argsort(-suspicion)[:3], np.argsort(-distance)[:2], 0])
     true = max(abs(ys[i] - by_scipy(f, x0[i], ts, params)).max() for i in rows)
     note = f"{result.method} {count}" + f", {np.sum(~ok)} without a value" * (not ok.all())
@@ -198,7 +216,7 @@ def announced(seed: int) -> Outcome:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=224)
+    parser.add_argument("--count", type=int, default=COUNT)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     args = parser.parse_args()
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
@@ -206,7 +224,7 @@ def main() -> None:
     solved, faults = sum(o.solved for o in outcomes), sum(o.wrong or o.unjust for o in outcomes)
     worst = max(o.understatement for o in outcomes)
     print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")
-    if args.count >= 200:
+    if args.count >= COUNT:
         report(outcomes)
     raise SystemExit(bool(faults))
 

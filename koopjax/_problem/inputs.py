@@ -44,10 +44,6 @@ class Inputs:
                 "samples in Signal(ts, values), with one column for each channel."
             )
 
-    @property
-    def is_shared(self) -> bool:
-        return len(self._sources) == 1
-
     def margins(self, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
         """How far inside each segment's ends a function must be read, to be past any switch."""
         if self._sampled or not self.width:

@@ -63,12 +63,6 @@ class Layout:
 
         return tuple(convert(self._leaves[i]) for i in self._numeric + self._flags)
 
-    def loosened(self, entries: Any) -> "Layout":
-        """The same, with floats in every leaf that holds one of these entries."""
-        chosen = self.split(np.isin(np.arange(sum(map(math.prod, self.shapes))), entries))
-        pairs = zip(self.numbers, chosen, strict=True)
-        return Layout(self.rebuilt([1.0 * leaf if mask.any() else leaf for leaf, mask in pairs]))
-
     def arrays_of(self, params: Any) -> tuple[Any, ...]:
         """`arrays` for other values of the same parameters."""
         other, kept = Layout(params), self.arrays()

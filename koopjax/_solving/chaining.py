@@ -25,6 +25,7 @@ _MOST_STAGES = 256
 _SHRINKING, _GROWTH = 0.4472, 1.4142  # Of a stage's length. Not round, so none ends on a jump.
 _STRETCH = 1.2  # A stage may be this much too long, if that ends the chain.
 _STAGE_SECONDS = 0.02  # For what a stage costs besides its projection.
+_CHEAPEST = 0.1  # The least that a stage's node costs, against one for the whole horizon.
 _ROOMY = 0.5  # A stage that used less than this share of its terms lets the next be longer.
 _FEW = 32  # Up to so many times or segments, every stage reuses the whole problem's program.
 _NUDGE = 1e-5  # Of the domain, to see how much the chain stretches it.
@@ -106,10 +107,11 @@ def _stage(
 
     target = Target(tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), settings.target.scale)
     level = settings.level * min(1.0, np.min(tol[:m] / settings.target.tol))
-    settings = settings._replace(target=target, level=max(level, np.finfo(float).eps))
-    seconds = request.node_seconds * max(
-        abs((end - start) / ((last - problem.timeline.t0) or 1)), 0.1
-    )
+    level = max(level, np.finfo(float).eps)
+    share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _CHEAPEST)
+    if settings.stiff:  # Each stage's nodes begin with a fast transient, in steps of order 5.
+        share = (settings.level / level) ** (1 / 5)
+    settings, seconds = settings._replace(target=target, level=level), request.node_seconds * share
     request = request._replace(problem=window, settings=settings, node_seconds=seconds)
     allowed = np.r_[np.tile(tol[:m], len(outputs)), tol[:links]]
     stage, _ = project_stage(request, allowed, budget, outputs, sizes=sizes, columns=columns)

@@ -171,6 +171,8 @@ def seconds_per_state(problem: Problem, settings: Settings, sample: Checked) -> 
     """About what a state costs on one core. It is counted, not timed, so choices are repeatable."""
     m, operations = problem.m, problem.system.field.program.operations
     step = 60 + 2 * operations + 12 * m
+    if not problem.system.field.program.is_plain:  # Each of its operations is dispatched alone.
+        step *= 2
     if settings.stiff:
         step = 250 + (5 + m / 2) * operations + (25 + 3 * min(m, 20)) * m**2
     good = sample.status == Status.OK

@@ -30,7 +30,7 @@ _TRACED = (
 _MANY = 2**20  # States that the integrator should be ready for, so that it shares solve's program.
 _GALERKIN_SECONDS = 0.2  # For a look at the paper's operator.
 _SLOW_NODES = 20_000  # Nodes that a plan may carry besides its budget...
-_SLOWEST = 20.0  # ...in at most so many counted seconds.
+_SLOWEST = 6.0  # ...in at most so many counted seconds.
 _CLOSER_LOOK = 4096  # States that are integrated before a refusal says that solve would work.
 
 

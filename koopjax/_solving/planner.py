@@ -20,6 +20,7 @@ CHAIN_SECONDS = 0.5
 """The least with which a chain has a chance."""
 
 _ATTEMPTS = 4
+_CHAINED_AXES = 18  # With more, a stage has no room for cubic terms, and gains nothing.
 _CHECKS = 512  # Points in the first round of a check. Later rounds close in on the worst.
 _CLIMBS = 2
 _LEADS = 8  # The worst points, which a round starts from.
@@ -54,11 +55,8 @@ def plan(
         if (error <= limit * tol).all():
             return Plan([stage], error)
         outcome, goal, leads = Plan(None, error), goal * 0.6, np.vstack([worst, leads])
-    if (
-        carried is not None
-        or problem.system.observer is not None
-        or problem.system.event is not None
-    ):
+    ends_on_states = problem.system.observer is None and problem.system.event is None
+    if carried is not None or not ends_on_states or domain.dimension > _CHAINED_AXES:
         return outcome
     share, guides = _FIRST_SHARE, chaining.guides(domain)
     relative = np.min(settings.target.tol / request.sizes)
