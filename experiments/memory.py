@@ -3,8 +3,7 @@
     python -m experiments.memory
 
 Each size is measured in a fresh process. "Beyond" is the growth of the peak resident memory over
-what the process held with the plan and the input in place, minus the output. It rewrites a table
-in docs/performance.md.
+what the process held with the plan and the input in place, minus the output.
 """
 
 import tempfile
@@ -62,7 +61,7 @@ def main() -> None:
             runs = (in_fresh_process(measure, path, name, method, n) for n in (10**6, 10**7))
             (few, _), (many, beyond) = runs
             table.append([title, f"{few:,.0f} ns", f"{many:,.0f} ns", f"{beyond:.0f} MB"])
-    publish("performance.md", "memory", table)
+    publish(None, "memory", table)
 
 
 if __name__ == "__main__":

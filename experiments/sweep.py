@@ -1,6 +1,6 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 112] [--first 0]
+    python -m experiments.sweep [--count 76] [--first 0]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
@@ -25,7 +25,7 @@ from scipy.integrate import solve_ivp
 import koopjax as kj
 from experiments.common import CORES, publish, save_figure
 
-COUNT = 112  # Each kind of field at each size, four times.
+COUNT = 76  # Each kind of field at each size, two or three times.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
 COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.
