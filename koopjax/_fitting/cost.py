@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from koopjax._fitting import differences, sensitivities
+from koopjax._fitting.evaluation import Evaluation, Information
+from koopjax._fitting.likelihood import Likelihood
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.sensitivities import Care, Solved
@@ -15,18 +16,6 @@ from koopjax._fitting.unknowns import Unknowns
 
 Solver = Callable[[np.ndarray, Care], Solved]
 """The model's values and slopes, at the unknowns in the user's units."""
-
-
-class Evaluation(NamedTuple):
-    point: np.ndarray  # (R, D)
-    solved: Solved
-    residuals: np.ndarray  # (N, T, k) Model minus data, weighted, before any robust loss.
-    jacobian: np.ndarray  # (N, T, k, D) Their slopes in the point.
-    cost: float  # Infinite where the model fails.
-    terms: np.ndarray  # (R, 1, S) Those whose squares make the cost...
-    slopes: np.ndarray  # (R, S, D) ...and their slopes.
-    gradient: np.ndarray  # (R, D) Of half the cost. A shared column is summed over the rows.
-    hessian: np.ndarray  # (R, D, D) Likewise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +32,8 @@ class Cost:
     loss: Loss
     noise: np.ndarray  # (k,) The weighted residuals' standard deviation, for a robust loss.
     may_jump: bool  # See `Runs.may_jump`.
+    has_sigma: bool
+    likelihood: Likelihood | None  # If there is one, it gives the cost in place of the squares.
     rest: float = 0.0  # The part of the cost that condensing sets aside.
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
@@ -55,16 +46,24 @@ class Cost:
         solved = self.solver(values, care)
         found = self.of(point, solved)
         doubtful = self.may_jump if near is None else near.solved.jumps
-        if (np.isfinite(found.cost) and not doubtful) or not np.isfinite(found.residuals).all():
+        hopeless = found.fault or not np.isfinite(found.residuals).all()
+        if (np.isfinite(found.cost) and not doubtful) or hopeless:
             return found
         care, limits = care.after(solved), self.unknowns.limits
         solved = differences.corrected(
-            lambda moved: self.solver(moved, care), values, solved, limits, self.weights, care.level
+            lambda moved: self.solver(moved, care),
+            values,
+            solved,
+            limits,
+            found.weights,
+            care.level,
         )
         return self.of(point, solved)
 
     def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
         """From a solution at `point`."""
+        if self.likelihood is not None:
+            return self.likelihood.of(point, solved)
         times, (runs, size) = self.targets.shape[1], point.shape
         residuals = (solved.values[:, :times] - self.targets) * self.weights
         jacobian = solved.slopes[:, :times] * self.weights[..., None]
@@ -79,8 +78,14 @@ class Cost:
         r, slopes = r.reshape(runs, 1, -1), slopes.reshape(runs, -1, size)
         cost, hessian = float(np.vdot(r, r)) + self.rest, slopes.swapaxes(1, 2) @ slopes
         cost = cost if np.isfinite(cost + hessian.sum()) else np.inf
-        gradient = (r @ slopes)[:, 0]
-        return Evaluation(point, solved, residuals, jacobian, cost, r, slopes, gradient, hessian)
+        local = (
+            r,
+            slopes,
+            (r @ slopes)[:, 0],
+            hessian,
+            Information(jacobian.reshape(runs, -1, size)),
+        )
+        return Evaluation(point, solved, self.weights, residuals, cost, cost, self.total, *local)
 
     @functools.cached_property
     def _missing(self) -> np.ndarray | None:
@@ -89,7 +94,15 @@ class Cost:
 
     def size(self, here: Evaluation) -> float:
         """The root mean square of the residuals, over the spread of the data."""
-        return float(np.sqrt(here.cost / self.total))
+        if self.likelihood is None or np.isinf(here.cost):
+            return float(np.sqrt(here.cost / self.total))
+        shrunk = self.loss.shrink(here.residuals, 1.0)
+        return float(np.sqrt(np.vdot(shrunk, shrunk) / here.total))
+
+    def variance(self, here: Evaluation) -> float:
+        """The cost of one standard error, or less. Known noise sets it, however poor the fit."""
+        mean = here.scale / self.count
+        return min(mean, 1.0) if self.has_sigma else mean
 
 
 def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -> Cost:
@@ -108,4 +121,6 @@ def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -
         problem.loss,
         np.ones(data.values.shape[2]) if noise is None else noise,
         problem.runs.may_jump,
+        data.has_sigma,
+        Likelihood(problem, weights) if problem.is_likelihood else None,
     )

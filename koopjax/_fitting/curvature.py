@@ -7,17 +7,28 @@ See Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM
 
 import numpy as np
 
-from koopjax._fitting.cost import Evaluation
+from koopjax._fitting.evaluation import Evaluation
 
 _ASKEW = 1e-2  # The least cosine between a step and its correction. Below it the update explodes.
 
 
 def updated(
-    curvature: np.ndarray, here: Evaluation, there: Evaluation, sizes: np.ndarray
+    curvature: np.ndarray,
+    here: Evaluation,
+    there: Evaluation,
+    sizes: np.ndarray,
+    signs: np.ndarray | None,
 ) -> np.ndarray:
-    """`(R, D, D)` at `here`, by the symmetric rank-one formula, from a point `there` near it."""
+    """`(R, D, D)` at `here`, by the symmetric rank-one formula, from a point `there` near it.
+
+    `signs` are the slopes of the absolute values at the end of the step between the two.
+    """
     step = (there.point - here.point) / sizes
-    change = ((here.terms @ there.slopes)[:, 0] - here.gradient) * sizes
+    terms = here.terms.copy()
+    if signs is not None and here.kink_terms is not None:
+        count = here.kink_terms.shape[1]
+        terms[:, 0, :count] += signs[:, :count] * here.kink_terms
+    change = (terms @ there.slopes - terms @ here.slopes)[:, 0] * sizes
     scales = sizes[:, None] * sizes[..., None]
     curvature = curvature * scales
     expected = (curvature @ step[..., None])[..., 0]

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._fitting import curvature, quadratic
-from koopjax._fitting.cost import Cost, Evaluation
+from koopjax._fitting.cost import Cost
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.quadratic import Quadratic, Step
 
 FIRST_RADIUS = 1.0
@@ -25,14 +26,14 @@ _STALLS = 2  # One may be the fault of the learned curvature, which it then corr
 _FIT = 0.7  # A damped step that is at least this share of the radius is long enough.
 _DAMPINGS = 40  # That are tried for one radius. Two or three find it as a rule.
 _VIEW = 3.0  # The gain that is left is looked for within about so many sizes of each unknown.
-_HOPELESS = 1e4  # A trial point that multiplies the cost by this is no place to go on from.
+_HOPELESS = 1e4  # Of the cost's scale. A trial point so much higher is no place to go on from.
 _CORRECTIONS = 4  # Of one step...
 _CONTRACTION = 0.5  # ...for as long as each leaves less than this share of the squared distance.
-_FAST = 0.8  # While steps lower the cost by this factor, Gauss-Newton needs no help.
+_FAST = 0.2  # While steps gain this share of the cost's scale, Gauss-Newton needs no help.
 
 # Some valleys go on falling, by amounts that no data could tell apart, for thousands of steps.
 _CREEP_STEPS = 8  # So a descent ends once this many steps together...
-_CREEP = 1e-3  # ...have gained less than this share of one residual's square...
+_CREEP = 1e-3  # ...have gained less than this share of a standard error's cost...
 FLAT = 1e-2
 """...and less than this share is left, which is a tenth of a standard error."""
 
@@ -45,15 +46,21 @@ class Outcome(enum.Enum):
 
 
 class Goal(NamedTuple):
-    share: float  # Of the cost. A gain below this is not worth a step...
-    floor: float  # ...nor is one below this cost, which is the solver's own error.
+    share: float  # Of the cost's scale. A gain below this is not worth a step...
+    error: float  # ...nor is one that the solver's error explains: this share of the data's spread.
 
-    def gain(self, cost: float) -> float:
-        return self.share * cost + self.floor
+    def floor(self, here: Evaluation) -> float:
+        """The cost of that error."""
+        return self.error**2 * here.total
 
-    def damping(self, cost: float) -> float:
+    def gain(self, here: Evaluation) -> float:
+        # On a kink of the noise, an error costs its size and not its square.
+        kinked = here.kink_terms is not None
+        return self.share * here.scale + self.floor(here) + kinked * np.sqrt(self.floor(here))
+
+    def damping(self, here: Evaluation) -> float:
         """So much that a direction with no curvature counts only if it gains within the view."""
-        return self.gain(cost) / _VIEW**2
+        return self.gain(here) / _VIEW**2
 
 
 class State(NamedTuple):
@@ -75,7 +82,7 @@ Advance = Callable[[Cost, State, Step], Evaluation]
 def init(cost: Cost, here: Evaluation, goal: Goal, steps: int, extra: np.ndarray | None) -> State:
     """`extra` is the curvature that an earlier descent to this point learned, if there was one."""
     model = quadratic.around(cost, here, extra)
-    whole = model.minimum(goal.damping(here.cost))
+    whole = model.minimum(goal.damping(here))
     extra = np.zeros_like(here.hessian) if extra is None else extra
     return State(here, extra, model, whole, FIRST_RADIUS, whole.damping, steps, 0, (here.cost,))
 
@@ -92,21 +99,22 @@ def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
     if cost.unknowns.logs.any():
         radius = min(radius, _LONGEST_LOG_STEP)
     # The solver's error makes the cost rough, by about twice its product with the residuals.
-    rough = 2 * np.sqrt(goal.floor * state.here.cost)
-    futile = proposal.gain <= (rough if ratio <= 0 else 0) + goal.gain(state.here.cost)
+    rough = 2 * np.sqrt(goal.floor(state.here) * state.here.scale)
+    futile = proposal.gain <= (rough if ratio <= 0 else 0) + goal.gain(state.here)
     stalls = state.stalls + 1 if (futile and ratio < _GOOD) or radius < _SHORTEST else 0
     state = state._replace(radius=radius, damping=proposal.damping, stalls=stalls)
-    if not trial.cost < _HOPELESS * state.here.cost:
+    if not trial.cost - state.here.cost < _HOPELESS * state.here.scale:
         return state
     before, moved = state.here, trial.cost < state.here.cost
     here, there = (trial, before) if moved else (before, trial)
-    extra = curvature.updated(state.extra, here, there, state.model.sizes)
-    model = quadratic.around(cost, here, None if here.cost < _FAST * before.cost else extra)
+    extra = curvature.updated(state.extra, here, there, state.model.sizes, proposal.signs)
+    is_fast = before.cost - here.cost > _FAST * before.scale
+    model = quadratic.around(cost, here, None if is_fast else extra)
     return state._replace(
         here=here,
         extra=extra,
         model=model,
-        whole=model.minimum(goal.damping(here.cost)),
+        whole=model.minimum(goal.damping(here)),
         steps=state.steps - moved,
         history=(*state.history, here.cost) if moved else state.history,
     )
@@ -114,9 +122,9 @@ def step(cost: Cost, state: State, goal: Goal, advance: Advance) -> State:
 
 def terminate(cost: Cost, state: State, goal: Goal) -> Outcome | None:
     here, recent = state.here, state.history[-1 - _CREEP_STEPS :]
-    if state.whole.gain <= goal.gain(here.cost):
+    if state.whole.gain <= goal.gain(here):
         return Outcome.ARRIVED
-    creeps = len(recent) > _CREEP_STEPS and recent[0] - here.cost < _CREEP * here.cost / cost.count
+    creeps = len(recent) > _CREEP_STEPS and recent[0] - here.cost < _CREEP * cost.variance(here)
     if creeps and is_flat(cost, here, goal):
         return Outcome.FLAT
     if state.stalls >= _STALLS:
@@ -126,8 +134,8 @@ def terminate(cost: Cost, state: State, goal: Goal) -> Outcome | None:
 
 def is_flat(cost: Cost, here: Evaluation, goal: Goal) -> bool:
     """Whether the Gauss-Newton model puts the optimum within a tenth of a standard error."""
-    left = quadratic.around(cost, here).minimum(goal.damping(here.cost))
-    return left.gain <= FLAT * here.cost / cost.count
+    left = quadratic.around(cost, here).minimum(goal.damping(here))
+    return left.gain <= FLAT * cost.variance(here)
 
 
 def within(model: Quadratic, whole: Step, radius: float, damping: float) -> Step:
@@ -159,20 +167,56 @@ def gauss_newton(cost: Cost, state: State, proposal: Step) -> Evaluation:
     """
     here = state.here
     best = trial = cost.at(state.model.moved(proposal.change), here)
-    promised = here.terms + (here.slopes @ (trial.point - here.point)[..., None]).swapaxes(1, 2)
-    before, enough = _HOPELESS * here.cost, here.cost - _GOOD * proposal.gain
+    aim = _towards_promise if cost.likelihood is None else _towards_minimum
+    correction = aim(cost, state, proposal, trial.point - here.point)
+    before, enough = _HOPELESS * here.scale, here.cost - _GOOD * proposal.gain
     for _ in range(_CORRECTIONS):
         if best.cost < enough or np.isinf(trial.cost):
             break
-        stray = trial.terms - promised
-        if not (distance := float(np.vdot(stray, stray))) < _CONTRACTION * before:
+        distance, model = correction(trial)
+        if not distance < _CONTRACTION * before:
             break
-        model = quadratic.around(cost, trial._replace(gradient=(stray @ trial.slopes)[:, 0]))
         back = within(model, model.minimum(proposal.damping), proposal.length / 2, proposal.damping)
-        change = (back.change * model.sizes)[..., None]
-        gain = -float(np.vdot(2 * trial.gradient[..., None] + trial.hessian @ change, change))
+        gain = _gain(trial, back.change * model.sizes)
         if trial.cost - gain > min(best.cost, here.cost) - _POOR * proposal.gain:
             break
         trial, before = cost.at(model.moved(back.change), here), distance
         best = min(best, trial, key=lambda found: found.cost)
     return best
+
+
+_Correction = Callable[[Evaluation], tuple[float, Quadratic]]
+"""How far a trial point has strayed, as a cost, and the model whose minimum brings it back."""
+
+
+def _towards_promise(cost: Cost, state: State, _: Step, step: np.ndarray) -> _Correction:
+    promised = state.here.terms + (state.here.slopes @ step[..., None]).swapaxes(1, 2)
+
+    def correction(trial: Evaluation) -> tuple[float, Quadratic]:
+        stray = trial.terms - promised
+        towards = trial._replace(gradient=(stray @ trial.slopes)[:, 0])
+        return float(np.vdot(stray, stray)), quadratic.around(cost, towards)
+
+    return correction
+
+
+def _towards_minimum(cost: Cost, state: State, proposal: Step, step: np.ndarray) -> _Correction:
+    """A likelihood promises no residuals, but a slope: the one that the damping held back."""
+    here, model = state.here, state.model
+    damped = model.slope(proposal.change, proposal.damping) / model.sizes
+    restraint = damped - here.gradient - (here.hessian @ step[..., None])[..., 0]
+
+    def correction(trial: Evaluation) -> tuple[float, Quadratic]:
+        towards = trial._replace(gradient=trial.gradient + restraint)
+        return trial.cost - here.cost + proposal.gain, quadratic.around(cost, towards)
+
+    return correction
+
+
+def _gain(here: Evaluation, step: np.ndarray) -> float:
+    """The fall in cost that the Gauss-Newton model predicts."""
+    change = step[..., None]
+    gain = -float(np.vdot(2 * here.gradient[..., None] + here.hessian @ change, change))
+    if here.kinks is None:
+        return gain
+    return gain + 2 * float((abs(here.kinks.gaps) - abs(here.kinks.after(step).gaps)).sum())

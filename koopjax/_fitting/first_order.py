@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._fitting.cost import Cost, Evaluation
+from koopjax._fitting.cost import Cost
 from koopjax._fitting.descent import Advance, State
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.quadratic import Step
 
 _UPDATES = 2000  # In one round.
@@ -79,7 +80,8 @@ def _round(
         return model.moved(np.where(free, change, proposal.change))
 
     def gradient_at(found: Evaluation) -> np.ndarray:
-        slope = found.gradient * model.sizes * free
+        kinked = 0 if found.kinks is None else found.kinks.gradient(np.sign(found.kinks.gaps))
+        slope = (found.gradient + kinked) * model.sizes * free
         shared = (slope[:, :p] + (slope[:, None, p:] @ follows)[:, 0]).sum(0)
         return np.r_[shared @ for_shared, (slope[:, None, p:] @ for_own).ravel()] / unit**2
 

@@ -1,7 +1,7 @@
 """`fit`: parameters from trajectories."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def fit(
     bounds: Any = None,
     fixed: Any = None,
     inputs: Any = None,
-    loss: str | None = None,
+    loss: str | Sequence[str | None] | None = None,
     optimizer: Any = None,
     max_steps: int = 300,
     method: str = "auto",
@@ -41,12 +41,17 @@ def fit(
     jumps: Any = None,
     starts: int = 1,
     seed: int = 0,
+    censored: Any = None,
+    prior: Callable[[Any], Any] | None = None,
 ) -> FitResult:
     """Estimate the parameters of `dx/dt = f(x, params)`, and the initial states, from data.
 
     It minimises `sum(((observe(x(t)) - ys) / sigma)^2)` by Gauss-Newton steps with exact
     derivatives, stiff or not, and checks the error of the final solution. It works on the host, so
     call it outside `jit`. The field, `x0` and `observe` see one run's parameters.
+
+    With `censored`, `prior`, Laplace noise or a function as `sigma`, the cost is a likelihood:
+    twice the sum of the result's `nll` and the prior.
 
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
@@ -63,12 +68,16 @@ def fit(
             measured. The default is the state.
         sigma: The standard deviation of the noise: one number, one for each channel, or one for
             each value. Standard errors take it as known. Without it they use the residuals' size.
+            Or a function `sigma(y, params)` or `sigma(y, params, t)` of the `(k,)` values predicted
+            at one time and of that run's parameters, so that those of the noise are fitted too.
         bounds: `{name: (low, high)}`, or a pair `(lower, upper)` of numbers or of pytrees like
             `params`. `None` leaves an end open.
         fixed: The names of parameters to hold at their guess, or a pytree of flags like `params`.
         inputs: A `Signal` or a function `u(t)`, or a list with one for each run.
         loss: `"huber"`, `"soft_l1"` or `"cauchy"`, to resist outliers. It bends at a multiple of
             `sigma`, or without that, of a noise level estimated from the median residual.
+            Or `"laplace"`, for Laplace noise whose scale is `sigma`; or a list with `"laplace"` or
+            `None` for each channel.
         optimizer: An optax transformation, in place of the trust-region Gauss-Newton method.
             It acts on one flat vector of rescaled unknowns, so a learning rate has no units.
         max_steps: The most Gauss-Newton steps, or rounds of the `optimizer`, in one search.
@@ -82,6 +91,10 @@ def fit(
         starts: How many first guesses to search from: `params`, and others that are spread within
             the bounds, or within a factor of ten of `params` towards a side with no bound.
         seed: For those guesses.
+        censored: Flags shaped like `ys`: 1 where the truth is only known to be below the value, as
+            at a limit of detection, -1 where it is above, and 0 where it was measured.
+        prior: A function `prior(params)` that gives minus the log density, in the parameters' own
+            units. It sees them as the result has them, with a first axis of runs where `per_run`.
 
     Example:
         >>> import numpy as np
@@ -112,10 +125,17 @@ def fit(
             bounds=bounds,
             fixed=fixed,
             log=log,
+            censored=censored,
+            prior=prior,
         )
+        if optimizer is not None and problem.loss.laplace:
+            raise ValueError(
+                "an optimizer follows the gradient, which jumps at the optimum of Laplace noise. "
+                "Leave optimizer out."
+            )
         if not (unknowns := problem.unknowns.count):
             raise ValueError("there is nothing to fit: free a parameter, or pass fit_x0=True.")
-        if problem.data.count < unknowns:
+        if problem.data.count < unknowns and prior is None:
             raise ValueError(
                 f"there are fewer values than unknowns: {problem.data.count} finite values for "
                 f"{unknowns} unknowns, the initial states included. Add data, or fix some of them."
@@ -126,4 +146,6 @@ def fit(
             ends.append(methods.search_from(problem, point, method, options))
             line.update()
         best = ends.pop(int(np.argmin(search.comparable([end.reached for end in ends]))))
+        if best.reached.here.fault:
+            raise ValueError(f"{best.reached.here.fault}.")
         return summarise(problem, best, [end.reached for end in ends])

@@ -37,9 +37,9 @@ def following(data: Observations, model: np.ndarray, fitted: float, least: float
     present = np.broadcast_to(data.weights > 0, model.shape)
     times = np.broadcast_to(data.times[..., None], model.shape)[present]
     # Capped, so that a few outliers do not count as disagreement.
-    gap = np.where(
-        np.isfinite(model), np.minimum(abs(model - data.values) / data.spread, 1), np.nan
-    )
+    gap = (model - data.values) / data.spread
+    gap = gap if data.censored is None else np.where(data.censored * gap < 0, 0, gap)
+    gap = np.where(np.isfinite(model), np.minimum(abs(gap), 1), np.nan)
     gap = gap[present]
     broken, before = times[np.isnan(gap)].min(initial=np.inf), gap[times <= fitted]
     limit = max(AGREEMENT, _WORSENING * before.mean() if before.size else 0)

@@ -15,12 +15,22 @@ class Loss:
     """Least squares if `name` is None. `noise` is the standard deviation of the residuals."""
 
     name: str | None
+    laplace: tuple[bool, ...] = ()  # Which channels have Laplace noise, if any has.
 
     @classmethod
-    def named(cls, name: str | None) -> "Loss":
-        if name is not None and name not in tuple(_BENDS):
-            raise ValueError(f"loss must be None or one of {list(_BENDS)}, but got {name!r}.")
-        return cls(name)
+    def named(cls, given: Any, channels: int) -> "Loss":
+        if given is None or (isinstance(given, str) and given in _BENDS):
+            return cls(given)
+        names = list(given) if isinstance(given, list | tuple) else [given] * channels
+        if len(names) != channels or not all(name in (None, "laplace") for name in names):
+            raise ValueError(
+                f"loss must be None or one of {[*_BENDS, 'laplace']}, or a list with None or "
+                f"'laplace' for each of the {channels} channels, but got {given!r}."
+            )
+        return cls(None, tuple(name is not None for name in names) if any(names) else ())
+
+    def is_laplace(self, channels: int) -> np.ndarray:
+        return np.array(self.laplace or (False,) * channels)
 
     def noise(self, residuals: np.ndarray, present: np.ndarray, unknowns: int) -> np.ndarray:
         """Each channel's standard deviation, from its median residual."""

@@ -14,11 +14,12 @@ import numpy as np
 
 from koopjax._fitting import polynomial, search
 from koopjax._fitting.cost import direct_cost
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.polynomial import Planned
 from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.search import Found, Options, Reached
-from koopjax._fitting.sensitivities import Care, Solved
+from koopjax._fitting.sensitivities import Care
 from koopjax._solving.refusals import AccuracyError
 
 _MANY_RUNS = 200  # Fewer are integrated in less time than a polynomial takes to plan.
@@ -87,7 +88,7 @@ def _with_sse(reached: Reached, sse: float) -> Reached:
     change = sse - float(np.vdot(here.residuals, here.residuals)) - reached.cost.rest
     return reached._replace(
         cost=dataclasses.replace(reached.cost, rest=reached.cost.rest + change),
-        here=here._replace(cost=sse),
+        here=here._replace(cost=sse, scale=sse),
         history=(*(cost + change for cost in reached.history[:-1]), sse),
     )
 
@@ -113,19 +114,19 @@ def _by_polynomial(
     if reached.outcome is None:
         blank = np.full(problem.data.values.shape, np.nan)
         failed = reached._replace(cost=direct_cost(problem, reached.cost.care))
-        return search.judge(few, failed, method, blank, blank, options), point
+        return search.judge(reached.here, failed, method, blank, blank, options), point
     point, rough = reached.here.point, reached.here.solved
     care = Care(
         precision().levels[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
     )
-    truth = direct_cost(few, care).at(point).solved
-    for _ in range(0 if truth.jumps else _PLANS):
+    truth = direct_cost(few, care).at(point)
+    for _ in range(0 if truth.solved.jumps else _PLANS):
         plans = _plans(problem, few, witnesses, reached, truth, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
             break
         start = search.at(planned.cost, planned.here, reached.steps)
-        reached = search.settle(problem, start, precision().aim, options)
+        reached = search.finish(problem, start, options)
         if reached.outcome is None:
             break
         point, values = reached.here.point, planned.by_run(reached.here.solved.values)
@@ -133,10 +134,11 @@ def _by_polynomial(
         if polynomial.can_condense(problem):
             reached = _with_sse(reached, float(squares.sum()))
         few = problem.of_runs(witnesses)
-        truth = direct_cost(few, care).at(point).solved
-        gap = values[witnesses] - truth.values
-        if not truth.jumps and search.is_accurate(few, gap, reached.cost.size(reached.here)):
-            return search.judge(few, reached, name, values, gap, options), point
+        truth = direct_cost(few, care).at(point)
+        gap = values[witnesses] - truth.solved.values
+        size = reached.cost.size(reached.here)
+        if not truth.solved.jumps and search.is_accurate(truth, gap, size):
+            return search.judge(truth, reached, name, values, gap, options), point
     return None, point
 
 
@@ -145,17 +147,19 @@ def _plans(
     few: Problem,
     witnesses: np.ndarray,
     reached: Reached,
-    truth: Solved,
+    truth: Evaluation,
     method: str,
 ) -> Iterator[tuple[str, Planned | None]]:
     """Each try at a plan for the point `reached`, where the witnesses' solution is `truth`."""
     insist, point = method != "auto", reached.here.point
     error = _MARGIN * max(CHECK * reached.cost.size(reached.here), precision().exact)
-    cost = direct_cost(problem, Care(precision().levels[1], stiff=truth.stiff), reached.cost.noise)
+    cost = direct_cost(
+        problem, Care(precision().levels[1], stiff=truth.solved.stiff), reached.cost.noise
+    )
     runs = problem.alike_runs
 
     def excess(values: np.ndarray) -> float:
-        return search.relative_error(few, values - truth.values) / error
+        return search.relative_error(truth, values - truth.solved.values) / error
 
     check = polynomial.Check(point, witnesses, error, excess)
 
@@ -166,8 +170,12 @@ def _plans(
     def miss(carry: polynomial.Carrier) -> float:
         return excess(carry(few.runs, few.unknowns.values(point), cost.care).values)
 
-    if method != "map" and not _obstacle(problem, "galerkin") and (insist or not truth.stiff):
-        operators = polynomial.operators(runs, truth, problem.data.times[0], error, insist)
+    if (
+        method != "map"
+        and not _obstacle(problem, "galerkin")
+        and (insist or not truth.solved.stiff)
+    ):
+        operators = polynomial.operators(runs, truth.solved, problem.data.times[0], error, insist)
         if carry := _first_within(operators, miss, np.inf if insist else _PROMISING):
             if polynomial.can_condense(problem):
                 yield from (("galerkin", planned) for planned in by_nodes(carry, False))

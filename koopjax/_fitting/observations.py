@@ -20,6 +20,7 @@ class Observations:
     ts: Any  # The times as they were given...
     data: Any  # ...and the measurements.
     has_sigma: bool
+    censored: np.ndarray | None  # (N, T, k) 1 where the truth is below the value, and -1 above.
     _ranks: np.ndarray | None  # Where sorting took each sample, if it moved any.
 
     @functools.cached_property
@@ -53,7 +54,10 @@ class Observations:
         """Some of the runs, for a search. They cannot be put back in the user's form."""
         arrays = self.values, self.weights, self.starts, self.clocks
         values, weights, starts, clocks = (a if len(a) == 1 else a[runs] for a in arrays)
-        return Observations(values, weights, starts, clocks, None, None, self.has_sigma, None)
+        flags = None if self.censored is None else self.censored[runs]
+        return Observations(
+            values, weights, starts, clocks, None, None, self.has_sigma, flags, None
+        )
 
     def as_given(self, values: np.ndarray) -> Any:
         """Values `(N, T, k)` in the order and the form of the user's data."""
@@ -100,21 +104,38 @@ def _mismatch(ts: Any, ys: Any, run: str = "") -> ValueError:
     )
 
 
-def _sigma_for(sigma: Any, shape: tuple[int, ...], ndim: int) -> np.ndarray:
-    """`sigma` for data of `shape`, which was given with `ndim` axes, with just as many axes."""
-    sigma = _unmasked("sigma", sigma)
-    for candidate in (sigma, sigma[..., None])[:: -1 if ndim < len(shape) else 1]:
+def _per_value(name: str, given: Any, shape: tuple[int, ...], ndim: int) -> np.ndarray:
+    """An option for data of `shape`, which was given with `ndim` axes, with just as many axes."""
+    given = _unmasked(name, given)
+    for candidate in (given, given[..., None])[:: -1 if ndim < len(shape) else 1]:
         if candidate.ndim <= len(shape):
             candidate = candidate.reshape((1,) * (len(shape) - candidate.ndim) + candidate.shape)
             if all(have in (1, want) for have, want in zip(candidate.shape, shape, strict=True)):
                 return candidate
     raise ValueError(
-        f"sigma has shape {sigma.shape}, which does not match the data's {shape}. Give one number, "
-        "one for each channel, or one for each value."
+        f"{name} has shape {given.shape}, which does not match the data's {shape}. Give one "
+        "number, one for each channel, or one for each value."
     )
 
 
-def _from_runs(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
+def _as_numbers(flags: Any) -> Any:
+    """With 1 for True."""
+    if isinstance(flags, list | tuple):
+        return [_as_numbers(part) for part in flags]
+    return np.asanyarray(flags).astype(int) if np.asarray(flags).dtype == bool else flags
+
+
+def _checked_flags(flags: np.ndarray, present: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    flags = np.broadcast_to(np.where(present, flags, 0), shape)
+    if not (known := np.isin(flags, (-1, 0, 1))).all():
+        raise ValueError(
+            "censored must be 1 where the truth is below the value, -1 where it is above, and 0 "
+            f"where it was measured, but it holds {flags[~known][0]:g}. Put a limit itself in ys."
+        )
+    return flags
+
+
+def _from_runs(ts: Any, ys: Any, **options: Any) -> tuple[Any, ...]:
     data = [_unmasked("ys", run) for run in ys]
     given = (
         [_unmasked("ts", t) for t in ts] if _depth(ts) > 1 else [_unmasked("ts", ts)] * len(data)
@@ -130,31 +151,43 @@ def _from_runs(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
                 "the same channels, with NaN for those that it lacks."
             )
     runs = [y.reshape(len(y), -1) for y in data]
-    per_run = isinstance(sigma, list | tuple) and _depth(sigma) > 1 and len(sigma) == len(runs)
-    noise = [
-        np.broadcast_to(_sigma_for(sigma[i] if per_run else sigma, y.shape, data[0].ndim), y.shape)
-        for i, y in enumerate(runs)
-    ]
-    return given, data, _stacked(given), _stacked(runs), _stacked(noise)
+
+    def arranged(name: str, option: Any) -> np.ndarray:
+        per_run = (
+            isinstance(option, list | tuple) and _depth(option) > 1 and len(option) == len(runs)
+        )
+        parts = [
+            np.broadcast_to(_per_value(name, part, y.shape, data[0].ndim), y.shape)
+            for part, y in zip(option if per_run else [option] * len(runs), runs, strict=True)
+        ]
+        return _stacked(parts)
+
+    return given, data, _stacked(given), _stacked(runs), *map(arranged, options, options.values())
 
 
-def _from_array(ts: Any, ys: Any, sigma: Any) -> tuple[Any, ...]:
+def _from_array(ts: Any, ys: Any, **options: Any) -> tuple[Any, ...]:
     given, data = _unmasked("ts", ts), _unmasked("ys", ys)
     values = data[..., None] if data.shape == given.shape else data
     if not (1 <= given.ndim < values.ndim <= 3 and values.size):
         raise _mismatch(given, data)
     if values.shape[-1 - given.ndim : -1] != given.shape:
         raise _mismatch(given, data)
-    noise = _sigma_for(sigma, values.shape, data.ndim)
-    values, noise = (a if a.ndim == 3 else a[None] for a in (values, noise))
-    return given, data, np.atleast_2d(given), values, noise
+    arrays = [_per_value(name, each, values.shape, data.ndim) for name, each in options.items()]
+    return (
+        given,
+        data,
+        np.atleast_2d(given),
+        *(a if a.ndim == 3 else a[None] for a in (values, *arrays)),
+    )
 
 
-def read(ts: Any, ys: Any, sigma: Any, t0: Any, separate: bool) -> Observations:
+def read(ts: Any, ys: Any, sigma: Any, censored: Any, t0: Any, separate: bool) -> Observations:
     """Check and arrange the data. With `separate`, each run keeps a clock of its own."""
     is_list = isinstance(ys, list | tuple) and len(ys) > 0 and (_depth(ts) > 1 or _depth(ys) > 2)
     arrange = _from_runs if is_list else _from_array
-    given, data, times, values, noise = arrange(ts, ys, 1.0 if sigma is None else sigma)
+    options = {"sigma": 1.0 if sigma is None or callable(sigma) else sigma}
+    options |= {} if censored is None else {"censored": _as_numbers(censored)}
+    given, data, times, values, noise, *flags = arrange(ts, ys, **options)
     present = np.isfinite(values)
     if present.all():
         present = present[:1]
@@ -168,6 +201,9 @@ def read(ts: Any, ys: Any, sigma: Any, t0: Any, separate: bool) -> Observations:
         raise ValueError("sigma must be positive and finite wherever there is a measurement.")
     if (present.any(2) & ~np.isfinite(times)).any() or not np.isfinite(times).any(1).all():
         raise ValueError("ts must be finite wherever there is a measurement.")
+    censored = _checked_flags(flags[0], present, values.shape) if flags else None
+    if sigma is None and flags and not (present & (censored == 0)).any():
+        raise ValueError("every value is censored, so the noise cannot be estimated. Pass sigma.")
     weights = np.divide(
         present, noise, where=present, out=np.zeros(np.broadcast(present, noise).shape)
     )
@@ -182,9 +218,12 @@ def read(ts: Any, ys: Any, sigma: Any, t0: Any, separate: bool) -> Observations:
         order = np.argsort(times, axis=1, kind="stable")
         ranks, times = np.argsort(order, axis=1), np.sort(times, axis=1)
         values, weights = (np.take_along_axis(a, order[..., None], 1) for a in (values, weights))
+        censored = None if censored is None else np.take_along_axis(censored, order[..., None], 1)
     shared = not separate and (times == times[0]).all() and (starts == starts[0]).all()
     clocks = 1 if shared else len(values)
     starts = np.broadcast_to(starts, len(values))[:clocks]
     times = np.broadcast_to(times, values.shape[:2])[:clocks]
     weights = weights[:1] if (weights == weights[0]).all() else weights
-    return Observations(values, weights, starts, times, given, data, sigma is not None, ranks)
+    return Observations(
+        values, weights, starts, times, given, data, sigma is not None, censored, ranks
+    )

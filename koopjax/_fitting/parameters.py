@@ -43,6 +43,18 @@ class Parameters:
         """Which numeric leaves have a first axis of runs in the result."""
         return [bool(flags.any()) for flags in self.layout.split(self.per_run)]
 
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """`(2, names)` the row and column in a point of each entry of the result's parameters.
+
+        The column of one that is known is -1.
+        """
+        columns = np.full((1, len(self.free)), -1)
+        columns[0, self.columns] = np.arange(len(self.columns))
+        rows = np.arange(self.count)[:, None] * (self.per_run & self.free)
+        tables = (map(np.ravel, self.leaves(each)) for each in (rows, columns))
+        return np.array([np.concatenate([[], *parts]) for parts in tables], int)
+
     def leaves(self, table: np.ndarray) -> list[np.ndarray]:
         """The result's numeric leaves, from a table `(N or 1, E)`."""
         entries = self.layout.split(np.arange(table.shape[1]))

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._fitting import koopman, nodes, sensitivities
-from koopjax._fitting.cost import Cost, Evaluation, Solver
+from koopjax._fitting.cost import Cost, Solver
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.runs import Runs
 from koopjax._fitting.sensitivities import Care, Solved
@@ -107,7 +108,7 @@ def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
 def can_condense(problem: Problem) -> bool:
     """Whether all the runs count alike, and start from known states."""
     alike = len(problem.data.weights) == 1 and problem.loss.name is None
-    return alike and not problem.runs.places.state
+    return alike and not problem.is_likelihood and not problem.runs.places.state
 
 
 def _at_nodes(

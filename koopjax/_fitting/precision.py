@@ -20,17 +20,20 @@ class Precision(NamedTuple):
     resolution: float  # Residuals that could fall only by this much are at their optimum.
     aim: float  # The share of the cost still to gain at which a search stops.
     rank: float  # A combination of unknowns with less than this effect is not determined.
+    rounding: float  # The least share of the cost that a step can be seen to gain.
 
-    def enough(self, count: int) -> float:
+    def enough(self, count: int, misfit: float) -> float:
         """The share of the cost still to gain that counts as converged, for `count` values.
 
-        A gain of 1e-4 of one residual's square leaves a hundredth of a standard error to go.
+        A gain of 1e-4 of the noise's square leaves a hundredth of a standard error to go. The
+        residuals' mean square is `misfit` times that square.
         """
-        return float(np.clip(1e-4 / count, self.aim, 1e3 * self.aim))
+        share = min(max(1e-4 / count, self.aim) / misfit, 1e3 * self.aim)
+        return max(share, self.rounding)
 
 
-_DOUBLE = Precision((1e-7, 1e-10, 1e-13), 3e-8, 1e-10, 1e-9, 1e-6)
-_SINGLE = Precision((1e-5, 3e-7), 3e-4, 3e-6, 1e-6, 1e-3)
+_DOUBLE = Precision((1e-7, 1e-10, 1e-13), 3e-8, 1e-10, 1e-9, 1e-6, 1e-12)
+_SINGLE = Precision((1e-5, 3e-7), 3e-4, 3e-6, 1e-6, 1e-3, 1e-6)
 
 
 def precision() -> Precision:

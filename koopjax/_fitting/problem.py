@@ -12,8 +12,10 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._fitting import initial, observations, parameters
 from koopjax._fitting.losses import Loss
+from koopjax._fitting.noise import capture_noise
 from koopjax._fitting.observations import Observations
 from koopjax._fitting.parameters import Parameters
+from koopjax._fitting.prior import Prior, capture_prior
 from koopjax._fitting.runs import Places, Runs
 from koopjax._fitting.unknowns import Unknowns
 from koopjax._ode import batch
@@ -34,6 +36,14 @@ class Problem:
     loss: Loss
     parameters: Parameters
     timelines: list[Timeline]  # One for all the runs, or one for each.
+    noise: Captured | None  # A function as `sigma`.
+    prior: Prior | None
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the cost is twice the sum of `nll` and the prior, and no sum of squares."""
+        options = self.noise, self.prior, self.data.censored
+        return bool(self.loss.laplace) or any(option is not None for option in options)
 
     @property
     def alike_runs(self) -> Runs:
@@ -44,7 +54,8 @@ class Problem:
     def of_runs(self, runs: np.ndarray) -> "Problem":
         """Some of the runs, for a search."""
         data, unknowns = self.data.of_runs(runs), self.unknowns.of_runs(runs)
-        return Problem(data, self.runs.of_runs(runs), unknowns, self.loss, self.parameters, [])
+        some = self.runs.of_runs(runs)
+        return dataclasses.replace(self, data=data, runs=some, unknowns=unknowns, timelines=[])
 
 
 def pose(
@@ -60,7 +71,9 @@ def pose(
     sigma: Any,
     inputs: Any,
     jumps: Any,
-    loss: str | None,
+    loss: Any,
+    censored: Any,
+    prior: Callable[[Any], Any] | None,
     varying: Any,
     per_run: Any,
     bounds: Any = None,
@@ -72,11 +85,17 @@ def pose(
         "fit and objective work on concrete values, so they cannot run under jit, vmap or grad. "
         "For many first guesses pass starts=, and for many runs per_run=. To transform the cost, "
         "make it outside with objective, and call it inside.",
-        *(ts, ys, params, x0, t0, sigma, varying, jumps),
+        *(ts, ys, params, x0, t0, sigma, censored, varying, jumps),
     )
     inputs, jumps = (list(a) if isinstance(a, list | tuple) else [a] for a in (inputs, jumps))
-    data = observations.read(ts, ys, sigma, t0, separate=max(len(inputs), len(jumps)) > 1)
-    count = len(data.values)
+    data = observations.read(ts, ys, sigma, censored, t0, max(len(inputs), len(jumps)) > 1)
+    count, _, channels = data.values.shape
+    loss = Loss.named(loss, channels)
+    if loss.name is not None and censored is not None:
+        raise ValueError(
+            f"censored values need normal or Laplace noise, and not loss={loss.name!r}. To resist "
+            "outliers, pass loss='laplace'."
+        )
     for name, given in (("inputs", inputs), ("jumps", jumps)):
         if len(given) not in (1, count):
             raise ValueError(
@@ -120,7 +139,9 @@ def pose(
     states = initial.guess(runs, loose, data, params)
     runs = dataclasses.replace(runs, x0=states.astype(working_dtype()))
     unknowns = _unknowns(roles, places, states[:, components], loose[:, components])
-    return Problem(data, runs, unknowns, Loss.named(loss), roles, timelines)
+    noise = capture_noise(sigma, roles.layout, roles.own, channels) if callable(sigma) else None
+    belief = None if prior is None else capture_prior(prior, roles, unknowns.first)
+    return Problem(data, runs, unknowns, loss, roles, timelines, noise, belief)
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 
 from koopjax._fitting import descent, quadratic, search, uncertainty
-from koopjax._fitting.cost import Cost, Evaluation, direct_cost
+from koopjax._fitting.cost import Cost, direct_cost
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.precision import precision
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.sensitivities import Care
@@ -43,7 +44,8 @@ class Profile:
             the parameter's own bounds. It is NaN if the model or the refits fail before the data
             decide.
         values: The values that were tried, ascending.
-        sse: The least sum of squares at each, or the least robust loss.
+        sse: The least sum of squares at each, or the least robust loss. With a likelihood, it is
+            twice the sum of `nll` and the prior.
         threshold: The `sse` at the ends of the interval.
         log: Whether the parameter was searched in logarithms.
     """
@@ -86,13 +88,13 @@ def profile(
 ) -> Profile:
     """That of the unknown at the index `where` of a point, whose standard error is `error`."""
     unknowns, column, point = problem.unknowns, where[1], reached.here.point
-    rise, log = _rise(problem, reached, level), bool(unknowns.logs[column])
+    rise, log = _rise(reached, level), bool(unknowns.logs[column])
     rough = Care(precision().levels[0], stiff=reached.here.solved.stiff)
     care = Care(precision().levels[1]).after(direct_cost(problem, rough).at(point).solved)
     cost = direct_cost(problem, care._replace(patience=None), reached.cost.noise)
     best = cost.at(point)
     options = search.Options(descent.gauss_newton, _STEPS, show)
-    share = max(_GAIN * rise / (best.cost + rise), precision().aim)
+    share = max(_GAIN * rise / (best.scale + rise), precision().aim)
 
     def natural(at: Any) -> Any:
         return np.exp(at) if log else at
@@ -136,19 +138,23 @@ def _followed(held: Cost, here: Evaluation) -> np.ndarray:
     """Where the Gauss-Newton model puts the others, once one unknown moves to where it is held."""
     point = np.clip(here.point, *held.unknowns.bounds)
     gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
-    model = quadratic.around(held, here._replace(point=point, gradient=gradient))
-    damping = _CAUTION * here.cost / held.count + precision().exact ** 2 * held.total
+    kinks = here.kinks and here.kinks.after(point - here.point)
+    if kinks is not None:  # At an optimum on a kink, the rest of the cost has a slope.
+        gradient += here.gradient
+    model = quadratic.around(held, here._replace(point=point, gradient=gradient, kinks=kinks))
+    damping = _CAUTION * here.scale / held.count + precision().exact ** 2 * here.total
     return model.moved(
         descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change
     )
 
 
-def _rise(problem: Problem, reached: search.Reached, level: float) -> float:
-    """The rise in cost that the data reject: by chi-squared for known noise, and otherwise by F."""
+def _rise(reached: search.Reached, level: float) -> float:
+    """The rise in cost that the data reject: by F if least squares estimates the noise, and
+    otherwise by chi-squared."""
     cost: Cost = reached.cost
-    variance, curvature = uncertainty.variance(cost, reached.here, problem.data.has_sigma)
+    variance, curvature = uncertainty.variance(cost, reached.here)
     quantile = scipy.special.ndtri((1 + level) / 2)
-    if not problem.data.has_sigma:
+    if not cost.has_sigma and cost.likelihood is None:
         spare = uncertainty.degrees_of_freedom(cost, reached.here)
         if spare < 1:
             raise ValueError(
@@ -156,7 +162,9 @@ def _rise(problem: Problem, reached: search.Reached, level: float) -> float:
                 "is no interval. Pass sigma, or add data."
             )
         quantile = scipy.special.stdtrit(spare, (1 + level) / 2)
-    return float(max(quantile**2 * variance * curvature, precision().exact ** 2 * cost.total))
+    return float(
+        max(quantile**2 * variance * curvature, precision().exact ** 2 * reached.here.total)
+    )
 
 
 def _walk(refit: _Refit, centre: _Node, step: float, limit: float) -> tuple[float, list[_Node]]:

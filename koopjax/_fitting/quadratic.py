@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._fitting import curvature
-from koopjax._fitting.cost import Cost, Evaluation
+from koopjax._fitting.blocks import pooled
+from koopjax._fitting.cost import Cost
+from koopjax._fitting.evaluation import Evaluation
+from koopjax._fitting.kinks import Kinks, minimise
 
 # An unknown near zero takes as its size the change that moves the model by a share of the spread.
 _PARAMETER_EFFECT = 0.03  # Small, since the model may be far from linear in a weak parameter.
@@ -29,10 +32,12 @@ class Step(NamedTuple):
     length: float  # The largest change.
     damping: float
     held: np.ndarray  # (R, D) The unknowns that a bound stops.
+    signs: np.ndarray | None = None  # (R, J) The slope of each absolute value at its end.
 
 
 class Quadratic(NamedTuple):
-    """The cost changes by `2 gradient . z + z . hessian . z`, summed over the rows."""
+    """The cost changes by `2 gradient . z + z . hessian . z`, summed over the rows, and by
+    twice the change in any absolute values."""
 
     shared: int
     point: np.ndarray
@@ -41,6 +46,7 @@ class Quadratic(NamedTuple):
     gradient: np.ndarray
     hessian: np.ndarray
     room: np.ndarray  # (2, R, D) The bounds on a step.
+    kinks: Kinks | None
 
     def moved(self, change: np.ndarray) -> np.ndarray:
         """The point after a step. One that goes all the way to a bound ends exactly on it."""
@@ -53,7 +59,28 @@ class Quadratic(NamedTuple):
         )
 
     def minimum(self, damping: float) -> Step:
-        """With `damping |z|^2` added, by an active set method whose every pass lowers the model."""
+        """With `damping |z|^2` added."""
+        if self.kinks is None:
+            return self._smooth_minimum(damping)
+
+        def solve(start: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+            gradient = gradient + self.slope(start, damping)
+            room = self.room - start
+            near = self._replace(gradient=gradient, hessian=self.hessian + hessian, room=room)
+            move = near._smooth_minimum(damping).change
+            return np.select(list(move == room), list(self.room), start + move)
+
+        change, signs, doubt = minimise(self.kinks, solve, lambda z: self._value(z, damping))
+        fall = 2 * (abs(self.kinks.gaps) - abs(self.kinks.after(change).gaps)).sum()
+        gain, held = float(fall) - self._value(change, 0), (change == self.room).any(0)
+        return Step(change, max(gain, 0.0) + doubt, float(abs(change).max()), damping, held, signs)
+
+    def slope(self, change: np.ndarray, damping: float) -> np.ndarray:
+        """Half that of the smooth part of the damped model, after a step."""
+        return self._slope(change) + damping * change * self._counted
+
+    def _smooth_minimum(self, damping: float) -> Step:
+        """By an active set method whose every pass lowers the model."""
         lower, upper = self.room
         change, slope = np.zeros_like(lower), self.gradient
         held = self._pressed(change, slope, damping)
@@ -90,8 +117,7 @@ class Quadratic(NamedTuple):
         )
 
     def _value(self, change: np.ndarray, damping: float) -> float:
-        slope = self._slope(change) + damping * change * self._counted
-        return float(np.vdot(self.gradient + slope, change))
+        return float(np.vdot(self.gradient + self.slope(change, damping), change))
 
     def _pressed(self, change: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarray:
         """The unknowns that are on a bound, and would gain by crossing it."""
@@ -126,15 +152,6 @@ class Quadratic(NamedTuple):
         return np.hstack([np.broadcast_to(shared, (len(mine), p)), mine])
 
 
-def pooled(values: np.ndarray, shared: int) -> np.ndarray:
-    """`(R, D)` values, with each shared column's sum in all its rows."""
-    if len(values) == 1:
-        return values
-    values = values.copy()
-    values[:, :shared] = values[:, :shared].sum(0)
-    return values
-
-
 def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
     """`(R, D)` the change in each unknown that counts as one unit."""
     unknowns = cost.unknowns
@@ -142,8 +159,9 @@ def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
         return np.ones_like(here.point)
     column = np.arange(here.point.shape[1])
     effect = np.where(column < unknowns.parameters, _PARAMETER_EFFECT, _STATE_EFFECT)
-    total = cost.total / np.where(column < unknowns.shared, 1, len(here.point))
-    natural = effect * np.sqrt(total / pooled(here.hessian.diagonal(0, 1, 2), unknowns.shared))
+    total = here.total / np.where(column < unknowns.shared, 1, len(here.point))
+    response = here.information.diagonal if cost.likelihood else here.hessian.diagonal(0, 1, 2)
+    natural = effect * np.sqrt(total / pooled(response, unknowns.shared))
     # An unknown with no effect yet may come to have much, once another one leaves zero.
     natural = np.fmin(natural, np.maximum(abs(unknowns.guess), 1))
     return np.where(unknowns.logs, 1, np.maximum(abs(here.point), natural))
@@ -159,5 +177,6 @@ def around(cost: Cost, here: Evaluation, extra: np.ndarray | None = None) -> Qua
     if extra is not None:
         free = cost.unknowns.free & (abs(room) > 0).all(0)
         hessian = hessian + curvature.positive(extra * scales * (free[:, None] & free[..., None]))
-    shared = cost.unknowns.shared
-    return Quadratic(shared, here.point, bounds, sizes, here.gradient * sizes, hessian, room)
+    shared, gradient = cost.unknowns.shared, here.gradient * sizes
+    kinks = here.kinks and Kinks(here.kinks.gaps, here.kinks.slopes * sizes[:, None])
+    return Quadratic(shared, here.point, bounds, sizes, gradient, hessian, room, kinks)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from koopjax._fitting import initial, table, uncertainty
+from koopjax._fitting import densities, initial, table, uncertainty
 from koopjax._fitting.objective import Objective, objective_at
 from koopjax._fitting.prediction import predict
 from koopjax._fitting.problem import Problem
@@ -34,9 +34,13 @@ class FitResult:
         x0, x0_stderr: The initial states and their standard errors: `(m,)` for one run given as
             `(T, k)`, and `(N, m)` otherwise. The error is zero for an entry that was not fitted.
         sse: The sum of squared residuals, each divided by its `sigma`, whatever the loss.
+            Censored values are left out.
+        nll: Minus the log-likelihood of the data, with its constants and without the prior. With
+            no `sigma`, it is at the noise level that was estimated.
         converged, message: Whether an optimum of the ODE's own cost was reached, and if not, why.
         method: What gave the values and gradients: `"galerkin"`, `"map"` or `"direct"`.
-        starts: The `sse` reached from each first guess, best first. Infinite where it failed.
+        starts: The `sse` reached from each first guess, best first. Infinite where it failed. With
+            a likelihood, it is the cost: twice the sum of `nll` and the prior.
         reached_best: How many of them reached the best optimum.
         on_bound: The names of the parameters that ended on a bound.
         inseparable: The names of those that the data cannot determine, or tell apart.
@@ -55,6 +59,7 @@ class FitResult:
     x0: np.ndarray
     x0_stderr: np.ndarray
     sse: float
+    nll: float
     converged: bool
     message: str
     method: str
@@ -71,7 +76,6 @@ class FitResult:
     _problem: Problem
     _reached: Reached
     _uncertainty: Uncertainty
-    _places: np.ndarray  # (2, names) Each name's row and column in a point. The column may be -1.
 
     @functools.cached_property
     def residuals(self) -> Any:
@@ -79,8 +83,9 @@ class FitResult:
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        whole, free = np.zeros((len(self.names),) * 2), self._places[1] >= 0
-        whole[np.ix_(free, free)] = self._uncertainty.covariance(*self._places[:, free])
+        places = self._problem.parameters.places
+        whole, free = np.zeros((len(self.names),) * 2), places[1] >= 0
+        whole[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
         return whole
 
     @functools.cached_property
@@ -111,7 +116,7 @@ class FitResult:
                 f"{name} has {len(entries)} entries, and a profile is of one. Name it, as in "
                 f"{self.names[entries[0]]!r}."
             )
-        row, column = self._places[:, entries[0]]
+        row, column = self._problem.parameters.places[:, entries[0]]
         if column < 0:
             raise ValueError(
                 f"{name} was not fitted, so it has no profile. Free it, and fit again."
@@ -128,31 +133,44 @@ class FitResult:
             return profile(self._problem, self._reached, name, where, error, level, show)
 
     def __repr__(self) -> str:
-        return table.describe(self, self._problem, self._places)
+        return table.describe(self, self._problem)
 
 
-def sum_of_squares(reached: Reached) -> float:
-    residuals = reached.here.residuals
-    return float(np.vdot(residuals, residuals)) + reached.cost.rest if reached.outcome else np.inf
+def sum_of_squares(problem: Problem, reached: Reached) -> float:
+    if reached.outcome is None:
+        return np.inf
+    data, residuals = problem.data, reached.here.residuals
+    if problem.is_likelihood and not data.has_sigma:
+        residuals = residuals / reached.here.weights.max()
+    if data.censored is not None:
+        residuals = np.where(data.censored == 0, residuals, 0)
+    return float(np.vdot(residuals, residuals)) + reached.cost.rest
+
+
+def _nll(problem: Problem, reached: Reached) -> float:
+    data, cost, here = problem.data, reached.cost, reached.here
+    if reached.outcome is None:
+        return np.inf
+    if here.nll is not None:
+        return here.nll
+    weights = data.weights / cost.noise
+    logs = float(np.log(weights[weights > 0]).sum()) * len(data.values) / len(weights)
+    if data.has_sigma:
+        squares = here.cost
+    elif cost.loss.name is None:
+        squares = data.count * (1 + np.log(here.cost / data.count))
+    else:
+        squares = (cost.loss.shrink(here.residuals / cost.noise, 1.0) ** 2).sum()
+    return float(squares / 2 - logs + data.count * densities.normalisation(cost.loss))
 
 
 def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResult:
     """The result of the best search, beside the ends of the `others`."""
     data, roles, reached, runs = problem.data, problem.parameters, found.reached, problem.runs
     cost, here = reached.cost, reached.here
-    spread = (
-        uncertainty.estimate(cost, here, data.has_sigma)
-        if reached.outcome
-        else uncertainty.unknown(cost)
-    )
+    spread = uncertainty.estimate(cost, here) if reached.outcome else uncertainty.unknown(cost)
     values, errors = problem.unknowns.values(here.point), spread.errors
-    params, columns = roles.tree(values), np.full((1, len(roles.free)), -1)
-    columns[0, roles.columns] = np.arange(len(roles.columns))
-    rows = np.arange(len(values))[:, None] * (roles.per_run & roles.free)
-    places = np.array(
-        [np.concatenate([[], *map(np.ravel, roles.leaves(each))]) for each in (rows, columns)],
-        int,
-    )
+    params, places = roles.tree(values), roles.places
     layout, free = Layout(params), places[1] >= 0
     names, at = np.array(layout.names, object)[free], tuple(places[:, free])
     stderr = np.zeros(len(free))
@@ -160,8 +178,9 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
     x0, x0_stderr = initial.at_values(runs, values).x0.astype(float), np.zeros(runs.x0.shape)
     x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
     one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
-    sse = sum_of_squares(reached)
-    starts = np.r_[sse, sorted(map(sum_of_squares, others))]
+    sse, ends = sum_of_squares(problem, reached), [reached, *others]
+    costs = [end.value if problem.is_likelihood else sum_of_squares(problem, end) for end in ends]
+    starts = np.r_[costs[0], sorted(costs[1:])]
     return FitResult(
         params,
         layout.rebuilt([part[()] for part in layout.split(stderr)]),
@@ -169,11 +188,12 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
         x0[0] if one else x0,
         x0_stderr[0] if one else x0_stderr,
         sse,
+        _nll(problem, reached),
         found.converged,
         found.message,
         found.method,
         starts,
-        reached_best(starts, cost.total),
+        reached_best(starts, here.scale if problem.is_likelihood else sse, here.total),
         tuple(names[spread.on_bound[at]]),
         tuple(names[spread.inseparable[at]]),
         data.ts,
@@ -185,5 +205,4 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
         problem,
         reached,
         spread,
-        places,
     )

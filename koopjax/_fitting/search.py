@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._fitting import descent, horizon, quadratic
-from koopjax._fitting.cost import Cost, Evaluation, direct_cost
+from koopjax._fitting.cost import Cost, direct_cost
 from koopjax._fitting.descent import Advance, Goal, Outcome
+from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.sensitivities import Care
@@ -20,7 +21,7 @@ _ERROR = 3.0  # The solution's error, over the level, that a descent allows for.
 _NOISE_ROUNDS = 30  # Of estimating the noise for a robust loss, and descending...
 _NOISE_SETTLED = 0.02  # ...until the estimate changes by less than this share.
 _POOR = 0.7  # Residuals, over the spread, that leave half of the variance unexplained.
-_BETTER = 0.999  # A second approach must lower the cost by this factor, or it is the same optimum.
+_BETTER = 1e-3  # Of the cost's scale. A second approach that gains less found the same optimum.
 _CLOSE_VIEW = 1e4  # The factor on the damping that looks a hundred times less far.
 
 
@@ -64,7 +65,7 @@ def descend(start: Reached, share: float, options: Options) -> Reached:
     cost = start.cost
     if np.isinf(start.here.cost):
         return start._replace(outcome=None)
-    goal = Goal(share, (_ERROR * cost.care.level) ** 2 * cost.total)
+    goal = Goal(share, _ERROR * cost.care.level)
     state = descent.init(cost, start.here, goal, start.steps, start.extra)
     while (outcome := descent.terminate(cost, state, goal)) is None:
         if start.outcome is Outcome.FLAT and descent.is_flat(cost, state.here, goal):
@@ -76,9 +77,14 @@ def descend(start: Reached, share: float, options: Options) -> Reached:
     return Reached(cost, state.here, outcome, state.steps, history, state.extra)
 
 
+def _estimates_noise(cost: Cost) -> bool:
+    """Whether a robust loss takes its bend from the median residual."""
+    return cost.loss.name is not None and not cost.has_sigma and cost.likelihood is None
+
+
 def settle(problem: Problem, start: Reached, share: float, options: Options) -> Reached:
     """`descend`, with the noise estimated along the way if a robust loss needs it."""
-    if start.cost.loss.name is None or problem.data.has_sigma or np.isinf(start.here.cost):
+    if not _estimates_noise(start.cost) or np.isinf(start.here.cost):
         return descend(start, share, options)
     present, reached = np.broadcast_to(start.cost.weights > 0, start.cost.targets.shape), start
     for _ in range(_NOISE_ROUNDS):
@@ -104,6 +110,8 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
     def growing() -> Reached:
         return _grow(problem, cost, here, options)
 
+    if here.fault:
+        return at(cost, here, options.max_steps)
     if np.isinf(here.cost):
         return growing()
     oscillates = horizon.oscillates(here.solved.values)
@@ -118,7 +126,8 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
         return first  # The two ways are the same.
     second = ways[1]()
     value, other = comparable([first, second])
-    return second if other < (_BETTER if is_optimum(first) else 1) * value else first
+    margin = _BETTER * first.here.scale if is_optimum(first) else 0
+    return second if other < value - margin else first
 
 
 def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> Reached:
@@ -142,7 +151,7 @@ def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> 
 def comparable(ends: list[Reached]) -> list[float]:
     """Their costs. A robust loss takes the least noise that any of them estimated."""
     solved = [end for end in ends if end.outcome is not None]
-    if not solved or solved[0].cost.loss.name is None:
+    if not solved or not _estimates_noise(solved[0].cost):
         return [end.value for end in ends]
     loss, noise = solved[0].cost.loss, np.min([end.cost.noise for end in solved], axis=0)
     return [
@@ -153,17 +162,30 @@ def comparable(ends: list[Reached]) -> list[float]:
     ]
 
 
+def _enough(reached: Reached) -> float:
+    """The share of the cost's scale that a hundredth of a standard error is worth."""
+    cost = reached.cost
+    return precision().enough(
+        cost.count, max(reached.here.scale / cost.count, 1) if cost.has_sigma else 1
+    )
+
+
+def finish(problem: Problem, start: Reached, options: Options) -> Reached:
+    """The last descent. Where the residuals are far above `sigma`, it must go further."""
+    return settle(problem, start, min(precision().aim, _enough(start)), options)
+
+
 def is_optimum(reached: Reached) -> bool:
     cost, here = reached.cost, reached.here
     if reached.outcome in (None, Outcome.FLAT):
         return reached.outcome is Outcome.FLAT
     resolution = max(precision().resolution, _ERROR * cost.care.level)
-    goal = Goal(precision().enough(cost.count), resolution**2 * cost.total)
+    goal = Goal(_enough(reached), resolution)
     # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
     # trial steps have shown that, the slope close by decides.
     view = 1 if reached.outcome is Outcome.EXHAUSTED else _CLOSE_VIEW
-    left = quadratic.around(cost, here).minimum(view * goal.damping(here.cost))
-    return left.gain <= goal.gain(here.cost)
+    left = quadratic.around(cost, here).minimum(view * goal.damping(here))
+    return left.gain <= goal.gain(here)
 
 
 def refine(problem: Problem, reached: Reached, options: Options) -> Found:
@@ -176,29 +198,28 @@ def refine(problem: Problem, reached: Reached, options: Options) -> Found:
         start = reached._replace(cost=cost, here=cost.at(before.point))
         if np.isinf(start.here.cost):
             break
-        reached = settle(problem, start, precision().aim, options)
+        reached = finish(problem, start, options)
         if reached.here.point is not before.point:
             before = rough.at(reached.here.point, reached.here)
         gap = before.solved.values - reached.here.solved.values
-        if relative_error(problem, gap) <= CHECK * cost.size(reached.here):
+        if relative_error(reached.here, gap) <= CHECK * cost.size(reached.here):
             break
-    return judge(problem, reached, "direct", reached.here.solved.values, gap, options)
+    return judge(reached.here, reached, "direct", reached.here.solved.values, gap, options)
 
 
-def relative_error(problem: Problem, gap: np.ndarray) -> float:
+def relative_error(here: Evaluation, gap: np.ndarray) -> float:
     """The root mean square of a gap between two solutions, over the spread of the data."""
-    weights = problem.data.weights
-    weighted = np.where(weights > 0, gap * weights, 0)
-    return float(np.sqrt(np.vdot(weighted, weighted) / problem.data.total(weights)))
+    weighted = np.where(here.weights > 0, gap * here.weights, 0)
+    return float(np.sqrt(np.vdot(weighted, weighted) / here.total))
 
 
-def is_accurate(problem: Problem, gap: np.ndarray, size: float) -> bool:
+def is_accurate(here: Evaluation, gap: np.ndarray, size: float) -> bool:
     """Whether a solution that errs by `gap` will do, beside residuals of this size."""
-    return relative_error(problem, gap) <= max(CHECK * size, precision().exact)
+    return relative_error(here, gap) <= max(CHECK * size, precision().exact)
 
 
 def judge(
-    checked: Problem,
+    checked: Evaluation,
     reached: Reached,
     method: str,
     values: np.ndarray,
@@ -213,12 +234,12 @@ def judge(
             if 0 < fitted < np.inf
             else "at the guess"
         )
-        message = (
+        message = reached.here.fault or (
             f"the model blows up, or cannot be solved, {where}. Try another guess, or bounds that "
             "keep the model stable"
         )
         return Found(reached, method, np.full_like(values, np.nan), np.nan, False, message)
-    error = float(abs(np.where(checked.data.weights > 0, gap, 0)).max())
+    error = float(abs(np.where(checked.weights > 0, gap, 0)).max())
     optimal = is_optimum(reached)
     accurate = is_accurate(checked, gap, reached.cost.size(reached.here))
     if not optimal and reached.outcome is Outcome.EXHAUSTED:

@@ -5,7 +5,7 @@ import numpy as np
 from koopjax._fitting.precision import precision
 from koopjax._fitting.unknowns import Unknowns
 
-_SAME_OPTIMUM = 1e-4  # The share by which two sums of squares may differ at the same optimum...
+_SAME_OPTIMUM = 1e-4  # The share by which two costs may differ at the same optimum...
 _SAME_ERROR = 1e3  # ...or the error of either solution, over the level of the search.
 _OPEN_FACTOR = 10.0  # Towards a side with no bound, guesses reach this factor from the user's.
 
@@ -28,7 +28,7 @@ def spread(unknowns: Unknowns, count: int, seed: int) -> list[np.ndarray]:
     return list(points)
 
 
-def reached_best(sse: np.ndarray, total: float) -> int:
-    """How many of these match the first. `total` is that of residuals as large as the spread."""
+def reached_best(costs: np.ndarray, scale: float, total: float) -> int:
+    """How many of these match the first. See `Evaluation` for its `scale` and `total`."""
     error = min(_SAME_ERROR * precision().levels[0], _SAME_OPTIMUM) ** 2 * total
-    return int((abs(sse - sse[0]) <= _SAME_OPTIMUM * sse[0] + error).sum())
+    return int((abs(costs - costs[0]) <= _SAME_OPTIMUM * scale + error).sum())

@@ -17,9 +17,8 @@ _MISFIT = 5.0  # Residuals over sigma that neither chance nor a rough estimate o
 _LISTED = 40  # The most rows of the table that belong to single runs.
 
 
-def describe(found: "FitResult", problem: Problem, places: np.ndarray) -> str:
-    """`places` has each name's row and column in a point, and the column -1 if it is known."""
-    rows = _rows(found, problem, places)
+def describe(found: "FitResult", problem: Problem) -> str:
+    rows = _rows(found, problem, problem.parameters.places)
     a, b, c = (max(len(row[i]) for row in rows) for i in range(3))
     lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]}".rstrip() for r in rows]
     return "\n".join(lines + _remarks(found, problem))
@@ -46,15 +45,21 @@ def _rows(found: "FitResult", problem: Problem, places: np.ndarray) -> list[tupl
 def _remarks(found: "FitResult", problem: Problem) -> list[str]:
     runs, unknowns = len(problem.runs.x0), problem.unknowns.count
     is_weighted = problem.data.has_sigma and problem.loss.name is None
+    is_likelihood, censored = problem.is_likelihood, problem.data.censored
     misfit = np.sqrt(found.sse / problem.data.count)
     lines = [
-        f"SSE {found.sse:.8g} from {problem.data.count:,} values"
+        (f"Negative log-likelihood {found.nll:.8g}" if is_likelihood else f"SSE {found.sse:.8g}")
+        + f" from {problem.data.count:,} values"
+        + ("" if censored is None else f" ({np.count_nonzero(censored):,} censored)")
         + (f" in {runs:,} runs" if runs > 1 else "")
         + f", {unknowns:,} unknown{'s' * (unknowns > 1)}, by the {found.method} method",
         "Converged." if found.converged else f"NOT CONVERGED: {found.message}.",
     ]
+    if problem.prior is not None and np.isfinite(found.nll):
+        lines.insert(1, f"The prior adds {found.starts[0] / 2 - found.nll:.8g}.")
     if len(found.starts) > 1:
-        lines.append(f"{found.reached_best} of {len(found.starts)} starts reached the best SSE.")
+        best = "optimum" if is_likelihood else "SSE"
+        lines.append(f"{found.reached_best} of {len(found.starts)} starts reached the best {best}.")
     if found.inseparable:
         lines.append(
             f"The data cannot separate or determine {', '.join(found.inseparable[:_LISTED])}: "
