@@ -183,7 +183,7 @@ def objective(
         )
     if problem.loss.name is not None and sigma is None and not problem.is_likelihood:
         raise ValueError("a robust loss needs the noise level: pass sigma, or use fit.")
-    params = problem.parameters.tree(problem.unknowns.first)
+    params = problem.parameters.tree()
     cost = objective_at(problem, params, problem.runs.x0, np.ones(problem.runs.system.k))
     if np.isnan(cost(params)):
         others = ", or sigma is not positive," if callable(sigma) else ""

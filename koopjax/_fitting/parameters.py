@@ -11,7 +11,7 @@ import numpy as np
 from koopjax._checks import working_dtype
 from koopjax._fitting.unknowns import checked_limits, chosen
 from koopjax._problem.arguments import as_varying
-from koopjax._problem.parameters import Layout
+from koopjax._problem.parameters import Layout, is_python_int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,10 +77,17 @@ class Parameters:
     def _placeholders(self) -> np.ndarray:
         return flat(self.layout)
 
-    def tree(self, values: np.ndarray) -> Any:
-        """The parameters as the result gives them, at the unknowns `values`."""
-        pairs = zip(self.leaves(self.table(values)), self.layout.arrays(), strict=False)
-        return self.layout.rebuilt([leaf.astype(like.dtype)[()] for leaf, like in pairs])
+    def tree(self, values: np.ndarray | None = None) -> Any:
+        """The parameters as the result gives them, at the unknowns `values` or at the guess."""
+        layout = self.layout
+        values = self.values[:, self.columns] if values is None else values
+        leaves = zip(self.leaves(self.table(values)), layout.arrays(), layout.numbers, strict=False)
+        return layout.rebuilt(
+            [
+                given if is_python_int(given) else a.astype(like.dtype)[()]
+                for a, like, given in leaves
+            ]
+        )
 
     def of_one_run(self, arrays: tuple[Any, ...], own: Any) -> tuple[tuple[Any, ...], Any]:
         """The system's numbers and each run's own, from arrays shaped as in the result."""
@@ -103,7 +110,19 @@ def flat(layout: Layout) -> np.ndarray:
     return np.concatenate([np.empty(0), *(np.ravel(leaf).astype(float) for leaf in layout.numbers)])
 
 
-def without_runs_axis(params: Any, per_run: Any, count: int) -> Layout | None:
+def real_layout(params: Any, varying: Any) -> Layout:
+    """That of `params`, which must hold no complex number."""
+    layout = Layout(params, varying)
+    for leaf, entries in zip(layout.numbers, layout.split(np.array(layout.names)), strict=True):
+        if np.iscomplexobj(leaf) and entries.size:
+            raise TypeError(
+                f"{entries.flat[0]} is complex, and only real parameters can be fitted. Give its "
+                "real and imaginary parts as two parameters, and join them in the field."
+            )
+    return layout
+
+
+def without_runs_axis(params: Any, per_run: Any, varying: Any, count: int) -> Layout | None:
     """One run's parameters, if every leaf that `per_run` names may hold a guess for each run."""
     layout = Layout(params)
     flags = layout.split(chosen(layout, per_run, "per_run"))
@@ -111,13 +130,14 @@ def without_runs_axis(params: Any, per_run: Any, count: int) -> Layout | None:
     if not any(stacked):
         return None
     pairs = zip(layout.numbers, stacked, strict=True)
-    return Layout(layout.rebuilt([np.asarray(a)[0] if each else a for a, each in pairs]))
+    return Layout(layout.rebuilt([np.asarray(a)[0] if each else a for a, each in pairs]), varying)
 
 
 def read(
     layout: Layout,
     params: Any,
     count: int,
+    counts: set[int],
     *,
     bounds: Any,
     fixed: Any,
@@ -125,7 +145,10 @@ def read(
     per_run: Any,
     varying: Any,
 ) -> Parameters:
-    """Check the options. `params` holds the guesses, perhaps one for each of `count` runs."""
+    """Check the options. `params` holds the guesses, perhaps one for each of `count` runs.
+
+    The numeric leaves at `counts` are integers that cannot be fitted.
+    """
     leaves = [np.asarray(leaf, float) for leaf in Layout(params).numbers]
     parts = [
         leaf.reshape(count if leaf.shape != shape else 1, math.prod(shape))
@@ -152,6 +175,8 @@ def read(
             "run a value, or estimate them with per_run."
         )
     free = ~is_known & ~chosen(layout, fixed, "fixed")
+    for leaf in counts:
+        layout.split(free)[leaf][...] = False
     logs = chosen(layout, log, "log") & free
     limits = checked_limits(layout, values, bounds, logs, ~is_known)
     free &= limits[0] < limits[1]
@@ -160,5 +185,5 @@ def read(
         np.asarray(leaf, float) if loosen else leaf
         for leaf, loosen in zip(layout.numbers, floats, strict=True)
     ]
-    layout = Layout(layout.rebuilt(numbers))
+    layout = Layout(layout.rebuilt(numbers), varying)
     return Parameters(layout, count, values, limits, free, logs & free, each, is_known)

@@ -54,7 +54,7 @@ class Penalty(NamedTuple):
     kinks: Kinks | None
 
 
-def capture_prior(prior: Callable[[Any], Any], roles: Parameters, guess: np.ndarray) -> Prior:
+def capture_prior(prior: Callable[[Any], Any], roles: Parameters) -> Prior:
     if not callable(prior):
         raise TypeError(
             "prior must be a function of the parameters that gives minus their log density, such "
@@ -70,7 +70,7 @@ def capture_prior(prior: Callable[[Any], Any], roles: Parameters, guess: np.ndar
             )
         return value.reshape(())
 
-    layout = Layout(roles.tree(guess))
+    layout = Layout(roles.tree())
     function = capture_with_params(density, layout, (), np.zeros((), working_dtype()))
     places = [np.stack(pair) for pair in zip(*map(layout.split, roles.places), strict=True)]
     return Prior(function, layout.arrays(), places)

@@ -19,11 +19,11 @@ from koopjax._fitting.prior import Prior, capture_prior
 from koopjax._fitting.runs import Places, Runs
 from koopjax._fitting.unknowns import Unknowns
 from koopjax._ode import batch
-from koopjax._problem.arguments import as_host, require_concrete
+from koopjax._problem.arguments import as_host, as_varying, require_concrete
 from koopjax._problem.capture import Captured
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import as_jumps
-from koopjax._problem.parameters import Layout
+from koopjax._problem.parameters import Layout, holds_integers
 from koopjax._problem.schedule import Timeline, stack
 from koopjax._problem.system import System, capture_system, capture_with_params
 
@@ -113,15 +113,23 @@ def pose(
         )
     drive = Inputs(inputs)
     functions = functools.partial(_capture, f, observe, x0, drive, data)
-    layout = Layout(params)
+    layout = parameters.real_layout(params, varying)
     # A guess for each run and a vector look alike. What the functions accept tells them apart.
-    single = None if per_run is None else parameters.without_runs_axis(params, per_run, count)
-    if single is not None and isinstance(_attempt(functions, layout, ()), Exception):
-        layout = single
-    roles = parameters.read(
-        layout, params, count, bounds=bounds, fixed=fixed, log=log, per_run=per_run, varying=varying
+    single = (
+        None if per_run is None else parameters.without_runs_axis(params, per_run, varying, count)
     )
-    system, derive, states = functions(roles.layout, roles.own)
+    if single is not None:
+        known = as_varying(layout, varying, (count,))[0]
+        layout = single if isinstance(_attempt(functions, layout, known), Exception) else layout
+    options = {"bounds": bounds, "fixed": fixed, "log": log, "per_run": per_run, "varying": varying}
+
+    def captured(counts: set[int]) -> tuple[Any, ...]:
+        roles = parameters.read(layout, params, count, counts, **options)
+        noise = capture_noise(sigma, roles.layout, roles.own, channels) if callable(sigma) else None
+        belief = None if prior is None else capture_prior(prior, roles)
+        return roles, *functions(roles.layout, roles.own), noise, belief
+
+    roles, system, derive, states, noise, belief = _holding_counts(captured, layout)
     loose = _flags(fit_x0, states.shape)
     timelines = [
         Timeline(float(start), clock, drive, as_jumps(jumps[run % len(jumps)], system.m), run)
@@ -139,8 +147,6 @@ def pose(
     states = initial.guess(runs, loose, data, params)
     runs = dataclasses.replace(runs, x0=states.astype(working_dtype()))
     unknowns = _unknowns(roles, places, states[:, components], loose[:, components])
-    noise = capture_noise(sigma, roles.layout, roles.own, channels) if callable(sigma) else None
-    belief = None if prior is None else capture_prior(prior, roles, unknowns.first)
     return Problem(data, runs, unknowns, loss, roles, timelines, noise, belief)
 
 
@@ -150,6 +156,23 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     except (TypeError, ValueError, IndexError) as error:
         return error
+
+
+def _holding_counts(captured: Callable[[set[int]], Any], layout: Layout) -> Any:
+    """`captured(counts)`, with as few of the integer leaves held at their guess as will do.
+
+    An integer guess is fitted like any other, unless a function indexes or counts with it.
+    """
+    counts = {i for i, leaf in enumerate(layout.numbers) if holds_integers(leaf)}
+    if not counts:
+        return captured(counts)
+    if not isinstance(found := _attempt(captured, set()), Exception):
+        return found
+    found = captured(counts)
+    for leaf in sorted(counts):
+        if not isinstance(fewer := _attempt(captured, counts - {leaf}), Exception):
+            found, counts = fewer, counts - {leaf}
+    return found
 
 
 def _capture(

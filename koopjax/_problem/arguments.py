@@ -134,7 +134,7 @@ def parameter_axes(params: Any, uncertain: Any) -> tuple[Any, tuple[int, ...], n
     else:
         axes = np.flatnonzero((ranges[0] != ranges[1]) & ~np.isnan(ranges).all(0)).tolist()
         pinned = ranges[0] == ranges[1]
-        params = layout.unflatten(np.where(pinned, ranges[0], layout.flatten(params)))
+        params = layout.with_values(np.where(pinned, ranges[0], layout.flatten(params)))
     if len(set(axes)) < len(axes) or not np.isfinite(ranges[:, axes]).all():
         raise ValueError(
             f"uncertain must give each of its parameters one finite range, but got {uncertain!r}."

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from koopjax._checks import is_traced, working_dtype
 
@@ -19,6 +18,20 @@ def is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return jnp.issubdtype(leaf.dtype, jnp.number)
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def is_python_int(leaf: Any) -> bool:
+    """Whether a leaf is an `int`, or what a JAX transformation has made of one."""
+    if isinstance(leaf, jax.Array):
+        return leaf.weak_type and not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
+    return isinstance(leaf, int) and not isinstance(leaf, bool)
+
+
+def holds_integers(values: Any) -> bool:
+    """Whether a number, an array or a nested list has only integers."""
+    leaves = jax.tree.leaves(values) if isinstance(values, list | tuple) else [values]
+    arrays = (leaf if is_traced(leaf) else np.asarray(leaf) for leaf in leaves)
+    return all(np.dtype(array.dtype).kind in "iu" for array in arrays)
 
 
 def _is_flags(leaf: Any) -> bool:
@@ -31,9 +44,12 @@ def _is_same(leaf: Any, other: Any) -> bool:
 
 
 class Layout:
-    """Where each number of a pytree sits in the flat vector. Other leaves ride along unchanged."""
+    """Where each number of a pytree sits in the flat vector. Other leaves ride along unchanged.
 
-    def __init__(self, params: Any) -> None:
+    The values in `varying` say which of the parameters that it names are integers.
+    """
+
+    def __init__(self, params: Any, varying: Any = None) -> None:
         self._structure: Any
         paths, self._structure = jax.tree.flatten_with_path(params)
         self._leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for _, leaf in paths]
@@ -41,6 +57,7 @@ class Layout:
         self.shapes = [np.shape(self._leaves[i]) for i in self._numeric]
         self._flags = [i for i, leaf in enumerate(self._leaves) if _is_flags(leaf)]
         self._paths = [paths[i][0] for i in self._numeric]
+        self._varying = varying if isinstance(varying, Mapping) else {}
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -52,10 +69,29 @@ class Layout:
             for at in np.ndindex(shape)
         ]
 
+    def integers(self, own: Sequence[int]) -> dict[int, Any]:
+        """The leaves that hold integers but travel as floats, by their position among all leaves.
+
+        Each has its value, or None if it varies. The entries at `own` differ between states.
+        """
+        given = [name for name, values in self._varying.items() if holds_integers(values)]
+        found = {i: self._leaves[i] for i in self._numeric if is_python_int(self._leaves[i])}
+        if not own:
+            return found
+        leaf_of = np.repeat(self._numeric, list(map(math.prod, self.shapes)))
+        whole = {int(leaf_of[e]) for name in given for e in self.named(name, "varying")}
+        varies = set(leaf_of[list(own)].tolist())
+        return {i: value for i, value in found.items() if i not in varies} | dict.fromkeys(whole)
+
     def arrays(self) -> tuple[Any, ...]:
-        """The numeric leaves, then any arrays of flags: all that may change without compiling."""
+        """The numeric leaves, then any arrays of flags: all that may change without compiling.
+
+        A Python integer becomes a float: see `integers.py`.
+        """
 
         def convert(leaf: Any) -> Any:
+            if is_python_int(leaf):
+                leaf = leaf.astype(float) if isinstance(leaf, jax.Array) else float(leaf)
             array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
             floating = jnp.issubdtype(array.dtype, jnp.floating)
             dtype = working_dtype() if floating else jax.dtypes.canonicalize_dtype(array.dtype)
@@ -69,7 +105,7 @@ class Layout:
         if other._form() == self._form():
             pairs = enumerate(zip(self._leaves, other._leaves, strict=True))
             if all(i in self._numeric + self._flags or _is_same(*pair) for i, pair in pairs):
-                return tuple(a.astype(b.dtype) for a, b in zip(other.arrays(), kept, strict=True))
+                return tuple(map(_cast, other.arrays(), kept, [*self._paths, *self._flags]))
         raise ValueError(
             "params must have the structure, the shapes and the non-numeric entries of the ones "
             f"that were planned for: {self.rebuilt(self.numbers)!r}."
@@ -123,9 +159,10 @@ class Layout:
             leaves[i] = number
         return self._structure.unflatten(leaves)
 
-    def unflatten(self, vector: Array | np.ndarray) -> Any:
-        """A pytree like the original, with the numbers of `vector`."""
-        return self.rebuilt(self.split(vector))
+    def with_values(self, vector: np.ndarray) -> Any:
+        """A pytree like the original, with the numbers of `vector`. Unchanged leaves are kept."""
+        pairs = zip(self.numbers, self.split(vector), strict=True)
+        return self.rebuilt([old if np.array_equal(old, new) else new for old, new in pairs])
 
     def named(self, name: str, option: str) -> np.ndarray:
         """The positions of the entry, array or subtree called `name`."""
@@ -169,6 +206,18 @@ class Layout:
                 f"end {ends[1, at]:g}. Swap them."
             )
         return ends
+
+
+def _cast(array: Any, planned: Any, path: Any) -> Any:
+    """`array` in the type of the `planned` one, if that holds it."""
+    kinds = np.dtype(array.dtype).kind + np.dtype(planned.dtype).kind
+    narrows = kinds in ("fi", "fu", "ci", "cu", "cf")
+    if narrows and (is_traced(array) or (array.real.astype(planned.dtype) != array).any()):
+        raise TypeError(
+            f"{_path_name(path)} was planned as an array of {planned.dtype}, which cannot hold "
+            f"these values of {array.dtype}. Plan with {array.dtype}, or pass {planned.dtype}."
+        )
+    return (array.real if narrows else array).astype(planned.dtype)
 
 
 def _none_as_nan(tree: Any) -> Any:

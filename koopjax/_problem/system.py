@@ -14,6 +14,7 @@ from jax import Array
 from koopjax._checks import nan_unless, working_dtype
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.inputs import Inputs
+from koopjax._problem.integers import with_integers
 from koopjax._problem.parameters import Layout
 
 
@@ -134,6 +135,7 @@ def capture_with_params(
     function: Callable[..., Array], layout: Layout, own: tuple[int, ...], x: Any, *rest: Any
 ) -> Captured:
     """`function(x, params, *rest)`, as a function of `x`, `own`, the numbers and the rest."""
+    function = with_integers(function, layout, own)
 
     def flat(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
         return function(x, layout.overridden(numbers, own, values), *rest).astype(x.dtype)

@@ -78,7 +78,7 @@ def solve(
             f"x0 must have shape (m,) or (..., m), but its shape is {x0.shape}. For one state "
             "with one component, pass [x]."
         )
-    layout = Layout(params)
+    layout = Layout(params, varying)
     own, parts, batch = arguments.as_varying(layout, varying, x0.shape[:-1])
     options: dict[str, Any] = {"own": own, "observables": observables, "event": event}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, **options)
