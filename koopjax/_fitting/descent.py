@@ -25,6 +25,7 @@ _SHORTEST = 1e-13  # A step that changes nothing but the last digits.
 _STALLS = 2  # One may be the fault of the learned curvature, which it then corrects.
 _FIT = 0.7  # A damped step that is at least this share of the radius is long enough.
 _DAMPINGS = 40  # That are tried for one radius. Two or three find it as a rule.
+_BRACKET = 4.0  # Steps whose dampings are within this factor may be blended.
 _VIEW = 3.0  # The gain that is left is looked for within about so many sizes of each unknown.
 _HOPELESS = 1e4  # Of the cost's scale. A trial point so much higher is no place to go on from.
 _CORRECTIONS = 4  # Of one step...
@@ -144,6 +145,8 @@ def within(model: Quadratic, whole: Step, radius: float, damping: float) -> Step
         return whole
     low, high, found = whole.damping, np.inf, None
     damping = max(damping, 2 * low, 1e-3 * whole.gain / whole.length**2)
+    if model.kinks is not None:
+        return _between_kinks(model, whole, radius, damping)
     for _ in range(_DAMPINGS):
         tried = model.minimum(damping)
         if tried.length > radius or tried.gain <= 0:
@@ -157,6 +160,40 @@ def within(model: Quadratic, whole: Step, radius: float, damping: float) -> Step
         if not low < damping < high:
             damping = np.sqrt(low * high)
     return found or tried
+
+
+def _between_kinks(model: Quadratic, whole: Step, radius: float, damping: float) -> Step:
+    """`within`, where the step leaps from kink to kink as the damping changes.
+
+    It blends one that is too long with one that is too short. The model is convex, so the blend
+    gains at least its share of what they do.
+    """
+    long, short, factor = whole, None, _BRACKET
+    for _ in range(_DAMPINGS):
+        tried = model.minimum(damping)
+        long, short = (tried, short) if tried.length > radius else (long, tried)
+        if short is None:
+            damping *= factor
+        elif short.length >= _FIT * radius:
+            return short
+        elif short.damping <= _BRACKET * long.damping:
+            return _blend(short, long, (radius - short.length) / (long.length - short.length))
+        else:
+            damping = max(short.damping / factor, np.sqrt(short.damping * long.damping))
+        factor *= 2
+    return short or tried
+
+
+def _blend(short: Step, long: Step, share: float) -> Step:
+    """Its damping is the one that would hold it back as hard as theirs hold them."""
+    change = (1 - share) * short.change + share * long.change
+    pull = (1 - share) * short.damping * short.change + share * long.damping * long.change
+    return short._replace(
+        change=change,
+        gain=(1 - share) * short.gain + share * long.gain,
+        length=float(abs(change).max()),
+        damping=float(np.linalg.norm(pull) / np.linalg.norm(change)),
+    )
 
 
 def gauss_newton(cost: Cost, state: State, proposal: Step) -> Evaluation:
@@ -202,9 +239,8 @@ def _towards_promise(cost: Cost, state: State, _: Step, step: np.ndarray) -> _Co
 
 def _towards_minimum(cost: Cost, state: State, proposal: Step, step: np.ndarray) -> _Correction:
     """A likelihood promises no residuals, but a slope: the one that the damping held back."""
-    here, model = state.here, state.model
-    damped = model.slope(proposal.change, proposal.damping) / model.sizes
-    restraint = damped - here.gradient - (here.hessian @ step[..., None])[..., 0]
+    here = state.here
+    restraint = state.model.restraint(proposal.change, proposal.damping) / state.model.sizes
 
     def correction(trial: Evaluation) -> tuple[float, Quadratic]:
         towards = trial._replace(gradient=trial.gradient + restraint)

@@ -64,7 +64,7 @@ class Quadratic(NamedTuple):
             return self._smooth_minimum(damping)
 
         def solve(start: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-            gradient = gradient + self.slope(start, damping)
+            gradient = gradient + self._damped_slope(start, damping)
             room = self.room - start
             near = self._replace(gradient=gradient, hessian=self.hessian + hessian, room=room)
             move = near._smooth_minimum(damping).change
@@ -75,9 +75,13 @@ class Quadratic(NamedTuple):
         gain, held = float(fall) - self._value(change, 0), (change == self.room).any(0)
         return Step(change, max(gain, 0.0) + doubt, float(abs(change).max()), damping, held, signs)
 
-    def slope(self, change: np.ndarray, damping: float) -> np.ndarray:
+    def restraint(self, change: np.ndarray, damping: float) -> np.ndarray:
+        """Half the slope of the damping, after a step."""
+        return damping * change * self._counted
+
+    def _damped_slope(self, change: np.ndarray, damping: float) -> np.ndarray:
         """Half that of the smooth part of the damped model, after a step."""
-        return self._slope(change) + damping * change * self._counted
+        return self._slope(change) + self.restraint(change, damping)
 
     def _smooth_minimum(self, damping: float) -> Step:
         """By an active set method whose every pass lowers the model."""
@@ -85,7 +89,7 @@ class Quadratic(NamedTuple):
         change, slope = np.zeros_like(lower), self.gradient
         held = self._pressed(change, slope, damping)
         for _ in range(_PASSES * held.shape[1]):
-            move = self._solve(slope + damping * change * self._counted, held, damping)
+            move = self._solve(slope + self.restraint(change, damping), held, damping)
             wanted = change + move
             blocked = (wanted < lower) | (wanted > upper)
             if not blocked.any():
@@ -117,7 +121,7 @@ class Quadratic(NamedTuple):
         )
 
     def _value(self, change: np.ndarray, damping: float) -> float:
-        return float(np.vdot(self.gradient + self.slope(change, damping), change))
+        return float(np.vdot(self.gradient + self._damped_slope(change, damping), change))
 
     def _pressed(self, change: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarray:
         """The unknowns that are on a bound, and would gain by crossing it."""

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from koopjax._fitting import densities, initial, table, uncertainty
+from koopjax._fitting import densities, initial, plateau, table, uncertainty
 from koopjax._fitting.objective import Objective, objective_at
 from koopjax._fitting.prediction import predict
 from koopjax._fitting.problem import Problem
@@ -173,6 +173,7 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
     params, places = roles.tree(values), roles.places
     layout, free = Layout(params), places[1] >= 0
     names, at = np.array(layout.names, object)[free], tuple(places[:, free])
+    found = plateau.reviewed(found, data, names, places[:, free])
     stderr = np.zeros(len(free))
     stderr[free] = errors[at]
     x0, x0_stderr = initial.at_values(runs, values).x0.astype(float), np.zeros(runs.x0.shape)

@@ -14,13 +14,15 @@ from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.sensitivities import Care
 
+POOR = 0.7
+"""Residuals, over the spread, that leave half of the variance unexplained."""
+
 _PART_SHARE = 1e-2  # Of the cost. A part of the record need only be fitted well enough to go on...
 _PART_STEPS = 12  # ...and with few steps, or what it hardly determines would wander off.
 _PARTS = 80  # Horizons that are tried. Doubling needs far fewer, so the model keeps blowing up.
 _ERROR = 3.0  # The solution's error, over the level, that a descent allows for.
 _NOISE_ROUNDS = 30  # Of estimating the noise for a robust loss, and descending...
 _NOISE_SETTLED = 0.02  # ...until the estimate changes by less than this share.
-_POOR = 0.7  # Residuals, over the spread, that leave half of the variance unexplained.
 _BETTER = 1e-3  # Of the cost's scale. A second approach that gains less found the same optimum.
 _CLOSE_VIEW = 1e4  # The factor on the damping that looks a hundred times less far.
 
@@ -119,7 +121,7 @@ def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
     first = ways[0]()
     oscillates = oscillates or horizon.oscillates(first.here.solved.values)
     ended = first.outcome not in (None, Outcome.EXHAUSTED)
-    if ended and cost.size(first.here) <= (horizon.AGREEMENT if oscillates else _POOR):
+    if ended and cost.size(first.here) <= (horizon.AGREEMENT if oscillates else POOR):
         return first
     least = horizon.shortest(problem.data, problem.unknowns.count)
     if horizon.following(problem.data, here.solved.values, -np.inf, least) == problem.data.span:

@@ -60,6 +60,8 @@ def _remarks(found: "FitResult", problem: Problem) -> list[str]:
     if len(found.starts) > 1:
         best = "optimum" if is_likelihood else "SSE"
         lines.append(f"{found.reached_best} of {len(found.starts)} starts reached the best {best}.")
+    if found.converged and (doubt := found.message.partition(", but ")[2]):
+        lines.append(f"But {doubt}.")
     if found.inseparable:
         lines.append(
             f"The data cannot separate or determine {', '.join(found.inseparable[:_LISTED])}: "

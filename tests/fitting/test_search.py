@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 
 import koopjax as kj
 from experiments.common import truth
@@ -101,3 +101,58 @@ def test_single_precision():
     with jax.enable_x64(False):
         found = kj.fit(decay, TS, YS, 0.1)
         assert found.converged and found.params == pytest.approx(0.7, rel=1e-4)
+
+
+@pytest.mark.parametrize("log", [None, True])
+def test_a_plateau_is_not_called_an_optimum(log):
+    def sir(x, p):
+        return jnp.array([-p["beta"] * x[0] * x[1], (p["beta"] * x[0] - p["gamma"]) * x[1]])
+
+    ts, x0 = np.arange(0, 120.0, 6), [1.4e9, 1e4]
+    ys = truth(sir, x0, ts, {"beta": 0.4 / 1.4e9, "gamma": 0.1})
+    options = {"x0": x0, "fit_x0": False, "log": log}
+    found = kj.fit(sir, ts, ys, {"beta": 0.5, "gamma": 0.2}, **options)
+    assert not found.converged and "barely responds to beta" in found.message
+    assert "starts" in str(found)
+
+
+def test_noise_and_an_idle_parameter_make_no_plateau():
+    ts = np.linspace(0, 4, 40)
+    noise, wave = np.random.default_rng(0).normal(size=40), np.sin(3 * ts)
+    noisy, rough = (
+        kj.fit(lambda x, p: -p["k"] * x, ts, np.exp(-0.7 * ts) + error, {"k": 0.5, "idle": 1.0})
+        for error in (0.5 * noise, 0.15 * wave)
+    )
+    assert noisy.relative_residual > 0.7 and noisy.converged and "barely" not in str(noisy)
+    assert rough.converged and "But the model barely responds to idle" in str(rough)
+
+
+def test_convergence_is_in_the_standard_errors_that_are_reported():
+    """The residuals are 1e4 times sigma, so that a small share of the cost is many errors."""
+    ys = YS + 0.3 * np.cos(5 * TS)
+
+    def slope(k):
+        return (np.exp(-k * TS) - ys) @ (TS * np.exp(-k * TS))
+
+    best = brentq(slope, 0.1, 3, xtol=1e-14)
+    for steps in (2, 3, 4, 5, 6, 300):
+        found = kj.fit(decay, TS, ys, 0.1, sigma=2e-5, x0=[1.0], fit_x0=False, max_steps=steps)
+        assert not found.converged or abs(found.params - best) < 0.02 * found.stderr
+    assert found.converged
+
+
+def test_a_valley_is_flat_in_the_standard_errors_that_are_reported():
+    found = kj.fit(decay, TS, YS + 0.3 * np.cos(5 * TS), 0.1, sigma=0.01, x0=[1.0], fit_x0=False)
+    cost, optimum = found._reached[:2]
+    for errors, is_flat in ((0.05, True), (1, False)):
+        here = cost.at(optimum.point + errors * found.stderr)
+        assert descent.is_flat(cost, here, descent.Goal(1e-9, 0)) == is_flat
+
+
+def test_a_fit_under_debug_nans():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert not kj.fit(decay, TS, YS, -4e3, max_steps=1).converged
+        found = kj.fit(decay, TS, np.where(TS == 1, np.nan, YS), 0.1)
+        assert found.converged and found.objective(found.params) == pytest.approx(0, abs=1e-12)
+        assert found.predict([1.0]) == pytest.approx(np.exp(-0.7))
+        assert kj.objective(decay, TS, YS, 0.5)(0.7) == pytest.approx(0, abs=1e-12)
