@@ -59,7 +59,7 @@ class Closure:
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | int | complex) and not isinstance(leaf, bool)
+    return isinstance(leaf, jax.Array | float | complex)  # An int stays Python's, for 10 ** -n.
 
 
 def _hashable(leaf: Any) -> Hashable:

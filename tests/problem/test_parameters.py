@@ -76,6 +76,11 @@ def test_a_flow_map_planned_with_an_integer_takes_a_fraction():
     assert float(flow([1.5], {"k": 1.9})[0, 0]) == pytest.approx(1.5 * np.exp(-1.9), rel=1e-6)
 
 
+def test_the_koopman_matrix_takes_a_python_integer():
+    K = kj.koopman_matrix(lambda x, n: x * 10**-n, kj.Basis([-1.0], [1.0], 1), 7)
+    np.testing.assert_allclose(K, np.diag([0, 1e-7]), atol=1e-20)
+
+
 def by_group(x, p):
     return -p["k"][p["group"]] * 10 ** -p["n"] * x
 
