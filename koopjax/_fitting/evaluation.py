@@ -36,5 +36,6 @@ class Evaluation(NamedTuple):
     information: Information
     kinks: Kinks | None = None  # The part of the cost that the gradient leaves out.
     kink_terms: np.ndarray | None = None  # (R, J) What the first kinks add to the first terms.
+    surprise: np.ndarray | None = None  # (R, D, D) The observed Hessian, less `hessian`.
     nll: float | None = None  # Least squares does not need it.
     fault: str | None = None  # Why the cost is infinite, if the noise or the prior is to blame.

@@ -121,45 +121,55 @@ class Likelihood:
         slopes: np.ndarray,
         log_slopes: np.ndarray | None,
     ) -> tuple[Any, ...]:
-        """The local model: the fields of an `Evaluation` from `terms` to `kink_terms`.
+        """The local model: the fields of an `Evaluation` from `terms` to `surprise`.
 
         Its quantities are each value's prediction, and the logarithm of its noise.
         """
-        held, size = self._values, slopes.shape[-1]
+        held = self._values
         shape = densities.shape(self.problem.loss, z, held.laplace, held.censored)
-        kinked, lean = held.laplace & held.measured, np.where(held.measured, 0, z)
-
-        scaled = slopes * weights[..., None]
-
-        def by_row(*parts: np.ndarray) -> np.ndarray:
-            return np.hstack([part.reshape(rows, -1, *part.shape[2:]) for part in parts])
+        kinked, scaled = held.laplace & held.measured, slopes * weights[..., None]
+        by_row = functools.partial(_by_row, rows)
 
         def weighted(location: np.ndarray, scale: np.ndarray) -> np.ndarray:
             if log_slopes is None:
                 return by_row(np.sqrt(location)[..., None] * scaled)
             # A censored value tells only of `z`, which the prediction and the noise both move.
-            along = np.sqrt(location)[..., None] * (scaled - lean[..., None] * log_slopes)
-            return by_row(along, np.sqrt(scale)[..., None] * log_slopes)
+            along = scaled - (z * ~held.measured)[..., None] * log_slopes
+            return by_row(
+                np.sqrt(location)[..., None] * along, np.sqrt(scale)[..., None] * log_slopes
+            )
 
-        pulls, moves, scale = [shape.slope * weights * ~kinked], [slopes], shape.scale
+        pulls, moves, scale, surprise = (
+            [shape.slope * weights * ~kinked],
+            [slopes],
+            shape.scale,
+            None,
+        )
         if log_slopes is not None:
             pulls.append(held.measured - z * shape.slope)
             moves.append(log_slopes)
             scale = scale * _excess(z * shape.slope, held.measured, held.places % self._channels)
+            # Minus the second derivative in the prediction and the logarithm of the noise.
+            mixed = (shape.slope + shape.search * held.measured * z) * ~kinked
+            beyond = ((z * mixed - scale * ~kinked) / 2)[..., None] * log_slopes
+            half = by_row(log_slopes).swapaxes(1, 2) @ by_row(beyond - mixed[..., None] * scaled)
+            surprise = half + half.swapaxes(1, 2)
         terms, every = by_row(*pulls)[:, None], by_row(*moves)
-        information = Information(weighted(shape.location, shape.scale))
-        if held.censored is not None and not self.problem.data.has_sigma:
-            # Censored values couple the level to the model. Its own information is one more row.
-            alone = np.sqrt(by_row(shape.scale * held.measured).sum(1, keepdims=True))
-            level = np.hstack([by_row(-np.sqrt(shape.location) * lean), alone])
-            information = Information(
-                np.hstack([information.rows, np.zeros((rows, 1, size))]), level
-            )
         smooth = terms, every, (terms @ every)[:, 0], blocks.gram(weighted(shape.search, scale))
+        information = self._information(weighted(shape.location, shape.scale), z, shape)
         if not kinked.any():
-            return *smooth, information
+            return *smooth, information, None, None, surprise
         kinks = Kinks(by_row(z * kinked), by_row(scaled * kinked[..., None]))
-        return *smooth, information, kinks, by_row(weights * kinked)
+        return *smooth, information, kinks, by_row(weights * kinked), surprise
+
+    def _information(self, rows: np.ndarray, z: np.ndarray, shape: densities.Shape) -> Information:
+        """With that on a common noise level, if censored values couple it to the model."""
+        held, count = self._values, len(rows)
+        if held.censored is None or self.problem.data.has_sigma:
+            return Information(rows)
+        coupled = _by_row(count, -np.sqrt(shape.location) * z * ~held.measured)
+        alone = np.sqrt(_by_row(count, shape.scale * held.measured).sum(1, keepdims=True))
+        return Information(np.pad(rows, ((0, 0), (0, 1), (0, 0))), np.hstack([coupled, alone]))
 
     def _with_prior(self, here: Evaluation) -> Evaluation:
         unknowns = self.problem.unknowns
@@ -169,13 +179,14 @@ class Likelihood:
                 fault="the prior, or its slope, is not finite at the guess. Start where its "
                 "density is positive, and give the ends of that range as bounds"
             )
-        curvature = found.hessian
+        curvature, convex = found.hessian, blocks.gram(blocks.root(found.hessian, unknowns.shared))
         if found.kinks is not None:  # An estimate on a kink has the prior's Fisher information.
             curvature = curvature + found.kinks.gram(abs(found.kinks.gaps) < _ON_KINK)
         return here._replace(
             cost=here.cost + 2 * found.value,
             gradient=here.gradient + found.gradient,
-            hessian=here.hessian + blocks.gram(blocks.root(found.hessian, unknowns.shared)),
+            hessian=here.hessian + convex,
+            surprise=found.hessian - convex + (0 if here.surprise is None else here.surprise),
             information=here.information._replace(prior=curvature),
             kinks=joined(here.kinks, found.kinks),
         )
@@ -210,6 +221,11 @@ class Likelihood:
         whole = np.zeros((len(taken), self.weights[0].size))
         np.put_along_axis(whole, self._values.places, taken, 1)
         return whole.reshape(-1, *self.weights.shape[1:])
+
+
+def _by_row(count: int, *parts: np.ndarray) -> np.ndarray:
+    """Arrays `(N, S, ...)`, side by side in as many rows as a point has."""
+    return np.hstack([part.reshape(count, -1, *part.shape[2:]) for part in parts])
 
 
 def _excess(squares: np.ndarray, measured: np.ndarray, channels: np.ndarray) -> np.ndarray:

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._fitting import curvature
-from koopjax._fitting.blocks import pooled
+from koopjax._fitting import blocks, curvature
 from koopjax._fitting.cost import Cost
 from koopjax._fitting.evaluation import Evaluation
 from koopjax._fitting.kinks import Kinks, minimise
@@ -21,6 +20,9 @@ _STATE_EFFECT = 0.3
 # A step onto a bound can switch a whole reaction off, with the slopes that would bring it back.
 _APPROACH = 0.9  # So a step covers at most this share of the way there...
 _NEAR = 0.05  # ...until it is within this share of the size.
+
+# Fisher scoring converges slowly where the noise and the model can stand in for one another.
+_OBSERVED = 0.9  # So the observed Hessian has this share. The rest keeps the model from being flat.
 
 _RIDGE = 1e-13  # Of each diagonal entry: more than the rounding of the normal equations.
 _PASSES = 6  # For each column, of the active set method. It needs fewer than two as a rule.
@@ -125,7 +127,7 @@ class Quadratic(NamedTuple):
 
     def _pressed(self, change: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarray:
         """The unknowns that are on a bound, and would gain by crossing it."""
-        slope = pooled(slope, self.shared) + damping * change
+        slope = blocks.pooled(slope, self.shared) + damping * change
         return ((change == self.room[0]) & (slope >= 0)) | ((change == self.room[1]) & (slope <= 0))
 
     def _slope(self, change: np.ndarray) -> np.ndarray:
@@ -165,7 +167,7 @@ def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
     effect = np.where(column < unknowns.parameters, _PARAMETER_EFFECT, _STATE_EFFECT)
     total = here.total / np.where(column < unknowns.shared, 1, len(here.point))
     response = here.information.diagonal if cost.likelihood else here.hessian.diagonal(0, 1, 2)
-    natural = effect * np.sqrt(total / pooled(response, unknowns.shared))
+    natural = effect * np.sqrt(total / blocks.pooled(response, unknowns.shared))
     # An unknown with no effect yet may come to have much, once another one leaves zero.
     natural = np.fmin(natural, np.maximum(abs(unknowns.guess), 1))
     return np.where(unknowns.logs, 1, np.maximum(abs(here.point), natural))
@@ -180,7 +182,12 @@ def around(cost: Cost, here: Evaluation, extra: np.ndarray | None = None) -> Qua
     hessian = here.hessian * scales
     if extra is not None:
         free = cost.unknowns.free & (abs(room) > 0).all(0)
-        hessian = hessian + curvature.positive(extra * scales * (free[:, None] & free[..., None]))
+        pairs = free[:, None] & free[..., None]
+        expected, hessian = hessian, hessian + curvature.positive(extra * scales * pairs)
+        if here.surprise is not None:
+            observed = expected + (here.surprise + extra) * scales * pairs
+            observed = blocks.gram(blocks.root(observed, cost.unknowns.shared))
+            hessian += _OBSERVED * (observed - hessian)
     shared, gradient = cost.unknowns.shared, here.gradient * sizes
     kinks = here.kinks and Kinks(here.kinks.gaps, here.kinks.slopes * sizes[:, None])
     return Quadratic(shared, here.point, bounds, sizes, gradient, hessian, room, kinks)

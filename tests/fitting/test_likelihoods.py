@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import integrate, optimize, stats
 
@@ -82,6 +83,21 @@ def test_noise_that_follows_the_prediction_is_fitted(fitted):
     np.testing.assert_allclose(errors(fitted, *"abk"), fisher, rtol=1e-3)
     assert fitted.sse == pytest.approx((((model(best) - YS) / noise(best)) ** 2).sum(), rel=1e-3)
     assert f"Negative log-likelihood {fitted.nll:.8g}" in str(fitted) and len(fitted.history) < 25
+
+
+def test_the_observed_hessian_is_exact_but_for_the_model_s_curvature():
+    """The model is linear in the initial state, and the logarithm of the noise in `a`."""
+    found = kj.fit(
+        decay, TS, CLIPPED, GUESS, sigma=lambda y, p: jnp.exp(-p["a"]), censored=FLAGS, fixed=["b"]
+    )
+    point = found._reached.here.point + 0.1
+    here = found._reached.cost.at(point)
+
+    def exact(v):
+        return nll(stats.norm, curve(point[0, 1], v[1]), np.exp(-v[0]), CLIPPED, FLAGS)
+
+    expected = slopes(lambda v: slopes(exact, v), point[0, ::2])
+    np.testing.assert_allclose((here.hessian + here.surprise)[0, ::2, ::2], expected, rtol=1e-3)
 
 
 def test_a_profile_of_the_noise_ends_where_the_likelihood_does(fitted):
@@ -177,13 +193,34 @@ def test_a_root_of_a_prediction_that_is_zero():
     )
 
 
+def test_relative_noise_over_ten_decades():
+    ys = np.exp(-6 * TS) * (1 + 0.05 * RANDOM[0])
+    found = kj.fit(decay, TS, ys, GUESS | {"a": 0, "k": 4}, sigma=mixed, fixed=["a"])
+    _, value = least(lambda v: with_mixed_noise([0, *v], ys=ys), [0.05, 6, 1])
+    assert found.converged and found.nll == pytest.approx(value, abs=1e-5)
+
+
+def test_many_runs_are_not_condensed_to_a_sum_of_squares():
+    random = np.random.default_rng(0)
+    x0 = random.uniform(1, 2, (200, 1))
+    ys = x0 * np.exp(-0.7 * TS[:4]) * random.normal(1, 0.1, (200, 4))
+    options = {"x0": x0, "fit_x0": False, "sigma": mixed, "method": "galerkin", "fixed": ["a"]}
+    found = kj.fit(decay, TS[:4], ys[..., None], GUESS | {"a": 0}, **options)
+
+    def exact(v):
+        model = x0 * np.exp(-v[1] * TS[:4])
+        return nll(stats.norm, model, v[0] * model, ys)
+
+    assert found.converged and found.nll == pytest.approx(least(exact, [0.1, 0.7])[1], abs=1e-4)
+
+
 PRIORS = {
     "normal": lambda k: -jax.scipy.stats.norm.logpdf(k, 0.6, 0.02),
     "tail": lambda k: jnp.log1p(((k - 0.55) / 0.02) ** 2),
     "on a kink": lambda k: -jax.scipy.stats.laplace.logpdf(jnp.log(k), np.log(0.65), 0.01),
     "off a kink": lambda k: jnp.maximum(k - 0.5, 0) * 10,
     "where": lambda k: jnp.where(k > 0.65, 300 * (k - 0.65), 0.65 - k),
-    "no kink": lambda k: 1e3 * (abs(k - 0.2) + jnp.log1p(jnp.exp(-2 * abs(k - 0.2)))) / 50,
+    "no kink": lambda k: 1e4 * (abs(0.2 - k) + jnp.log1p(jnp.exp(-2 * abs(0.2 - k)))),
 }
 
 
@@ -199,7 +236,7 @@ def test_priors_smooth_or_not(name):
     assert found.converged and exact(estimates(found, "k")) < value + 1e-6
     assert found.nll == pytest.approx(nll(stats.norm, found.ys, 0.1)) and len(found.history) < 15
     printed = float(re.search(r"The prior adds (.*)\.", str(found))[1])
-    assert printed == pytest.approx(float(prior(found.params["k"])), abs=1e-6)
+    assert printed == pytest.approx(float(prior(found.params["k"])), 1e-7, 1e-6)
     if name in ("on a kink", "where"):
         assert found.params["k"] == pytest.approx(0.65, abs=1e-8)
         return
@@ -287,6 +324,7 @@ def test_an_objective_with_every_option():
         ({"censored": np.ones(len(TS))}, "every value is censored"),
         ({"censored": FLAGS, "loss": "huber"}, "pass loss='laplace'"),
         ({"loss": ["laplace", None]}, "each of the 1 channels"),
+        ({"loss": "laplace", "optimizer": optax.adam(0.1)}, "Leave optimizer out"),
         ({"prior": {"k": (0, 1)}}, "must be a function"),
         ({"prior": lambda p: jnp.ones(2)}, "Sum its terms"),
         ({"prior": lambda p: -jnp.log(p["k"] - 1)}, "not finite at the guess"),
