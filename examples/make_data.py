@@ -48,7 +48,30 @@ def cooling(rng):
         yield f"{datetime(2024, 3, 15, 14, 30) + timedelta(minutes=minute)},{value:.1f}"
 
 
+def dosing(rng):
+    ka, ke, volume = 1.2, 0.2, 30
+
+    def by_mouth(t):
+        return (t > 0) * ka / (ka - ke) * (np.exp(-ke * t) - np.exp(-ka * t))
+
+    def by_vein(t):  # Over two hours.
+        return (np.exp(-ke * np.maximum(t - 2, 0)) - np.exp(-ke * t)) / (2 * ke)
+
+    ts = np.array([0.5, 1, 2, 4, 8, 12, 13, 16, 24, 36, 48])
+    subjects = {
+        1: ("100,1,0,1,12", 100 * (by_mouth(ts) + by_mouth(np.maximum(ts - 12, 0)))),
+        2: ("150,2,75,0,0", 150 * by_vein(ts)),
+    }
+    yield "# Synthetic data, from make_data.py: ka 1.2 and ke 0.2 per hour, and volume 30, with"
+    yield "# Gaussian noise of 8% of each value."
+    yield "ID,TIME,AMT,CMT,RATE,ADDL,II,DV"
+    for subject, (dose, amounts) in subjects.items():
+        yield f"{subject},0,{dose},."
+        for t, value in zip(ts, amounts / volume * rng.normal(1, 0.08, len(ts)), strict=True):
+            yield f"{subject},{t:g},.,2,.,.,.,{'<0.05' if value < 0.05 else f'{value:.3f}'}"
+
+
 if __name__ == "__main__":
-    for make in (predator_prey, driven_spring, cooling):
+    for make in (predator_prey, driven_spring, cooling, dosing):
         lines = make(np.random.default_rng(0))
         (HERE / f"{make.__name__}.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")

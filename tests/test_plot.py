@@ -58,6 +58,29 @@ def test_a_phase_plane_of_a_large_batch_is_thinned(ax):
     assert labels(ax) == ("b", "a")
 
 
+def stopped():
+    ys = YS[:2].copy()
+    ys[1, 1] = np.nan
+    times, states = np.array([np.nan, 1.5]), np.array([[np.nan] * 3, [-1, -2, -3]])
+    return types.SimpleNamespace(ys=ys, event_time=times, event_state=states)
+
+
+def crosses(ax):
+    return ax.collections[-1].get_offsets().compressed().tolist()
+
+
+def test_named_trajectories_end_where_they_stopped(ax):
+    options = {"components": [1], "run_names": ["on", "off"], "time_label": "time (h)"}
+    plot.trajectories(TS, stopped(), ax=ax, **options)
+    assert lines(ax)[1][:3] == [[0, 10], [1, 16], [1.5, -2]] and crosses(ax) == [1.5, -2]
+    assert (sorted(legend(ax)), ax.get_xlabel()) == (["off", "on", "stopped"], "time (h)")
+
+
+def test_a_cloud_shows_where_its_states_landed(ax):
+    plot.cloud(TS, stopped(), ax=ax, time_label="time (h)")
+    assert crosses(ax) == [-1, -2] and ax.figure.axes[-1].get_ylabel() == "time (h)"
+
+
 def test_a_cloud_is_coloured_by_time(ax):
     assert plot.cloud(TS, YS, ax=ax, names=NAMES, snapshots=2) is ax
     (dots,) = ax.collections
@@ -132,6 +155,14 @@ def test_a_fit_shows_each_run_above_its_residuals(ax, form):
     assert bottom.get_position().y1 <= top.get_position().y0
 
 
+def test_a_fit_names_more_runs_than_there_are_colours_and_marks_censored_values(ax):
+    names, flags = list("abcdefghijkl"), [np.array([[0], [1], [0]])] * 12
+    found = fitted([TS] * 12, [TS[:, None]] * 12)
+    top, bottom = plot.fit(found, ax=ax, run_names=names, censored=flags, time_label="time (s)")
+    assert legend(top) == [*names, "below the limit"] and bottom.get_xlabel() == "time (s)"
+    assert (lines(top)[2], lines(bottom)[0]) == ([[2, 2]], [[0, 1], [1, 2]])
+
+
 def test_a_fit_whose_model_cannot_be_solved_is_still_drawn(ax):
     def refuse(ts, run=0):
         raise kj.AccuracyError("blows up")
@@ -189,6 +220,7 @@ def test_starts_that_agree_look_level(ax):
         ({"names": ["a"]}, "each of 3"),
         ({"components": [3]}, "positions or names"),
         ({"components": [0, 0], "phase": True}, "two different"),
+        ({"run_names": ["a"]}, "each of 4"),
         ({"limit": 0}, "at least 1"),
         ({"ts": TS[:2]}, "shape"),
     ],

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from koopjax._cli.cache import keep_compiled_code
+from koopjax._cli.cache import keep_compiled_code, mending
 from koopjax._cli.commands import demo, fit, propagate, spectrum
 from koopjax._cli.messages import nearest, suggestion
 
@@ -82,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
-        with _terminable():
+        with _terminable(), mending():
             status = args.command.run(args)
         sys.stdout.flush()
     except SystemExit as stop:

@@ -33,6 +33,22 @@ def listing(items: Iterable[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
+def spans(numbers: Iterable[int]) -> str:
+    """`1-3 and 7` for these numbers of lines."""
+    return listing(str(a) if a == b else f"{a}-{b}" for a, b in ranges(numbers))
+
+
+def ranges(numbers: Iterable[int]) -> list[list[int]]:
+    """The first and the last of each stretch of consecutive numbers."""
+    found: list[list[int]] = []
+    for number in sorted(numbers):
+        if found and found[-1][1] == number - 1:
+            found[-1][1] = number
+        else:
+            found.append([number, number])
+    return found
+
+
 def fold(name: str) -> str:
     """A name without the differences that people overlook: case, spacing and Unicode form."""
     name = unicodedata.normalize("NFKC", name).casefold()

@@ -17,6 +17,9 @@ Components = Sequence[int | str] | None
 COLOURS = 10
 """The number of colours in matplotlib's cycle."""
 
+NAMED = 2 * COLOURS
+"""The most runs that a figure tells apart, and names."""
+
 _LONGEST_TITLE = 28  # Characters that fit along a short axis. The legend has the names anyway.
 
 
@@ -34,6 +37,12 @@ def legend(ax: Axes, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
         # Matplotlib hides a label that starts with an underscore.
         ax.plot([], [], label=" " * label.startswith("_") + label, **style)
     ax.legend(loc="best", fontsize="small", ncols=1 + len(entries) // 7)
+
+
+def distinct_style(index: int) -> dict[str, Any]:
+    """A colour, and past the end of the colours another marker and line, for one of many runs."""
+    lap = index // COLOURS % 2
+    return {"color": f"C{index}", "marker": "os"[lap], "linestyle": ("-", "--")[lap]}
 
 
 def spaced(count: int, most: int, option: str) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 
 from koopjax._solving.refusals import AccuracyError
 from koopjax.plot._common import (
-    COLOURS,
+    NAMED,
     Components,
     Names,
     axes_or_new,
+    distinct_style,
     legend,
     names_for,
     positions,
@@ -34,6 +35,8 @@ def fit(
     components: Components = None,
     runs: Sequence[int] | None = None,
     run_names: Names = None,
+    time_label: str = "t",
+    censored: Any = None,
 ) -> tuple[Axes, Axes]:
     """The measurements as dots and the fitted model as curves, above the residuals.
 
@@ -46,6 +49,9 @@ def fit(
         components: Those to draw, by default all that have measurements.
         runs: The positions of the runs to draw. The default is all, or 20 evenly spaced ones.
         run_names: A name for each run, for the legend.
+        time_label: That of the time axis, such as `"time (h)"`.
+        censored: The flags that `fit` was given. Such a value is drawn as a triangle that points
+            to where the truth is, and has no residual.
 
     Returns:
         The axes of the fit and those of the residuals.
@@ -56,9 +62,12 @@ def fit(
     chosen = positions(components, names)
     if components is None:
         chosen = [k for k in chosen if any(np.isfinite(each[:, k]).any() for each in data)]
-    shown = list(spaced(len(data), 20, "runs") if runs is None else runs)
+    shown = list(spaced(len(data), NAMED, "runs") if runs is None else runs)
     if not all(0 <= run < len(data) for run in shown):
         raise ValueError(f"runs must be positions from 0 to {len(data) - 1}, but got {runs}.")
+    if run_names is not None and len(run_names) != len(data):
+        raise ValueError(f"run_names must have one entry for each of {len(data)} runs.")
+    flags = [np.zeros(each.shape) for each in data] if censored is None else _by_run(censored, 2)
     top, bottom = _stacked(ax)
     by_run = len(chosen) == 1 and len(shown) > 1
     for place, run in enumerate(shown):
@@ -70,24 +79,34 @@ def fit(
             fine, curves = np.sort(ts), (data[run] - residuals[run])[np.argsort(ts)]
         dots: dict[str, Any] = {"markersize": 4 if len(ts) < 200 else 1.5, "alpha": 0.7, "mew": 0}
         for k in chosen:
-            colour = f"C{place if by_run else k}"
-            top.plot(ts, data[run][:, k], "o", color=colour, **dots)
-            top.plot(fine, curves[:, k], color=colour, linewidth=1.2)
-            bottom.plot(ts, residuals[run][:, k], "o", color=colour, **dots)
+            style = distinct_style(place if by_run else k)
+            colour, marker, side = style["color"], style["marker"], flags[run][:, k]
+            top.plot(ts[side == 0], data[run][side == 0, k], marker, color=colour, **dots)
+            top.plot(fine, curves[:, k], style["linestyle"], color=colour, linewidth=1.2)
+            bottom.plot(ts[side == 0], residuals[run][side == 0, k], marker, color=colour, **dots)
+            for sign in np.unique(side[side != 0]):
+                limits = ts[side == sign], data[run][side == sign, k]
+                top.plot(*limits, "v" if sign > 0 else "^", color=colour, fillstyle="none")
     keys = [(names[k], k) for k in chosen] if len(chosen) > 1 else []
     if by_run:
         keys = [(run_names[r] if run_names else f"run {r}", i) for i, r in enumerate(shown)]
-    entries = [(name, {"color": f"C{i}", "marker": "o", "markersize": 4}) for name, i in keys]
-    if not 0 < len(entries) <= COLOURS:
+    elif run_names and len(shown) == 1:
+        top.set_title(run_names[shown[0]])
+    entries = [(name, distinct_style(i) | {"markersize": 4}) for name, i in keys]
+    if not 0 < len(entries) <= NAMED:
         grey = "0.3" if entries else f"C{chosen[0]}"
         measured = {"color": grey, "marker": "o", "markersize": 4, "linestyle": ""}
         entries = [("data", measured), ("fit", {"color": grey})]
+    for sign, name, marker in ((1, "below the limit", "v"), (-1, "above the limit", "^")):
+        if any((flags[run][:, chosen] == sign).any() for run in shown):
+            hollow: Any = {"color": "0.3", "marker": marker, "fillstyle": "none", "linestyle": ""}
+            entries.append((name, hollow))
     legend(top, entries)
     bottom.axhline(0, color="0.5", linewidth=0.8, zorder=0)
     top.set_ylabel(title_for(names, chosen))
     top.tick_params(labelbottom=False)
     bottom.locator_params(axis="x", steps=[1, 2, 5, 10])  # No ticks at half years.
-    bottom.set(xlabel="t", ylabel="data − fit")
+    bottom.set(xlabel=time_label, ylabel="data − fit")
     return top, bottom
 
 

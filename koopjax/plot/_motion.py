@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 _TICKS = 12  # The most times that a colour bar names.
+_STOPPED = "stopped"
 
 
 def trajectories(
@@ -35,10 +36,13 @@ def trajectories(
     components: Components = None,
     phase: bool = False,
     limit: int = 200,
+    run_names: Names = None,
+    time_label: str = "t",
 ) -> Axes:
     """Lines of each component against time, or with `phase` of one component against another.
 
-    Colour tells the components apart, or a few trajectories if each has just one line.
+    Colour tells the components apart, or a few trajectories if each has just one line. A cross
+    marks where an event stopped a trajectory, if `ys` is the result of `solve`.
 
     Args:
         ts: `(T,)` times.
@@ -46,28 +50,36 @@ def trajectories(
         components: Those to draw: by default all, or with `phase` the first two.
         phase: Draw the plane of two components, with a dot at the earliest time.
         limit: The most trajectories to draw. Of more, an evenly spaced choice is drawn.
+        run_names: A name for each trajectory, for a legend if colour tells them apart.
+        time_label: That of the time axis, such as `"time (h)"`.
     """
-    ts, ys = _paths(ts, ys, limit)
+    ts, ys, stops, kept = _paths(ts, ys, limit)
+    if run_names is not None and len(run_names) != kept[-1] + 1:
+        raise ValueError(f"run_names must have one entry for each of {kept[-1] + 1} trajectories.")
     names = names_for(names, ys.shape[-1])
     chosen = plane(components, names) if phase else positions(components, names)
     ax = axes_or_new(ax)
     style: dict[str, Any] = {"alpha": float(np.clip(3 / len(ys) ** 0.6, 0.15, 1))}
     style |= {"linewidth": 1.5 if len(ys) < 10 else 0.8, "marker": "o" if len(ts) == 1 else ""}
     by_path = (phase or len(chosen) == 1) and 1 < len(ys) <= COLOURS
+    # Each line is drawn from these columns of a path, whose first column is the time.
+    pairs = [(1 + chosen[0], 1 + chosen[1])] if phase else [(0, 1 + k) for k in chosen]
+    for a, b in pairs:
+        colours = np.array([f"C{i if by_path else 0 if phase else b - 1}" for i in range(len(ys))])
+        for path, stop, colour in zip(ys, stops, colours, strict=True):
+            ax.plot(*_up_to(np.c_[ts, path], stop)[:, [a, b]].T, color=colour, **style)
+        if phase:
+            ax.scatter(ys[:, 0, a - 1], ys[:, 0, b - 1], s=16, c=colours, zorder=3)
+        _mark_stops(ax, stops[:, a], stops[:, b])
     if phase:
-        a, b = chosen
-        for i, path in enumerate(ys):
-            ax.plot(path[:, a], path[:, b], color=f"C{i * by_path}", **style)
-        colours = [f"C{i * by_path}" for i in range(len(ys))]
-        ax.scatter(ys[:, 0, a], ys[:, 0, b], s=16, c=colours, zorder=3)
-        ax.set(xlabel=names[a], ylabel=names[b])
-        return ax
-    for k in chosen:
-        for i, path in enumerate(ys):
-            ax.plot(ts, path[:, k], color=f"C{i if by_path else k}", **style)
-    ax.set(xlabel="t", ylabel=title_for(names, chosen))
-    if len(chosen) > 1:
-        legend(ax, [(names[k], {"color": f"C{k}"}) for k in chosen])
+        ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
+    else:
+        ax.set(xlabel=time_label, ylabel=title_for(names, chosen))
+    keys = [(names[k], k) for k in chosen] if len(pairs) > 1 else []
+    if by_path and run_names is not None:
+        keys = [(run_names[run], i) for i, run in enumerate(kept)]
+    if keys or ax.get_legend_handles_labels()[1].count(_STOPPED):
+        legend(ax, [(name, {"color": f"C{i}"}) for name, i in keys])
     return ax
 
 
@@ -80,10 +92,12 @@ def cloud(
     components: Components = None,
     snapshots: int = 6,
     limit: int = 5000,
+    time_label: str = "t",
 ) -> Axes:
     """Many states in the plane of two components, at a few times that are told by colour.
 
-    A single component is drawn against time.
+    A single component is drawn against time. A cross marks where an event stopped a state, if
+    `ys` is the result of `solve`.
 
     Args:
         ts: `(T,)` times.
@@ -91,13 +105,18 @@ def cloud(
         components: The two to draw, by default the first two.
         snapshots: How many of the times to show, evenly spaced from the first to the last.
         limit: The most states to draw. Of more, an evenly spaced choice is drawn.
+        time_label: That of the colour bar, such as `"time (h)"`.
     """
-    ts, ys = _paths(ts, ys, limit)
+    ts, ys, stops, _ = _paths(ts, ys, limit)
     names = names_for(names, ys.shape[-1])
     chosen = plane(components, names, or_one=True)
-    shown = spaced(len(ts), snapshots, "snapshots")
+    moving = np.flatnonzero(
+        ~np.isnan(ys).all((0, 2))
+    )  # No snapshot is spent after all have stopped.
+    moving = moving if len(moving) else np.arange(len(ts))
+    shown = moving[spaced(len(moving), snapshots, "snapshots")]
     times = np.repeat(ts[shown], len(ys))
-    axes = [("t", times), *((names[k], ys[:, shown, k].T.ravel()) for k in chosen)]
+    axes = [(time_label, times), *((names[k], ys[:, shown, k].T.ravel()) for k in chosen)]
     (xlabel, x), (ylabel, y) = axes[-2:]
     ax = axes_or_new(ax)
     size = float(np.clip(3000 / len(ys), 3, 25))
@@ -105,11 +124,31 @@ def cloud(
     dots = ax.scatter(x, y, c=times, s=size, linewidths=0, rasterized=len(x) > 5000, **colours)
     if len(shown) > 1:
         ticks = np.unique(ts[shown][spaced(len(shown), _TICKS, "snapshots")])
-        ax.figure.colorbar(dots, ax=ax, label="t", ticks=ticks, format="%.6g").minorticks_off()
+        ax.figure.colorbar(
+            dots, ax=ax, label=time_label, ticks=ticks, format="%.6g"
+        ).minorticks_off()
     else:
-        ax.set_title(f"t = {times[0]:g}")
+        ax.set_title(f"{time_label} = {times[0]:g}")
+    if _mark_stops(ax, *stops[:, [0, *(1 + k for k in chosen)][-2:]].T):
+        legend(ax, [])
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
+
+
+def _mark_stops(ax: Axes, x: np.ndarray, y: np.ndarray) -> bool:
+    """Put a cross where each state stopped, and tell if any did."""
+    if stopped := np.count_nonzero(~np.isnan(x)):
+        label = None if _STOPPED in ax.get_legend_handles_labels()[1] else _STOPPED
+        size = float(np.clip(1000 / stopped, 10, 36))
+        ax.scatter(x, y, size, "black", marker="x", linewidths=size / 30, label=label, zorder=4)
+    return bool(stopped)
+
+
+def _up_to(path: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Rows of the time and the state, with the row of the stop in its place among them."""
+    if np.isnan(stop[0]):
+        return path
+    return np.insert(path, np.searchsorted(path[:, 0], stop[0]), stop, axis=0)
 
 
 def _by_time(times: np.ndarray) -> dict[str, Any]:
@@ -123,13 +162,22 @@ def _by_time(times: np.ndarray) -> dict[str, Any]:
     return {"cmap": ListedColormap(hues), "norm": BoundaryNorm(edges, len(times))}
 
 
-def _paths(ts: Any, ys: Any, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Times in order, and at most `limit` trajectories as `(N, T, m)`."""
-    ts, ys = np.asarray(ts, float), np.asarray(getattr(ys, "ys", ys))
+def _paths(ts: Any, result: Any, limit: int) -> tuple[np.ndarray, ...]:
+    """Times in order, and at most `limit` trajectories `(N, T, m)` with their stops and positions.
+
+    A stop is a time followed by a state, or NaN.
+    """
+    ts, ys = np.asarray(ts, float), np.asarray(getattr(result, "ys", result))
     if ts.ndim != 1 or ys.ndim < 2 or ys.shape[-2] != len(ts) or not ys.size:
         raise ValueError(
             f"ts must have shape (T,) and ys (T, m) or (..., T, m), neither empty, but they have "
             f"{ts.shape} and {ys.shape}."
         )
     ys, order = ys.reshape(-1, *ys.shape[-2:]), np.argsort(ts)
-    return ts[order], ys[spaced(len(ys), limit, "limit")][:, order]
+    kept = spaced(len(ys), limit, "limit")
+    stops = np.full((len(kept), 1 + ys.shape[-1]), np.nan)
+    landed = getattr(result, "event_state", None)
+    if landed is not None and np.shape(landed)[-1] == ys.shape[-1]:  # Observables have no stop.
+        times, states = np.ravel(result.event_time), np.reshape(landed, (len(ys), -1))
+        stops = np.c_[times[kept], states[kept]]
+    return ts[order], ys[kept][:, order], stops, kept

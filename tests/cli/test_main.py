@@ -79,3 +79,6 @@ def test_the_command_keeps_its_compiled_code_for_the_next_run(write, tmp_path):
     second = subprocess.run(argv, env=environment, capture_output=True, check=True)
     assert kept and sorted((tmp_path / "cache").rglob("*-cache")) == kept
     assert second.stdout == first.stdout and b"0.367879" in first.stdout and not second.stderr
+    kept[0].write_bytes(b"damaged")
+    assert subprocess.run(argv, env=environment, capture_output=True, check=True).stderr == b""
+    assert not kept[0].exists() or kept[0].read_bytes() != b"damaged"

@@ -33,6 +33,11 @@ def drawn(path: str | None, others: Iterable[str | None]) -> Iterator["Figure | 
             figure.savefig(file, format=suffix(path)[1:], dpi=150)
 
 
+def time_label(unit: str | None, heading: str = "t") -> str:
+    """The time's axis by its unit, since a table's own heading may name another."""
+    return f"time ({unit})" if unit else literal(heading)
+
+
 def literal(text: str) -> str:
     """A user's text as a label, in which `$` must not start mathematics."""
     return printable(text).replace("$", r"\$")

@@ -2,16 +2,19 @@
 
 import argparse
 import math
+import sys
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from koopjax import FitResult, fit, plot
 from koopjax._cli.commands import figures, options, output
+from koopjax._cli.commands.account import account, describe
 from koopjax._cli.commands.fit_call import estimated, field_for, fit_arguments
 from koopjax._cli.commands.fit_report import LEVEL, report, summarise
 from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
-from koopjax._cli.models.doses import note_early_doses, require_known_amounts
+from koopjax._cli.models.doses import empty_at_first, note_early_doses, require_known_amounts
+from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
@@ -76,6 +79,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the column that groups rows into runs, each with its own initial state",
     )
     group.add_argument("--one-run", action="store_true", help="take all the rows as one run")
+    group.add_argument(
+        "--limit",
+        metavar="[NAME=]VALUE",
+        type=options.limit,
+        action="append",
+        default=[],
+        help="the limit for cells such as BLQ and <LOQ; may be repeated",
+    )
+    group.add_argument("--dose", metavar="STATE", help="the state that the table's doses go into")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,6 +97,9 @@ def run(args: argparse.Namespace) -> int:
     model = read_model(args.model)
     data = read_runs(args.data, model, options.reading(args, model))
     start = model.start if args.start is None else args.start
+    read = account(data)
+    print(describe(data.table.path, read), end="\n\n", file=sys.stderr)
+    model = _with_doses(model, data, start, confirmed=bool(args.dose))
     _check(model, data, start)
     profiled = _profiled(model, data, args.profile)
     arguments = fit_arguments(model, data, start)
@@ -100,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
             _write(file, data, found)
         if figure is not None:
             _draw(figure, model, data, found)
-    summary = summarise(model, data, start, found)
+    summary = summarise(model, data, start, found) | {"read": read}
     if args.starts:
         summary |= {"starts": found.starts.tolist(), "reached_best": found.reached_best}
     if profiled and found.converged:
@@ -122,9 +137,37 @@ def run(args: argparse.Namespace) -> int:
     return 0 if found.converged else NOT_CONVERGED
 
 
+def _with_doses(model: Model, data: Data, start: float | None, confirmed: bool) -> Model:
+    """The model for a table's doses, unless it may already give them itself."""
+    doses = [dose for each in data.runs for dose in each.doses]
+    if not doses:
+        return model
+    if start is not None and (first := min(dose.time for dose in doses)) < start:
+        raise Mistake(
+            f"{data.table.path} has a dose at {first:g}, before the start at {start:g}. Pass "
+            f"--start {first:g}, or leave the start out."
+        )
+    dosed = list(dict.fromkeys(dose.state for dose in doses))
+    for state in () if confirmed else dosed:
+        entry = model.initial.get(state)
+        filled = isinstance(entry, Formula) or (entry is not None and entry.fixed and entry.value)
+        if state in model.doses or filled:
+            column = next(data.table.name(i) for i, roles in data.roles.items() if "AMT" in roles)
+            raise Mistake(
+                f"{data.table.path} has doses of {state}, and so may {model.path}, under "
+                f"[{'doses' if state in model.doses else 'initial'}]. If they are the same, remove "
+                f"that entry or pass --ignore {column}. If both count, pass --dose {state}."
+            )
+    for each in data.runs:  # What is measured before any dose was there already.
+        before = each.ts < min((dose.time for dose in each.doses), default=math.inf)
+        if (np.nan_to_num(each.ys[before]) * (each.censored[before] < 1)).any():
+            return model
+    return empty_at_first(model, dosed)
+
+
 def _check(model: Model, data: Data, start: float | None) -> None:
     known, free = model.known_initial, estimated(model, data)
-    firsts = [each.ts[0] for each in data.runs if each.ts[0] != 0]
+    firsts = [each.ts[0] for each in data.runs if each.ts[0] != 0 and not each.doses]
     if known and firsts and start is None:
         raise Mistake(
             f"[initial] fixes {listing(known)}, but not at what time: the data begin at "
@@ -135,7 +178,7 @@ def _check(model: Model, data: Data, start: float | None) -> None:
         raise Mistake(f"{model.path} leaves nothing to fit. Remove a fixed = true.")
     remedy = "Add fixed = true, or give the table a column of that name."
     require_known_amounts(model, free, f"A dose cannot be fitted. {remedy}")
-    note_early_doses(model, max(each.ts[0] for each in data.runs) if start is None else start)
+    note_early_doses(model, max(each.first for each in data.runs) if start is None else start)
     for name, quantity in free.items():
         if quantity.is_spread:
             note(f"the range or sd of {name} is for propagate. It does not limit the fit.")
@@ -169,29 +212,43 @@ def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
     for name in data.names:
         for heading in (name, f"{name}_fit", f"{name}_residual"):
             headings.append(distinct(heading, headings))
+    flagged = [k for k in range(len(data.names)) if any(r.censored[:, k].any() for r in data.runs)]
+    for k in flagged:
+        headings.append(distinct(f"{data.names[k]}_censored", headings))
     headings.insert(0, distinct("t", headings))
     labelled = bool(data.runs[0].label)
     file.write(output.csv_header([distinct("run", headings)] * labelled + headings))
     for each, fitted in zip(data.runs, found.ys, strict=True):
         fitted = np.asarray(fitted)[:, : len(data.names)]
         values = np.stack([each.ys, fitted, each.ys - fitted], axis=-1).reshape(len(fitted), -1)
-        file.write(output.csv_rows([each.label] * labelled, np.column_stack([each.ts, values])))
+        numbers = np.column_stack([each.ts, values, each.censored[:, flagged]])
+        file.write(output.csv_rows([each.label] * labelled, numbers))
 
 
 def _draw(figure: "Figure", model: Model, data: Data, found: FitResult) -> None:
     """A panel for each measured quantity, since their scales may differ, above its residuals."""
-    names = [figures.literal(data.measured.get(name, name)) for name in data.names]
+    headings = {name: each for name, each in data.measured.items() if each not in ("", "DV")}
+    names = [figures.literal(headings.get(name, name)) for name in data.names]
     field = field_for(model, data)
-    names += ["t"] * (field.has_clock and not field.outputs)
+    names += [""] * (0 if field.outputs else field.width - len(names))
     shown = [data.names.index(name) for name in data.measured][:12]
     across = min(len(shown), 2 if len(shown) == 4 else 3)
     down = math.ceil(len(shown) / across)
     figure.set_size_inches(2 + 4.5 * across, 4.6 * down)
     grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
-    labels = [figures.literal(each.label) for each in data.runs]
+    keys = " / ".join(data.table.headings[i] for i, roles in data.roles.items() if "run" in roles)
+    labels = [f"{keys} {r.label}" if r.label[:1].isdigit() else r.label for r in data.runs]
+    labels = list(map(figures.literal, labels))
     for at, k in enumerate(shown):
         row, column = divmod(at, across)
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
-        plot.fit(found, ax=(top, bottom), names=names, components=[k], run_names=labels)
-        bottom.set_xlabel(figures.literal(data.time))
+        plot.fit(
+            found,
+            ax=(top, bottom),
+            names=names,
+            components=[k],
+            run_names=labels,
+            time_label=figures.time_label(data.timeline.unit, data.time),
+            censored=[each.censored for each in data.runs],
+        )

@@ -10,7 +10,8 @@ from jax import Array
 
 from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
-from koopjax._cli.models.model import Model, Quantity
+from koopjax._cli.models.formulas import Formula
+from koopjax._cli.models.model import TIME, Model, Quantity
 from koopjax._cli.tables.runs import Data, Run
 
 
@@ -20,13 +21,15 @@ def estimated(model: Model, data: Data) -> dict[str, Quantity]:
 
 
 def field_for(model: Model, data: Data) -> Field:
-    return Field(model, tuple(model.definitions[name] for name in data.names[len(model.states) :]))
+    outputs = tuple(model.definitions[name] for name in data.names[len(model.states) :])
+    infused = {dose.state for each in data.runs for dose in each.doses if dose.duration}
+    return Field(model, outputs, tuple(name for name in model.states if name in infused))
 
 
 def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, Any]:
     field, runs, free = field_for(model, data), data.runs, estimated(model, data)
-    starts = [each.ts[0] if start is None else start for each in runs]
-    guesses = field.with_clock(np.array([_first_guess(model, r, start) for r in runs]), starts)
+    starts = [each.first if start is None else start for each in runs]
+    guesses = field.widened(np.array([_first_guess(model, r, start) for r in runs]), starts)
     params = model.params
     varying = {name: np.array([each.known[name] for each in runs]) for name in data.known}
     if model.derived:
@@ -35,28 +38,33 @@ def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, An
         varying |= own
 
     def padded(values: np.ndarray, filler: float) -> np.ndarray:
-        return values if field.outputs else field.with_clock(values, filler)
+        return values if field.outputs else field.widened(values, filler, filler)
 
+    fitted = np.array([name not in model.known_initial for name in model.states])
     arguments = {
         "f": field,
         "ts": [each.ts for each in runs],
         "ys": [padded(each.ys, math.nan) for each in runs],
         "params": params,
         "x0": _initial_state(model, np.nan_to_num(guesses[0])) if model.derived else guesses,
-        "fit_x0": [n not in model.known_initial for n in model.states] + [False] * field.has_clock,
+        "fit_x0": field.widened(fitted, False, False).tolist(),
         "t0": starts,
         "sigma": [padded(each.sigma, 1.0) for each in runs] if data.weighted else None,
         "bounds": {name: (q.min, q.max) for name, q in free.items()},
         "fixed": [name for name, q in model.parameters.items() if q.fixed and name not in varying],
         "inputs": field.inputs([each.signal for each in runs]),
     }
-    width = guesses.shape[1]
+    if data.noise:
+        arguments["sigma"] = _noise(model, data)
+    if any(each.censored.any() for each in runs):
+        arguments["censored"] = [padded(each.censored, 0) for each in runs]
+    if model.doses or any(each.doses for each in runs):
+        arguments["jumps"] = [as_jumps(field, model.params | r.known, r.doses) for r in runs]
     asked = {
         "observe": _observer(field),
         "varying": varying,
         "log": [name for name, q in free.items() if q.log],
         "per_run": [name for name, q in free.items() if q.per_run],
-        "jumps": [as_jumps(model, model.params | r.known, width) for r in runs if model.doses],
     }
     return arguments | {key: value for key, value in asked.items() if value}
 
@@ -69,12 +77,27 @@ def _observer(field: Field) -> Callable[..., Array] | None:
     return lambda x: field.observe(x, {})
 
 
+def _noise(model: Model, data: Data) -> Callable[..., Array]:
+    """`[sigma]` as a function of the predicted values, which begin with the states."""
+
+    def sigma(y: Array, params: Mapping[str, Any], time: Array) -> Array:
+        states = {name: y[k] for k, name in enumerate(model.states)}
+        values, noise = {**dict.fromkeys(TIME, time), **params, **states}, jnp.ones_like(y)
+        for name, entry in data.noise.items():
+            own = model.evaluate([entry], values)[0] if isinstance(entry, Formula) else entry
+            noise = noise.at[data.names.index(name)].set(own)
+        return noise
+
+    return sigma
+
+
 def _first_guess(model: Model, run: Run, start: float | None) -> list[float]:
     """Each state's first measurement, unless `[initial]` fixes it. NaN leaves it to the library."""
     guesses = []
     for k, name in enumerate(model.states):
         entry = model.initial.get(name)
-        seen = start in (None, run.ts[0]) and not np.isnan(run.ys[0, k])
+        begins = run.ts[0] == (run.first if start is None else start)
+        seen = begins and not np.isnan(run.ys[0, k])
         if isinstance(entry, Quantity) and (entry.fixed or not seen):
             guesses.append(entry.value)
         else:  # The library cannot tell which outputs of an observer are states.
@@ -100,8 +123,8 @@ def _run_entries(model: Model, runs: list[Run], guesses: np.ndarray) -> dict[str
         if name not in model.derived and not (column == column[0]).all():
             firsts = [np.r_[r.ys[~np.isnan(r.ys[:, k]), k], 0.0][0] for r in runs]
             own[_entry(k)] = np.where(np.isnan(column), firsts, column)
-    clock = len(model.states)
-    if guesses.shape[1] > clock and np.ptp(guesses[:, clock]):
+    clock = guesses.shape[1] - 1
+    if clock >= len(model.states) and np.ptp(guesses[:, clock]):
         own[_entry(clock)] = guesses[:, clock]
     return own
 

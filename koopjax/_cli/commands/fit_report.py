@@ -30,12 +30,14 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
         stderr[name] = [0.0] * len(data.runs)
     starts = zip(data.runs, found.x0, found.x0_stderr, strict=True)
     seen = ~np.isnan(np.concatenate([each.ys for each in data.runs]))
-    squares = np.where(seen, np.concatenate(found.residuals)[:, : seen.shape[1]], 0) ** 2
-    rmse = np.sqrt(squares.sum(0) / np.maximum(seen.sum(0), 1))
+    exact = seen & (np.concatenate([each.censored for each in data.runs]) == 0)
+    squares = np.where(exact, np.concatenate(found.residuals)[:, : seen.shape[1]], 0) ** 2
+    rmse = np.sqrt(squares.sum(0) / np.where(exact.any(0), exact.sum(0), np.nan))
     return {
         "params": params,
         "stderr": stderr,
         "sse": float(found.sse),
+        "nll": float(found.nll),
         "converged": bool(found.converged),
         "message": found.message,
         "method": found.method,
@@ -45,6 +47,7 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
         "on_bound": list(found.on_bound),
         "inseparable": list(found.inseparable),
         "measurements": seen.sum(),
+        "censored": (seen & ~exact).sum(),
         "rmse": {name: rmse[data.names.index(name)] for name in data.measured},
         "time": data.time,
         "times": data.times,
@@ -53,7 +56,7 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
         "runs": [
             {
                 "name": each.label,
-                "start": each.ts[0] if start is None else start,
+                "start": each.first if start is None else start,
                 "initial": by_state(x0),
                 "stderr": by_state(errors),
             }
@@ -117,10 +120,12 @@ def _foot(data: Data, summary: Mapping[str, Any]) -> str:
     foot = [f"--json has the other {hidden:,} runs."] * (hidden > 0)
     foot += [
         f"SSE {summary['sse']:.8g}{' (weighted)' * data.weighted}; RMS residual {rmse}.",
+        f"Negative log-likelihood {summary['nll']:.8g}.",
         "Converged." if summary["converged"] else f"NOT CONVERGED: {summary['message']}.",
     ]
     if starts := summary.get("starts"):
-        foot.append(f"{summary['reached_best']} of {len(starts)} starts reached the best SSE.")
+        cost = "likelihood" if data.noise or summary["censored"] else "SSE"
+        foot.append(f"{summary['reached_best']} of {len(starts)} starts reached the best {cost}.")
     if summary["on_bound"]:
         foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")
     if summary["inseparable"]:

@@ -3,11 +3,14 @@
 import argparse
 import dataclasses
 import math
+import re
+import sys
+from typing import Any
 
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.dates import ORDERS
-from koopjax._cli.tables.table import Reading
-from koopjax._cli.units import UNITS, unit_named
+from koopjax._cli.tables.table import Reading, replicate
+from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS, unit_named
 
 
 def finite(text: str) -> float:
@@ -49,6 +52,23 @@ def _pairing(text: str) -> tuple[str, str]:
     return name, heading
 
 
+def limit(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    return name.strip(), finite(value)
+
+
+def _rows(text: str) -> list[range]:
+    found = []
+    for part in text.split(","):
+        ends = re.fullmatch(r"\s*(\d+)?\s*(?:([-:])\s*(\d+)?)?\s*", part)
+        if ends and (ends[1] or ends[3]):
+            last = int(ends[3] or (sys.maxsize - 1 if ends[2] else ends[1]))
+            found.append(range(int(ends[1] or 1), last + 1))
+        if not ends or not (ends[1] or ends[3]) or not found[-1]:
+            raise argparse.ArgumentTypeError(f"expected lines such as 5-20 or 1-4,9-, not {text!r}")
+    return found
+
+
 def add_model(parser: argparse.ArgumentParser, example: str, figure: str) -> None:
     """The model file and `--plot`, which every command takes, and the example for `--help`."""
     parser.add_argument("model", metavar="MODEL.toml", help="the equations and their parameters")
@@ -60,8 +80,18 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """The options that settle what a table leaves open. Each is a field of `Reading`."""
     group = parser.add_argument_group("reading a table (needed only when a message asks)")
     add = group.add_argument
-    add("--time", metavar="HEADING", help="the column that holds the time")
+    group.description = "A column may be given by its position too, as 3 or '#3'."
+    repeated: dict[str, Any] = {"metavar": "HEADING", "action": "append", "default": []}
+    add("--time", **repeated, help="the column of the time; twice for a day and a time within it")
     add("--time-unit", type=_unit, choices=UNITS, help="the unit of time in the equations")
+    add(
+        "--table-unit",
+        metavar="UNIT",
+        type=_unit,
+        choices=(*SECONDS, *CLOCK_FORMS),
+        help="that of the table's times: s, min, h, day and so on, or hhmm, h:mm or mm:ss",
+    )
+    add("--origin", choices=("zero", "first"), help="count time from 0, or from a run's first row")
     add("--date-order", choices=ORDERS, help="the order of day, month and year in a date")
     add("--time-zone", metavar="NAME", help="that of dates which state none: Europe/Berlin")
     add(
@@ -70,8 +100,10 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         type=_pairing,
         action="append",
         default=[],
-        help="the column or quantity for a name in the model; may be repeated",
+        help="the column or quantity for a name in the model; repeat a name for replicates",
     )
+    add("--ignore", **repeated, help="a column to leave unused; may be repeated")
+    add("--rows", metavar="LINES", type=_rows, default=[], help="the lines to read: 5-20 or 1-4,9-")
     add("--quantity", metavar="HEADING", help="the column of a long table that names quantities")
     add("--value", metavar="HEADING", help="the column of a long table that holds their values")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
@@ -83,7 +115,12 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 def reading(args: argparse.Namespace, model: Model) -> Reading:
     """How the options, and failing them the model file, say to read a table."""
     given = {f.name: getattr(args, f.name) for f in dataclasses.fields(Reading) if f.name in args}
-    given["column"] = dict(args.column)
+    given["column"] = {}
+    for name, heading in dict.fromkeys(args.column):
+        given["column"][replicate(name, given["column"])] = heading
+    given["time"] = list(dict.fromkeys(args.time))
+    given["limit"] = dict(given.get("limit", ()))
+    given["anchored"] = model.is_anchored or args.start is not None
     given["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)
     given["time_unit"] = args.time_unit or model.unit
     return Reading(**given)

@@ -5,6 +5,7 @@ import collections
 import contextlib
 import shutil
 import sys
+import types
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -121,7 +122,7 @@ def run(args: argparse.Namespace) -> int:
             else:
                 collections.deque(blocks, maxlen=0)
         if figure is not None:
-            _draw(figure, times(job.drawn_samples), job.drawn, states.names)
+            _draw(figure, job, figures.time_label(reading.time_unit))
     if job.failed.any():
         note(
             f"{job.failed.sum():,} of the states failed, and have no values. The first is at "
@@ -183,19 +184,25 @@ def _require_space(out: str, name: Any, numbers: int) -> None:
         )
 
 
-def _draw(figure: "Figure", ts: np.ndarray, ys: np.ndarray, names: list[str]) -> None:
+def _draw(figure: "Figure", job: Propagation, time_label: str) -> None:
     """Each state against time, and beside them the plane of the first two."""
+    ts, names, stops = job.times(job.drawn_samples), job.states.names, job.drawn_stops
+    ys = types.SimpleNamespace(ys=job.drawn, event_time=stops[:, 0], event_state=stops[:, 1:])
+    runs = [figures.literal(job.states.name(row)) for row in job.drawn_rows]
+    labels: dict[str, Any] = {"names": names, "time_label": time_label}
     rows = min(len(names), 8) if len(ts) > 1 else 0
     plane = len(names) > 1 or not rows
     figure.set_size_inches(6 * bool(rows) + 5.5 * plane, max(4.5, 1.3 * rows))
     grid = figure.add_gridspec(max(rows, 1), bool(rows) + plane)
     for k in range(rows):
         ax = figure.add_subplot(grid[k, 0])
-        plot.trajectories(ts, ys, ax=ax, names=names, components=[k])
+        plot.trajectories(ts, ys, ax=ax, components=[k], run_names=runs, **labels)
+        if k and ax.legend_:
+            ax.legend_.remove()
         ax.label_outer()
     if plane:
         ax = figure.add_subplot(grid[:, -1])
-        if len(ys) > 20 or not rows:
-            plot.cloud(ts, ys, ax=ax, names=names)
+        if len(runs) > 20 or not rows:
+            plot.cloud(ts, ys, ax=ax, **labels)
         else:
-            plot.trajectories(ts, ys, ax=ax, names=names, components=[0, 1], phase=True)
+            plot.trajectories(ts, ys, ax=ax, components=[0, 1], phase=True, **labels)

@@ -29,12 +29,12 @@ class Propagation:
     def __init__(self, field: Field, states: States, times: Times, signal: Any, kept: int) -> None:
         self.field, self.states, self.times = field, states, times
         self.inputs = self.field.inputs(signal)
-        self.x0 = self.field.with_clock(states.x0, times.start)
+        self.x0 = self.field.widened(states.x0, times.start)
         self.options: dict[str, Any] = {"t0": times.start, "inputs": self.inputs}
         if field.outputs:
             self.options["event"] = field.event
         if field.model.doses:
-            self.options["jumps"] = as_jumps(field.model, field.model.params, self.x0.shape[1])
+            self.options["jumps"] = as_jumps(field, field.model.params)
         self.ends = np.empty(states.x0.shape)
         self.stop_times = np.full(len(self.x0), np.nan) if field.outputs else None
         self.error, self.failed = 0.0, np.zeros(len(self.x0), bool)
@@ -42,6 +42,7 @@ class Propagation:
             range(0, n, math.ceil(n / kept)) for n in (len(self.x0), times.count)
         )
         self.drawn = np.empty((len(self.drawn_rows), len(self.drawn_samples), len(states.names)))
+        self.drawn_stops = np.full((len(self.drawn_rows), 1 + len(states.names)), np.nan)
 
     def blocks(self, tol: Any, keep_going: bool) -> Generator[Block, None, None]:
         """The result, in the order in which it is stored."""
@@ -91,7 +92,7 @@ class Propagation:
         self.ends[own], stops = ys[:, -1], None
         if self.stop_times is not None:
             stops = np.column_stack([solution.event_time, np.asarray(solution.event_state)[:, :m]])
-            self.stop_times[own] = stops[:, 0]
+            self.stop_times[own], self.drawn_stops[kept_i] = stops[:, 0], stops[i]
             self.ends[own] = np.where(np.isnan(stops[:, :1]), ys[:, -1], stops[:, 1:])
         return Block(rows, samples, ys, ok, stops)
 

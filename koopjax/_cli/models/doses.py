@@ -1,13 +1,24 @@
-"""A model's doses as jumps of its state."""
+"""The doses of a model file and of a table, as jumps of the state."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import koopjax
 from koopjax._cli.messages import Mistake, listing, note
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.field import Field
+from koopjax._cli.models.model import TIME, Model, Quantity
+
+
+class Given(NamedTuple):
+    """A dose in a table. With a duration it is an infusion, at a steady rate."""
+
+    time: float
+    state: str
+    amount: float
+    duration: float
 
 
 def require_known_amounts(model: Model, unknown: Collection[str], remedy: str) -> None:
@@ -43,5 +54,45 @@ def dose_table(
     return times, changes
 
 
-def as_jumps(model: Model, params: Mapping[str, float], width: int) -> Any:
-    return koopjax.Jumps(*dose_table(model, params, width))
+def as_jumps(field: Field, params: Mapping[str, float], given: Sequence[Given] = ()) -> Any:
+    """The model's doses and those `given`. An infusion is two jumps of its rate: on, and off."""
+    model, steps = field.model, []
+    for time, state, amount, duration in given:
+        if duration:
+            rate = len(model.states) + field.infused.index(state)
+            steps += [(time, rate, amount / duration), (time + duration, rate, -amount / duration)]
+        else:
+            steps.append((time, model.states.index(state), amount))
+    times, changes = dose_table(model, params, field.width)
+    further = np.zeros((len(steps), field.width))
+    for row, (_, component, change) in enumerate(steps):
+        further[row, component] = change
+    return koopjax.Jumps(np.r_[times, [step[0] for step in steps]], np.r_[changes, further])
+
+
+def empty_at_first(model: Model, dosed: Collection[str]) -> Model:
+    """The model with 0 as the initial value of each state that only the doses fill.
+
+    Those are the dosed states and the ones that they flow into. A state that has a source of its
+    own, or an entry under `[initial]`, is left as it is.
+    """
+
+    def moving(filled: Collection[str]) -> set[str]:
+        values = {**dict.fromkeys([*TIME, *model.inputs], 1.0), **model.params}
+        # Unequal amounts, so that flows in and out do not cancel.
+        values |= {n: (2 + k) ** 0.5 * (n in filled) for k, n in enumerate(model.states)}
+        rates = model.evaluate(model.equations.values(), values)
+        return {name for name, rate in zip(model.states, rates, strict=True) if rate != 0}
+
+    sourced = moving(())
+    filled = set(dosed) - sourced
+    while more := moving(filled) - sourced - filled:
+        filled |= more
+    if not (empty := [n for n in model.states if n in filled and n not in model.initial]):
+        return model
+    note(
+        f"before the first dose, 0 is taken for {listing(empty)}. To fit an initial value, give a "
+        "first guess under [initial]."
+    )
+    zeros = dict.fromkeys(empty, Quantity(0.0, fixed=True))
+    return dataclasses.replace(model, initial=model.initial | zeros)

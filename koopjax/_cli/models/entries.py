@@ -148,7 +148,7 @@ def interval(entry: Any) -> tuple[float, float]:
 
 
 def sigma(entry: Any) -> float | str:
-    """A standard deviation, or the name of a column of them."""
+    """A standard deviation, or text: the table shows if that is a heading or a formula."""
     if isinstance(entry, str) and not re.fullmatch(r"[-+.\deE]*\d", entry):
         return entry
     return _deviation(entry)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from koopjax._cli.models.formulas import Formula
+from koopjax._cli.models.formulas import NAME, Formula
 
 TIME = ("t", "time")
 """The names of time in a formula, unless the model gives them another meaning."""
@@ -85,12 +85,21 @@ class Model:
         """The names on which anything in the model depends."""
         amounts = [dose.amount for doses in self.doses.values() for dose in doses]
         observed = [self.definitions[name] for name in self.observations]
-        return self.needs([*self.equations.values(), *observed, *self.derived.values(), *amounts])
+        texts = [each for each in self.sigma.values() if isinstance(each, str)]
+        noise = Formula(tuple(NAME.findall(" ".join(texts))))
+        formulas = [*self.equations.values(), *observed, *self.derived.values(), *amounts, noise]
+        return self.needs(formulas)
 
     @functools.cached_property
     def uses_time(self) -> bool:
         """Whether the equations do."""
         return self.needs_time(self.equations.values())
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether it matters where time is counted from."""
+        timed = self.needs_time([*self.equations.values(), *self.definitions.values()])
+        return bool(self.start is not None or self.doses or self.known_initial or timed)
 
     def needs(self, formulas: Iterable[Formula]) -> set[str]:
         """The names on which these formulas depend, directly or through definitions."""

@@ -10,7 +10,8 @@ from koopjax._cli.tables.clocks import pair_clocks, shared_clock
 from koopjax._cli.tables.columns import Columns
 from koopjax._cli.tables.headings import distance, is_run, is_sigma, is_value, without_unit
 from koopjax._cli.tables.numerals import is_missing
-from koopjax._cli.tables.table import Reading
+from koopjax._cli.tables.replicates import further_columns
+from koopjax._cli.tables.table import Reading, name_of
 
 
 class Channel(NamedTuple):
@@ -33,9 +34,11 @@ def find_channels(
 ) -> dict[str, Channel]:
     """The channels of those `names` and `inputs` that the table has. Every input must have one.
 
-    A column with a `reserved` name is not taken for the values of a long table.
+    A replicate has a key of its own, such as `x 2`. A column with a `reserved` name is not
+    taken for the values of a long table.
     """
-    shared, wanted = shared_clock(columns, reading.time), [*names, *inputs]
+    repeats = [key for key in reading.column if key not in names and name_of(key) in names]
+    shared, wanted = shared_clock(columns, reading), [*names, *repeats, *inputs]
     table = columns.table
     # A column t is the time, and no sign of a state T. Nor is an input u one of a state U.
     claimed = {"t", *wanted, *reserved}
@@ -68,6 +71,8 @@ def find_channels(
         clocks = dict.fromkeys(found, time)
     else:
         channels, found = {}, columns.match(wanted, reading.column, keep_time=shared is None)
+        unsettled = [name for name in names if name in found and name not in reading.column]
+        found |= further_columns(columns, {name: found[name] for name in unsettled}, reserved)
         clocks = pair_clocks(columns, found, shared) if found else {}
     every = np.ones(len(table.lines), bool)
     channels |= {n: Channel(table.headings[i], clocks[n], i, None, every) for n, i in found.items()}
@@ -75,7 +80,7 @@ def find_channels(
         if name not in channels:
             hint = columns.absent(name) or " Add one."
             raise Mistake(f"{table.path} has no column for the input {name}.{hint}")
-    return {name: channels[name] for name in wanted if name in channels}
+    return {name: channels[name] for name in (*wanted, *found) if name in channels}
 
 
 def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -> int | None:

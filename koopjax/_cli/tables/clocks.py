@@ -1,51 +1,92 @@
 """Which time column belongs to which channel."""
 
-import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from koopjax._cli.messages import Mistake, fold, listing, note
 from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.dates import is_clock
+from koopjax._cli.tables.dates import as_clock, is_clock
 from koopjax._cli.tables.headings import clock_word, is_time, without_unit
-from koopjax._cli.units import unit_named
+from koopjax._cli.tables.numerals import is_missing
+from koopjax._cli.tables.table import Reading, Table
+from koopjax._cli.tables.timeline import is_dated, may_be_hhmm
+from koopjax._cli.units import SECONDS, unit_named
 
 
-def join_date_and_clock(columns: Columns) -> int | None:
-    """Add a column of clock times to the one of dates, if there is one of each, and take both."""
+def shared_clock(columns: Columns, reading: Reading) -> int | None:
+    """The column that `--time` names, or the one that a date and a clock time make together."""
+    if len(reading.time) > 2:
+        raise Mistake("--time takes one column, or two: a day and the time within it.")
+    named = [columns.take(heading, "--time") for heading in reading.time]
+    if len(named) < 2 and set(named) < set(pair := _date_and_clock(columns, named)):
+        named = pair
+    return _joined(columns, named, reading) if len(named) == 2 else next(iter(named), None)
+
+
+def _date_and_clock(columns: Columns, named: Sequence[int]) -> list[int]:
+    """The one column of dates and the one of times of day, if both are headed as the time."""
     table = columns.table
-    stamped = [i for i in columns.free if table.is_stamped(i)]
+    stamped = [i for i in (*columns.free, *named) if table.is_stamped(i)]
     clocks = [i for i in stamped if is_clock(table.sample(i)[0])]
     dates = [i for i in stamped if not any(":" in cell for cell in table.sample(i))]
     if len(clocks) != 1 or len(dates) != 1 or clocks == dates:
-        return None
-    (date,), (clock,) = dates, clocks
-    headings = [fold(without_unit(table.headings[i])) for i in (date, clock)]
-    if not all(map(is_time, headings)) or "elapsed" in headings[1]:
-        return None
-    pairs = list(zip(table.columns[date], table.columns[clock], strict=True))
-    for row, pair in enumerate(pairs):
-        if any(pair) and not all(pair):
-            raise table.mistake(row, clock if pair[0] else date, "the cell is empty. Fill it in.")
-    joined = list(table.columns)
-    joined[date] = [" ".join(pair).strip() for pair in pairs]
-    columns.table = dataclasses.replace(table, columns=joined)
-    columns.free = [i for i in columns.free if i not in (date, clock)]
-    return date
+        return []
+    headings = [fold(without_unit(table.headings[i])) for i in (*dates, *clocks)]
+    long = any(re.match(r"(?:2[5-9]|[3-9]\d|\d{3,}):", c) for c in table.columns[clocks[0]])
+    if long or not all(map(is_time, headings)) or re.search("elapsed|since|after", headings[1]):
+        return []
+    return [*dates, *clocks]
 
 
-def shared_clock(columns: Columns, heading: str | None) -> int | None:
-    """The column that `--time` names, or the one that a date and a clock time make together."""
-    if heading is None:
-        return join_date_and_clock(columns)
-    time = columns.take(heading, "--time")
-    if columns.table.is_stamped(time):
-        trial = Columns(columns.table)
-        trial.free = [*columns.free, time]
-        if (joined := join_date_and_clock(trial)) is not None and time not in trial.free:
-            columns.table, columns.free = trial.table, trial.free
-            return joined
-    return time
+def _joined(columns: Columns, pair: Sequence[int], reading: Reading) -> int:
+    """Write the time within the day into the column of the day, which is a date or a number."""
+    table = columns.table
+
+    def fineness(i: int) -> float:
+        if is_dated(table, i, Reading()):
+            return 1 if any(map(is_clock, table.sample(i)[:1])) else -1
+        return -0.5 if table.time_unit(i) == "day" else 0
+
+    day, clock = sorted(pair, key=fineness)
+    days, times = table.columns[day], _as_clock_times(table, clock, reading)
+    if not is_dated(table, day, Reading()):
+        if table.time_unit(day) not in ("day", "", None):
+            raise Mistake(f"{table.path}: column {table.name(day)} holds no days. Pass one --time.")
+        days = [cell and f"{cell} days" for cell in days]
+    for row, cells in enumerate(zip(days, times, strict=True)):
+        if any(cells) and not all(cells):
+            raise table.mistake(row, clock if cells[0] else day, "the cell is empty. Fill it in.")
+    joined = [" ".join(cells).strip() for cells in zip(days, times, strict=True)]
+    columns.table = table.rewritten(day, joined)
+    columns.use(clock, "time")
+    return columns.use(day, "time")
+
+
+def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str]:
+    """The cells of a column, with `8:30` in place of `0830`, of 8.5 hours or of 510 minutes."""
+    cells = table.columns[column]
+    if table.is_stamped(column):
+        return cells
+    if is_dated(table, column, reading) or may_be_hhmm(table.sample(column)):
+        return list(map(as_clock, cells))
+    unit = reading.table_unit or table.time_unit(column)
+    pointed = all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in table.sample(column))
+    if pointed and not (reading.table_unit or table.remarks(column)):
+        raise Mistake(
+            f"{table.path}: column {table.name(column)} could hold hours and minutes, or decimal "
+            "hours. Pass --table-unit hhmm or --table-unit h."
+        )
+    values = table.numbers([column])[column]
+    if (seconds := SECONDS.get(unit or "h")) is None or (values * seconds > SECONDS["day"]).any():
+        raise Mistake(
+            f"{table.path}: column {table.name(column)} does not hold times within a day. Pass "
+            "its unit as --table-unit, which may be hhmm, or pass only one --time."
+        )
+    parts = (divmod(round(value * seconds, 6), 60) for value in values.tolist())
+    return [
+        "" if is_missing(cell) else f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+        for cell, (minutes, rest) in zip(cells, parts, strict=True)
+    ]
 
 
 def pair_clocks(columns: Columns, found: Mapping[str, int], shared: int | None) -> dict[str, int]:
@@ -67,19 +108,15 @@ def pair_clocks(columns: Columns, found: Mapping[str, int], shared: int | None) 
                 f"'{lacking[0]}_time', or name one with --time HEADING."
             )
     clocks = {name: own.get(name, shared or 0) for name in found}
-    if len(set(clocks.values())) > 1 or (shared is not None and not lacking):
-        pairs = (f"{name} by {table.name(i)}" for name, i in clocks.items())
-        note(f"{table.path}: each channel is timed by its own column: {listing(pairs)}.")
-    elif len(found) > 1 and (idle := [i for i in columns.free if _is_timing(table.headings[i])]):
+    idle = [
+        i for i in columns.free if re.search(r"(?<![a-z])time|^t_?\d+$", fold(table.headings[i]))
+    ]
+    if idle and len(found) > 1 and len(set(clocks.values())) == 1:
         note(
             f"{table.path}: column {table.name(idle[0])} is not used. If it is the time of one "
             f"channel, head it like '{list(found)[-1]}_time'."
         )
     return clocks
-
-
-def _is_timing(heading: str) -> bool:
-    return bool(re.search(r"(?<![a-z])time|^t_?\d+$", fold(heading)))
 
 
 def _by_heading(columns: Columns, found: Mapping[str, int], offered: list[int]) -> dict[str, int]:

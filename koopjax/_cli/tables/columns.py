@@ -1,12 +1,20 @@
 """Giving the columns of a table their roles: states, inputs, time and runs."""
 
-import collections
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, nearest, note, quoted, suggestion
-from koopjax._cli.tables.headings import distance, is_run, is_time
+from koopjax._cli.tables.headings import (
+    clock_word,
+    distance,
+    is_mean,
+    is_run,
+    is_spread,
+    is_time,
+    position,
+    unit_of,
+)
 from koopjax._cli.tables.table import Table
 
 _COUNTERS = {"", "#", "id", "index", "idx", "row", "no", "no.", "nr", "n", "unnamed:_0"}
@@ -18,9 +26,28 @@ class Columns:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.free = list(range(len(table.headings)))
+        self.roles: dict[int, str] = {}
+
+    def use(self, column: int, role: str) -> int:
+        """Take a column, and remember what for."""
+        self.free = [i for i in self.free if i != column]
+        self.roles[column] = role
+        return column
+
+    def ignore(self, headings: Sequence[str]) -> None:
+        for heading in headings:
+            self.take(heading, "--ignore")
 
     def take(self, heading: str, source: str) -> int:
-        """The column that the user named in `source`, an option or a section."""
+        """The column that the user named in `source`, an option or a section, or its position."""
+        if not self.has(heading) and (at := position(heading)) is not None:
+            if at not in self.free:
+                raise Mistake(
+                    f"{self.table.path}: column {at + 1}, for {source}, is used for something "
+                    f"else or is not there. The table has {len(self.table.headings)} columns."
+                )
+            self.free.remove(at)
+            return at
         found = self._match({heading: heading}, range(4))
         if heading not in found:
             headings = self.table.headings
@@ -45,6 +72,15 @@ class Columns:
         times = self._times()
         kept = times if keep_time and len(times) == 1 else []
         found |= self._match({name: name for name in names if name not in found}, (2, 3), kept)
+        for name in (name for name in names if name not in renamed):
+            means = [i for i in self.free if is_mean(self.table.headings[i], name)]
+            if name not in found and len(means) == 1:
+                found[name] = self.use(means[0], name)
+            elif name in found and unit_of(self.table.headings[found[name]]):
+                # What is in its brackets may be no unit, but a statistic that follows the mean.
+                means += [i for i in self._holding(name) if i == found[name] - 1]
+                if means:
+                    raise self._rivals(name, sorted({found[name], *means}))
         return {name: found[name] for name in names if name in found}
 
     def _match(
@@ -61,11 +97,7 @@ class Columns:
             ]
             for name, i in pairs:
                 if len(rivals := [j for other, j in pairs if other == name]) > 1:
-                    places = (f"{j + 1} ({quoted(table.headings[j])})" for j in rivals)
-                    raise Mistake(
-                        f"{table.path}: columns {listing(places)} could each be {quoted(name)}. "
-                        "Rename all but one, or choose with --column NAME=HEADING."
-                    )
+                    raise self._rivals(name, rivals)
                 if len(claims := [other for other, j in pairs if j == i]) > 1:
                     raise Mistake(
                         f"{table.path}: column {table.name(i)} could be {listing(claims, 'or')}. "
@@ -75,10 +107,27 @@ class Columns:
                 self.free.remove(i)
         return found
 
+    def _rivals(self, name: str, columns: Sequence[int]) -> Mistake:
+        places = (f"{i + 1} ({quoted(self.table.headings[i])})" for i in columns)
+        return Mistake(
+            f"{self.table.path}: columns {listing(places)} could each be {quoted(name)}. Choose "
+            f"one by its position, as in --column {quoted(f'{name}=#{columns[0] + 1}')}. For "
+            "replicates, give that option once for each."
+        )
+
+    def _holding(self, name: str) -> list[int]:
+        """The unused columns of numbers that are headed like `x_obs`."""
+        return [
+            i
+            for i in self.free
+            if fold(name) in fold(heading := self.table.headings[i]).split("_")
+            if not is_spread(heading) and not clock_word(heading, name) and self.table.is_numeric(i)
+        ]
+
     def absent(self, name: str) -> str:
         """A sentence about a name without a column, and the unused column most like it."""
-        headings = [self.table.headings[i] for i in self.free]
-        holding = [each for each in headings if fold(name) in fold(each).split("_")]
+        headings = [h for i in self.free if not is_spread(h := self.table.headings[i])]
+        holding = [self.table.headings[i] for i in self._holding(name)]
         near = next(iter(holding), None) or nearest(name, headings)
         return (
             f" If it is {quoted(near)}, pass --column {quoted(f'{name}={near}')}." if near else ""
@@ -96,11 +145,10 @@ class Columns:
         if len(named) > 1:
             raise Mistake(
                 f"{table.path}: the time could be column {listing(map(table.name, named), 'or')}. "
-                "Choose one with --time HEADING."
+                "Choose one with --time HEADING, or give that twice to add up a day and its time."
             )
         if not named and len(stamped := [i for i in self.free if table.is_stamped(i)]) == 1:
             named = stamped
-            note(f"{table.path}: column {table.name(named[0])} is taken for the time.")
         if not named:
             named = [i for i in self.free if fold(table.headings[i]) not in _COUNTERS]
             named = [i for i in named if table.is_numeric(i)]
@@ -109,7 +157,8 @@ class Columns:
                 raise Mistake(
                     f"{table.path}: cannot tell which column is the time. "
                     + (
-                        f"Name it with --time HEADING: the unused ones are {unused}."
+                        f"Name it with --time HEADING, twice for a date and a clock time. The "
+                        f"unused ones are {unused}."
                         if unused
                         else "Add one, headed 'time'."
                     )
@@ -121,7 +170,7 @@ class Columns:
     def run(self) -> int | None:
         """The column that is named like a run, unless it merely numbers the rows."""
         table = self.table
-        named = [i for i in self.free if is_run(table.headings[i]) and self._repeats(i)]
+        named = [i for i in self.free if is_run(table.headings[i]) and self.repeats(i)]
         if len(named) > 1:
             raise Mistake(
                 f"{table.path}: the runs could be told by {listing(map(table.name, named), 'or')}. "
@@ -131,17 +180,7 @@ class Columns:
             self.free.remove(named[0])
         return next(iter(named), None)
 
-    def separating(self, rows: np.ndarray, ts: np.ndarray) -> list[int]:
-        """The unused columns that would split these rows into runs with no time repeated."""
-        found = []
-        for i in self.free:
-            cells = [self.table.columns[i][row] for row in rows.tolist()]
-            sizes = collections.Counter(cells)
-            if len(sizes) > 1 and min(sizes.values()) > 1:
-                found += [i] * (len(set(zip(cells, ts, strict=True))) == len(ts))
-        return found
-
-    def _repeats(self, column: int) -> bool:
+    def repeats(self, column: int) -> bool:
         cells = self.table.columns[column]
         return any(cells) and len(set(cells)) < len(cells)
 

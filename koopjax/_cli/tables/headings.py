@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 
 from koopjax._cli.messages import fold
-from koopjax._cli.units import unit_named
+from koopjax._cli.units import unit_in, unit_named
 
 _UNIT = re.compile(
-    r"(.+?)\s*(?:[(\[{\uff08].*[)\]}\uff09]|/\s*(?!d?t\b)[^/]+(?:/.+)?|\sin\s.+|,\s*\S+)", re.S
+    r"(.+?)\s*(?:[(\[{\uff08].*[)\]}\uff09]|/\s*(?!d?t\b)[^/]+(?:/.+)?|\sin\s.+|,.+)", re.S
 )
 _SPANS = "year|month|week|day|hour|minute|second|yr|hr|min|sec"
 _TIME = re.compile(
@@ -21,6 +21,11 @@ _RUN = re.compile(
 )
 _VALUE = re.compile(r"values?|measurements?|measured|results?|readings?|wert|valeur|valor")
 _SIGMA = re.compile(r"sigma|σ|sd|std|st_?d?_?dev|standard_deviation|uncertainty")
+_SPREAD = re.compile(
+    rf"(?<![^\W_])(?:{_SIGMA.pattern}|s\.[de]|se|sem|stderr|err|errors?|9\d%?_?ci|ci_?9\d|cv|variance|iqr)"
+    r"(?![^\W_])|±|\+/-"
+)
+_MEAN = "mean|avg|average"
 _CLOCK = "t|times?|timestamp|date|datetime|zeit|temps|tiempo"
 
 
@@ -31,9 +36,30 @@ def without_unit(heading: str) -> str:
 
 def distance(heading: str, name: str) -> int | None:
     """How far a heading is from a name, 0 for the very same, or `None` if it is something else."""
+    if heading == name:
+        return 0
     bare = without_unit(heading)
-    tests = (heading == name, bare == name, fold(heading) == fold(name), fold(bare) == fold(name))
-    return tests.index(True) if any(tests) else None
+    if is_spread(heading[len(bare) :]) and not is_time(bare):  # x (SD) is not x in some unit.
+        bare = heading
+    tests = (bare == name, fold(heading) == fold(name), fold(bare) == fold(name))
+    return 1 + tests.index(True) if any(tests) else None
+
+
+def is_spread(text: str) -> bool:
+    """Whether a text speaks of a standard deviation or the like."""
+    return bool(_SPREAD.search(fold(text)))
+
+
+def is_mean(heading: str, name: str) -> bool:
+    """Whether a heading is like `x_mean` or `Mean x (mM)`."""
+    own = re.escape(fold(name))
+    pattern = rf"{own}[-_.](?:{_MEAN})|(?:{_MEAN})[-_.](?:of_)?{own}"
+    return bool(re.fullmatch(pattern, fold(without_unit(heading)))) and not is_spread(heading)
+
+
+def position(text: str) -> int | None:
+    """The index of the column that the user means by `3` or `#3`."""
+    return int(found[1]) - 1 if (found := re.fullmatch(r"#?([1-9][0-9]{0,5})", text)) else None
 
 
 def is_time(heading: str) -> bool:
@@ -53,16 +79,26 @@ def is_sigma(heading: str) -> bool:
 
 
 def unit_of(heading: str) -> str:
-    """`m` for `x (m)` and the like, in lower case."""
-    unit = fold(heading[len(without_unit(heading)) :]).removeprefix("in_")
-    return unit.strip("_()[]{}/,")
+    """`m` for `x (m)` and the like."""
+    if found := re.search(r"[(\[{\uff08](.*?)[)\]}\uff09]", heading):
+        return found[1].strip()
+    return heading[len(without_unit(heading)) :].strip(" /,").removeprefix("in ")
 
 
-def time_unit(heading: str) -> str | None:
-    """The unit of time in a heading such as `time (min)`, `t_ms` or `hours`, if it has one."""
-    words = fold(heading).split("_")
-    last = words[-1] if is_time(heading) or (len(words) > 2 and is_time(words[-2])) else ""
-    return unit_named(unit_of(heading) or last)
+def time_unit(heading: str, remarks: Sequence[str], names: Sequence[str] = ()) -> str | None:
+    """The unit of a time column: "" if none is stated, and `None` if it is not understood.
+
+    Args:
+        heading: Such as `time (min)`, `t_ms` or `hours`.
+        remarks: What stands in its brackets, and in the rows of units below it.
+        names: Those of the quantities that it is the time of, as in `Time (U)` and `y_time`.
+    """
+    remarks = [each for each in remarks if each not in names or unit_named(each)]
+    found = [*map(unit_in, remarks), unit_in(without_unit(heading), names)]
+    if unit := next(filter(None, found), None):
+        return unit
+    vague = any(not is_time(each) or unit_of(each) for each in remarks)
+    return None if vague or re.search(r"\d[ _]?(?:s|min|h)$", heading) else ""
 
 
 def clock_word(heading: str, name: str) -> tuple[str, str] | None:

@@ -28,8 +28,9 @@ def read_inputs(
             f"the model is driven by {listing(model.inputs)}. Pass --inputs FILE, a table with a "
             "column for the time and one for each input."
         )
-    reading = dataclasses.replace(reading, one_run=True)
+    reading = dataclasses.replace(reading, one_run=True, anchored=True)
     columns = Columns(read_table(path, model.inputs, reading))
+    columns.ignore([heading for heading in reading.ignore if columns.has(heading)])
     channels = find_channels(columns, (), model.inputs, reading)
     (series,) = read_samples(columns, channels, (), (), reading).runs.values()
     return as_signal(columns.table, model, series, span)

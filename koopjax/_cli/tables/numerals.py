@@ -20,10 +20,19 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-_MONTH = r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = (
+    r"(?<![a-z])(?:jan|f[eé][bv]|m[aä]r|a[bpv]r|may|mai\b|jui?[nl]|aug|aoû|sep|o[ck]t|nov|d[eé][cz])"
+    r"[a-z]*"
+)
 _STAMP = re.compile(
-    rf"\d([-/.]) ?\w+\1 ?\d|\d:\d\d|^\d{{4}}[-/]\d\d$|^\d\d?/\d{{4}}$|^\d{{8}}T\d|^\d+ ?[ap]m$"
-    rf"|\d{{4}}[年년]|\d\W*{_MONTH}|{_MONTH}\W*\d|^\d\d?\.? \w+\.? \d{{4}}",
+    rf"\d([-/.]) ?\w+\1 ?\d|\d[:h]\d\d|^\d{{4}}[-/]\d\d$|^\d\d?/\d{{4}}$|^\d{{8}}T\d|^\d+ ?[ap]m$"
+    rf"|\d{{4}}[年년]|\d\W*{_MONTH}|{_MONTH}\W*\d|^\d\d?\.? (?:\w+\.? ){{1,3}}\d{{4}}",
+    re.IGNORECASE,
+)
+_WORD_FOR_LIMIT = r"(?:[lu]?lo[qd]|[ba]l?o?q|bql|bl?o?d|bdl|n\.?d\.?)"
+_CENSORED = re.compile(
+    rf"(?=.)(?:(?P<sign>[<>≤≥])=? ?)?(?P<word>{_WORD_FOR_LIMIT})?"
+    r"[ (=]*(?P<inner>[<>≤≥])?=? ?(?P<limit>[-+.,\d][-+.,\de ']*)?\)?",
     re.IGNORECASE,
 )
 _LONGEST_STAMP = 80  # Characters. The search takes quadratic time in a longer text.
@@ -39,7 +48,8 @@ class BadCell(Mistake):
 
 
 def _tidy(cell: str) -> str:
-    return re.sub(r"\s+#.*", "", cell).translate(_PLAIN).strip()
+    cell = re.sub(r"\s+#.*", "", cell) if "#" in cell else cell
+    return (cell if cell.isascii() else cell.translate(_PLAIN)).strip()
 
 
 def is_missing(cell: str) -> bool:
@@ -54,6 +64,15 @@ def is_number(cell: str) -> bool:
 def is_stamp(cell: str) -> bool:
     """Whether a cell looks like a date, a clock time or a duration."""
     return bool(_STAMP.search(_tidy(cell)[:_LONGEST_STAMP])) and not is_number(cell)
+
+
+def censoring(cell: str) -> tuple[int, str] | None:
+    """`(1, "0.05")` for `<0.05`, `(-1, "9")` for `>9`, `(1, "")` for `BLQ`, and else `None`."""
+    found = _CENSORED.fullmatch(_tidy(cell))
+    if not found or not (found["word"] or (found["sign"] and found["limit"])):
+        return None
+    mark = found["sign"] or found["inner"] or found["word"][0].lower()
+    return -1 if mark in ">≥au" else 1, (found["limit"] or "").strip()
 
 
 def _readings(cell: str) -> dict[str, float]:
@@ -85,6 +104,15 @@ def read_numbers(cells: Sequence[str], separator: str, mark: str | None = None) 
         at = int(np.isinf(values).argmax())
         raise BadCell(at, f"{quoted(cells[at])} is too large. Correct it, or empty the cell.")
     return values
+
+
+def read_roughly(cells: Sequence[str], separator: str, mark: str | None) -> np.ndarray:
+    """Values that are good enough to compare columns by: no cell is refused."""
+    if (values := _read_plain(cells)) is None:
+        mark = mark or ("," if separator == ";" else ".")
+        each = {cell: _readings(cell) for cell in set(cells)}
+        values = np.array([each[c].get(mark, min(each[c].values(), default=np.nan)) for c in cells])
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _read_plain(cells: Sequence[str]) -> np.ndarray | None:
@@ -141,6 +169,10 @@ def _remedy(cell: str) -> str:
         )
     if re.fullmatch(r"#[A-Z/0]+[!?]", cell):
         return "It is a spreadsheet's error. Correct its formula, or empty the cell."
+    if censoring(cell):
+        return "Only a measurement may be censored. Write a number."
+    if cell.endswith("%"):
+        return "Remove the % from the cells, and write the model in percent."
     if is_stamp(cell):
         return "Only a time column may hold dates, and then in every row. Correct the cell."
     return "Correct it, or empty the cell."

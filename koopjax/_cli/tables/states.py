@@ -11,6 +11,7 @@ from koopjax._cli.models.model import Model, Quantity
 from koopjax._cli.tables.columns import Columns
 from koopjax._cli.tables.files import read_table
 from koopjax._cli.tables.headings import distinct, is_time
+from koopjax._cli.tables.numerals import is_number
 from koopjax._cli.tables.table import Reading
 
 
@@ -24,6 +25,11 @@ class States:
     labels: dict[str, Sequence[str]]  # Text to copy to the result.
     path: str
     lines: Sequence[int]
+
+    def name(self, row: int) -> str:
+        """A state's first label that is a word, or else its number."""
+        words = (cells[row] for cells in self.labels.values() if not is_number(cells[row]))
+        return next(filter(None, words), f"run {row + 1}")
 
     def place(self, row: int) -> str:
         if self.lines:
@@ -53,6 +59,7 @@ def read_states(path: str, model: Model, reading: Reading, start: float, seed: i
     """The states in a table. The model file supplies what has no column."""
     columns = Columns(read_table(path, [*model.states, *model.parameters], reading))
     table, renamed = columns.table, reading.column
+    columns.ignore([h for h in reading.ignore if columns.has(h) or not model.inputs])
     # A column t is the time, and not a parameter T in another letter case.
     own = [p for p in model.parameters if not is_time(p) or p in (*table.headings, *renamed)]
     found = columns.match([*model.states, *own], renamed)
@@ -78,6 +85,7 @@ def read_states(path: str, model: Model, reading: Reading, start: float, seed: i
         if (missing := np.isnan(values[column])).any():
             message = "the value is missing. Fill it in, or remove the row."
             raise table.mistake(int(missing.argmax()), column, message)
+    table.caution(found.values())
     given = {name: values[column] for name, column in found.items()}
     x0, varying = _completed(model, given, len(table.lines), seed)
     labels: dict[str, Sequence[str]] = {}

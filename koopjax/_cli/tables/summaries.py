@@ -29,6 +29,7 @@ def without_summaries(table: Table, names: Sequence[str]) -> Table:
     for i, cells in reversed(list(enumerate(table.columns))):
         if _WORD.search("".join(cells)):
             words = {c for c in set(cells) if pattern.fullmatch(fold(c)) and fold(c) not in own}
+            words = {c for c in words if not (i in times and c[0].isdigit())}  # As 30 min.
             labels |= {row: i for row, cell in enumerate(cells) if cell in words}
 
     def is_timed(row: int) -> bool:
@@ -51,7 +52,7 @@ def without_summaries(table: Table, names: Sequence[str]) -> Table:
     for row in sorted(skipped):
         label = quoted(table.columns[labels[row]][row])
         note(f"{table.path}, line {table.lines[row]}: {label} is taken for a summary, and skipped.")
-    return table.keeping([row for row in range(len(table.lines)) if row not in skipped])
+    return table.without(skipped, "summary")
 
 
 def _is_bare(label: str) -> bool:

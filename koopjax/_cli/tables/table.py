@@ -1,13 +1,21 @@
 """A table of text cells, and the options that settle how to read one."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, quoted, suggestion
-from koopjax._cli.tables.headings import unit_of
-from koopjax._cli.tables.numerals import BadCell, is_missing, is_number, is_stamp, read_numbers
+from koopjax._cli.messages import Mistake, note, quoted, suggestion
+from koopjax._cli.tables.headings import time_unit, unit_of
+from koopjax._cli.tables.numerals import (
+    BadCell,
+    censoring,
+    is_missing,
+    is_number,
+    is_stamp,
+    read_numbers,
+    read_roughly,
+)
 
 _SAMPLE = 100  # Cells that are enough to tell what a column holds.
 
@@ -16,25 +24,44 @@ _SAMPLE = 100  # Cells that are enough to tell what a column holds.
 class Reading:
     """What the user has said about a table. Whatever is left out is found from the file."""
 
-    time: str | None = None
-    column: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    time: Sequence[str] = ()  # One column, or a date and a clock time.
+    column: Mapping[str, str] = dataclasses.field(default_factory=dict)  # By name, or `replicate`.
+    ignore: Sequence[str] = ()
+    rows: Sequence[range] = ()
     run: Sequence[str] = ()
     one_run: bool = False
     quantity: str | None = None
     value: str | None = None
     time_unit: str | None = None
+    table_unit: str | None = None
+    origin: str | None = None
+    anchored: bool = False  # Whether the model refers to particular times.
+    limit: Mapping[str, float] = dataclasses.field(default_factory=dict)  # "" is for all names.
+    dose: str | None = None
     time_zone: str | None = None
     date_order: str | None = None
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
 
-    def require_known(self, names: Sequence[str]) -> None:
-        """Refuse a `--column` for anything but `names`."""
-        for name in self.column:
-            if name not in names:
+    def require_known(self, names: Sequence[str], repeatable: Sequence[str] = ()) -> None:
+        """Refuse a `--column` for anything but `names`, and several for any but `repeatable`."""
+        for key in self.column:
+            if (name := name_of(key)) not in names:
                 hint = suggestion(name, names)
                 raise Mistake(f"--column: {quoted(name)} takes no column. {hint}")
+            if key != name and name not in repeatable:
+                raise Mistake(f"--column: {quoted(name)} cannot have replicates. Give it once.")
+
+
+def replicate(name: str, taken: Collection[str]) -> str:
+    """The key of one more column of a quantity: `x`, then `x 2`. No name has a space in it."""
+    keys = (name, *(f"{name} {n}" for n in range(2, len(taken) + 2)))
+    return next(key for key in keys if key not in taken)
+
+
+def name_of(key: str) -> str:
+    return key.partition(" ")[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,20 +74,40 @@ class Table:
     lines: list[int]
     separator: str
     decimal: str | None
-    units: Sequence[str]  # The row of units below the header, if there is one.
+    units: Sequence[Sequence[str]]  # The rows of units below the header.
+    first: int  # The line of the header.
+    skipped: Mapping[int, str]  # Why each other line that holds something is not among the rows.
+    cautions: Mapping[int, str] = dataclasses.field(default_factory=dict)  # For a column in use.
 
     def name(self, column: int) -> str:
-        """A column as messages call it."""
-        return quoted(self.headings[column]) if self.headings[column] else str(column + 1)
+        """A column as messages call it, which is also how an option can name it."""
+        heading = self.headings[column]
+        return quoted(
+            heading if heading and self.headings.count(heading) == 1 else f"#{column + 1}"
+        )
 
-    def unit(self, column: int) -> str:
-        """The unit in a column's heading, or else in the row of units, in lower case."""
-        below = self.units[column] if column < len(self.units) else ""
-        return unit_of(self.headings[column]) or fold(below).strip("()[]")
+    def remarks(self, column: int) -> list[str]:
+        """What stands in the brackets of a column's heading, and in the rows of units below."""
+        below = [row[column].strip("()[] ") for row in self.units if column < len(row)]
+        return [each for each in (unit_of(self.headings[column]), *below) if not is_missing(each)]
+
+    def time_unit(self, column: int, names: Sequence[str] = ()) -> str | None:
+        return time_unit(self.headings[column], self.remarks(column), names)
 
     def mistake(self, row: int, column: int, message: str) -> Mistake:
         place = f"{self.path}, line {self.lines[row]}, column {self.name(column)}"
         return Mistake(f"{place}: {message}")
+
+    def unreadable(self, row: int, column: int, message: str) -> Mistake:
+        """A mistake in a cell which, if it is a word, may be where the table has ended."""
+        if row and not self.columns[column][row][:1].isdigit():
+            message += end_hint(self.first, self.lines[row - 1])
+        return self.mistake(row, column, message)
+
+    def caution(self, used: Iterable[int]) -> None:
+        """Note what a spreadsheet shows otherwise in the columns that are read."""
+        for column in sorted(self.cautions.keys() & set(used)):
+            note(f"{self.path}: column {self.name(column)} {self.cautions[column]}")
 
     def sample(self, column: int) -> list[str]:
         """The first cells of a column that hold something."""
@@ -69,16 +116,29 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         cells = self.sample(column)
-        return 2 * sum(map(is_number, cells)) > len(cells)
+        return 2 * sum(is_number(cell) or bool(censoring(cell)) for cell in cells) > len(cells)
 
     def is_stamped(self, column: int) -> bool:
         """Whether a column holds dates, clock times or durations."""
         cells = self.sample(column)
         return 2 * sum(map(is_stamp, cells)) > len(cells)
 
-    def keeping(self, rows: Sequence[int]) -> "Table":
-        columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
-        return dataclasses.replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+    def without(self, rows: Collection[int], reason: str) -> "Table":
+        kept = [row for row in range(len(self.lines)) if row not in rows]
+        return dataclasses.replace(
+            self,
+            columns=[[cells[row] for row in kept] for cells in self.columns],
+            lines=[self.lines[row] for row in kept],
+            skipped={**self.skipped, **{self.lines[row]: reason for row in rows}},
+        )
+
+    def rewritten(self, column: int, cells: Sequence[str]) -> "Table":
+        columns = [cells if i == column else each for i, each in enumerate(self.columns)]
+        return dataclasses.replace(self, columns=columns)
+
+    def rough_numbers(self, column: int) -> np.ndarray:
+        """The values of a column that may never be used, with NaN for whatever is no number."""
+        return read_roughly(self.columns[column], self.separator, self.decimal)
 
     def numbers(self, columns: Sequence[int]) -> dict[int, np.ndarray]:
         """The values in these columns, with NaN for the missing ones."""
@@ -87,5 +147,9 @@ class Table:
             values = read_numbers(cells, self.separator, self.decimal)
         except BadCell as error:
             which, row = divmod(error.index, len(self.lines))
-            raise self.mistake(row, columns[which], str(error)) from None
+            raise self.unreadable(row, columns[which], str(error)) from None
         return dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
+
+
+def end_hint(first: int, last: int) -> str:
+    return f" If the table ends above this line, pass --rows {first}-{last}."

@@ -7,16 +7,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, note, quoted
-from koopjax._cli.tables.dates import DAY, SECOND, read_stamps
-from koopjax._cli.tables.headings import time_unit, without_unit
+from koopjax._cli.tables.dates import DAY, SECOND, as_clock, read_stamps
+from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.numerals import BadCell, is_missing
 from koopjax._cli.tables.table import Reading, Table
-from koopjax._cli.units import SECONDS, UNITS, unit_named
+from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 # The years 2000 to 2050, as spreadsheets count days, and as Unix counts seconds and milliseconds.
 _SERIALS = ((36_526, 54_789), (9.46e8, 2.53e9), (9.46e11, 2.53e12))
 _NIGHT = DAY // 2  # A clock that goes back has passed midnight if that makes a step below this.
+_MORNING = DAY // 4  # Times that begin before this are as likely durations as times of day.
 
 Sweep = tuple[int, np.ndarray]
 """A time column, and the rows in which one run's times follow each other in it."""
@@ -27,19 +28,20 @@ class Timeline:
     """The times in each time column, NaN where there is none."""
 
     table: Table
-    values: dict[int, np.ndarray]  # Microseconds if there is a `unit`, and otherwise the times.
-    unit: str | None = None
-    wraps: bool = False
+    values: dict[int, np.ndarray]  # Microseconds if there is a `kind`, and otherwise the times.
+    unit: str | None  # That of the result, if it is known.
+    stated: dict[int, str]  # Each column's own unit, or "".
+    kind: str | None = None  # That of `Stamps`.
+    shifted: bool = False  # Whether each run counts from its earliest row.
 
     def times(self, sweeps: Sequence[Sweep]) -> list[np.ndarray]:
-        """The times of one run. Dates and clock times count from the earliest of them."""
+        """The times of one run."""
         times = [self.values[column][rows] for column, rows in sweeps]
-        if self.unit is None:
-            return times
-        if self.wraps:
+        if self.kind in ("clock", "either"):
             times = self._past_midnight(sweeps, times)
-        origin = min(each.min() for each in times if len(each))
-        return [(each - origin) / (SECONDS[self.unit] * SECOND) for each in times]
+        origin = min(each.min() for each in times if len(each)) if self.shifted else 0
+        scale = SECONDS[self.unit] * SECOND if self.kind and self.unit else 1
+        return [(each - origin) / scale for each in times]
 
     def _past_midnight(self, sweeps: Sequence[Sweep], times: list[np.ndarray]) -> list[np.ndarray]:
         table, later = self.table, []
@@ -64,19 +66,44 @@ class Timeline:
         return [each + DAY * np.round((first - each[:1]) / DAY) for each in later]
 
 
-def is_dated(table: Table, column: int) -> bool:
+def is_dated(table: Table, column: int, reading: Reading) -> bool:
     """Whether a time column holds dates or clock times, and not numbers."""
     cells = table.sample(column)
-    return table.is_stamped(column) or (bool(cells) and all(map(_COMPACT_DATE.fullmatch, cells)))
+    if table.is_stamped(column) or _is_hhmm(table, column, reading):
+        return True
+    return bool(cells) and all(map(_COMPACT_DATE.fullmatch, cells))
+
+
+def _is_hhmm(table: Table, column: int, reading: Reading) -> bool:
+    stated = [reading.table_unit] if reading.table_unit else table.remarks(column)
+    return "hhmm" in map(fold, stated)
+
+
+def may_be_hhmm(cells: Sequence[str]) -> bool:
+    """Whether numbers look like clock times: by the zero in `0830`, or by 830, 900, 930, 1000."""
+    if not cells or not all(len(c) > 2 and c.isdecimal() and as_clock(c) != c for c in cells):
+        return False
+    numbers = np.unique(np.array(cells, int))
+    steps, minutes = np.diff(numbers), np.diff(numbers // 100 * 60 + numbers % 100)
+    if any(len(cell) == 4 and cell[0] == "0" for cell in cells):
+        return bool(numbers[-1] >= 100)
+    return len(set(minutes)) == 1 and len(set(steps)) > 1 and len(steps) > 2
 
 
 def read_timeline(
-    table: Table, columns: Sequence[int], numbers: Mapping[int, np.ndarray], reading: Reading
+    table: Table,
+    columns: Mapping[int, Sequence[str]],
+    numbers: Mapping[int, np.ndarray],
+    reading: Reading,
 ) -> Timeline:
-    """The times in these columns. `numbers` has the values of those that hold no dates."""
+    """The times in these columns, each with the names that its heading may hold besides a unit.
+
+    `numbers` has the values of those that hold no dates.
+    """
     plain = [i for i in columns if i in numbers]
     if len(plain) == len(columns):
-        return Timeline(table, _converted(table, {i: numbers[i] for i in plain}, reading.time_unit))
+        stated = {i: _stated_unit(table, i, columns[i], numbers[i], reading) for i in plain}
+        return _converted(table, numbers, stated, reading)
     if filled := [i for i in plain if table.sample(i)]:
         raise Mistake(
             f"{table.path}: column {table.name(filled[0])} holds numbers, but another time column "
@@ -91,47 +118,102 @@ def read_timeline(
             f'needed. Pass --time-unit {listing(UNITS, "or")}, or put unit = "h" or the like '
             "under [time] in the model file.",
         )
-    unit = table.unit(places[0][1])
+    first = places[0][1]
+    if _is_hhmm(table, first, reading):
+        cells = list(map(as_clock, cells))
+    unit = reading.table_unit or fold(next(iter(table.remarks(first)), ""))
     try:
         stamps = read_stamps(cells, unit, reading.date_order, reading.time_zone)
     except BadCell as error:
-        raise table.mistake(*places[error.index], str(error)) from None
+        raise table.unreadable(*places[error.index], str(error)) from None
+    micros = np.array(stamps.micros) - (stamps.micros[0] if stamps.kind == "date" else 0)
     values = {i: np.full(len(table.lines), np.nan) for i in columns}
-    for (row, i), micros in zip(places, stamps.micros, strict=True):
-        values[i][row] = micros - stamps.micros[0] * stamps.dated
-    counted = f"time is counted in {reading.time_unit} from each run's first row."
-    note(f"{table.path}: {counted} {stamps.remark}".rstrip())
-    wraps = not stamps.dated and all(0 <= micros <= DAY for micros in stamps.micros)
-    return Timeline(table, values, reading.time_unit, wraps)
+    rows, owners = np.array(places).T
+    for i in columns:
+        values[i][rows[owners == i]] = micros[owners == i]
+    shifted = _counts_from_first_row(table, places[0], stamps.kind, micros, reading)
+    if stamps.remark:
+        note(f"{table.path}: {stamps.remark}")
+    stated = dict.fromkeys(columns, "")
+    return Timeline(table, values, reading.time_unit, stated, stamps.kind, shifted)
+
+
+def _counts_from_first_row(
+    table: Table, place: tuple[int, int], kind: str, micros: np.ndarray, reading: Reading
+) -> bool:
+    """All do but durations, if the model refers to their zero. `1:30:00` may or may not be one."""
+    if reading.origin == "zero" and kind == "date":
+        raise table.mistake(*place, "dates have no zero to count from. Leave out --origin zero.")
+    if reading.origin:
+        return reading.origin == "first"
+    if kind != "either" or not reading.anchored:
+        return kind != "duration" or not reading.anchored
+    cell, heading = table.columns[place[1]][place[0]], fold(table.headings[place[1]])
+    if cell.startswith("0:") or re.search("elapsed|duration|since|after", heading):
+        return False
+    gaps = np.diff(np.unique(micros))
+    early = micros[0] < _MORNING or micros[0] <= gaps.max(initial=0) or micros.max() == DAY
+    if early and micros[0] > 0:
+        raise table.mistake(
+            *place,
+            f"{quoted(cell)} could be a duration or a time of day. Pass --origin zero to count "
+            "from 0:00, or --origin first to count from each run's first row.",
+        )
+    return True
+
+
+def _stated_unit(
+    table: Table, column: int, names: Sequence[str], values: np.ndarray, reading: Reading
+) -> str:
+    """The unit of a column of numbers, or "" if they are to be taken as they are."""
+    if reading.table_unit in CLOCK_FORMS:
+        raise Mistake(
+            f"{table.path}: column {table.name(column)} holds numbers, and no times like "
+            f"{reading.table_unit}. Pass their unit as --table-unit, or write them with a colon."
+        )
+    if reading.table_unit:
+        return reading.table_unit
+    own, place = table.time_unit(column, names), f"{table.path}: column {table.name(column)}"
+    if own in ("", "h", None) and may_be_hhmm(cells := table.sample(column)):
+        raise Mistake(
+            f"{place} has cells like {quoted(cells[-1])}, which may be clock times. If they are, "
+            "pass --table-unit hhmm. If they are numbers, pass their unit, as in --table-unit min."
+        )
+    if reading.time_unit and own is None:
+        remarks = listing(map(quoted, table.remarks(column) or [table.headings[column]]))
+        raise Mistake(
+            f"{place} is in a unit that is not understood: {remarks}. Pass --table-unit "
+            f"{listing(SECONDS, 'or')}. With --table-unit {reading.time_unit} nothing is converted."
+        )
+    if reading.time_unit and not own and may_be_dates(table.headings[column], values):
+        raise Mistake(
+            f"{place} holds numbers that may be dates, in no stated unit. Pass --table-unit day "
+            "for a spreadsheet's dates or --table-unit s for Unix time, and --origin first to "
+            "count from each run's first row."
+        )
+    return own or ""
 
 
 def _converted(
-    table: Table, times: dict[int, np.ndarray], unit: str | None
-) -> dict[int, np.ndarray]:
-    """Numbers in the equations' unit, if both that and the heading's unit are stated."""
-    stated = {i: unit_named(table.unit(i)) or time_unit(table.headings[i]) for i in times}
-    if unit is None:
-        if len(set(stated.values()) - {None}) > 1:
-            raise Mistake(
-                f"{table.path}: the time columns {listing(map(table.name, times))} differ in "
-                "unit. Give that of the equations with --time-unit."
-            )
-        return times
-    converted = dict(times)
+    table: Table, numbers: Mapping[int, np.ndarray], stated: dict[int, str], reading: Reading
+) -> Timeline:
+    """Numbers in the equations' unit, if both that and the column's unit are stated."""
+    units = set(stated.values()) - {""}
+    if reading.time_unit is None and len(units) > 1:
+        raise Mistake(
+            f"{table.path}: the time columns {listing(map(table.name, stated))} differ in "
+            "unit. Give that of the equations with --time-unit."
+        )
+    unit, values = reading.time_unit or next(iter(units), None), {i: numbers[i] for i in stated}
     for i, own in stated.items():
-        if own is not None and own != unit:
+        if own and unit and own != unit:
             note(f"{table.path}: column {table.name(i)} is converted from {own} to {unit}.")
-            converted[i] = times[i] * SECONDS[own] / SECONDS[unit]
-        elif own is None and _may_be_dates(table.headings[i], times[i]):
-            raise Mistake(
-                f"{table.path}: column {table.name(i)} holds numbers that may be dates, in no "
-                "stated unit. Write them as dates, or end the heading with their unit, such as "
-                "(day) for a spreadsheet's dates or (s) for Unix time."
-            )
-    return converted
+            values[i] = values[i] * SECONDS[own] / SECONDS[unit]
+    return Timeline(table, values, unit, stated, shifted=reading.origin == "first")
 
 
-def _may_be_dates(heading: str, values: np.ndarray) -> bool:
+def may_be_dates(heading: str, values: np.ndarray) -> bool:
+    """Whether numbers could be dates, as a spreadsheet or Unix counts them."""
     values = values[~np.isnan(values)]
     serial = len(values) and any(((a < values) & (values < b)).all() for a, b in _SERIALS)
     return bool(serial or re.match("date|timestamp", fold(without_unit(heading))))

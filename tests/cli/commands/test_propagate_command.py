@@ -51,7 +51,11 @@ def test_chunks_are_bounded_and_add_up(koopjax, decay, monkeypatch, chunk):
     monkeypatch.setattr(propagation, "CHUNK", chunk)
     monkeypatch.setattr(propagate, "_DRAWN", 3)
     monkeypatch.setattr(propagation, "solve", counted)
-    monkeypatch.setattr(propagate, "_draw", lambda _, ts, ys, names: drawn.extend([ts, ys]))
+    monkeypatch.setattr(
+        propagate,
+        "_draw",
+        lambda _, job, label: drawn.extend([job.times(job.drawn_samples), job.drawn]),
+    )
     koopjax(*decay, "--samples", 5, "--out", "o.npz", "--plot", "p.svg")
     assert 0 < max(sizes) <= chunk
     with np.load("o.npz") as saved:

@@ -24,7 +24,7 @@ def model(write):
 def test_observations_may_use_parameters_definitions_each_other_and_time(model):
     read = model('[observations]\nb = "a + t"\na = "k*both"\n[definitions]\nboth = "x + y"')
     field = Field(read, tuple(read.definitions[name] for name in read.observations))
-    x = jnp.asarray(field.with_clock(np.array([1.0, 2.0]), 10.0))
+    x = jnp.asarray(field.widened(np.array([1.0, 2.0]), 10.0))
     assert field.observe(x, read.params).tolist() == [1, 2, 16, 6]
     assert (field(x, read.params).tolist(), field.inputs(None)) == ([-2, 1, 1], None)
 

@@ -45,7 +45,7 @@ def test_every_section_reaches_the_field(write):
     assert model.parameters == {"lambda": Quantity(2, min=0), "b": Quantity(3, fixed=True)}
     assert model.initial == {"a": Quantity(1, fixed=True)}
     assert (model.box, model.sigma) == ({"z": (-math.pi, 1)}, {"z": 0.1, "a": "a error"})
-    x = Field(model).with_clock(np.array([0.0, 4.0]), 7.0)
+    x = Field(model).widened(np.array([0.0, 4.0]), 7.0)
     rates = Field(model)(jnp.asarray(x), model.params, jnp.array([1.0, 10.0]))
     np.testing.assert_allclose(rates, [2 * (10 * 7 + 1) - 2 * 4, 3 * 7, 1])
 

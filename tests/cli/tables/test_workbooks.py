@@ -133,3 +133,48 @@ def test_states_and_inputs_come_from_one_workbook(koopjax, write):
     path = write("b.xlsx", book(states=[["x"], [1]], inputs=inputs))
     out = koopjax("propagate", model, path, "--inputs", path, "--until", 2, "--samples", 1).out
     assert float(out.split(",")[-1]) == pytest.approx(6)
+
+
+def styled(change, rows=ROWS):
+    made = openpyxl.load_workbook(io.BytesIO(book(a=rows)))
+    change(made["a"])
+    made.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda s: setattr(s.row_dimensions[3], "hidden", True), "lines 3 are hidden"),
+        (lambda s: setattr(s.column_dimensions["B"], "hidden", True), "'x' is hidden"),
+        (lambda s: setattr(s["B2"], "number_format", "0%"), "'x' shows percentages"),
+    ],
+)
+def test_what_is_shown_otherwise_than_it_is_stored_is_noted(read, capsys, change, message):
+    assert contents(read(styled(change))) == EXPECTED
+    assert message in capsys.readouterr().err
+
+
+def test_a_number_that_is_shown_as_a_clock_time_is_asked_about(read):
+    raw = styled(
+        lambda s: setattr(s["A2"], "number_format", "0000"), [ROWS[0], [830, 2], [1000, 1]]
+    )
+    with pytest.raises(Mistake, match="--table-unit hhmm"):
+        read(raw)
+
+
+def test_real_dates_among_text_may_have_been_swapped(read):
+    raw = book(a=[ROWS[0], [datetime.date(2024, 3, 12), 2], ["13/03/2024", 1]])
+    with pytest.raises(Mistake, match=r"12 March 2024.*--date-order dmy"):
+        read(raw, "--time-unit", "day")
+    assert contents(read(raw, "--time-unit", "day", "--date-order", "dmy"))[0] == [0, 1]
+
+
+def test_cells_in_the_last_column_cost_nothing(read, monkeypatch):
+    def far(sheet):
+        sheet["XFD1"] = "stray"
+        for row in range(2, 200):
+            sheet.cell(row, 16_384).number_format = "0.0"
+
+    monkeypatch.setattr(workbook, "MAX_CELLS", 1000)
+    assert contents(read(styled(far))) == EXPECTED

@@ -1,0 +1,82 @@
+"""Further columns that measure the same quantity again."""
+
+import re
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from koopjax._cli.messages import Mistake, fold, listing, quoted
+from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.headings import distance, is_run, is_spread, is_time, without_unit
+from koopjax._cli.tables.table import Table, replicate
+
+# The RMS difference between two columns, below which they could be replicates: as a share of the
+# first one's size if the headings say so, and as a share of its variation if only the cells do.
+_SAME_SIZE, _SAME_COURSE = 0.5, 0.3
+_COUNTED = r"[-_.#(]*(?:rep[a-z]*[-_.#]*\d*|\d+)(?:\)|_[(\[].*)?"
+_COMPUTED = re.compile(r"fit|pred|true|exact|model|sim|smooth|mean|av[eg]|min|max|lower|upper")
+
+
+def further_columns(
+    columns: Columns, found: Mapping[str, int], reserved: Collection[str]
+) -> dict[str, int]:
+    """The replicates of the columns that were `found`, each by its key.
+
+    They are taken if they are headed as a merged cell or pandas leaves them, `x,,` or `x,x.1`, and
+    are of the same size. Any other column that looks like a replicate is asked about.
+    """
+    table = columns.table
+    further: dict[str, int] = {}
+    for name, first in found.items():
+        bare, own = re.escape(fold(without_unit(table.headings[first]))), [first]
+        doubtful: list[int] = []
+        for i in (i for i in list(columns.free) if _could_repeat(table, i, reserved)):
+            heading = table.headings[i]
+            merged = i - 1 in (*own, *doubtful) and re.fullmatch(r"(?:Unnamed: \d+)?", heading)
+            copied = re.fullmatch(rf"{re.escape(table.headings[first])}\.+\d+", heading)
+            if not heading and not merged:
+                continue
+            size, course = _differences(table, first, i)
+            if (merged or copied) and size < _SAME_SIZE:
+                own.append(columns.use(i, name))
+                further[replicate(name, [name, *further])] = i
+                continue
+            numbered = re.fullmatch(bare + _COUNTED, fold(heading))
+            follows = course < _SAME_COURSE and not _COMPUTED.search(fold(heading))
+            if merged or copied or numbered or follows:
+                doubtful.append(i)
+        if doubtful:
+            each = [f"--column {quoted(f'{name}=#{i + 1}')}" for i in (*own, *doubtful)]
+            raise Mistake(
+                f"{table.path}: column {listing(map(table.name, doubtful))} may hold replicates of "
+                f"{name}. To fit them all, pass {' '.join(each)}. To fit only column "
+                f"{table.name(first)}, pass {each[0]}."
+            )
+    return further
+
+
+def _could_repeat(table: Table, column: int, reserved: Collection[str]) -> bool:
+    heading = table.headings[column]
+    if (
+        is_time(re.sub(r"[._]*\d+$", "", heading))
+        or is_run(heading)
+        or not table.is_numeric(column)
+    ):
+        return False
+    if any(map(is_spread, [heading, *table.remarks(column)])):
+        return False
+    return all(distance(heading, name) is None for name in reserved)
+
+
+def _differences(table: Table, first: int, other: int) -> tuple[float, float]:
+    """How far one column is from another: against its size, and against its variation."""
+    a, b = (table.rough_numbers(i) for i in (first, other))
+    both = ~np.isnan(a + b)
+    if not both.any():
+        return np.inf, np.inf
+    a, b = a[both], b[both]
+    with np.errstate(all="ignore"):
+        gap = np.linalg.norm(a - b)
+        # A copy adds nothing, and two points are no course.
+        course = gap / np.linalg.norm(a - a.mean()) if gap and len(a) > 2 else np.inf
+        return float(gap / np.linalg.norm(a)), float(course)

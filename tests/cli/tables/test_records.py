@@ -1,0 +1,162 @@
+"""Dosing records, and censored cells."""
+
+import re
+
+import numpy as np
+import pytest
+
+from koopjax._cli.messages import Mistake
+
+ONE = '[equations]\nx = "-k*x"\n[parameters]\nk = 1\n[time]\nunit = "h"\n'
+TWO = '[equations]\ngut = "-gut"\nbody = "gut - body"\n'
+SEEN = TWO + '[observations]\nconc = "body/2"\n'
+HEADER = "ID,TIME,AMT,DV,EVID,MDV"
+
+
+def table(header, *rows):
+    return "\n".join([header, *rows])
+
+
+def doses(run):
+    return [(round(time, 6), *rest) for time, *rest in run.doses]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        (table(HEADER, "1,0,100,0,1,1", "1,1,0,9,0,0", "1,2,0,5,0,1", "1,3,50,7,1,1"), ""),
+        (table("#ID TIME AMT DV", "1 0 100 .", "1 1 . 9", "1 3 50 0"), ""),
+        (table("id,time,amt,x", "1,0,100,", "1,1,,9", "1,3,50,"), ""),
+        (table("ID,TIME,AMT,DV,EVID", "1,0,100,0,4", "1,1,0,9,0", "1,2,0,0,2", "1,3,50,0,1"), ""),
+        (table("C,ID,TIME,AMT,DV", ".,1,0,100,.", ".,1,1,.,9", "C,1,2,.,5", ".,1,3,50,."), ""),
+        (table("ID,TIME,AMT,DV,SS", "1,0,100,.,0", "1,1,.,9,.", "1,3,50,.,0"), "--column x=DV"),
+        (table("ID,TIME,dose,x", "1,0,100,.", "1,1,.,9", "1,3,50,."), "--column AMT=dose"),
+        (table("ID,TIME,AMT,DV", "1,08:00,100,.", "1,09:00,.,9", "1,11:00,50,."), ""),
+    ],
+)
+def test_a_dose_is_a_dose_and_no_measurement(read, text, flags):
+    (run,) = read(text, *flags.split(), model=ONE).runs
+    assert (run.label, run.first, run.ts.tolist(), run.ys.tolist()) == ("1", 0, [1], [[9]])
+    assert doses(run) == [(0, "x", 100, 0), (3, "x", 50, 0)]
+
+
+def test_infusions_and_further_doses_follow_the_table_s_unit(read):
+    text = table("ID,TIME (min),AMT,RATE,ADDL,II,DV", "1,60,90,3,2,720,.", "1,120,.,.,.,.,4")
+    assert doses(read(text, model=ONE).runs[0]) == [(t, "x", 90, 0.5) for t in (1, 13, 25)]
+    text = table("ID,TIME,AMT,DUR (min),DV", "1,0,90,30,.", "1,2,.,.,4")
+    assert doses(read(text, model=ONE).runs[0]) == [(0, "x", 90, 0.5)]
+
+
+def test_the_order_of_the_rows_tells_a_trough_from_a_peak(read):
+    rows = (
+        "1,0,5,.,2,4",
+        "1,0,.,1,.,.",
+        "1,4,.,2,.,.",
+        "1,6,.,3,.,.",
+        "1,6,5,.,.,.",
+        "1,6,.,4,.,.",
+    )
+    (run,) = read(table("ID,TIME,AMT,DV,ADDL,II", *rows), model=ONE).runs
+    given = np.array([dose.time for dose in run.doses])
+    assert (run.ts[:, None] >= given).sum(1).tolist() == [1, 1, 2, 3]
+    np.testing.assert_allclose(run.ts, [0, 4, 6, 6])
+
+
+COMPARTMENTS = table("ID,TIME,AMT,DV,CMT", "1,0,9,.,1", "1,1,.,3,2", "1,2,4,.,2", "1,3,.,1,1")
+
+
+def test_compartments_are_the_states_in_their_order(read):
+    (run,) = read(COMPARTMENTS, model=TWO).runs
+    assert [dose.state for dose in run.doses] == ["gut", "body"]
+    np.testing.assert_array_equal(run.ys, [[np.nan, 3], [1, np.nan]])
+    (run,) = read(COMPARTMENTS, "--dose", "body", "--column", "conc=2", model=SEEN).runs
+    assert ({dose.state for dose in run.doses}, run.ys[:, 2].tolist()) == ({"body"}, [3])
+
+
+@pytest.mark.parametrize(("model", "name"), [(TWO, "body"), (SEEN, "conc")])
+def test_dv_is_the_observation_or_else_its_compartment(read, model, name):
+    assert list(read(COMPARTMENTS.rpartition("\n")[0], model=model).measured) == [name]
+
+
+def test_subjects_do_not_share_their_doses(read):
+    with pytest.raises(Mistake, match="each other's doses"):
+        read(table("ID,TIME,AMT,DV", "1,0,7,.", "2,0,7,.", "2,1,.,3"), "--one-run", model=ONE)
+
+
+def test_a_parameter_keeps_a_column_amt(read):
+    model = ONE.replace("k = 1", "k = 1\nAMT = 1") + '[initial]\nx = "AMT"'
+    (run,) = read(table("ID,TIME,AMT,DV,EVID", "1,0,7,.,1", "1,1,.,3,0"), model=model).runs
+    assert (run.known, run.doses) == ({"AMT": 7}, [])
+    text = table("ID,TIME,AMT,DV", "1,0,7,.", "1,1,.,3", "1,2,7,.")
+    assert len(read(text, model=model).runs[0].doses) == 2
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "message"),
+    [
+        ("AMT,SS,II", "9,1,12", "SS is not supported"),
+        ("AMT,RATE", "9,-2", "column 'RATE': a rate or a duration that the model sets"),
+        ("AMT,ADDL", "9,2", "Give it under II"),
+        ("AMT,ADDL,II", "9,1.5,1", "whole number"),
+        ("AMT,EVID", "9,0", "its EVID is not that of a dose"),
+        ("AMT,EVID", "9,4", "a reset within a subject"),
+        ("AMT,EVID", "9,7", "EVID must be"),
+        ("DOSE,EVID", "9,1", "--column AMT=HEADING"),
+        ("AMT,CMT", "9,3", "'3' is not a state"),
+        ("AMT", "-9", "negative"),
+    ],
+)
+def test_what_would_not_be_done_is_refused_by_name(read, headings, cells, message):
+    empty = ",." * len(cells.split(","))
+    with pytest.raises(Mistake, match=re.escape(message)):
+        read(table(f"ID,TIME,DV,{headings}", f"1,0,5{empty}", f"1,1,.,{cells}"), model=ONE)
+
+
+@pytest.mark.parametrize(
+    ("text", "model", "remedy"),
+    [
+        (table("ID,TIME,AMT,DV", "1,0,9,.", "1,1,.,3"), TWO, "--column body=DV"),
+        (COMPARTMENTS, SEEN, "--column conc=2"),
+        (table("time,dose,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=dose'"),
+        (table("time,amt,x", "0,9,5", "1,9,3"), ONE, "--ignore 'amt'"),
+    ],
+)
+def test_open_records_name_an_option_that_works(read, text, model, remedy):
+    with pytest.raises(Mistake, match=remedy):
+        read(text, model=model)
+    assert read(text, *remedy.replace("'", "").split(), model=model).runs[0].ys[-1, -1] == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "flag"),
+    [
+        *((f"t;x\n0;9\n1;{cell}", "", 1) for cell in ("<0,05", "< 0,05", "≤0,05", "BLQ (<0,05)")),
+        *((f"t;x\n0;9,0\n1;{c}", "--limit 0.05", 1) for c in ("BLQ", "<LOQ", "< lod", "n.d.")),
+        ("t,x\n0,9\n1,>0.05", "", -1),
+        ("t,x\n0,9\n1,BQL", "--limit 3 --limit x=0.05", 1),
+        ("t,x,LLOQ\n0,9,1\n1,BLQ,0.05", "", 1),
+        ("t,name,value\n0,x,9\n1,x,<0.05", "", 1),
+        ("ID,TIME,DV,CENS\n1,0,9,0\n1,1,0.05,1", "", 1),
+        ("ID,TIME,DV,CENS\n1,0,9,0\n1,1,0.05,-1", "", -1),
+        ("ID,TIME,DV,BLQ\n1,0,9,0\n1,1,0,1", "--limit 0.05", 1),
+    ],
+)
+def test_a_censored_cell_holds_its_limit(read, text, flags, flag):
+    (run,) = read(text, *flags.split(), model=ONE).runs
+    assert (run.ys.tolist(), run.censored.tolist()) == ([[9], [0.05]], [[0], [flag]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,gut\n0,9\n1,<LOQ", "line 3, column 'gut': '<LOQ' is censored, but at what limit"),
+        ("t,gut\n0,9\n1,>ULOQ", "like >100"),
+        ("t,gut\n0,9\n<1,2", "Only a measurement may be censored"),
+        ("t,gut,CENS\n0,9,2", "the flag must be"),
+        ("t,gut,body,CENS\n0,9,2,1", "which measurement is censored"),
+    ],
+)
+def test_a_limit_is_never_guessed(read, text, message):
+    with pytest.raises(Mistake, match=re.escape(message)):
+        read(text, model=TWO)
