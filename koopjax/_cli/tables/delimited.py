@@ -59,6 +59,8 @@ class _Header(NamedTuple):
         cells = {i: row.cells[i] for i in self.known if i < len(row.cells)}
         if any(is_time(self.row.cells[i]) and unit_named(cell) for i, cell in cells.items()):
             return True  # The other units may be 1.
+        if 2 * sum(map(is_number, row.cells)) > sum(not is_missing(c) for c in row.cells):
+            return False
         for cell in cells.values():
             if is_number(cell) or is_stamp(cell) or _ERROR_VALUE.match(cell):
                 return False
@@ -81,6 +83,8 @@ def find_table(
         raise _no_header(path, lines, names, reading)
     for row in (header.row, *header.units):
         _check_quotes(path, lines, row, header, allowed=0)
+    for row in header.units:
+        note(f"{path}, line {row.start + 1} is taken for units.")
     rows, skipped = _body(path, lines, header, reading)
     if not rows:
         hint = " Check the lines that --rows names." * bool(reading.rows)
@@ -158,7 +162,7 @@ def _best_header(
     places = set(map(position, [*names, *anchors]))
     other = best(lambda i, cell: fold(cell) == "dv" or (i in places and _is_word(cell)))
     other = other or (long if places - {None} else None)
-    if other is not None and other.score[0] and (wide is None or other.row.start < wide.row.start):
+    if wide is None or (other is not None and other.score[0] and other.row.start < wide.row.start):
         return other
     return wide
 

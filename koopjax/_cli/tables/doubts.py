@@ -18,7 +18,7 @@ from koopjax._cli.tables.timeline import Timeline, is_dated, may_be_dates, may_b
 from koopjax._cli.units import SECONDS, unit_named
 
 _SLACK = 0.02  # The share of a run's span by which planned and recorded times may differ.
-_ZIGZAG = 1.5  # Pooling is suspect if it makes the path through the values this much longer.
+_LONGER = 1.5  # Pooling is suspect if it makes steps this much longer than those within a label.
 # The share of the rows whose label must recur. Readings that change slowly recur now and then too.
 _RECURRING_WORDS, _RECURRING_NUMBERS = 0.5, 0.8
 _LONGEST_BREAK = 100  # Whole numbers that lie further apart than this do not count days.
@@ -56,12 +56,11 @@ class Doubts:
         timeline, ts = self.timeline, self.timeline.values[time][rows]
         if self.reading.time or not self.days or timeline.kind in ("date", "duration"):
             return
-        if timeline.kind is None:
-            day = SECONDS["day"] / SECONDS[timeline.unit] if timeline.unit else 0
-            if ((ts < 0) | (ts >= day)).any():
-                return
+        if timeline.kind is None and not (timeline.unit and _within_a_day(ts, timeline.unit)):
+            return
         for i in self.days:
-            if len({self.table.columns[i][row] for row in rows.tolist()} - {""}) > 1:
+            days = {self.table.columns[i][row] for row in rows.tolist()} - {""}
+            if len(days) > (2 if timeline.kind is None and _counts_up(ts) else 1):
                 raise self._second_clock(time, i)
 
     def check(self, time: int, rows: np.ndarray, ts: np.ndarray, values: np.ndarray) -> None:
@@ -145,7 +144,7 @@ class Doubts:
         timeline = self.timeline
         for unit in [timeline.unit] if timeline.unit else SECONDS:
             own = ts * SECONDS[unit] * SECOND
-            is_time_of_day = timeline.kind is None and own.min() >= 0 and own.max() < DAY
+            is_time_of_day = not timeline.kind and _within_a_day(ts, unit) and not _counts_up(ts)
             drift = (micros - micros[0]) - (own - own[0])
             if kind in ("clock", "either"):
                 drift = (drift + DAY / 2) % DAY - DAY / 2
@@ -210,6 +209,8 @@ class Doubts:
                 continue  # Remarks here and there.
             in_blocks = sum(1 for _ in itertools.groupby(cells)) == len(sizes)
             individual = _INDIVIDUAL.fullmatch(fold(self.table.headings[i]))
+            if i in self.numeric and any(re.search(r"[.,]\d*[1-9]", cell) for cell in sizes):
+                in_blocks &= _breaks(np.array(cells), ts, values)  # It may be a slow sensor.
             if in_blocks or individual or _zigzags(np.array(cells), ts, values):
                 raise Mistake(
                     f"{self.table.path}: column {self.table.name(i)} divides the rows into "
@@ -229,6 +230,22 @@ class Doubts:
         return f"{text}If they all come from one initial state, pass --one-run."
 
 
+def _within_a_day(ts: np.ndarray, unit: str) -> bool:
+    return bool(((ts >= 0) & (ts * SECONDS[unit] < SECONDS["day"])).all())
+
+
+def _counts_up(ts: np.ndarray) -> bool:
+    """Whether times rise from 0, as elapsed ones do. They may then pass one midnight."""
+    return bool(ts[0] == 0 and (np.diff(ts) > 0).all())
+
+
+def _breaks(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the longest pause or the largest jump comes where the label changes."""
+    changes = labels[1:] != labels[:-1]
+    steps = np.nan_to_num(abs(np.diff([ts, values])))
+    return bool((steps[:, changes].max(1) > _LONGER * steps[:, ~changes].max(1)).any())
+
+
 def _are_numbered(labels: Sequence[str]) -> bool:
     """Whether labels differ only by a count, as `P1` and `P2` or `Flask A` and `Flask B` do."""
     return len({re.sub(r"\d+|\b[A-Z]\b|^[A-Z](?=\d)", "", label) for label in labels}) == 1
@@ -240,4 +257,4 @@ def _zigzags(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> bool:
     order = order[~np.isnan(values[order])]
     apart = order[np.argsort(labels[order], kind="stable")]
     within = abs(np.diff(values[apart]))[labels[apart][1:] == labels[apart][:-1]]
-    return len(within) > 1 and bool(abs(np.diff(values[order])).mean() > _ZIGZAG * within.mean())
+    return len(within) > 1 and bool(abs(np.diff(values[order])).mean() > _LONGER * within.mean())

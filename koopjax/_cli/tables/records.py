@@ -118,6 +118,12 @@ def _items(columns: Columns, model: Model, reading: Reading) -> dict[str, int] |
             items[item] = found[item]
     for item in (item for item in ITEMS if item in reading.column and item not in own):
         items[item] = columns.take(reading.column[item], "--column")
+    if (
+        list(items) == ["AMT"]
+        and items["AMT"] in columns.free
+        and (table.rough_numbers(items["AMT"]) > 0).all()
+    ):
+        return None  # An amount at every time, and nothing else of the layout, is a reading.
     plain = "DV" in items and ("ID" in items or table.headings[items["DV"]] == "DV")
     return items if plain or items.keys() & {"AMT", "EVID", "MDV"} else None
 

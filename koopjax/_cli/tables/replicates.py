@@ -13,6 +13,7 @@ from koopjax._cli.tables.table import Table, replicate
 # The RMS difference between two columns, below which they could be replicates: as a share of the
 # first one's size if the headings say so, and as a share of its variation if only the cells do.
 _SAME_SIZE, _SAME_COURSE = 0.5, 0.3
+_SAME_ORDER = 3  # A column that is this many times larger or smaller is no replicate.
 _COUNTED = r"[-_.#(]*(?:rep[a-z]*[-_.#]*\d*|\d+)(?:\)|_[(\[].*)?"
 _COMPUTED = re.compile(r"fit|pred|true|exact|model|sim|smooth|mean|av[eg]|min|max|lower|upper")
 
@@ -36,14 +37,16 @@ def further_columns(
             copied = re.fullmatch(rf"{re.escape(table.headings[first])}\.+\d+", heading)
             if not heading and not merged:
                 continue
-            size, course = _differences(table, first, i)
+            ratio, size, course = _differences(table, first, i)
             if (merged or copied) and size < _SAME_SIZE:
                 own.append(columns.use(i, name))
                 further[replicate(name, [name, *further])] = i
                 continue
             numbered = re.fullmatch(bare + _COUNTED, fold(heading))
             follows = course < _SAME_COURSE and not _COMPUTED.search(fold(heading))
-            if merged or copied or numbered or follows:
+            if follows or (
+                (merged or copied or numbered) and 1 / _SAME_ORDER < ratio < _SAME_ORDER
+            ):
                 doubtful.append(i)
         if doubtful:
             each = [f"--column {quoted(f'{name}=#{i + 1}')}" for i in (*own, *doubtful)]
@@ -68,15 +71,16 @@ def _could_repeat(table: Table, column: int, reserved: Collection[str]) -> bool:
     return all(distance(heading, name) is None for name in reserved)
 
 
-def _differences(table: Table, first: int, other: int) -> tuple[float, float]:
-    """How far one column is from another: against its size, and against its variation."""
+def _differences(table: Table, first: int, other: int) -> tuple[float, ...]:
+    """The ratio of two columns' sizes, and their distance against its size and its variation."""
     a, b = (table.rough_numbers(i) for i in (first, other))
     both = ~np.isnan(a + b)
     if not both.any():
-        return np.inf, np.inf
+        return 1.0, np.inf, np.inf
     a, b = a[both], b[both]
     with np.errstate(all="ignore"):
         gap = np.linalg.norm(a - b)
         # A copy adds nothing, and two points are no course.
         course = gap / np.linalg.norm(a - a.mean()) if gap and len(a) > 2 else np.inf
-        return float(gap / np.linalg.norm(a)), float(course)
+        size = np.linalg.norm(a)
+        return float(np.linalg.norm(b) / size), float(gap / size), float(course)

@@ -108,6 +108,7 @@ def test_a_time_in_minutes_is_no_summary(times):
 
 def test_a_second_clock_that_changes_nothing_is_left(times):
     assert times(table("Date,Time (h),x", DAYS, JOINED, FALLING)) == [JOINED]
+    assert times(table("Date,t,x", DAYS[1:3], (0, 16), (2, 1))) == [[0, 16]]
     assert times(table("Clock face,t,x", CLOCKS, JOINED, FALLING)) == [JOINED]
     assert times(table("Born,Time,x", ["1980-01-02"] * 4, CLOCKS, FALLING)) == [[0, 6.5, 7, 12]]
 
@@ -187,6 +188,7 @@ def test_unix_time_can_count_from_the_first_row(times):
     [
         ("patient", ("Ann", "Ann", "Bo", "Bo")),
         ("well", ("A1", "A1", "B1", "B1")),
+        ("kg", (70.5, 70.5, 81.2, 81.2)),
         ("ID", (7, 7, 9, 9)),
         ("Flasche", ("F1", "", "F2", "")),
     ],
@@ -250,8 +252,14 @@ def test_what_may_be_replicates_is_asked_about(asked, header):
     assert asked(text, "--column 'x=#2'") == {"": ([0, 1, 2], [9, 5, 2])}
 
 
-def test_a_column_without_a_heading_is_no_replicate_if_its_size_differs(asked):
-    assert asked("t,x,\n0,9,0.1\n1,5,0.2", "--column 'x=#2'") == {"": ([0, 1], [9, 5])}
+def test_a_column_without_a_heading_is_no_replicate_if_its_size_differs(asked, runs):
+    assert asked("t,x,\n0,9,18\n1,5,11", "--column 'x=#2'") == {"": ([0, 1], [9, 5])}
+    assert runs("t,x,\n0,9,0.1\n1,5,0.2") == {"": ([0, 1], [9, 5])}
+
+
+def test_readings_are_neither_labels_nor_doses(times):
+    assert times(table("t,x,pH", range(4), FALLING, (7.1, 7.1, 7.2, 7.2))) == [[0, 1, 2, 3]]
+    assert times(table("t,x,amt", range(4), FALLING, (70, 60, 50, 40))) == [[0, 1, 2, 3]]
 
 
 def test_replicates_keep_their_own_times(runs):

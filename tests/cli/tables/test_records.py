@@ -79,6 +79,11 @@ def test_dv_is_the_observation_or_else_its_compartment(read, model, name):
     assert list(read(COMPARTMENTS.rpartition("\n")[0], model=model).measured) == [name]
 
 
+def test_a_first_dose_with_a_word_for_its_time_is_no_row_of_units(read):
+    with pytest.raises(Mistake, match="'start' is not a number"):
+        read(table("ID,TIME,AMT,DV", "1,start,7,.", "1,1,.,3"), model=TWO + "[observations]\nc = 1")
+
+
 def test_subjects_do_not_share_their_doses(read):
     with pytest.raises(Mistake, match="each other's doses"):
         read(table("ID,TIME,AMT,DV", "1,0,7,.", "2,0,7,.", "2,1,.,3"), "--one-run", model=ONE)
@@ -119,7 +124,7 @@ def test_what_would_not_be_done_is_refused_by_name(read, headings, cells, messag
         (table("ID,TIME,AMT,DV", "1,0,9,.", "1,1,.,3"), TWO, "--column body=DV"),
         (COMPARTMENTS, SEEN, "--column conc=2"),
         (table("time,dose,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=dose'"),
-        (table("time,amt,x", "0,9,5", "1,9,3"), ONE, "--ignore 'amt'"),
+        (table("time,amt,x", "0,9,5", "1,,3"), ONE, "--ignore 'amt'"),
     ],
 )
 def test_open_records_name_an_option_that_works(read, text, model, remedy):
