@@ -48,7 +48,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA.csv", help="a CSV file or .xlsx workbook of times and measurements")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="write the data, fitted values and residuals as CSV")
-    add("--loss", choices=("huber", "soft_l1", "cauchy"), help="give outliers less weight")
+    add(
+        "--loss",
+        choices=("huber", "soft_l1", "cauchy", "laplace"),
+        help="give outliers less weight",
+    )
     add(
         "--start",
         metavar="T0",

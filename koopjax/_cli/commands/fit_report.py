@@ -124,7 +124,7 @@ def _foot(data: Data, summary: Mapping[str, Any]) -> str:
         "Converged." if summary["converged"] else f"NOT CONVERGED: {summary['message']}.",
     ]
     if starts := summary.get("starts"):
-        cost = "likelihood" if data.noise or summary["censored"] else "SSE"
+        cost = "SSE" if math.isclose(starts[0], summary["sse"]) else "likelihood"
         foot.append(f"{summary['reached_best']} of {len(starts)} starts reached the best {cost}.")
     if summary["on_bound"]:
         foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")

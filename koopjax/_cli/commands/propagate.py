@@ -3,6 +3,7 @@
 import argparse
 import collections
 import contextlib
+import dataclasses
 import shutil
 import sys
 import types
@@ -106,6 +107,8 @@ def run(args: argparse.Namespace) -> int:
         model, states.varying, "All states get the same doses: give it one value."
     )
     note_early_doses(model, min(start, args.until))
+    if args.states is not None:  # Then --rows is about the states.
+        reading = dataclasses.replace(reading, rows=())
     signal = read_inputs(args.inputs, model, reading, np.array([start, args.until]))
     job = Propagation(field, states, times, signal, kept=_DRAWN if args.plot else 1)
     sources = [args.model, args.states, args.inputs]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dateutil import parser
 
-from koopjax._cli.messages import Mistake, listing, quoted
+from koopjax._cli.messages import Mistake, listing, note, quoted
 from koopjax._cli.tables.numerals import BadCell, is_number
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -215,15 +215,18 @@ def _refuse_swapped(
     if not 0 < len(converted) < sum(map(bool, triples)):
         return
     swappable = [at for at in converted if moments[at].day != moments[at].month]
-    if swappable and not order and all(moments[at].day <= 12 for at in converted):
-        text = next(cell for at, cell in enumerate(cells) if triples[at] and at not in converted)
-        raise BadCell(
-            swappable[0],
-            f"this is {moments[swappable[0]]:%d %B %Y}, but other dates are text like "
-            f"{quoted(text.removesuffix(' 00:00'))}, so a spreadsheet may have swapped its day and "
-            "month. If it has, correct such cells. If not, pass the order of the text as "
-            "--date-order dmy or mdy.",
-        )
+    if not swappable or any(moments[at].day > 12 for at in converted):
+        return
+    text = next(cell for at, cell in enumerate(cells) if triples[at] and at not in converted)
+    doubt = (
+        f"one date is {moments[swappable[0]]:%d %B %Y}, but others are text like "
+        f"{quoted(text.removesuffix(' 00:00'))}, so a spreadsheet may have swapped its day and "
+        "month. If it has, correct such cells."
+    )
+    if not order:
+        remedy = "If not, pass the order of the text as --date-order dmy or mdy."
+        raise BadCell(swappable[0], f"{doubt} {remedy}")
+    note(doubt)
 
 
 def _with_offsets(cells: Sequence[str]) -> list[str]:

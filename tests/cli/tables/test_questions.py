@@ -9,6 +9,7 @@ import pytest
 
 from koopjax._cli.commands.account import account, describe
 from koopjax._cli.messages import Mistake
+from koopjax._cli.tables import dates
 
 DECAY = '[equations]\nx = "-k*x"\n[parameters]\nk = 1\n[time]\nunit = "h"\n'
 FROM_ZERO = DECAY + "start = 0\n"
@@ -84,6 +85,32 @@ def test_days_of_any_kind_beside_clock_times_are_asked_about(asked, days):
 def test_lengths_are_not_taken_for_days_or_hours(times):
     assert times("t,x,d\n0,9,1\n1,7,2") == [[0, 1]]
     assert times("date,x,h\n2024-03-13,9,1\n2024-03-14,7,2") == [[0, 24]]
+
+
+def test_hours_of_the_day_are_asked_about_in_a_model_without_a_unit(times):
+    with pytest.raises(Mistake, match="tells another"):
+        times(table("Date,t,x", DAYS[1:3], (8, 20), (2, 1)), model=DECAY.partition("[time]")[0])
+
+
+def test_durations_are_not_added_to_dates(times):
+    text = table("Date,Time,x", DAYS[1:3], ("0:00:00", "26:00:00"), (2, 1))
+    assert times(text, "--time Time") == [[0, 26]]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--time Date --origin zero", "dates have no zero"),
+        ("--time t --table-unit mm:ss", "holds numbers, and no times like mm:ss"),
+        ("--time Date --time t", "does not hold times within a day"),
+        ("--time t --dose x", "no doses for --dose"),
+        ("--time t --limit y=1", "the model has no 'y'"),
+        ("--column k=1 --column k=2", "cannot have replicates"),
+    ],
+)
+def test_an_option_that_cannot_apply_is_refused(times, flags, message):
+    with pytest.raises(Mistake, match=message):
+        times(table("Date,t,x", DAYS, JOINED, FALLING), flags)
 
 
 def test_hours_with_a_point_are_asked_about(times):
@@ -194,8 +221,8 @@ def test_unix_time_can_count_from_the_first_row(times):
     ],
 )
 def test_a_label_that_cuts_the_rows_into_blocks_is_asked_about(asked, heading, labels):
-    dates = ("2024-03-01", "2024-03-02", "2024-03-11", "2024-03-13")
-    text = table(f"{heading},date,x", labels, dates, FALLING)
+    days = ("2024-03-01", "2024-03-02", "2024-03-11", "2024-03-13")
+    text = table(f"{heading},date,x", labels, days, FALLING)
     first, second = asked(text, f"--run '{heading}'").values()
     assert (first, second) == (([0, 24], [9, 7]), ([0, 48], [4, 3]))
     assert len(asked(text, "--one-run")) == 1
@@ -345,8 +372,6 @@ def test_a_date_is_refused_for_its_true_cause(times, cells, cause):
 
 
 def test_each_day_is_parsed_only_once(times, monkeypatch):
-    from koopjax._cli.tables import dates
-
     calls, parse = [], dates._parse
     monkeypatch.setattr(dates, "_parse", lambda *given: calls.append(given) or parse(*given))
     moments = (datetime.datetime(2024, 3, 13) + datetime.timedelta(minutes=n) for n in range(2880))

@@ -130,8 +130,9 @@ def test_a_cell_far_away_is_refused(read, monkeypatch):
 def test_states_and_inputs_come_from_one_workbook(koopjax, write):
     model = write("m.toml", '[equations]\nx = "u"\n[inputs]\nu = "hold"\n[time]\nunit = "h"')
     inputs = [["time", "u"], [datetime.time(9), 2], [datetime.time(10), 3]]
-    path = write("b.xlsx", book(states=[["x"], [1]], inputs=inputs))
-    out = koopjax("propagate", model, path, "--inputs", path, "--until", 2, "--samples", 1).out
+    path = write("b.xlsx", book(states=[["x"], [1], [5]], inputs=inputs))
+    flags = "--inputs", path, "--until", 2, "--samples", 1, "--rows", "1-2"
+    out = koopjax("propagate", model, path, *flags).out
     assert float(out.split(",")[-1]) == pytest.approx(6)
 
 
@@ -163,11 +164,12 @@ def test_a_number_that_is_shown_as_a_clock_time_is_asked_about(read):
         read(raw)
 
 
-def test_real_dates_among_text_may_have_been_swapped(read):
+def test_real_dates_among_text_may_have_been_swapped(read, capsys):
     raw = book(a=[ROWS[0], [datetime.date(2024, 3, 12), 2], ["13/03/2024", 1]])
     with pytest.raises(Mistake, match=r"12 March 2024.*--date-order dmy"):
         read(raw, "--time-unit", "day")
     assert contents(read(raw, "--time-unit", "day", "--date-order", "dmy"))[0] == [0, 1]
+    assert "may have swapped" in capsys.readouterr().err
 
 
 def test_cells_in_the_last_column_cost_nothing(read, monkeypatch):
