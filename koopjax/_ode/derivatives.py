@@ -16,10 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from koopjax._checks import nan_unless
 from koopjax._compiling import batch_maximum
 from koopjax._ode import batch
 from koopjax._ode.batch import Slopes, state_count
 from koopjax._ode.job import Job, Run
+from koopjax._ode.status import STIFF, Status
 from koopjax._ode.tangents import moving_leaves, pushed
 
 MOST_DIRECTIONS = 48
@@ -82,11 +84,12 @@ def either_way(
 ) -> tuple[Run, Slopes]:
     """Integrate each state by the method that `stiff` says. The explicit one may use `dense`.
 
+    A run with `moves` goes on implicitly if it turns stiff, which its derivatives may do alone.
     `folded` promises that no transformation will reach the loops.
     """
     alone = jax.device_count() == 1
 
-    def way(implicit: bool) -> tuple[Run, Slopes]:
+    def way(implicit: bool, stiff: Array) -> tuple[Run, Slopes]:
         level = jnp.where(stiff == implicit, job.control.level, 0)
         mine = job._replace(control=job.control._replace(level=level))
         mine = mine if implicit or dense is None else mine._replace(schedule=dense)
@@ -97,11 +100,23 @@ def either_way(
             mine, moves, stiff=implicit, width=width, loop=loop, one_kernel=one_kernel
         )
 
-    explicit = way(False)
+    explicit = way(False, stiff)
     if job.system.m > _LARGEST_IMPLICIT:
         return explicit
+    if moves is not None:
+        stiff |= (explicit[0].status == STIFF) | (explicit[0].status == int(Status.TOO_MANY_STEPS))
     needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
-    return lax.cond(needed, lambda: by_state(stiff, way(True), explicit), lambda: explicit)
+    return lax.cond(needed, lambda: by_state(stiff, way(True, stiff), explicit), lambda: explicit)
+
+
+def _slopes(job: Job, moves: Job, stiff: Array, *, folded: bool) -> Array:
+    """`(N, D, Q)`. NaN for a state whose run did not finish."""
+    run, slopes = either_way(job, moves, stiff, folded=folded)
+    return nan_unless(_is_sound(job, run)[:, None, None], slopes)
+
+
+def _is_sound(job: Job, run: Run) -> Array:
+    return (run.status == int(Status.OK)) | (job.control.level == 0)
 
 
 def _bounded_loop(running: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
@@ -123,14 +138,14 @@ def _bounded_loop(running: Callable[[Any], Array], step: Callable[[Any], Any], s
 
 @jax.custom_jvp
 def _jacobian(job: Job, moves: Job, stiff: Array) -> Array:
-    return folding_vmap(lambda *arguments: either_way(*arguments)[1])(job, moves, stiff)
+    return folding_vmap(functools.partial(_slopes, folded=True))(job, moves, stiff)
 
 
 @functools.partial(_jacobian.defjvp, symbolic_zeros=True)
 def _jacobian_jvp(primals: Any, tangents: Any) -> Any:
     # Second derivatives go through the plain loops, which any `vmap` may reach.
     def slopes(*arguments: Any) -> tuple[Array, None]:
-        return either_way(*arguments, folded=False)[1], None
+        return _slopes(*arguments, folded=False), None
 
     return pushed(slopes, primals, unless_zero(tangents))[:2]
 
@@ -187,6 +202,6 @@ def tangent(job: Job, moves: Job, stiff: Array, wanted: Array) -> Array:
         whole = [a if len(a) == 1 else by_state(good, a, a[good.argmax()][None]) for a in whole]
         again = jax.tree.unflatten(structure, whole)._replace(control=job.control)
         run, _ = either_way(again, directions(probe), stiff, folded=False, loop=_bounded_loop)
-        return run.values
+        return nan_unless(_is_sound(job, run)[:, None], run.values)
 
     return jnp.where(wanted, jax.jvp(values, ({i: leaves[i] for i in moving},), (moving,))[1], 0)

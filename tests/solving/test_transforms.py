@@ -105,3 +105,23 @@ def test_what_must_plan_says_so():
         jax.jit(lambda x: kj.solve(pendulum, x, [1.0], method="map").ys)(jnp.zeros(2))
     with pytest.raises(TypeError, match="Plan once outside"):
         jax.grad(lambda k: kj.flow_map(lambda x, _: -k * x, [0], [1], [1.0])([1.0]).sum())(1.0)
+
+
+def test_a_derivative_that_is_stiff_where_the_motion_is_not():
+    def exchange(x, p):
+        flow = p["k"] * (x[0] - x[1])
+        return jnp.array([-flow - p["e"] * x[0], flow])
+
+    @jax.jit
+    @jax.vmap
+    @jax.grad
+    def slopes(p):
+        return kj.solve(exchange, [1.0, 1.0], [24.0], p).ys[0, 0]
+
+    def exact(k, e):
+        matrix, change = np.array([[-k - e, k], [k, -k]]), np.diag([-1.0, 0])
+        return scipy.linalg.expm_frechet(24 * matrix, 24 * change)[1][0].sum()
+
+    rng = np.random.default_rng(0)
+    k, e = np.r_[20, 10 ** rng.uniform(0, 4, 49)], np.r_[0.01, 10 ** rng.uniform(-6, -1, 49)]
+    np.testing.assert_allclose(slopes({"k": k, "e": e})["e"], list(map(exact, k, e)), rtol=1e-6)
