@@ -13,6 +13,7 @@ from koopjax._galerkin.spectrum import Spectrum, spectrum
 from koopjax._maps.moments import Moments
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._ode.status import Status
+from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.signal import Signal
 from koopjax._solving.flow import FlowMap, load
@@ -24,6 +25,7 @@ from koopjax._solving.solve import solve
 __all__ = [
     "AccuracyError",
     "Basis",
+    "Event",
     "FitResult",
     "FlowMap",
     "Jumps",

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from koopjax._fitting import differences, sensitivities
+from koopjax._fitting import sensitivities
 from koopjax._fitting.evaluation import Evaluation, Information
 from koopjax._fitting.likelihood import Likelihood
 from koopjax._fitting.losses import Loss
@@ -31,34 +31,14 @@ class Cost:
     total: float  # The cost of residuals as large as the spread of the data.
     loss: Loss
     noise: np.ndarray  # (k,) The weighted residuals' standard deviation, for a robust loss.
-    may_jump: bool  # See `Runs.may_jump`.
     has_sigma: bool
     likelihood: Likelihood | None  # If there is one, it gives the cost in place of the squares.
     rest: float = 0.0  # The part of the cost that condensing sets aside.
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
-        """A trial point that needs far more steps than the point `near` it is given up.
-
-        The slopes through a switch are checked at a first point, and then only if they failed.
-        """
+        """A trial point that needs far more steps than the point `near` it is given up."""
         care = self.care if near is None else self.care.after(near.solved)
-        values = self.unknowns.values(point)
-        solved = self.solver(values, care)
-        found = self.of(point, solved)
-        doubtful = self.may_jump if near is None else near.solved.jumps
-        hopeless = found.fault or not np.isfinite(found.residuals).all()
-        if (np.isfinite(found.cost) and not doubtful) or hopeless:
-            return found
-        care, limits = care.after(solved), self.unknowns.limits
-        solved = differences.corrected(
-            lambda moved: self.solver(moved, care),
-            values,
-            solved,
-            limits,
-            found.weights,
-            care.level,
-        )
-        return self.of(point, solved)
+        return self.of(point, self.solver(self.unknowns.values(point), care))
 
     def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
         """From a solution at `point`."""
@@ -120,7 +100,6 @@ def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -
         data.total(weights),
         problem.loss,
         np.ones(data.values.shape[2]) if noise is None else noise,
-        problem.runs.may_jump,
         data.has_sigma,
         Likelihood(problem, weights) if problem.is_likelihood else None,
     )

@@ -39,6 +39,7 @@ def fit(
     per_run: Any = None,
     log: Any = None,
     jumps: Any = None,
+    event: Any = None,
     starts: int = 1,
     seed: int = 0,
     censored: Any = None,
@@ -64,8 +65,8 @@ def fit(
             default it is, unless `x0` is a function, which then gives the flagged entries' guesses.
         t0: When `x0` holds: one time, or one for each run. The default is each run's first time.
             With a known `x0` and a first time other than 0 it must be given.
-        observe: A function `g(x)` or `g(x, params)` that gives the `(k,)` values that were
-            measured. The default is the state.
+        observe: A function `g(x)`, `g(x, params)` or `g(x, params, t)` that gives the `(k,)`
+            values that were measured. The default is the state.
         sigma: The standard deviation of the noise: one number, one for each channel, or one for
             each value. Standard errors take it as known. Without it they use the residuals' size.
             Or a function `sigma(y, params)` or `sigma(y, params, t)` of the `(k,)` values predicted
@@ -87,7 +88,9 @@ def fit(
             all the runs, or has a first axis of runs.
         log: The names of positive parameters to search in logarithms, or `True` for all. Guesses,
             bounds and results stay in the parameters' own units.
-        jumps: A `Jumps`, such as doses, or a list with one for each run.
+        jumps: A `Jumps`, such as doses, or a function of `params` that returns one, or a list
+            with either for each run.
+        event: An `Event` with a reset, or a list of them.
         starts: How many first guesses to search from: `params`, and others that are spread within
             the bounds, or within a factor of ten of `params` towards a side with no bound.
         seed: For those guesses.
@@ -119,6 +122,7 @@ def fit(
             sigma=sigma,
             inputs=inputs,
             jumps=jumps,
+            event=event,
             loss=loss,
             varying=varying,
             per_run=per_run,

@@ -110,21 +110,29 @@ def at_values(runs: Runs, values: np.ndarray) -> Runs:
 
 def _at_start(runs: Runs, x0: np.ndarray, derived: np.ndarray | None = None) -> list[np.ndarray]:
     """The states, whether the field is finite there, the outputs, and their slopes in the state."""
-    context = runs.schedule.segments.context[:, 0]
+    context, clock = runs.schedule.segments.context[:, 0], runs.schedule.clock
+    t0 = np.zeros((1, 1), context.dtype) if clock is None else clock.t0[:, None]
     derived = np.zeros_like(runs.derived) if derived is None else derived
     bare = dataclasses.replace(runs, schedule=None, x0=x0.astype(working_dtype()), derived=derived)  # type: ignore[arg-type]
-    return [np.asarray(a, float) for a in program(_start, QUICK, bare, context)(bare, context)]
+    return [
+        np.asarray(a, float) for a in program(_start, QUICK, bare, context, t0)(bare, context, t0)
+    ]
 
 
-def _start(runs: Runs, context: Array) -> tuple[Array, ...]:
+def _start(runs: Runs, context: Array, t0: Array) -> tuple[Array, ...]:
     system = runs.system
 
-    def one(x: Array, own: Array, context: Array) -> tuple[Array, ...]:
+    def one(x: Array, own: Array, context: Array, t0: Array) -> tuple[Array, ...]:
         rate = system.rate(x, own, context, jnp.zeros((), x.dtype))
-        slopes = jax.jacfwd(system.observe)(x, own)
-        return x, jnp.isfinite(rate).all() & jnp.isfinite(x).all(), system.observe(x, own), slopes
+        slopes = jax.jacfwd(system.observe)(x, own, t0[0])
+        return (
+            x,
+            jnp.isfinite(rate).all() & jnp.isfinite(x).all(),
+            system.observe(x, own, t0[0]),
+            slopes,
+        )
 
-    each = runs.initial_states(system, runs.own, runs.x0), runs.own, context
+    each = runs.initial_states(system, runs.own, runs.x0), runs.own, context, t0
     return jax.vmap(one)(*(jnp.broadcast_to(a, (len(runs.x0), a.shape[1])) for a in each))
 
 

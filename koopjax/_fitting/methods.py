@@ -36,6 +36,7 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
     if insist and (obstacle := _obstacle(problem, method)):
         raise ValueError(f"method={method!r} cannot take {obstacle}. Leave method out.")
     pays = len(problem.runs.x0) >= _MANY_RUNS and polynomial.can_condense(problem)
+    pays = pays and not any(problem.runs.system.varies)  # The runs may cross them differently.
     if insist or (method == "auto" and pays and not _obstacle(problem, "map")):
         found, point = _by_polynomial(problem, point, method, options)
         if found is not None and (insist or found.converged):
@@ -54,12 +55,13 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
 def _obstacle(problem: Problem, method: str) -> str | None:
     runs, times, segments = problem.runs, problem.data.times, problem.runs.schedule.segments
     driven = segments.context.shape[-1] > 0 or segments.change is not None
+    driven = driven or runs.system.needs_clock
     if runs.own.shape[1] or runs.initial is not None:
         return "varying, per_run or a function as x0, since one polynomial serves all the runs"
     if len(times) > 1 and (driven or (times != times[0]).any()):
         return "runs with times, inputs or jumps of their own, since one polynomial serves them all"
     if driven and method == "galerkin":
-        return "inputs or jumps, since it needs one operator for the whole motion"
+        return "inputs, jumps, events or the time, since it needs one operator for the whole motion"
     return None
 
 
@@ -120,7 +122,7 @@ def _by_polynomial(
         precision().levels[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
     )
     truth = direct_cost(few, care).at(point)
-    for _ in range(0 if truth.solved.jumps else _PLANS):
+    for _ in range(_PLANS):
         plans = _plans(problem, few, witnesses, reached, truth, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
@@ -137,7 +139,7 @@ def _by_polynomial(
         truth = direct_cost(few, care).at(point)
         gap = values[witnesses] - truth.solved.values
         size = reached.cost.size(reached.here)
-        if not truth.solved.jumps and search.is_accurate(truth, gap, size):
+        if search.is_accurate(truth, gap, size):
             return search.judge(truth, reached, name, values, gap, options), point
     return None, point
 

@@ -82,7 +82,7 @@ def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array
     x0 = runs.initial_states(system, given.own, x0)
     job = runs.job(given._replace(x0=x0), None)  # type: ignore[arg-type]
     found = traced.integrate(job, job.schedule, None, working_dtype())
-    model = found.values.reshape(measured.values.shape)
+    model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)
     present = jnp.broadcast_to(measured.weights > 0, model.shape)
     residuals = jnp.where(present, model - measured.values, 0) * measured.weights
     solved = (found.status == int(Status.OK)).all() & ~(present & (model == UNDEFINED)).any()
@@ -147,6 +147,7 @@ def objective(
     varying: Mapping[str, Any] | None = None,
     per_run: Any = None,
     jumps: Any = None,
+    event: Any = None,
     censored: Any = None,
     prior: Callable[[Any], Any] | None = None,
 ) -> Objective:
@@ -175,6 +176,7 @@ def objective(
             sigma=sigma,
             inputs=inputs,
             jumps=jumps,
+            event=event,
             loss=loss,
             varying=varying,
             per_run=per_run,

@@ -21,6 +21,7 @@ from koopjax._fitting.unknowns import Unknowns
 from koopjax._ode import batch
 from koopjax._problem.arguments import as_host, as_varying, require_concrete
 from koopjax._problem.capture import Captured
+from koopjax._problem.events import as_events
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import as_jumps
 from koopjax._problem.parameters import Layout, holds_integers
@@ -71,6 +72,7 @@ def pose(
     sigma: Any,
     inputs: Any,
     jumps: Any,
+    event: Any,
     loss: Any,
     censored: Any,
     prior: Callable[[Any], Any] | None,
@@ -112,7 +114,14 @@ def pose(
             f"t0=0 if it holds at zero, or t0={first:g} if it holds at the first time."
         )
     drive = Inputs(inputs)
-    functions = functools.partial(_capture, f, observe, x0, drive, data)
+    doses = [each if callable(each) else None for each in jumps]
+    jumps = [None if callable(each) else each for each in jumps]
+    if any(each.reset is None for each in as_events(event)):
+        raise ValueError(
+            "in a fit every event needs a reset, since a run that stopped has no values to compare "
+            "with the later data. Pass koopjax.Event(function, reset=...)."
+        )
+    functions = functools.partial(_capture, f, observe, x0, drive, (event, doses), data)
     layout = parameters.real_layout(params, varying)
     # A guess for each run and a vector look alike. What the functions accept tells them apart.
     single = (
@@ -132,7 +141,14 @@ def pose(
     roles, system, derive, states, noise, belief = _holding_counts(captured, layout)
     loose = _flags(fit_x0, states.shape)
     timelines = [
-        Timeline(float(start), clock, drive, as_jumps(jumps[run % len(jumps)], system.m), run)
+        Timeline(
+            float(start),
+            clock,
+            drive,
+            as_jumps(jumps[run % len(jumps)], system.m),
+            run,
+            system.needs_clock,
+        )
         for run, (start, clock) in enumerate(zip(data.starts, data.clocks, strict=True))
     ]
     columns, components = roles.columns, np.flatnonzero(loose.any(0))
@@ -180,6 +196,7 @@ def _capture(
     observe: Callable[..., Any] | None,
     x0: Any,
     inputs: Inputs,
+    triggers: tuple[Any, Any],
     data: Observations,
     layout: Layout,
     own: tuple[int, ...],
@@ -188,7 +205,9 @@ def _capture(
 
     @functools.cache
     def of_size(m: int) -> System:
-        return capture_system(f, layout, m, inputs, own, observe, observer_name="observe")
+        return capture_system(
+            f, layout, m, inputs, own, observe, *triggers, observer_name="observe"
+        )
 
     (count, _, channels), derive = data.values.shape, None
     if callable(x0):

@@ -41,7 +41,7 @@ class Setting(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Runs:
     system: System
-    initial: Captured | None  # The initial state from the parameters, called like the observer.
+    initial: Captured | None  # The initial state from the parameters, from a dummy state.
     schedule: Schedule  # With a first axis of N or 1.
     own: Any  # (N or 1, v) The parameters that differ between runs, known or not.
     x0: Any  # (N, m)
@@ -52,12 +52,6 @@ class Runs:
         arrays = {name: getattr(self, name) for name in ("schedule", "own", "x0", "derived")}
         return dataclasses.replace(self, **batch.select(arrays, runs))
 
-    @property
-    def may_jump(self) -> bool:
-        """Whether the field has a switch that the state or a parameter could throw."""
-        program = self.system.field.program
-        return program.switches_on(*range(len(program.jaxpr.invars) - 2))  # All but the clock.
-
     def with_finite_outputs(self) -> "Runs":
         """The same, with `UNDEFINED` wherever the observer is not finite."""
         if (observer := self.system.observer) is None:
@@ -67,7 +61,7 @@ class Runs:
             outputs = observer(*arguments)
             return jnp.where(jnp.isfinite(outputs), outputs, UNDEFINED)
 
-        finite = capture(observe, self.x0[0], self.own[0], self.system.numbers)
+        finite = capture(observe, self.x0[0], self.own[0], self.system.numbers, self.x0[0, 0])
         return dataclasses.replace(self, system=dataclasses.replace(self.system, observer=finite))
 
     def setting(self, values: Array) -> Setting:

@@ -17,9 +17,9 @@ from koopjax._checks import working_dtype
 from koopjax._compiling import LOOPS
 from koopjax._fitting.precision import precision
 from koopjax._fitting.runs import Runs, Setting, program
-from koopjax._ode import batch
-from koopjax._ode.job import Job, control
-from koopjax._ode.status import POSTPONED, STIFF, Status
+from koopjax._ode import batch, stiffness
+from koopjax._ode.job import Job, columns_of, control
+from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
 from koopjax._solving.comparison import STRIDE
 
 _PATIENCE = 5.0  # A trial point may take this many times the steps of the point that it left...
@@ -39,12 +39,16 @@ class Care(NamedTuple):
     stiff: bool = False  # Whether to begin with the implicit method.
     size: np.ndarray | None = None  # (N or 1, m) Of the components along a similar motion.
     patience: float | None = None  # The most steps.
+    outlook: float = 0.0  # See `Control`.
 
     def after(self, solved: "Solved") -> "Care":
         """For trial points near one that has been solved."""
         patience = _PATIENCE * solved.steps + _GRACE
         return self._replace(
-            stiff=solved.stiff, size=abs(solved.extremes).max(0), patience=patience
+            stiff=solved.stiff,
+            size=abs(solved.extremes).max(0),
+            patience=patience,
+            outlook=solved.outlook,
         )
 
 
@@ -54,7 +58,7 @@ class Solved(NamedTuple):
     extremes: np.ndarray  # (2, N, m) Of the motion.
     steps: float  # Of the slowest run.
     stiff: bool
-    jumps: bool = False  # Whether the slopes had to be corrected for jumps in the field.
+    outlook: float = 0.0  # Where the implicit method proved dearer: see `Control`.
 
 
 def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
@@ -72,7 +76,7 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     level = care.level * (_IMPLICIT_SLACK if care.stiff else 1)
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
     stride = STRIDE ** precision().levels.index(care.level)
-    dials = np.array([level, stride, patience, care.horizon], dtype)
+    dials = np.array([level, stride, patience, care.horizon, care.outlook], dtype)
     arguments = runs, values.astype(dtype), scale, dials
     outputs, report = program(_METHODS[care.stiff], LOOPS, *arguments)(*arguments)
     report = np.asarray(report, float)
@@ -80,29 +84,36 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     if not care.stiff and status.any():
         slow = (status == Status.TOO_MANY_STEPS) | (status == POSTPONED)
         if (status == STIFF).any() or (care.patience is None and slow.any()):
-            return integrate(runs, values, care._replace(stiff=True))
-    if (
-        care.size is None
-        and (status == Status.SINGULARITY).any()
-        and not runs.system.has_smooth_field
-    ):
-        # No step can cross a jump in the rate of a component that is held to next to no error.
-        return integrate(runs, values, care._replace(size=np.broadcast_to(largest, size.shape)))
+            outlook = stiffness.outlook_after(status, report[:, 1])[(status == STIFF) | slow]
+            outlook = outlook.max() * outlook.all()
+            return integrate(runs, values, care._replace(stiff=True, outlook=outlook))
+    if (status == NOT_STIFF).any():
+        patience = care.patience and care.patience + care.outlook
+        return integrate(runs, values, care._replace(stiff=False, patience=patience))
     outputs = np.asarray(outputs, float).reshape(count, -1, runs.system.k, 1 + values.shape[1])
     extremes = report[:, 2:].reshape(count, 2, m).swapaxes(0, 1)
-    return Solved(outputs[..., 0], outputs[..., 1:], extremes, steps, care.stiff)
+    return Solved(
+        outputs[..., 0],
+        outputs[..., 1:],
+        extremes,
+        steps,
+        care.stiff,
+        0.0 if care.stiff else care.outlook,
+    )
 
 
 def _solve(stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array) -> tuple[Array, ...]:
     """Each value followed by its slopes, and each run's status, steps and extremes."""
-    level, stride, patience, horizon = dials[:, None]
+    level, stride, patience, horizon, outlook = dials[:, None]
     # A direction is as long as its unknown is large, so that its slope compares with the state.
     units = jnp.where(values != 0, abs(values), 1)
     directions = jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * units[None]
     setting, moved = jax.vmap(
         lambda direction: jax.jvp(runs.setting, (values,), (direction,)), out_axes=(None, 0)
     )(directions)
-    job = runs.job(setting, control(level, scale, stride=stride, patience=patience))
+    job = runs.job(
+        setting, control(level, scale, stride=stride, patience=patience, outlook=outlook)
+    )
     segments = job.schedule.segments
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
     job = job._replace(schedule=job.schedule._replace(segments=segments._replace(length=length)))
@@ -111,7 +122,9 @@ def _solve(stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array) -
     run, slopes = batch.integrate(job, moves, stiff=stiff, width=width, one_kernel=True)
     assert slopes is not None
     valid = (run.status == 0)[:, None] | (job.schedule.distances < run.reached[:, None])
-    found = jnp.where(jnp.repeat(valid, runs.system.k, axis=1), run.values, jnp.nan)
+    wanted = columns_of(runs.system, valid.shape[1]).outputs
+    found = jnp.where(jnp.repeat(valid, runs.system.k, axis=1), run.values[:, wanted], jnp.nan)
+    slopes = slopes[..., wanted]
     outputs = jnp.concatenate([found[..., None], slopes.swapaxes(1, 2) / units[:, None]], 2)
     counts = jnp.stack([run.status.astype(values.dtype), run.steps], 1)
     return outputs, jnp.concatenate([counts, run.low, run.high], 1)

@@ -151,10 +151,8 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     count, (width, block) = state_count((job, moves)), _shape(job, moves, stiff, most)
     leaves, structure = jax.tree.flatten((job, moves))
     # A lone state's arrays cannot show which of them are its own, and must get the same program.
-    own = {
-        id(leaf)
-        for leaf in (job.x, job.own, job.control.level, job.control.spoil, job.control.stride)
-    }
+    care = job.control
+    own = set(map(id, (job.x, job.own, care.level, care.spoil, care.stride, care.outlook)))
     is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
     shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
     program = _program(structure, (block, shapes), stiff, width)
@@ -193,6 +191,8 @@ def _shape(job: Job, moves: Job | None, stiff: bool, most: int) -> tuple[int, in
     widest = lane_count(job, moves, stiff)
     if not on_cpu():
         return (min(widest, 2 ** math.ceil(math.log2(most))),) * 2
+    if most <= 2 and not job.system.field.program.is_plain and job.system.m > _FEWEST_LANES:
+        return 1, 1  # A large state fills the vectors alone, and each of its two runs gets a core.
     if most <= 4 * _FEWEST_LANES:
         return (min(widest, most if most <= 2 else _FEWEST_LANES),) * 2
     return widest, widest * _power_of_two(min(_SETS, _BLOCK / (_sizes(job, moves)[2] * widest)))

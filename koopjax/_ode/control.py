@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._ode import explicit
-from koopjax._ode.job import Control
-from koopjax._ode.status import POSTPONED, STIFF, Status
+from koopjax._ode.job import Control, Trial
+from koopjax._ode.status import POSTPONED, Status
 
 SAFETY = 0.8
 """A step aims this far short of the longest that is predicted to pass, so that few are rejected."""
@@ -17,12 +17,13 @@ SAFETY = 0.8
 MOST_GROWTH, MOST_SHRINKING = 8.0, 0.2
 """Bounds on the change of a step, beyond which the prediction means nothing."""
 
-RESERVE = 20_000
+RESERVE = 100_000
 """Steps that a state may take while making no headway."""
 
 MOST_STEPS = 1e7
-"""Headway is a pace that would cover the span within this many steps."""
+"""Headway is a pace that would cover the span within this many steps..."""
 
+_E_FOLD_STEPS = 20_000  # ...or multiply the elapsed time by e in so many: motion may slow down.
 _LONGEST_FIRST = 0.25  # Of the span, for a state that starts at rest.
 _STRETCH = 1.01  # A step may be this much too long, if that ends the segment.
 _SEGMENT_STEPS = 32  # A segment's end may be a fresh start, so it earns steps of its own.
@@ -30,15 +31,12 @@ _SEGMENT_STEPS = 32  # A segment's end may be a fresh start, so it earns steps o
 # A small component that grows may come to matter, so it is held to a relative error as well.
 _SEED_SLACK = 1e3  # That error, over the level.
 _SEED_STEPS = 40  # Over the level's eighth root: steps that resolve any growth a float can hold.
+_SEED_GROWTH = 2.0  # E-folds in an implicit step. In many more, it would damp what should grow.
 
+_TICKS = 32.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
 _SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
+_SPOILED_WEIGHTS = 3.0  # Roundings by which it goes too far.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
-
-_UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by stability.
-# At a tight level the fastest mode limits the steps sooner, through their error. That shows in a
-# step that cannot grow, while the motion itself is far slower than that mode.
-_STRAINED, _SLOWER, _STEADY = 0.2, 100.0, 1.5
-_EVIDENCE = 20  # Such steps that must accumulate before a state counts as stiff.
 
 
 class Progress(NamedTuple):
@@ -59,17 +57,19 @@ def start(control: Control, status: Array, span: Array) -> Progress:
     return Progress(zero, first, zero + MOST_GROWTH, status, zero, zero + RESERVE, zero)
 
 
-def enter(
+def enter(progress: Progress) -> Progress:
+    """Begin a segment."""
+    reserve = jnp.minimum(progress.reserve + _SEGMENT_STEPS, RESERVE)
+    return progress._replace(t=jnp.zeros_like(progress.t), reserve=reserve)
+
+
+def first_step(
     stepper: ModuleType, control: Control, progress: Progress, x: Array, rate: Array
-) -> Progress:
-    """Begin a segment. The very first step follows from how fast the state moves."""
+) -> Array:
+    """The next step's length. That of the very first follows from how fast the state moves."""
     speed = (abs(rate) / jnp.maximum(abs(x), control.scale)).max(0)
     first = 2 * stepper.root(jnp.maximum(control.level, jnp.finfo(x.dtype).eps)) / speed
-    return progress._replace(
-        t=jnp.zeros_like(progress.t),
-        h=jnp.where((progress.steps == 0) & (first < progress.h), first, progress.h),
-        reserve=jnp.minimum(progress.reserve + _SEGMENT_STEPS, RESERVE),
-    )
+    return jnp.where((progress.steps == 0) & (first < progress.h), first, progress.h)
 
 
 def shortest_step(t: Array, span: Array) -> Array:
@@ -79,20 +79,24 @@ def shortest_step(t: Array, span: Array) -> Array:
 
 
 def step_length(
-    control: Control, progress: Progress, length: Array, span: Array
+    control: Control, progress: Progress, length: Array, span: Array, limit: Array | None
 ) -> tuple[Array, Array]:
     """The step to try in a segment of this `length`, and whether none could be shorter."""
     left, shortest = length - progress.t, shortest_step(progress.t, span)
     wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * length), shortest)
     # A second try is not stretched, or it might be the very step that was rejected.
     longest = jnp.where(progress.growth > 1, _STRETCH * wanted, wanted)
-    return jnp.where(left <= longest, left, wanted), wanted <= shortest
+    if limit is not None:
+        limit = jnp.maximum(limit, shortest)
+        wanted, longest = jnp.minimum(wanted, limit), jnp.minimum(longest, limit)
+    # The state must move by the very time that the clock does, or roundings would add up.
+    return jnp.where(left <= longest, left, progress.t + wanted - progress.t), wanted <= shortest
 
 
 def effective_error(square: Array, change: Array, is_shortest: Array) -> Array:
     """A step's error over what is allowed, from its square and the square of the state's change.
 
-    No step resolves a jump in the field, so the shortest may cross it, if little else happens.
+    No step resolves a jump that is not held, so the shortest may cross it, if little else happens.
     """
     square = jnp.where(is_shortest & (change < jnp.finfo(square.dtype).eps), 0, square)
     # XLA computes a root once, and would repeat anything cheaper for each use.
@@ -109,24 +113,43 @@ def _seed_step(control: Control, span: Array) -> Array:
 
 
 def allowed_error(
-    stepper: ModuleType, control: Control, x: Array, end: Array, h: Array, span: Array
+    stepper: ModuleType,
+    control: Control,
+    start: tuple[Array, Array],
+    trial: Trial,
+    h: Array,
+    span: Array,
+    now: Array | None,
 ) -> Array:
-    """`(m, L)` for the step from `x` to `end`."""
+    """`(m, L)` for a step from a state and its rate. `now` is the time, if the field reads it."""
+    (x, rate), end, limits = start, trial.x, jnp.finfo(h.dtype)
     size, level = jnp.maximum(abs(x), abs(end)), control.level[None]
     allowed = level * jnp.maximum(size, control.scale)
     seeds = (abs(end) > abs(x)) & (h > _seed_step(control, span))[None]
+    if stepper is not explicit:  # Noise does not grow at one rate at both ends of a step.
+        growth, later = rate / x, trial.rate / end
+        is_exponential = (growth < 2 * later) & (later < 2 * growth)
+        size = jnp.where(is_exponential & (h[None] * growth > _SEED_GROWTH), 0, size)
+        seeds |= is_exponential
     allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)
+    if now is not None:  # Late in time, its rounding makes the field noisy.
+        allowed = jnp.maximum(
+            allowed, _TICKS * limits.eps * abs(now)[None] * abs(trial.rate - rate)
+        )
     rounding = stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil[None])
-    limits = jnp.finfo(x.dtype)
     return jnp.maximum(allowed, limits.eps * rounding * size + limits.tiny)
 
 
-def noise(control: Control, progress: Progress, x: Array) -> Array:
-    """What a spoiled step adds to its result: an exaggeration of its rounding."""
+def noise(control: Control, progress: Progress, start: Array, x: Array) -> Array:
+    """What a spoiled step adds to its result `x`: an exaggeration of its rounding.
+
+    Part of that has one sign, as has the rounding of the method's weights.
+    """
     draw = progress.steps * progress.steps * _GOLDEN
     draw -= lax.floor(draw) + 0.5  # Irregular, so that it adds up as rounding does.
     signs = np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None] * _SPOILED_ROUNDING
-    return x * (signs * jnp.finfo(x.dtype).eps).astype(x.dtype) * (control.spoil * draw)[None]
+    drift = _SPOILED_WEIGHTS * (x - start) + x * signs.astype(x.dtype) * draw[None]
+    return drift * (jnp.finfo(x.dtype).eps * control.spoil)[None]
 
 
 def next_step(
@@ -143,37 +166,24 @@ def next_step(
 
 
 def account(
-    control: Control, progress: Progress, t: Array, following: Array, stuck: Array, span: Array
+    control: Control,
+    progress: Progress,
+    t: Array,
+    following: Array,
+    stuck: Array,
+    elapsed: Array,
+    span: Array,
 ) -> Progress:
     """Count a step that left the clock at `t`, and stop a state that should not go on."""
-    reserve = jnp.minimum(progress.reserve + (t - progress.t) * (MOST_STEPS / span) - 1, RESERVE)
+    pace = MOST_STEPS / span + _E_FOLD_STEPS / jnp.maximum(elapsed + t, shortest_step(t, span))
+    reserve = jnp.minimum(
+        progress.reserve + jnp.where(t > progress.t, (t - progress.t) * pace, 0) - 1, RESERVE
+    )
     status = jnp.where(progress.steps >= control.patience, float(POSTPONED), progress.status)
     status = jnp.where(reserve < 0, float(Status.TOO_MANY_STEPS), status)
     status = jnp.where(stuck, float(Status.SINGULARITY), status)
     growth = jnp.where(t > progress.t, MOST_GROWTH, 1).astype(t.dtype)
     return Progress(t, following, growth, status, progress.steps + 1, reserve, progress.evidence)
-
-
-def watch_stiffness(
-    progress: Progress, h: Array, paces: tuple[Array, Array], time_left: Array, break_even: float
-) -> Progress:
-    """Stop a state whose explicit steps a fast mode holds back, if many more are to come.
-
-    `paces` are the step `h` times the fastest rate of the field, and times that of the motion.
-    """
-    (fastest, own), steps_left = paces, time_left / h
-    strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
-    gain = jnp.where((fastest > _UNSTABLE) | strained, 1, -1).astype(h.dtype)
-    evidence = jnp.clip(progress.evidence + gain, 0, _EVIDENCE)
-    stiff = (evidence >= _EVIDENCE) & (steps_left > break_even)
-    status = jnp.where(stiff, float(STIFF), progress.status)
-    return progress._replace(evidence=evidence, status=status)
-
-
-def break_even(m: int, operations: float) -> float:
-    """The number of explicit steps that cost as much as a typical implicit solution."""
-    implicit_steps, explicit_step = 300, 12 * (operations + 24 * m)
-    return implicit_steps * (2 + (m**3 / 3 + m * operations + 32 * m**2) / explicit_step)
 
 
 def is_blow_up(x0: Array, x: Array, rate: Array) -> Array:

@@ -5,6 +5,7 @@ carried forward instead, and a derivative in either mode is a product with it. W
 are taken again in a loop of bounded length, with checkpoints.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -18,10 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from koopjax._checks import nan_unless
 from koopjax._compiling import batch_maximum
-from koopjax._ode import batch
+from koopjax._ode import batch, stiffness
 from koopjax._ode.batch import Slopes, state_count
 from koopjax._ode.job import Job, Run
-from koopjax._ode.status import STIFF, Status
+from koopjax._ode.status import Status
 from koopjax._ode.tangents import moving_leaves, pushed
 
 MOST_DIRECTIONS = 48
@@ -104,7 +105,7 @@ def either_way(
     if job.system.m > _LARGEST_IMPLICIT:
         return explicit
     if moves is not None:
-        stiff |= (explicit[0].status == STIFF) | (explicit[0].status == int(Status.TOO_MANY_STEPS))
+        stiff |= stiffness.wants_implicit(explicit[0].status)
     needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
     return lax.cond(needed, lambda: by_state(stiff, way(True, stiff), explicit), lambda: explicit)
 
@@ -144,8 +145,12 @@ def _jacobian(job: Job, moves: Job, stiff: Array) -> Array:
 @functools.partial(_jacobian.defjvp, symbolic_zeros=True)
 def _jacobian_jvp(primals: Any, tangents: Any) -> Any:
     # Second derivatives go through the plain loops, which any `vmap` may reach.
-    def slopes(*arguments: Any) -> tuple[Array, None]:
-        return _slopes(*arguments, folded=False), None
+    def slopes(job: Job, moves: Job, stiff: Array) -> tuple[Array, None]:
+        job, moves = (
+            each._replace(system=dataclasses.replace(each.system, second_order=True))
+            for each in (job, moves)
+        )
+        return _slopes(job, moves, stiff, folded=False), None
 
     return pushed(slopes, primals, unless_zero(tangents))[:2]
 

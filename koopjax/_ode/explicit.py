@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.integrate import DOP853
 
-from koopjax._ode.job import Rate, Trial, mean_square
+from koopjax._ode.job import Rate, Trial, mean, mean_square
 
 ROUNDING = 1.0
 """The smallest error of a step that can be asked for, in units of the state's rounding."""
@@ -48,12 +48,24 @@ def weighted_sum(weights: np.ndarray | Array, stages: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+@functools.cache
+def _rounded_weights(dtype: Any) -> np.ndarray:
+    """Rounded so that each row keeps its sum, or every step would be too long by the same share."""
+    weights = _WEIGHTS.astype(dtype).astype(float)
+    weights[_END, _END - 1] += (_WEIGHTS - weights)[
+        _END
+    ] @ _NODES  # And the result its second order.
+    weights = weights.astype(dtype).astype(float)
+    weights[:, 0] += (_WEIGHTS - weights).sum(1)
+    return weights
+
+
 def _fill(
     rate: Rate, t: Array, x: Array, h: Array, stages: Array, first: int
 ) -> tuple[Array, Array]:
     """`stages`, with those from `first` on computed, and the state at the last."""
     rows = np.arange(first, len(stages), dtype=np.uint32)
-    following = _WEIGHTS[np.minimum(rows + 1, rows[-1]), : rows[-1]]
+    following = _rounded_weights(x.dtype)[np.minimum(rows + 1, rows[-1]), : rows[-1]]
 
     # Each stage's state is carried to the next pass. In one pass, XLA would fuse its sum into
     # the field, and add it up again wherever the field reads a component.
@@ -95,18 +107,20 @@ def root(ratio: Array) -> Array:
     return lax.sqrt(lax.sqrt(lax.sqrt(ratio)))
 
 
-def paces(trial: Trial, size: Array) -> tuple[Array, Array]:
-    """The step times the fastest rate of the field, and times the rate at which the motion turns.
+def paces(trial: Trial, size: Array) -> tuple[Array, Array, Array]:
+    """The step times three rates: the field's fastest, the motion's, and the fastest mode's decay.
 
-    The first comes from the two stages at the step's end.
+    The first and the last come from the two stages at the step's end.
     """
-    apart = weighted_sum(_WEIGHTS[_END, :_END] - _WEIGHTS[_END - 1, :_END], trial.stages)
     weight, end = 1 / size, trial.stages[_END]
-
-    def ratio(above: Array, below: Array) -> Array:
-        return lax.sqrt(mean_square(above * weight) / mean_square(below * weight))
-
-    return ratio(end - trial.stages[_END - 1], apart), ratio(end - trial.stages[0], end)
+    apart = weight * weighted_sum(_WEIGHTS[_END, :_END] - _WEIGHTS[_END - 1, :_END], trial.stages)
+    change, distance = weight * (end - trial.stages[_END - 1]), mean_square(apart)
+    turning = mean_square(weight * (end - trial.stages[0])) / mean_square(weight * end)
+    return (
+        lax.sqrt(mean_square(change) / distance),
+        lax.sqrt(turning),
+        -mean(change * apart) / distance,
+    )
 
 
 def interpolant(rate: Rate, t: Array, x: Array, h: Array, trial: Trial) -> Array:

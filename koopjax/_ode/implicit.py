@@ -15,6 +15,7 @@ from jax import Array, lax
 from koopjax._ode import linear
 from koopjax._ode.explicit import weighted_sum
 from koopjax._ode.job import Rate, Trial, mean_square
+from koopjax._problem.rewrites import is_steep
 
 ROUNDING = 16.0
 """As for the explicit step. The linear solves make the estimate of the error noisier."""
@@ -74,13 +75,14 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
 
     columns = jax.vmap(along)(jnp.eye(m + 1, dtype=x.dtype))
     # A slope may be infinite where the field is not, as that of a square root at zero.
-    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    columns = jnp.where(is_steep(columns), 0, columns)
     jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
     solve = linear.solver(jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian)
 
     def stage(stages: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
         i, weights, couplings, node, drift = table
         push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
+        push = jnp.where(i == 0, slope, push)  # On a switch, only `slope` is sure to exist.
         push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]
         change = size * solve(_GAMMA * push / size)
         return lax.dynamic_update_index_in_dim(stages, change, i, 0), None

@@ -6,6 +6,7 @@ a state's place along it is its *lane*.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,6 +24,9 @@ from koopjax._problem.system import System
 FEW_ROWS = 8
 """Up to so many components are written out one by one, which lets XLA vectorise over the lanes."""
 
+UNDERFLOW = 0.8
+"""A number below this power of the least float has all but underflowed."""
+
 _LOOPED_ROWS = 64  # With more, the passes of a loop over the components cost more than they save.
 
 
@@ -35,6 +39,7 @@ class Control(NamedTuple):
     stride: Any = 1.0  # The longest step, as a share of its segment.
     patience: Any = np.inf  # The steps after which a state is postponed.
     linger: Any = -np.inf  # Until this long after t0, a state goes on past its event.
+    outlook: Any = 0.0  # The explicit steps that a stiff state would need, if that is known.
 
 
 class Job(NamedTuple):
@@ -46,15 +51,31 @@ class Job(NamedTuple):
 
 
 class Run(NamedTuple):
-    values: Any  # (T k,) The outputs. With an event, its distance from t0 and its state follow.
+    values: Any  # (T k,) The outputs. With events, see `Columns`.
     status: Any  # A `Status`, or another outcome from `status`.
-    steps: Any  # Those tried, accepted or not.
+    steps: Any  # Those tried, accepted or not. If it is `STIFF`, those that it would need.
     reached: Any  # The signed time from t0 at which it stopped...
     last: Any  # (m,) ...and the state there.
     low: Any  # (m,) Each component's extremes along the way.
     high: Any
     size: Any  # (k,) How large each output is along the way.
-    clearance: Any  # How near the event's function came to zero, apart from the event itself.
+    # For each gap that may differ between states:
+    course: Any  # How often it was crossed...
+    clearance: Any  # ...and how near to zero it came where a small change would alter that.
+
+
+class Columns(NamedTuple):
+    """Where each thing is among a run's values. All but the first are empty without events."""
+
+    outputs: slice
+    when: slice  # The distance from t0 at which an event stopped it, or NaN...
+    where: slice  # ...and the state there.
+    counts: slice  # How often each event came.
+
+
+def columns_of(system: System, times: int) -> Columns:
+    sizes = 0, times * system.k, bool(system.events), bool(system.events) * system.m, system.events
+    return Columns(*itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes))))
 
 
 class Trial(NamedTuple):
@@ -99,13 +120,32 @@ def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.vmap(function, axes, -1)(*alone)
 
 
-def mean_square(x: Array) -> Array:
+def by_rows(function: Callable[..., Any], *arguments: Any) -> Any:
+    """An elementwise function of arrays `(G, L)`, computed once and on whole vectors of lanes.
+
+    Outside a loop, XLA would repeat it in each use of a result, and for one lane at a time.
+    """
+    if not on_cpu() or len(jax.tree.leaves(arguments)[0]) > _LOOPED_ROWS:
+        return jax.vmap(function)(*arguments)
+    return lax.map(lambda row: function(*row), arguments)
+
+
+def uneven(count: int, dtype: Any) -> np.ndarray:
+    """`(count, 1)` weights between a half and one, all different, so that they do not cancel."""
+    return (1 - np.arange(count)[:, None] * 0.618 % 0.5).astype(dtype)
+
+
+def mean(x: Array) -> Array:
     """From `(m, L)` to `(L,)`."""
     if len(x) <= FEW_ROWS:
-        rows = (lax.index_in_dim(x * x, i, keepdims=False) for i in range(len(x)))
+        rows = (lax.index_in_dim(x, i, keepdims=False) for i in range(len(x)))
         return functools.reduce(operator.add, rows) * (1 / len(x))
     if not on_cpu() or x.size >= LIBRARY_SUM or len(x) > _LOOPED_ROWS:
-        return (x * x).mean(0)
+        return x.mean(0)
     # XLA would fuse all that leads to `x` into a short sum, and compute it a lane at a time.
-    total, _ = lax.scan(lambda total, row: (total + row * row, None), jnp.zeros_like(x[0]), x)
+    total, _ = lax.scan(lambda total, row: (total + row, None), jnp.zeros_like(x[0]), x)
     return total * (1 / len(x))
+
+
+def mean_square(x: Array) -> Array:
+    return mean(x * x)

@@ -12,21 +12,12 @@ from jax import Array, lax
 
 from koopjax._compiling import as_one_kernel
 from koopjax._ode import control as controller
-from koopjax._ode import dense, events, tangents
-from koopjax._ode.events import Gap
-from koopjax._ode.job import Job, Run, across_lanes
+from koopjax._ode import crossing, dense, stepping, tangents, watching
+from koopjax._ode.job import Job, Run, across_lanes, uneven
+from koopjax._ode.state import Motion, Passage, State, chosen, field_on, glide, past_infinite_slopes
 from koopjax._ode.status import IDLE, Status
-from koopjax._ode.stepping import (
-    Crossing,
-    Motion,
-    State,
-    Watch,
-    chosen,
-    field_on,
-    gap_at,
-    is_under_way,
-)
 from koopjax._ode.tangents import pushed
+from koopjax._problem.rewrites import is_steep
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
@@ -58,12 +49,12 @@ def _march(stepper: ModuleType, loop: Loop, job: Job, moves: Job | None, span: A
     def cross(carry: tuple[State, Array], part: Any) -> Any:
         (state, reached), (number, segment, its_move) = carry, part
         both = None if moves is None else (moves, its_move)
-        crossing = Crossing(stepper, job, segment, number, span, both)
-        state = _enter(crossing, state)
-        going = is_under_way(job, segment, state)
-        state = loop(lambda state: crossing.running(state).any(), crossing.step, state)
+        passage = Passage(stepper, job, segment, number, span, both)
+        state = _enter(passage, state)
+        going = passage.is_under_way(state)
+        state = _through(passage, state, loop)
         now = lax.stop_gradient(segment.direction * (segment.elapsed + state.progress.t))
-        state = _leave(crossing, state)
+        state = _leave(passage, state)
         ends = state.motion.x, None if state.move is None else state.move.x
         return (state, jnp.where(going, now, reached)), ends
 
@@ -74,16 +65,35 @@ def _march(stepper: ModuleType, loop: Loop, job: Job, moves: Job | None, span: A
     return lax.scan(body, first, parts)
 
 
+def _through(passage: Passage, state: State, loop: Loop) -> State:
+    """Steps to the segment's end, and between them the crossings that they arrive at."""
+    step = functools.partial(stepping.step, passage)
+    if state.watch is None:
+        return loop(lambda state: passage.is_stepping(state).any(), step, state)
+    cross = functools.partial(crossing.cross, passage)
+
+    def is_crossing(state: State) -> Array:
+        return passage.is_crossing(state).any()
+
+    def advance(state: State) -> State:
+        if loop is not lax.while_loop:  # Reverse mode cannot go through an inner loop.
+            return step(lax.cond(is_crossing(state), cross, lambda state: state, state))
+        crossed = lax.while_loop(is_crossing, cross, state._replace(outputs=None))
+        return step(crossed._replace(outputs=state.outputs))
+
+    return loop(lambda state: is_crossing(state) | passage.is_stepping(state).any(), advance, state)
+
+
 def _start(job: Job, moves: Job | None, span: Array) -> State:
     x, zero = lax.stop_gradient(job.x), jnp.zeros_like(job.control.level)
     finite = jnp.isfinite(x).all(0) & jnp.isfinite(job.own).all(0)
     status = jnp.where(finite, zero, float(Status.NOT_FINITE))
     status = jnp.where(job.control.level > 0, status, float(IDLE))
     motion, watch = Motion(job.x, jnp.zeros_like(x), None, None), None
-    if job.system.event is not None:
-        event = jnp.zeros((1 + len(x), len(zero)), x.dtype)
-        motion = motion._replace(gap=Gap(zero, zero), event=event)
-        watch = Watch(zero > 0, zero + jnp.inf, zero)
+    if job.system.varies:
+        motion, watch = motion._replace(lag=zero), watching.start(job, span)
+    if job.system.events:
+        motion = motion._replace(event=jnp.zeros((1 + len(x), len(zero)), x.dtype))
     inside = job.schedule.inside
     outputs = None if inside is None else dense.blank(inside, x)
     state = State(
@@ -96,66 +106,52 @@ def _start(job: Job, moves: Job | None, span: Array) -> State:
     return state._replace(move=move, peak=zero + tangents.NEGLIGIBLE)
 
 
-def _enter(crossing: Crossing, state: State) -> State:
-    """Read the field anew: an input or the state may have jumped."""
-    t = jnp.zeros_like(state.progress.t)
+def _enter(passage: Passage, state: State) -> State:
+    """Read the field anew: an input or the state may have jumped. With gaps, that is a crossing."""
+    progress, watch, fresh = controller.enter(state.progress), state.watch, passage.segment.fresh
+    fresh = None if fresh is None else fresh & (progress.status == 0)
 
     def refresh(job: Job, segment: Segment, motion: Motion) -> Any:
-        x = motion.x
-        if segment.fresh is not None:
-            x = jnp.where((segment.fresh & (state.progress.status == 0))[None], job.x, x)
-        rate = field_on(job, segment)(t, x)
-        return Motion(x, rate, gap_at(job, x, rate), motion.event), None
+        x = motion.x if fresh is None else jnp.where(fresh[None], job.x, motion.x)
+        rate = field_on(job, segment, None)(progress.t, x) if watch is None else motion.rate
+        return motion._replace(x=x, rate=rate), None
 
-    motion, move, _ = crossing.apply(refresh, state)
-    state = state._replace(motion=motion, move=move)
-    motion, control = lax.stop_gradient((state.motion, crossing.job.control))
-    progress = controller.enter(crossing.stepper, control, state.progress, motion.x, motion.rate)
-    state = state._replace(progress=progress)
-    broken = crossing.running(state) & ~jnp.isfinite(motion.rate).all(0)
-    progress = progress._replace(
-        status=jnp.where(broken, float(Status.SINGULARITY), progress.status)
-    )
-    if state.watch is None:
-        return state._replace(progress=progress)
-    gap, watch = motion.gap, state.watch
-    limit = events.longest_step(gap, crossing.span, crossing.resolution(progress))
-    # For a state that starts on its way down, all depends on which side of zero it starts.
-    clearance = jnp.where((progress.steps == 0) & (gap.slope < 0), abs(gap.value), watch.clearance)
-    widest = jnp.where(watch.arrived, watch.widest, jnp.maximum(watch.widest, abs(gap.value)))
-    h = jnp.where(watch.arrived, progress.h, jnp.minimum(progress.h, control.stride * limit))
+    motion, move, _ = passage.apply(refresh, state)
+    state = state._replace(motion=motion, move=past_infinite_slopes(move), progress=progress)
+    if watch is not None:
+        everywhere = jnp.ones_like(watch.pending)
+        fresh = watch.fresh if fresh is None else watch.fresh | fresh
+        watch = watch._replace(pending=everywhere, entering=everywhere, fresh=fresh)
+        return state._replace(watch=watch)
+    x, rate, control = lax.stop_gradient((*motion[:2], passage.job.control))
+    broken = passage.is_stepping(state) & ~jnp.isfinite(rate).all(0)
     return state._replace(
-        progress=progress._replace(h=h), watch=Watch(watch.arrived, clearance, widest)
+        progress=progress._replace(
+            h=controller.first_step(passage.stepper, control, progress, x, rate),
+            status=jnp.where(broken, float(Status.SINGULARITY), progress.status),
+        )
     )
 
 
-def _leave(crossing: Crossing, state: State) -> State:
-    """Add the jump at the segment's end, which may itself cause the event."""
+def _leave(passage: Passage, state: State) -> State:
+    """Add the jump at the segment's end."""
     t, watch = state.progress.t, state.watch
-    through = (state.progress.status == 0) & (t == crossing.segment.length)
+    through = (state.progress.status == 0) & (t == passage.segment.length)
 
     def jump(job: Job, segment: Segment, motion: Motion) -> Any:
         # The time that is left is zero, but its derivative is that of the segment's length.
-        rate = jnp.where(jnp.isfinite(motion.rate), motion.rate, 0)
-        x = motion.x + (segment.length - t)[None] * rate
+        x = glide(job, segment, watch and watch.counts, t, motion, segment.length - t)
         x = x if segment.change is None else x + segment.change
-        motion = motion._replace(x=chosen(through, x, motion.x))
-        if watch is None or segment.change is None:
-            return motion, None
-        after = across_lanes(System.gap, job.system, x, job.own)
-        arrives = through & ~watch.arrived & (motion.gap.value > 0) & (after <= 0)
-        when = jnp.broadcast_to(segment.elapsed + segment.length, t.shape)
-        event = chosen(arrives, jnp.concatenate([when[None], x]), motion.event)
-        near = jnp.where(
-            through & ~watch.arrived, jnp.minimum(abs(motion.gap.value), abs(after)), jnp.inf
-        )
-        clearance = jnp.minimum(watch.clearance, lax.stop_gradient(near))
-        return motion._replace(event=event), Watch(watch.arrived | arrives, clearance, watch.widest)
+        return motion._replace(x=chosen(through, x, motion.x)), None
 
-    motion, move, seen = crossing.apply(jump, state)
+    motion, move, _ = passage.apply(jump, state)
+    if watch is not None:
+        # An output has a kink where a switch passes its time. Past a stop, nodes linger instead.
+        others = ~watching.kinds_of(passage.job.system).stop
+        watch = watch._replace(clearance=watching.nearer(watch, abs(watch.gap.value), others))
     x = lax.stop_gradient(motion.x)
     low, high = jnp.minimum(state.low, x), jnp.maximum(state.high, x)
-    return state._replace(motion=motion, move=move, low=low, high=high, watch=seen or watch)
+    return state._replace(motion=motion, move=move, low=low, high=high, watch=watch)
 
 
 def _finish(
@@ -167,12 +163,12 @@ def _finish(
         if state.outputs is not None:
             ends = jnp.concatenate([ends, jnp.moveaxis(state.outputs.states, 0, -1)])
         states = across_lanes(lambda ends, picks: ends[picks], ends, job.schedule.picks)
-        ys = jax.vmap(lambda x: across_lanes(System.observe, job.system, x, job.own))(states)
+        clock = job.schedule.clock
+        ys = jax.vmap(functools.partial(_observed, job))(states, clock and clock.times)
         values = ys.reshape(-1, ys.shape[-1])
-        if watch is not None:
-            values = jnp.concatenate(
-                [values, jnp.where(watch.arrived[None], motion.event, jnp.nan)]
-            )
+        if watch is not None and job.system.events:
+            event = jnp.where(watch.stopped[None], motion.event, jnp.nan)
+            values = jnp.concatenate([values, event, watch.fired])
         return values, ys
 
     both = None if moves is None else (moves, end_moves, state.move)
@@ -182,23 +178,29 @@ def _finish(
         job.x, *motion[:2]
     )
     status = jnp.where(blown, float(Status.BLOW_UP), progress.status).astype(np.int8)
-    size, clearance = jnp.maximum(abs(state.low), abs(state.high)), jnp.zeros_like(reached)
+    size = jnp.maximum(abs(state.low), abs(state.high))
     if job.system.observer is not None:
-        size = _observable_size(job, ys, motion.x, size)
+        size = _observable_size(job, ys, motion.x, reached, size)
+    course = clearance = size[:0]
     if watch is not None:
-        final = jnp.where(watch.arrived, watch.widest, abs(motion.gap.value))
-        clearance = jnp.minimum(watch.clearance, final)
+        varies = np.flatnonzero(job.system.varies)
+        course, clearance = (
+            watch.course[varies],
+            watching.nearer(watch, abs(watch.gap.value), True)[varies],
+        )
     extremes = state.low, state.high
-    return Run(
-        values, status, progress.steps, reached, motion.x, *extremes, size, clearance
-    ), slopes
+    run = Run(values, status, progress.steps, reached, motion.x, *extremes, size, course, clearance)
+    return run, None if slopes is None else jnp.where(is_steep(slopes), jnp.nan, slopes)
 
 
-def _observable_size(job: Job, ys: Array, x: Array, size: Array) -> Array:
-    def observe(x: Array) -> Array:
-        return across_lanes(System.observe, job.system, x, job.own)
+def _observed(job: Job, x: Array, t: Array | None) -> Array:
+    return across_lanes(System.observe, job.system, x, job.own, t)
 
-    weights = 0.5 + jnp.arange(len(x), dtype=x.dtype)[:, None] * 0.618 % 0.5  # So that none cancel.
-    swing = jax.jvp(observe, (x,), (weights * size,))[1]
-    sizes = abs(jnp.concatenate([ys, jnp.stack([observe(job.x), _SMALLEST_OBSERVABLE * swing])]))
+
+def _observable_size(job: Job, ys: Array, x: Array, reached: Array, size: Array) -> Array:
+    t0 = job.schedule.clock and job.schedule.clock.t0
+    observe = functools.partial(_observed, job, t=None if t0 is None else t0 + reached)
+    swing = jax.jvp(observe, (x,), (uneven(len(x), x.dtype) * size,))[1]
+    swing = _SMALLEST_OBSERVABLE * jnp.where(is_steep(swing), 0, swing)
+    sizes = abs(jnp.concatenate([ys, jnp.stack([_observed(job, job.x, t0), swing])]))
     return jnp.where(jnp.isfinite(sizes), sizes, 0).max(0)

@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
         BLOW_UP: Its solution grows without bound before the last time.
         SINGULARITY: It meets a point where the field or an observable is not finite.
         TOO_MANY_STEPS: Its steps are too short ever to finish, as when it slides along a jump in
-            the field.
+            the field, or its events pile up.
         CHAOS: Its motion amplifies the smallest possible errors past the tolerance.
         ROUNDING: The tolerance is too close to the rounding of values of its size.
     """
@@ -33,3 +33,11 @@ STIFF = -2
 """Stability, not accuracy, limited the explicit steps: the implicit method should take over."""
 POSTPONED = -3
 """It would have kept its neighbours waiting, and should go again with others like it."""
+NOT_STIFF = -5
+"""The implicit steps cost more than the explicit ones would: those should take over again."""
+
+# Kinds of `Status.TOO_MANY_STEPS`, which a refusal tells apart.
+SLIDING = 64
+"""The field on both sides of a switch points at it."""
+PILING_UP = 65
+"""An event comes ever sooner after its own reset."""

@@ -8,7 +8,7 @@ share their compiled code.
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,18 +21,10 @@ from jax.extend.linear_util import WrappedFun
 from koopjax._compiling import equations
 from koopjax._problem import rewrites
 
-_SWITCHES = frozenset(
-    "abs sign max min clamp floor ceil round rem lt le gt ge eq ne reduce_max reduce_min argmax "
-    "argmin sort top_k cummax cummin atan2".split()
-)
-"""Operations whose result has a kink or a jump."""
-
-_PLAIN = (_SWITCHES - {"sort", "top_k", "cummax", "cummin"}) | frozenset(
-    "add add_any sub mul div neg integer_pow pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p "
-    "sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh logistic erf and or not select_n "
-    "is_finite convert_element_type copy stop_gradient slice dynamic_slice squeeze reshape rev "
-    "broadcast_in_dim concatenate stack unstack split pad transpose iota reduce_sum jit pjit "
-    "custom_jvp_call".split()
+_PLAIN = rewrites.POLYNOMIAL | frozenset(
+    "abs sign max min clamp floor ceil round rem lt le gt ge reduce_max reduce_min argmax argmin "
+    "atan2 div pow sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh asin acos "
+    "atan asinh acosh atanh logistic erf".split()
 )
 """Operations that XLA emits as plain loops, with no call to a library."""
 
@@ -78,7 +70,7 @@ class Program:
         return all(
             (equation.primitive.name in _PLAIN or rewrites.is_short_product(equation))
             and all(getattr(v.aval, "size", 0) <= _LARGEST_PLAIN for v in equation.outvars)
-            for equation in equations(self.jaxpr)
+            for equation in _outside_tables(self.jaxpr)
         )
 
     @functools.cached_property
@@ -86,9 +78,11 @@ class Program:
         """Whether reverse-mode differentiation can go through it."""
         return all(equation.primitive.name != "while" for equation in equations(self.jaxpr))
 
-    def switches_on(self, *arguments: int) -> bool:
-        """Whether it may have a kink or a jump in the arguments at these positions."""
-        return _switches(self.jaxpr, {self.jaxpr.invars[i] for i in arguments})
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        """Whether it uses its last argument."""
+        atoms = [self.jaxpr.outvars, *(equation.invars for equation in self.jaxpr.eqns)]
+        return any(atom is self.jaxpr.invars[-1] for some in atoms for atom in some)
 
 
 @jax.tree_util.register_dataclass
@@ -100,12 +94,15 @@ class Captured:
     constants: tuple[Any, ...]
 
     def __call__(self, *arguments: Any) -> Array:
+        return rewrites.evaluate(self.program.jaxpr, self.inputs(arguments))[0]
+
+    def inputs(self, arguments: Any) -> list[Any]:
+        """The jaxpr's constants, and then its arguments."""
         constants = [
             value if kind is None else jax.random.wrap_key_data(value, impl=kind)
             for value, kind in zip(self.constants, self.program.keys, strict=True)
         ]
-        flat = jax.tree.leaves(arguments)
-        return rewrites.evaluate(self.program.jaxpr, constants, flat)[0]
+        return [*constants, *jax.tree.leaves(arguments)]
 
 
 def capture(function: Callable[..., Array], *examples: Any) -> Captured:
@@ -114,6 +111,15 @@ def capture(function: Callable[..., Array], *examples: Any) -> Captured:
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
     return Captured(Program(closed.jaxpr, keys), tuple(map(_own_copy, closed.consts)))
+
+
+def _outside_tables(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The equations, apart from those of a search in a table, which is a plain loop."""
+    for equation in jaxpr.eqns:
+        if equation.params.get("name") != "searchsorted":
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from _outside_tables(inner)
 
 
 def _is_key(value: Any) -> bool:
@@ -173,28 +179,3 @@ def _body(jaxpr: Jaxpr) -> tuple[Any, ...]:
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     return inputs, tuple(lines), tuple(map(name, jaxpr.outvars))
-
-
-def _switches(jaxpr: Jaxpr, moving: set[Any]) -> bool:
-    """Whether a switch acts on anything that depends on the `moving` variables."""
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(atom, Literal) and atom in moving for atom in equation.invars]
-        if not any(flags):
-            continue
-        moving.update(equation.outvars)
-        if equation.primitive.name in _SWITCHES or _truncates(equation):
-            return True
-        for inner in jaxprs_in_params(equation.params):
-            is_call = equation.primitive.name in rewrites.CALLS
-            entering: Sequence[Any] = inner.invars
-            if is_call:
-                entering = [v for v, flag in zip(inner.invars, flags, strict=True) if flag]
-            if _switches(inner, set(entering)):
-                return True
-    return False
-
-
-def _truncates(equation: Any) -> bool:
-    return equation.primitive.name == "convert_element_type" and not jnp.issubdtype(
-        equation.params["new_dtype"], jnp.inexact
-    )

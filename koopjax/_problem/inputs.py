@@ -1,7 +1,7 @@
 """The inputs of one run or of many, in the form that the integrator reads.
 
-Time is cut into segments on which the input is smooth. Within one, the input is a function of the
-time since the segment began and of a few numbers, the segment's *context*. For a signal those are
+Time is cut into segments at a signal's knots. Within one, the input is a function of the time
+since the segment began and of a few numbers, the segment's *context*. For a signal those are
 the start's offset into the polynomial piece, and the piece's coefficients. For a function they are
 the start, and which run's function it is.
 """
@@ -44,12 +44,9 @@ class Inputs:
                 "samples in Signal(ts, values), with one column for each channel."
             )
 
-    def margins(self, starts: Any, ends: Any, dtype: np.dtype, xp: Any) -> Any:
-        """How far inside each segment's ends a function must be read, to be past any switch."""
-        if self._sampled or not self.width:
-            return None
-        margin = 4 * np.finfo(dtype).eps * xp.maximum(abs(starts), abs(ends))
-        return xp.minimum(margin, abs(ends - starts) / 2).astype(dtype)
+    @property
+    def are_functions(self) -> bool:
+        return bool(self.width) and not self._sampled
 
     def read(self, context: Array, since: Array) -> Array:
         """The input at the signed time `since` the start of a segment."""

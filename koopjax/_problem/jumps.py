@@ -64,7 +64,8 @@ def as_jumps(jumps: Any, m: int) -> Jumps:
     """Check the `jumps` argument, for states of `m` components. None means no jumps."""
     if jumps is not None and not isinstance(jumps, Jumps):
         raise TypeError(
-            f"jumps must be a koopjax.Jumps(times, changes), but got {type(jumps).__name__}."
+            f"jumps must be a koopjax.Jumps(times, changes), or a function of params that returns "
+            f"one, but got {type(jumps).__name__}."
         )
     if jumps is None or not len(jumps.times):
         return Jumps.tree_unflatten(None, (np.empty(0), np.empty((0, m))))

@@ -4,6 +4,7 @@ XLA calls the C library once for each element of `pow`, `sin` and `cos`, and onc
 short dot product. The forms here are as accurate, and run on whole vectors of states.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 CALLS = ("jit", "pjit")
 """Operations that only call another jaxpr."""
+
+POLYNOMIAL = frozenset(
+    "add add_any sub mul neg integer_pow square eq ne and or not select_n is_finite copy slice "
+    "convert_element_type stop_gradient dynamic_slice squeeze reshape rev broadcast_in_dim stack "
+    "concatenate unstack split pad transpose iota reduce_sum jit pjit custom_jvp_call".split()
+)
+"""Operations that only add, multiply, choose or rearrange."""
 
 _HIGHEST_POWER = 8  # Past this, repeated products lose more than an ulp or two.
 _SHORT = 64  # Multiply-adds in a product that is written out.
@@ -28,28 +37,32 @@ _PI_PARTS = (
     1.2246467864107189e-16,
     1.27366343270219e-24,
 )
+_FLAT = 1e-8  # So near its crest, a sine is a parabola to within a sixth of this squared.
 _SINE_SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 11)]
 
 
-def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-    """The results of `jaxpr`."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    """The results of `jaxpr`, from its constants followed by its arguments."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        results = _apply(jaxpr, equation, [read(atom) for atom in equation.invars])
+        results = apply(jaxpr, equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
+def apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    """The results of one of the equations of `jaxpr`."""
     name, settings = equation.primitive.name, equation.params
     if name in CALLS:
-        return evaluate(settings["jaxpr"].jaxpr, settings["jaxpr"].consts, operands)
+        return evaluate(settings["jaxpr"].jaxpr, [*settings["jaxpr"].consts, *operands])
     if name == "pow" and _is_half_integer(equation):
         return [_half_integer_power(operands[0], float(operands[1]))]
+    if name in ("sqrt", "pow") and all(a.aval.dtype.kind == "f" for a in equation.invars):
+        return [(_sqrt if name == "sqrt" else _power)(*operands)]
     if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float64:
         return [(_sin if name == "sin" else _cos)(operands[0])]
     if is_short_product(equation):
@@ -80,6 +93,8 @@ def _is_half_integer(equation: Any) -> bool:
 def _half_integer_power(x: Array, exponent: float) -> Array:
     if exponent % 1 == 0:
         return lax.integer_pow(x, int(exponent))
+    if exponent == 0.5:
+        return _sqrt(x)
 
     @jax.custom_jvp
     def power(x: Array) -> Array:
@@ -91,6 +106,42 @@ def _half_integer_power(x: Array, exponent: float) -> Array:
     return power(x)
 
 
+def steepest(dtype: Any) -> float:
+    """What stands for the infinite slope of a root at zero.
+
+    Times a change of zero it gives zero, where infinity would give NaN. Anything else that it
+    multiplies is still unmistakable: see `is_steep`.
+    """
+    return float(jnp.finfo(dtype).max) ** 0.75
+
+
+def is_steep(slope: Array) -> Array:
+    """Whether a derivative is not finite, or stands for one that is not."""
+    return ~(abs(slope) < float(jnp.finfo(slope.dtype).max) ** 0.5)
+
+
+_sqrt = jax.custom_jvp(lax.sqrt)
+_sqrt.defjvps(lambda dx, root, _: dx * (0.5 / jnp.maximum(root, 1 / steepest(root.dtype))))
+
+
+@jax.custom_jvp
+def _power(x: Array, y: Array) -> Array:
+    return lax.pow(x, y)
+
+
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy), value = primals, tangents, _power(*primals)
+    change = jnp.zeros_like(value)
+    if not isinstance(dx, SymbolicZero):
+        vertical = (x == 0) & (y < 1)
+        slope = jnp.where(vertical, steepest(value.dtype), _power(jnp.where(vertical, 1, x), y - 1))
+        change += dx * (y * slope)
+    if not isinstance(dy, SymbolicZero):
+        change += dy * (value * jnp.log(jnp.where(x == 0, 1, x)))
+    return value, change
+
+
 def _shifted_sine(x: Array, shift: float) -> Array:
     """`sin(x + shift * pi)`, for a shift of 0 or 1/2."""
     turns = lax.floor(x * (1 / math.pi) + (shift + 0.5))
@@ -100,8 +151,11 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     square, total = x * x, _SINE_SERIES[-1]
     for coefficient in reversed(_SINE_SERIES[:-1]):
         total = total * square + coefficient
+    # At a crest the series is a rounding or two off, and `1 - cos(x)` would show it.
+    crest = 0.5 * (abs(x) - math.pi / 2) ** 2
+    sine = jnp.where(crest < _FLAT, lax.sign(x) * (1 - crest), x + x * square * total)
     # XLA computes a quotient once, and would repeat a product for each row and each derivative.
-    return (x + x * square * total) / (1 - 2 * (turns - 2 * lax.floor(turns * 0.5)))
+    return sine / (1 - 2 * (turns - 2 * lax.floor(turns * 0.5)))
 
 
 _sin = jax.custom_jvp(jax.jit(lambda x: _shifted_sine(x, 0.0)))

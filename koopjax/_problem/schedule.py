@@ -27,7 +27,6 @@ class Segment(NamedTuple):
     direction: Any  # 1 forward, -1 backward.
     elapsed: Any  # The distance from t0 to the start.
     context: Any  # (width,) See `inputs`.
-    margin: Any  # See `Inputs.margins`. None unless the input is a function.
     change: Any  # (m,) Added to the state at the end. None where there are no jumps.
     fresh: Any  # Whether it starts from the initial state. None where only the first does.
 
@@ -39,11 +38,18 @@ class Inside(NamedTuple):
     since: Any  # The time from the segment's start.
 
 
+class Clock(NamedTuple):
+    t0: Any
+    times: Any  # (T,) Of the outputs.
+    run: Any  # Its number.
+
+
 class Schedule(NamedTuple):
     segments: Segment
     inside: Inside | None
     picks: Any  # (T,) Each output's place among the segments' ends, followed by `inside`.
     distances: Any  # (T,) Each output's distance from t0.
+    clock: Clock | None  # None unless some function reads the time.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Timeline:
     inputs: Inputs
     jumps: Jumps
     run: int = 0
+    has_clock: bool = False
 
     def schedule(self, interpolate: bool) -> Schedule:
         """With `interpolate`, many outputs are put inside the segments, not at their ends."""
@@ -79,7 +86,6 @@ class Timeline:
             direction.astype(dtype),
             (direction * (starts - t0)).astype(dtype),
             self.inputs.contexts(self.run, starts, ends, xp).astype(dtype),
-            self.inputs.margins(starts, ends, dtype, xp),
             change.astype(dtype) if len(self.jumps.times) else None,
             fresh if len(sides) > 1 else None,
         )
@@ -88,7 +94,10 @@ class Timeline:
             picks = xp.where(ts < t0, picks, len(sides[0][0]) + sides[1][-1])
         if between:
             picks, inside = _inside(ts, starts, ends, picks)
-        return Schedule(segments, inside, picks.astype(np.int32), abs(ts - t0).astype(dtype))
+        clock = (
+            Clock(*(xp.asarray(a, dtype) for a in (t0, ts, self.run))) if self.has_clock else None
+        )
+        return Schedule(segments, inside, picks.astype(np.int32), abs(ts - t0).astype(dtype), clock)
 
     def _side(
         self, fixed: Any, outputs: Any, end: Any, direction: float, xp: Any
@@ -101,22 +110,26 @@ class Timeline:
         origin, end, times = (direction * t for t in (self.t0, end, self.jumps.times))
         within = ((times > origin) | ((times == origin) & (direction > 0))) & (times <= end)
         stops = xp.concatenate([direction * fixed, direction * outputs, xp.reshape(end, 1)])
-        # Going backward, a jump is undone in a segment of its own, after the output at its time.
-        undone = times if direction < 0 else times[:0]
+        # A jump is made at the end of a segment. Going backward that is one of its own, after the
+        # output at its time. Going forward one of no length follows, for the events that it causes.
         ends: Any
         places: Any
         if xp is np:
             stops = np.unique(stops[(stops >= origin) & (stops <= end)])
-            ends = np.sort(np.r_[stops, undone[within[: len(undone)]]])
-            places = np.minimum(np.searchsorted(ends, direction * self.ts), len(ends) - 1)
+            ends, wanted = np.sort(np.r_[stops, np.unique(times[within])]), direction * self.ts
+            places = np.searchsorted(ends, wanted)
+            if direction > 0:
+                places = np.maximum(places, np.searchsorted(ends, wanted, "right") - 1)
+            places = np.minimum(places, len(ends) - 1)
+            at = np.searchsorted(ends, times) + (direction < 0)
         else:
-            stops = jnp.concatenate([stops, undone])
+            first = len(fixed) - len(times) if direction > 0 else len(stops)
+            stops = jnp.concatenate([stops, times]) if direction < 0 else stops
             stops = jnp.where(stops < origin, origin, jnp.where(stops > end, end, stops))
             order = jnp.argsort(stops, stable=True)
-            # Each output keeps the segment that it made, which carries its derivative.
-            ends, places = stops[order], jnp.argsort(order)[len(fixed) : len(fixed) + len(outputs)]
-        side, before = ("left", 0) if direction > 0 else ("right", 1)
-        at = xp.searchsorted(ends, times, side=side) - before
+            # Each output and each jump keeps the segment that it made, which has its derivative.
+            ends, ranks = stops[order], jnp.argsort(order)
+            places, at = ranks[len(fixed) :][: len(outputs)], ranks[first:][: len(times)]
         amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
         change, at = xp.zeros((len(ends), amounts.shape[1])), xp.clip(at, 0, len(ends) - 1)
         if xp is np:
@@ -149,7 +162,6 @@ def padded(schedule: Schedule, count: int) -> Schedule:
     segments = jax.tree.map(lambda a: a[np.minimum(np.arange(count), used - 1)], schedule.segments)
     segments = segments._replace(
         length=segments.length * kept,
-        margin=None if segments.margin is None else segments.margin * kept,
         change=None if segments.change is None else segments.change * kept[:, None],
         fresh=None if segments.fresh is None else segments.fresh & kept,
     )

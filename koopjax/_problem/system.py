@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import inspect
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,10 +12,19 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import nan_unless, working_dtype
+from koopjax._problem.branches import Holder
 from koopjax._problem.capture import Captured, capture
+from koopjax._problem.events import (
+    Triggers,
+    as_events,
+    call_on_state,
+    trigger_reset,
+    trigger_values,
+)
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.integers import with_integers
 from koopjax._problem.parameters import Layout
+from koopjax._problem.switches import Switches, held, switches_of
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +38,11 @@ class System:
     numbers: tuple[Any, ...]  # The arrays in params: see `Layout.arrays`.
     field: Captured
     observer: Captured | None
-    event: Captured | None
+    triggers: Triggers | None
+    has_clock: bool = dataclasses.field(metadata={"static": True})
+    """Whether the field reads the time itself, and not only the time since its segment began."""
+    second_order: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether second derivatives are wanted. Every kink then counts, however many there are."""
 
     @property
     def m(self) -> int:
@@ -41,30 +54,99 @@ class System:
         return (self.observer or self.field).program.size
 
     @property
-    def is_smooth(self) -> bool:
-        """False if the motion may have a kink or a jump in the state or in `own`."""
-        return not any(f.program.switches_on(0, 1) for f in self.functions)
+    def events(self) -> int:
+        """How many the user gave."""
+        return 0 if self.triggers is None else len(self.triggers.stops)
 
     @property
-    def has_smooth_field(self) -> bool:
-        """False if the field may have a kink or a jump in the state or in time."""
-        return not self.field.program.switches_on(0, -1)
+    def has_resets(self) -> bool:
+        return self.triggers is not None and self.triggers.reset is not None
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether anything but the field does."""
+        return any(function.program.reads_time for function in self.functions[1:])
+
+    @property
+    def needs_clock(self) -> bool:
+        """Whether its schedule must have a `Clock`."""
+        return self.has_clock or self.triggers is not None or self.reads_time
+
+    @property
+    def switches(self) -> Switches:
+        """Those of the field."""
+        return switches_of(self.field.program, self.second_order)
+
+    @property
+    def varies(self) -> tuple[bool, ...]:
+        """For each gap, whether it may differ between states.
+
+        The field's gaps come first, then those inside the triggers, then the triggers' own.
+        """
+        if self.triggers is None:
+            return self.switches.varies
+        program = self.triggers.values.program
+        return self.switches.varies + switches_of(program, True).varies + (True,) * program.size
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the outputs may have a kink or a jump in the state that no gap shows."""
+        inside = [switches_of(function.program, True) for function in self.functions[1:]]
+        watched = self.triggers is not None  # The triggers' values come first.
+        return (
+            self.switches.is_loose
+            or any(each.is_loose for each in inside)
+            or any(any(each.varies) for each in inside[watched:])
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        """False if the outputs may have a kink or a jump in the state or in `own`."""
+        return not self.is_loose and not any(self.varies)
 
     @property
     def functions(self) -> list[Captured]:
-        return [f for f in (self.field, self.observer, self.event) if f is not None]
+        triggers = () if self.triggers is None else (self.triggers.values, self.triggers.reset)
+        return [f for f in (self.field, *triggers, self.observer) if f is not None]
 
-    def rate(self, x: Array, own: Array, context: Array, since: Array) -> Array:
-        """`dx/dt`, at the signed time `since` the start of the segment with this `context`."""
-        return self.field(x, own, self.numbers, context, since)
+    def rate(
+        self, x: Array, own: Array, context: Array, since: Array, counts: Array | None = None
+    ) -> Array:
+        """`dx/dt`, at the signed time `since` the start of the segment with this `context`.
 
-    def observe(self, x: Array, own: Array) -> Array:
-        return x if self.observer is None else self.observer(x, own, self.numbers)
+        With the `counts` of the gaps, every branch is held.
+        """
+        arguments = x, own, self.numbers, context, since
+        if counts is None:
+            return self.field(*arguments)
+        return held(self.field, self.switches, arguments, Holder(counts, None, counts.dtype))
 
-    def gap(self, x: Array, own: Array) -> Array:
-        """The event's function."""
-        assert self.event is not None
-        return self.event(x, own, self.numbers)
+    def gaps(
+        self, x: Array, own: Array, clock: tuple[Array, ...], counts: Array, slack: Array | None
+    ) -> tuple[list[Array], list[Array]]:
+        """The gaps, and the counts that were used, each in some blocks: see `Holder`.
+
+        The `clock` is the context, the time since its start, the run's number, and the time.
+        """
+        holder, common = Holder(counts, slack, counts.dtype), (x, own, self.numbers)
+        held(self.field, self.switches, (*common, *clock[:2]), holder, value=False)
+        if (triggers := self.triggers) is not None:
+            inside = switches_of(triggers.values.program, True)
+            values = held(triggers.values, inside, (*common, *clock[2:]), holder)
+            # A function that starts at zero has yet to reach the side from which it could fire.
+            rises = np.pad(np.array(triggers.directions) == 1, (0, len(values) - self.events))
+            holder.side(values, (values > 0) | ((values == 0) & rises))
+        return holder.gaps, holder.counts
+
+    def reset(self, x: Array, own: Array, passed: Array, run: Array, t: Array) -> Array:
+        """The state after the triggers that `passed`: see `Triggers`."""
+        assert self.triggers is not None and self.triggers.reset is not None
+        return self.triggers.reset(x, own, self.numbers, passed, run, t)
+
+    def observe(self, x: Array, own: Array, t: Array | None = None) -> Array:
+        """The time may be left out unless the system `reads_time`."""
+        t = jnp.full((), jnp.nan, x.dtype) if t is None else t
+        return x if self.observer is None else self.observer(x, own, self.numbers, t)
 
 
 def capture_system(
@@ -74,10 +156,14 @@ def capture_system(
     inputs: Inputs,
     own: tuple[int, ...] = (),
     observe: Callable[..., Any] | None = None,
-    event: Callable[..., Any] | None = None,
+    event: Any = None,
+    doses: Sequence[Any] = (),
     observer_name: str = "observables",
 ) -> System:
-    """Check and capture the functions. The layout's entries at `own` vary between states."""
+    """Check and capture the functions. The layout's entries at `own` vary between states.
+
+    `doses` has, for each run or for all, a function of the parameters that gives `Jumps`, or None.
+    """
     if not callable(f):
         raise TypeError(f"the field must be a function f(x, params), not {type(f).__name__}.")
     dtype = working_dtype()
@@ -106,29 +192,27 @@ def capture_system(
             )
         return value
 
-    def observed(x: Array, params: Any) -> Array:
-        parts = jax.tree.leaves(call_on_state(observe, observer_name, x, params))
+    def observed(x: Array, params: Any, t: Array) -> Array:
+        parts = jax.tree.leaves(call_on_state(observe, observer_name, x, params, t))
         if not parts or any(jnp.ndim(part) > 1 or jnp.iscomplexobj(part) for part in parts):
             raise ValueError(f"{observer_name} must return a real vector, but it returns {parts}.")
         return jnp.hstack(parts)
 
-    def gap(x: Array, params: Any) -> Array:
-        value = jnp.asarray(call_on_state(event, "event", x, params))
-        if value.size != 1 or value.dtype == bool or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"event must return one real number that falls through zero, but it returns "
-                f"{value.dtype} of shape {value.shape}. For x[0] < 1, return x[0] - 1. For the "
-                "first of several events, return their minimum."
+    x, time, events, triggers = np.zeros(m, dtype), np.zeros((), dtype), as_events(event), None
+    field = capture_with_params(rate, layout, own, x, np.zeros(inputs.width, dtype), time)
+    if events or any(doses):
+        values = functools.partial(trigger_values, events, doses)
+        captured, reset = capture_with_params(values, layout, own, x, time, time), None
+        if captured.program.size > sum(each.reset is None for each in events):
+            change, passed = (
+                functools.partial(trigger_reset, events, doses),
+                np.zeros(captured.program.size, dtype),
             )
-        return value.reshape(())
-
-    x, clock = np.zeros(m, dtype), (np.zeros(inputs.width, dtype), np.zeros((), dtype))
-    return System(
-        layout.arrays(),
-        capture_with_params(rate, layout, own, x, *clock),
-        None if observe is None else capture_with_params(observed, layout, own, x),
-        None if event is None else capture_with_params(gap, layout, own, x),
-    )
+            reset = capture_with_params(change, layout, own, x, passed, time, time)
+        kinds = tuple(int(e.direction) for e in events), tuple(e.reset is None for e in events)
+        triggers = Triggers(captured, reset, *kinds) if captured.program.size else None
+    observer = None if observe is None else capture_with_params(observed, layout, own, x, time)
+    return System(layout.arrays(), field, observer, triggers, inputs.are_functions)
 
 
 def capture_with_params(
@@ -158,16 +242,3 @@ def capture_with_params(
             "the field and its inputs must be traceable: use jax.numpy in place of numpy and "
             "math, and jnp.where in place of if."
         ) from error
-
-
-def call_on_state(function: Any, name: str, x: Array, params: Any) -> Any:
-    """`function(x, params)` if it requires two arguments, and `function(x)` otherwise."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of one state, such as lambda x: x[0].")
-    try:
-        inspect.signature(function).bind(x)
-    except TypeError:
-        return function(x, params)
-    except ValueError:  # A built-in function that does not tell.
-        pass
-    return function(x)

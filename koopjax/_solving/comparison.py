@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopjax._checks import working_dtype
-from koopjax._ode.job import Job, Run
-from koopjax._ode.status import IDLE, POSTPONED, STIFF, Status
+from koopjax._ode import stiffness
+from koopjax._ode.job import UNDERFLOW, Job, Run, columns_of
+from koopjax._ode.status import IDLE, NOT_STIFF, PILING_UP, POSTPONED, SLIDING, STIFF, Status
 
 MARGIN = {False: 300.0, True: 100.0}
 """The rough run's level over the careful one's, for the explicit method and the implicit one.
@@ -30,8 +31,8 @@ AGAIN = -4
 _SHARE = 0.5  # Of the tolerance. A wrong value then needs both runs to be far off, and alike.
 _AIM = 0.1  # The share of the tolerance that a next round aims at.
 _BOLDEST = 1e-5  # The most by which one round lowers the level. A saturated error tells no more.
-_SAME_TIME = 1e-3  # Of the span. Two runs that break down this near each other confirm it.
-_LAST_RESORT = 1e-12  # Times rounding: a level at which even vanishing components keep every digit.
+_SAME_TIME = 1e-4  # Of the time since t0. Two runs that break down this near each other confirm it.
+_LAST_RESORT = 1e6  # Times the least float: a level at which vanishing components keep every digit.
 _NEAR_ROUNDING = 1e3  # A tolerance within this many roundings of the values is blamed on rounding.
 
 
@@ -40,29 +41,59 @@ class Verdict(NamedTuple):
     error: Any  # (Q,) For each value.
     excess: Any  # The largest error over the share of the tolerance that it may use.
     level: Any  # For the next round, if there is one...
-    stiff: Any  # ...and whether that is implicit.
+    stiff: Any  # ...whether that is implicit...
+    outlook: Any  # ...and see `Control`.
 
 
 def reached(job: Job, values: Any, xp: Any) -> Any:
     """`(N, Q)` which of the values exist: outputs up to the event, and the event if it came."""
-    if job.system.event is None:
+    if not job.system.events:
         return xp.ones((1, 1), bool)
-    when = values[:, -1 - job.system.m, None]
+    when = values[:, columns_of(job.system, job.schedule.distances.shape[1]).when]
     outputs = xp.repeat(~(job.schedule.distances > when), job.system.k, axis=1)
-    return xp.concatenate([outputs, xp.repeat(~xp.isnan(when), 1 + job.system.m, axis=1)], 1)
+    stop = xp.repeat(~xp.isnan(when), 1 + job.system.m, axis=1)
+    return xp.concatenate([outputs, stop, xp.ones((len(when), job.system.events), bool)], 1)
+
+
+def underflowed(x0: Any, run: Run) -> Any:
+    """`(N, m)` which components fell from their start to where the floats end, and no further."""
+    least = np.finfo(working_dtype()).tiny ** UNDERFLOW
+    return ((x0 > 0) & (abs(run.low) < least)) | ((x0 < 0) & (abs(run.high) < least))
+
+
+def _rounding(job: Job, values: Any, dtype: np.dtype, xp: Any) -> Any:
+    """That of each value in the result. An event's time is given from zero, and not from t0."""
+    sizes = abs(values)
+    if job.system.events and job.schedule.clock:
+        when = columns_of(job.system, job.schedule.distances.shape[1]).when
+        sizes += abs(job.schedule.clock.t0[:, None]) * (np.arange(sizes.shape[1]) == when.start)
+    return np.finfo(dtype).eps * sizes
+
+
+def _blur(job: Job, run: Run, xp: Any) -> Any:
+    """About what the rounding of the time does to the values, as a share of them."""
+    if not (job.schedule.clock and (job.system.has_clock or job.system.reads_time)):
+        return xp.zeros(len(run.steps), run.steps.dtype)
+    return (
+        np.finfo(working_dtype()).eps * abs(job.schedule.clock.t0) / job.schedule.distances.max(-1)
+    )
 
 
 def judge(
-    job: Job, rough: Run, careful: Run, tol: Any, level: Any, stiff: Any, dtype: np.dtype, xp: Any
+    job: Job, rough: Run, careful: Run, tol: Any, tried: Any, dtype: np.dtype, xp: Any
 ) -> Verdict:
-    """Compare two runs at `level`, for a result of this `dtype` with the tolerances `tol`."""
-    eps, rounding = np.finfo(working_dtype()).eps, np.finfo(dtype).eps * abs(careful.values)
+    """Compare two runs, for a result of this `dtype` with the tolerances `tol`.
+
+    `tried` has the `level`, `stiff` and `outlook` with which they were made.
+    """
+    level, stiff, outlook = tried
+    limits, rounding = np.finfo(working_dtype()), _rounding(job, careful.values, dtype, xp)
     error = abs(rough.values - careful.values) + rounding / 2
     broken, differ = ~xp.isfinite(careful.values), False
-    if job.system.event is not None:
+    if job.system.events:
         here, there = reached(job, careful.values, xp), reached(job, rough.values, xp)
         error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
-        broken, differ = broken & here, here[:, -1] != there[:, -1]
+        broken, differ = broken & here, (here != there)[:, -1 - job.system.events]
     excess = (error / tol).max(1) / _SHARE
     status = xp.where(
         (careful.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), careful.status
@@ -73,25 +104,50 @@ def judge(
     def either(outcome: int) -> Any:
         return (status == int(outcome)) | (rough.status == int(outcome))
 
-    last, rounding = level < eps / 2, (rounding / tol).max(1)
-    span = job.schedule.distances.max(-1)
-    confirmed = (status > 0) & (abs(rough.reached - careful.reached) <= _SAME_TIME * span)
+    last, rounding = level < limits.eps / 2, (rounding / tol).max(1)
+    size = xp.fmax(rough.size, careful.size).max(1, keepdims=True)
+    blurred = _blur(job, careful, xp) * (size / tol).max(1)
+    # It came to the last resort because small errors matter. Then so may a component that was lost.
+    excess = xp.where(last & underflowed(job.x, careful).any(1), np.inf, excess)
+    apart = abs(rough.reached - careful.reached)
+    confirmed = (status > 0) & (apart <= _SAME_TIME * abs(careful.reached))
     turns_stiff = ~stiff & (either(STIFF) | (either(Status.TOO_MANY_STEPS) & ~last))
-    waits = either(POSTPONED) & ~turns_stiff
+    turns = turns_stiff | either(NOT_STIFF)
+    waits = either(POSTPONED) & ~turns
     inaccurate = xp.where(
-        rounding * _NEAR_ROUNDING > 1, np.int8(Status.ROUNDING), np.int8(Status.CHAOS)
+        xp.fmax(rounding, blurred) * _NEAR_ROUNDING > 1,
+        np.int8(Status.ROUNDING),
+        np.int8(Status.CHAOS),
     )
     # In the last resort, a run that cannot finish was asked for too much, and is not singular.
     cause = xp.where(
-        (status > 0) & (~last | (status != int(Status.TOO_MANY_STEPS))), status, inaccurate
+        (status > 0) & (~(last | (blurred > 1)) | (status != int(Status.TOO_MANY_STEPS))),
+        status,
+        inaccurate,
     )
+    chatters = (status == SLIDING) | (status == PILING_UP)
+    cause = xp.where(chatters, np.int8(Status.TOO_MANY_STEPS), cause)
     hopeless = (
         last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2 * _SHARE))
     )
-    verdict = xp.where(hopeless & ~waits & ~turns_stiff, cause, np.int8(AGAIN))
+    # Chatter in both runs needs no other method, and the rough run sees bounces end sooner.
+    settled = chatters & (rough.status > 0) & (apart <= _SAME_TIME**0.5 * abs(careful.reached))
+    verdict = xp.where((hopeless & ~waits & ~turns) | settled, cause, np.int8(AGAIN))
     verdict = xp.where(excess <= 1, np.int8(Status.OK), verdict)
     verdict = xp.where(status == IDLE, status, verdict)
     lower = level * xp.maximum(_AIM / xp.maximum(excess, 1), _BOLDEST)
-    lower = xp.where(level < 2 * eps, _LAST_RESORT * eps, xp.maximum(lower, eps))
-    stays = (verdict != AGAIN) | waits | turns_stiff
-    return Verdict(verdict, error, excess, xp.where(stays, level, lower), stiff | turns_stiff)
+    lower = xp.where(
+        level < 2 * limits.eps, _LAST_RESORT * limits.tiny, xp.maximum(lower, limits.eps)
+    )
+    stays = (verdict != AGAIN) | waits | turns
+    seen = xp.maximum(
+        *(stiffness.outlook_after(run.status, run.steps, xp) for run in (rough, careful))
+    )
+    return Verdict(
+        verdict,
+        error,
+        excess,
+        xp.where(stays, level, lower),
+        stiff ^ turns,
+        xp.where(turns_stiff, seen, outlook),
+    )

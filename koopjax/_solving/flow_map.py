@@ -46,7 +46,7 @@ def flow_map(
     inputs: Any = None,
     uncertain: Any = None,
     method: str = "auto",
-    jumps: Jumps | None = None,
+    jumps: Jumps | Callable[[Any], Jumps] | None = None,
 ) -> FlowMap:
     """Solve `dx/dt = f(x, params)` for every initial state in a box, to a tolerance.
 
@@ -67,7 +67,8 @@ def flow_map(
             order given. A pair of pytrees like `params` works too, and gives the order of their
             leaves; entries with equal ends are not axes.
         method: `"auto"`, or `"galerkin"` or `"map"` to insist on one.
-        jumps: A `Jumps`: changes that are added to the state at known times.
+        jumps: A `Jumps`: changes that are added to the state at known times. Or a function of
+            `params` that returns one.
 
     Raises:
         AccuracyError: If the tolerance cannot be met.
@@ -99,7 +100,7 @@ def gaussian_map(
     inputs: Any = None,
     uncertain: Sequence[str] = (),
     method: str = "auto",
-    jumps: Jumps | None = None,
+    jumps: Jumps | Callable[[Any], Jumps] | None = None,
 ) -> FlowMap:
     """`flow_map` for a Gaussian of initial states, on its covariance's own axes.
 

@@ -39,7 +39,7 @@ def require_applicable(problem: Problem) -> None:
     if not problem.is_autonomous:
         raise ValueError(
             'method="galerkin" needs one operator for the whole motion, so it cannot take inputs, '
-            'jumps or an event. Leave method out, or pass method="map".'
+            'jumps, events or observables of the time. Leave method out, or pass method="map".'
         )
 
 

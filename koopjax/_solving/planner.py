@@ -55,7 +55,7 @@ def plan(
         if (error <= limit * tol).all():
             return Plan([stage], error)
         outcome, goal, leads = Plan(None, error), goal * 0.6, np.vstack([worst, leads])
-    ends_on_states = problem.system.observer is None and problem.system.event is None
+    ends_on_states = problem.system.observer is None and not problem.system.events
     if carried is not None or not ends_on_states or domain.dimension > _CHAINED_AXES:
         return outcome
     share, guides = _FIRST_SHARE, chaining.guides(domain)

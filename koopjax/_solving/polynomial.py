@@ -16,7 +16,7 @@ from koopjax._maps.projection import MOST_NODES, Budget, project
 from koopjax._maps.region import Region, node_order, region_of
 from koopjax._maps.sampling import drawn
 from koopjax._ode.status import Status
-from koopjax._solving import arrivals, direct, galerkin, planner, vouching
+from koopjax._solving import courses, direct, galerkin, planner, vouching
 from koopjax._solving.direct import Checked, Settings
 from koopjax._solving.galerkin import Carried
 from koopjax._solving.problem import Problem
@@ -34,7 +34,7 @@ _GOAL = 0.1  # The error on the nodes, over the tolerance. Other states may err 
 _GLANCE = 0.01  # Seconds more, so that the paper's operator gets a look however small the cloud.
 _POOL = 2**15  # States from which the nodes are chosen.
 _CORES = 2  # That the direct method is assumed to have.
-_KINKED_AXES = 4  # With more, a check could miss the few states that cross a kink.
+_KINKED_AXES = 4  # With more, a check could miss the few states that cross a loose kink.
 _CHAINED_AXES = 3  # With more, no chain pays.
 _EVALUATION_SHARE = 0.3  # Of the direct cost.
 _SLAB = 2**21  # Values that a chain computes at a time.
@@ -99,7 +99,7 @@ def serve(cloud: Cloud, method: str) -> Served | None:
     problem, count, insist = cloud.problem, int(np.count_nonzero(cloud.usable)), method != "auto"
     pool = drawn(cloud.usable, _POOL)
     region, inside = region_of(cloud.points[pool].astype(float))
-    if not insist and not problem.system.is_smooth and region.dimension > _KINKED_AXES:
+    if not insist and problem.system.is_loose and region.dimension > _KINKED_AXES:
         return None
     key = problem.key(), method, np.frexp(cloud.settings.target.columns)[1].tobytes()
     with _lock:
@@ -143,7 +143,7 @@ def _search(
         if served := found and cloud.vouch(found, nodes[: found.projection.nodes]):
             return found, served
     system, is_small = cloud.problem.system, cloud.points.shape[1] <= _CHAINED_AXES
-    can_chain = system.observer is None and system.event is None and system.is_smooth
+    can_chain = system.observer is None and system.is_smooth
     if insist or (can_chain and is_small and budget.seconds > planner.CHAIN_SECONDS):
         return None, _by_box(cloud, core, sources[-1], budget, insist)
     return None, None
@@ -157,7 +157,7 @@ def _fit(
     budget: Budget,
     largest: float,
 ) -> CloudMap | None:
-    pattern = arrivals.pattern_of(cloud.problem, cloud.scouted)
+    pattern = courses.pattern_of(cloud.problem, cloud.scouted)
     settings = cloud.settings._replace(linger=pattern.linger)
 
     def carry(rows: slice) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from koopjax._checks import is_traced, working_dtype
 from koopjax._compiling import compiled, remembered
-from koopjax._ode.job import Control, Job, across_lanes, shared
+from koopjax._ode.job import Columns, Control, Job, across_lanes, columns_of, shared
 from koopjax._problem.arguments import as_timeline
 from koopjax._problem.capture import digest
 from koopjax._problem.inputs import Inputs
@@ -43,18 +43,24 @@ class Problem:
     @property
     def width(self) -> int:
         """How many values the integrator gives for a state: see `Run.values`."""
-        return self.shape[0] * self.shape[1] + (1 + self.m) * (self.system.event is not None)
+        return self.columns.counts.stop
+
+    @property
+    def columns(self) -> Columns:
+        return columns_of(self.system, self.shape[0])
 
     @property
     def is_autonomous(self) -> bool:
         """Whether the field alone moves the state, to the last time."""
         driven = self.timeline.inputs.width or len(self.timeline.jumps.times)
-        return not driven and self.system.event is None
+        return not driven and self.system.triggers is None and not self.system.reads_time
 
     def schedule(self, interpolate: bool) -> Schedule:
         """With an axis that shares it between all states."""
         if interpolate not in self._schedules:
-            schedule = self.timeline.schedule(interpolate and self.segments is None)
+            # An output at the time of a reset must come after it, so it needs a step's end.
+            inside = interpolate and self.segments is None and not self.system.has_resets
+            schedule = self.timeline.schedule(inside)
             schedule = schedule if self.segments is None else padded(schedule, self.segments)
             self._schedules[interpolate] = shared(schedule)
         return self._schedules[interpolate]
@@ -79,10 +85,10 @@ class Problem:
         return self._at(System.rate, points, context, np.zeros((), context.dtype))
 
     def observed(self, points: np.ndarray) -> np.ndarray:
-        """The outputs `(N, k)` of the states in some points."""
+        """The outputs `(N, k)` of the states in some points, at the initial time."""
         if self.system.observer is None:
             return points[:, : self.m]
-        return self._at(System.observe, points)
+        return self._at(System.observe, points, np.asarray(self.timeline.t0, working_dtype()))
 
     def _at(self, function: Callable[..., Any], points: np.ndarray, *rest: Any) -> np.ndarray:
         leaves, structure = jax.tree.flatten(self.system)
@@ -111,15 +117,16 @@ def pose(
     jumps: Any,
     own: tuple[int, ...] = (),
     observables: Callable[..., Any] | None = None,
-    event: Callable[..., Any] | None = None,
+    event: Any = None,
 ) -> Problem:
     """Check the arguments, and capture the functions."""
     ts, t0 = as_timeline(ts, t0)
-    if event is not None and not is_traced(ts, t0) and ts.min() < t0 < ts.max():
+    drive, doses = Inputs([inputs]), [jumps] if callable(jumps) else []
+    jumps = as_jumps(None if doses else jumps, m)
+    system = capture_system(f, layout, m, drive, own, observables, event, doses)
+    if system.events and not is_traced(ts, t0) and ts.min() < t0 < ts.max():
         raise ValueError(
             "with an event, the times must all lie on one side of t0, since the motion stops at "
             "the first crossing. Solve each direction in a call of its own."
         )
-    timeline = Timeline(t0, ts, Inputs([inputs]), as_jumps(jumps, m))
-    system = capture_system(f, layout, m, timeline.inputs, own, observables, event)
-    return Problem(system, timeline, dtype)
+    return Problem(system, Timeline(t0, ts, drive, jumps, 0, system.needs_clock), dtype)

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from koopjax._maps.projection import LARGEST_BASIS
-from koopjax._ode.status import Status
+from koopjax._ode.status import PILING_UP, SLIDING, Status
 from koopjax._polynomials.indices import highest_order
 from koopjax._solving import defects, direct
 from koopjax._solving.direct import Checked, Settings
 from koopjax._solving.problem import Problem
+from koopjax._solving.tolerance import default_tolerance
 
 _KEEP_GOING = "use solve(..., throw=False) to keep the other states"
 _USE_SOLVE = "Use solve, which integrates the states that no polynomial fits."
@@ -25,9 +26,29 @@ _EXPLANATIONS = {
         f"Keep the states away from it, change to coordinates that remove it, or {_KEEP_GOING}.",
     ),
     "kink": (
-        "the field is not smooth near x = {where} (abs, sign, where, clip), which neither a "
-        "polynomial nor a state that slides along it can follow",
+        "the field is not smooth near x = {where} (abs, sign, where, clip), which no "
+        "polynomial can follow",
         "Smooth it, for example with tanh or softplus.",
+    ),
+    "sliding": (
+        "at t = {when:.6g} the state is sliding along a switch near x = {where}: the field is not "
+        "smooth there (sign, where), and points at the switch from both sides",
+        "Smooth the jump, for example with tanh, or give the field a branch of its own for a "
+        "state that sticks.",
+    ),
+    "piling up": (
+        "near t = {when:.6g} an event comes ever sooner after its own reset, so that infinitely "
+        "many pile up in a finite time (endless bouncing, or Zeno's paradox)",
+        "End the times before that, or add an event that stops the state at a small bounce.",
+    ),
+    "vanishing": (
+        "component {vanishing} all but vanishes, falling below what the precision can follow, and "
+        "what happens later depends on how small it got",
+        "Use logarithms: make the logarithm of that component the state.",
+    ),
+    "clock": (
+        "rounding of the time itself, which near t0 = {t0:g} is known only to {tick:.1e}",
+        "Count the time from t0, so that it starts at 0. Or loosen tol, or use float64 (x64).",
     ),
     "stiffness": (
         "the system is stiff, which the Koopman matrix on one box cannot follow",
@@ -64,7 +85,11 @@ _EXPLANATIONS = {
     ),
 }
 
+_KINDS = {"sliding": "kink", "piling up": "steps", "vanishing": "chaos", "clock": "rounding"}
+"""Explanations that are kinds of another cause."""
+
 _CAUSES = {Status.BLOW_UP: "blow-up", Status.SINGULARITY: "singularity", Status.CHAOS: "chaos"}
+_LATE = 100  # Spans. From a later t0, the time has lost digits that the values may need.
 _LOOKS = 200  # Times at which a failed state is examined, to see how long the tolerance held.
 _MARGIN = 20  # It held where it was met this many times over, so that a second try succeeds.
 
@@ -103,15 +128,22 @@ def _refusal(
     reached = (
         f"{error[worst]:.1e}" if np.isfinite(error[worst]) else "inf (no usable value at the end)"
     )
-    which = f" in component {worst}" if np.ptp(tol) else ""
+    asked = f"the tolerance {tol[worst]:.1e}" + (f" in component {worst}" if np.ptp(tol) else "")
+    if settings.is_default:
+        share = f"the default tolerance, {default_tolerance(problem.dtype):.0e} of each size"
+        asked = (
+            f"{share} ({tol[worst]:.1e} in component {worst})"
+            if np.isfinite(error[worst])
+            else share
+        )
     end = timeline.ts[abs(timeline.ts - timeline.t0).argmax()]
     return AccuracyError(
-        f"cannot meet the tolerance {tol[worst]:.1e}{which}: the error reached {reached}. "
+        f"cannot meet {asked}: the error reached {reached}. "
         f"The tolerance held up to t = {timeline.t0 + held:.6g}, of {end:.6g}."
         f"\nLikely cause: {reason.format(**facts)}.\nRemedy: {advice}{remedy}",
         float(error[worst]),
         float(timeline.t0 + held),
-        cause,
+        "float32" if cause == "clock" and problem.dtype == np.float32 else _KINDS.get(cause, cause),
     )
 
 
@@ -142,13 +174,21 @@ def of_states(
     """For points of which some failed in the direct method. It names the one that failed first."""
     first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
     status, run = Status(found.status[first]), direct.select(found, np.array([first])).run
-    cause, error = _CAUSES.get(status, "steps"), found.error[first]
-    if status in (Status.ROUNDING, Status.CHAOS) and problem.dtype == np.float32:
+    cause, error, t0 = _CAUSES.get(status, "steps"), found.error[first], problem.timeline.t0
+    span, eps = abs(problem.timeline.ts - t0).max(), np.finfo(problem.dtype).eps
+    vanished = (points[first, : problem.m] > 0) & (
+        abs(run.low[0]) < eps * points[first, : problem.m]
+    )
+    if status == Status.ROUNDING and problem.system.needs_clock and abs(t0) > _LATE * span:
+        cause = "clock"
+    elif status == Status.CHAOS and vanished.any():
+        cause = "vanishing"
+    elif status in (Status.ROUNDING, Status.CHAOS) and problem.dtype == np.float32:
         cause = "float32"
     elif status == Status.ROUNDING:
         cause = "rounding"
-    elif status == Status.TOO_MANY_STEPS and not problem.system.is_smooth:
-        cause = "kink"
+    elif run.status[0] in (SLIDING, PILING_UP):
+        cause = "sliding" if run.status[0] == SLIDING else "piling up"
     elapsed, finished = problem.timeline.ts - problem.timeline.t0, run.status[0] == Status.OK
     reached = elapsed[abs(elapsed).argmax()] if finished else float(run.reached[0])
     return _refusal(
@@ -156,10 +196,15 @@ def of_states(
         settings,
         cause,
         error if finished else np.full_like(error, np.inf),
-        _held(problem, points[first], settings, reached, finished),
+        reached
+        if cause in ("sliding", "piling up")
+        else _held(problem, points[first], settings, reached, finished),
         when=problem.timeline.t0 + reached,
         where=f"{_point(run.last[0])}, from {_point(points[first])},",
         size=np.nanmax(run.size),
+        vanishing=vanished.argmax(),
+        t0=t0,
+        tick=eps * abs(t0),
     )
 
 
@@ -171,16 +216,18 @@ def _held(
     if not finished and end == 0:
         return 0.0
     timeline = dataclasses.replace(problem.timeline, ts=problem.timeline.t0 + elapsed)
-    looks = Problem(dataclasses.replace(problem.system, event=None), timeline, problem.dtype)
+    looks = dataclasses.replace(problem, timeline=timeline)
     level, scale = np.array([np.finfo(problem.dtype).eps]), settings.target.scale
-    settings = settings._replace(patience=np.inf, most=1)
+    settings = settings._replace(patience=np.inf, most=1, outlook=0.0)
     rough, careful = direct.run_pair(looks, point[None], level, scale, settings)
     if careful.status[0] < 0:
         rough, careful = direct.run_pair(
             looks, point[None], level, scale, settings._replace(stiff=True)
         )
     error = abs(rough.values - careful.values) + np.finfo(problem.dtype).eps * abs(careful.values)
-    good = (error.reshape(looks.shape) <= settings.target.tol / _MARGIN).all(1)
+    good = (
+        error[:, looks.columns.outputs].reshape(looks.shape) <= settings.target.tol / _MARGIN
+    ).all(1)
     good &= abs(elapsed) <= abs(careful.reached[0]) * (1 + 1e-9)
     return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
 

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from koopjax._solving import cloud, refusals
 from koopjax._solving.problem import Problem
-from koopjax._solving.solution import METHODS, Solution
+from koopjax._solving.solution import METHODS, Solution, arranged
 
 
 def solve(
@@ -86,25 +86,20 @@ def _share(part: Any, batch: tuple[int, ...], index: Any, device: Any) -> np.nda
     return np.broadcast_to(np.asarray(part), (*batch, part.shape[-1]))[index]
 
 
-def _arranged(problem: Problem, found: cloud.Found, batch: tuple[int, ...]) -> tuple[Any, ...]:
-    """`ys`, `ok`, `status`, and the event's time and state."""
-    (count, k), m, values = problem.shape, problem.m, found.values
-    ys, status = values[:, : count * k].reshape(*batch, count, k), found.status.reshape(batch)
-    if problem.system.event is None:
-        return ys, status == 0, status, None, None
-    ts, t0 = problem.timeline.ts, problem.timeline.t0
-    when = (t0 + (1 if ts.max() > t0 else -1) * values[:, -1 - m]).astype(values.dtype)
-    return ys, status == 0, status, when.reshape(batch), values[:, -m:].reshape(*batch, m)
+def _arranged(problem: Problem, found: cloud.Found, batch: tuple[int, ...]) -> dict[str, Any]:
+    """The fields of the `Solution` that have the batch's axes."""
+    values, status = found.values.reshape(*batch, problem.width), found.status.reshape(batch)
+    fields = arranged(problem, values, np) | {"ok": status == 0, "status": status}
+    return {name: np.asarray(a) for name, a in fields.items()}
 
 
 def _solution(
-    problem: Problem, tol: Any, arrays: tuple[Any, ...], summaries: np.ndarray
+    problem: Problem, tol: Any, arrays: dict[str, Any], summaries: np.ndarray
 ) -> Solution:
     """`summaries` has a row for each share: the methods' counts, the errors, and the tolerances."""
-    ys, ok, status, when, where = arrays
     counts = summaries[:, : len(METHODS)].sum(0).astype(int)
     error, held = np.split(summaries[:, len(METHODS) :].max(0).astype(problem.dtype), 2)
-    error = error if counts.any() or not ok.size else np.full_like(error, np.inf)
+    error = error if counts.any() or not arrays["ok"].size else np.full_like(error, np.inf)
     error, held = jax.device_put((error if np.ndim(tol) == 1 else error.max(), held))
     method = METHODS[counts.argmax()] if counts.any() else "direct"
-    return Solution(ys, ok, error, held, status, when, where, counts, method)
+    return Solution(error=error, tol=held, _counts=counts, method=method, **arrays)

@@ -9,8 +9,27 @@ from jax import Array
 
 from koopjax._checks import is_traced
 from koopjax._ode.status import Status
+from koopjax._solving.problem import Problem
 
 METHODS = ("galerkin", "map", "direct")
+
+
+def arranged(problem: Problem, values: Any, xp: Any) -> dict[str, Any]:
+    """The fields of a `Solution` that a run's values `(..., Q)` hold."""
+    columns, system = problem.columns, problem.system
+    fields = {"ys": values[..., columns.outputs].reshape(*values.shape[:-1], *problem.shape)}
+    if system.events and system.triggers is not None:
+        ts, t0 = xp.asarray(problem.timeline.ts), problem.timeline.t0
+        way = xp.where(ts.max() > t0, xp.where(ts.min() < t0, np.nan, 1.0), -1.0)
+        fields["event_time"] = t0 + way * values[..., columns.when.start]
+        fields["event_state"] = values[..., columns.where]
+    fields = {name: a.astype(problem.dtype, copy=False) for name, a in fields.items()}
+    if system.events and system.triggers is not None:
+        counts = xp.round(xp.nan_to_num(values[..., columns.counts])).astype(np.int32)
+        stopped = (counts > 0) & np.broadcast_to(system.triggers.stops, counts.shape)
+        index = xp.where(stopped.any(-1), stopped.argmax(-1), -1).astype(np.int32)
+        fields |= {"event_index": index, "event_count": counts}
+    return fields
 
 
 @jax.tree_util.register_dataclass
@@ -27,8 +46,10 @@ class Solution:
         tol: The tolerance, for each component.
         status: `(...)` a `Status` for each state, as an integer: why it is not `ok`.
         method: The method that served most states: `"galerkin"`, `"map"` or `"direct"`.
-        event_time, event_state: `(...)` and `(..., m)`, NaN where the event did not come. They
-            are None if no event was given.
+        event_time, event_state: `(...)` and `(..., m)` where an event stopped the state, and NaN
+            where none did. These and the next two are None if no event was given.
+        event_index: `(...)` the place of that event in the list, or -1.
+        event_count: `(..., E)` how often each event came. Zero for a state that is not `ok`.
     """
 
     ys: Array
@@ -40,6 +61,8 @@ class Solution:
     event_state: Any = None
     _counts: Any = None  # The states that each of the `METHODS` served.
     method: str = dataclasses.field(default="direct", metadata={"static": True})
+    event_index: Any = None
+    event_count: Any = None
 
     def __repr__(self) -> str:
         if not isinstance(self.ok, Array) or is_traced(self):

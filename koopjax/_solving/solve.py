@@ -1,7 +1,7 @@
 """`solve`: states, times and a tolerance in, trajectories out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +15,12 @@ from koopjax._maps.chain import spoil_tangents
 from koopjax._memory import require_room
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
+from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import galerkin, shares, traced
 from koopjax._solving.problem import Problem, pose
-from koopjax._solving.solution import METHODS, Solution
+from koopjax._solving.solution import METHODS, Solution, arranged
 from koopjax._solving.tolerance import by_output
 
 
@@ -36,8 +37,8 @@ def solve(
     throw: bool = True,
     method: str = "auto",
     varying: Mapping[str, Any] | None = None,
-    jumps: Jumps | None = None,
-    event: Callable[..., Any] | None = None,
+    jumps: Jumps | Callable[[Any], Jumps] | None = None,
+    event: Callable[..., Any] | Event | Sequence[Callable[..., Any] | Event] | None = None,
 ) -> Solution:
     """Solve `dx/dt = f(x, params)` from one state or from millions, to a tolerance.
 
@@ -54,14 +55,16 @@ def solve(
             component. The default is 1e-8 of each component's size in float64, 3e-4 in float32.
         t0: The time of the initial states.
         inputs: A `Signal`, or a function `u(t)`.
-        observables: A function `g(x)` or `g(x, params)`, whose `(k,)` values are returned in place
-            of the state. `tol` then applies to them.
+        observables: A function `g(x)`, `g(x, params)` or `g(x, params, t)`, whose `(k,)` values
+            are returned in place of the state. `tol` then applies to them.
         throw: If false, a state that fails comes back as NaN, with `ok` false, and the rest go on.
         method: `"auto"`, or one of `"galerkin"`, `"map"` and `"direct"` to insist on it.
         varying: Each state's own values of some parameters, as `{name: values}`. The batch's axes
             come first, and broadcast against those of `x0`.
-        jumps: A `Jumps`: changes that are added to the state at known times.
-        event: A function `g(x, params)` or `g(x)`. A state stops when it first falls through zero.
+        jumps: A `Jumps`: changes that are added to the state at known times. Or a function of
+            `params` that returns one.
+        event: An `Event`, or a function `g(x)`, `g(x, params)` or `g(x, params, t)` that stops the
+            state when it falls through zero, or a list of either.
 
     Raises:
         AccuracyError: If the tolerance cannot be met for some state, and `throw` is true.
@@ -98,7 +101,7 @@ def solve(
 
 
 def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any) -> Solution:
-    (count, k), m, dtype = problem.shape, problem.m, working_dtype()
+    (count, k), dtype = problem.shape, working_dtype()
 
     def each_state(parts: list[Array], tol: Any) -> tuple[Any, ...]:
         wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
@@ -129,13 +132,13 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
         ok.any() | (ok.size == 0), error if np.ndim(tol) == 1 else error.max(), jnp.inf
     )
     held = held if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
-    ys, when, where = values[..., : count * k].reshape(*batch, count, k), None, None
-    if problem.system.event is not None:
-        ts, t0 = jnp.asarray(problem.timeline.ts), problem.timeline.t0
-        direction = jnp.where(ts.max() > t0, 1.0, -1.0)
-        direction = jnp.where((ts.min() < t0) & (ts.max() > t0), jnp.nan, direction)
-        when, where = t0 + direction * values[..., -1 - m], values[..., -m:]
-    floats = ys, error, held, when, where
-    ys, error, held, when, where = jax.tree.map(lambda a: a.astype(problem.dtype), floats)
+    error, held = error.astype(problem.dtype), held.astype(problem.dtype)
     counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)
-    return Solution(ys, ok, error, held, status, when, where, counts, "direct")
+    return Solution(
+        ok=ok,
+        error=error,
+        tol=held,
+        status=status,
+        _counts=counts,
+        **arranged(problem, values, jnp),
+    )

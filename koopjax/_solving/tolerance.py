@@ -3,18 +3,26 @@
 These functions serve the host and traced code alike. Arrays have a first axis of states, or of 1.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopjax._checks import working_dtype
-from koopjax._ode.job import Job
+from koopjax._ode.job import Job, uneven
 
 LOOSEST = 1e-5
 """The highest level. Above it, steps grow too long for their estimated error to mean much."""
 
+RESCALED = 1e3
+"""Runs are made again if a component proves this many times smaller than its scale."""
+
 _HEADROOM = 1e-2  # The first level over the relative tolerance, for errors to add up and grow in.
 _NOISE = 100  # A component below this many roundings of the largest may be rounding itself.
+_NUDGE = 16  # Roundings by which the other components are moved, to see whether it is.
+_SHARES = (1.0, 0.373, 0.107)  # Of the extremes. At one state, a rounding may happen not to show.
+_STIRRED = 1e-2  # It is, if that could change it by this share over the span.
+_HALF_COUNT = 0.5  # The tolerance on how often an event came.
 _UNKNOWN = 1e-6  # The scale of a component that shows none yet, against the largest.
 
 
@@ -34,48 +42,75 @@ def _largest(size: Any, xp: Any) -> Any:
     return xp.where(top > 0, top, 1)
 
 
-def _is_noise(size: Any, xp: Any) -> Any:
+def is_tiny(size: Any, xp: Any) -> Any:
+    """Whether each component is as small as the rounding of the largest."""
     return size <= _NOISE * np.finfo(working_dtype()).eps * _largest(size, xp)
 
 
-def _by_default(size: Any, relative: Any, xp: Any) -> Any:
+def is_noise(rates: Callable[[Any], Any], low: Any, high: Any, span: Any, xp: Any) -> Any:
+    """Which components are only the rounding of others, in a motion with these extremes.
+
+    A trace of a species is as tiny, but its rate hardly feels the last digits of the others.
+    """
+    x = xp.where(-low > high, low, high)
+    tiny, nudge = is_tiny(abs(x), xp), _NUDGE * np.finfo(working_dtype()).eps
+    factors = np.outer(_SHARES, np.ones(x.shape[1]))
+    factors = np.r_[factors, factors * (1 + nudge * uneven(x.shape[1], float).T)]
+    found = xp.asarray(
+        rates(xp.where(tiny[None], x[None], x[None] * factors[:, None].astype(x.dtype)))
+    )
+    change = abs(found[: len(_SHARES)] - found[len(_SHARES) :])
+    return tiny & ((change * span[None] > _STIRRED * abs(x)[None]).any(0) | (x == 0))
+
+
+def _by_default(size: Any, noisy: Any, relative: Any, xp: Any) -> Any:
     noise = _NOISE * np.finfo(working_dtype()).eps * _largest(size, xp)
-    return xp.where(_is_noise(size, xp), noise, relative * size)
+    return xp.where(noisy | (relative * size == 0), noise, relative * size)
 
 
 def first_settings(
-    tol: Any, size: Any, dtype: np.dtype, observed: bool, xp: Any
+    tol: Any, size: Any, noisy: Any, dtype: np.dtype, observed: bool, xp: Any
 ) -> tuple[Any, Any]:
-    """A level and a scale, for states whose components have this `size`."""
-    scale = xp.where(_is_noise(size, xp), _UNKNOWN * _largest(size, xp), size)
+    """A level and a scale, for states whose components have this `size`, or are `noisy`."""
+    scale = xp.where(noisy, _UNKNOWN * _largest(size, xp), size)
     relative = xp.full(len(size), default_tolerance(dtype))
     if tol is not None and not observed:
         # Steps then err in the proportions in which the components may.
         relative = 1 / xp.maximum((size / tol).max(-1), _HEADROOM / LOOSEST)
+        # A state of zeros shows no size, and may grow far beyond its tolerance.
+        relative = xp.where(size.any(-1), relative, default_tolerance(dtype))
         scale = xp.broadcast_to(tol / relative[:, None], size.shape)
     return xp.minimum(_HEADROOM * relative, LOOSEST), scale
 
 
-def set_target(job: Job, tol: Any, size: Any, state_size: Any, dtype: np.dtype, xp: Any) -> Target:
+def set_target(
+    job: Job, tol: Any, size: Any, state_size: Any, noisy: Any, dtype: np.dtype, xp: Any
+) -> Target:
     """The `Target`, once a first run has shown the `size` of the outputs and of the state."""
     default, observed = default_tolerance(dtype), job.system.observer is not None
-    outputs = _by_default(size, default, xp) if tol is None else xp.broadcast_to(tol, size.shape)
+    unclear = noisy
+    if observed:
+        unclear = is_tiny(size, xp) & (noisy & (state_size > 0)).any(-1, keepdims=True)
+    outputs = (
+        _by_default(size, unclear, default, xp) if tol is None else xp.broadcast_to(tol, size.shape)
+    )
     columns = [xp.tile(outputs, (1, job.schedule.picks.shape[1]))]
-    if job.system.event is not None:
+    if job.system.events:
         span = job.schedule.distances.max(-1, keepdims=True)
         span = xp.where(span > 0, span, 1)
         time = default * span if tol is None else outputs.max(-1, keepdims=True)
         relative = 1 / xp.maximum((size / outputs).max(-1, keepdims=True), 1 / LOOSEST)
-        state = _by_default(state_size, relative, xp) if observed else outputs
+        state = _by_default(state_size, noisy, relative, xp) if observed else outputs
         columns += [xp.broadcast_to(time, (len(size), 1)), state]
-    scale = first_settings(tol, state_size, dtype, observed, xp)[1]
+        columns.append(xp.full((len(size), job.system.events), _HALF_COUNT, state.dtype))
+    scale = first_settings(tol, state_size, noisy, dtype, observed, xp)[1]
     return Target(outputs, xp.concatenate(columns, 1), scale)
 
 
 def by_output(error: Any, target: Target, times: int, xp: Any) -> Any:
     """From each value's error `(N, Q)` to each output's largest, `(N, k)`.
 
-    An event's time and state count for every output, by the share of their tolerance that they use.
+    An event's values count for every output, by the share of their tolerance that they use.
     """
     count = times * target.tol.shape[1]
     shares = (error / target.columns)[:, count:].max(1, keepdims=True, initial=0)

@@ -17,8 +17,8 @@ from koopjax._maps.sampling import spread_ranks
 from koopjax._ode.status import Status
 from koopjax._polynomials.legendre import host_series
 from koopjax._solving import direct
-from koopjax._solving.arrivals import Pattern
 from koopjax._solving.comparison import reached
+from koopjax._solving.courses import Pattern
 from koopjax._solving.direct import Checked, Settings
 from koopjax._solving.problem import Problem
 
@@ -29,7 +29,7 @@ REACH = 30.0
 """The leverage beyond which the nodes say too little about a state."""
 
 _CHECKS = 96  # States of each kind of risk, and at random, in one round.
-_KINKED_CHECKS = 1024  # The same where the field may have a kink, which few states might meet.
+_KINKED_CHECKS = 1024  # The same where no gap shows a kink, which few states might meet.
 _ROUNDS = 4
 _WATCHED = 8  # Outputs whose extremes count as a risk.
 _MOST_LEFT = 0.3  # The share of states that may be left to the direct method for their risk.
@@ -80,7 +80,7 @@ def vouch(
         return None
     seen = np.zeros(len(points), bool)
     seen[nodes] = True  # A node would flatter the polynomial.
-    checks = _CHECKS if problem.system.is_smooth else _KINKED_CHECKS
+    checks = _KINKED_CHECKS if problem.system.is_loose else _CHECKS
     allowance, rng = _MOST_LEFT * np.count_nonzero(trusted), np.random.default_rng(1)
     for _ in range(_ROUNDS):
         rows = np.flatnonzero(trusted & ~seen)

@@ -1,0 +1,159 @@
+"""What the integrator knows of each lane, and the segment that the lanes are crossing."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from koopjax._ode import dense
+from koopjax._ode.control import Progress
+from koopjax._ode.gaps import Gap
+from koopjax._ode.job import FEW_ROWS, Job, Rate, across_lanes
+from koopjax._ode.tangents import pushed
+from koopjax._problem.rewrites import is_steep
+from koopjax._problem.schedule import Segment
+from koopjax._problem.system import System
+
+
+class Motion(NamedTuple):
+    """The part of a lane's state that has derivatives."""
+
+    x: Array
+    rate: Array  # The field at `x`, along the direction of time.
+    lag: Any  # How far `x` is ahead of the clock, while it crosses a switch. None without gaps.
+    event: Any  # (1 + m, L) The distance from t0 and the state at which it stopped, with events.
+
+
+class Watch(NamedTuple):
+    """What is known of the gaps. Arrays are `(G, L)` down to `course`."""
+
+    gap: Gap
+    counts: Array  # How often each was crossed, which decides the branches.
+    due: Array  # Whether it must be crossed before the next step.
+    peak: Array  # Its largest value since it was last crossed. Negative once it has underflowed.
+    age: Array  # The time since that crossing.
+    chatter: Array  # Crossings in a row that came at once, before it had opened.
+    clearance: Array  # See `Run`.
+    course: Array  # The counts, up to the event that stopped the lane.
+    fired: Array  # (E, L) How often each event came.
+    limit: Array  # (L,) The longest next step, for the zeros that lie ahead...
+    reach: Array  # ...and for the gaps to be resolved.
+    pending: Array  # (L,) Whether the lane is in the middle of a crossing...
+    entering: Array  # ...or at the start of a segment...
+    fresh: Array  # ...or at the initial state.
+    stopped: Array  # (L,) By an event.
+
+
+class State(NamedTuple):
+    motion: Motion
+    progress: Progress
+    low: Array
+    high: Array
+    watch: Watch | None
+    outputs: dense.Outputs | None
+    move: Motion | None  # The derivative of `motion` along one direction...
+    peak: Any  # ...and its largest size so far.
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage:
+    """The lanes' way across one segment."""
+
+    stepper: ModuleType  # `explicit` or `implicit`.
+    job: Job
+    segment: Segment
+    number: Array  # The segment's.
+    span: Array
+    moves: tuple[Job, Segment] | None  # The derivatives of the job and the segment.
+
+    def is_under_way(self, state: State) -> Array:
+        """The lanes that have neither failed nor stopped at an event."""
+        going = state.progress.status == 0
+        if state.watch is None:
+            return going
+        lingering = self.segment.elapsed + state.progress.t <= self.job.control.linger
+        return going & (~state.watch.stopped | lingering)
+
+    def is_stepping(self, state: State) -> Array:
+        going = self.is_under_way(state) & (state.progress.t < self.segment.length)
+        return going if state.watch is None else going & ~state.watch.pending
+
+    def is_crossing(self, state: State) -> Array:
+        assert state.watch is not None
+        return self.is_under_way(state) & state.watch.pending
+
+    def apply(self, change: Callable[..., Any], state: State, *both: Any) -> tuple[Any, Any, Any]:
+        """`pushed` for `change(job, segment, motion, ...)`. `both` are more values and tangents."""
+        values = self.job, self.segment, state.motion, *both[::2]
+        return pushed(change, values, self.moves and (*self.moves, state.move, *both[1::2]))
+
+
+def clock_at(job: Job, segment: Segment, t: Array, spoil: Any = None) -> tuple[Array, ...]:
+    """That of `System.gaps`, when the time `t` has passed in the segment.
+
+    A spoiled run reads the time a rounding late, so that the two runs differ where that matters.
+    """
+    since, clock = segment.direction * t, job.schedule.clock
+    if clock is None:
+        return segment.context, since, jnp.zeros(1, t.dtype), jnp.zeros(1, t.dtype)
+    now = clock.t0 + segment.direction * (segment.elapsed + t)
+    late = (job.control.spoil if spoil is None else spoil) * jnp.finfo(t.dtype).eps * abs(now)
+    late = lax.stop_gradient(late)
+    return segment.context, since + late if job.system.has_clock else since, clock.run, now + late
+
+
+def gaps_on(
+    job: Job, x: Array, clock: tuple[Array, ...], counts: Array, slack: Array | None = None
+) -> tuple[Array, Array]:
+    """`System.gaps` on all the lanes. Joining its blocks only now keeps the lanes side by side."""
+    gaps, used = across_lanes(System.gaps, job.system, x, job.own, clock, counts, slack)
+    return jnp.concatenate(gaps), jnp.concatenate(used)
+
+
+def field_on(job: Job, segment: Segment, counts: Array | None) -> Rate:
+    """The field against the time that has passed in the segment, which always runs forward."""
+    m = job.system.m
+    sizes = [1] * m if m <= FEW_ROWS else [m]
+    counts = counts if job.system.switches.varies else None
+
+    def of_one(*arguments: Any) -> list[Array]:
+        rate = System.rate(*arguments)
+        return [lax.slice_in_dim(rate, i, i + size) for i, size in enumerate(sizes)]
+
+    def blocks(t: Array, x: Array) -> list[Array]:
+        rows = across_lanes(of_one, job.system, x, job.own, *clock_at(job, segment, t)[:2], counts)
+        return [segment.direction[None] * block for block in rows]
+
+    return Rate(blocks)
+
+
+def glide(
+    job: Job, segment: Segment, counts: Array | None, t: Array, motion: Motion, time: Array
+) -> Array:
+    """The state after a `time` that is zero but for rounding, and whose derivative is not.
+
+    The tangent is enough for a first derivative, and the midpoint rule for a second.
+    """
+    rate = jnp.where(jnp.isfinite(motion.rate), motion.rate, 0)
+    if job.system.second_order:
+        middle = field_on(job, segment, counts)(t + time / 2, motion.x + time[None] / 2 * rate)
+        rate = jnp.where(jnp.isfinite(middle), middle, rate)
+    return motion.x + time[None] * rate
+
+
+def past_infinite_slopes(move: Motion | None) -> Motion | None:
+    """A root's slope is infinite for the instant at which it leaves zero, which adds nothing."""
+    return move and move._replace(rate=jnp.where(is_steep(move.rate), 0, move.rate))
+
+
+def chosen(mask: Array, new: Any, old: Any) -> Any:
+    """`new` in the lanes of `mask`, and `old` in the others."""
+
+    def choose(new: Array, old: Array) -> Array:
+        return lax.select(lax.broadcast_in_dim(mask, old.shape, (old.ndim - 1,)), new, old)
+
+    return jax.tree.map(choose, new, old)
