@@ -13,7 +13,7 @@ from koopjax._cli.commands.account import account, describe
 from koopjax._cli.commands.fit_call import estimated, field_for, fit_arguments
 from koopjax._cli.commands.fit_report import LEVEL, report, summarise
 from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
-from koopjax._cli.models.doses import empty_at_first, note_early_doses, require_known_amounts
+from koopjax._cli.models.doses import empty_at_first, note_early_doses
 from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
@@ -180,8 +180,6 @@ def _check(model: Model, data: Data, start: float | None) -> None:
         )
     if len(known) == len(model.states) and not free:
         raise Mistake(f"{model.path} leaves nothing to fit. Remove a fixed = true.")
-    remedy = "Add fixed = true, or give the table a column of that name."
-    require_known_amounts(model, free, f"A dose cannot be fitted. {remedy}")
     note_early_doses(model, max(each.first for each in data.runs) if start is None else start)
     for name, quantity in free.items():
         if quantity.is_spread:

@@ -59,7 +59,10 @@ def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, An
     if any(each.censored.any() for each in runs):
         arguments["censored"] = [padded(each.censored, 0) for each in runs]
     if model.doses or any(each.doses for each in runs):
-        arguments["jumps"] = [as_jumps(field, model.params | r.known, r.doses) for r in runs]
+        jumps = [as_jumps(field, model.params | r.known, free, r.doses) for r in runs]
+        # A function sees each run's own parameters, so runs with the same doses can share one.
+        alike = {tuple(r.doses): each for r, each in zip(runs, jumps, strict=True)}
+        arguments["jumps"] = [alike[tuple(r.doses)] for r in runs] if callable(jumps[0]) else jumps
     asked = {
         "observe": _observer(field),
         "varying": varying,

@@ -16,7 +16,7 @@ from koopjax._cli.commands import figures, options, output, statistics
 from koopjax._cli.commands.propagation import Propagation
 from koopjax._cli.commands.results import Times, write_csv, write_npz
 from koopjax._cli.messages import Mistake, listing, note
-from koopjax._cli.models.doses import note_early_doses, require_known_amounts
+from koopjax._cli.models.doses import note_early_doses
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Formula, parse
 from koopjax._cli.models.model import TIME, Model
@@ -103,9 +103,6 @@ def run(args: argparse.Namespace) -> int:
         raise Mistake("the summary and --out - would share standard output. Give --out a file.")
     written = out is not None or not summarised
     times = Times(start, args.until, args.samples if written or args.plot else 1)
-    require_known_amounts(
-        model, states.varying, "All states get the same doses: give it one value."
-    )
     note_early_doses(model, min(start, args.until))
     if args.states is not None:  # Then --rows is about the states.
         reading = dataclasses.replace(reading, rows=())

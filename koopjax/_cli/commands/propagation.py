@@ -34,7 +34,7 @@ class Propagation:
         if field.outputs:
             self.options["event"] = field.event
         if field.model.doses:
-            self.options["jumps"] = as_jumps(field, field.model.params)
+            self.options["jumps"] = as_jumps(field, field.model.params, states.varying)
         self.ends = np.empty(states.x0.shape)
         self.stop_times = np.full(len(self.x0), np.nan) if field.outputs else None
         self.error, self.failed = 0.0, np.zeros(len(self.x0), bool)

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import koopjax
+from koopjax._checks import is_traced
 from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.model import TIME, Model, Quantity
@@ -21,41 +23,43 @@ class Given(NamedTuple):
     duration: float
 
 
-def require_known_amounts(model: Model, unknown: Collection[str], remedy: str) -> None:
-    """Refuse a dose that depends on one of the `unknown` parameters: a jump is a number."""
-    for state, doses in model.doses.items():
-        if names := sorted(model.needs(dose.amount for dose in doses).intersection(unknown)):
-            raise Mistake(
-                f"{model.path}: the dose of {state} depends on {listing(names)}. {remedy}"
-            )
-
-
 def note_early_doses(model: Model, start: float) -> None:
-    if early := [d.time for doses in model.doses.values() for d in doses if d.time < start]:
+    times = dose_table(model, model.params, len(model.states))[0]
+    if (times < start).any():
         note(
-            f"the dose at {min(early):g} comes before the start at {start:g}, and is taken to be "
+            f"the dose at {times.min():g} comes before the start at {start:g}, and is taken to be "
             "in the initial state. To give it, start earlier with --start."
         )
 
 
-def dose_table(
-    model: Model, params: Mapping[str, float], width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The times of the doses in order, and what each adds to a state of this `width`."""
-    times = np.unique([dose.time for doses in model.doses.values() for dose in doses])
-    changes = np.zeros((len(times), width))
-    for state, doses in model.doses.items():
-        formulas = list(dict.fromkeys(dose.amount for dose in doses))
-        amounts = dict(zip(formulas, map(float, model.evaluate(formulas, params)), strict=True))
-        if not np.isfinite(list(amounts.values())).all():
-            raise Mistake(f"{model.path}: a dose of {state} is not finite. Check its parameters.")
-        for time, amount in doses:
-            changes[np.searchsorted(times, time), model.states.index(state)] += amounts[amount]
-    return times, changes
+def dose_table(model: Model, params: Mapping[str, Any], width: int) -> tuple[Any, Any]:
+    """The times of the model's doses, and what each adds to a state of this `width`."""
+    doses = [(state, dose) for state, each in model.doses.items() for dose in each]
+    formulas, values = model.dose_formulas, model.evaluate(model.dose_formulas, params)
+    xp: Any = jnp if is_traced(values) else np
+    if xp is np and not np.isfinite(values).all():
+        wrong = formulas[np.isfinite(values).argmin()]
+        state = next(state for state, dose in doses if wrong in dose.formulas)
+        raise Mistake(f"{model.path}: a dose of {state} is not finite. Check its parameters.")
+    # Both are linear in the formulas' values, so that thousands of doses are two operations.
+    column = {formula: i for i, formula in enumerate(formulas)}
+    delays, amounts = np.zeros((len(doses), len(formulas))), np.zeros(len(doses), int)
+    states = np.zeros((len(doses), width))
+    for row, (state, dose) in enumerate(doses):
+        states[row, model.states.index(state)], amounts[row] = 1, column[dose.amount]
+        for count, formula in dose.delays:
+            delays[row, column[formula]] += count
+    times, vector = np.array([dose.time for _, dose in doses]), xp.asarray(values, float)
+    return times + delays @ vector, states * vector[amounts][:, None]
 
 
-def as_jumps(field: Field, params: Mapping[str, float], given: Sequence[Given] = ()) -> Any:
-    """The model's doses and those `given`. An infusion is two jumps of its rate: on, and off."""
+def as_jumps(
+    field: Field, params: Mapping[str, float], unknown: Collection[str], given: Sequence[Given] = ()
+) -> Any:
+    """The model's doses and those `given`. An infusion is two jumps of its rate: on, and off.
+
+    It is a function of the parameters if a dose depends on one of the `unknown` ones.
+    """
     model, steps = field.model, []
     for time, state, amount, duration in given:
         if duration:
@@ -63,11 +67,16 @@ def as_jumps(field: Field, params: Mapping[str, float], given: Sequence[Given] =
             steps += [(time, rate, amount / duration), (time + duration, rate, -amount / duration)]
         else:
             steps.append((time, model.states.index(state), amount))
-    times, changes = dose_table(model, params, field.width)
-    further = np.zeros((len(steps), field.width))
+    further = np.array([step[0] for step in steps]), np.zeros((len(steps), field.width))
     for row, (_, component, change) in enumerate(steps):
-        further[row, component] = change
-    return koopjax.Jumps(np.r_[times, [step[0] for step in steps]], np.r_[changes, further])
+        further[1][row, component] = change
+
+    def jumps(params: Mapping[str, Any]) -> koopjax.Jumps:
+        pairs = zip(dose_table(model, params, field.width), further, strict=True)
+        return koopjax.Jumps(*((jnp if is_traced(p) else np).concatenate(p) for p in pairs))
+
+    known = jumps(params)  # It also checks them.
+    return jumps if model.needs(model.dose_formulas).intersection(unknown) else known
 
 
 def empty_at_first(model: Model, dosed: Collection[str]) -> Model:

@@ -119,23 +119,35 @@ def _schedule(entry: Any, names: Collection[str]) -> list[Dose]:
     if not isinstance(entry, dict) or "amount" not in entry or entry.get("at", []) == []:
         raise Mistake(f"a dose needs an amount and a time. Write {_DOSE}.")
     at, amount = entry["at"], entry["amount"]
-    times = [number(each) for each in (at if isinstance(at, list) else [at])]
+    times = [_time(each, names) for each in (at if isinstance(at, list) else [at])]
     if "every" in entry or "count" in entry:
         if len(times) > 1 or not {"every", "count"} <= entry.keys():
             raise Mistake(f"a repeated dose needs one first time, every and count. Write {_DOSE}.")
-        every, count = number(entry["every"]), number(entry["count"])
-        if every <= 0 or count < 1 or not count.is_integer():
+        (every, period), count = _time(entry["every"], names), number(entry["count"])
+        if (every <= 0 and not period) or count < 1 or not count.is_integer():
             raise Mistake("every must be above 0, and count a whole number from 1 up.")
         if count > MAX_DOSES:
             raise _too_many_doses()
         # Rounding puts the fourth dose of every = 0.1 at 0.3, where a table has it, and no later.
-        times = [float(f"{times[0] + i * every:.15g}") for i in range(int(count))]
+        first, lag = times[0]
+        times = [
+            (float(f"{first + i * every:.15g}"), lag + tuple((i, each) for _, each in period))
+            for i in range(int(count))
+        ]
     if not isinstance(amount, list):
         same = formula(amount, names)
-        return [Dose(time, same) for time in times]
+        return [Dose(time, same, delays) for time, delays in times]
     if len(amount) != len(times):
         raise Mistake(f"there are {len(amount)} amounts for {len(times)} times. Give one for each.")
-    return [Dose(time, formula(each, names)) for time, each in zip(times, amount, strict=True)]
+    pairs = zip(times, amount, strict=True)
+    return [Dose(time, formula(each, names), delays) for (time, delays), each in pairs]
+
+
+def _time(entry: Any, names: Collection[str]) -> tuple[float, tuple[tuple[int, Formula], ...]]:
+    """A number, or a formula of parameters, as the `time` and the `delays` of a `Dose`."""
+    if isinstance(entry, str) and (parsed := formula(entry, names)).names:
+        return 0.0, ((1, parsed),)
+    return number(entry), ()
 
 
 def interval(entry: Any) -> tuple[float, float]:

@@ -37,6 +37,11 @@ class Dose(NamedTuple):
 
     time: float
     amount: Formula
+    delays: tuple[tuple[int, Formula], ...] = ()  # So many times each formula is added to the time.
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.amount, *(formula for _, formula in self.delays)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,12 +88,17 @@ class Model:
     @functools.cached_property
     def used(self) -> set[str]:
         """The names on which anything in the model depends."""
-        amounts = [dose.amount for doses in self.doses.values() for dose in doses]
         observed = [self.definitions[name] for name in self.observations]
         texts = [each for each in self.sigma.values() if isinstance(each, str)]
         noise = Formula(tuple(NAME.findall(" ".join(texts))))
-        formulas = [*self.equations.values(), *observed, *self.derived.values(), *amounts, noise]
-        return self.needs(formulas)
+        formulas = [*self.equations.values(), *observed, *self.derived.values(), noise]
+        return self.needs([*formulas, *self.dose_formulas])
+
+    @functools.cached_property
+    def dose_formulas(self) -> list[Formula]:
+        """Each one once."""
+        doses = (dose for each in self.doses.values() for dose in each)
+        return list(dict.fromkeys(formula for dose in doses for formula in dose.formulas))
 
     @functools.cached_property
     def uses_time(self) -> bool:

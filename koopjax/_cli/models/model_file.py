@@ -72,7 +72,9 @@ def read_model(path: str) -> Model:
 def _check_dependencies(file: "_File", model: Model) -> None:
     """Initial states and doses may depend only on parameters, and observations on no input."""
     constant = [("initial", name, [each]) for name, each in model.derived.items()]
-    constant += [("doses", name, [d.amount for d in each]) for name, each in model.doses.items()]
+    constant += [
+        ("doses", name, [f for d in each for f in d.formulas]) for name, each in model.doses.items()
+    ]
     for section, name, formulas in constant:
         if others := sorted(model.needs(formulas) - {*model.parameters, *model.definitions}):
             with file.at(section, name):

@@ -58,6 +58,15 @@ def test_each_run_gets_the_dose_in_its_column(koopjax, write):
     assert found["params"] == {"k": pytest.approx(0.7, rel=1e-5), "dose": [2, 3]}
 
 
+def test_the_lag_and_the_amount_of_a_dose_are_fitted(koopjax, write):
+    model = '[equations]\nx = "y"\ny = "-y"\n[parameters]\ndose = 1\nlag = 0.2\n[initial]\n'
+    model += "x = { value = 0, fixed = true }\ny = { value = 0, fixed = true }\n[doses]\n"
+    model += 'y = { amount = "dose", at = "lag", every = 2, count = 2 }'
+    xs = sum(-3 * np.expm1(-np.maximum(TS - at, 0)) for at in (0.63, 2.63))
+    found = koopjax("fit", write("m.toml", model), write("d.csv", table("t,x", TS, xs)), "--json")
+    assert json.loads(found.out)["params"] == pytest.approx({"dose": 3, "lag": 0.63}, rel=1e-5)
+
+
 def test_starts_and_a_profile(koopjax, write):
     xs = 3 * np.exp(-0.7 * TS) + np.random.default_rng(0).normal(0, 0.01, len(TS))
     files = write("m.toml", DECAY + "[sigma]\nx = 0.01"), write("d.csv", table("t,x", TS, xs))

@@ -29,6 +29,13 @@ def test_doses_add_to_the_state(koopjax, write):
     np.testing.assert_allclose(found[:, 2], [1, 2 + np.exp(-1), last], atol=1e-7)
 
 
+def test_each_state_gets_its_own_dose_at_its_own_time(koopjax, write):
+    model = DECAY + 'k = 1\nsize = 1\nlag = 0\n[doses]\nx = { amount = "size", at = "1 + lag" }'
+    files = write("m.toml", model), write("s.csv", "x,size,lag\n0,2,0.5\n0,3,1\n0,4,7\n")
+    found = numbers(koopjax("propagate", *files, "--until", 2, "--samples", 2).out)
+    np.testing.assert_allclose(found[1::2, -1], [2 * np.exp(-0.5), 3, 0], atol=1e-7)
+
+
 @pytest.mark.parametrize("chunk", [2, 1000])
 def test_a_trajectory_ends_where_it_stops(koopjax, write, monkeypatch, chunk):
     monkeypatch.setattr(propagation, "CHUNK", chunk)

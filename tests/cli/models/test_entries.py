@@ -34,14 +34,15 @@ def test_flags_of_parameters(model):
     assert read.parameters["c"] == Quantity(1, log=True, per_run=True)
 
 
-def test_doses_are_summed_in_order_of_time(model):
+def test_doses_have_their_times_and_amounts(model):
     read = model(
         '[doses]\ny = { amount = [1, "3*k"], at = [0.3, 0] }\n'
-        "x = [{ amount = 5, at = 0.1, every = 0.1, count = 3 }, { amount = 2, at = 0.1 }]"
+        "x = [{ amount = 5, at = 0.1, every = 0.1, count = 3 },"
+        ' { amount = 2, at = "k / 2", every = "k", count = 2 }]'
     )
     times, changes = dose_table(read, read.params, 2)
-    assert times.tolist() == [0, 0.1, 0.2, 0.3]
-    assert changes.tolist() == [[0, 6], [7, 0], [5, 0], [5, 1]]
+    assert times.tolist() == [0.3, 0, 0.1, 0.2, 0.3, 1, 3]
+    assert changes.tolist() == [[0, 1], [0, 6], [5, 0], [5, 0], [5, 0], [2, 0], [2, 0]]
 
 
 def test_draws_follow_their_spreads_and_their_seed(model):
