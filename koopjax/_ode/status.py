@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
             the field, or its events pile up.
         CHAOS: Its motion amplifies the smallest possible errors past the tolerance.
         ROUNDING: The tolerance is too close to the rounding of values of its size.
+        UNSETTLED: Its steady state was asked for, but it goes on oscillating or drifting.
     """
 
     OK = 0
@@ -24,6 +25,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 4
     CHAOS = 5
     ROUNDING = 6
+    UNSETTLED = 7
 
 
 # Outcomes of one pass of the integrator, which never reach a user.

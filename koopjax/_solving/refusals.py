@@ -102,7 +102,7 @@ class AccuracyError(RuntimeError):
             there was no value to compare.
         time: The time up to which the tolerance held.
         cause: One of `"blow-up"`, `"singularity"`, `"kink"`, `"stiffness"`, `"chaos"`, `"steps"`,
-            `"dimension"`, `"float32"`, `"rounding"` and `"spread"`.
+            `"dimension"`, `"float32"`, `"rounding"`, `"spread"` and `"unsettled"`.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ from koopjax._problem import arguments
 from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
-from koopjax._solving import galerkin, shares, traced
+from koopjax._solving import galerkin, infinite, shares, traced
 from koopjax._solving.problem import Problem, pose
 from koopjax._solving.solution import METHODS, Solution, arranged
 from koopjax._solving.tolerance import by_output
@@ -49,7 +49,8 @@ def solve(
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
         x0: `(m,)` or `(..., m)` states at `t0`.
-        ts: `(T,)` output times, in any order and on either side of `t0`.
+        ts: `(T,)` output times, in any order and on either side of `t0`. At `np.inf` the output is
+            the steady state that the motion reaches.
         params: Any pytree, or `None`.
         tol: The largest absolute error allowed in the result: one number, or one for each
             component. The default is 1e-8 of each component's size in float64, 3e-4 in float32.
@@ -81,6 +82,10 @@ def solve(
             f"x0 must have shape (m,) or (..., m), but its shape is {x0.shape}. For one state "
             "with one component, pass [x]."
         )
+    if infinite.is_asked(ts):
+        given = {"tol": tol, "t0": t0, "inputs": inputs, "observables": observables, "throw": throw}
+        given |= {"method": method, "varying": varying, "jumps": jumps, "event": event}
+        return infinite.solve(solve, f, x0, ts, params, given)
     layout = Layout(params, varying)
     own, parts, batch = arguments.as_varying(layout, varying, x0.shape[:-1])
     options: dict[str, Any] = {"own": own, "observables": observables, "event": event}
