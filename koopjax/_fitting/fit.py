@@ -56,7 +56,8 @@ def fit(
 
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
-        ts: Times: `(T,)`, or `(N, T)`, or a list with an array for each run.
+        ts: Times: `(T,)`, or `(N, T)`, or a list with an array for each run. A value at `np.inf`
+            is one of the steady state that the run reaches.
         ys: Measurements: `(T, k)`, or `(N, T, k)`, or a list of runs. NaN marks a missing value.
         params: The first guess, as any pytree. All its numbers are fitted, unless `fixed`.
         x0: `(m,)` or `(N, m)` initial states: first guesses, or known values with `fit_x0=False`.

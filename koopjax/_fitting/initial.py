@@ -51,7 +51,8 @@ def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.
         observed = runs.system.observer is not None
         found = _invert(runs, values, x0) if observed else _signed(values, data, loose)
         unseen = blank & np.isnan(found)
-        late = (np.take_along_axis(data.times[..., None], first, 1)[:, 0] > 0) & present.any(1)
+        later = data.true_clocks > data.starts[:, None]
+        late = np.take_along_axis(later[..., None], first, 1)[:, 0] & present.any(1)
         inexact = unseen | (late.any(1, keepdims=True) if observed else late)
         if (blank & inexact & ~loose).any():
             raise ValueError(

@@ -81,7 +81,7 @@ class Likelihood:
         problem, present, weights = self.problem, self._values.present, self._taken(self.weights)
         if problem.noise is None:
             return weights if problem.data.has_sigma else weights / self._level(errors), None, None
-        values, clocks = problem.unknowns.values(point), problem.data.clocks
+        values, clocks = problem.unknowns.values(point), problem.data.true_clocks
         found = noise_with_slopes(problem.noise, problem.runs, clocks, values, *solved[:2])
         noise, slopes = map(self._taken, found)
         fault = None

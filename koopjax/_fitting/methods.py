@@ -56,6 +56,8 @@ def _obstacle(problem: Problem, method: str) -> str | None:
     runs, times, segments = problem.runs, problem.data.times, problem.runs.schedule.segments
     driven = segments.context.shape[-1] > 0 or segments.change is not None
     driven = driven or runs.system.needs_clock
+    if runs.at_rest is not None:
+        return "an infinite time, since only the integrator finds steady states"
     if runs.own.shape[1] or runs.initial is not None:
         return "varying, per_run or a function as x0, since one polynomial serves all the runs"
     if len(times) > 1 and (driven or (times != times[0]).any()):

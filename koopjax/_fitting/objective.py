@@ -11,7 +11,7 @@ from jax import Array
 
 from koopjax._checks import nan_unless, working_dtype
 from koopjax._compiling import LOOPS
-from koopjax._fitting import densities
+from koopjax._fitting import densities, steady
 from koopjax._fitting.likelihood import LEVEL_STEPS
 from koopjax._fitting.losses import Loss
 from koopjax._fitting.noise import usable_noise
@@ -83,6 +83,9 @@ def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array
     job = runs.job(given._replace(x0=x0), None)  # type: ignore[arg-type]
     found = traced.integrate(job, job.schedule, None, working_dtype())
     model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)
+    if runs.at_rest is not None:
+        rested = steady.outputs(runs, given._replace(x0=x0))
+        model = jnp.where(runs.at_rest[..., None], rested[:, None], model)
     present = jnp.broadcast_to(measured.weights > 0, model.shape)
     residuals = jnp.where(present, model - measured.values, 0) * measured.weights
     solved = (found.status == int(Status.OK)).all() & ~(present & (model == UNDEFINED)).any()
@@ -125,7 +128,7 @@ def objective_at(problem: Problem, params: Any, x0: np.ndarray, noise: np.ndarra
     """For parameters shaped like `params`, and from the initial states `x0` by default."""
     runs, data, dtype = problem.runs, problem.data, working_dtype()
     runs = runs if data.weights.all() else runs.with_finite_outputs()
-    numbers = data.values, data.weights, noise, data.clocks, data.censored
+    numbers = data.values, data.weights, noise, data.true_clocks, data.censored
     options = problem.noise, problem.prior, problem.loss, data.has_sigma, problem.is_likelihood
     measured = _Measured(*jax.tree.map(lambda a: a.astype(dtype), numbers), *options)  # type: ignore[call-arg]
     arrays = jax.device_put((x0.astype(dtype), runs, measured))

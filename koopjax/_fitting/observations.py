@@ -22,6 +22,12 @@ class Observations:
     has_sigma: bool
     censored: np.ndarray | None  # (N, T, k) 1 where the truth is below the value, and -1 above.
     _ranks: np.ndarray | None  # Where sorting took each sample, if it moved any.
+    at_rest: np.ndarray | None = None  # (N or 1, T) Those at an infinite time: see `steady.py`.
+
+    @property
+    def true_clocks(self) -> np.ndarray:
+        """`clocks`, but infinite where the sample was taken at rest."""
+        return self.clocks if self.at_rest is None else np.where(self.at_rest, np.inf, self.clocks)
 
     @functools.cached_property
     def times(self) -> np.ndarray:
@@ -199,16 +205,17 @@ def read(ts: Any, ys: Any, sigma: Any, censored: Any, t0: Any, separate: bool) -
         values = np.where(present, values, 0.0)
     if (present & ~(np.isfinite(noise) & (noise > 0))).any():
         raise ValueError("sigma must be positive and finite wherever there is a measurement.")
-    if (present.any(2) & ~np.isfinite(times)).any() or not np.isfinite(times).any(1).all():
-        raise ValueError("ts must be finite wherever there is a measurement.")
+    if (present.any(2) & ~(times > -np.inf)).any() or not (times > -np.inf).any(1).all():
+        raise ValueError("ts must be finite, or inf for a steady state, wherever there is a value.")
     censored = _checked_flags(flags[0], present, values.shape) if flags else None
     if sigma is None and flags and not (present & (censored == 0)).any():
         raise ValueError("every value is censored, so the noise cannot be estimated. Pass sigma.")
     weights = np.divide(
         present, noise, where=present, out=np.zeros(np.broadcast(present, noise).shape)
     )
-    times = np.where(np.isfinite(times), times, np.nanmax(times, axis=1, keepdims=True))
-    starts = times.min(1) if t0 is None else np.atleast_1d(as_host("t0", t0))
+    times = np.where(times > -np.inf, times, np.nanmax(times, axis=1, keepdims=True))
+    firsts = np.nan_to_num(times.min(1), posinf=0)
+    starts = firsts if t0 is None else np.atleast_1d(as_host("t0", t0))
     if starts.shape not in ((1,), (len(values),)) or not np.isfinite(starts).all():
         raise ValueError(f"t0 must be one finite number, or one for each run, but got {t0}.")
     if (times < starts[:, None]).any():
@@ -224,6 +231,9 @@ def read(ts: Any, ys: Any, sigma: Any, censored: Any, t0: Any, separate: bool) -
     starts = np.broadcast_to(starts, len(values))[:clocks]
     times = np.broadcast_to(times, values.shape[:2])[:clocks]
     weights = weights[:1] if (weights == weights[0]).all() else weights
+    at_rest = np.isinf(times) if np.isinf(times).any() else None
+    if at_rest is not None:
+        times = np.maximum.accumulate(np.where(at_rest, starts[:, None], times), axis=1)
     return Observations(
-        values, weights, starts, times, given, data, sigma is not None, censored, ranks
+        values, weights, starts, times, given, data, sigma is not None, censored, ranks, at_rest
     )

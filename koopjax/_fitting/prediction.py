@@ -10,9 +10,11 @@ from koopjax._checks import working_dtype
 from koopjax._fitting import initial
 from koopjax._fitting.problem import Problem
 from koopjax._fitting.runs import UNDEFINED
-from koopjax._problem.arguments import as_timeline
+from koopjax._problem.arguments import as_host, as_timeline
 from koopjax._solving import problem as solving
 from koopjax._solving import shares
+from koopjax._solving.infinite import outputs_at_rest, require_autonomous
+from koopjax._solving.solve import solve
 
 
 def predict(problem: Problem, point: np.ndarray, ts: Any, run: int) -> np.ndarray:
@@ -21,8 +23,18 @@ def predict(problem: Problem, point: np.ndarray, ts: Any, run: int) -> np.ndarra
         raise IndexError(f"run must be a position from 0 to {count - 1}, but it is {run}.")
     runs = initial.at_values(problem.runs, problem.unknowns.values(point)).with_finite_outputs()
     timeline = problem.timelines[run % len(problem.timelines)]
-    timeline = dataclasses.replace(timeline, ts=as_timeline(ts, timeline.t0)[0])
+    is_steady = np.isposinf(ts := as_host("ts", ts))
+    finite = as_timeline(np.where(is_steady, timeline.t0, ts), timeline.t0)[0]
+    timeline = dataclasses.replace(timeline, ts=finite)
     posed = solving.Problem(runs.system, timeline, working_dtype())
     parts = [runs.x0[run], runs.own[run % len(runs.own)]]
     ys = np.asarray(shares.solve(posed, parts, (), None, "direct", True).ys)
+    if is_steady.any():
+        require_autonomous(
+            inputs=timeline.inputs.width,
+            jumps=len(timeline.jumps.times),
+            event=runs.system.triggers,
+        )
+        rested = outputs_at_rest(solve, runs.system, np.concatenate(parts)[None], None, throw=True)
+        ys = np.where(is_steady[:, None], rested.x, ys)
     return np.where(ys == UNDEFINED, np.nan, ys)

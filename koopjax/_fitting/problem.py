@@ -27,6 +27,7 @@ from koopjax._problem.jumps import as_jumps
 from koopjax._problem.parameters import Layout, holds_integers
 from koopjax._problem.schedule import Timeline, stack
 from koopjax._problem.system import System, capture_system, capture_with_params
+from koopjax._solving.infinite import require_autonomous
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +107,8 @@ def pose(
                 + " Several channels go in one Signal."
                 * (name == "inputs")
             )
+    if data.at_rest is not None:
+        require_autonomous(inputs=inputs, jumps=jumps, event=as_events(event))
     fit_x0 = not callable(x0) if fit_x0 is None else fit_x0
     if t0 is None and not np.all(fit_x0) and data.starts.any():
         first = data.starts[data.starts != 0][0]
@@ -160,6 +163,7 @@ def pose(
     schedule = stack([timeline.schedule(interpolate=False) for timeline in timelines])
     own = roles.values[:, list(roles.own)].astype(working_dtype())
     runs = Runs(system, derive, schedule, own, states, ~loose & (derive is not None), places)
+    runs = dataclasses.replace(runs, at_rest=data.at_rest)
     states = initial.guess(runs, loose, data, params)
     runs = dataclasses.replace(runs, x0=states.astype(working_dtype()))
     unknowns = _unknowns(roles, places, states[:, components], loose[:, components])

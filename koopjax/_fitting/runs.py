@@ -47,6 +47,7 @@ class Runs:
     x0: Any  # (N, m)
     derived: Any  # (N or 1, m) Which entries of the initial state come from `initial`.
     places: Places = dataclasses.field(metadata={"static": True})
+    at_rest: Any = None  # (N or 1, T) Which outputs are those of the steady state, if any is.
 
     def of_runs(self, runs: np.ndarray) -> "Runs":
         arrays = {name: getattr(self, name) for name in ("schedule", "own", "x0", "derived")}

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import LOOPS
+from koopjax._compiling import LOOPS, QUICK
+from koopjax._fitting import steady
 from koopjax._fitting.precision import precision
 from koopjax._fitting.runs import Runs, Setting, program
 from koopjax._ode import batch, stiffness
@@ -77,7 +78,11 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
     stride = STRIDE ** precision().levels.index(care.level)
     dials = np.array([level, stride, patience, care.horizon, care.outlook], dtype)
-    arguments = runs, values.astype(dtype), scale, dials
+    point, begun = (runs, values.astype(dtype)), None
+    if runs.initial is not None and not runs.initial.program.is_reversible:
+        # Initial states that take a loop, as steady ones do, are compiled once for both methods.
+        begun = program(_begin, QUICK, *point)(*point)
+    arguments = *point, scale, dials, begun
     outputs, report = program(_METHODS[care.stiff], LOOPS, *arguments)(*arguments)
     report = np.asarray(report, float)
     status, steps = report[:, 0], float(report[:, 1].max())
@@ -91,6 +96,7 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
         patience = care.patience and care.patience + care.outlook
         return integrate(runs, values, care._replace(stiff=False, patience=patience))
     outputs = np.asarray(outputs, float).reshape(count, -1, runs.system.k, 1 + values.shape[1])
+    outputs = outputs if runs.at_rest is None else steady.put_in(runs, values, outputs)
     extremes = report[:, 2:].reshape(count, 2, m).swapaxes(0, 1)
     return Solved(
         outputs[..., 0],
@@ -102,15 +108,23 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     )
 
 
-def _solve(stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array) -> tuple[Array, ...]:
-    """Each value followed by its slopes, and each run's status, steps and extremes."""
-    level, stride, patience, horizon, outlook = dials[:, None]
+def _begin(runs: Runs, values: Array) -> tuple[Setting, Setting, Array]:
+    """The setting, how it moves along a direction for each unknown, and their lengths."""
     # A direction is as long as its unknown is large, so that its slope compares with the state.
     units = jnp.where(values != 0, abs(values), 1)
     directions = jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * units[None]
     setting, moved = jax.vmap(
         lambda direction: jax.jvp(runs.setting, (values,), (direction,)), out_axes=(None, 0)
     )(directions)
+    return setting, moved, units
+
+
+def _solve(
+    stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array, begun: Any
+) -> tuple[Array, ...]:
+    """Each value followed by its slopes, and each run's status, steps and extremes."""
+    level, stride, patience, horizon, outlook = dials[:, None]
+    setting, moved, units = begun or _begin(runs, values)
     job = runs.job(
         setting, control(level, scale, stride=stride, patience=patience, outlook=outlook)
     )

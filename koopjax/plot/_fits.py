@@ -72,7 +72,9 @@ def fit(
     by_run = len(chosen) == 1 and len(shown) > 1
     for place, run in enumerate(shown):
         ts = times[run if len(times) > 1 else 0]
-        fine = np.linspace(ts.min(), ts.max(), 400) if len(ts) < 400 else np.sort(ts)
+        if not len(finite := ts[np.isfinite(ts)]):  # A steady state has no place on the axis.
+            continue
+        fine = np.linspace(finite.min(), finite.max(), 400) if len(ts) < 400 else np.sort(finite)
         try:
             curves = np.asarray(found.predict(fine, run=int(run))).reshape(len(fine), -1)
         except AccuracyError:  # A fit that went wrong is the one most worth seeing.
