@@ -209,6 +209,14 @@ def test_the_starts_are_ranked(ax, sse, best, words):
     assert len(ax.lines[0].get_xdata()) == best and words in ax.get_title()
 
 
+def test_a_likelihoods_cost_may_be_negative_and_is_no_sse(ax):
+    plot.starts(types.SimpleNamespace(starts=np.full(3, -40.0), reached_best=3, sse=9.0), ax=ax)
+    assert ax.get_ylim() == (-41, -39) and "SSE" not in ax.get_title() + ax.get_ylabel()
+    costs = np.array([-36.0, -40, -36])
+    plot.profile(kj.Profile("k", 0.9, 2, 1, 3, np.arange(1.0, 4), costs, -37, False, True), ax=ax)
+    assert "nll" in ax.get_ylabel()
+
+
 def test_starts_that_agree_look_level(ax):
     plot.starts(types.SimpleNamespace(starts=3 + 1e-10 * np.arange(4), reached_best=4), ax=ax)
     assert ax.get_ylim() == pytest.approx((0, 6))

@@ -48,6 +48,7 @@ class Profile:
             twice the sum of `nll` and the prior.
         threshold: The `sse` at the ends of the interval.
         log: Whether the parameter was searched in logarithms.
+        is_likelihood: Whether the cost is a likelihood's.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Profile:
     sse: np.ndarray
     threshold: float
     log: bool
+    is_likelihood: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -125,7 +127,8 @@ def profile(
     nodes = sorted((node for node in nodes if np.isfinite(node.height)), key=lambda node: node.at)
     values, costs = np.array([(node.at, node.found.cost) for node in nodes]).T
     estimate, threshold = float(natural(centre.at)), best.cost + rise
-    return Profile(name, level, estimate, ends[0], ends[1], natural(values), costs, threshold, log)
+    curve = natural(values), costs, threshold, log, problem.is_likelihood
+    return Profile(name, level, estimate, ends[0], ends[1], *curve)
 
 
 def _is_settled(end: search.Reached) -> bool:

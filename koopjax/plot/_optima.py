@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from koopjax._fitting.result import FitResult
 
 _DECADE = 10.0  # Values that span more than this factor get a logarithmic axis.
+_LIKELIHOOD = "cost, 2 (nll + prior)"
 
 
 def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
@@ -44,14 +45,15 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     words = [
         f"{end:.5g}" if np.isfinite(end) else "open" if np.isinf(end) else "unknown" for end in ends
     ]
-    ax.set(xlabel=found.name, ylabel="SSE", ylim=(least - 0.1 * rise, least + 1.6 * rise))
+    label = _LIKELIHOOD if found.is_likelihood else "SSE"
+    ax.set(xlabel=found.name, ylabel=label, ylim=(least - 0.1 * rise, least + 1.6 * rise))
     ax.set_title(f"interval: {words[0]} to {words[1]}", fontsize="medium")
     ax.legend(loc="upper center", fontsize="small")
     return ax
 
 
 def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The SSE reached from each first guess, best first. Each plateau is an optimum.
+    """The SSE or cost reached from each first guess, best first. Each plateau is an optimum.
 
     Args:
         found: The result of `koopjax.fit` with `starts=`.
@@ -60,12 +62,15 @@ def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
     ranks, solved = np.arange(1, len(sse) + 1), sse[np.isfinite(sse)]
     ax.plot(ranks[:best], sse[:best], "o", color="C0")
     ax.plot(ranks[best:], sse[best:], "o", color="0.55")
+    is_likelihood = not np.isclose(sse[0], getattr(found, "sse", sse[0]), rtol=1e-12, atol=0)
     if best == len(solved) and solved.any():  # Their differences are only rounding.
-        ax.set_ylim(0, 2 * solved.max())
+        # A likelihood's cost has no natural zero, and one standard error raises it by 1.
+        ax.set_ylim((solved[0] - 1, solved[0] + 1) if is_likelihood else (0, 2 * solved.max()))
     elif solved.size and solved.max() > _DECADE * solved.min() > 0:
         ax.set_yscale("log")
     failed = f", and {len(sse) - len(solved)} failed" * (len(solved) < len(sse))
-    ax.set_title(f"{best} of {len(sse)} starts reached the best SSE{failed}", fontsize="medium")
-    ax.set(xlabel="start, best first", ylabel="SSE", xlim=(0.5, len(sse) + 0.5))
+    goal, label = ("optimum", _LIKELIHOOD) if is_likelihood else ("SSE", "SSE")
+    ax.set_title(f"{best} of {len(sse)} starts reached the best {goal}{failed}", fontsize="medium")
+    ax.set(xlabel="start, best first", ylabel=label, xlim=(0.5, len(sse) + 0.5))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax
