@@ -1,6 +1,6 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
-from koopjax import plot, systems
+from koopjax import petab, plot, systems
 from koopjax._fitting.fit import fit
 from koopjax._fitting.objective import Objective, objective
 from koopjax._fitting.profile import Profile
@@ -47,6 +47,7 @@ __all__ = [
     "load",
     "objective",
     "observable_matrix",
+    "petab",
     "plot",
     "propagate",
     "solve",

@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ SOURCES = sorted((ROOT / "koopjax").rglob("*.py"))
 LAYERS = [
     "_cli",
     "plot",
+    "petab",
     "_fitting",
     "_solving",
     "_maps",
@@ -31,8 +33,11 @@ def code_in(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
-def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if page.name == "petab.md":  # It reads a published problem.
+        folder = request.getfixturevalue("data") / "petab/collection/Boehm_JProteomeRes2014"
+        shutil.copytree(folder, folder.name, copy_function=shutil.copyfile)
     exec(compile(code_in(page), page.name, "exec"), {"__name__": "page"})
 
 
@@ -75,6 +80,7 @@ def test_imports_point_down_the_layers():
 def test_importing_changes_no_setting_and_loads_nothing_heavy(python):
     script = """
         import sys, jax, koopjax
-        print(jax.config.jax_enable_x64, "matplotlib" in sys.modules, "optax" in sys.modules)
+        heavy = "matplotlib", "optax", "libsbml", "yaml"
+        print(jax.config.jax_enable_x64, *(name in sys.modules for name in heavy))
     """
-    assert python(script, JAX_ENABLE_X64="0").split() == ["False"] * 3
+    assert python(script, JAX_ENABLE_X64="0").split() == ["False"] * 5

@@ -1,17 +1,20 @@
 """The figure of `--plot`, drawn without a display."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from koopjax import FitResult, plot
 from koopjax._cli.commands.output import created, suffix
-from koopjax._cli.messages import Mistake, printable
+from koopjax._cli.messages import Mistake, note, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+_PANELS = 12  # More would be too small to read.
 
 
 @contextlib.contextmanager
@@ -31,6 +34,24 @@ def drawn(path: str | None, others: Iterable[str | None]) -> Iterator["Figure | 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             figure.savefig(file, format=suffix(path)[1:], dpi=150)
+
+
+def draw_fit(
+    figure: "Figure", found: FitResult, panels: list[dict[str, Any]], **options: Any
+) -> None:
+    """A grid of fits above their residuals. Each panel has options of its own for `plot.fit`."""
+    if len(panels) > _PANELS:
+        note(f"the figure shows the first {_PANELS} of {len(panels)} quantities. --out has all.")
+    panels = panels[:_PANELS]
+    across = min(len(panels), 2 if len(panels) == 4 else 3)
+    down = math.ceil(len(panels) / across)
+    figure.set_size_inches(2 + 4.5 * across, 4.6 * down)
+    grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
+    for at, panel in enumerate(panels):
+        row, column = divmod(at, across)
+        top = figure.add_subplot(grid[2 * row, column])
+        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        plot.fit(found, ax=(top, bottom), **panel, **options)
 
 
 def time_label(unit: str | None, heading: str = "t") -> str:

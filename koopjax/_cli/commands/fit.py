@@ -3,15 +3,15 @@
 import argparse
 import math
 import sys
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from koopjax import FitResult, fit, plot
-from koopjax._cli.commands import figures, options, output
+from koopjax import FitResult, fit
+from koopjax._cli.commands import figures, fit_petab, options, output
 from koopjax._cli.commands.account import account, describe
 from koopjax._cli.commands.fit_call import estimated, field_for, fit_arguments
-from koopjax._cli.commands.fit_report import LEVEL, report, summarise
+from koopjax._cli.commands.fit_report import profile_summary, report, summarise
 from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
 from koopjax._cli.models.doses import empty_at_first, note_early_doses
 from koopjax._cli.models.formulas import Formula
@@ -39,13 +39,17 @@ _EXAMPLE = """example:
     beta = { value = 0.03, min = 0 }
     gamma = 0.8
     delta = 0.03
+
+  A PEtab problem takes the place of both files:
+  koopjax fit problem.yaml --plot fit.png
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser, _EXAMPLE, "the fit and its residuals")
+    parser.set_defaults(usage_error=parser.error)
     add = parser.add_argument
-    add("data", metavar="DATA.csv", help="a CSV file or .xlsx workbook of times and measurements")
+    add("data", metavar="DATA.csv", nargs="?", help="times and measurements, as CSV or .xlsx")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="write the data, fitted values and residuals as CSV")
     add(
@@ -95,6 +99,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if output.suffix(args.model) in fit_petab.SUFFIXES:
+        return 0 if fit_petab.run(args) else NOT_CONVERGED
+    if args.data is None:
+        args.usage_error("the following arguments are required: DATA.csv")
     if args.run and args.one_run:
         raise Mistake("--run and --one-run contradict each other. Pass only one of them.")
     output.require_csv(args.out, ".csv")
@@ -123,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
     if args.starts:
         summary |= {"starts": found.starts.tolist(), "reached_best": found.reached_best}
     if profiled and found.converged:
-        summary["profiles"] = {name: _profile(found, name) for name in profiled}
+        summary["profiles"] = {name: profile_summary(found, name) for name in profiled}
     if args.json:
         output.print_json(summary)
     else:
@@ -202,12 +210,6 @@ def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
     return [name for name in shared if name in asked or None in asked]
 
 
-def _profile(found: FitResult, name: str) -> dict[str, Any]:
-    profile = found.profile(name, level=LEVEL)
-    entries = {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
-    return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
-
-
 def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
     """For each state and observation its measurements, the model's values and the residuals."""
     headings: list[str] = []
@@ -233,24 +235,15 @@ def _draw(figure: "Figure", model: Model, data: Data, found: FitResult) -> None:
     names = [figures.literal(headings.get(name, name)) for name in data.names]
     field = field_for(model, data)
     names += [""] * (0 if field.outputs else field.width - len(names))
-    shown = [data.names.index(name) for name in data.measured][:12]
-    across = min(len(shown), 2 if len(shown) == 4 else 3)
-    down = math.ceil(len(shown) / across)
-    figure.set_size_inches(2 + 4.5 * across, 4.6 * down)
-    grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
     keys = " / ".join(data.table.headings[i] for i, roles in data.roles.items() if "run" in roles)
     labels = [f"{keys} {r.label}" if r.label[:1].isdigit() else r.label for r in data.runs]
     labels = list(map(figures.literal, labels))
-    for at, k in enumerate(shown):
-        row, column = divmod(at, across)
-        top = figure.add_subplot(grid[2 * row, column])
-        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
-        plot.fit(
-            found,
-            ax=(top, bottom),
-            names=names,
-            components=[k],
-            run_names=labels,
-            time_label=figures.time_label(data.timeline.unit, data.time),
-            censored=[each.censored for each in data.runs],
-        )
+    figures.draw_fit(
+        figure,
+        found,
+        [{"components": [data.names.index(name)]} for name in data.measured],
+        names=names,
+        run_names=labels,
+        time_label=figures.time_label(data.timeline.unit, data.time),
+        censored=[each.censored for each in data.runs],
+    )

@@ -65,6 +65,12 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
     }
 
 
+def profile_summary(found: FitResult, name: str) -> dict[str, Any]:
+    profile = found.profile(name, level=LEVEL)
+    entries = {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
+    return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
+
+
 def report(model: Model, data: Data, summary: Mapping[str, Any]) -> str:
     runs = summary["runs"]
     source = f"{summary['measurements']:,} measurements of {listing(data.measured)}"
@@ -73,7 +79,7 @@ def report(model: Model, data: Data, summary: Mapping[str, Any]) -> str:
     head = [f"Fitted {source}, with the time in column{'s' * (len(times) > 1)} {listing(times)}."]
     if data.unmeasured and len(data.names) == len(model.states):
         head.append(f"Unmeasured, with no column of values: {listing(data.unmeasured)}.")
-    parts = ["\n".join(head), _estimates(model, summary), _intervals(summary), _foot(data, summary)]
+    parts = ["\n".join(head), _estimates(model, summary), intervals(summary), _foot(data, summary)]
     return "\n\n".join(filter(None, parts))
 
 
@@ -106,7 +112,7 @@ def _end(value: float) -> str:
     return _figure(value) if math.isfinite(value) else "open" if math.isinf(value) else "unknown"
 
 
-def _intervals(summary: Mapping[str, Any]) -> str:
+def intervals(summary: Mapping[str, Any]) -> str:
     rows = [
         (name, _end(p["lower"]), _end(p["upper"]))
         for name, p in summary.get("profiles", {}).items()

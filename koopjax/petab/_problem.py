@@ -1,0 +1,162 @@
+"""`load`: a PEtab problem, as arguments for `fit` and `objective`."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._checks import working_dtype
+from koopjax._compiling import outside_traces
+from koopjax._fitting.fit import fit
+from koopjax._fitting.objective import Objective, objective
+from koopjax._fitting.result import FitResult
+from koopjax.petab import _conditions, _files, _parameters, _sbml
+from koopjax.petab._evaluation import RUN
+from koopjax.petab._measurements import Measurements
+from koopjax.petab._runs import Experiment, Run
+
+_OPTIONS = ("bounds", "fixed", "log", "max_steps", "method", "optimizer", "seed", "starts")
+
+
+def load(path: str | os.PathLike[str]) -> "Problem":
+    """Read a problem in version 1 of the PEtab format, from the path of its YAML file.
+
+    It needs the `petab` extra. No formula is run as Python, and nothing is fetched.
+
+    Raises:
+        NotImplementedError: For a feature that is not supported, which it names.
+        ValueError: For a file that breaks the format's rules.
+    """
+    return Problem(_files.read(Path(path)))
+
+
+class Problem:
+    """A model, its measurements and its parameters. Make one with `load`.
+
+    Attributes:
+        nominal: `{name: value}` of the estimated parameters, not in logarithms.
+        runs: A name for each run of a fit: a condition, and any under which it first came to rest.
+        observables: A name for each channel of a fit's data, such as `"log10 pSTAT"`.
+    """
+
+    def __init__(self, files: _files.Files) -> None:
+        network, self._table = _sbml.read(files.model), _parameters.read(files.parameters)
+        if not network.states:
+            raise ValueError(f"{files.model.name} has no species or rate rule, so nothing moves.")
+        if not files.measurements:
+            raise ValueError("the table of measurements is empty, so there is nothing to fit.")
+        for row in files.measurements:
+            for key in Run.of(row)[:2]:
+                if key and key not in files.conditions:
+                    raise ValueError(f"{row.place}: {key} is not in the table of conditions.")
+        _conditions.check(network, files)
+        runs = list(dict.fromkeys(map(Run.of, files.measurements)))
+        with _files.reading(files.model.name):
+            self._model = Experiment(network, self._table.meanings, files.conditions, runs)
+        self._data = Measurements(files.measurements, files.observables, runs, self._model.meanings)
+        self.nominal = dict(self._table.nominal)
+        self.runs, self.observables = tuple(map(str, runs)), tuple(self._data.names)
+
+    def nll(self, params: Mapping[str, Any] | None = None) -> Array:
+        """Minus the log-likelihood of the measurements as the format defines it, without priors.
+
+        It works under `jit`, `vmap` and differentiation, and is NaN where the model cannot be
+        solved. Parameters that `params` leaves out have their nominal values.
+        """
+        return self._cost(self._complete(params)) / 2 + self._data.jacobian
+
+    def fit(self, params: Mapping[str, Any] | None = None, **options: Any) -> FitResult:
+        """Maximise the likelihood times the priors, within the bounds and on the given scales.
+
+        Args:
+            params: The first guess, by default `nominal`. It is moved inside the bounds.
+            options: `starts`, `seed`, `fixed`, `max_steps`, `log`, `method` and `optimizer`, as in
+                `koopjax.fit`. A dict as `bounds` replaces those of the parameters that it names.
+        """
+        if unknown := sorted(options.keys() - _OPTIONS):
+            raise TypeError(f"{unknown[0]} is not an option here. They are {list(_OPTIONS)}.")
+        bounds = self._table.bounds | dict(options.pop("bounds", None) or {})
+        guess, fixed = self._complete(params), options.pop("fixed", None) or []
+        fixed = [key for key in fixed if fixed[key]] if isinstance(fixed, Mapping) else fixed
+        fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+        bounds = {key: ends for key, ends in bounds.items() if key not in fixed}
+        for key in bounds.keys() & self.nominal.keys():
+            guess[key] = float(np.clip(guess[key], *bounds[key]))
+        options.setdefault("log", [key for key in self._table.logs if key not in fixed])
+
+        def prior(params: Mapping[str, Any]) -> Array:
+            # With this constant, the cost is that of the values as they were measured.
+            return jnp.asarray(self._table.prior(params) + self._data.jacobian)
+
+        found = self._call(fit, guess, bounds=bounds, fixed=fixed, prior=prior, **options)
+        return _Result.of(found, self._data.jacobian, bool(self._table.priors))
+
+    def __repr__(self) -> str:
+        values = sum(int(np.isfinite(run).sum()) for run in self._data.ys)
+        return (
+            f"Problem(parameters: {len(self.nominal)}, runs: {len(self.runs)}, "
+            f"observables: {len(self.observables)}, measurements: {values:,})"
+        )
+
+    @functools.cached_property
+    def _cost(self) -> Objective:
+        return outside_traces(lambda: self._call(objective, self._complete(self._table.nominal)))
+
+    def _complete(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+        if not isinstance(params, Mapping | None):
+            raise TypeError(f"params must be a dict like nominal, not {type(params).__name__}.")
+        if unknown := sorted((params or {}).keys() - self._table.nominal.keys()):
+            raise ValueError(f"{unknown[0]!r} is not an estimated parameter: see nominal.")
+        given = self.nominal | dict(params or {})
+        return {key: jnp.asarray(value, working_dtype()) for key, value in given.items()} | {RUN: 0}
+
+    def _call(self, function: Callable[..., Any], params: dict[str, Any], **options: Any) -> Any:
+        dynamics, data = self._model.dynamics, self._data
+        if events := dynamics.events:
+            options["event"] = events
+        return function(
+            dynamics.field,
+            data.ts,
+            data.ys,
+            params,
+            x0=self._model.x0,
+            t0=0.0,
+            inputs=dynamics.inputs,
+            observe=data.observe,
+            sigma=data.sigma,
+            loss=data.losses if any(data.losses) else None,
+            varying={RUN: np.arange(len(self.runs))},
+            **options,
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _Result(FitResult):
+    """A fit in the problem's terms: the run's position, which is the last parameter, is hidden."""
+
+    _whole: FitResult
+    _has_priors: bool
+
+    @classmethod
+    def of(cls, found: FitResult, jacobian: float, has_priors: bool) -> "_Result":
+        fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+        for tree in ("params", "stderr"):
+            fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
+        fields.update(names=found.names[:-1], nll=found.nll + jacobian)
+        return cls(**fields, _whole=found, _has_priors=has_priors)
+
+    @functools.cached_property
+    def objective(self) -> Any:
+        cost = self._whole.objective
+        return lambda params, x0=None: cost({**params, RUN: 0}, x0)
+
+    def __repr__(self) -> str:
+        lines = repr(dataclasses.replace(self._whole, nll=self.nll)).splitlines()
+        hidden = (RUN,) if self._has_priors else (RUN, "The prior adds")
+        return "\n".join(line for line in lines if not line.startswith(hidden))

@@ -1,0 +1,79 @@
+"""The runs that the measurements call for, and the state from which each starts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax.petab._conditions import Meanings
+from koopjax.petab._dynamics import Dynamics, Params
+from koopjax.petab._evaluation import RUN
+from koopjax.petab._files import Row
+from koopjax.petab._formulas import Formula
+from koopjax.petab._sbml import Network
+
+
+class Run(NamedTuple):
+    """Measurements at a steady state are a run of their own, which starts there."""
+
+    before: str  # The condition under which the model first comes to rest, or "" for none.
+    condition: str
+    is_steady: bool
+
+    @classmethod
+    def of(cls, row: Row) -> "Run":
+        before = row.text("preequilibrationConditionId", "")
+        return cls(before, row.text("simulationConditionId"), row.number("time") == np.inf)
+
+    def __str__(self) -> str:
+        after = f" after {self.before}" if self.before else ""
+        return self.condition + after + (", steady" if self.is_steady else "")
+
+
+class Experiment:
+    """The model of all the runs."""
+
+    def __init__(
+        self,
+        network: Network,
+        parameters: Mapping[str, Formula],
+        conditions: Mapping[str, Row],
+        runs: Sequence[Run],
+    ) -> None:
+        self._runs = runs
+        self.meanings = Meanings(network, parameters, [conditions[run.condition] for run in runs])
+        self.dynamics = Dynamics(network, self.meanings)
+        self._befores = list(dict.fromkeys(run.before for run in runs if run.before))
+        if self._befores:
+            rows = [conditions[key] for key in self._befores]
+            self._resting = Dynamics(network, Meanings(network, parameters, rows))
+            self._rests_after = self._resting.last_switch()
+            is_set = np.array([self.meanings.is_set(state) for state in network.states]).T
+            self._is_kept = ~is_set & np.array([[bool(run.before)] for run in runs])
+        if any(run.is_steady for run in runs):
+            self._settles_after = self.dynamics.last_switch()
+
+    def x0(self, params: Params) -> Array:
+        run, x = params[RUN], self.dynamics.initial(params)
+        if self._befores:
+            places = [self._befores.index(r.before) if r.before else 0 for r in self._runs]
+            rested = self._rested(params)[jnp.array(places)[run]]
+            x = jnp.where(jnp.asarray(self._is_kept)[run], rested, x)
+        x = self.dynamics.started(x, params)
+        if any(steady := [each.is_steady for each in self._runs]):
+            wanted = all(steady) or jnp.array(steady)[run]
+            x = self.dynamics.steady(x, params, self._settles_after, wanted)
+        return x
+
+    def _rested(self, params: Params) -> Array:
+        """The steady state under each earlier condition. Runs share it, so it is found once."""
+
+        def under(condition: Any) -> Array:
+            own = {**params, RUN: condition}
+            return self._resting.steady(self._resting.initial(own), own, self._rests_after)
+
+        count = len(self._befores)
+        return under(0)[None] if count == 1 else jax.vmap(under)(jnp.arange(count))
