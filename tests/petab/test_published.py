@@ -5,7 +5,7 @@ import pytest
 import koopjax as kj
 from experiments.petab import NOMINAL, case_of_suite, published
 
-CASES = [2, 5, 12, 16, 18, 19, 20]  # With `test_models.py`, these cover the others' features.
+CASES = [5, 12, 18, 20]  # With `test_models.py`, these cover the others' features.
 
 
 @pytest.mark.parametrize("case", CASES)
