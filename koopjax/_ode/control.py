@@ -33,7 +33,7 @@ _SEED_SLACK = 1e3  # That error, over the level.
 _SEED_STEPS = 40  # Over the level's eighth root: steps that resolve any growth a float can hold.
 _SEED_GROWTH = 2.0  # E-folds in an implicit step. In many more, it would damp what should grow.
 
-_TICKS = 32.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
+_TICKS = 4.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
 _SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
 _SPOILED_WEIGHTS = 3.0  # Roundings by which it goes too far.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
@@ -127,8 +127,8 @@ def allowed_error(
     allowed = level * jnp.maximum(size, control.scale)
     seeds = (abs(end) > abs(x)) & (h > _seed_step(control, span))[None]
     if stepper is not explicit:  # Noise does not grow at one rate at both ends of a step.
-        growth, later = rate / x, trial.rate / end
-        is_exponential = (growth < 2 * later) & (later < 2 * growth)
+        growth = rate / x
+        is_exponential = (growth > 0) & (abs(trial.rate - growth * end) < abs(growth * end) / 2)
         size = jnp.where(is_exponential & (h[None] * growth > _SEED_GROWTH), 0, size)
         seeds |= is_exponential
     allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)

@@ -82,7 +82,8 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     def stage(stages: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
         i, weights, couplings, node, drift = table
         push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
-        push = jnp.where(i == 0, slope, push)  # On a switch, only `slope` is sure to exist.
+        if rate.is_held:  # On a switch, only `slope` is sure to exist.
+            push = jnp.where(i == 0, slope, push)
         push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]
         change = size * solve(_GAMMA * push / size)
         return lax.dynamic_update_index_in_dim(stages, change, i, 0), None

@@ -92,6 +92,7 @@ class Rate(NamedTuple):
 
     blocks: Callable[[Array, Array], list[Array]]
     """Its rows, in a few blocks. XLA does not vectorise a loop that also joins them."""
+    is_held: bool = False  # Whether it has branches that are held.
 
     def __call__(self, t: Array, x: Array) -> Array:
         return jnp.concatenate(self.blocks(t, x))

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from koopjax._ode.control import MOST_STEPS, Progress
 from koopjax._ode.job import Control
@@ -24,10 +24,9 @@ _UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by
 _STRAINED, _SLOWER, _STEADY = 0.2, 100.0, 1.5
 _EVIDENCE = 20  # Such steps that must accumulate before a state counts as stiff.
 
-_TYPICAL = 6.0  # The steps of an implicit solution, times the fifth root of its level.
+_TYPICAL = 1.5  # The steps of an implicit solution, times the fourth root of its level.
 _DAMPED = 0.5  # A mode that decays at less than this share of its rate is a wave...
 _WAVE = 30.0  # ...which may have to be followed, in so many times more steps.
-_FEW = 8  # With no more components, an implicit try costs too little to ask.
 _SHARE = 0.5  # Of the explicit method's cost, for the implicit one to finish in.
 _SURPRISE = 4.0  # The factor by which that cost must then rise, for another implicit try.
 
@@ -52,13 +51,12 @@ def watch_explicit(
     """
     (fastest, own, decay), steps_left = paces, time_left / h
     strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
-    typical = _TYPICAL * jnp.maximum(control.level, jnp.finfo(h.dtype).eps) ** -0.2
-    if system.m > _FEW:
+    typical = _TYPICAL * cost_ratio(system)
+    if not system.field.program.is_plain:  # Otherwise an implicit try costs too little to ask.
         typical *= jnp.where(decay < _DAMPED * fastest, _WAVE, 1)
-    worthwhile = jnp.maximum(typical * cost_ratio(system), _SURPRISE * control.outlook)
-    is_dear = ((fastest > _UNSTABLE) | strained) & (
-        steps_left > jnp.minimum(worthwhile, MOST_STEPS)
-    )
+    fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.level, jnp.finfo(h.dtype).eps)))
+    is_dear = (steps_left * fineness > typical) & (steps_left > _SURPRISE * control.outlook)
+    is_dear = (is_dear | (steps_left > MOST_STEPS)) & ((fastest > _UNSTABLE) | strained)
     evidence = jnp.clip(progress.evidence + jnp.where(is_dear, 1, -1).astype(h.dtype), 0, _EVIDENCE)
     stiff = evidence >= _EVIDENCE
     return progress._replace(

@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
-from koopjax._compiling import equations
+from koopjax._compiling import equations, remembered
 from koopjax._problem import rewrites
 
 _PLAIN = rewrites.POLYNOMIAL | frozenset(
@@ -46,7 +46,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._identity == other._identity
+        return self is other or (isinstance(other, Program) and self._identity == other._identity)
 
     @property
     def size(self) -> int:
@@ -110,7 +110,13 @@ def capture(function: Callable[..., Array], *examples: Any) -> Captured:
     with jax.default_matmul_precision("highest"):  # GPUs would round float32 products to TF32.
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
-    return Captured(Program(closed.jaxpr, keys), tuple(map(_own_copy, closed.consts)))
+    return Captured(_first(Program(closed.jaxpr, keys)), tuple(map(_own_copy, closed.consts)))
+
+
+@remembered
+def _first(program: Program) -> Program:
+    """The first that was equal to it, which has its properties worked out and compares quickly."""
+    return program
 
 
 def _outside_tables(jaxpr: Jaxpr) -> Iterator[Any]:

@@ -37,7 +37,6 @@ _PI_PARTS = (
     1.2246467864107189e-16,
     1.27366343270219e-24,
 )
-_FLAT = 1e-8  # So near its crest, a sine is a parabola to within a sixth of this squared.
 _SINE_SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 11)]
 
 
@@ -147,13 +146,11 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     turns = lax.floor(x * (1 / math.pi) + (shift + 0.5))
     for part in _PI_PARTS:
         x = x - (turns - shift) * part
-    x = lax.clamp(-2.0, x, 2.0)  # Where the argument has no digits left, stay bounded.
     square, total = x * x, _SINE_SERIES[-1]
     for coefficient in reversed(_SINE_SERIES[:-1]):
         total = total * square + coefficient
-    # At a crest the series is a rounding or two off, and `1 - cos(x)` would show it.
-    crest = 0.5 * (abs(x) - math.pi / 2) ** 2
-    sine = jnp.where(crest < _FLAT, lax.sign(x) * (1 - crest), x + x * square * total)
+    # Rounding may lift a crest past 1, and an argument with no digits left gives anything.
+    sine = lax.clamp(-1.0, x + x * square * total, 1.0)
     # XLA computes a quotient once, and would repeat a product for each row and each derivative.
     return sine / (1 - 2 * (turns - 2 * lax.floor(turns * 0.5)))
 

@@ -25,7 +25,7 @@ MOST_KINKS = 32
 cost more than the short steps with which the error control crosses them."""
 
 # JAX's own functions, by the names that their calls have.
-_SMOOTH = frozenset("softplus logaddexp logaddexp2 log_softmax softmax hypot".split())
+_SMOOTH = frozenset("softplus logaddexp logaddexp2 log_softmax softmax _softmax hypot".split())
 _CONTINUOUS = frozenset("relu relu6 leaky_relu elu celu selu hard_tanh".split())
 _WHOLE = frozenset("searchsorted remainder floor_divide".split())  # Each is held as one switch.
 

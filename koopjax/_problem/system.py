@@ -72,12 +72,12 @@ class System:
         """Whether its schedule must have a `Clock`."""
         return self.has_clock or self.triggers is not None or self.reads_time
 
-    @property
+    @functools.cached_property
     def switches(self) -> Switches:
         """Those of the field."""
         return switches_of(self.field.program, self.second_order)
 
-    @property
+    @functools.cached_property
     def varies(self) -> tuple[bool, ...]:
         """For each gap, whether it may differ between states.
 

@@ -17,7 +17,8 @@ from koopjax._solving.solution import METHODS
 from koopjax._solving.tolerance import by_output
 
 SCOUTS = 96
-"""States that go first, to show the sizes, the stiffness and the cost of the motion."""
+"""States that go first, to show the sizes, the stiffness and the cost of the motion.
+If fewer would be left, all go at once."""
 
 _SLAB = 2**20  # Numbers, in states and values, that are integrated between two looks at the result.
 _FIRST_SLAB = 2**10  # States. Each slab refines the settings, so the first ones are small.
@@ -43,7 +44,7 @@ def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bo
             if throw:
                 raise refusals.not_finite(points, problem.m)
             values[~pending], status[~pending] = np.nan, Status.NOT_FINITE
-        rows = representatives(points, pending, SCOUTS)
+        rows = representatives(points, pending, SCOUTS if count > 2 * SCOUTS else max(count, 1))
         sample = points[rows] if len(rows) else np.ones((1, points.shape[1]))
         settings, scouted = direct.scout(problem, sample, tol, max(count, 1))
 

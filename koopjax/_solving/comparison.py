@@ -7,14 +7,16 @@ happen to be alike. A state that fails goes again at a lower level.
 These functions serve the host and traced code alike.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._ode import stiffness
-from koopjax._ode.job import UNDERFLOW, Job, Run, columns_of
+from koopjax._ode.job import Job, Run, columns_of
 from koopjax._ode.status import IDLE, NOT_STIFF, PILING_UP, POSTPONED, SLIDING, STIFF, Status
+from koopjax._solving import vanishing
 
 MARGIN = {False: 300.0, True: 100.0}
 """The rough run's level over the careful one's, for the explicit method and the implicit one.
@@ -55,12 +57,6 @@ def reached(job: Job, values: Any, xp: Any) -> Any:
     return xp.concatenate([outputs, stop, xp.ones((len(when), job.system.events), bool)], 1)
 
 
-def underflowed(x0: Any, run: Run) -> Any:
-    """`(N, m)` which components fell from their start to where the floats end, and no further."""
-    least = np.finfo(working_dtype()).tiny ** UNDERFLOW
-    return ((x0 > 0) & (abs(run.low) < least)) | ((x0 < 0) & (abs(run.high) < least))
-
-
 def _rounding(job: Job, values: Any, dtype: np.dtype, xp: Any) -> Any:
     """That of each value in the result. An event's time is given from zero, and not from t0."""
     sizes = abs(values)
@@ -80,11 +76,18 @@ def _blur(job: Job, run: Run, xp: Any) -> Any:
 
 
 def judge(
-    job: Job, rough: Run, careful: Run, tol: Any, tried: Any, dtype: np.dtype, xp: Any
+    job: Job,
+    rough: Run,
+    careful: Run,
+    tol: Any,
+    tried: Any,
+    rates: Callable[[Any], Any],
+    dtype: np.dtype,
+    xp: Any,
 ) -> Verdict:
     """Compare two runs, for a result of this `dtype` with the tolerances `tol`.
 
-    `tried` has the `level`, `stiff` and `outlook` with which they were made.
+    `tried` has the `level`, `stiff` and `outlook` with which they were made. `rates` is the field.
     """
     level, stiff, outlook = tried
     limits, rounding = np.finfo(working_dtype()), _rounding(job, careful.values, dtype, xp)
@@ -108,7 +111,8 @@ def judge(
     size = xp.fmax(rough.size, careful.size).max(1, keepdims=True)
     blurred = _blur(job, careful, xp) * (size / tol).max(1)
     # It came to the last resort because small errors matter. Then so may a component that was lost.
-    excess = xp.where(last & underflowed(job.x, careful).any(1), np.inf, excess)
+    if xp is not np or last.any():
+        excess = xp.where(last & vanishing.underflowed(job.x, careful, xp), np.inf, excess)
     apart = abs(rough.reached - careful.reached)
     confirmed = (status > 0) & (apart <= _SAME_TIME * abs(careful.reached))
     turns_stiff = ~stiff & (either(STIFF) | (either(Status.TOO_MANY_STEPS) & ~last))
@@ -134,10 +138,12 @@ def judge(
     settled = chatters & (rough.status > 0) & (apart <= _SAME_TIME**0.5 * abs(careful.reached))
     verdict = xp.where((hopeless & ~waits & ~turns) | settled, cause, np.int8(AGAIN))
     verdict = xp.where(excess <= 1, np.int8(Status.OK), verdict)
+    regrew = finished & ~last & vanishing.regrew(job, careful, level, rates, xp)
+    verdict = xp.where(regrew, np.int8(AGAIN), verdict)
     verdict = xp.where(status == IDLE, status, verdict)
     lower = level * xp.maximum(_AIM / xp.maximum(excess, 1), _BOLDEST)
     lower = xp.where(
-        level < 2 * limits.eps, _LAST_RESORT * limits.tiny, xp.maximum(lower, limits.eps)
+        (level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, xp.maximum(lower, limits.eps)
     )
     stays = (verdict != AGAIN) | waits | turns
     seen = xp.maximum(

@@ -1,5 +1,6 @@
 """The direct method, from the host: every state takes its own steps, and passes its own check."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +89,11 @@ def run_pair(
     return rough, Run(*(a.take(places, axis=0) for a in careful))
 
 
+def _field(problem: Problem, points: np.ndarray) -> Callable[[np.ndarray], Any]:
+    """At the initial time, for states `(n, N, m)` with the own parameters of these `points`."""
+    return lambda states: [problem.rates(np.hstack([x, points[:, problem.m :]])) for x in states]
+
+
 def _judged(
     problem: Problem,
     points: np.ndarray,
@@ -101,7 +107,12 @@ def _judged(
         np.full(len(level), settings.stiff),
         np.broadcast_to(settings.outlook, len(level)),
     )
-    return Checked(runs[1], *judge(job, *runs, settings.target.columns, tried, problem.dtype, np))
+    return Checked(
+        runs[1],
+        *judge(
+            job, *runs, settings.target.columns, tried, _field(problem, points), problem.dtype, np
+        ),
+    )
 
 
 def integrate(problem: Problem, points: np.ndarray, settings: Settings) -> Checked:
@@ -165,7 +176,7 @@ def scout(
         if (runs[1].status < 0).mean() > 0.5 or (tol is not None and not observed):
             target = target._replace(scale=scale)  # So that the level keeps its meaning.
         settings = settings._replace(target=target)
-        found = _judged(problem, points, runs, settings, level)
+        found, judged = _judged(problem, points, runs, settings, level), runs[1]
         if np.mean(found.stiff != settings.stiff) > 0.5:
             outlook = np.quantile(found.outlook, _PASSING) * (found.outlook > 0).all()
             settings = settings._replace(stiff=not settings.stiff, outlook=float(outlook))
@@ -175,7 +186,7 @@ def scout(
         runs = run_pair(problem, points, level, settings.target.scale, settings)
         found = _judged(problem, points, runs, settings, level)
     found = _finish(problem, points, settings, _without_flukes(found, level))
-    final = _target(problem, points, tol, found.run)
+    final = target if found.run is judged else _target(problem, points, tol, found.run)
     if (abs(np.log2(final.columns / settings.target.columns)) > 1).any():
         settings = settings._replace(
             target=settings.target._replace(tol=final.tol, columns=final.columns)
@@ -191,16 +202,14 @@ def _target(problem: Problem, points: np.ndarray, tol: np.ndarray | None, run: R
     if not finished.any():
         low = high = points[:, : problem.m]
         size = np.nan_to_num(abs(problem.observed(points)), posinf=0)
-    own = points[finished if finished.any() else slice(None), problem.m :]
+    good = points[finished] if finished.any() else points
     state_size = _usual(np.maximum(-low, high))
     noisy = is_tiny(state_size, np)
     if (noisy & (state_size > 0)).any() and (tol is None or problem.system.observer is not None):
-
-        def rates(states: np.ndarray) -> list[np.ndarray]:
-            return [problem.rates(np.hstack([x, own])) for x in states]
-
         span = job.schedule.distances.max(keepdims=True)
-        noisy &= (state_size == 0) | (is_noise(rates, low, high, span, np).mean(0) > 0.5)
+        noisy &= (state_size == 0) | (
+            is_noise(_field(problem, good), low, high, span, np).mean(0) > 0.5
+        )
     return set_target(job, tol, _usual(size), state_size, noisy, problem.dtype, np)
 
 
@@ -210,7 +219,9 @@ def learned(settings: Settings, found: Checked) -> Settings:
     if len(good) >= settings.most or not good.any():
         return settings
     room = np.maximum(found.excess, 1e-3) ** (-1 / _STEEPEST)
-    passing = np.quantile((found.level * room)[good], 1 - _PASSING)
+    passing = np.quantile(
+        (np.maximum(found.level, np.finfo(found.error.dtype).eps) * room)[good], 1 - _PASSING
+    )
     level = np.clip(_SAFETY * passing, np.finfo(found.error.dtype).eps, LOOSEST)
     patience = _PATIENCE * np.quantile(found.run.steps[good], _PASSING) + 64
     stiff = bool(found.stiff[good].mean() > 0.5)

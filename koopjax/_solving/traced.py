@@ -119,7 +119,9 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any) -> Traced:
         keeps = (careful.status != 0)[:, None] | (tol is not None and not observed)
         target = target._replace(scale=jnp.where(keeps, found.target.scale, target.scale))
         tried = found.level, found.stiff, found.outlook
-        verdict = judge(job, rough, careful, target.columns, tried, dtype, jnp)
+        verdict = judge(
+            job, rough, careful, target.columns, tried, functools.partial(_rates, job), dtype, jnp
+        )
         # Two runs say little of a component that their steps took for far larger than it is.
         blind = (found.target.scale > RESCALED * target.scale).any(1) & (verdict.status != IDLE)
         verdict = verdict._replace(

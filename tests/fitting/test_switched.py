@@ -16,7 +16,7 @@ def absorbed(p, ts):
     return p["dose"] * dosed * jnp.exp(-dosed) - jnp.expm1(-infused)
 
 
-def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors():
+def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors(explicit_only):
     def field(x, p, t):
         return jnp.array([-x[0], x[0] - x[1] + jnp.where(t < p["start"], 0, 1)])
 

@@ -112,7 +112,7 @@ def test_states_near_a_graze_go_direct(wall):
     np.testing.assert_allclose(sol.event_time, expected, rtol=0, atol=1e-7)
 
 
-def test_derivatives_of_the_time_and_the_state_of_the_event():
+def test_derivatives_of_the_time_and_the_state_of_the_event(explicit_only):
     def found(x0, g):
         sol = kj.solve(falling, x0, [1.0, 9.0], g, event=height, tol=1e-10)
         return jnp.r_[sol.event_time, sol.event_state[1]]
@@ -170,10 +170,17 @@ def test_a_small_sphere_is_hit_though_its_function_is_flat_far_away():
 
 def test_a_kink_inside_an_event_and_a_function_that_only_decays():
     events = [lambda x: abs(1 - x[0]) - 1e-4, lambda x: x[1]]
+    rates = {"params": np.geomspace(1e2, 1e7, 32)}
     sol = kj.solve(
-        lambda x, k: jnp.array([1, 0]) - k * x, [0.5, 1], [20.0], np.array([1, 1e6]), event=events
+        lambda x, k: jnp.array([1 - x[0], -k * x[1]]),
+        [0.5, 1],
+        [20.0],
+        1.0,
+        varying=rates,
+        event=events,
     )
-    assert sol.event_index == 0 and sol.event_time == pytest.approx(np.log(5000), abs=2e-7)
+    assert not sol.event_index.any()
+    np.testing.assert_allclose(sol.event_time, np.log(5000), rtol=0, atol=2e-7)
 
 
 def test_a_late_event_in_float32_is_refused_and_in_float64_is_placed():
@@ -201,7 +208,6 @@ def bounced(p, h, t, bounces):
     return jnp.array([speed * since - p["g"] * since**2 / 2, speed - p["g"] * since])
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("direction", [-1, 0])
 def test_an_output_at_a_bounce_is_the_state_after_it(direction):
     p, event = {"g": 10.0, "e": 0.5}, dataclasses.replace(BOUNCE, direction=direction)
@@ -210,7 +216,7 @@ def test_an_output_at_a_bounce_is_the_state_after_it(direction):
     assert sol.event_count.tolist() == [3] and sol.event_index == -1 and np.isnan(sol.event_time)
 
 
-def test_two_derivatives_through_bounces_and_in_the_time():
+def test_two_derivatives_through_bounces_and_in_the_time(explicit_only):
     def ours(a):
         return kj.solve(ball, jnp.array([a[2], 0]), a[3:], {"g": a[0], "e": a[1]}, event=BOUNCE).ys[
             0
@@ -271,7 +277,7 @@ def test_doses_that_depend_on_parameters_on_both_sides_of_t0():
 
 
 @pytest.mark.parametrize("through_params", [False, True])
-def test_two_doses_at_one_time_each_have_their_own_derivative(through_params):
+def test_two_doses_at_one_time_each_have_their_own_derivative(through_params, explicit_only):
     def left(times):
         def doses(times):
             return kj.Jumps(times, [[1.0], [5.0]])

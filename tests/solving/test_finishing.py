@@ -38,7 +38,7 @@ def swaying(x, t0, t):
     return jnp.sin(t - t0) - x
 
 
-@pytest.mark.parametrize("t0", [1e4, 1e6])
+@pytest.mark.parametrize("t0", [1e4, 1e7])
 def test_a_late_start_from_zero(t0):
     sol = kj.solve(swaying, [0.0], [t0 + 10], t0, t0=t0, inputs=clock)
     assert sol.ys[0, 0] == pytest.approx((np.sin(10) - np.cos(10) + np.exp(-10)) / 2, abs=7e-9)
@@ -57,7 +57,7 @@ def test_a_start_too_late_for_the_clock_is_refused_for_that(x64):
 def test_no_state_of_a_long_oscillation_in_float32_is_wrong():
     x0 = np.random.default_rng(0).uniform(-1, 1, (2000, 2)).astype(np.float32)
     turn = np.array([[np.cos(100), -np.sin(100)], [np.sin(100), np.cos(100)]])
-    for tol in (3e-4, 3e-5, 1e-5):
+    for tol in (3e-4, 6e-5, 3e-5, 2e-5, 1e-5):
         with jax.enable_x64(False):
             sol = kj.solve(lambda x, _: jnp.array([x[1], -x[0]]), x0, [100.0], tol=tol, throw=False)
         assert not (abs(np.asarray(sol.ys)[:, 0] - x0 @ turn) > tol).any()
@@ -109,7 +109,8 @@ def test_a_population_that_all_but_vanishes_and_regrows():
             lambda x, half, t: (t - half) * x * (1 - x), [0.5], [2 * half], half, inputs=clock
         )
 
-    assert regrown(11.75).ys[0, 0] == pytest.approx(0.5, abs=5e-9)
+    for half in (11.75, 15.0, 25.0):  # It falls to 1e-30, and far lower.
+        assert regrown(half).ys[0, 0] == pytest.approx(0.5, abs=5e-9)
     with pytest.raises(kj.AccuracyError, match="Use logarithms"):
         regrown(40.0)  # It would fall to 1e-348.
 

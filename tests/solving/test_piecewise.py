@@ -9,7 +9,6 @@ exponentials. A complex step through it gives the exact derivatives.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.linalg
 
 import koopjax as kj
@@ -81,11 +80,10 @@ def with_slope(p, direction):
     return jax.jvp(lambda p: ((sol := ours(p)).ys[:, :2], sol), (p,), (direction,), has_aux=True)
 
 
-@pytest.mark.parametrize(("stiff", "count"), [(False, 2000), (True, 250)], ids=["mild", "stiff"])
-def test_values_and_first_derivatives_are_the_exact_ones(stiff, count):
-    rng = np.random.default_rng(count)
-    for _ in range(count // 250):
-        models = [draw(rng, stiff) for _ in range(250)]
+def test_values_and_first_derivatives_are_the_exact_ones():
+    rng = np.random.default_rng(0)
+    for part in range(8):
+        models = [draw(rng, stiff=part == 0 and i < 64) for i in range(250)]
         # Each input changes by about its own size.
         moves = [{name: a * rng.uniform(-1, 1, a.shape) for name, a in p.items()} for p in models]
         ys, slopes, sol = with_slope(

@@ -43,8 +43,7 @@ def test_a_step_in_time_is_no_singularity(rate):
     assert sol.ys[0, 0] == pytest.approx(-np.expm1(-3600 * rate) / rate, rel=1e-8)
 
 
-@pytest.mark.quick
-def test_two_derivatives_in_the_end_of_an_input():
+def test_two_derivatives_in_the_end_of_an_input(explicit_only):
     def ours(end):
         def drive(t):
             return jnp.where(t < end, 100 / end, 0)
@@ -90,6 +89,7 @@ def every_switch(t):
     )
 
 
+@pytest.mark.quick
 def test_every_kind_of_switch_is_held_and_keeps_its_value():
     function = capture(lambda x, own, t: every_switch(t), 0.0, 0.0, 0.0)
     switches = switches_of(function.program)
@@ -109,8 +109,7 @@ def test_every_kind_of_switch_is_held_and_keeps_its_value():
     assert (least > 0).all()
 
 
-@pytest.mark.quick
-def test_a_shift_in_time_moves_every_kind_of_switch():
+def test_a_shift_in_time_moves_every_kind_of_switch(explicit_only):
     def area(shift):
         def field(x, shift, t):
             return every_switch(t + shift)
@@ -178,8 +177,8 @@ def test_a_branch_that_does_not_exist_past_its_switch():
     def field(x, k):
         return jnp.array([k, jnp.where(abs(x[0]) < 1, jnp.sqrt(1 - x[0] ** 2), 0)])
 
-    sol = kj.solve(field, [-2.0, 0.0], [4.0], 1.0, varying={"params": np.linspace(1, 3, 9)})
-    np.testing.assert_allclose(sol.ys[:, 0, 1], np.pi / 2 / np.linspace(1, 3, 9), atol=1e-8)
+    sol = kj.solve(field, [-2.0, 0.0], [4.0], 1.0, varying={"params": np.linspace(1, 3, 500)})
+    np.testing.assert_allclose(sol.ys[:, 0, 1], np.pi / 2 / np.linspace(1, 3, 500), atol=1e-8)
 
 
 def test_a_state_stays_where_its_field_switches_off_until_a_dose():
@@ -195,6 +194,7 @@ def test_a_kink_that_a_motion_decays_onto_is_no_sliding():
     np.testing.assert_allclose(kj.solve(field, [1, 0, 1], [3000.0], tol=1e-5).ys, 0, atol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_table_in_the_state():
     heights = np.linspace(0, 5, 200)
 
@@ -226,7 +226,7 @@ def test_sliding_is_refused_where_it_begins():
     assert caught.value.cause == "kink" and caught.value.time == pytest.approx(2)
 
 
-def test_a_flow_map_and_its_derivative_in_a_switch_and_a_dose():
+def test_a_flow_map_and_its_derivative_in_a_switch_and_a_dose(explicit_only):
     def doses(p):
         return kj.Jumps(jnp.array([2 * p["a"]]), jnp.array([[p["d"]]]))
 

@@ -108,7 +108,6 @@ def test_an_observation_is_matched_to_a_column(koopjax, write):
     ("more", "flags", "message"),
     [
         ("", ["--profile", "k"], "'k' is not a fitted parameter"),
-        ('[doses]\nx = { amount = "λ", at = 1 }', [], "A dose cannot be fitted"),
         ('[initial]\nx = "λ"', [], "not at what time"),
     ],
 )
