@@ -32,9 +32,7 @@ from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
 # A crossing is futile if its gap has not opened since the last, and that was only just now.
-_JUST_NOW = (
-    0.05  # Of the step that the error allows. A wave that has decayed to noise takes longer.
-)
+_JUST_NOW = 0.05  # Of the step that the error allows. A decayed wave takes longer.
 _MOST_CHATTER = 32  # Futile crossings in a row. Knots that coincide, or a tie, cause a few.
 
 

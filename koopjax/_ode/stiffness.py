@@ -51,7 +51,7 @@ def watch_explicit(
     """
     (fastest, own, decay), steps_left = paces, time_left / h
     strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
-    typical = _TYPICAL * cost_ratio(system)
+    typical: Array | float = _TYPICAL * cost_ratio(system)
     if not system.field.program.is_plain:  # Otherwise an implicit try costs too little to ask.
         typical *= jnp.where(decay < _DAMPED * fastest, _WAVE, 1)
     fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.level, jnp.finfo(h.dtype).eps)))
