@@ -303,3 +303,9 @@ def test_two_doses_at_one_time_each_have_their_own_derivative(through_params, ex
 def test_a_bad_event_names_the_cause(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         kj.solve(falling, [1.0, 0.0], [1.0], 10.0, **options())
+
+
+def test_a_function_that_underflows_causes_no_event():
+    rates = {"params": np.geomspace(1e2, 1e8, 32)}
+    sol = kj.solve(lambda x, k: -k * x, [1.0], [20.0], 1.0, varying=rates, event=height)
+    assert not sol.event_count.any() and abs(sol.ys).max() < 1e-8

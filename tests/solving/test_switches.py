@@ -238,3 +238,12 @@ def test_a_flow_map_and_its_derivative_in_a_switch_and_a_dose(explicit_only):
     assert flow([0.3])[0, 0] == pytest.approx(float(exact(given)), abs=1e-8)
     found = jax.grad(lambda p: flow([0.3], p)[0, 0])(given)
     assert found == pytest.approx(jax.tree.map(float, jax.grad(exact)(given)), abs=1e-6)
+
+
+def test_a_root_that_begins_a_few_roundings_after_an_output():
+    def field(x, start, t):
+        return jnp.where(t >= start, jnp.sqrt(t - start), 0) + 0 * x
+
+    starts = {"params": 1 + np.finfo(float).eps * np.arange(32)}
+    sol = kj.solve(field, [0.0], [1.0, 2.0], 1.0, inputs=clock, varying=starts, tol=1e-8)
+    np.testing.assert_allclose(sol.ys[:, 1], 2 / 3, rtol=0, atol=1e-8)
