@@ -34,7 +34,10 @@ def regrew(job: Job, run: Run, level: Any, rates: Callable[[Any], Any], xp: Any)
 
     `rates` gives the field at states `(1, N, m)`.
     """
-    if job.system.has_resets or job.schedule.segments.change is not None:
+    system, segments = job.system, job.schedule.segments
+    # A dose, a reset, a switch or a signal may refill it, which the field at the start cannot show.
+    is_dosed = system.has_resets or segments.change is not None
+    if is_dosed or system.switches.varies or (segments.context.shape[-1] and not system.has_clock):
         return xp.zeros(len(level), bool)
     least = least_size(job.x, run, xp)
     returned = xp.minimum(abs(job.x), abs(run.last)) > _FAR * least

@@ -125,3 +125,13 @@ def test_the_explicit_method_takes_over_again_where_the_implicit_one_is_dearer(m
     sol = kj.solve(field, [0, 0, 1], [20.0], tol=1e-4)
     np.testing.assert_allclose(sol.ys[0], [1, np.sin(6e3), np.cos(6e3)], atol=1e-4)
     assert any(ways) and not ways[-1]
+
+
+@pytest.mark.parametrize("sampled", [False, True], ids=["switch", "signal"])
+def test_a_state_that_is_refilled_after_it_vanished_has_not_regrown(sampled):
+    def step(t):
+        return jnp.where(t >= 3600, 1.0, 0)
+
+    drive = kj.Signal([0, 3600, 7200], [0, 1, 1], "hold") if sampled else step
+    sol = kj.solve(lambda x, _, u: u - 1e3 * x, [1.0], [7200.0], inputs=drive)
+    assert sol.ys[0, 0] == pytest.approx(1e-3, abs=1e-8)
