@@ -16,8 +16,8 @@ from koopjax._ode.status import Status
 from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.signal import Signal
-from koopjax._solving.flow import FlowMap, load
-from koopjax._solving.flow_map import flow_map, gaussian_map
+from koopjax._solving.flows.flow import FlowMap, load
+from koopjax._solving.flows.flow_map import flow_map, gaussian_map
 from koopjax._solving.refusals import AccuracyError
 from koopjax._solving.solution import Solution
 from koopjax._solving.solve import solve

@@ -23,7 +23,7 @@ from koopjax._host import planning
 from koopjax._ode.status import Status
 from koopjax._problem.capture import Captured
 from koopjax._problem.parameters import Layout
-from koopjax._solving import traced
+from koopjax._solving.integrating import traced
 
 
 @jax.tree_util.register_dataclass

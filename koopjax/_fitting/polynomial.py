@@ -19,7 +19,7 @@ from koopjax._fitting.runs import Runs
 from koopjax._fitting.sensitivities import Care, Solved
 from koopjax._galerkin import contraction
 from koopjax._polynomials.indices import basis_size, highest_order
-from koopjax._solving.galerkin import motion_box
+from koopjax._solving.planning.galerkin import motion_box
 
 Carrier = Callable[[Runs, np.ndarray, Care], Solved]
 """What solves runs: the integrator, or the Koopman matrix."""

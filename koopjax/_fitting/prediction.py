@@ -12,8 +12,8 @@ from koopjax._fitting.problem import Problem
 from koopjax._fitting.runs import UNDEFINED
 from koopjax._problem.arguments import as_host, as_timeline
 from koopjax._solving import problem as solving
-from koopjax._solving import shares
-from koopjax._solving.infinite import outputs_at_rest, require_autonomous
+from koopjax._solving.clouds import shares
+from koopjax._solving.resting.infinite import outputs_at_rest, require_autonomous
 from koopjax._solving.solve import solve
 
 

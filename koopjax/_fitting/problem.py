@@ -27,7 +27,7 @@ from koopjax._problem.jumps import as_jumps
 from koopjax._problem.parameters import Layout, holds_integers
 from koopjax._problem.schedule import Timeline, stack
 from koopjax._problem.system import System, capture_system, capture_with_params
-from koopjax._solving.infinite import require_autonomous
+from koopjax._solving.resting.infinite import require_autonomous
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,7 @@ from koopjax._fitting.runs import Runs, Setting, program
 from koopjax._ode import batch, stiffness
 from koopjax._ode.job import Job, columns_of, control
 from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
-from koopjax._solving.comparison import STRIDE
+from koopjax._solving.integrating.comparison import STRIDE
 
 _PATIENCE = 5.0  # A trial point may take this many times the steps of the point that it left...
 _GRACE = 1500.0  # ...and these, in which the explicit method can find out that it is stiff.

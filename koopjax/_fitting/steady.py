@@ -14,8 +14,8 @@ from koopjax._checks import nan_unless, working_dtype
 from koopjax._compiling import LOOPS
 from koopjax._fitting.runs import Runs, Setting, program
 from koopjax._ode.status import Status
+from koopjax._solving.resting.steady import Motion, settle
 from koopjax._solving.solve import solve
-from koopjax._solving.steady import Motion, settle
 
 
 def outputs(runs: Runs, setting: Setting) -> Array:

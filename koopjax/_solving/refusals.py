@@ -7,10 +7,11 @@ import numpy as np
 from koopjax._maps.projection import LARGEST_BASIS
 from koopjax._ode.status import PILING_UP, SLIDING, Status
 from koopjax._polynomials.indices import highest_order
-from koopjax._solving import defects, direct
-from koopjax._solving.direct import Checked, Settings
+from koopjax._solving.flows import defects
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.problem import Problem
-from koopjax._solving.tolerance import default_tolerance
 
 _KEEP_GOING = "use solve(..., throw=False) to keep the other states"
 _USE_SOLVE = "Use solve, which integrates the states that no polynomial fits."

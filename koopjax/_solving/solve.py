@@ -18,10 +18,13 @@ from koopjax._problem import arguments
 from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
-from koopjax._solving import galerkin, infinite, shares, traced
+from koopjax._solving.clouds import shares
+from koopjax._solving.integrating import traced
+from koopjax._solving.integrating.tolerance import by_output
+from koopjax._solving.planning import galerkin
 from koopjax._solving.problem import Problem, pose
+from koopjax._solving.resting import infinite
 from koopjax._solving.solution import METHODS, Solution, arranged
-from koopjax._solving.tolerance import by_output
 
 
 def solve(

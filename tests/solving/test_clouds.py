@@ -5,7 +5,7 @@ import pytest
 import koopjax as kj
 from experiments.clouds import CLOUDS
 from experiments.common import truth
-from koopjax._solving import polynomial
+from koopjax._solving.planning import polynomial
 from koopjax.systems import duffing, pendulum
 
 

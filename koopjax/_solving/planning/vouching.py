@@ -16,10 +16,10 @@ from koopjax._maps.region import Region
 from koopjax._maps.sampling import spread_ranks
 from koopjax._ode.status import Status
 from koopjax._polynomials.legendre import host_series
-from koopjax._solving import direct
-from koopjax._solving.comparison import reached
-from koopjax._solving.courses import Pattern
-from koopjax._solving.direct import Checked, Settings
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.comparison import reached
+from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.planning.courses import Pattern
 from koopjax._solving.problem import Problem
 
 LIMIT = 0.5

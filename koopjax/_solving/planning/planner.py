@@ -9,9 +9,10 @@ from koopjax._checks import working_dtype
 from koopjax._maps import stages
 from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
-from koopjax._solving import chaining, direct, vouching
-from koopjax._solving.galerkin import Carried
-from koopjax._solving.staging import Request, project_stage
+from koopjax._solving.integrating import direct
+from koopjax._solving.planning import chaining, vouching
+from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.staging import Request, project_stage
 
 SECONDS = 7.0
 """Counted seconds for one plan, so that a refusal comes in about ten."""

@@ -15,12 +15,14 @@ from koopjax._ode.status import Status
 from koopjax._problem import arguments
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
-from koopjax._solving import direct, galerkin, planner, refusals
-from koopjax._solving.cloud import SCOUTS
-from koopjax._solving.flow import FlowMap, on_device
+from koopjax._solving import refusals
+from koopjax._solving.clouds.cloud import SCOUTS
+from koopjax._solving.flows.flow import FlowMap, on_device
+from koopjax._solving.flows.reprojection import Reprojection
+from koopjax._solving.integrating import direct
+from koopjax._solving.planning import galerkin, planner
+from koopjax._solving.planning.staging import Request
 from koopjax._solving.problem import Problem, pose
-from koopjax._solving.reprojection import Reprojection
-from koopjax._solving.staging import Request
 
 _TRACED = (
     "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or "

@@ -19,10 +19,10 @@ from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import as_jumps
 from koopjax._problem.parameters import Layout
 from koopjax._problem.system import System, capture_system
+from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.refusals import AccuracyError
+from koopjax._solving.resting.steady import Motion, Rest, Solve, settle
 from koopjax._solving.solution import Solution
-from koopjax._solving.steady import Motion, Rest, Solve, settle
-from koopjax._solving.tolerance import default_tolerance
 
 # For each status of a motion with no steady state: its cause, and what to tell the user.
 _REFUSALS = {

@@ -13,9 +13,9 @@ from koopjax._maps.domain import Domain, box_domain
 from koopjax._maps.projection import FIRST_BASIS, Budget
 from koopjax._maps.stages import Stage
 from koopjax._polynomials.indices import basis_size
+from koopjax._solving.integrating.tolerance import Target
+from koopjax._solving.planning.staging import Request, project_stage
 from koopjax._solving.problem import Problem
-from koopjax._solving.staging import Request, project_stage
-from koopjax._solving.tolerance import Target
 
 _GUIDES = 2**13
 _MARGIN = 0.04  # Of a box's width, on each side, for the states between the guides.

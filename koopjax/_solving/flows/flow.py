@@ -16,7 +16,7 @@ from koopjax._maps.moments import Moments
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
 from koopjax._problem.arguments import require_concrete
-from koopjax._solving.reprojection import Reprojection
+from koopjax._solving.flows.reprojection import Reprojection
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ import numpy as np
 
 from koopjax._ode.job import Run
 from koopjax._ode.status import Status
-from koopjax._solving.direct import Checked
+from koopjax._solving.integrating.direct import Checked
 from koopjax._solving.problem import Problem
 
 _CAUTION = 4.0  # A clearance must be this many times its largest error on the nodes.

@@ -9,12 +9,14 @@ from koopjax._maps.sampling import representatives
 from koopjax._memory import aligned
 from koopjax._ode.status import Status
 from koopjax._progress import progress
-from koopjax._solving import direct, polynomial, refusals
-from koopjax._solving.comparison import reached
-from koopjax._solving.direct import Checked
+from koopjax._solving import refusals
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.comparison import reached
+from koopjax._solving.integrating.direct import Checked
+from koopjax._solving.integrating.tolerance import by_output
+from koopjax._solving.planning import polynomial
 from koopjax._solving.problem import Problem
 from koopjax._solving.solution import METHODS
-from koopjax._solving.tolerance import by_output
 
 SCOUTS = 96
 """States that go first, to show the sizes, the stiffness and the cost of the motion.

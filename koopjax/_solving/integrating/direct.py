@@ -9,9 +9,8 @@ import numpy as np
 from koopjax._ode import batch
 from koopjax._ode.job import Run, control
 from koopjax._ode.status import Status
-from koopjax._solving.comparison import AGAIN, MARGIN, STRIDE, judge
-from koopjax._solving.problem import Problem
-from koopjax._solving.tolerance import (
+from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge
+from koopjax._solving.integrating.tolerance import (
     LOOSEST,
     RESCALED,
     Target,
@@ -20,6 +19,7 @@ from koopjax._solving.tolerance import (
     is_tiny,
     set_target,
 )
+from koopjax._solving.problem import Problem
 
 _FLUKE = 30.0
 """Where a tenth of the states miss the tolerance by this factor, those that pass may be lucky."""

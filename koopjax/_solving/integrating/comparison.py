@@ -16,7 +16,7 @@ from koopjax._checks import working_dtype
 from koopjax._ode import stiffness
 from koopjax._ode.job import Job, Run, columns_of
 from koopjax._ode.status import IDLE, NOT_STIFF, PILING_UP, POSTPONED, SLIDING, STIFF, Status
-from koopjax._solving import vanishing
+from koopjax._solving.integrating import vanishing
 
 MARGIN = {False: 300.0, True: 100.0}
 """The rough run's level over the careful one's, for the explicit method and the implicit one.

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._solving import cloud, refusals
+from koopjax._solving import refusals
+from koopjax._solving.clouds import cloud
 from koopjax._solving.problem import Problem
 from koopjax._solving.solution import METHODS, Solution, arranged
 

@@ -27,9 +27,9 @@ from koopjax._polynomials import batching
 from koopjax._polynomials.indices import Terms, as_terms
 from koopjax._polynomials.legendre import host_lift
 from koopjax._problem.parameters import Layout
-from koopjax._solving import direct, traced
+from koopjax._solving.integrating import direct, traced
+from koopjax._solving.planning.staging import Request
 from koopjax._solving.problem import Problem
-from koopjax._solving.staging import Request
 
 _FEWEST_STATES = 2**13  # With fewer, the nodes would be much of the work.
 _LARGEST = 1000  # Terms.

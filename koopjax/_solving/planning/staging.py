@@ -13,9 +13,9 @@ from koopjax._maps.terms import HIGHEST_DEGREE
 from koopjax._ode import batch
 from koopjax._ode.job import control
 from koopjax._ode.status import Status
-from koopjax._solving import direct
-from koopjax._solving.direct import Settings
-from koopjax._solving.galerkin import Carried
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Settings
+from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.problem import Problem
 
 _SLOPE_SLACK = (

@@ -9,7 +9,7 @@ from koopjax._galerkin import contraction, legs
 from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
 from koopjax._polynomials.indices import basis_size, highest_order
-from koopjax._solving.direct import Checked, Settings
+from koopjax._solving.integrating.direct import Checked, Settings
 from koopjax._solving.problem import Problem
 
 _SHARE = 0.05  # Of the tolerance, for the operator's own error. The rest is for the projection.

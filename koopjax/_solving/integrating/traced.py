@@ -19,8 +19,8 @@ from koopjax._ode import derivatives
 from koopjax._ode.job import Job, Run, across_lanes, control
 from koopjax._ode.status import IDLE, Status
 from koopjax._problem.system import System
-from koopjax._solving.comparison import AGAIN, MARGIN, STRIDE, judge, reached
-from koopjax._solving.tolerance import (
+from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge, reached
+from koopjax._solving.integrating.tolerance import (
     RESCALED,
     Target,
     first_settings,

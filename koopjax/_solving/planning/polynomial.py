@@ -16,12 +16,13 @@ from koopjax._maps.projection import MOST_NODES, Budget, project
 from koopjax._maps.region import Region, node_order, region_of
 from koopjax._maps.sampling import drawn
 from koopjax._ode.status import Status
-from koopjax._solving import courses, direct, galerkin, planner, vouching
-from koopjax._solving.direct import Checked, Settings
-from koopjax._solving.galerkin import Carried
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.planning import courses, galerkin, planner, vouching
+from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.staging import Request, largest_basis
+from koopjax._solving.planning.vouching import CloudMap, Served
 from koopjax._solving.problem import Problem
-from koopjax._solving.staging import Request, largest_basis
-from koopjax._solving.vouching import CloudMap, Served
 
 FEWEST_STATES = 2048
 """With fewer, the nodes and the check would be much of the cloud."""

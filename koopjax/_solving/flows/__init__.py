@@ -1,0 +1,1 @@
+"""Flow maps: polynomials for a whole domain, to keep."""

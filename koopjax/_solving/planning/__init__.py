@@ -1,0 +1,1 @@
+"""A polynomial: its region, its nodes, its projection and its check."""

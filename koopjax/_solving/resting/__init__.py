@@ -1,0 +1,1 @@
+"""Steady states, as outputs at an infinite time."""
