@@ -1,10 +1,10 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
 from koopjax import petab, plot, systems
+from koopjax._fitting.costs.objective import Objective, objective
 from koopjax._fitting.fit import fit
-from koopjax._fitting.objective import Objective, objective
-from koopjax._fitting.profile import Profile
-from koopjax._fitting.result import FitResult
+from koopjax._fitting.reporting.profile import Profile
+from koopjax._fitting.reporting.result import FitResult
 from koopjax._galerkin.assembly import Model, assemble, koopman_matrix, observable_matrix
 from koopjax._galerkin.basis import Basis
 from koopjax._galerkin.polynomial import PolynomialField

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from koopjax._checks import as_count
-from koopjax._fitting import descent, first_order, methods, search
-from koopjax._fitting.problem import pose
-from koopjax._fitting.result import FitResult, summarise
-from koopjax._fitting.starts import spread
+from koopjax._fitting.posing.problem import pose
+from koopjax._fitting.reporting.result import FitResult, summarise
+from koopjax._fitting.searching import descent, first_order, methods, search
+from koopjax._fitting.searching.starts import spread
 from koopjax._host import planning
 from koopjax._problem.arguments import as_method
 from koopjax._progress import progress

@@ -13,9 +13,9 @@ from jax import Array
 
 from koopjax._checks import working_dtype
 from koopjax._compiling import outside_traces
+from koopjax._fitting.costs.objective import Objective, objective
 from koopjax._fitting.fit import fit
-from koopjax._fitting.objective import Objective, objective
-from koopjax._fitting.result import FitResult
+from koopjax._fitting.reporting.result import FitResult
 from koopjax.petab import _conditions, _files, _parameters, _sbml
 from koopjax.petab._evaluation import RUN
 from koopjax.petab._measurements import Measurements

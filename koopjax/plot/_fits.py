@@ -24,7 +24,7 @@ from koopjax.plot._common import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from koopjax._fitting.result import FitResult
+    from koopjax._fitting.reporting.result import FitResult
 
 
 def fit(

@@ -11,8 +11,8 @@ from koopjax.plot._common import axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from koopjax._fitting.profile import Profile
-    from koopjax._fitting.result import FitResult
+    from koopjax._fitting.reporting.profile import Profile
+    from koopjax._fitting.reporting.result import FitResult
 
 _DECADE = 10.0  # Values that span more than this factor get a logarithmic axis.
 _LIKELIHOOD = "cost, 2 (nll + prior)"

@@ -14,8 +14,8 @@ from scipy.optimize import least_squares
 import koopjax as kj
 from experiments.common import truth
 from koopjax import _compiling
-from koopjax._fitting import runs
-from koopjax._fitting.exponential import dual_rows
+from koopjax._fitting.posing import runs
+from koopjax._fitting.simulating.exponential import dual_rows
 
 TS = np.linspace(0, 4, 11)
 

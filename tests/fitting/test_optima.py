@@ -7,8 +7,8 @@ import scipy.stats
 from scipy.optimize import brentq
 
 import koopjax as kj
-from koopjax._fitting.starts import spread
-from koopjax._fitting.unknowns import Unknowns
+from koopjax._fitting.posing.unknowns import Unknowns
+from koopjax._fitting.searching.starts import spread
 
 TS = np.linspace(0, 4, 9)
 NOISE = 0.1 * np.random.default_rng(0).normal(size=len(TS))

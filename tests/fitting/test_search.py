@@ -9,7 +9,8 @@ from scipy.optimize import brentq, least_squares
 
 import koopjax as kj
 from experiments.common import truth
-from koopjax._fitting import descent, sensitivities
+from koopjax._fitting.searching import descent
+from koopjax._fitting.simulating import sensitivities
 
 TS = np.linspace(0, 4, 9)
 YS = np.exp(-0.7 * TS)

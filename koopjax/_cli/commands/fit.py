@@ -19,7 +19,7 @@ from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
 from koopjax._cli.tables.runs import Data, read_runs
-from koopjax._fitting.table import NO_BETTER
+from koopjax._fitting.reporting.table import NO_BETTER
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,178 @@
+"""Costs whose values come from the Koopman matrix, or from a polynomial through integrated nodes.
+
+Each is planned at a point, and must match the integrator there on some runs, the *witnesses*.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._fitting.costs.cost import Cost, Solver
+from koopjax._fitting.costs.evaluation import Evaluation
+from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.runs import Runs
+from koopjax._fitting.simulating import koopman, nodes, sensitivities
+from koopjax._fitting.simulating.sensitivities import Care, Solved
+from koopjax._galerkin import contraction
+from koopjax._polynomials.indices import basis_size, highest_order
+from koopjax._solving.planning.galerkin import motion_box
+
+Carrier = Callable[[Runs, np.ndarray, Care], Solved]
+"""What solves runs: the integrator, or the Koopman matrix."""
+
+_ORDER_PER_DIGIT = 1.6  # What a mildly nonlinear motion needs. A first try starts there.
+_CHEAP_BASIS, _LARGEST_BASIS = 200, 1000  # Functions, by default and when the user insists.
+_CHEAP_LEGS, _ALL_LEGS = (1, 4, 16), (1, 4, 16, 64, 256, 1024)
+_HIGHEST_ORDER = 24  # Of the operator. Beyond it rounding gains on truncation.
+_HIGHEST_DEGREE = 48  # Of a polynomial through nodes.
+_MOST_ENTRIES = 2**25  # Numbers held while assembling.
+_MOST_NODES = 20_000
+_SAVING = 3  # Runs for each node, below which nodes do not pay.
+_GROWTH = 1.8  # Of a basis, from one try to the next.
+_DROPPED = 0.1  # Of the allowed error: what the terms that are left out may add up to.
+_LINEAR = 0.01  # Of the allowed error: the square of a move that needs no new solution.
+
+
+class Check(NamedTuple):
+    """What a plan must meet."""
+
+    point: np.ndarray  # Where it is made.
+    witnesses: np.ndarray  # Their positions among the runs.
+    error: float  # That is allowed, as a share of the spread of the data.
+    excess: Callable[[np.ndarray], float]  # The error of the witnesses' values, over that.
+
+    def passes(self, values: np.ndarray) -> bool:
+        return self.excess(values) <= 1
+
+
+class Planned(NamedTuple):
+    cost: Cost
+    here: Evaluation
+    by_run: Callable[[np.ndarray], np.ndarray]  # Each run's values, from the cost's rows.
+
+
+def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[int]:
+    """Those to try for this relative error, with at most `size` basis functions."""
+    top = min(highest_order(dimension, size), highest)
+    order = min(max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2), top)
+    while order < top:
+        yield order
+        order = max(
+            order + 1, highest_order(dimension, int(_GROWTH * basis_size(dimension, order)))
+        )
+    if top:
+        yield top
+
+
+def operators(
+    runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool
+) -> Iterator[Carrier]:
+    """Koopman matrices on the box around a motion, the cheapest first."""
+    box = motion_box(*solved.extremes)
+    m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
+    for order in orders(m, error, size, _HIGHEST_ORDER):
+        if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
+            for count in _ALL_LEGS if insist else _CHEAP_LEGS:
+                yield koopman.carrier(koopman.Plan(box, order, count, times), runs)
+
+
+def integrator(witnesses: Runs) -> Carrier:
+    """It takes as many states at a time as there are witnesses, and so compiles nothing new."""
+    width = len(witnesses.x0)
+
+    def carry(runs: Runs, values: np.ndarray, care: Care) -> Solved:
+        count, parts = len(runs.x0), []
+        for rows in np.resize(np.arange(count), (math.ceil(count / width), width)):
+            some = dataclasses.replace(witnesses, x0=runs.x0[rows])
+            parts.append(sensitivities.integrate(some, values[rows % len(values)], care))
+        outputs, slopes = (np.concatenate([part[i] for part in parts])[:count] for i in (0, 1))
+        extremes = np.concatenate([part.extremes for part in parts], 1)[:, :count]
+        steps, stiff = max(part.steps for part in parts), any(part.stiff for part in parts)
+        return Solved(outputs, slopes, extremes, steps, stiff)
+
+    return carry
+
+
+def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
+    """Those of polynomials in these initial states that are worth trying."""
+    dimension = len(nodes.varying_axes(x0))
+    count = _MOST_NODES if insist else min(len(x0) / _SAVING, _MOST_NODES)
+    highest = min(int(count ** (1 / dimension)) - 1, _HIGHEST_DEGREE)
+    return list(orders(dimension, error, _LARGEST_BASIS, max(highest, 0)))
+
+
+def can_condense(problem: Problem) -> bool:
+    """Whether all the runs count alike, and start from known states."""
+    alike = len(problem.data.weights) == 1 and problem.loss.name is None
+    return alike and not problem.is_likelihood and not problem.runs.places.state
+
+
+def _at_nodes(
+    carry: Carrier, runs: Runs, at: nodes.Nodes, values: np.ndarray, care: Care
+) -> Solved:
+    """The coefficients, in the form of a solution."""
+    p, states = len(runs.places.shared), at.states.astype(runs.x0.dtype)
+    if runs.places.state:
+        values = np.hstack([np.tile(values[0, :p], (len(states), 1)), states[:, runs.places.state]])
+    if care.size is not None:
+        care = care._replace(size=care.size.max(0, keepdims=True))
+    solved = carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
+    return _times(at.project, solved)
+
+
+def _times(matrix: np.ndarray, solved: Solved) -> Solved:
+    values, slopes = (np.tensordot(matrix, a, 1) for a in solved[:2])
+    return solved._replace(values=values, slopes=slopes)
+
+
+def through_nodes(
+    carry: Carrier, order: int, problem: Problem, cost: Cost, check: Check
+) -> Planned | None:
+    """`cost` by a polynomial of this order, if its values for the witnesses pass."""
+    runs, first = problem.alike_runs, cost.unknowns.values(check.point)
+    if not can_condense(problem):
+        return through(functools.partial(_interpolated, carry, order, runs), cost, check)
+    at = nodes.around(runs.x0, order)
+    coefficients = _at_nodes(carry, runs, at, first, cost.care)
+    shares = ((coefficients.values * cost.weights) ** 2).sum((1, 2)) * len(runs.x0) / cost.total
+    kept = at.needed(shares, (_DROPPED * check.error) ** 2)
+    at, coefficients = at.only(kept), _times(np.eye(len(shares))[kept], coefficients)
+    if not check.passes(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1)):
+        return None
+    condensed = nodes.condense(at.lift(runs.x0), cost.targets)
+    planned, tiny = _times(condensed.r, coefficients), np.sqrt(_LINEAR * check.error)
+
+    def solver(values: np.ndarray, care: Care) -> Solved:
+        # The error of following the slopes is about the square of the move.
+        move = planned.slopes @ (values - first)[0]
+        is_near = np.allclose(values, first, rtol=tiny, atol=0)
+        if is_near and np.linalg.norm(move * cost.weights) < tiny * np.sqrt(cost.total):
+            return planned._replace(values=planned.values + move)
+        return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
+
+    # Rounding leaves this good enough for a search. The result's comes from the runs' residuals.
+    whole, explained = (np.einsum("ntk,ntk->tk", a, a) for a in (cost.targets, condensed.rows))
+    rest = max(float(((whole - explained) * cost.weights[0] ** 2).sum()), 0.0)
+    rows = dataclasses.replace(cost, solver=solver, targets=condensed.rows, rest=rest)
+    return Planned(rows, rows.of(check.point, planned), lambda a: np.tensordot(condensed.q, a, 1))
+
+
+def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, care: Care) -> Solved:
+    """Every run's values, by a polynomial on the box that the initial states now fill."""
+    x0 = runs.x0.astype(float)
+    x0[:, list(runs.places.state)] = values[:, len(runs.places.shared) :]
+    at = nodes.around(x0, order)
+    return _times(at.lift(x0), _at_nodes(carry, runs, at, values, care))
+
+
+def through(solver: Solver, cost: Cost, check: Check) -> Planned | None:
+    """`cost` by a solver of every run, if its values for the witnesses pass."""
+    cost = dataclasses.replace(cost, solver=solver)
+    here = cost.at(check.point)
+    if not check.passes(here.solved.values[check.witnesses]):
+        return None
+    return Planned(cost, here, np.asarray)

@@ -1,0 +1,211 @@
+"""What a fit returns: the estimates, their uncertainty, and the model at them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from koopjax._fitting.costs import densities
+from koopjax._fitting.costs.objective import Objective, objective_at
+from koopjax._fitting.posing import initial
+from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.reporting import plateau, table, uncertainty
+from koopjax._fitting.reporting.prediction import predict
+from koopjax._fitting.reporting.profile import Profile, profile
+from koopjax._fitting.reporting.uncertainty import Uncertainty
+from koopjax._fitting.searching.search import Found, Reached
+from koopjax._fitting.searching.starts import reached_best
+from koopjax._host import planning
+from koopjax._problem.parameters import Layout
+from koopjax._progress import progress
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """What `fit` returns. Print it for a table.
+
+    Attributes:
+        params: The estimates, shaped like the guess. One that is `per_run` has a first axis of
+            runs, and one that is `varying` is left as it was given in `params`.
+        stderr: Their standard errors, shaped the same. They allow for the fitted initial states.
+            Zero for a known parameter, NaN for one on a bound, infinite for an inseparable one.
+        covariance: `(p, p)`, over all the entries of `params`, in the order of `names`.
+        names: A name for each entry of `params`, in the order of its leaves.
+        x0, x0_stderr: The initial states and their standard errors: `(m,)` for one run given as
+            `(T, k)`, and `(N, m)` otherwise. The error is zero for an entry that was not fitted.
+        sse: The sum of squared residuals, each divided by its `sigma`, whatever the loss.
+            Censored values are left out.
+        nll: Minus the log-likelihood of the data, with its constants and without the prior. With
+            no `sigma`, it is at the noise level that was estimated.
+        converged, message: Whether an optimum of the ODE's own cost was reached, and if not, why.
+        method: What gave the values and gradients: `"galerkin"`, `"map"` or `"direct"`.
+        starts: The `sse` reached from each first guess, best first. Infinite where it failed. With
+            a likelihood, it is the cost: twice the sum of `nll` and the prior.
+        reached_best: How many of them reached the best optimum.
+        on_bound: The names of the parameters that ended on a bound.
+        inseparable: The names of those that the data cannot determine, or tell apart.
+        ts, data: The times and the measurements.
+        ys, residuals: The model's values, and the data minus those, in the form of the data.
+        history: The cost after each step on the whole record.
+        error: The largest gap between `ys` and a second solution: a rougher one for `"direct"`,
+            and otherwise the integrator's, on a sample of the runs.
+        relative_residual: The root mean square of the residuals over the spread of the data. Near 1
+            it means a poor model, a local minimum, or very noisy data.
+    """
+
+    params: Any
+    stderr: Any
+    names: tuple[str, ...]
+    x0: np.ndarray
+    x0_stderr: np.ndarray
+    sse: float
+    nll: float
+    converged: bool
+    message: str
+    method: str
+    starts: np.ndarray
+    reached_best: int
+    on_bound: tuple[str, ...]
+    inseparable: tuple[str, ...]
+    ts: Any
+    data: Any
+    ys: Any
+    history: np.ndarray
+    error: float
+    relative_residual: float
+    _problem: Problem
+    _reached: Reached
+    _uncertainty: Uncertainty
+
+    @functools.cached_property
+    def residuals(self) -> Any:
+        return jax.tree.map(np.subtract, self.data, self.ys)
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        places = self._problem.parameters.places
+        whole, free = np.zeros((len(self.names),) * 2), places[1] >= 0
+        whole[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
+        return whole
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        """The cost as a pure function of the parameters, from the fitted initial states."""
+        x0, noise = np.atleast_2d(self.x0), self._reached.cost.noise
+        return objective_at(self._problem, self.params, x0, noise)
+
+    def predict(self, ts: Any, run: int = 0) -> np.ndarray:
+        """The model's values `(T, k)` at any times, for one of the runs."""
+        return predict(self._problem, self._reached.here.point, ts, run)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile-likelihood interval of one parameter, with all other unknowns refitted.
+
+        Unlike a standard error it follows a lopsided or flat likelihood, and is open on a side
+        that the data do not bound.
+
+        Args:
+            name: One of `names`, such as `"ka"`, or `"ka[3]"` for a run's own.
+            level: The confidence, between 0 and 1.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level}.")
+        entries = Layout(self.params).named(name, "profile")
+        if len(entries) > 1:
+            raise ValueError(
+                f"{name} has {len(entries)} entries, and a profile is of one. Name it, as in "
+                f"{self.names[entries[0]]!r}."
+            )
+        row, column = self._problem.parameters.places[:, entries[0]]
+        if column < 0:
+            raise ValueError(
+                f"{name} was not fitted, so it has no profile. Free it, and fit again."
+            )
+        if not self.converged:
+            raise ValueError(
+                f"a profile starts from an optimum, and this fit did not converge: {self.message}."
+            )
+        shared = column < self._problem.unknowns.shared
+        error = float(self._uncertainty.errors[int(row), int(column)])
+        where = slice(None) if shared else slice(row, row + 1), column
+        with planning(), progress(f"koopjax: profiling {name}") as line:
+            show = functools.partial(line.update, 0)
+            return profile(self._problem, self._reached, name, where, error, level, show)
+
+    def __repr__(self) -> str:
+        return table.describe(self, self._problem)
+
+
+def sum_of_squares(problem: Problem, reached: Reached) -> float:
+    if reached.outcome is None:
+        return np.inf
+    data, residuals = problem.data, reached.here.residuals
+    if problem.is_likelihood and not data.has_sigma:
+        residuals = residuals / reached.here.weights.max()
+    if data.censored is not None:
+        residuals = np.where(data.censored == 0, residuals, 0)
+    return float(np.vdot(residuals, residuals)) + reached.cost.rest
+
+
+def _nll(problem: Problem, reached: Reached) -> float:
+    data, cost, here = problem.data, reached.cost, reached.here
+    if reached.outcome is None:
+        return np.inf
+    if here.nll is not None:
+        return here.nll
+    weights = data.weights / cost.noise
+    logs = float(np.log(weights[weights > 0]).sum()) * len(data.values) / len(weights)
+    if data.has_sigma:
+        squares = here.cost
+    elif cost.loss.name is None:
+        squares = data.count * (1 + np.log(here.cost / data.count))
+    else:
+        squares = (cost.loss.shrink(here.residuals / cost.noise, 1.0) ** 2).sum()
+    return float(squares / 2 - logs + data.count * densities.normalisation(cost.loss))
+
+
+def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResult:
+    """The result of the best search, beside the ends of the `others`."""
+    data, roles, reached, runs = problem.data, problem.parameters, found.reached, problem.runs
+    cost, here = reached.cost, reached.here
+    spread = uncertainty.estimate(cost, here) if reached.outcome else uncertainty.unknown(cost)
+    values, errors = problem.unknowns.values(here.point), spread.errors
+    params, places = roles.tree(values), roles.places
+    layout, free = Layout(params), places[1] >= 0
+    names, at = np.array(layout.names, object)[free], tuple(places[:, free])
+    found = plateau.reviewed(found, data, names, places[:, free])
+    stderr = np.zeros(len(free))
+    stderr[free] = errors[at]
+    x0, x0_stderr = initial.at_values(runs, values).x0.astype(float), np.zeros(runs.x0.shape)
+    x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
+    one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
+    sse, ends = sum_of_squares(problem, reached), [reached, *others]
+    costs = [end.value if problem.is_likelihood else sum_of_squares(problem, end) for end in ends]
+    starts = np.r_[costs[0], sorted(costs[1:])]
+    return FitResult(
+        params,
+        layout.rebuilt([part[()] for part in layout.split(stderr)]),
+        tuple(layout.names),
+        x0[0] if one else x0,
+        x0_stderr[0] if one else x0_stderr,
+        sse,
+        _nll(problem, reached),
+        found.converged,
+        found.message,
+        found.method,
+        starts,
+        reached_best(starts, here.scale if problem.is_likelihood else sse, here.total),
+        tuple(names[spread.on_bound[at]]),
+        tuple(names[spread.inseparable[at]]),
+        data.ts,
+        data.data,
+        data.as_given(np.ascontiguousarray(found.values)),
+        np.array(reached.history),
+        found.error,
+        cost.size(here) if reached.outcome else np.inf,
+        problem,
+        reached,
+        spread,
+    )

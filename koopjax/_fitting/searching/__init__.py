@@ -1,0 +1,1 @@
+"""From first guesses to an optimum of the cost."""
