@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 import shutil
@@ -74,6 +75,18 @@ def test_imports_point_down_the_layers():
                 upward += [(path.name, t) for t in targets if layer(t) < layer(part)]
                 upward += [(path.name, t) for t in targets if (part, t) == ("_galerkin", "_ode")]
     assert [pair for pair in upward if not pair[0].startswith("__")] == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    modules = {name.removesuffix(".__init__"): path for name, path in modules.items()}
+    imports = graphlib.TopologicalSorter()
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                imports.add(name, *(full if full in modules else node.module for full in names))
+    imports.prepare()  # It raises an error that lists the cycle.
 
 
 @pytest.mark.quick

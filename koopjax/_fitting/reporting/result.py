@@ -12,6 +12,7 @@ from koopjax._fitting.costs.objective import Objective, objective_at
 from koopjax._fitting.posing import initial
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.reporting import plateau, table, uncertainty
+from koopjax._fitting.reporting.estimates import Estimates
 from koopjax._fitting.reporting.prediction import predict
 from koopjax._fitting.reporting.profile import Profile, profile
 from koopjax._fitting.reporting.uncertainty import Uncertainty
@@ -23,7 +24,7 @@ from koopjax._progress import progress
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitResult:
+class FitResult(Estimates):
     """What `fit` returns. Print it for a table.
 
     Attributes:
@@ -55,26 +56,6 @@ class FitResult:
             it means a poor model, a local minimum, or very noisy data.
     """
 
-    params: Any
-    stderr: Any
-    names: tuple[str, ...]
-    x0: np.ndarray
-    x0_stderr: np.ndarray
-    sse: float
-    nll: float
-    converged: bool
-    message: str
-    method: str
-    starts: np.ndarray
-    reached_best: int
-    on_bound: tuple[str, ...]
-    inseparable: tuple[str, ...]
-    ts: Any
-    data: Any
-    ys: Any
-    history: np.ndarray
-    error: float
-    relative_residual: float
     _problem: Problem
     _reached: Reached
     _uncertainty: Uncertainty

@@ -1,14 +1,10 @@
 """A fit's result in words: a table of the estimates, and what the user should know about them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.reporting.estimates import Estimates
 from koopjax._problem.parameters import Layout
-
-if TYPE_CHECKING:
-    from koopjax._fitting.reporting.result import FitResult
 
 NO_BETTER = 0.9
 """Residuals this large, beside the spread of the data, are about those of its mean."""
@@ -17,14 +13,14 @@ _MISFIT = 5.0  # Residuals over sigma that neither chance nor a rough estimate o
 _LISTED = 40  # The most rows of the table that belong to single runs.
 
 
-def describe(found: "FitResult", problem: Problem) -> str:
+def describe(found: Estimates, problem: Problem) -> str:
     rows = _rows(found, problem, problem.parameters.places)
     a, b, c = (max(len(row[i]) for row in rows) for i in range(3))
     lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]}".rstrip() for r in rows]
     return "\n".join(lines + _remarks(found, problem))
 
 
-def _rows(found: "FitResult", problem: Problem, places: np.ndarray) -> list[tuple[str, ...]]:
+def _rows(found: Estimates, problem: Problem, places: np.ndarray) -> list[tuple[str, ...]]:
     roles, layout = problem.parameters, Layout(found.params)
     known = np.concatenate([[], *map(np.ravel, roles.leaves(roles.varying[None]))])
     values, errors = layout.flatten(found.params), layout.flatten(found.stderr)
@@ -42,7 +38,7 @@ def _rows(found: "FitResult", problem: Problem, places: np.ndarray) -> list[tupl
     return rows + [("...", "", "", f"{hidden.sum():,} more in .params")] * bool(hidden.any())
 
 
-def _remarks(found: "FitResult", problem: Problem) -> list[str]:
+def _remarks(found: Estimates, problem: Problem) -> list[str]:
     runs, unknowns = len(problem.runs.x0), problem.unknowns.count
     is_weighted = problem.data.has_sigma and problem.loss.name is None
     is_likelihood, censored = problem.is_likelihood, problem.data.censored
