@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import as_box, as_count, as_states, describe_count, nan_unless
+from koopjax._galerkin.contraction import AnyArray
 from koopjax._memory import describe_memory
 from koopjax._polynomials.indices import basis_size, highest_order, total_degree
 from koopjax._polynomials.legendre import lift, norms
@@ -118,10 +119,14 @@ def centre_and_radius(basis: Basis) -> tuple[Array, Array]:
 @jax.jit
 def state_matrix(basis: Basis) -> Array:
     """`S`, `(m, n)`, such that `x = S L(x)`."""
-    m = basis.dimension
-    centre, radius = centre_and_radius(basis)
-    linear = jnp.concatenate([centre[:, None], jnp.diag(radius) / 3**0.5], axis=1) * 2 ** (m / 2)
-    return nan_unless(is_valid(basis), jnp.pad(linear, ((0, 0), (0, basis.size - m - 1))))
+    return nan_unless(is_valid(basis), state_rows(*centre_and_radius(basis), basis.size))
+
+
+def state_rows(centre: AnyArray, radius: AnyArray, size: int) -> AnyArray:
+    """`state_matrix` for the first `size` functions on the box with this centre and radius."""
+    xp, m = centre.__array_namespace__(), len(centre)
+    linear = xp.concatenate([centre[:, None], xp.diag(radius) / 3**0.5], axis=1) * 2 ** (m / 2)
+    return xp.pad(linear, ((0, 0), (0, size - m - 1)))
 
 
 @jax.jit

@@ -18,7 +18,15 @@ from koopjax._polynomials.indices import as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix, host_table
 from koopjax._polynomials.quadrature import gauss_legendre
 
-_traced_product = functools.partial(jnp.matmul, precision="highest")
+AnyArray = Any
+"""An array of NumPy or of JAX. A function that takes one computes with that array's library."""
+
+
+def dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    """`a @ b` for a matrix `b`, as one product at full precision."""
+    if isinstance(a, jax.Array) or isinstance(b, jax.Array):
+        return jnp.matmul(a, b, precision="highest")
+    return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], b.shape[1])
 
 
 def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -31,10 +39,11 @@ def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray
         earlier = {term: position for position, term in enumerate(terms)}
 
 
-def _sum_axis(work: Any, weighted: Any, parents: np.ndarray, degrees: np.ndarray) -> Any:
+def _sum_axis(
+    work: AnyArray, weighted: AnyArray, parents: np.ndarray, degrees: np.ndarray
+) -> AnyArray:
     """Project the last axis, from `(parents, ..., nodes)` to `(functions, ...)`."""
-    product = np.matmul if isinstance(work, np.ndarray) else _traced_product
-    summed = product(weighted, work.reshape(-1, work.shape[-1]).T)
+    summed = dot(weighted, work.reshape(-1, work.shape[-1]).T)
     return summed.reshape(-1, *work.shape[1:-1])[degrees * len(work) + parents]
 
 
@@ -49,12 +58,8 @@ def project(values: Array, *, dimension: int, order: int, nodes: int) -> Array:
     return work.T
 
 
-def generator(rates: Any, *, order: int, nodes: int) -> Any:
-    """`<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`, from `r = dz/dt` on `box_grid`, `(m, nodes**m)`.
-
-    It works in JAX or in NumPy, as `rates` does. For a small basis NumPy is done before JAX has
-    compiled.
-    """
+def generator(rates: AnyArray, *, order: int, nodes: int) -> AnyArray:
+    """`<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`, from `r = dz/dt` on `box_grid`, `(m, nodes**m)`."""
     xp = rates.__array_namespace__()
     z, weights = gauss_legendre(nodes)
     table = host_table(z, order).T

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._compiling import compiled
-from koopjax._galerkin.assembly import Model
+from koopjax._galerkin.assembly import Field, Model
 from koopjax._galerkin.basis import Basis, centre_and_radius
-from koopjax._galerkin.closure import Closure
-from koopjax._galerkin.polynomial import PolynomialField, exact_generator, with_params
+from koopjax._galerkin.polynomial import PolynomialField, exact_generator
 from koopjax._polynomials.legendre import lift
 from koopjax._polynomials.quadrature import gauss_legendre
 
@@ -26,9 +25,9 @@ def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
         raise ValueError(
             "Residuals need the field, and this Model was built without one. Use koopjax.assemble."
         )
-    basis, (f, params) = model.basis, model.field.unpack()
-    if isinstance(f, PolynomialField):
-        return _from_coefficients(with_params(f, params), basis, eigenvalues, vectors)
+    basis = model.basis
+    if isinstance(model.field, PolynomialField):
+        return _from_coefficients(model.field, basis, eigenvalues, vectors)
     # One node more than assembly's default makes the square exact for a cubic field.
     count = max(model.nodes or 0, basis.order + 2) + 1
     return _from_grid(model.field, basis, count, eigenvalues, vectors)
@@ -50,9 +49,7 @@ def _from_coefficients(
     return jnp.linalg.norm(difference, axis=1)
 
 
-def _from_grid(
-    field: Closure, basis: Basis, count: int, eigenvalues: Array, vectors: Array
-) -> Array:
+def _from_grid(field: Field, basis: Basis, count: int, eigenvalues: Array, vectors: Array) -> Array:
     m, dtype = basis.dimension, basis.lower.dtype
     centre, radius = (part[:, None] for part in centre_and_radius(basis))
     nodes, weights = (jnp.asarray(part, dtype) for part in gauss_legendre(count))

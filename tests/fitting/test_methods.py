@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm_frechet
 from scipy.optimize import least_squares
 
 import koopjax as kj
 from experiments.common import truth
 from koopjax import _compiling
 from koopjax._fitting.posing import runs
-from koopjax._fitting.simulating.exponential import dual_rows
 
 TS = np.linspace(0, 4, 11)
 
@@ -55,13 +53,6 @@ def test_the_operator_serves_thousands_of_weakly_nonlinear_runs():
     assert found.params["eps"] == pytest.approx(0.05, abs=1e-8)
     np.testing.assert_allclose(found.ys, ys, atol=1e-7)
     assert found.sse == pytest.approx((found.residuals**2).sum(), rel=1e-6, abs=0)
-
-
-@pytest.mark.parametrize("ts", [0.1 * np.arange(12), np.array([0.0, 0.31, 2, 0.5]), np.zeros(2)])
-def test_the_exponential_s_rows_and_their_slopes(ts):
-    K = 3 * np.random.default_rng(0).normal(size=(2, 6, 6))
-    exact = np.array([expm_frechet(K[0] * t, K[1] * t) for t in ts]).swapaxes(0, 1)[:, :, 1:3]
-    np.testing.assert_allclose(dual_rows(K, 2, ts), exact * 2 / 3**0.5, rtol=1e-10, atol=1e-12)
 
 
 def test_runs_that_no_polynomial_fits_are_integrated_or_refused():

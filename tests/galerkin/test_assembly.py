@@ -83,6 +83,20 @@ def test_params_may_hold_strings_flags_and_unhashable_objects():
         np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
+def test_a_field_s_constants_are_read_anew_and_are_no_leaves_of_the_model():
+    basis, swap = kj.Basis(*SQUARE, 1), np.array([1, 0])
+
+    def field(x, k):
+        return k * x[swap]
+
+    first = kj.assemble(field, basis, 2.0)
+    assert jax.tree.leaves(first.field) == [2.0]
+    assert jax.tree.structure(kj.assemble(field, basis, 3.0)) == jax.tree.structure(first)
+    swap = np.array([0, 1])
+    np.testing.assert_allclose(first.K[1:, 1:], [[0, 2], [2, 0]], atol=1e-14)
+    np.testing.assert_allclose(kj.koopman_matrix(field, basis, 2.0), np.diag([0, 2, 2]), atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("f", "options", "error", "message"),
     [

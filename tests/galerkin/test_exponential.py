@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from koopjax._galerkin.exponential import exponential_rows
 
 EYE = np.eye(3)
+in_both_libraries = pytest.mark.parametrize(
+    "exponential", [jax.jit(exponential_rows), exponential_rows], ids=["jax", "numpy"]
+)
 
 
 def series(K, t):
@@ -24,24 +27,27 @@ def series(K, t):
 
 
 @pytest.mark.quick
+@in_both_libraries
 @given(st.integers(0, 10**6), st.floats(-3, 1.2))
-def test_matches_the_series_in_high_precision(seed, log_scale):
+def test_matches_the_series_in_high_precision(exponential, seed, log_scale):
     rng = np.random.default_rng(seed)
     K, ts = rng.normal(size=(3, 3)), 10**log_scale * rng.uniform(-1, 1, 4)
-    for found, t in zip(exponential_rows(EYE, K, ts), ts, strict=True):
+    for found, t in zip(exponential(EYE, K, ts), ts, strict=True):
         expected = series(K, t)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * np.abs(expected).max())
 
 
-def test_a_stiff_matrix_keeps_its_slow_mode():
+@in_both_libraries
+def test_a_stiff_matrix_keeps_its_slow_mode(exponential):
     rates, ts = np.array([-1e12, -1.0, 0.0]), np.array([1e-12, 0.3, 2.0, 1e4])
     expected = np.exp(ts[:, None] * rates)[:, None] * EYE
-    np.testing.assert_allclose(exponential_rows(EYE, np.diag(rates), ts), expected, atol=1e-14)
+    np.testing.assert_allclose(exponential(EYE, np.diag(rates), ts), expected, atol=1e-14)
 
 
-def test_times_out_of_reach_give_nan_and_spare_the_others():
+@in_both_libraries
+def test_times_out_of_reach_give_nan_and_spare_the_others(exponential):
     K = np.diag([1.0, 1.0], 1)
-    found = exponential_rows(EYE, K, np.array([np.nan, 2.0, -np.inf, 1e30]))
+    found = exponential(EYE, K, np.array([np.nan, 2.0, -np.inf, 1e30]))
     assert np.isnan(found[np.array([0, 2, 3])]).all()
     np.testing.assert_allclose(found[1], EYE + 2 * K + 2 * K @ K, atol=1e-15)
 

@@ -64,7 +64,7 @@ def test_vmap_over_parameters_states_times_and_boxes():
     np.testing.assert_allclose(found, [position(v, 1) for v in vs], atol=1e-12)
 
 
-def test_new_values_compile_nothing(caplog):
+def test_new_values_compile_nothing(compilations):
     def run(value):
         basis = kj.Basis([-1, -value], [1, 1], 3)
         model = kj.assemble(duffing, basis, {"eps": value})
@@ -74,11 +74,9 @@ def test_new_values_compile_nothing(caplog):
         kj.propagate(model, value * X0, 100 * value * TS)
 
     run(0.5)
-    with jax.log_compiles():
-        run(0.9)
-        assert not caplog.records
-        jax.jit(lambda x: x)(1.0)
-        assert caplog.records
+    compilations.clear()
+    run(0.9)
+    assert not compilations
 
 
 def test_float32_stays_float32():

@@ -70,14 +70,14 @@ def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[in
 
 def operators(
     runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool
-) -> Iterator[Carrier]:
+) -> Iterator[koopman.Operator]:
     """Koopman matrices on the box around a motion, the cheapest first."""
     box = motion_box(*solved.extremes)
     m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
     for order in orders(m, error, size, _HIGHEST_ORDER):
         if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
             for count in _ALL_LEGS if insist else _CHEAP_LEGS:
-                yield koopman.carrier(koopman.Plan(box, order, count, times), runs)
+                yield koopman.Operator(runs, box, order, count, times)
 
 
 def integrator(witnesses: Runs) -> Carrier:

@@ -20,6 +20,7 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.searching import search
 from koopjax._fitting.searching.search import Found, Options, Reached
+from koopjax._fitting.simulating.koopman import Operator
 from koopjax._fitting.simulating.sensitivities import Care
 from koopjax._solving.refusals import AccuracyError
 
@@ -172,8 +173,8 @@ def _plans(
         for order in polynomial.node_orders(runs.x0, error, insist):
             yield polynomial.through_nodes(carry, order, problem, cost, check)
 
-    def miss(carry: polynomial.Carrier) -> float:
-        return excess(carry(few.runs, few.unknowns.values(point), cost.care).values)
+    def miss(operator: Operator) -> float:
+        return excess(operator.trial(few.runs, few.unknowns.values(point)))
 
     if (
         method != "map"
@@ -194,8 +195,8 @@ def _plans(
 
 
 def _first_within(
-    carriers: Iterator[polynomial.Carrier],
-    miss: Callable[[polynomial.Carrier], float],
+    carriers: Iterator[Operator],
+    miss: Callable[[Operator], float],
     worst: float,
 ) -> polynomial.Carrier | None:
     """The first whose `miss` is at most one, unless one before it is worse than `worst`."""

@@ -1,5 +1,6 @@
 """The paper's operator as the first choice: whether it can carry a cloud, and in how many legs."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,12 +9,12 @@ import numpy as np
 from koopjax._galerkin import contraction, legs
 from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
-from koopjax._polynomials.indices import basis_size, highest_order
+from koopjax._polynomials.indices import basis_size, highest_order, total_degree
 from koopjax._solving.integrating.direct import Checked, Settings
 from koopjax._solving.problem import Problem
 
 _SHARE = 0.05  # Of the tolerance, for the operator's own error. The rest is for the projection.
-_MARGIN = 0.03  # Of the box around the motion, for the turning points between the scouts' steps.
+_MARGIN = 0.03  # Of the box around the motion, for the turning points between a sample's steps.
 _THINNEST = 1e-3  # Of a component's size, for a box around one that does not move.
 
 # What is cheap: few dimensions, a basis that assembles in milliseconds, and few legs.
@@ -28,11 +29,24 @@ _MOST_ENTRIES = 2**26  # Numbers held while assembling.
 _ALL_LEGS = (1, 4, 16, 64, 256, 1024)
 
 
+class Series(NamedTuple):
+    """The polynomial `H exp(K t)`: the state at `ts[i]` is `coefficients[i] @ L(point)`.
+
+    `L` are the products of Legendre polynomials that are orthonormal on `[-1, 1]^D`, at the point
+    mapped there from the box, as `host_lift` gives them. `legs.series` makes the coefficients.
+    """
+
+    box: np.ndarray  # (2, D) The lower and the upper corner, around the whole motion.
+    indices: np.ndarray  # (n, D) Each product's degree along each axis.
+    coefficients: np.ndarray  # (T, m, n) In the user's units.
+
+
 class Carried(NamedTuple):
     values: Callable[[np.ndarray], np.ndarray]  # From points to `(N, Q)`.
     seconds: float  # For one point.
     legs: int
     order: int
+    series: Series | None = None  # If one leg is enough, and the outputs are the states.
 
 
 def require_applicable(problem: Problem) -> None:
@@ -93,26 +107,36 @@ def find(
         entries = contraction.generator_entries(dimension, order, order + 2)
         if not budget.spend(5e-9 * entries):
             return None
-        rates = np.pad(problem.rates(legs.grid(box, order)), ((0, 0), (0, dimension - m)))
+        rates = problem.rates(legs.grid(box, order))
         if not np.isfinite(rates).all():
             return None
-        operator = legs.assemble(rates, box, order)
         for count in _ALL_LEGS if insist else _CHEAP_LEGS:
             each = n * (3e-9 * count + 1e-10 * len(ts) * dimension)
             if not budget.spend(1e-9 * n**2 * (n + len(ts) * dimension) + each * len(points)):
                 return None
-            carry = _outputs(problem, legs.Carrier(operator, ts, count))
+            cut = legs.cut(ts, count)
+            rows = legs.series(rates, box, order, cut.since)
+            carry = functools.partial(_outputs, problem, rows, box, order, cut)
             excess = np.max(abs(carry(points) - truth) / settings.target.columns) / _SHARE
             if excess <= 1:
-                return Carried(carry, each, count, order)
+                series = Series(box, total_degree(dimension, order), rows[: len(ts)])
+                is_whole = count == 1 and problem.system.observer is None
+                return Carried(carry, each, count, order, series if is_whole else None)
             if not insist and not excess < _PROMISING:
                 break
     return None
 
 
-def _outputs(problem: Problem, carrier: legs.Carrier) -> Callable[[np.ndarray], np.ndarray]:
-    def carry(points: np.ndarray) -> np.ndarray:
-        states = carrier(points).reshape(-1, points.shape[1])
-        return problem.observed(states).reshape(len(points), -1)
-
-    return carry
+def _outputs(
+    problem: Problem,
+    rows: np.ndarray,
+    box: np.ndarray,
+    order: int,
+    cut: legs.Cut,
+    points: np.ndarray,
+) -> np.ndarray:
+    states = legs.carry(rows, box, order, cut, points)
+    if problem.system.observer is not None:
+        own = np.repeat(points[:, problem.m :], states.shape[1], axis=0)
+        states = problem.observed(np.hstack([states.reshape(len(own), -1), own]))
+    return states.reshape(len(points), -1)
