@@ -17,8 +17,8 @@ CLOCK_FORMS = ("hhmm", "h:mm", "mm:ss")
 
 _WORDS = {
     "ns": "nanosecond",
-    "μs": "us μsec microsecond",
-    "ms": "msec millisecond",
+    "μs": "us μsec micro microsecond",
+    "ms": "msec milli millisecond",
     "s": "sec second sek sekunde sekunden seconde secondi seg segundo сек 秒",
     "min": "minute minuten minuto minuti мин 分",
     "h": "hr hour std stunde stunden heure hora ore uur ч 小时",

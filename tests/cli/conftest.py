@@ -8,7 +8,7 @@ import pytest
 from koopjax._cli.commands import fit, options, propagate
 from koopjax._cli.main import main
 from koopjax._cli.models.model_file import read_model
-from koopjax._cli.tables.runs import read_runs
+from koopjax._cli.tables.measurements import read_runs
 
 MODELS = {}
 OSCILLATOR = '[equations]\nx = "v"\nv = "-x"\n'

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from koopjax._cli.messages import aligned, listing, quoted, ranges
-from koopjax._cli.tables.records import ITEMS
-from koopjax._cli.tables.runs import Data, Run
+from koopjax._cli.tables.layout.records import ITEMS
+from koopjax._cli.tables.measurements import Data, Run
 
 _LISTED = 12  # The most runs that are printed.
 _KINDS = {None: "numbers", "date": "dates", "clock": "clock times", "duration": "durations"}

@@ -18,7 +18,7 @@ from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
-from koopjax._cli.tables.runs import Data, read_runs
+from koopjax._cli.tables.measurements import Data, read_runs
 from koopjax._fitting.reporting.table import NO_BETTER
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import TIME, Model, Quantity
-from koopjax._cli.tables.runs import Data, Run
+from koopjax._cli.tables.measurements import Data, Run
 
 
 def estimated(model: Model, data: Data) -> dict[str, Quantity]:

@@ -9,7 +9,7 @@ import numpy as np
 from koopjax import FitResult
 from koopjax._cli.messages import aligned, listing, quoted
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.runs import Data
+from koopjax._cli.tables.measurements import Data
 
 LEVEL = 0.95
 """The confidence of a profile's interval."""

@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.dates import ORDERS
+from koopjax._cli.tables.cells.dates import ORDERS
 from koopjax._cli.tables.table import Reading, replicate
 from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS, unit_named
 

@@ -8,10 +8,10 @@ import numpy as np
 from koopjax import Signal
 from koopjax._cli.messages import Mistake, listing
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.channels import find_channels
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.files import read_table
-from koopjax._cli.tables.series import Series, read_samples
+from koopjax._cli.tables.files.opening import read_table
+from koopjax._cli.tables.layout.channels import find_channels
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.runs.series import Series, read_samples
 from koopjax._cli.tables.table import Reading, Table
 
 

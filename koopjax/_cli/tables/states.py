@@ -8,10 +8,10 @@ import numpy as np
 from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.draws import draw
 from koopjax._cli.models.model import Model, Quantity
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.files import read_table
+from koopjax._cli.tables.cells.numerals import is_number
+from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import distinct, is_time
-from koopjax._cli.tables.numerals import is_number
+from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.table import Reading
 
 

@@ -1,21 +1,16 @@
 """A table of text cells, and the options that settle how to read one."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, note, quoted, suggestion
+from koopjax._cli.messages import Mistake, fold, note, quoted, suggestion
+from koopjax._cli.tables.cells import numerals
+from koopjax._cli.tables.cells.numerals import BadCell, censoring, is_missing, is_number, is_stamp
+from koopjax._cli.tables.cells.stamps import PACKED_DATE
 from koopjax._cli.tables.headings import time_unit, unit_of
-from koopjax._cli.tables.numerals import (
-    BadCell,
-    censoring,
-    is_missing,
-    is_number,
-    is_stamp,
-    read_numbers,
-    read_roughly,
-)
 
 _SAMPLE = 100  # Cells that are enough to tell what a column holds.
 
@@ -43,6 +38,10 @@ class Reading:
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+
+    def picks(self, line: int) -> bool:
+        """Whether `--rows` leaves a line in."""
+        return not self.rows or any(line in each for each in self.rows)
 
     def require_known(self, names: Sequence[str], repeatable: Sequence[str] = ()) -> None:
         """Refuse a `--column` for anything but `names`, and several for any but `repeatable`."""
@@ -86,6 +85,10 @@ class Table:
             heading if heading and self.headings.count(heading) == 1 else f"#{column + 1}"
         )
 
+    def about(self, column: int) -> str:
+        """The beginning of a message on a whole column."""
+        return f"{self.path}: column {self.name(column)}"
+
     def remarks(self, column: int) -> list[str]:
         """What stands in the brackets of a column's heading, and in the rows of units below."""
         below = [row[column].strip("()[] ") for row in self.units if column < len(row)]
@@ -101,18 +104,18 @@ class Table:
     def unreadable(self, row: int, column: int, message: str) -> Mistake:
         """A mistake in a cell which, if it is a word, may be where the table has ended."""
         if row and not self.columns[column][row][:1].isdigit():
-            message += end_hint(self.first, self.lines[row - 1])
+            message += rows_hint(self.first, self.lines[row - 1], self.lines[row])
         return self.mistake(row, column, message)
 
     def caution(self, used: Iterable[int]) -> None:
         """Note what a spreadsheet shows otherwise in the columns that are read."""
         for column in sorted(self.cautions.keys() & set(used)):
-            note(f"{self.path}: column {self.name(column)} {self.cautions[column]}")
+            note(f"{self.about(column)} {self.cautions[column]}")
 
     def sample(self, column: int) -> list[str]:
         """The first cells of a column that hold something."""
         cells = (cell for cell in self.columns[column] if cell and not is_missing(cell))
-        return [cell for _, cell in zip(range(_SAMPLE), cells, strict=False)]
+        return list(itertools.islice(cells, _SAMPLE))
 
     def is_numeric(self, column: int) -> bool:
         cells = self.sample(column)
@@ -123,6 +126,16 @@ class Table:
         cells = self.sample(column)
         return 2 * sum(map(is_stamp, cells)) > len(cells)
 
+    def is_hhmm(self, column: int, unit: str | None) -> bool:
+        """Whether the user's `unit`, or else the table, says that `830` means 8:30."""
+        return "hhmm" in map(fold, [unit] if unit else self.remarks(column))
+
+    def is_dated(self, column: int, unit: str | None = None) -> bool:
+        """Whether a time column is stamped, or has numbers that stand for dates or clock times."""
+        cells = self.sample(column)
+        packed = bool(cells) and all(map(PACKED_DATE.fullmatch, cells))
+        return packed or self.is_stamped(column) or self.is_hhmm(column, unit)
+
     def without(self, rows: Collection[int], reason: str) -> "Table":
         kept = [row for row in range(len(self.lines)) if row not in rows]
         return dataclasses.replace(
@@ -132,24 +145,42 @@ class Table:
             skipped={**self.skipped, **{self.lines[row]: reason for row in rows}},
         )
 
-    def rewritten(self, column: int, cells: Sequence[str]) -> "Table":
-        columns = [cells if i == column else each for i, each in enumerate(self.columns)]
-        return dataclasses.replace(self, columns=columns)
+    def filled_down(self, column: int) -> Sequence[str]:
+        """A cell for every row, if each stands only at the head of its block, as merged ones do."""
+        cells = self.columns[column]
+        if not cells[0] or any(a and b for a, b in itertools.pairwise(cells)):
+            return cells
+        filled = list(cells)
+        for row in range(1, len(filled)):
+            filled[row] = filled[row] or filled[row - 1]
+        return filled
+
+    def repeats(self, column: int) -> bool:
+        """Whether a column could label groups of rows, and does not merely number them."""
+        cells = self.columns[column]
+        return any(cells) and len(set(cells)) < len(cells)
 
     def rough_numbers(self, column: int) -> np.ndarray:
         """The values of a column that may never be used, with NaN for whatever is no number."""
-        return read_roughly(self.columns[column], self.separator, self.decimal)
+        return numerals.read_roughly(self.columns[column], self.separator, self.decimal)
 
     def numbers(self, columns: Sequence[int]) -> dict[int, np.ndarray]:
         """The values in these columns, with NaN for the missing ones."""
         cells = [cell for column in columns for cell in self.columns[column]]
         try:
-            values = read_numbers(cells, self.separator, self.decimal)
+            values = numerals.read_numbers(cells, self.separator, self.decimal)
         except BadCell as error:
             which, row = divmod(error.index, len(self.lines))
             raise self.unreadable(row, columns[which], str(error)) from None
-        return dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
+        found = dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
+        for column, own in found.items():
+            if (codes := numerals.are_codes(own)).any():
+                note(f"{self.about(column)} has {own[codes][0]:g}, which is taken for no value.")
+                own[codes] = np.nan
+        return found
 
 
-def end_hint(first: int, last: int) -> str:
-    return f" If the table ends above this line, pass --rows {first}-{last}."
+def rows_hint(header: int, above: int, line: int) -> str:
+    """The remedies for a line that is no row of data, by the last row `above` it."""
+    kept = f"--rows {header}-{above}"
+    return f" If the table ends above this line, pass {kept}. To skip it, pass {kept},{line + 1}-."

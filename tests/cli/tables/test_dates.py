@@ -1,9 +1,12 @@
 import datetime
 import re
 
+import numpy as np
 import pytest
 
 from koopjax._cli.messages import Mistake
+from koopjax._cli.tables.cells import dates
+from tests.cli.tables.samples import table
 
 START = datetime.datetime(2024, 2, 28, 22, 30)
 HOURS = [0, 1.5, 26, 50.25]
@@ -30,6 +33,7 @@ def hours(read):
         *("%d.%m.%Y, %H:%M:%S", "%m/%d/%Y %I:%M %p", "%m/%d/%y %H:%M", "%H:%M %d-%m-%Y"),
         *("%d %B %Y %H:%M", "%b %d, %Y %I:%M %p", "%d-%b-%y %H:%M", "%a %b %d %H:%M:%S %Y"),
         *("%a, %d %b %Y %H:%M:%S GMT", "%Y年%m月%d日 %H:%M", "%a %b %d %H:%M:%S CET %Y"),
+        *("%Y%m%d%H%M", "%d%b%Y:%H:%M:%S", "%m/%d/%Y %H:%M:%S:000"),
     ],
 )
 def test_dates_as_people_write_them(hours, layout):
@@ -55,6 +59,7 @@ def test_dates_as_people_write_them(hours, layout):
         (["2024-03-31 01:00 UTC+1", "2024-03-31 04:00 UTC+2"], "time", [0, 2]),
         (["30", "90"], "Time (minutes)", [0.5, 1.5]),
         (["30", "90"], "time", [30, 90]),
+        (["0", "1800000"], "time_millis", [0, 0.5]),
     ],
 )
 def test_other_forms_of_time(hours, cells, heading, expected):
@@ -142,3 +147,42 @@ def test_a_first_row_without_a_value_is_still_the_origin(read):
 def test_a_row_of_units_gives_that_of_the_time(read):
     (run,) = read("t,x\n[min],m\n30,1\n90,2\n", "--time-unit", "h").runs
     assert run.ts.tolist() == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("cells", "days"),
+    [
+        (("15-Mar-72", "15-Mar-81"), 3287),
+        (("15/06/68", "15/06/69"), 365),
+        (("15/06/99", "15/06/00"), 366),
+        (("15/06/1950", "15/06/51"), 365),
+        (("13. März 2024", "2. Mai 2024"), 50),
+        (("28 févr. 2024", "1 mars 2024"), 2),
+        (("31 de enero de 2024", "1 de abril de 2024"), 61),
+        (("Jan-24", "Mar-24"), 60),
+    ],
+)
+def test_years_and_months_as_people_write_them(times, cells, days):
+    assert times(table("date,x", cells, (2, 1))) == [[0, 24 * days]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (("13. maaliskuuta 2024",) * 2, "'maaliskuuta' is not known as a month"),
+        (("Jan-24", "Jan-25"), "lacks the year or the day"),
+        (("2024-01-03", "13/03/2024"), "may have swapped its day and month"),
+    ],
+)
+def test_a_date_is_refused_for_its_true_cause(times, cells, cause):
+    with pytest.raises(Mistake, match=cause):
+        times(table("date,x", cells, (2, 1)))
+
+
+def test_each_day_is_parsed_only_once(times, monkeypatch):
+    calls, parse = [], dates._parse
+    monkeypatch.setattr(dates, "_parse", lambda *given: calls.append(given) or parse(*given))
+    moments = (datetime.datetime(2024, 3, 13) + datetime.timedelta(minutes=n) for n in range(2880))
+    text = table("date,x", [f"{each:%m/%d/%y %I:%M:%S %p}" for each in moments], range(2880))
+    np.testing.assert_allclose(times(text)[0], np.arange(2880) / 60, atol=1e-9)
+    assert len(calls) < 10

@@ -124,6 +124,7 @@ def test_what_would_not_be_done_is_refused_by_name(read, headings, cells, messag
         (table("ID,TIME,AMT,DV", "1,0,9,.", "1,1,.,3"), TWO, "--column body=DV"),
         (COMPARTMENTS, SEEN, "--column conc=2"),
         (table("time,dose,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=dose'"),
+        (table("time,amount,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=amount'"),
         (table("time,amt,x", "0,9,5", "1,,3"), ONE, "--ignore 'amt'"),
     ],
 )
@@ -139,6 +140,7 @@ def test_open_records_name_an_option_that_works(read, text, model, remedy):
         *((f"t;x\n0;9\n1;{cell}", "", 1) for cell in ("<0,05", "< 0,05", "≤0,05", "BLQ (<0,05)")),
         *((f"t;x\n0;9,0\n1;{c}", "--limit 0.05", 1) for c in ("BLQ", "<LOQ", "< lod", "n.d.")),
         ("t,x\n0,9\n1,>0.05", "", -1),
+        ("t,remark,x\n0,,9\n1,<,0.05", "", 1),
         ("t,x\n0,9\n1,BQL", "--limit 3 --limit x=0.05", 1),
         ("t,x,LLOQ\n0,9,1\n1,BLQ,0.05", "", 1),
         ("t,name,value\n0,x,9\n1,x,<0.05", "", 1),
@@ -165,3 +167,10 @@ def test_a_censored_cell_holds_its_limit(read, text, flags, flag):
 def test_a_limit_is_never_guessed(read, text, message):
     with pytest.raises(Mistake, match=re.escape(message)):
         read(text, model=TWO)
+
+
+def test_an_id_that_comes_again_is_not_pooled(read):
+    text = table("STUDY,ID,TIME,AMT,DV", "1,1,0,9,.", "1,1,1,.,5", "2,1,0,4,.", "2,1,2,.,1")
+    with pytest.raises(Mistake, match="line 4: this dose comes before"):
+        read(text, model=ONE)
+    assert len(read(text, "--run", "STUDY", "--run", "ID", model=ONE).runs) == 2

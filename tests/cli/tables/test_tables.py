@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 from koopjax._cli.commands.output import csv_rows, text_cell
 from koopjax._cli.messages import Mistake
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.files import read_table
-from koopjax._cli.tables.numerals import read_numbers
+from koopjax._cli.tables.cells.numerals import read_numbers
+from koopjax._cli.tables.files.opening import read_table
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.times import likely_time
 from koopjax._cli.tables.table import Reading
 
 CLEAN = "t,x,v\n0,1.5,-2\n0.5,1250.25,0.125\n1,3,4\n"
@@ -25,7 +26,7 @@ def read(content, names=("x", "v"), **options):
         file.write(content.encode() if isinstance(content, str) else content)
     columns = Columns(read_table("d.csv", names, Reading(**options)))
     found = columns.match(names, {}, keep_time=True)
-    values = columns.table.numbers([columns.time(), *found.values()])
+    values = columns.table.numbers([likely_time(columns), *found.values()])
     return np.column_stack(list(values.values()))
 
 
@@ -57,6 +58,7 @@ SAME = {
     "units": headed("Time [s], X (m), v / m s^-1"),
     "units with a line break": headed('t,"x\n(m)",v'),
     "units row": headed("t,x,v\ns,m,1/s"),
+    "a unit for another column": headed("t,x,v,w\n,,,mM"),
     "group row": ",state,\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from koopjax._cli.messages import Mistake
-from koopjax._cli.tables import workbook
+from koopjax._cli.tables.files import workbook
 
 ROWS = [["t", "x"], [0, 1.234], [1.5, 1250]]
 EXPECTED = ([0, 1.5], [1.234, 1250])
@@ -55,6 +55,7 @@ SAME = {
     "other sheets": book(about=[["Read me"]], empty=[], hidden=[ROWS[0], [7, 7]], b=ROWS),
     "a stored value": formula(b"><f>1000+250</f><v>1250</v>"),
     "wrong dimensions": edited(book(a=ROWS), rb'ref="A1:B3"', b'ref="A1:B2"'),
+    "cells without places": edited(book(a=ROWS), rb' r="[AB]?\d"', b""),
     "long": book(a=[["t", "name", "value"], [0, "x", 1.234], [1.5, "x", 1250]]),
 }
 
@@ -180,3 +181,11 @@ def test_cells_in_the_last_column_cost_nothing(read, monkeypatch):
 
     monkeypatch.setattr(workbook, "MAX_CELLS", 1000)
     assert contents(read(styled(far))) == EXPECTED
+
+
+def test_a_clock_that_is_shown_past_midnight_is_a_duration(read):
+    def clocked(sheet):
+        sheet["A2"].number_format = sheet["A3"].number_format = "h:mm"
+
+    raw = styled(clocked, [ROWS[0], [23 / 24, 1.234], [24.5 / 24, 1250]])
+    assert contents(read(raw, "--time-unit", "h")) == EXPECTED

@@ -8,10 +8,10 @@ import numpy as np
 from koopjax._cli.messages import Mistake, fold, listing
 from koopjax._cli.models.entries import MAX_DOSES
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.channels import Channel
-from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, without_unit
-from koopjax._cli.tables.numerals import is_missing
+from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.table import Reading, Table, name_of
 
 _NUMBERS = ("AMT", "EVID", "MDV", "RATE", "DUR", "TINF", "ADDL", "II")
@@ -69,7 +69,7 @@ def _by_subject(columns: Columns, identity: int, dosed: bool, reading: Reading) 
     """The options with a run for each `ID`. Subjects that share a run would share their doses."""
     table = columns.table
     if not (reading.run or reading.one_run):
-        keyed = dosed or columns.repeats(identity)
+        keyed = dosed or table.repeats(identity)
         return dataclasses.replace(reading, run=[f"#{identity + 1}"]) if keyed else reading
     keys = [Columns(table).take(heading, "--run") for heading in reading.run]
     runs = {tuple(table.columns[i][row] for i in keys) for row in range(len(table.lines))}
@@ -95,9 +95,12 @@ def observed(
                 "this row has both a dose and a measurement. Give each a row of its own, or, if "
                 f"the column holds no doses, pass --ignore {table.name(records.items['AMT'])}.",
             )
-        cells = np.where(records.observed, table.columns[each.value], "").tolist()
-        columns.table = table.rewritten(each.value, cells)
+        _keep_observed(columns, records, each.value)
     return {key: c._replace(rows=c.rows & records.observed) for key, c in channels.items()}
+
+
+def _keep_observed(columns: Columns, records: Records, column: int) -> None:
+    columns.rewrite(column, np.where(records.observed, columns.table.columns[column], "").tolist())
 
 
 def _items(columns: Columns, model: Model, reading: Reading) -> dict[str, int] | None:
@@ -118,11 +121,8 @@ def _items(columns: Columns, model: Model, reading: Reading) -> dict[str, int] |
             items[item] = found[item]
     for item in (item for item in ITEMS if item in reading.column and item not in own):
         items[item] = columns.take(reading.column[item], "--column")
-    if (
-        list(items) == ["AMT"]
-        and items["AMT"] in columns.free
-        and (table.rough_numbers(items["AMT"]) > 0).all()
-    ):
+    amounts = items.get("AMT")
+    if len(items) == 1 and amounts in columns.free and (table.rough_numbers(amounts) > 0).all():
         return None  # An amount at every time, and nothing else of the layout, is a reading.
     plain = "DV" in items and ("ID" in items or table.headings[items["DV"]] == "DV")
     return items if plain or items.keys() & {"AMT", "EVID", "MDV"} else None
@@ -158,27 +158,24 @@ def _check(records: Records, identity: int | None, model: Model, reading: Readin
         message = f"{item} is not supported: it asks for {_UNSUPPORTED[item]}."
         records.refuse(used, item, f"{message} To do without it, pass --ignore {item}.")
     ids = np.array(table.columns[identity] if identity is not None else [""] * len(dosed))
-    event, later = numbers["EVID"], np.r_[False, ids[1:] == ids[:-1]]
-    records.refuse(~np.isin(event, range(5)), "EVID", "EVID must be 0, 1, 2, 3 or 4.")
-    message = (
-        "a reset within a subject is not supported. Give the rows from here on an ID of their own."
-    )
-    records.refuse((event > 2) & later, "EVID", message)
-    message = "this row has an amount, but its EVID is not that of a dose. Set either right."
-    records.refuse((numbers["AMT"] != 0) & ~dosed, "AMT", message)
-    if "AMT" not in items and dosed.any() and not (model.doses or reading.ignore):
-        again = dosed & (np.unique(ids[dosed]).size < dosed.sum() or not model.known_initial)
-        message = "this dose has no amount. Name the column with --column AMT=HEADING."
-        records.refuse(again, "EVID", message)
-    message = "a rate or a duration that the model sets is not supported. Give it as a number."
+    event, amount, extra = numbers["EVID"], numbers["AMT"], numbers["ADDL"] * dosed
+    refuse, follows = records.refuse, np.r_[False, ids[1:] == ids[:-1]]
+    refuse(~np.isin(event, range(5)), "EVID", "EVID must be 0, 1, 2, 3 or 4.")
+    reset = "a reset within a subject is not supported. Give the rows from here on another ID."
+    refuse((event > 2) & follows, "EVID", reset)
+    refuse((amount != 0) & ~dosed, "AMT", "there is an amount, but its EVID is not that of a dose.")
+    refuse(amount < 0, "AMT", "an amount cannot be negative.")
+    # A single dose for each subject may be the initial state that the model knows.
+    initial = model.known_initial and np.unique(ids[dosed]).size == dosed.sum()
+    if "AMT" not in items and not (initial or model.doses or reading.ignore):
+        refuse(dosed, "EVID", "this dose has no amount. Name it with --column AMT=HEADING.")
+    modelled = "a rate or a duration that the model sets is not supported. Give it as a number."
     for item in ("RATE", "DUR", "TINF"):
-        records.refuse(dosed & (numbers[item] < 0), item, message)
-    records.refuse(dosed & (numbers["AMT"] < 0), "AMT", "an amount cannot be negative.")
-    extra = numbers["ADDL"] * dosed
-    message = f"ADDL must be a whole number from 0 to {MAX_DOSES:,}."
-    records.refuse((extra < 0) | (extra % 1 != 0) | (extra > MAX_DOSES), "ADDL", message)
-    message = "further doses need the interval between them. Give it under II."
-    records.refuse((extra > 0) & ~(numbers["II"] > 0), "ADDL", message)
+        refuse(dosed & (numbers[item] < 0), item, modelled)
+    counts = (extra >= 0) & (extra % 1 == 0) & (extra <= MAX_DOSES)
+    refuse(~counts, "ADDL", f"ADDL must be a whole number from 0 to {MAX_DOSES:,}.")
+    untimed = (extra > 0) & (numbers["II"] <= 0)
+    refuse(untimed, "ADDL", "further doses need the interval between them. Give it under II.")
 
 
 def _with_values(
@@ -208,9 +205,8 @@ def _with_values(
                 f"is which, as in --column {(model.observations or outputs)[0]}={kinds[0]}."
             )
         kind = records.items[item]
-        for i in (kind, value):
-            kept = np.where(records.observed, table.columns[i], "").tolist()
-            columns.table = columns.table.rewritten(i, kept)
+        _keep_observed(columns, records, kind)
+        _keep_observed(columns, records, value)
         columns.free.append(kind)
         column, long = {**reading.column, **names}, (f"#{kind + 1}", f"#{value + 1}")
         return dataclasses.replace(reading, column=column, quantity=long[0], value=long[1])

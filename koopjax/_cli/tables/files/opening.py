@@ -1,13 +1,15 @@
 """Opening a table, whether it is text or a workbook."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 
 from koopjax._cli.messages import Mistake, listing, note, quoted, spans
-from koopjax._cli.tables.delimited import find_table, has_table
-from koopjax._cli.tables.summaries import without_summaries
+from koopjax._cli.tables.files.body import read_body
+from koopjax._cli.tables.files.header import SEPARATORS, find_header, no_header
+from koopjax._cli.tables.files.summaries import without_summaries
+from koopjax._cli.tables.files.workbook import Sheet, is_workbook, read_sheets
 from koopjax._cli.tables.table import Reading, Table
-from koopjax._cli.tables.workbook import Sheet, is_workbook, read_sheets
 from koopjax._cli.text import decode, read_bytes
 
 
@@ -19,21 +21,31 @@ def read_table(path: str, names: Sequence[str], reading: Reading) -> Table:
         sheets = read_sheets(path, raw, reading.sheet, reading.decimal)
         title = _choose(path, sheets, headings, reading)
         path, sheet = f"{path}, sheet {quoted(title)}", sheets[title]
-        table = _as_shown(find_table(path, sheet.lines, headings, reading, "\t"), sheet)
+        table = _as_shown(_table_in(path, sheet.lines, "\t", headings, reading), sheet)
     else:
-        lines = decode(path, raw, reading.encoding, headings).split("\n")
-        table = find_table(path, lines, headings, reading)
-    return without_summaries(table, headings)
+        lines, separators = decode(path, raw, reading.encoding, headings).split("\n"), SEPARATORS
+        if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
+            separators, lines[0] = declared[1], ""
+        table = _table_in(path, lines, separators, headings, reading)
+    return without_summaries(table, headings, reading.time)
+
+
+def _table_in(
+    path: str, lines: Sequence[str], separators: str, headings: Sequence[str], reading: Reading
+) -> Table:
+    if (header := find_header(lines, separators, headings, reading)) is None:
+        raise no_header(path, lines, headings, reading)
+    return read_body(path, header, reading)
 
 
 def _as_shown(table: Table, sheet: Sheet) -> Table:
     """Tell where a spreadsheet shows something other than what is read."""
-    if hidden := sheet.hidden.intersection(table.lines):
+    lines = set(table.lines)
+    if hidden := sheet.hidden & lines:
         note(
             f"{table.path}: lines {spans(hidden)} are hidden or filtered out, but are read. To "
             "leave them out, list the others with --rows, as in --rows 1-4,8-20."
         )
-    lines = set(table.lines)
     cautions = {i: text for (line, i), text in sheet.cautions.items() if line in lines}
     return dataclasses.replace(table, cautions=cautions)
 
@@ -44,7 +56,8 @@ def _choose(
     """The title of the only sheet that has the table."""
     if len(sheets) == 1:
         return next(iter(sheets))
-    found = [t for t, sheet in sheets.items() if has_table(sheet.lines, headings, reading, "\t")]
+    headers = {t: find_header(sheet.lines, "\t", headings, reading) for t, sheet in sheets.items()}
+    found = [title for title, header in headers.items() if header and header.has_data]
     if not found:
         raise Mistake(
             f"{path}: none of the sheets {listing(map(quoted, sheets))} has a column for "

@@ -1,10 +1,9 @@
-"""Giving the columns of a table their roles: states, inputs, time and runs."""
+"""The columns of a table, as they are handed out: by an option, by a name, or as the only one."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
-from koopjax._cli.messages import Mistake, fold, listing, nearest, note, quoted, suggestion
+from koopjax._cli.messages import Mistake, fold, listing, nearest, quoted, suggestion
 from koopjax._cli.tables.headings import (
     clock_word,
     distance,
@@ -17,8 +16,6 @@ from koopjax._cli.tables.headings import (
 )
 from koopjax._cli.tables.table import Table
 
-_COUNTERS = {"", "#", "id", "index", "idx", "row", "no", "no.", "nr", "n", "unnamed:_0"}
-
 
 class Columns:
     """The columns of a table, each of which can be taken for one role."""
@@ -28,11 +25,23 @@ class Columns:
         self.free = list(range(len(table.headings)))
         self.roles: dict[int, str] = {}
 
-    def use(self, column: int, role: str) -> int:
-        """Take a column, and remember what for."""
+    def use(self, column: int, role: str | None = None) -> int:
+        """Take a column. A `role` is given here only if no channel will tell it later."""
         self.free = [i for i in self.free if i != column]
-        self.roles[column] = role
+        if role:
+            self.roles[column] = role
         return column
+
+    def one(self, candidates: Sequence[int], what: str, remedy: str) -> int:
+        """Take the only candidate. Several are a question for the user."""
+        if len(candidates) > 1:
+            names = listing(map(self.table.name, candidates), "or")
+            raise Mistake(f"{self.table.path}: {what} could be column {names}. {remedy}")
+        return self.use(candidates[0])
+
+    def rewrite(self, column: int, cells: Sequence[str]) -> None:
+        columns = [cells if i == column else each for i, each in enumerate(self.table.columns)]
+        self.table = dataclasses.replace(self.table, columns=columns)
 
     def ignore(self, headings: Sequence[str]) -> None:
         for heading in headings:
@@ -46,8 +55,7 @@ class Columns:
                     f"{self.table.path}: column {at + 1}, for {source}, is used for something "
                     f"else or is not there. The table has {len(self.table.headings)} columns."
                 )
-            self.free.remove(at)
-            return at
+            return self.use(at)
         found = self._match({heading: heading}, range(4))
         if heading not in found:
             headings = self.table.headings
@@ -69,7 +77,7 @@ class Columns:
         """
         found = {name: self.take(renamed[name], "--column") for name in names if name in renamed}
         found |= self._match({name: name for name in names if name not in found}, (0, 1))
-        times = self._times()
+        times = self.times()
         kept = times if keep_time and len(times) == 1 else []
         found |= self._match({name: name for name in names if name not in found}, (2, 3), kept)
         for name in (name for name in names if name not in renamed):
@@ -100,11 +108,10 @@ class Columns:
                     raise self._rivals(name, rivals)
                 if len(claims := [other for other, j in pairs if j == i]) > 1:
                     raise Mistake(
-                        f"{table.path}: column {table.name(i)} could be {listing(claims, 'or')}. "
+                        f"{table.about(i)} could be {listing(claims, 'or')}. "
                         "Spell it as the model does, or choose with --column NAME=HEADING."
                     )
-                found[name] = i
-                self.free.remove(i)
+                found[name] = self.use(i)
         return found
 
     def _rivals(self, name: str, columns: Sequence[int]) -> Mistake:
@@ -133,58 +140,12 @@ class Columns:
             f" If it is {quoted(near)}, pass --column {quoted(f'{name}={near}')}." if near else ""
         )
 
-    def _times(self) -> list[int]:
+    def may_be_measured(self, column: int, reserved: Collection[str]) -> bool:
+        """Whether a column has numbers, and is headed like neither a run nor a `reserved` name."""
+        heading = self.table.headings[column]
+        taken = is_run(heading) or any(distance(heading, name) is not None for name in reserved)
+        return not taken and self.table.is_numeric(column)
+
+    def times(self) -> list[int]:
+        """The unused columns that are headed like a time."""
         return [i for i in self.free if is_time(self.table.headings[i])]
-
-    def time(self) -> int:
-        """The one column that is named like time, or else the only numbers left, if they rise."""
-        table, named = self.table, self._times()
-        numeric = [i for i in named if table.is_numeric(i)]
-        if len(numeric) == 1 and fold(table.headings[numeric[0]]).startswith("t"):
-            named = numeric
-        if len(named) > 1:
-            raise Mistake(
-                f"{table.path}: the time could be column {listing(map(table.name, named), 'or')}. "
-                "Choose one with --time HEADING, or give that twice to add up a day and its time."
-            )
-        if not named and len(stamped := [i for i in self.free if table.is_stamped(i)]) == 1:
-            named = stamped
-        if not named:
-            named = [i for i in self.free if fold(table.headings[i]) not in _COUNTERS]
-            named = [i for i in named if table.is_numeric(i)]
-            if len(named) != 1 or not _mostly_rises(table.numbers(named)[named[0]]):
-                unused = listing(table.name(i) for i in self.free)
-                raise Mistake(
-                    f"{table.path}: cannot tell which column is the time. "
-                    + (
-                        f"Name it with --time HEADING, twice for a date and a clock time. The "
-                        f"unused ones are {unused}."
-                        if unused
-                        else "Add one, headed 'time'."
-                    )
-                )
-            note(f"{table.path}: column {table.name(named[0])} is taken for the time.")
-        self.free.remove(named[0])
-        return named[0]
-
-    def run(self) -> int | None:
-        """The column that is named like a run, unless it merely numbers the rows."""
-        table = self.table
-        named = [i for i in self.free if is_run(table.headings[i]) and self.repeats(i)]
-        if len(named) > 1:
-            raise Mistake(
-                f"{table.path}: the runs could be told by {listing(map(table.name, named), 'or')}. "
-                "Choose with --run HEADING, once for each column that counts."
-            )
-        if named:
-            self.free.remove(named[0])
-        return next(iter(named), None)
-
-    def repeats(self, column: int) -> bool:
-        cells = self.table.columns[column]
-        return any(cells) and len(set(cells)) < len(cells)
-
-
-def _mostly_rises(values: np.ndarray) -> bool:
-    """Whether the values go up, but for the odd return to the start of another run."""
-    return bool(((np.diff(values) > 0) | (values[1:] == values[0])).all() and np.ptp(values) > 0)

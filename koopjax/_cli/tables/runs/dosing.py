@@ -4,14 +4,14 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from koopjax._cli.messages import quoted
+from koopjax._cli.messages import Mistake, quoted
 from koopjax._cli.models.doses import Given
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.numerals import is_missing
-from koopjax._cli.tables.records import Records, state_named
-from koopjax._cli.tables.series import Series
-from koopjax._cli.tables.table import Reading
-from koopjax._cli.tables.timeline import Timeline
+from koopjax._cli.tables.cells.numerals import is_missing
+from koopjax._cli.tables.layout.records import Records, state_named
+from koopjax._cli.tables.runs.series import Series
+from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.units import SECONDS, unit_in
 
 _MOMENT = 1e-11  # Of a run's last time: far above rounding, and far below any tolerance.
@@ -57,18 +57,27 @@ def _time_scale(records: Records, item: str, timeline: Timeline) -> float:
 
 
 def in_order(
-    series: Mapping[str, Series], doses: Collection[tuple[int, Given]]
-) -> tuple[Mapping[str, Series], list[Given]]:
+    table: Table, series: Mapping[str, Series], doses: Collection[tuple[int, Given]]
+) -> tuple[dict[str, Series], list[Given]]:
     """At one time, the order of the rows counts: a measurement above a dose is taken before it.
 
     The library measures after a dose, so such a dose and the rows below it come a moment later.
     """
     if not doses:
-        return series, []
+        return dict(series), []
     ts, rows = (np.concatenate([getattr(s, a) for s in series.values()]) for a in ("ts", "rows"))
     moment, given = _MOMENT * (abs(ts).max(initial=0) or 1), []
-    later = np.zeros(len(ts), bool)
+    later, first = np.zeros(len(ts), bool), min(row for row, _ in doses)
     for row, dose in doses:
+        if (
+            row < len(table.lines)
+            and (ts[(first < rows) & (rows < row)] > dose.time + moment).any()
+        ):
+            raise Mistake(
+                f"{table.path}, line {table.lines[row]}: this dose comes before measurements above "
+                "it. If another subject or period starts here, give it an ID of its own, or pass "
+                "--run for each column that tells them apart. Otherwise sort the rows by time."
+            )
         together = abs(ts - dose.time) < moment / 2
         if (together & (rows < row)).any():
             dose = dose._replace(time=dose.time + moment)

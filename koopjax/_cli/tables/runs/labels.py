@@ -1,6 +1,5 @@
 """Grouping rows into runs by their labels, however those were typed."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -26,7 +25,7 @@ def group_rows(
     if not keys:
         return {"": rows}
     spelled: dict[Label, list[int]] = {}
-    labelled = [filled_down(table.columns[key]) for key in keys]
+    labelled = [table.filled_down(key) for key in keys]
     for row in rows.tolist():
         cells = tuple(" ".join(each[row].split()) for each in labelled)
         if "" in cells:
@@ -55,14 +54,6 @@ def group_rows(
         shown = listing(quoted(" / ".join(label)) for label in lone)
         note(f"{table.path}: only one row is labelled {shown}. Check that it is a run of its own.")
     return {" / ".join(label): np.sort(own) for label, own in spelled.items()}
-
-
-def filled_down(cells: Sequence[str]) -> Sequence[str]:
-    """Labels for every row, if each stands only at the head of its block, as in merged cells."""
-    if not cells[0] or any(a and b for a, b in itertools.pairwise(cells)):
-        return cells
-    heads = np.maximum.accumulate([row * bool(cell) for row, cell in enumerate(cells)])
-    return [cells[head] for head in heads.tolist()]
 
 
 def _plain(label: str) -> str:

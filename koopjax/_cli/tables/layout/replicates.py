@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, quoted
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.headings import distance, is_run, is_spread, is_time, without_unit
-from koopjax._cli.tables.table import Table, replicate
+from koopjax._cli.tables.headings import is_spread, is_time, position, without_unit
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.table import Reading, Table, name_of, replicate
 
 # The RMS difference between two columns, below which they could be replicates: as a share of the
 # first one's size if the headings say so, and as a share of its variation if only the cells do.
@@ -19,19 +19,23 @@ _COMPUTED = re.compile(r"fit|pred|true|exact|model|sim|smooth|mean|av[eg]|min|ma
 
 
 def further_columns(
-    columns: Columns, found: Mapping[str, int], reserved: Collection[str]
+    columns: Columns, found: Mapping[str, int], reading: Reading, reserved: Collection[str]
 ) -> dict[str, int]:
     """The replicates of the columns that were `found`, each by its key.
 
     They are taken if they are headed as a merged cell or pandas leaves them, `x,,` or `x,x.1`, and
-    are of the same size. Any other column that looks like a replicate is asked about.
+    are of the same size. Any other column that looks like a replicate is asked about. A
+    `--column` settles that, and one that gives a position or is repeated takes no further column.
     """
     table = columns.table
     further: dict[str, int] = {}
     for name, first in found.items():
+        chosen = [heading for key, heading in reading.column.items() if name_of(key) == name]
+        if len(chosen) > 1 or (chosen and position(chosen[0]) is not None):
+            continue
         bare, own = re.escape(fold(without_unit(table.headings[first]))), [first]
         doubtful: list[int] = []
-        for i in (i for i in list(columns.free) if _could_repeat(table, i, reserved)):
+        for i in [i for i in columns.free if _could_repeat(columns, i, reserved)]:
             heading = table.headings[i]
             merged = i - 1 in (*own, *doubtful) and re.fullmatch(r"(?:Unnamed: \d+)?", heading)
             copied = re.fullmatch(rf"{re.escape(table.headings[first])}\.+\d+", heading)
@@ -48,7 +52,7 @@ def further_columns(
                 (merged or copied or numbered) and 1 / _SAME_ORDER < ratio < _SAME_ORDER
             ):
                 doubtful.append(i)
-        if doubtful:
+        if doubtful and not chosen:
             each = [f"--column {quoted(f'{name}=#{i + 1}')}" for i in (*own, *doubtful)]
             raise Mistake(
                 f"{table.path}: column {listing(map(table.name, doubtful))} may hold replicates of "
@@ -58,17 +62,11 @@ def further_columns(
     return further
 
 
-def _could_repeat(table: Table, column: int, reserved: Collection[str]) -> bool:
-    heading = table.headings[column]
-    if (
-        is_time(re.sub(r"[._]*\d+$", "", heading))
-        or is_run(heading)
-        or not table.is_numeric(column)
-    ):
-        return False
-    if any(map(is_spread, [heading, *table.remarks(column)])):
-        return False
-    return all(distance(heading, name) is None for name in reserved)
+def _could_repeat(columns: Columns, column: int, reserved: Collection[str]) -> bool:
+    heading = columns.table.headings[column]
+    is_other = is_time(re.sub(r"[._]*\d+$", "", heading))
+    is_other |= any(map(is_spread, [heading, *columns.table.remarks(column)]))
+    return not is_other and columns.may_be_measured(column, reserved)
 
 
 def _differences(table: Table, first: int, other: int) -> tuple[float, ...]:

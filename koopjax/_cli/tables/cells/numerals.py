@@ -20,14 +20,19 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-_MONTH = (
-    r"(?<![a-z])(?:jan|f[eé][bv]|m[aä]r|a[bpv]r|may|mai\b|jui?[nl]|aug|aoû|sep|o[ck]t|nov|d[eé][cz])"
-    r"[a-z]*"
-)
 _STAMP = re.compile(
-    rf"\d([-/.]) ?\w+\1 ?\d|\d[:h]\d\d|^\d{{4}}[-/]\d\d$|^\d\d?/\d{{4}}$|^\d{{8}}T\d|^\d+ ?[ap]m$"
-    rf"|\d{{4}}[年년]|\d\W*{_MONTH}|{_MONTH}\W*\d|^\d\d?\.? (?:\w+\.? ){{1,3}}\d{{4}}",
-    re.IGNORECASE,
+    r"""
+    \d([-/.])[ ]?\w+\1[ ]?\d | \d{4}[年년]            # 2024-03-15, 15.Mar.24
+    | \d[:h]\d\d | ^\d+[ ]?[ap]m$ | ^\d{8}T\d         # 14:30, 14h30, 2 pm
+    | ^\d{4}[-/]\d\d$ | ^\d\d?/\d{4}$                 # 2024-03, 3/2024
+    | ^\d\d?\.?[ ](?:\w+\.?[ ]){1,3}\d{4}             # 15 maaliskuuta 2024
+    | \d\W*MONTH | MONTH\W*\d                         # 15 Mar, Jan-24
+    """.replace(
+        "MONTH",
+        r"(?<![a-z])(?:jan|f[eé][bv]|m[aä]r|a[bpv]r|may|mai\b|jui?[nl]|aug|aoû|sep|o[ck]t|nov"
+        r"|d[eé][cz])[a-z]*",
+    ),
+    re.IGNORECASE | re.VERBOSE,
 )
 _WORD_FOR_LIMIT = r"(?:[lu]?lo[qd]|[ba]l?o?q|bql|bl?o?d|bdl|n\.?d\.?)"
 _CENSORED = re.compile(
@@ -36,6 +41,9 @@ _CENSORED = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_STAMP = 80  # Characters. The search takes quadratic time in a longer text.
+# What loggers write for a missing value, and what instruments write for an overflow.
+_CODES = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999, 999.9, 9999, 99999, 9.9e37, 9.91e37)
+_APART = 10  # One of those is a code only if it is this many times the size of any other value.
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -66,6 +74,17 @@ def is_stamp(cell: str) -> bool:
     return bool(_STAMP.search(_tidy(cell)[:_LONGEST_STAMP])) and not is_number(cell)
 
 
+def is_word(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell) or is_stamp(cell))
+
+
+def are_codes(values: np.ndarray) -> np.ndarray:
+    """Which values stand for no value, as -9999 does among temperatures."""
+    listed = np.isin(values, _CODES)
+    others = abs(values[~listed & ~np.isnan(values)])
+    return listed & (abs(values) > _APART * (others.max() if others.any() else np.inf))
+
+
 def censoring(cell: str) -> tuple[int, str] | None:
     """`(1, "0.05")` for `<0.05`, `(-1, "9")` for `>9`, `(1, "")` for `BLQ`, and else `None`."""
     found = _CENSORED.fullmatch(_tidy(cell))
@@ -89,12 +108,7 @@ def read_numbers(cells: Sequence[str], separator: str, mark: str | None = None) 
     """The values of all the numeric cells of a file, with NaN for the missing ones.
 
     They are read together, because `1,234` means nothing until another cell, such as `0,5` or
-    `1,234.5`, shows which mark the file uses.
-
-    Args:
-        cells: The cells.
-        separator: What separates the file's columns.
-        mark: The decimal mark, if the user gave it.
+    `1,234.5`, shows which decimal mark the file uses. `mark` is the one that the user gave.
     """
     pointed = mark == "." or (mark is None and separator != ";")
     values = _read_plain(cells) if pointed else None
@@ -171,8 +185,8 @@ def _remedy(cell: str) -> str:
         return "It is a spreadsheet's error. Correct its formula, or empty the cell."
     if censoring(cell):
         return "Only a measurement may be censored. Write a number."
-    if cell.endswith("%"):
-        return "Remove the % from the cells, and write the model in percent."
     if is_stamp(cell):
         return "Only a time column may hold dates, and then in every row. Correct the cell."
+    if re.match(r"[-+]?[\d.,]+ ?[^-\d.,]", cell):
+        return "Leave only the number in the cell. A unit belongs in the heading."
     return "Correct it, or empty the cell."

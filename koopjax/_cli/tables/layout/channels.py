@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, note, quoted, suggestion
-from koopjax._cli.tables.clocks import pair_clocks, shared_clock
-from koopjax._cli.tables.columns import Columns
+from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, is_run, is_sigma, is_value, without_unit
-from koopjax._cli.tables.numerals import is_missing
-from koopjax._cli.tables.replicates import further_columns
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.replicates import further_columns
+from koopjax._cli.tables.layout.times import likely_time, settled_time, times_of
 from koopjax._cli.tables.table import Reading, name_of
 
 
@@ -38,8 +38,8 @@ def find_channels(
     taken for the values of a long table.
     """
     repeats = [key for key in reading.column if key not in names and name_of(key) in names]
-    shared, wanted = shared_clock(columns, reading), [*names, *repeats, *inputs]
-    table = columns.table
+    time, wanted = settled_time(columns, reading), [*names, *repeats, *inputs]
+    table, channels = columns.table, {}
     # A column t is the time, and no sign of a state T. Nor is an input u one of a state U.
     claimed = {"t", *wanted, *reserved}
     headed = any(
@@ -50,32 +50,26 @@ def find_channels(
     )
     is_wide = headed and not (reading.quantity or reading.value)
     if not is_wide and (quantity := _quantity_column(columns, wanted, reading)) is not None:
-        columns.free = [i for i in columns.free if i != quantity]
         value = columns.take(reading.value, "--value") if reading.value else None
         labels = _labels(columns, quantity, wanted, reading.column)
-        found = columns.match(
-            [n for n in inputs if n not in labels], reading.column, shared is None
-        )
-        time = columns.time() if shared is None else shared
-        sigma = _only(columns, [i for i in columns.free if is_sigma(table.headings[i])], "sigma")
-        sigma = sigma if sigma is not None and table.sample(sigma) else None
+        found = columns.match([n for n in inputs if n not in labels], reading.column, time is None)
+        time = likely_time(columns) if time is None else time
+        sigma, times = _sigma_column(columns), dict.fromkeys(found, time)
         value = _value_column(columns, reserved) if value is None else value
         cells = np.array(table.columns[quantity], object)
-        channels = {
-            name: Channel(own[0], time, value, sigma, np.isin(cells, own), quantity)
-            for name, own in labels.items()
-        }
         for row in np.flatnonzero(cells == "").tolist():
             if not is_missing(table.columns[value][row]):
                 raise table.mistake(row, quantity, "the quantity is missing. Name it in every row.")
-        clocks = dict.fromkeys(found, time)
+        for name, own in labels.items():
+            channels[name] = Channel(own[0], time, value, sigma, np.isin(cells, own), quantity)
     else:
-        channels, found = {}, columns.match(wanted, reading.column, keep_time=shared is None)
-        unsettled = [name for name in names if name in found and name not in reading.column]
-        found |= further_columns(columns, {name: found[name] for name in unsettled}, reserved)
-        clocks = pair_clocks(columns, found, shared) if found else {}
+        found = columns.match(wanted, reading.column, keep_time=time is None)
+        found |= further_columns(
+            columns, {n: found[n] for n in names if n in found}, reading, reserved
+        )
+        times = times_of(columns, found, time) if found else {}
     every = np.ones(len(table.lines), bool)
-    channels |= {n: Channel(table.headings[i], clocks[n], i, None, every) for n, i in found.items()}
+    channels |= {n: Channel(table.headings[i], times[n], i, None, every) for n, i in found.items()}
     for name in inputs:
         if name not in channels:
             hint = columns.absent(name) or " Add one."
@@ -94,14 +88,11 @@ def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -
         if not (table.is_numeric(i) or table.is_stamped(i) or is_run(table.headings[i]))
         if any(distance(c, each) is not None for c in set(table.columns[i]) for each in labels)
     ]
-    if len(found) > 1:
-        raise Mistake(
-            f"{table.path}: the quantities could be named in column "
-            f"{listing(map(table.name, found), 'or')}. Choose with --quantity HEADING."
-        )
-    if not found and reading.value:
+    if found:
+        return columns.one(found, "the quantities' names", "Choose with --quantity HEADING.")
+    if reading.value:
         raise Mistake(f"{table.path}: --value is for a long table. Pass --quantity HEADING too.")
-    return next(iter(found), None)
+    return None
 
 
 def _labels(
@@ -138,27 +129,17 @@ def _labels(
     return labels
 
 
-def _only(columns: Columns, candidates: Sequence[int], role: str) -> int | None:
-    if len(candidates) > 1:
-        raise Mistake(
-            f"{columns.table.path}: the {role} could be in column "
-            f"{listing(map(columns.table.name, candidates), 'or')}. "
-            + ("Choose with --value HEADING." if role == "values" else "Name it under [sigma].")
-        )
-    columns.free = [i for i in columns.free if i not in candidates]
-    return next(iter(candidates), None)
+def _sigma_column(columns: Columns) -> int | None:
+    table = columns.table
+    named = [i for i in columns.free if is_sigma(table.headings[i]) and table.sample(i)]
+    return columns.one(named, "the noise", "Name it under [sigma].") if named else None
 
 
 def _value_column(columns: Columns, reserved: Collection[str]) -> int:
     """The column that is headed like a value, or else the only numbers left."""
     table = columns.table
-    named = [i for i in columns.free if is_value(table.headings[i])]
-    numeric = [
-        i
-        for i in columns.free
-        if table.is_numeric(i) and not is_run(table.headings[i])
-        if all(distance(table.headings[i], name) is None for name in reserved)
-    ]
-    if (value := _only(columns, named or numeric, "values")) is None:
+    named = [i for i in columns.free if is_value(table.headings[i]) and table.sample(i)]
+    numeric = [i for i in columns.free if columns.may_be_measured(i, reserved)]
+    if not (named or numeric):
         raise Mistake(f"{table.path} has no column of values. Name it with --value HEADING.")
-    return value
+    return columns.one(named or numeric, "the values", "Choose with --value HEADING.")

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, note, quoted
-from koopjax._cli.tables.dates import DAY, SECOND, as_clock, read_stamps
+from koopjax._cli.tables.cells.numerals import BadCell, is_missing
+from koopjax._cli.tables.cells.stamps import DAY, SECOND, as_clock, may_be_hhmm, read_stamps
 from koopjax._cli.tables.headings import without_unit
-from koopjax._cli.tables.numerals import BadCell, is_missing
 from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS
 
-_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+_PACKED_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
 # The years 2000 to 2050, as spreadsheets count days, and as Unix counts seconds and milliseconds.
 _SERIALS = ((36_526, 54_789), (9.46e8, 2.53e9), (9.46e11, 2.53e12))
 _NIGHT = DAY // 2  # A clock that goes back has passed midnight if that makes a step below this.
@@ -66,30 +66,6 @@ class Timeline:
         return [each + DAY * np.round((first - each[:1]) / DAY) for each in later]
 
 
-def is_dated(table: Table, column: int, reading: Reading) -> bool:
-    """Whether a time column holds dates or clock times, and not numbers."""
-    cells = table.sample(column)
-    if table.is_stamped(column) or _is_hhmm(table, column, reading):
-        return True
-    return bool(cells) and all(map(_COMPACT_DATE.fullmatch, cells))
-
-
-def _is_hhmm(table: Table, column: int, reading: Reading) -> bool:
-    stated = [reading.table_unit] if reading.table_unit else table.remarks(column)
-    return "hhmm" in map(fold, stated)
-
-
-def may_be_hhmm(cells: Sequence[str]) -> bool:
-    """Whether numbers look like clock times: by the zero in `0830`, or by 830, 900, 930, 1000."""
-    if not cells or not all(len(c) > 2 and c.isdecimal() and as_clock(c) != c for c in cells):
-        return False
-    numbers = np.unique(np.array(cells, int))
-    steps, minutes = np.diff(numbers), np.diff(numbers // 100 * 60 + numbers % 100)
-    if any(len(cell) == 4 and cell[0] == "0" for cell in cells):
-        return bool(numbers[-1] >= 100)
-    return len(set(minutes)) == 1 and len(set(steps)) > 1 and len(steps) > 2
-
-
 def read_timeline(
     table: Table,
     columns: Mapping[int, Sequence[str]],
@@ -106,7 +82,7 @@ def read_timeline(
         return _converted(table, numbers, stated, reading)
     if filled := [i for i in plain if table.sample(i)]:
         raise Mistake(
-            f"{table.path}: column {table.name(filled[0])} holds numbers, but another time column "
+            f"{table.about(filled[0])} holds numbers, but another time column "
             "holds dates or clock times. Write all the times in the same way."
         )
     places = [(r, i) for i in columns for r, c in enumerate(table.columns[i]) if not is_missing(c)]
@@ -119,7 +95,7 @@ def read_timeline(
             "under [time] in the model file.",
         )
     first = places[0][1]
-    if _is_hhmm(table, first, reading):
+    if table.is_hhmm(first, reading.table_unit):
         cells = list(map(as_clock, cells))
     unit = reading.table_unit or fold(next(iter(table.remarks(first)), ""))
     try:
@@ -168,16 +144,21 @@ def _stated_unit(
     """The unit of a column of numbers, or "" if they are to be taken as they are."""
     if reading.table_unit in CLOCK_FORMS:
         raise Mistake(
-            f"{table.path}: column {table.name(column)} holds numbers, and no times like "
+            f"{table.about(column)} holds numbers, and no times like "
             f"{reading.table_unit}. Pass their unit as --table-unit, or write them with a colon."
         )
     if reading.table_unit:
         return reading.table_unit
-    own, place = table.time_unit(column, names), f"{table.path}: column {table.name(column)}"
-    if own in ("", "h", None) and may_be_hhmm(cells := table.sample(column)):
+    own, place, cells = table.time_unit(column, names), table.about(column), table.sample(column)
+    packed = None
+    if own in ("", "h", None) and may_be_hhmm(cells):
+        packed = "clock times. If they are, pass --table-unit hhmm"
+    elif len({cell[:4] for cell in cells}) > 1 and all(map(_PACKED_MONTH.fullmatch, cells)):
+        packed = "years and months. If they are, write them like 2024-03"
+    if packed:
         raise Mistake(
-            f"{place} has cells like {quoted(cells[-1])}, which may be clock times. If they are, "
-            "pass --table-unit hhmm. If they are numbers, pass their unit, as in --table-unit min."
+            f"{place} has cells like {quoted(cells[-1])}, which may be {packed}. If they are "
+            "numbers, pass their unit, as in --table-unit min."
         )
     if reading.time_unit and own is None:
         remarks = listing(map(quoted, table.remarks(column) or [table.headings[column]]))
@@ -207,7 +188,7 @@ def _converted(
     unit, values = reading.time_unit or next(iter(units), None), {i: numbers[i] for i in stated}
     for i, own in stated.items():
         if own and unit and own != unit:
-            note(f"{table.path}: column {table.name(i)} is converted from {own} to {unit}.")
+            note(f"{table.about(i)} is converted from {own} to {unit}.")
             values[i] = values[i] * SECONDS[own] / SECONDS[unit]
     return Timeline(table, values, unit, stated, shifted=reading.origin == "first")
 

@@ -2,33 +2,26 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from koopjax import Signal
-from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
+from koopjax._cli.messages import Mistake, note, quoted, suggestion
 from koopjax._cli.models.doses import Given
 from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.censoring import uncensor
-from koopjax._cli.tables.channels import Channel, find_channels
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.dosing import given_doses, in_order
-from koopjax._cli.tables.files import read_table
+from koopjax._cli.tables.files.opening import read_table
+from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.inputs import as_signal
-from koopjax._cli.tables.known import known_values, parameter_columns
-from koopjax._cli.tables.noise import (
-    Source,
-    noise_formulas,
-    sigma_entries,
-    sigma_sources,
-    sigmas_of,
-)
-from koopjax._cli.tables.records import ITEMS, Records, observed, take_records
-from koopjax._cli.tables.series import DOSES, Series, read_samples
+from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.noise import Source, noise_formulas
+from koopjax._cli.tables.layout.records import ITEMS
+from koopjax._cli.tables.layout.roles import DOSES, find_layout, list_roles, nothing_measured
+from koopjax._cli.tables.runs.dosing import given_doses, in_order
+from koopjax._cli.tables.runs.series import Samples, Series, read_samples
+from koopjax._cli.tables.runs.timeline import Timeline
 from koopjax._cli.tables.table import Reading, Table, name_of
-from koopjax._cli.tables.timeline import Timeline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,86 +68,45 @@ class Data:
         return list(self.runs[0].known)
 
 
-class _Layout(NamedTuple):
-    """What each column is for."""
-
-    channels: dict[str, Channel]  # Those that are measured, the inputs, and the doses.
-    measured: dict[str, Channel]
-    keys: list[int]  # The columns that name the runs.
-    records: Records | None
-    flags: dict[str, np.ndarray]  # Of the censored rows.
-    sources: dict[str, Source]  # Of the noise.
-    known: dict[str, int]
-
-
-def _layout(columns: Columns, model: Model, outputs: list[str], reading: Reading) -> _Layout:
-    columns.ignore(reading.ignore)
-    records, reading = take_records(columns, model, reading)
-    keys = [columns.take(heading, "--run") for heading in reading.run]
-    errors = sigma_entries(columns, model)
-    channels = find_channels(columns, outputs, model.inputs, reading, model.parameters)
-    if not keys and not reading.one_run and (key := columns.run()) is not None:
-        keys = [key]
-    measured = {key: each for key, each in channels.items() if name_of(key) in outputs}
-    if records is not None:
-        measured = observed(columns, records, measured)
-    flags, table = uncensor(columns, measured, reading), columns.table
-    if not (measured := {key: each for key, each in measured.items() if table.sample(each.value)}):
-        raise _nothing_measured(columns, outputs)
-    channels |= measured
-    if records is not None:
-        first = next(iter(measured.values()))
-        amounts = records.items.get("AMT", first.value)
-        channels[DOSES] = Channel("AMT", first.time, amounts, None, ~records.observed)
-    if reading.dose and (records is None or not records.numbers["AMT"].any()):
-        raise Mistake(f"{table.path} has no doses for --dose. Give their amounts a column AMT.")
-    sources = sigma_sources(model, measured, errors)
-    known = parameter_columns(columns, model, keys, reading)
-    return _Layout(channels, measured, keys, records, flags, sources, known)
-
-
 def read_runs(path: str, model: Model, reading: Reading) -> Data:
     """The measurements in a file."""
     outputs = [*model.states, *model.observations]
     _check_options(model, outputs, reading)
     repeats = [key for key in reading.column if key != name_of(key)]
     columns = Columns(read_table(path, [*outputs, *repeats, *model.inputs], reading))
-    channels, measured, keys, records, flags, sources, known = _layout(
-        columns, model, outputs, reading
-    )
-    if records is not None and keys and not reading.run:  # The layout leaves no doubt of the runs.
-        reading = dataclasses.replace(reading, run=[f"#{key + 1}" for key in keys])
-    table, sigma_columns = columns.table, [i for i in sources.values() if isinstance(i, int)]
-    samples = read_samples(columns, channels, keys, [*sigma_columns, *known.values()], reading)
-    filled = {k for s in samples.runs.values() for k in measured if not np.isnan(s[k].values).all()}
-    if not (measured := {key: each for key, each in measured.items() if key in filled}):
-        raise _nothing_measured(columns, outputs)
+    layout, reading = find_layout(columns, model, reading)
+    table, sources = columns.table, layout.sources
+    others = [*(i for i in sources.values() if isinstance(i, int)), *layout.known.values()]
+    samples = read_samples(columns, layout.channels, layout.keys, others, reading)
+    measured = {key: each for key, each in layout.measured.items() if samples.has(key)}
+    if not measured:
+        raise nothing_measured(columns, outputs)
     for name in outputs:
-        if name not in channels and (hint := columns.absent(name)):
+        if name not in layout.channels and (hint := columns.absent(name)):
             note(f"{table.path} has no column for {name}.{hint}")
+    # A quantity goes by the first of its replicates.
     firsts = {name_of(key): each for key, each in reversed(measured.items())}
     firsts = {name: firsts[name] for name in outputs if name in firsts}
     names = [name for name in outputs if name in model.states or name in firsts]
-    values, runs = known_values(table, samples, known, reading), []
-    idle = np.ones(len(table.lines), bool)
+    known = _known_values(table, samples, layout.known, reading)
+    runs, idle = [], np.ones(len(table.lines), bool)
     for label, series in samples.runs.items():
-        doses = []
-        if records is not None:
-            doses = given_doses(records, series[DOSES], model, samples.timeline, reading)
-        own, given = in_order({key: series[key] for key in measured}, doses)
-        sigmas = {k: sigmas_of(table, k, s, sources.get(k, 1.0), samples) for k, s in own.items()}
-        ts, ys, sigma, censored = _side_by_side(names, own, sigmas, flags)
+        own, doses = {key: series[key] for key in measured}, []
+        if layout.records is not None:
+            doses = given_doses(layout.records, series[DOSES], model, samples.timeline, reading)
+        own, given = in_order(table, own, doses)
+        sigmas = {k: _sigmas(table, k, s, sources.get(k), samples) for k, s in own.items()}
+        ts, ys, sigma, censored = _side_by_side(names, own, sigmas, layout.flags)
         if not len(ts):
             note(f"{table.path}: run {quoted(label)} has no measurements, and is left out.")
             continue
-        signal = as_signal(table, model, series, np.r_[ts, min([ts[0], *(d.time for d in given)])])
-        runs.append(Run(label, ts, ys, sigma, censored, signal, values[label], given))
+        first = min([ts[0], *(dose.time for dose in given)])
+        signal = as_signal(table, model, series, np.array([first, ts[-1]]))
+        values = {name: by_run[label] for name, by_run in known.items()}
+        runs.append(Run(label, ts, ys, sigma, censored, signal, values, given))
         for each in (series[name] for name in (*measured, *model.inputs)):
             idle[each.rows[~np.isnan(each.values)]] = False
         idle[[row for row, _ in doses if row < len(idle)]] = False
-    roles = [*columns.roles.items(), *((i, "run") for i in keys)]
-    roles += [(known[name], name) for name in runs[0].known]
-    roles += [(i, f"sigma of {name_of(k)}") for k, i in sources.items() if isinstance(i, int)]
     return Data(
         runs,
         names,
@@ -165,7 +117,7 @@ def read_runs(path: str, model: Model, reading: Reading) -> Data:
         noise=noise_formulas(model, sources),
         table=table,
         timeline=samples.timeline,
-        roles=_roles({k: c for k, c in channels.items() if k in (*measured, *model.inputs)}, roles),
+        roles=list_roles(columns, layout, {*measured, *model.inputs, *known}),
         idle=np.array(table.lines)[idle].tolist(),
     )
 
@@ -185,23 +137,56 @@ def _label(name: str, channel: Channel) -> str:
     return name if channel.quantity is not None and channel.heading.isdecimal() else channel.heading
 
 
-def _roles(channels: Mapping[str, Channel], others: list[tuple[int, str]]) -> dict[int, list[str]]:
-    pairs, several = list(others), len({each.time for each in channels.values()}) > 1
-    for key, each in channels.items():
-        pairs += [(each.value, name_of(key)), (each.time, "time" + f" of {name_of(key)}" * several)]
-        if each.quantity is not None:
-            pairs.append((each.quantity, "quantity"))
-    roles: dict[int, list[str]] = {}
-    for column, role in sorted(dict.fromkeys(pairs), key=lambda pair: pair[0]):
-        roles.setdefault(column, []).append(role)
-    return roles
+def _known_values(
+    table: Table, samples: Samples, columns: Mapping[str, int], reading: Reading
+) -> dict[str, dict[str, float]]:
+    """By name and by run, the values of those parameters that their columns settle."""
+    known = {}
+    for name, column in columns.items():
+        try:
+            known[name] = {
+                label: _constant(table, name, column, rows, samples.numbers[column])
+                for label, rows in samples.rows.items()
+            }
+        except Mistake as problem:
+            if name in reading.column:
+                raise
+            if without_unit(table.headings[column]) == name:
+                note(f"{problem} For now the column is ignored.")
+            else:  # Only the letter case made it a candidate.
+                note(f"{table.about(column)} is not taken for {name}.")
+        else:
+            note(f"{table.path} gives each run its own {name}, which is therefore not fitted.")
+    return known
 
 
-def _nothing_measured(columns: Columns, names: list[str]) -> Mistake:
-    return Mistake(
-        f"{columns.table.path} has no measurements of {listing(names, 'or')}. Give at least "
-        f"one of them a column of numbers.{columns.absent(names[0])}"
-    )
+def _constant(table: Table, name: str, column: int, rows: np.ndarray, values: np.ndarray) -> float:
+    """The value of a parameter in a run, of which one row may give it."""
+    if not len(given := rows[~np.isnan(values[rows])]):
+        message = f"this run has no value of the parameter {name}. Fill one in."
+        raise table.mistake(rows[0], column, message)
+    if len(changed := given[values[given] != values[given[0]]]):
+        raise table.mistake(
+            changed[0],
+            column,
+            f"the parameter {name} changes within a run. If a new run starts here, pass "
+            f"--run {table.name(column)}. If it varies in time, move it to [inputs]. If the column "
+            "is something else, rename it.",
+        )
+    return float(values[given[0]])
+
+
+def _sigmas(
+    table: Table, key: str, series: Series, source: Source | None, samples: Samples
+) -> np.ndarray:
+    """The standard deviation of each value of a series, or 1 if no number gives it."""
+    if not isinstance(source, int):
+        return np.full(len(series.rows), source if isinstance(source, float) else 1.0)
+    sigma = np.where(np.isnan(series.values), 1.0, samples.numbers[source][series.rows])
+    if (bad := ~(sigma > 0)).any():
+        message = f"the measurement of {name_of(key)} needs a standard deviation above 0."
+        raise table.mistake(series.rows[bad.argmax()], source, message)
+    return sigma
 
 
 def _side_by_side(

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from koopjax._cli.messages import fold, note, quoted
+from koopjax._cli.tables.cells.numerals import is_number, is_stamp
 from koopjax._cli.tables.headings import is_run, is_time
-from koopjax._cli.tables.numerals import is_number, is_stamp
 from koopjax._cli.tables.table import Table
 
 _TOTALS = r"(?:grand|sub)?_?totals?|totale|sum|summe|gesamt|suma|somme|итого|合計|合计"
@@ -18,12 +18,12 @@ _SUMMARY = re.compile(rf"(?:.+_)?(?:{_TOTALS}|{_STATISTICS})(?:[:.]|_.+)?")
 _WORD = re.compile(r"[^\W\deE]")
 
 
-def without_summaries(table: Table, names: Sequence[str]) -> Table:
+def without_summaries(table: Table, names: Sequence[str], chosen: Sequence[str]) -> Table:
     """The table less its labelled summaries: rows without a time, or else its last rows.
 
     In a table without times, a row labelled `mean` may well be a state, so only totals go.
     """
-    times = [i for i, heading in enumerate(table.headings) if is_time(heading)]
+    times = [i for i, heading in enumerate(table.headings) if is_time(heading) or heading in chosen]
     pattern, own = _SUMMARY if times else _TOTAL, {fold(name) for name in names}
     labels: dict[int, int] = {}
     for i, cells in reversed(list(enumerate(table.columns))):

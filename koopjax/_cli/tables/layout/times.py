@@ -1,19 +1,21 @@
-"""Which time column belongs to which channel."""
+"""Which column is the time: one for all channels, a day and a clock time, or one for each."""
 
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from koopjax._cli.messages import Mistake, fold, listing, note
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.dates import as_clock, is_clock
+from koopjax._cli.tables.cells.stamps import as_clock, is_clock, may_be_hhmm
 from koopjax._cli.tables.headings import clock_word, is_time, without_unit
-from koopjax._cli.tables.numerals import is_missing
+from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.table import Reading, Table
-from koopjax._cli.tables.timeline import is_dated, may_be_hhmm
 from koopjax._cli.units import SECONDS, unit_named
 
+_COUNTERS = {"", "#", "id", "index", "idx", "row", "no", "no.", "nr", "n", "unnamed:_0"}
 
-def shared_clock(columns: Columns, reading: Reading) -> int | None:
+
+def settled_time(columns: Columns, reading: Reading) -> int | None:
     """The column that `--time` names, or the one that a date and a clock time make together."""
     if len(reading.time) > 2:
         raise Mistake("--time takes one column, or two: a day and the time within it.")
@@ -21,6 +23,31 @@ def shared_clock(columns: Columns, reading: Reading) -> int | None:
     if len(named) < 2 and set(named) < set(pair := _date_and_clock(columns, named)):
         named = pair
     return _joined(columns, named, reading) if len(named) == 2 else next(iter(named), None)
+
+
+def likely_time(columns: Columns) -> int:
+    """The column headed like a time, or else the only dates, or the only numbers if they rise."""
+    table, named = columns.table, columns.times()
+    numeric = [i for i in named if table.is_numeric(i)]
+    if len(numeric) == 1 and fold(table.headings[numeric[0]]).startswith("t"):
+        named = numeric
+    remedy = "Name it with --time HEADING, or give that twice for a day and the time within it."
+    candidates = named or [i for i in columns.free if table.is_stamped(i)]
+    if named or len(candidates) == 1:
+        return columns.one(candidates, "the time", remedy)
+    left = [i for i in columns.free if fold(table.headings[i]) not in _COUNTERS]
+    left = [i for i in left if table.is_numeric(i)]
+    if len(left) == 1 and _mostly_rises(table.numbers(left)[left[0]]):
+        note(f"{table.about(left[0])} is taken for the time.")
+        return columns.use(left[0])
+    unused = listing(map(table.name, columns.free))
+    remedy = f"{remedy} The unused ones are {unused}." if unused else "Add one, headed 'time'."
+    raise Mistake(f"{table.path}: cannot tell which column is the time. {remedy}")
+
+
+def _mostly_rises(values: np.ndarray) -> bool:
+    """Whether the values go up, but for the odd return to the start of another run."""
+    return bool(((np.diff(values) > 0) | (values[1:] == values[0])).all() and np.ptp(values) > 0)
 
 
 def _date_and_clock(columns: Columns, named: Sequence[int]) -> list[int]:
@@ -42,54 +69,54 @@ def _joined(columns: Columns, pair: Sequence[int], reading: Reading) -> int:
     """Write the time within the day into the column of the day, which is a date or a number."""
     table = columns.table
 
-    def fineness(i: int) -> float:
-        if is_dated(table, i, Reading()):
-            return 1 if any(map(is_clock, table.sample(i)[:1])) else -1
-        return -0.5 if table.time_unit(i) == "day" else 0
+    def holds_days(i: int) -> tuple[bool, ...]:
+        """The signs of the day's column, the surest first."""
+        clocked = any(map(is_clock, table.sample(i)[:1]))
+        return not clocked, table.is_dated(i), table.time_unit(i) == "day"
 
-    day, clock = sorted(pair, key=fineness)
-    days, times = table.columns[day], _as_clock_times(table, clock, reading)
-    if not is_dated(table, day, Reading()):
+    day, clock = sorted(pair, key=holds_days, reverse=True)
+    days, times = table.filled_down(day), _as_clock_times(table, clock, reading)
+    if not table.is_dated(day):
         if table.time_unit(day) not in ("day", "", None):
-            raise Mistake(f"{table.path}: column {table.name(day)} holds no days. Pass one --time.")
+            raise Mistake(f"{table.about(day)} holds no days. Add the two up in one column.")
         days = [cell and f"{cell} days" for cell in days]
-    for row, cells in enumerate(zip(days, times, strict=True)):
-        if any(cells) and not all(cells):
-            raise table.mistake(row, clock if cells[0] else day, "the cell is empty. Fill it in.")
-    joined = [" ".join(cells).strip() for cells in zip(days, times, strict=True)]
-    columns.table = table.rewritten(day, joined)
+    for row, time in enumerate(times):
+        if (time and not days[row]) or (table.columns[day][row] and not time):
+            raise table.mistake(row, day if time else clock, "the cell is empty. Fill it in.")
+    columns.rewrite(
+        day, [time and f"{date} {time}" for date, time in zip(days, times, strict=True)]
+    )
     columns.use(clock, "time")
     return columns.use(day, "time")
 
 
 def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str]:
     """The cells of a column, with `8:30` in place of `0830`, of 8.5 hours or of 510 minutes."""
-    cells = table.columns[column]
+    cells, sample = table.columns[column], table.sample(column)
     if table.is_stamped(column):
         return cells
-    if is_dated(table, column, reading) or may_be_hhmm(table.sample(column)):
+    if table.is_hhmm(column, reading.table_unit) or may_be_hhmm(sample):
         return list(map(as_clock, cells))
-    unit = reading.table_unit or table.time_unit(column)
-    pointed = all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in table.sample(column))
+    pointed = all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in sample)
     if pointed and not (reading.table_unit or table.remarks(column)):
         raise Mistake(
-            f"{table.path}: column {table.name(column)} could hold hours and minutes, or decimal "
-            "hours. Pass --table-unit hhmm or --table-unit h."
+            f"{table.about(column)} could hold hours and minutes, or decimal hours. Pass "
+            "--table-unit hhmm or --table-unit h."
         )
+    unit = SECONDS.get(reading.table_unit or table.time_unit(column) or "h")
     values = table.numbers([column])[column]
-    if (seconds := SECONDS.get(unit or "h")) is None or (values * seconds > SECONDS["day"]).any():
+    if unit is None or (values * unit > SECONDS["day"]).any():
         raise Mistake(
-            f"{table.path}: column {table.name(column)} does not hold times within a day. Pass "
-            "its unit as --table-unit, which may be hhmm, or pass only one --time."
+            f"{table.about(column)} does not hold times within a day. Pass its unit as "
+            "--table-unit, which may be hhmm, or pass only one --time."
         )
-    parts = (divmod(round(value * seconds, 6), 60) for value in values.tolist())
     return [
-        "" if is_missing(cell) else f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
-        for cell, (minutes, rest) in zip(cells, parts, strict=True)
+        "" if np.isnan(s) else f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}"
+        for s in np.round(values * unit, 6).tolist()
     ]
 
 
-def pair_clocks(columns: Columns, found: Mapping[str, int], shared: int | None) -> dict[str, int]:
+def times_of(columns: Columns, found: Mapping[str, int], shared: int | None) -> dict[str, int]:
     """The time column of each name in `found`: its own if it has one, or else the shared one."""
     table = columns.table
     offered = sorted({*columns.free, *([] if shared is None else [shared])})
@@ -97,11 +124,11 @@ def pair_clocks(columns: Columns, found: Mapping[str, int], shared: int | None) 
     columns.free = [i for i in columns.free if i not in own.values()]
     lacking = [name for name in found if name not in own]
     if lacking and shared is None:
-        if not own or any(is_time(table.headings[i]) for i in columns.free):
-            shared = columns.time()
+        if not own or columns.times():
+            shared = likely_time(columns)
         elif len(set(own.values())) == 1:
             shared = next(iter(own.values()))
-            note(f"{table.path}: column {table.name(shared)} is taken for the time throughout.")
+            note(f"{table.about(shared)} is taken for the time throughout.")
         else:
             raise Mistake(
                 f"{table.path} has no time column for {listing(lacking)}. Add one headed "
@@ -113,7 +140,7 @@ def pair_clocks(columns: Columns, found: Mapping[str, int], shared: int | None) 
     ]
     if idle and len(found) > 1 and len(set(clocks.values())) == 1:
         note(
-            f"{table.path}: column {table.name(idle[0])} is not used. If it is the time of one "
+            f"{table.about(idle[0])} is not used. If it is the time of one "
             f"channel, head it like '{list(found)[-1]}_time'."
         )
     return clocks
@@ -135,10 +162,7 @@ def _by_heading(columns: Columns, found: Mapping[str, int], offered: list[int]) 
                 i for i in matches if name in re.split(r"[\W_]", table.headings[i])
             ] or matches
         if len(matches) > 1:
-            raise Mistake(
-                f"{table.path}: the time of {name} could be column "
-                f"{listing(map(table.name, matches), 'or')}. Rename all but one."
-            )
+            columns.one(matches, f"the time of {name}", "Rename all but one.")
         if matches:
             own[name] = matches[0]
             # Time (s) is in seconds, though there be a state s.

@@ -2,15 +2,12 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from koopjax._cli.messages import Mistake, listing, quoted, suggestion
 from koopjax._cli.models.formulas import Formula, parse
 from koopjax._cli.models.model import TIME, Model
-from koopjax._cli.tables.channels import Channel
-from koopjax._cli.tables.columns import Columns
-from koopjax._cli.tables.series import Samples, Series
-from koopjax._cli.tables.table import Table, name_of
+from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.table import name_of
 
 Source = int | float | Formula
 """An `int` is the index of a column."""
@@ -66,16 +63,3 @@ def noise_formulas(model: Model, sources: Mapping[str, Source]) -> dict[str, flo
             "with formulas. Under [sigma], give it a number or a formula too."
         )
     return {name_of(key): each for key, each in sources.items()}
-
-
-def sigmas_of(
-    table: Table, key: str, series: Series, source: Source, samples: Samples
-) -> np.ndarray:
-    """The standard deviation of each value of a series, or 1 where a formula gives it."""
-    if not isinstance(source, int):
-        return np.full(len(series.rows), source if isinstance(source, float) else 1.0)
-    sigma = np.where(np.isnan(series.values), 1.0, samples.numbers[source][series.rows])
-    if (bad := ~(sigma > 0)).any():
-        message = f"the measurement of {name_of(key)} needs a standard deviation above 0."
-        raise table.mistake(series.rows[bad.argmax()], source, message)
-    return sigma

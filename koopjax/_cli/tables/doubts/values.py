@@ -1,0 +1,60 @@
+"""Unused columns that may change what the numbers mean: units, and doses."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from koopjax._cli.messages import Mistake, fold, listing, quoted
+from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.table import Reading
+from koopjax._cli.units import unit_named
+
+_DOSE = re.compile(r"dos(?:e|is|age)|bolus|amount")
+_UNIT = re.compile(r"[kmμunp]?(?:[glmv]|mol|pa)|.+/.+|°.|%")
+
+
+def check_units(
+    columns: Columns, channels: Iterable[Channel], timeline: Timeline, reading: Reading
+) -> None:
+    """A column of units must name the time's, or else one unit for each channel."""
+    table = columns.table
+    taken = {each or timeline.unit for each in timeline.stated.values()}
+    for i in columns.free:
+        cells, headed = set(table.sample(i)), "unit" in fold(table.headings[i])
+        units, otherwise = set(map(unit_named, cells)), f"Otherwise pass --ignore {table.name(i)}."
+        of_time = None not in units and (headed or any(len(cell) > 1 for cell in cells))
+        differs = len((units | taken) - {None}) > 1 and units != taken
+        if of_time and differs and timeline.kind is None and not reading.table_unit:
+            raise Mistake(
+                f"{table.about(i)} names a unit of time, {listing(sorted(cells), 'or')}. If it is "
+                f"that of the times, write all in one, and pass it as --table-unit. {otherwise}"
+            )
+        for channel in channels if headed else ():
+            own = {fold(c): c for c in set(np.array(table.columns[i])[channel.rows].tolist()) if c}
+            if len(own) > 1 and all(map(_UNIT.fullmatch, own)):
+                raise Mistake(
+                    f"{table.about(i)} has {listing(sorted(map(quoted, own.values())))}. If these "
+                    f"are units of {quoted(channel.heading)}, convert it to one. {otherwise}"
+                )
+
+
+class LaterDoses:
+    """A column that is headed like a dose, and has one within a run, must not be dropped."""
+
+    def __init__(self, columns: Columns) -> None:
+        self.table = table = columns.table
+        named = [i for i in columns.free if _DOSE.match(fold(table.headings[i]))]
+        self.given = {i: table.rough_numbers(i) > 0 for i in named if table.is_numeric(i)}
+
+    def check(self, rows: np.ndarray, ts: np.ndarray) -> None:
+        for i, given in self.given.items():
+            if (later := given[rows] & (ts > ts.min())).any() and not given[rows].all():
+                raise self.table.mistake(
+                    rows[later.argmax()],
+                    i,
+                    f"if this is a dose, pass --column {quoted('AMT=' + self.table.headings[i])}. "
+                    f"If it is none, or the model gives it, pass --ignore {self.table.name(i)}.",
+                )

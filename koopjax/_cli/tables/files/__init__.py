@@ -1,0 +1,1 @@
+"""The first step: from the bytes of a file to a table of text cells."""

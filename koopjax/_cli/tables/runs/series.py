@@ -1,0 +1,135 @@
+"""The samples of each channel in each run, on that run's time."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._cli.tables.doubts.clocks import SecondClocks
+from koopjax._cli.tables.doubts.labels import Divisions
+from koopjax._cli.tables.doubts.values import LaterDoses, check_units
+from koopjax._cli.tables.headings import without_unit
+from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.roles import DOSES
+from koopjax._cli.tables.runs.labels import group_rows
+from koopjax._cli.tables.runs.timeline import Sweep, Timeline, read_timeline
+from koopjax._cli.tables.table import Reading, Table
+
+
+class Series(NamedTuple):
+    """One channel of one run, in order of time. A missing value is NaN."""
+
+    column: int
+    rows: np.ndarray
+    ts: np.ndarray
+    values: np.ndarray
+
+
+class Samples(NamedTuple):
+    """The series and the rows of each run, and the numbers in every column that was read."""
+
+    runs: dict[str, dict[str, Series]]
+    rows: dict[str, np.ndarray]
+    numbers: dict[int, np.ndarray]
+    timeline: Timeline
+
+    def has(self, name: str) -> bool:
+        return any(not np.isnan(series[name].values).all() for series in self.runs.values())
+
+
+def read_samples(
+    columns: Columns,
+    channels: Mapping[str, Channel],
+    keys: Sequence[int],
+    others: Sequence[int],
+    reading: Reading,
+) -> Samples:
+    """The channels, split into runs by the columns `keys`. The columns `others` are read too."""
+    table = columns.table
+    numbers, timeline = _read_columns(table, channels, others, reading)
+    timed = {name: _timed(table, each, numbers, timeline) for name, each in channels.items()}
+    filled = np.any([c.rows & ~np.isnan(numbers[c.value]) for c in channels.values()], axis=0)
+    identity = [
+        *timeline.values,
+        *{c.quantity for c in channels.values() if c.quantity is not None},
+    ]
+    groups = group_rows(table, keys, np.flatnonzero(np.any(list(timed.values()), axis=0)), identity)
+    check_units(columns, channels.values(), timeline, reading)
+    second_clocks, later_doses = SecondClocks(columns, timeline, reading), LaterDoses(columns)
+    divisions = Divisions(columns, timeline, keys, second_clocks, reading)
+    checked, runs = _distinct(channels, timed), {}
+    for label, rows in groups.items():
+        if filled[rows].any():  # A plate reader that was stopped pads the table with 0:00:00.
+            rows = rows[rows <= rows[filled[rows]].max()]
+        second_clocks.check_days(next(iter(timeline.values)), rows)
+        sweeps = {name: (each.time, rows[timed[name][rows]]) for name, each in channels.items()}
+        series = {}
+        for name, ts in _times(timeline, sweeps).items():
+            (time, at), column = sweeps[name], channels[name].value
+            values, order = numbers[column][at], np.argsort(ts, kind="stable")
+            if name in checked and len(at) > 1:
+                second_clocks.check(time, at, ts)
+                later_doses.check(at, ts)
+                divisions.check(time, at, ts, values)
+            series[name] = Series(column, at[order], ts[order], values[order])
+        runs[label] = series
+    return Samples(runs, groups, numbers, timeline)
+
+
+def _read_columns(
+    table: Table, channels: Mapping[str, Channel], others: Sequence[int], reading: Reading
+) -> tuple[dict[int, np.ndarray], Timeline]:
+    """All the numbers are read at once, since any of them may show the decimal mark."""
+    clocks: dict[int, list[str]] = {each.time: [] for each in channels.values()}
+    for name, each in channels.items() if len(clocks) > 1 else ():
+        clocks[each.time] += [name, without_unit(each.heading)]
+    numeric = [i for i in clocks if not table.is_dated(i, reading.table_unit)]
+    numeric += [each.value for each in channels.values()]
+    numbers = table.numbers(list(dict.fromkeys([*numeric, *others])))
+    table.caution([*clocks, *numbers])
+    return numbers, read_timeline(table, clocks, numbers, reading)
+
+
+def _timed(
+    table: Table, channel: Channel, numbers: Mapping[int, np.ndarray], timeline: Timeline
+) -> np.ndarray:
+    """Which rows of a channel have a time. All that have a value must."""
+    untimed = np.isnan(timeline.values[channel.time])
+    if (orphans := channel.rows & untimed & ~np.isnan(numbers[channel.value])).any():
+        message = "the time is missing. Fill it in, or remove the row."
+        raise table.unreadable(int(orphans.argmax()), channel.time, message)
+    return channel.rows & ~untimed
+
+
+def _distinct(channels: Mapping[str, Channel], timed: Mapping[str, np.ndarray]) -> set[str]:
+    """One channel for each set of times, so that a doubt is raised once."""
+    names = [name for name in channels if name != DOSES]
+    # In a long table, an input with a column of its own repeats the times of every quantity.
+    names = [name for name in names if channels[name].quantity is not None] or names
+    return set({(channels[n].time, timed[n].tobytes()): n for n in reversed(names)}.values())
+
+
+def _times(timeline: Timeline, sweeps: Mapping[str, Sweep]) -> dict[str, np.ndarray]:
+    """The times of each channel of one run, in the order of the rows."""
+    keys = {name: (column, rows.tobytes()) for name, (column, rows) in sweeps.items()}
+    distinct = {keys[name]: sweep for name, sweep in sweeps.items()}
+    own = list(distinct.values())
+    if not any(len(rows) for _, rows in own):
+        return {name: np.empty(0) for name in sweeps}
+    if _are_interleaved(own):  # Then the rows of all channels together show where midnight is.
+        every = np.unique(np.concatenate([rows for _, rows in own]))
+        (ts,) = timeline.times([(own[0][0], every)])
+        times = [ts[np.searchsorted(every, rows)] for _, rows in own]
+    else:
+        times = timeline.times(own)
+    by_key = dict(zip(distinct, times, strict=True))
+    return {name: by_key[keys[name]] for name in sweeps}
+
+
+def _are_interleaved(sweeps: Sequence[Sweep]) -> bool:
+    """Whether channels share a time column, and their rows alternate in it."""
+    spans = sorted((rows[0], rows[-1]) for _, rows in sweeps if len(rows))
+    overlap = any(later[0] < earlier[1] for earlier, later in itertools.pairwise(spans))
+    return overlap and len({column for column, _ in sweeps}) == 1
