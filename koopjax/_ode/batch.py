@@ -28,6 +28,7 @@ _CACHE = 2**11  # Numbers in one stage of all the lanes, so that the stages stay
 _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17
+_DEVICE_CALLS = (2**10, 2**14)  # Fewer states are padded only to these. Each size compiles anew.
 _BLOCK = 2**18  # Numbers that one call from the host returns, where there is a choice.
 _SETS = 32  # The most sets of lanes in one such call. It takes some milliseconds.
 
@@ -148,18 +149,20 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     `most` is the largest number of states that the caller will bring. Calls that agree on it, and
     most that do not, share one compiled program.
     """
-    count, (width, block) = state_count((job, moves)), _shape(job, moves, stiff, most)
+    count = state_count((job, moves))
+    width, block = _shape(job, moves, stiff, most, count)
     leaves, structure = jax.tree.flatten((job, moves))
     # A lone state's arrays cannot show which of them are its own, and must get the same program.
-    care = job.control
-    own = set(map(id, (job.x, job.own, care.level, care.spoil, care.stride, care.outlook)))
+    each = job.control
+    own = set(map(id, (job.x, job.own, each.level, each.spoil, each.stride, each.outlook)))
     is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
     shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
     program = _program(structure, (block, shapes), stiff, width)
     # A few states are spread over all the cores. The lanes that they leave idle cost little.
     length = min(block, width * math.ceil(count / width / (2 * cores()))) if on_cpu() else block
     if count > 4 * length:
-        leaves = [a if mine else jax.device_put(a) for mine, a in zip(is_own, leaves, strict=True)]
+        common = jax.device_put({i: a for i, a in enumerate(leaves) if not is_own[i]})
+        leaves = [common.get(i, a) for i, a in enumerate(leaves)]
 
     def one_block(first: int) -> Any:
         used = min(length, count - first)
@@ -186,11 +189,12 @@ def _block(leaf: np.ndarray, first: int, used: int, size: int) -> np.ndarray:
     return part
 
 
-def _shape(job: Job, moves: Job | None, stiff: bool, most: int) -> tuple[int, int]:
+def _shape(job: Job, moves: Job | None, stiff: bool, most: int, count: int) -> tuple[int, int]:
     """The lanes side by side, and the states in one call. Few shapes mean few programs."""
     widest = lane_count(job, moves, stiff)
     if not on_cpu():
-        return (min(widest, 2 ** math.ceil(math.log2(most))),) * 2
+        enough = next((size for size in _DEVICE_CALLS if size >= count), widest)
+        return (min(widest, enough, 2 ** math.ceil(math.log2(most))),) * 2
     if most <= 2 and not job.system.field.program.is_plain and job.system.m > _FEWEST_LANES:
         return 1, 1  # A large state fills the vectors alone, and each of its two runs gets a core.
     if most <= 4 * _FEWEST_LANES:

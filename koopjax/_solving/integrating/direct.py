@@ -1,15 +1,17 @@
-"""The direct method, from the host: every state takes its own steps, and passes its own check."""
+"""The direct method for samples on the host, and the settings that a sample shows for its cloud."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from koopjax._ode import batch
-from koopjax._ode.job import Run, control
+from koopjax._ode.job import Run
 from koopjax._ode.status import Status
-from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge
+from koopjax._solving.integrating import rounds
+from koopjax._solving.integrating.rounds import Checked, Settings
 from koopjax._solving.integrating.tolerance import (
     LOOSEST,
     RESCALED,
@@ -21,72 +23,43 @@ from koopjax._solving.integrating.tolerance import (
 )
 from koopjax._solving.problem import Problem
 
-_FLUKE = 30.0
-"""Where a tenth of the states miss the tolerance by this factor, those that pass may be lucky."""
-
 _USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must not loosen all.
 _PASSING = 0.95  # The share of states that should pass in their first round.
 _STEEPEST = 1.5  # The error grows at most as about this power of the level...
 _SAFETY = 0.7  # ...and a level stays this far below the one that is predicted to pass.
-_SCOUTINGS = 6  # First runs, each by another method or on another scale.
+_FIRST_ROUNDS = 6  # Tries at a first round, each by another method or on another scale.
 _SORTED = 2**12  # States from which the two runs are made one after the other.
-_PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
-_MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
-
-
-class Settings(NamedTuple):
-    """How to integrate the states of one cloud."""
-
-    target: Target
-    level: float
-    stiff: bool
-    patience: float
-    most: int  # The most states in one call: see `batch.run`.
-    linger: float = -np.inf
-    outlook: Any = 0.0  # See `Control`. One number, or one for each state.
-    is_default: bool = False  # Whether the tolerance is.
-
-
-class Checked(NamedTuple):
-    """For each state: the careful run, and the verdict on it."""
-
-    run: Run
-    status: np.ndarray
-    error: np.ndarray  # (Q,)
-    excess: np.ndarray
-    level: np.ndarray
-    stiff: np.ndarray
-    outlook: np.ndarray
+_PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps.
 
 
 def select(found: Checked, rows: np.ndarray) -> Checked:
     """Some of the states."""
-    return Checked(Run(*(a[rows] for a in found.run)), *(a[rows] for a in found[1:]))
+    return jax.tree.map(lambda a: a[rows], found)
 
 
 def run_pair(
     problem: Problem, points: np.ndarray, level: np.ndarray, scale: np.ndarray, settings: Settings
 ) -> tuple[Run, Run]:
-    """The rough run and the careful one."""
+    """The coarse run and the fine one."""
+    count, stiff = len(points), settings.stiff
+    limits = {"patience": settings.patience, "linger": settings.linger}
 
-    def runs(rows: np.ndarray, rough: np.ndarray) -> Run:
-        levels = level[rows] / np.where(rough, 1, MARGIN[settings.stiff])
-        limits = {"patience": settings.patience, "linger": settings.linger}
-        limits["outlook"] = np.broadcast_to(settings.outlook, len(points))[rows]
-        care = control(levels, scale, spoil=rough, stride=np.where(rough, 1, STRIDE), **limits)
-        job = problem.job(points[rows], care, not settings.stiff)
-        return batch.run(job, stiff=settings.stiff, most=2 * settings.most)[0]
+    def run(rows: np.ndarray, is_coarse: np.ndarray) -> Run:
+        outlook = np.broadcast_to(settings.outlook, count)[rows]
+        control = rounds.controls(level[rows], stiff, is_coarse, scale, outlook=outlook, **limits)
+        job = problem.job(points.take(rows, axis=0), control, not stiff)
+        return batch.run(job, stiff=stiff, most=2 * settings.most)[0]
 
-    count, rows = len(points), np.arange(len(points))
+    rows = np.arange(count)
     if count < _SORTED:
-        both = runs(np.r_[rows, rows], np.arange(2 * count) < count)
+        both = run(np.tile(rows, 2), np.arange(2 * count) < count)
         return Run(*(a[:count] for a in both)), Run(*(a[count:] for a in both))
     # Lanes wait for their slowest, so states that took alike many steps go side by side.
-    rough = runs(rows, np.ones(count, bool))
-    order = np.argsort(np.minimum(rough.steps, 2**15 - 1).astype(np.int16), kind="stable")
-    careful, places = runs(order, np.zeros(count, bool)), np.empty_like(order)
+    coarse = run(rows, np.ones(count, bool))
+    order = np.argsort(np.minimum(coarse.steps, 2**15 - 1).astype(np.int16), kind="stable")
+    fine, places = run(order, np.zeros(count, bool)), np.empty_like(order)
     places[order] = rows
-    return rough, Run(*(a.take(places, axis=0) for a in careful))
+    return coarse, Run(*(a.take(places, axis=0) for a in fine))
 
 
 def _field(problem: Problem, points: np.ndarray) -> Callable[[np.ndarray], Any]:
@@ -94,63 +67,42 @@ def _field(problem: Problem, points: np.ndarray) -> Callable[[np.ndarray], Any]:
     return lambda states: [problem.rates(np.hstack([x, points[:, problem.m :]])) for x in states]
 
 
+def _untried(count: int, settings: Settings) -> Checked:
+    return rounds.untried(count, settings.level, settings.stiff, settings.outlook, np)
+
+
 def _judged(
-    problem: Problem,
-    points: np.ndarray,
-    runs: tuple[Run, Run],
-    settings: Settings,
-    level: np.ndarray,
+    problem: Problem, points: np.ndarray, before: Checked, runs: tuple[Run, Run], target: Target
 ) -> Checked:
-    job = problem.job(points, None, not settings.stiff)
-    tried = (
-        level,
-        np.full(len(level), settings.stiff),
-        np.broadcast_to(settings.outlook, len(level)),
-    )
-    return Checked(
-        runs[1],
-        *judge(
-            job, *runs, settings.target.columns, tried, _field(problem, points), problem.dtype, np
-        ),
-    )
+    job, rates = problem.job(points, None, True), _field(problem, points)
+    return rounds.judged(job, before, runs, target.columns, rates, problem.dtype, np)
 
 
-def integrate(problem: Problem, points: np.ndarray, settings: Settings) -> Checked:
-    """Every point to the tolerance, or to the reason why not."""
-    level = np.full(len(points), settings.level)
-    runs = run_pair(problem, points, level, settings.target.scale, settings)
-    first = _judged(problem, points, runs, settings, level)
-    return _finish(problem, points, settings, _without_flukes(first, level))
+def _one_round(
+    problem: Problem, points: np.ndarray, found: Checked, settings: Settings
+) -> tuple[Checked, np.ndarray]:
+    rows = np.flatnonzero(rounds.is_due(found, settings.stiff))
+    if found.run is not None:  # Lanes wait for their slowest, so like goes beside like.
+        rows = rows[np.argsort(found.run.steps[rows])]
+    before, scale = select(found, rows), settings.target.scale
+    settings = settings._replace(outlook=before.outlook)
+    runs = run_pair(problem, points[rows], before.level, scale, settings)
+    after = _judged(problem, points[rows], before, runs, settings.target)
+    if found.run is not None:
+        found = jax.tree.map(np.array, found)
+        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(after), strict=True):
+            whole[rows] = part
+        after = found
+    return after, rounds.count_due(after, np)
 
 
-def _without_flukes(first: Checked, level: np.ndarray) -> Checked:
-    excess = first.excess[np.isfinite(first.excess)]
-    if np.count_nonzero(excess > _FLUKE) > max(len(excess) / 10, 1):
-        lucky = (first.status == Status.OK) & (level > _FLUKE * np.finfo(first.error.dtype).eps)
-        first.status[lucky], first.level[lucky] = AGAIN, level[lucky] / _FLUKE
-    return first
-
-
-def _finish(problem: Problem, points: np.ndarray, settings: Settings, first: Checked) -> Checked:
-    """Further rounds for the states that need them."""
-    if not (first.status == AGAIN).any():
-        return first
-    found = jax.tree.map(np.array, first)
-    while (found.status == AGAIN).any():
-        settings = settings._replace(patience=settings.patience * _MORE_PATIENCE)
-        for stiff in (False, True):
-            rows = np.flatnonzero((found.status == AGAIN) & (found.stiff == stiff))
-            if len(rows):
-                rows = rows[np.argsort(found.run.steps[rows])]  # Like beside like.
-                level, now = (
-                    found.level[rows],
-                    settings._replace(stiff=stiff, outlook=found.outlook[rows]),
-                )
-                runs = run_pair(problem, points[rows], level, settings.target.scale, now)
-                new = _judged(problem, points[rows], runs, now, level)
-                for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(new), strict=True):
-                    whole[rows] = part
-    return found
+def integrate(
+    problem: Problem, points: np.ndarray, settings: Settings, found: Checked | None = None
+) -> Checked:
+    """Every point to the tolerance, or to the reason why not. Some rounds may be done already."""
+    found = _untried(len(points), settings) if found is None else found
+    one_round = functools.partial(_one_round, problem, points)
+    return rounds.until_judged(one_round, found, rounds.count_due(found, np), settings)
 
 
 def _usual(sizes: np.ndarray) -> np.ndarray:
@@ -169,24 +121,23 @@ def scout(
         Target(None, None, scale), first[0], False, np.inf, most, is_default=tol is None
     )
     # The tolerance may follow the sizes, and only runs that finish, on the right scale, show those.
-    for _ in range(_SCOUTINGS):
+    for _ in range(_FIRST_ROUNDS):
         scale = settings.target.scale
         runs = run_pair(problem, points, level, scale, settings)
         target = _target(problem, points, tol, runs[1])
         if (runs[1].status < 0).mean() > 0.5 or (tol is not None and not observed):
             target = target._replace(scale=scale)  # So that the level keeps its meaning.
         settings = settings._replace(target=target)
-        found, judged = _judged(problem, points, runs, settings, level), runs[1]
+        found = _judged(problem, points, _untried(len(points), settings), runs, target)
         if np.mean(found.stiff != settings.stiff) > 0.5:
             outlook = np.quantile(found.outlook, _PASSING) * (found.outlook > 0).all()
             settings = settings._replace(stiff=not settings.stiff, outlook=float(outlook))
         elif not (scale > RESCALED * target.scale).any():
             break
     else:
-        runs = run_pair(problem, points, level, settings.target.scale, settings)
-        found = _judged(problem, points, runs, settings, level)
-    found = _finish(problem, points, settings, _without_flukes(found, level))
-    final = target if found.run is judged else _target(problem, points, tol, found.run)
+        found = _untried(len(points), settings)
+    found = integrate(problem, points, settings, found)
+    final = target if found.run is runs[1] else _target(problem, points, tol, found.run)
     if (abs(np.log2(final.columns / settings.target.columns)) > 1).any():
         settings = settings._replace(
             target=settings.target._replace(tol=final.tol, columns=final.columns)
@@ -220,9 +171,9 @@ def learned(settings: Settings, found: Checked) -> Settings:
         return settings
     room = np.maximum(found.excess, 1e-3) ** (-1 / _STEEPEST)
     passing = np.quantile(
-        (np.maximum(found.level, np.finfo(found.error.dtype).eps) * room)[good], 1 - _PASSING
+        (np.maximum(found.level, np.finfo(found.level.dtype).eps) * room)[good], 1 - _PASSING
     )
-    level = np.clip(_SAFETY * passing, np.finfo(found.error.dtype).eps, LOOSEST)
+    level = np.clip(_SAFETY * passing, np.finfo(found.level.dtype).eps, LOOSEST)
     patience = _PATIENCE * np.quantile(found.run.steps[good], _PASSING) + 64
     stiff = bool(found.stiff[good].mean() > 0.5)
     outlook = 0.0 if stiff else float(np.quantile(found.outlook[good], _PASSING))
