@@ -57,6 +57,24 @@ def koopjax(capsys):
 
 
 @pytest.fixture
+def fit_call(monkeypatch):
+    """The arguments that a command would give to `koopjax.fit`, which is spared its compiling."""
+
+    def fit_call(*argv):
+        given = {}
+
+        def interrupt(**arguments):
+            given.update(arguments)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(fit, "fit", interrupt)
+        assert main(["fit", *argv]) == 130
+        return given
+
+    return fit_call
+
+
+@pytest.fixture
 def read(write):
     """The runs in a table, as `fit` reads them with these flags."""
 

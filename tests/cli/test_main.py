@@ -53,32 +53,27 @@ def test_a_fault_has_a_traceback_only_on_request(koopjax, monkeypatch):
         koopjax("spectrum", "m.toml")
 
 
-def test_a_fresh_process_works_in_float64_in_any_locale_and_in_a_pipe(write):
+def test_a_fresh_process_works_in_a_pipe_in_any_locale_and_keeps_its_code(write, tmp_path):
     model = write("m.toml", '[equations]\nθ = "-θ"')
     environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "ascii"}
-    environment.pop("JAX_ENABLE_X64", None)
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+    for name in ("JAX_ENABLE_X64", "JAX_COMPILATION_CACHE_DIR"):
+        environment.pop(name, None)
     argv = ["-m", "koopjax", "propagate", model, "-", "--until", "1", "--samples", "10000"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, *argv], env=environment, **pipes) as process:
-        process.stdin.write("θ\n0.123456789012\n".encode())
-        process.stdin.close()
-        header, first = process.stdout.readline(), process.stdout.readline()
-        process.stdout.close()
-        assert process.stderr.read() == b""
-    assert header.decode() == "run,t,θ\n"
-    assert float(first.split(b",")[2]) == pytest.approx(0.123456789012, abs=1e-11)
 
+    def run():
+        with subprocess.Popen([sys.executable, *argv], env=environment, **pipes) as process:
+            process.stdin.write("θ\n0.123456789012\n".encode())
+            process.stdin.close()
+            header, first = process.stdout.readline(), process.stdout.readline()
+            process.stdout.close()
+            assert process.stderr.read() == b""
+        assert header.decode() == "run,t,θ\n"
+        assert float(first.split(b",")[2]) == pytest.approx(0.123456789012, abs=1e-11)  # float64
+        return set((tmp_path / "cache").rglob("*-cache"))
 
-def test_the_command_keeps_its_compiled_code_for_the_next_run(write, tmp_path):
-    model = write("m.toml", '[equations]\nx = "-x"\n[initial]\nx = 1')
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    argv = [sys.executable, "-m", "koopjax", "propagate", model, "--until", "1"]
-    first = subprocess.run(argv, env=environment, capture_output=True, check=True)
-    kept = sorted((tmp_path / "cache").rglob("*-cache"))
-    second = subprocess.run(argv, env=environment, capture_output=True, check=True)
-    assert kept and sorted((tmp_path / "cache").rglob("*-cache")) == kept
-    assert second.stdout == first.stdout and b"0.367879" in first.stdout and not second.stderr
-    kept[0].write_bytes(b"damaged")
-    assert subprocess.run(argv, env=environment, capture_output=True, check=True).stderr == b""
-    assert not kept[0].exists() or kept[0].read_bytes() != b"damaged"
+    kept = run()
+    damaged = max(kept, key=lambda entry: entry.stat().st_size)
+    damaged.write_bytes(b"damaged")
+    assert damaged in run() & kept and damaged.read_bytes() != b"damaged"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -128,7 +129,8 @@ class Table:
 
     def is_hhmm(self, column: int, unit: str | None) -> bool:
         """Whether the user's `unit`, or else the table, says that `830` means 8:30."""
-        return "hhmm" in map(fold, [unit] if unit else self.remarks(column))
+        stated = [unit] if unit else self.remarks(column)
+        return any(re.fullmatch(r"hh?[.,]?mm", fold(each)) for each in stated)
 
     def is_dated(self, column: int, unit: str | None = None) -> bool:
         """Whether a time column is stamped, or has numbers that stand for dates or clock times."""
@@ -172,12 +174,7 @@ class Table:
         except BadCell as error:
             which, row = divmod(error.index, len(self.lines))
             raise self.unreadable(row, columns[which], str(error)) from None
-        found = dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
-        for column, own in found.items():
-            if (codes := numerals.are_codes(own)).any():
-                note(f"{self.about(column)} has {own[codes][0]:g}, which is taken for no value.")
-                own[codes] = np.nan
-        return found
+        return dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
 
 
 def rows_hint(header: int, above: int, line: int) -> str:

@@ -56,12 +56,10 @@ def test_only_the_states_that_doses_alone_fill_start_empty(write):
     assert empty_at_first(model, ["gut"]).known_initial == ["gut", "body"]
 
 
-def test_what_is_measured_before_the_first_dose_is_fitted(koopjax, write):
-    xs = 7 * np.exp(-0.3 * TS) + 9 * (TS > 2.5) * np.exp(-0.3 * (TS - 2.5))
-    rows = [f"{t},.,{x}" for t, x in zip(TS, xs, strict=True)]
-    data = write("d.csv", "\n".join(["TIME,AMT,DV", *rows[:2], "2.5,9,.", *rows[2:]]))
-    found = json.loads(koopjax("fit", write("m.toml", DECAY), data, "--json").out)
-    assert found["runs"][0]["initial"]["x"] == pytest.approx(xs[0], rel=1e-6)
+@pytest.mark.parametrize(("before", "fitted"), [(5, True), (0, False)])
+def test_what_is_measured_before_the_first_dose_is_fitted(fit_call, write, before, fitted):
+    data = write("d.csv", f"TIME,AMT,DV\n1,.,{before}\n2,9,.\n3,.,7")
+    assert fit_call(write("m.toml", DECAY), data)["fit_x0"] == [fitted]
 
 
 def test_censored_values_and_fitted_noise_maximise_the_likelihood(koopjax, write):

@@ -11,6 +11,7 @@ ONE = '[equations]\nx = "-k*x"\n[parameters]\nk = 1\n[time]\nunit = "h"\n'
 TWO = '[equations]\ngut = "-gut"\nbody = "gut - body"\n'
 SEEN = TWO + '[observations]\nconc = "body/2"\n'
 HEADER = "ID,TIME,AMT,DV,EVID,MDV"
+RECORDS = ("1,0,100,.", "1,1,.,9", "1,3,50,.")
 
 
 def table(header, *rows):
@@ -29,8 +30,9 @@ def doses(run):
         (table("#ID TIME AMT DV", "1 0 100 .", "1 1 . 9", "1 3 50 0"), ""),
         (table("id,time,amt,x", "1,0,100,", "1,1,,9", "1,3,50,"), ""),
         (table("ID,TIME,AMT,DV,EVID", "1,0,100,0,4", "1,1,0,9,0", "1,2,0,0,2", "1,3,50,0,1"), ""),
-        (table("C,ID,TIME,AMT,DV", ".,1,0,100,.", ".,1,1,.,9", "C,1,2,.,5", ".,1,3,50,."), ""),
+        (table("C,ID,TIME,AMT,DV", ".,1,0,100,.", ".,1,1,.,9", "Clot,1,2,.,5", ".,1,3,50,."), ""),
         (table("ID,TIME,AMT,DV,SS", "1,0,100,.,0", "1,1,.,9,.", "1,3,50,.,0"), "--column x=DV"),
+        (table("ID,TIME,AMT,DV,SS,CMT", *(f"{r},0E+00,1E+00" for r in RECORDS)), ""),
         (table("ID,TIME,dose,x", "1,0,100,.", "1,1,.,9", "1,3,50,."), "--column AMT=dose"),
         (table("ID,TIME,AMT,DV", "1,08:00,100,.", "1,09:00,.,9", "1,11:00,50,."), ""),
     ],

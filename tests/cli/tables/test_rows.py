@@ -88,3 +88,9 @@ def test_a_code_for_no_value_is_not_fitted(runs, capsys, code):
     assert runs(f"t,x\n0,9\n1,{code}\n2,4") == {"": ([0, 2], [9, 4])}
     assert "taken for no value" in capsys.readouterr().err
     assert runs("t,x\n0,5000\n1,-9999")[""][1] == [5000, -9999]
+
+
+@pytest.mark.parametrize(("heading", "cells"), [("Exclude", (0, 1)), ("remark", ("", "BLQ"))])
+def test_rows_that_an_unused_column_flags_are_noted(times, capsys, heading, cells):
+    assert times(table(f"t,x,{heading}", (0, 1), (9, 0), cells)) == [[0, 1]]
+    assert "flags lines 3," in capsys.readouterr().err

@@ -74,7 +74,7 @@ def test_an_option_that_cannot_apply_is_refused(times, flags, message):
 
 
 def test_hours_with_a_point_are_asked_about(times):
-    text, both = table("Date,Hour,x", DAYS[:2], ("8.00", "9.30"), (2, 1)), "--time 1 --time 2"
+    text, both = table("Date,Hour,x", DAYS[:2], ("08.00", "09.30"), (2, 1)), "--time 1 --time 2"
     with pytest.raises(Mistake, match="--table-unit hhmm or --table-unit h"):
         times(text, both)
     assert times(text, f"{both} --table-unit hhmm") == [[0, 1.5]]

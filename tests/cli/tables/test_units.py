@@ -102,3 +102,15 @@ def test_minutes_that_grow_into_hours_are_asked_about(times):
 def test_months_without_a_separator_are_asked_about(times):
     with pytest.raises(Mistake, match="years and months"):
         times("month,x\n202312,2\n202401,1")
+
+
+def test_hours_and_minutes_with_a_point_are_no_decimal_hours(asked, times):
+    cells = ("8.00", "8.30", "9.00", "9.30")
+    assert times(table("t (h.mm),x", cells, FALLING)) == [[0, 0.5, 1, 1.5]]
+    assert asked(table("t,x", cells, FALLING), "--table-unit hhmm")[""][0] == [0, 0.5, 1, 1.5]
+    assert times(table("t,x", ("0.00", "0.50", "1.00", "1.50"), FALLING)) == [[0, 0.5, 1, 1.5]]
+
+
+@pytest.mark.parametrize("unit", ["mm:ss", "dd:hh:mm", "mm:ss:cc"])
+def test_a_heading_that_contradicts_its_clock_times_is_asked_about(asked, unit):
+    assert asked(f"t ({unit}),x\n00:30:00,2\n01:00:00,1", "--table-unit h:mm")[""][0] == [0, 0.5]

@@ -57,7 +57,8 @@ def as_clock(cell: str) -> str:
 
 
 def may_be_hhmm(cells: Sequence[str]) -> bool:
-    """Whether numbers look like clock times: by the zero in `0830`, or by 830, 900, 930, 1000."""
+    """Whether numbers look like clock times: by the zero in `0830`, or by 8.30, 9.00, 9.30."""
+    cells = [re.sub(r"[.,](?=\d\d$)", "", cell) for cell in cells]
     if not cells or not all(len(c) > 2 and c.isdecimal() and as_clock(c) != c for c in cells):
         return False
     numbers = np.unique(np.array(cells, int))
@@ -120,6 +121,14 @@ def _read_clocks(cells: Sequence[str], unit: str) -> Stamps:
         clocks.append(clock)
     short = {at: c for at, c in enumerate(clocks) if c["fields"].count(":") == 1 and not c["half"]}
     minutes = bool(re.match(r"m+(?:in\w*)?(?::|$)", unit)) or any(c["part"] for c in short.values())
+    # A spreadsheet makes 01:30:00 of what was typed as minutes and seconds.
+    misfit = minutes and not short and all(cell.endswith(":00") for cell in cells)
+    if (misfit and ":" in unit) or re.fullmatch(r"d+:h+:m+|m+:s+:\w+", unit):
+        raise BadCell(
+            0,
+            f"{quoted(cells[0])} would be read as h:mm:ss, but its unit is {unit}. Rewrite the "
+            "times, or pass --table-unit h:mm if that reading is right.",
+        )
     micros = [_micros(clock, minutes) for clock in clocks]
     remark = ""
     if short and not minutes:

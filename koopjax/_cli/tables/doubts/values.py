@@ -1,11 +1,12 @@
-"""Unused columns that may change what the numbers mean: units, and doses."""
+"""Unused columns that may change what the numbers mean: units, flags and doses."""
 
 import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, quoted
+from koopjax._cli.messages import Mistake, fold, listing, note, quoted, spans
+from koopjax._cli.tables.cells.numerals import censoring, is_missing
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.runs.timeline import Timeline
@@ -13,6 +14,7 @@ from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import unit_named
 
 _DOSE = re.compile(r"dos(?:e|is|age)|bolus|amount")
+_EXCLUDING = re.compile(r"ignore|exclu|omit|outlier")
 _UNIT = re.compile(r"[kmμunp]?(?:[glmv]|mol|pa)|.+/.+|°.|%")
 
 
@@ -38,6 +40,20 @@ def check_units(
                 raise Mistake(
                     f"{table.about(i)} has {listing(sorted(map(quoted, own.values())))}. If these "
                     f"are units of {quoted(channel.heading)}, convert it to one. {otherwise}"
+                )
+
+
+def note_flags(columns: Columns) -> None:
+    """Tell of a column that sets rows apart: by its heading, or by words such as `BLQ` alone."""
+    table = columns.table
+    for i in columns.free:
+        if _EXCLUDING.match(fold(table.headings[i])) or all(map(censoring, table.sample(i))):
+            cells = zip(table.lines, map(fold, table.columns[i]), strict=True)
+            lines = [n for n, c in cells if c not in ("0", "false", "no") and not is_missing(c)]
+            if 0 < len(lines) < len(table.lines):
+                note(
+                    f"{table.about(i)} flags lines {spans(lines)}, which are read like the others. "
+                    "--rows can leave them out, and a value like <0.05 is censored."
                 )
 
 

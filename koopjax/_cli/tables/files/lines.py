@@ -10,7 +10,7 @@ from typing import NamedTuple
 from koopjax._cli.tables.cells.numerals import censoring, is_missing, is_number, is_stamp
 
 COMMENT = re.compile(r"\s*(?:#+|%+|//)")
-ERROR_VALUE = re.compile(r"#+$|#[A-Z/0]+[!?]|#N/A")
+ERROR_VALUE = re.compile(r"#+$|#[A-Z/0]+[!?]|#N/A")  # As spreadsheets write them.
 _RULE = re.compile(r"\s*(?:```|[-=_+|:]{4}[-=_+|: ]*$)")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 _CELL_LINES = 100  # Lines that a quoted cell may take, so that a stray quote costs little.

@@ -8,7 +8,7 @@ import numpy as np
 from koopjax._cli.messages import Mistake, fold, listing
 from koopjax._cli.models.entries import MAX_DOSES
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.cells.numerals import is_missing
+from koopjax._cli.tables.cells.numerals import is_missing, is_number, read_roughly
 from koopjax._cli.tables.headings import distance, without_unit
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import Columns
@@ -21,7 +21,8 @@ _UNSUPPORTED = {
     "ADM": "a route of administration. Give each dose's state under CMT",
     "CONT": "a record that goes on in the next row. Put each in one row",
 }
-ITEMS = (*_NUMBERS, "CMT", "DVID", "YTYPE", *_UNSUPPORTED)
+_KINDS = ("DVID", "YTYPE", "CMT")  # The first of these tells what a row of DV measures.
+ITEMS = (*_NUMBERS, *_KINDS, *_UNSUPPORTED)
 """The headings of the layout, which `--column` can also give to a column."""
 
 
@@ -140,21 +141,20 @@ def _is_constant(table: Table, found: Mapping[str, int]) -> bool:
 
 def _skip_commented(columns: Columns) -> None:
     """By custom, a C in a first column of that name turns its row into a comment."""
-    cells = columns.table.columns[0]
-    if columns.table.headings[0] == "C" and all(c in ("C", "0") or is_missing(c) for c in cells):
+    table = columns.table
+    rows = {row for row, cell in enumerate(table.columns[0]) if cell.startswith("C")}
+    others = (cell for row, cell in enumerate(table.columns[0]) if row not in rows)
+    if table.headings[0] == "C" and all(cell == "0" or is_missing(cell) for cell in others):
         columns.use(0, "comment")
-        columns.table = columns.table.without(
-            {r for r, c in enumerate(cells) if c == "C"}, "comment"
-        )
+        columns.table = table.without(rows, "comment")
 
 
 def _check(records: Records, identity: int | None, model: Model, reading: Reading) -> None:
     """Refuse whatever the records say that would not be done."""
     table, items, numbers, dosed = records.table, records.items, records.numbers, records.dosed
     for item in items.keys() & _UNSUPPORTED.keys():
-        cells = np.array(table.columns[items[item]])
-        usual = ("0", "0.0", "1" if item == "ADM" else "0")
-        used = np.array([cell not in usual and not is_missing(cell) for cell in cells])
+        usual = np.isin(table.rough_numbers(items[item]), (0, 1) if item == "ADM" else 0)
+        used = ~usual & [not is_missing(cell) for cell in table.columns[items[item]]]
         message = f"{item} is not supported: it asks for {_UNSUPPORTED[item]}."
         records.refuse(used, item, f"{message} To do without it, pass --ignore {item}.")
     ids = np.array(table.columns[identity] if identity is not None else [""] * len(dosed))
@@ -183,34 +183,36 @@ def _with_values(
 ) -> Reading:
     """The options that say what `DV` measures: one quantity, or one for each `DVID` or `CMT`."""
     table, outputs = records.table, [*model.states, *model.observations]
-    given = {key: each for key, each in reading.column.items() if name_of(key) in outputs}
-    headings = [table.headings[i] for i in columns.free if i != value]
-    has_own = any(distance(h, name) is not None for h in headings for name in outputs)
     if reading.quantity or reading.value:
-        columns.free += [records.items[i] for i in ("CMT", "DVID", "YTYPE") if i in records.items]
+        columns.free += [records.items[item] for item in _KINDS if item in records.items]
         return reading
-    item = next((each for each in ("DVID", "YTYPE", "CMT") if each in records.items), None)
-    cells = np.array(table.columns[records.items[item]] if item else [""] * len(table.lines))
-    filled = np.array([not is_missing(cell) for cell in table.columns[value]])
-    kinds = list(dict.fromkeys(cells[records.observed & filled].tolist()))
-    states = {kind: state_named(model, kind) for kind in kinds if item == "CMT"}
-    names = {each: kind for kind in kinds for each in outputs if fold(each) == fold(kind)}
-    if not model.observations and not given:
-        names |= {state: kind for kind, state in states.items() if state}
-    names |= {key: each for key, each in given.items() if each in kinds}
-    if item and (len(kinds) > 1 or (names.keys() & given.keys())) and not has_own:
-        if not names:
+    others = [table.headings[i] for i in columns.free if i != value]
+    if any(distance(heading, name) is not None for heading in others for name in outputs):
+        return reading  # The model's names have columns of their own.
+    given = {key: each for key, each in reading.column.items() if name_of(key) in outputs}
+    names: dict[str, str] = {}
+    if item := next((each for each in _KINDS if each in records.items), None):
+        column = records.items[item]
+        rows = records.observed & [not is_missing(cell) for cell in table.columns[value]]
+        kinds = list(dict.fromkeys(np.array(table.columns[column])[rows].tolist()))
+        names = {name: kind for kind in kinds for name in outputs if fold(name) == fold(kind)}
+        if item == "CMT" and not (model.observations or given):
+            names |= {state: kind for kind in kinds if (state := state_named(model, kind))}
+        names |= {key: kind for key, kind in given.items() if kind in kinds}
+        if len(kinds) > 1 and not names:
             raise Mistake(
                 f"{table.path}: DV holds a quantity for each {item}: {listing(kinds)}. Say which "
                 f"is which, as in --column {(model.observations or outputs)[0]}={kinds[0]}."
             )
-        kind = records.items[item]
-        _keep_observed(columns, records, kind)
-        _keep_observed(columns, records, value)
-        columns.free.append(kind)
-        column, long = {**reading.column, **names}, (f"#{kind + 1}", f"#{value + 1}")
-        return dataclasses.replace(reading, column=column, quantity=long[0], value=long[1])
-    if given or has_own:
+        if len(kinds) > 1 or names.keys() & given.keys():  # Then it is read as a long table.
+            _keep_observed(columns, records, column)
+            _keep_observed(columns, records, value)
+            columns.free.append(column)
+            names = {**reading.column, **names}
+            return dataclasses.replace(
+                reading, column=names, quantity=f"#{column + 1}", value=f"#{value + 1}"
+            )
+    if given:
         return reading
     if len(choices := list(names or model.observations or model.states)) > 1:
         raise Mistake(
@@ -222,5 +224,6 @@ def _with_values(
 
 def state_named(model: Model, cell: str) -> str | None:
     """The state that a compartment stands for: by its name, or by its place in the equations."""
-    numbered = {f"{n}{end}": s for n, s in enumerate(model.states, 1) for end in ("", ".0")}
-    return (numbered | {fold(state): state for state in model.states}).get(fold(cell))
+    if is_number(cell) and (place := read_roughly([cell], ",", None)[0]) % 1 == 0:
+        return dict(enumerate(model.states, 1)).get(int(place))
+    return {fold(state): state for state in model.states}.get(fold(cell))

@@ -95,9 +95,9 @@ def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str
     cells, sample = table.columns[column], table.sample(column)
     if table.is_stamped(column):
         return cells
-    if table.is_hhmm(column, reading.table_unit) or may_be_hhmm(sample):
-        return list(map(as_clock, cells))
     pointed = all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in sample)
+    if table.is_hhmm(column, reading.table_unit) or (may_be_hhmm(sample) and not pointed):
+        return list(map(as_clock, cells))
     if pointed and not (reading.table_unit or table.remarks(column)):
         raise Mistake(
             f"{table.about(column)} could hold hours and minutes, or decimal hours. Pass "

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopjax._cli.messages import note
+from koopjax._cli.tables.cells.numerals import are_codes
 from koopjax._cli.tables.doubts.clocks import SecondClocks
 from koopjax._cli.tables.doubts.labels import Divisions
-from koopjax._cli.tables.doubts.values import LaterDoses, check_units
+from koopjax._cli.tables.doubts.values import LaterDoses, check_units, note_flags
 from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import Columns
@@ -57,6 +59,7 @@ def read_samples(
     ]
     groups = group_rows(table, keys, np.flatnonzero(np.any(list(timed.values()), axis=0)), identity)
     check_units(columns, channels.values(), timeline, reading)
+    note_flags(columns)
     second_clocks, later_doses = SecondClocks(columns, timeline, reading), LaterDoses(columns)
     divisions = Divisions(columns, timeline, keys, second_clocks, reading)
     checked, runs = _distinct(channels, timed), {}
@@ -88,6 +91,10 @@ def _read_columns(
     numeric = [i for i in clocks if not table.is_dated(i, reading.table_unit)]
     numeric += [each.value for each in channels.values()]
     numbers = table.numbers(list(dict.fromkeys([*numeric, *others])))
+    for column in dict.fromkeys(each.value for key, each in channels.items() if key != DOSES):
+        if (codes := are_codes(values := numbers[column])).any():
+            note(f"{table.about(column)} has {values[codes][0]:g}, which is taken for no value.")
+            values[codes] = np.nan
     table.caution([*clocks, *numbers])
     return numbers, read_timeline(table, clocks, numbers, reading)
 
