@@ -56,6 +56,7 @@ SAME = {
     "a stored value": formula(b"><f>1000+250</f><v>1250</v>"),
     "wrong dimensions": edited(book(a=ROWS), rb'ref="A1:B3"', b'ref="A1:B2"'),
     "cells without places": edited(book(a=ROWS), rb' r="[AB]?\d"', b""),
+    "from B3": book(a=[[], [], *([None, *row] for row in ROWS)]),
     "long": book(a=[["t", "name", "value"], [0, "x", 1.234], [1.5, "x", 1250]]),
 }
 
