@@ -161,13 +161,10 @@ def test_a_time_column_is_not_taken_for_a_parameter(koopjax, write):
     assert "only copied" in printed.err
 
 
-def test_drawn_states_are_summarised(koopjax, write):
-    model = write("m.toml", DECAY.replace("x = 1", "x = { range = [1, 2] }"))
-    argv = "propagate", model, "--until", 2, "--draws", 20
+def test_states_are_summarised(koopjax, decay):
+    argv, ends = (*decay, "--samples", 5), exact(X0, [2])
     found = json.loads(koopjax(*argv, "--json", "--out", "o.npz").out)["states"]["x"]
-    with np.load("o.npz") as saved:
-        ends = exact(saved["x0"][:, 0], [2])
     truth = [ends.mean(), ends.std(ddof=1), *np.quantile(ends, [0.025, 0.25, 0.5, 0.75, 0.975])]
     assert [found["mean"], found["sd"], *found["quantiles"].values()] == pytest.approx(truth, 1e-4)
-    printed = koopjax(*argv).out.splitlines()[-1].split()[1:]
+    printed = koopjax(*argv, "--summary", "--out", "o.npz").out.splitlines()[-1].split()[1:]
     assert list(map(float, printed)) == pytest.approx(truth, 1e-4)

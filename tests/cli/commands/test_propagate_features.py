@@ -22,18 +22,13 @@ def test_a_column_gives_each_row_its_own_parameter(koopjax, write):
     np.testing.assert_allclose(numbers(out), truth, atol=1e-8)
 
 
-def test_doses_add_to_the_state(koopjax, write):
-    model = write("m.toml", DECAY + "k = 1\n[doses]\nx = { amount = 2, at = [1, 1.5] }")
-    found = numbers(koopjax("propagate", model, "--until", 2, "--samples", 3).out)
-    last = np.exp(-2) + 2 * np.exp(-1) + 2 * np.exp(-0.5)
-    np.testing.assert_allclose(found[:, 2], [1, 2 + np.exp(-1), last], atol=1e-7)
-
-
 def test_each_state_gets_its_own_dose_at_its_own_time(koopjax, write):
-    model = DECAY + 'k = 1\nsize = 1\nlag = 0\n[doses]\nx = { amount = "size", at = "1 + lag" }'
+    model = DECAY + 'k = 1\nsize = 1\nlag = 0\n[doses]\nx = [{ amount = "size", at = "1 + lag" }'
+    model += ", { amount = 2, at = [1, 1.5] }]"
     files = write("m.toml", model), write("s.csv", "x,size,lag\n0,2,0.5\n0,3,1\n0,4,7\n")
     found = numbers(koopjax("propagate", *files, "--until", 2, "--samples", 2).out)
-    np.testing.assert_allclose(found[1::2, -1], [2 * np.exp(-0.5), 3, 0], atol=1e-7)
+    shared = 2 * np.exp(-1) + 2 * np.exp(-0.5)
+    np.testing.assert_allclose(found[1::2, -1] - shared, [2 * np.exp(-0.5), 3, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("chunk", [2, 1000])
