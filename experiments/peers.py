@@ -18,7 +18,9 @@ def installed(*names: str) -> bool:
     return all(importlib.util.find_spec(name) is not None for name in names)
 
 
-def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0, landing=False):
+def diffrax_solution(
+    f, ts, tol: float, method: str, adjoint=None, weights=1.0, landing=False, max_steps=2**16
+):
     """A function `(x0, params) -> (T, m)` for one state.
 
     `weights` scale the absolute tolerance. With `landing`, steps end on the times.
@@ -43,7 +45,7 @@ def diffrax_solution(f, ts, tol: float, method: str, adjoint=None, weights=1.0, 
             params,
             saveat=saveat,
             stepsize_controller=controller,
-            max_steps=2**16,
+            max_steps=max_steps,
             adjoint=adjoint or diffrax.ForwardMode(),  # A plain loop, with no checkpoints.
             throw=False,
         ).ys
