@@ -74,6 +74,17 @@ def compiled(
     return call
 
 
+def kept(function: Callable[..., Any], options: Options = LOOPS) -> Callable[..., Any]:
+    """`compiled`, with a program for each kind of arguments, of which only the latest are kept."""
+    program = remembered(lambda *kind: compiled(functools.partial(function), options))
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return program(structure, tuple(map(jax.typeof, leaves)))(*arguments)
+
+    return call
+
+
 def as_one_kernel(function: Callable[..., Any], arguments: Any, copies: int) -> Any:
     """`function(*arguments)`, with its loops inside one CPU kernel if they call no library.
 

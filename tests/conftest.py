@@ -43,7 +43,7 @@ def data():
 @pytest.fixture
 def explicit_only(monkeypatch):
     """Leaves the implicit method out of traced programs, which halves the time to compile them."""
-    monkeypatch.setattr("koopjax._ode.derivatives._LARGEST_IMPLICIT", 0)
+    monkeypatch.setattr("koopjax._ode.methods.LARGEST_IMPLICIT", 0)
 
 
 @pytest.fixture

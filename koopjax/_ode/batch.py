@@ -7,7 +7,8 @@ import contextlib
 import functools
 import math
 import threading
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,20 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
-from koopjax._ode import explicit, implicit, lanes, linear
+from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
 from koopjax._ode.job import Job, Run
-from koopjax._ode.tangents import DIRECTIONS
+from koopjax._problem.rewrites import is_steep
 
 Slopes = Any
 """`(N, D, Q)` derivatives of a run's values along `D` directions, or None."""
+
+
+class Derivatives(NamedTuple):
+    """Of a run, in the order that `sensitivities.along` gives them."""
+
+    slopes: Any  # (N, C, Q) Of its values. NaN where they are infinite.
+    peaks: Any  # (N, C, m) The largest size of each component's, along the way.
+
 
 _LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
 _FEWEST_LANES = 8  # Two vectors.
@@ -42,15 +51,15 @@ def select(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], tree)
 
 
-def _sizes(job: Job, moves: Job | None) -> tuple[int, int, int]:
+def _sizes(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int]:
     """For one state: its components, how many copies the directions make, and what it stores."""
     m, schedule = job.x.shape[1], job.schedule
-    copies = 1 if moves is None else 1 + jax.tree.leaves(moves)[0].shape[1]
+    copies = sensitivities.copies_of([moves] if isinstance(moves, Job) else moves or ())
     times = schedule.segments.length.shape[1] + schedule.picks.shape[1]
     return m, copies, copies * (times + 1) * max(m, job.system.k)
 
 
-def lane_count(job: Job, moves: Job | None, stiff: bool) -> int:
+def lane_count(job: Job, moves: Job | Sequence[Job] | None, stiff: bool) -> int:
     """How many states go side by side, if there are that many."""
     m, copies, stored = _sizes(job, moves)
     held = stored + copies * m * (32 + 4 * m * stiff)
@@ -69,44 +78,97 @@ def _power_of_two(most: float) -> int:
 
 
 def integrate(
+    job: Job, moves: Job | None = None, *, stiff: bool, width: int, one_kernel: bool = False
+) -> tuple[Run, Slopes]:
+    """`differentiate`, to the first order at most."""
+    directions = [] if moves is None else [moves]
+    run, found = differentiate(job, directions, stiff=stiff, width=width, one_kernel=one_kernel)
+    return run, None if moves is None else found.slopes
+
+
+def differentiate(
     job: Job,
-    moves: Job | None = None,
+    directions: Sequence[Job],
     *,
     stiff: bool,
     width: int,
     loop: lanes.Loop = lax.while_loop,
     one_kernel: bool = False,
-) -> tuple[Run, Slopes]:
-    """Integrate every state, `width` at a time.
+) -> tuple[Run, Derivatives]:
+    """Integrate every state, `width` at a time, with an order of derivative for each `directions`.
 
-    `moves` is shaped like the job, with a second axis of directions, and None for the arrays that
-    do not move. `one_kernel` is allowed only where no sharding and no `vmap` can reach the loops.
+    Those are shaped like the job, with a second axis of directions, and None for the arrays that do
+    not move. `one_kernel` is allowed only where no sharding and no `vmap` can reach the loops.
     """
-    count, stepper = state_count((job, moves)), implicit if stiff else explicit
+    count, stepper = state_count((job, directions)), implicit if stiff else explicit
     width, one_kernel = min(width, count), one_kernel and _needs_no_library(job, stiff)
+    each = functools.partial(lanes.integrate, stepper, loop=loop, one_kernel=one_kernel)
 
-    def one_set(job: Job, moves: Job | None) -> tuple[Run, Slopes]:
-        job, moves = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (job, moves))
-        x = jnp.broadcast_to(job.x, (len(job.x), width))
-        level = jnp.broadcast_to(job.control.level, (width,))
-        job = job._replace(x=x, control=job.control._replace(level=level))
-        each = functools.partial(lanes.integrate, stepper, job, loop=loop, one_kernel=one_kernel)
-        if moves is not None:
-            each = jax.vmap(each, out_axes=(None, 0), axis_name=DIRECTIONS)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), each(moves))
-
-    if width == count:
-        return one_set(job, moves)
-    leaves, structure = jax.tree.flatten((job, moves))
-
-    def one_part(parts: dict[int, Array]) -> tuple[Run, Slopes]:
-        return one_set(
-            *jax.tree.unflatten(structure, [parts.get(i, a) for i, a in enumerate(leaves)])
+    def one_set(job: Job, directions: Sequence[Job]) -> tuple[Run, Derivatives]:
+        directions = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), directions)
+        (values, peaks), run = sensitivities.along(each, lanes_last(job, width), directions)
+        slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
+        found = Derivatives(slopes, slopes if peaks is None else peaks[1:])
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a, -1, 0), (run._replace(values=values[0]), found)
         )
 
-    parts = {i: _in_sets(leaf, width) for i, leaf in enumerate(leaves) if len(leaf) > 1}
+    if width == count:
+        return one_set(job, directions)
+    parts, whole = _sets((job, directions), width)
+
+    def one_part(part: dict[int, Array]) -> tuple[Run, Derivatives]:
+        return one_set(*whole(part))
+
     results = lax.map(one_part if loop is lax.while_loop else jax.checkpoint(one_part), parts)
-    return jax.tree.map(lambda a: a.reshape(len(a) * width, *a.shape[2:])[:count], results)
+    return jax.tree.map(lambda a: _from_sets(a, count), results)
+
+
+def lanes_last(job: Job, width: int) -> Job:
+    """The job as the integrator takes it, with a state and a level in each of the lanes."""
+    job = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), job)
+    level = jnp.broadcast_to(job.control.level, (width,))
+    x = jnp.broadcast_to(job.x, (len(job.x), width))
+    return job._replace(x=x, control=job.control._replace(level=level))
+
+
+def summed_over_sets(
+    function: Callable[[Job, Any], dict[int, Array]],
+    job: Job,
+    rest: Any,
+    places: Sequence[int],
+    width: int,
+) -> dict[int, Array]:
+    """`function(job, rest)` on `width` states at a time. Those that fill up a set are idle.
+
+    It gives arrays like the job's leaves at some `places`. Those that the states share are summed.
+    """
+    count, leaves = state_count((job, rest)), jax.tree.leaves(job)
+    if width == count:
+        return function(job, rest)
+    parts, whole = _sets((job, rest), width)
+
+    def one_part(total: dict[int, Array], part: Any) -> Any:
+        (job, rest), is_used = whole(part[0]), part[1]
+        level = jnp.where(is_used, job.control.level, 0)
+        found = function(job._replace(control=job.control._replace(level=level)), rest)
+        return {place: a + found.pop(place) for place, a in total.items()}, found
+
+    zeros = {place: jnp.zeros_like(leaves[place]) for place in places if len(leaves[place]) == 1}
+    is_used = jnp.arange(count + -count % width).reshape(-1, width) < count
+    total, own = lax.scan(one_part, zeros, (parts, is_used))
+    return total | {place: _from_sets(a, count) for place, a in own.items()}
+
+
+def _sets(tree: Any, width: int) -> tuple[dict[int, Array], Callable[[dict[int, Array]], Any]]:
+    """The leaves that differ between states, in sets, and a function from a set to a whole tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    parts = {i: _in_sets(leaf, width) for i, leaf in enumerate(leaves) if len(leaf) > 1}
+    return parts, lambda part: structure.unflatten([part.get(i, a) for i, a in enumerate(leaves)])
+
+
+def _from_sets(sets: Array, count: int) -> Array:
+    return sets.reshape(len(sets) * sets.shape[1], *sets.shape[2:])[:count]
 
 
 def _in_sets(leaf: Array, width: int) -> Array:

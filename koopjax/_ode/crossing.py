@@ -13,6 +13,7 @@ from jax import Array, lax
 from koopjax._ode import control as controller
 from koopjax._ode import gaps, watching
 from koopjax._ode.job import Job, across_lanes, by_rows
+from koopjax._ode.sensitivities import past_infinite_slopes
 from koopjax._ode.state import (
     Motion,
     Passage,
@@ -23,7 +24,6 @@ from koopjax._ode.state import (
     field_on,
     gaps_on,
     glide,
-    past_infinite_slopes,
 )
 from koopjax._ode.status import PILING_UP, SLIDING, Status
 from koopjax._ode.watching import ON_ZERO, OPEN, Kinds, kinds_of
@@ -38,10 +38,11 @@ _MOST_CHATTER = 32  # Futile crossings in a row. Knots that coincide, or a tie, 
 
 def cross(passage: Passage, state: State) -> State:
     """One gap in each lane that has any due. The others that are crossing return to the clock."""
-    watch, progress, kinds = state.watch, state.progress, kinds_of(passage.job.system)
+    job, segment, motion, progress = passage.job, passage.segment, state.motion, state.progress
+    watch, kinds = state.watch, kinds_of(job.system)
     assert watch is not None
     active, returns = passage.is_crossing(state), ~watch.due.any(0)
-    picked, rest, weights = _next_gap(watch, progress.h, passage.moves is not None)
+    picked, rest, weights = _next_gap(watch, progress.h, job.system.order > 0)
     passed = _passed(watch, picked, kinds)
     stops = (kinds.stop & (passed != 0)).any(0)
     # A gap that is on its zero keeps its side. On the way back to the clock, they all do.
@@ -49,33 +50,30 @@ def cross(passage: Passage, state: State) -> State:
     slack = jnp.where(is_on_zero, OPEN * watch.gap.noise, -1)
     slack = jnp.where((returns & ~watch.entering)[None], jnp.inf, slack)
 
-    def change(job: Job, segment: Segment, motion: Motion) -> tuple[Motion, tuple[Array, Array]]:
-        t = progress.t + motion.lag
-        time = rest
-        if passage.moves is not None:
-            time = _time_to_zero(job, segment, watch.counts, t, motion, weights)
-        time = jnp.where(returns, -motion.lag, time)
-        x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
-        if event is not None:
-            event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
-        # Rounding must not decide whether a dose at the initial time has been given.
-        clock = clock_at(job, segment, t, job.control.spoil * ~watch.fresh)
-        if job.system.has_resets:
-            mine = passed[kinds.trigger[:, 0].argmax() :]
-            x = across_lanes(System.reset, job.system, x, job.own, mine, *clock[2:])
-        counts = watch.counts + picked
-        called_for = gaps_on(*lax.stop_gradient((job, x, clock)), counts, slack)[1]
-        counts, jumped = by_rows(_held_back, counts, called_for, kinds.trigger & ~watch.fresh[None])
-        rate = field_on(job, segment, counts)(t, x)
-        # A rounding short of its switch, the new branch may not exist yet, as a root does not.
-        rate = jnp.where(jnp.isfinite(rate) | watch.fresh[None], rate, motion.rate)
-        return chosen(active, Motion(x, rate, motion.lag + time, event), motion), (counts, jumped)
+    t = progress.t + motion.lag
+    if job.system.order:
+        rest = _time_to_zero(job, segment, watch.counts, t, motion, weights)
+    time = jnp.where(returns, -motion.lag, rest)
+    x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
+    if event is not None:
+        event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
+    # Rounding must not decide whether a dose at the initial time has been given.
+    clock = clock_at(job, segment, t, job.control.spoil * ~watch.fresh)
+    if job.system.has_resets:
+        mine = passed[kinds.trigger[:, 0].argmax() :]
+        x = across_lanes(System.reset, job.system, x, job.own, mine, *clock[2:])
+    counts = watch.counts + picked
+    called_for = gaps_on(*lax.stop_gradient((job, x, clock)), counts, slack)[1]
+    counts, jumped = by_rows(_held_back, counts, called_for, kinds.trigger & ~watch.fresh[None])
+    rate = past_infinite_slopes(passage.order, field_on(job, segment, counts)(t, x))
+    # A rounding short of its switch, the new branch may not exist yet, as a root does not.
+    rate = jnp.where(jnp.isfinite(rate) | watch.fresh[None], rate, motion.rate)
+    motion = chosen(active, Motion(x, rate, motion.lag + time, event), motion)
 
-    motion, move, (counts, jumped) = passage.apply(change, state)
     x, rate, lag = lax.stop_gradient(motion[:3])
     gap, is_defined, _ = watching.measure(passage, counts, progress.t + lag, x, rate, [])
     after = _after(passage, state, gap, counts, picked, jumped)
-    pending = after.due.any(0) | (~returns & ((lag != 0) | (passage.moves is not None)))
+    pending = after.due.any(0) | (~returns & ((lag != 0) | (job.system.order > 0)))
     fired = abs(passed[kinds.trigger[:, 0].argmax() :][: len(watch.fired)])
     after = after._replace(
         pending=pending, fired=watch.fired + fired, stopped=watch.stopped | stops
@@ -86,10 +84,9 @@ def cross(passage: Passage, state: State) -> State:
     status = jnp.where((chatters & kinds.trigger).any(0), float(PILING_UP), status)
     is_sound = is_defined & jnp.isfinite(x).all(0) & jnp.isfinite(rate).all(0)
     status = jnp.where(is_sound | after.stopped, status, float(Status.SINGULARITY))
-    first = controller.first_step(passage.stepper, passage.job.control, progress, x, rate)
+    first = controller.first_step(passage.stepper, job.control, progress, x, rate)
     return state._replace(
         motion=motion,
-        move=past_infinite_slopes(move),
         progress=chosen(active, progress._replace(status=status, h=first), progress),
         low=jnp.minimum(state.low, x),
         high=jnp.maximum(state.high, x),
@@ -130,7 +127,7 @@ def _time_to_zero(
         return (jnp.where(weights != 0, values, 0) * weights).sum(0)
 
     time = left(t, motion.x)
-    if job.system.second_order:
+    for _ in range(1, job.system.order):
         time += left(t + time, glide(job, segment, counts, t, motion, time))
     return time
 

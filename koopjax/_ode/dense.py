@@ -46,3 +46,13 @@ def record(
         return Outputs(states, outputs.done + due.astype(places.dtype).sum(0, dtype=places.dtype))
 
     return lax.while_loop(lambda outputs: upcoming(outputs.done, 1)[2].any(), write, outputs)
+
+
+def within(
+    inside: Inside, segment: Array, curve: Array, start: Array, end: Array, h: Array
+) -> Array:
+    """What `record` would write into states of zeros. It has no loop, so it can be transposed."""
+    due = (inside.segment == segment) & (inside.since <= end[None]) & (end > start)[None]
+    due &= (inside.since > start[None]) | (start == 0)[None]
+    shares = jnp.where(due, (inside.since - start[None]) / h[None], 0)
+    return jnp.moveaxis(jnp.where(due[:, None], explicit.interpolate(curve, shares), 0), -1, 0)

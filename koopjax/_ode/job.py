@@ -40,6 +40,7 @@ class Control(NamedTuple):
     patience: Any = np.inf  # The steps after which a state is postponed.
     linger: Any = -np.inf  # Until this long after t0, a state goes on past its event.
     outlook: Any = 0.0  # The explicit steps that a stiff state would need, if that is known.
+    slack: Any = 100.0  # The error allowed in a derivative, over the level. A search needs little.
 
 
 class Job(NamedTuple):

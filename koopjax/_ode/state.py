@@ -1,7 +1,6 @@
 """What the integrator knows of each lane, and the segment that the lanes are crossing."""
 
 import dataclasses
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from koopjax._ode import dense
+from koopjax._ode import dense, explicit
 from koopjax._ode.control import Progress
 from koopjax._ode.gaps import Gap
 from koopjax._ode.job import FEW_ROWS, Job, Rate, across_lanes
-from koopjax._ode.tangents import pushed
-from koopjax._problem.rewrites import is_steep
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
@@ -55,8 +52,8 @@ class State(NamedTuple):
     high: Array
     watch: Watch | None
     outputs: dense.Outputs | None
-    move: Motion | None  # The derivative of `motion` along one direction...
-    peak: Any  # ...and its largest size so far.
+    peak: Any  # With derivatives: see `sensitivities.judged`.
+    tape: Any  # For reverse mode: see `tape`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +65,7 @@ class Passage:
     segment: Segment
     number: Array  # The segment's.
     span: Array
-    moves: tuple[Job, Segment] | None  # The derivatives of the job and the segment.
+    order: int  # That of the derivatives which `sensitivities.along` carries.
 
     def is_under_way(self, state: State) -> Array:
         """The lanes that have neither failed nor stopped at an event."""
@@ -85,11 +82,6 @@ class Passage:
     def is_crossing(self, state: State) -> Array:
         assert state.watch is not None
         return self.is_under_way(state) & state.watch.pending
-
-    def apply(self, change: Callable[..., Any], state: State, *both: Any) -> tuple[Any, Any, Any]:
-        """`pushed` for `change(job, segment, motion, ...)`. `both` are more values and tangents."""
-        values = self.job, self.segment, state.motion, *both[::2]
-        return pushed(change, values, self.moves and (*self.moves, state.move, *both[1::2]))
 
 
 def clock_at(job: Job, segment: Segment, t: Array, spoil: Any = None) -> tuple[Array, ...]:
@@ -136,18 +128,17 @@ def glide(
 ) -> Array:
     """The state after a `time` that is zero but for rounding, and whose derivative is not.
 
-    The tangent is enough for a first derivative, and the midpoint rule for a second.
+    The method's order must be that of the derivative: Euler's, the midpoint rule, or a whole step.
     """
     rate = jnp.where(jnp.isfinite(motion.rate), motion.rate, 0)
-    if job.system.second_order:
-        middle = field_on(job, segment, counts)(t + time / 2, motion.x + time[None] / 2 * rate)
-        rate = jnp.where(jnp.isfinite(middle), middle, rate)
-    return motion.x + time[None] * rate
-
-
-def past_infinite_slopes(move: Motion | None) -> Motion | None:
-    """A root's slope is infinite for the instant at which it leaves zero, which adds nothing."""
-    return move and move._replace(rate=jnp.where(is_steep(move.rate), 0, move.rate))
+    straight, field = motion.x + time[None] * rate, field_on(job, segment, counts)
+    if job.system.order < 2:
+        return straight
+    if job.system.order == 2:
+        curved = motion.x + time[None] * field(t + time / 2, motion.x + time[None] / 2 * rate)
+    else:
+        curved = explicit.step(field, t, motion.x, rate, time, rate).x
+    return jnp.where(jnp.isfinite(curved), curved, straight)
 
 
 def chosen(mask: Array, new: Any, old: Any) -> Any:

@@ -41,8 +41,8 @@ class System:
     triggers: Triggers | None
     has_clock: bool = dataclasses.field(metadata={"static": True})
     """Whether the field reads the time itself, and not only the time since its segment began."""
-    second_order: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether second derivatives are wanted. Every kink then counts, however many there are."""
+    order: int = dataclasses.field(default=0, metadata={"static": True})
+    """That of the derivatives which are wanted. From 2 on, every kink counts, however many."""
 
     @property
     def m(self) -> int:
@@ -75,7 +75,7 @@ class System:
     @functools.cached_property
     def switches(self) -> Switches:
         """Those of the field."""
-        return switches_of(self.field.program, self.second_order)
+        return switches_of(self.field.program, self.order > 1)
 
     @functools.cached_property
     def varies(self) -> tuple[bool, ...]:

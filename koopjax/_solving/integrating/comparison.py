@@ -84,10 +84,12 @@ def judge(
     rates: Callable[[Any], Any],
     dtype: np.dtype,
     xp: Any,
+    further: Any = 0.0,
 ) -> Verdict:
     """Compare two runs, for a result of this `dtype` with the tolerances `tol`.
 
     `tried` has the `level`, `stiff` and `outlook` with which they were made. `rates` is the field.
+    `further` is the excess of anything else that the runs carried.
     """
     level, stiff, outlook = tried
     limits, rounding = np.finfo(working_dtype()), _rounding(job, careful.values, dtype, xp)
@@ -97,7 +99,7 @@ def judge(
         here, there = reached(job, careful.values, xp), reached(job, rough.values, xp)
         error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
         broken, differ = broken & here, (here != there)[:, -1 - job.system.events]
-    excess = (error / tol).max(1) / _SHARE
+    excess = xp.maximum((error / tol).max(1), further) / _SHARE
     status = xp.where(
         (careful.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), careful.status
     )

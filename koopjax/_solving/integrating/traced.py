@@ -1,11 +1,11 @@
 """The direct method under `jit`, `vmap` and differentiation, where failure is data.
 
-Values come from the same rounds of two runs as on the host. Derivatives come from one more run at
-the level that passed: see `derivatives`.
+Values come from the same rounds of two runs as on the host. Derivatives ride along in those runs,
+and are compared as the values are: see `derivatives`.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from koopjax._compiling import remembered
-from koopjax._ode import derivatives
-from koopjax._ode.job import Job, Run, across_lanes, control
+from koopjax._compiling import kept, remembered
+from koopjax._ode import batch, methods
+from koopjax._ode.job import Job, across_lanes, control
+from koopjax._ode.sensitivities import copies_of, moving_leaves
 from koopjax._ode.status import IDLE, Status
 from koopjax._problem.system import System
+from koopjax._solving.integrating import derivatives, slopes
 from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge, reached
 from koopjax._solving.integrating.tolerance import (
     RESCALED,
@@ -28,18 +30,21 @@ from koopjax._solving.integrating.tolerance import (
     is_tiny,
     set_target,
 )
+from koopjax._transforming import folding_vmap
 
 
 class Traced(NamedTuple):
     """For each state."""
 
     values: Array  # (Q,) NaN where there is none.
+    slopes: Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
     status: Array
     error: Array  # (Q,)
     target: Target
     level: Array
     stiff: Array
     outlook: Array
+    slack: Array  # See `Control`. Infinite once the derivatives are given up.
 
 
 def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Traced:
@@ -48,31 +53,80 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Traced:
     The job's control is not used. `stops` is its schedule with no outputs inside the segments.
     """
     dense = None if job.schedule.inside is None else job.schedule
-    arguments = job._replace(control=None, schedule=stops), dense, tol
-    leaves, structure = jax.tree.flatten(arguments)
-    return _program(structure, tuple(map(jax.typeof, leaves)), dtype)(*arguments)
+    return _solution(dtype, job._replace(control=None, schedule=stops), dense, tol, [])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]) -> Traced:
+    return _programs(dtype)(job, dense, tol, directions)
 
 
 @remembered
-def _program(structure: Any, types: Any, dtype: np.dtype) -> Callable[..., Traced]:
-    """The first two arguments only keep each program in its own entry."""
+def _programs(dtype: np.dtype) -> Any:
+    return kept(lambda *arguments: folding_vmap(functools.partial(_rounds, dtype))(*arguments))
 
-    @jax.custom_jvp
-    def solution(job: Job, dense: Any, tol: Any) -> Traced:
-        return derivatives.folding_vmap(functools.partial(_rounds, dtype))(job, dense, tol)
 
-    def solution_jvp(primals: Any, tangents: Any) -> tuple[Traced, Traced]:
-        found, job = solution(*primals), primals[0]
-        level = found.level / jnp.where(found.stiff, MARGIN[True], MARGIN[False])
-        level = jnp.where(found.status == int(Status.OK), level, 0)
-        job = job._replace(control=lax.stop_gradient(control(level, found.target.scale)))
-        moves = derivatives.unless_zero(tangents[0])
-        change = derivatives.tangent(job, moves, found.stiff, ~jnp.isnan(found.values))
-        still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), found)
-        return found, still._replace(values=change)
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Traced, Traced]:
+    """The solution with one more order of directions holds this one, and its derivatives."""
+    job, dense, tol, directions = primals
+    moved = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
+    moves = {place: move for place, move in moving_leaves(job, moved).items() if move.size}
+    if not moves:
+        found = _solution(dtype, *primals)
+        return found, _still(found)
+    dense, is_few = (
+        None if jax.tree.leaves(moved.schedule) else dense,
+        derivatives.is_few(job, moves),
+    )
+    if is_few:
+        new, units = derivatives.each_input(job, tuple(moves))
+    else:
+        scale = _first_settings(dtype, job, tol)[1]
+        new = derivatives.probe_of(job, tuple(moves), len(directions), scale)
+    higher = _solution(dtype, job, dense, tol, [*directions, new])
+    found, values, along, is_solved = _lowered(higher, copies_of(directions))
+    if is_few:
+        change = derivatives.by_jacobian(along, is_solved, moves, units)
+    else:
+        passed = derivatives.Passed(
+            job._replace(control=_passed(higher)), dense, higher.stiff, [*directions, new]
+        )
+        change = derivatives.by_steps(passed, values, along, is_solved, moves)
+    return found, _still(found)._replace(values=change[:, 0], slopes=change[:, 1:])
 
-    solution.defjvp(solution_jvp, symbolic_zeros=True)
-    return jax.jit(solution)
+
+def _still(found: Traced) -> Traced:
+    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), found)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _lowered(higher: Traced, copies: int) -> tuple[Traced, Array, Array, Array]:
+    """The solution of the order below, and its values and slopes together as `(N, C, Q)`.
+
+    Then come their derivatives `(N, D, C, Q)`, and which states were solved.
+    """
+    whole = jnp.concatenate([higher.values[:, None], higher.slopes], 1)
+    whole = whole.reshape(len(whole), -1, copies, whole.shape[-1])
+    lower = higher._replace(slopes=whole[:, 0, 1:])
+    return lower, whole[:, 0], whole[:, 1:], higher.status == int(Status.OK)
+
+
+@jax.jit
+def _passed(found: Traced) -> Any:
+    """The control of the careful run that passed, derivatives and all."""
+    level = found.level / jnp.where(found.stiff, MARGIN[True], MARGIN[False])
+    level = jnp.where((found.status == int(Status.OK)) & (found.slack < jnp.inf), level, 0)
+    # The method has been chosen, so neither may hand a state to the other.
+    outlook = jnp.where(found.stiff, 0, jnp.inf)
+    options = {"stride": STRIDE, "outlook": outlook, "slack": slopes.SLACK}
+    return lax.stop_gradient(control(level, found.target.scale, **options))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_settings(dtype: np.dtype, job: Job, tol: Any) -> tuple[Array, Array]:
+    start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
+    return first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
 
 
 def _rates(job: Job, states: Array) -> Array:
@@ -82,62 +136,86 @@ def _rates(job: Job, states: Array) -> Array:
     return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, *rest).T)(states)
 
 
-def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any) -> Traced:
-    count, observed = derivatives.state_count((job, tol)), job.system.observer is not None
+def _pair(job: Job, dense: Any, directions: Sequence[Job], found: Traced) -> tuple[Any, Any]:
+    """The rough runs and the careful ones, each with their derivatives, where they are wanted."""
+    count, level = len(job.x), jnp.where(found.status == AGAIN, found.level, 0)
+    # A state's two runs lie side by side, so that they stay on its device.
+    twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else jnp.repeat(a, 2, 0))
+    margin = jnp.where(found.stiff, MARGIN[True], MARGIN[False])
+    rough, stride = jnp.tile(jnp.array([[1, 0], [1, STRIDE]]), (1, count))
+    settings = control(
+        jnp.stack([level, level / margin], 1).ravel(),
+        twice(found.target.scale),
+        spoil=rough,
+        stride=stride,
+        outlook=twice(found.outlook),
+        slack=twice(found.slack),
+    )
+    both = twice(job)._replace(control=settings)
+    runs = methods.either_way(both, twice(directions), twice(found.stiff), twice(dense))
+    halves = jax.tree.map(lambda a: a.reshape(count, 2, *a.shape[1:]), runs)
+    return jax.tree.map(lambda a: a[:, 0], halves), jax.tree.map(lambda a: a[:, 1], halves)
+
+
+def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]) -> Traced:
+    count, observed = batch.state_count((job, tol, directions)), job.system.observer is not None
     job = job._replace(x=jnp.broadcast_to(job.x, (count, job.x.shape[1])))
     start = jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
-    level, scale = first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
-
-    def pair(found: Traced) -> tuple[Run, Run]:
-        # A state's two runs lie side by side, so that they stay on its device.
-        level = jnp.where(found.status == AGAIN, found.level, 0)
-        margin = jnp.where(found.stiff, MARGIN[True], MARGIN[False])
-        levels = jnp.stack([level, level / margin], 1).ravel()
-        twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else jnp.repeat(a, 2, 0))
-        rough, stride = jnp.tile(jnp.array([[1, 0], [1, STRIDE]]), (1, count))
-        care = control(
-            levels,
-            twice(found.target.scale),
-            spoil=rough,
-            stride=stride,
-            outlook=twice(found.outlook),
-        )
-        both = twice(job)._replace(control=care)
-        runs = derivatives.either_way(both, None, twice(found.stiff), twice(dense))[0]
-        halves = jax.tree.map(lambda a: a.reshape(count, 2, *a.shape[1:]), runs)
-        return Run(*(a[:, 0] for a in halves)), Run(*(a[:, 1] for a in halves))
+    (level, scale), rates = _first_settings(dtype, job, tol), functools.partial(_rates, job)
 
     def one_round(found: Traced) -> Traced:
-        rough, careful = pair(found)
+        (rough, rough_slopes), (careful, careful_slopes) = _pair(job, dense, directions, found)
         state_size = jnp.maximum(-careful.low, careful.high)
         noisy = is_tiny(state_size, jnp)
         if tol is None or observed:
             span = job.schedule.distances.max(-1, keepdims=True)
-            noisy = is_noise(functools.partial(_rates, job), careful.low, careful.high, span, jnp)
+            noisy = is_noise(rates, careful.low, careful.high, span, jnp)
         target = set_target(job, tol, careful.size, state_size, noisy, dtype, jnp)
+        exists, further = reached(job, careful.values, jnp), 0.0
+        is_checked = (found.slack < jnp.inf) & bool(directions)
+        if directions:
+            pair = rough_slopes, careful_slopes
+            further = slopes.excess(job, *pair, exists, careful.size, target, dtype)
+            further = jnp.where(is_checked, further, 0)
+        tried = found.level, found.stiff, found.outlook
+        verdict = judge(job, rough, careful, target.columns, tried, rates, dtype, jnp, further)
         # The controller keeps its scale where that is the user's, or where the run broke off.
         keeps = (careful.status != 0)[:, None] | (tol is not None and not observed)
-        target = target._replace(scale=jnp.where(keeps, found.target.scale, target.scale))
-        tried = found.level, found.stiff, found.outlook
-        verdict = judge(
-            job, rough, careful, target.columns, tried, functools.partial(_rates, job), dtype, jnp
-        )
+        rescaled = jnp.where(keeps, found.target.scale, target.scale)
         # Two runs say little of a component that their steps took for far larger than it is.
-        blind = (found.target.scale > RESCALED * target.scale).any(1) & (verdict.status != IDLE)
-        verdict = verdict._replace(
-            status=jnp.where(blind, np.int8(AGAIN), verdict.status),
-            level=jnp.where(blind, found.level, verdict.level),
+        blind = (found.target.scale > RESCALED * rescaled).any(1) & (verdict.status != IDLE)
+        # Derivatives that cannot be had must not take the values with them.
+        gives_up = is_checked & (verdict.status > 0) & ~blind
+        status = jnp.where(blind | gives_up, np.int8(AGAIN), verdict.status)
+        is_ok = (status == int(Status.OK))[:, None]
+        known = jnp.where(exists[:, None], careful_slopes.slopes, 0)
+        new = Traced(
+            jnp.where(exists & is_ok, careful.values, jnp.nan),
+            jnp.where((is_ok & is_checked[:, None])[..., None], known, jnp.nan),
+            status,
+            verdict.error,
+            target._replace(scale=jnp.where(is_ok, found.target.scale, rescaled)),
+            jnp.where(blind, found.level, jnp.where(gives_up, level, verdict.level)),
+            verdict.stiff,
+            verdict.outlook,
+            jnp.where(gives_up, jnp.inf, found.slack),
         )
-        exists = reached(job, careful.values, jnp) & (verdict.status == int(Status.OK))[:, None]
-        values = jnp.where(exists, careful.values, jnp.nan)
-        new = Traced(values, verdict.status, verdict.error, target, *verdict[3:])
         new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, found)
-        return derivatives.by_state(found.status == AGAIN, new, found)
+        return methods.by_state(found.status == AGAIN, new, found)
 
-    sizes = jnp.ones((count, job.system.k), start.dtype)
+    sizes, zero = jnp.ones((count, job.system.k), start.dtype), jnp.zeros(count, start.dtype)
     target = set_target(job, tol, sizes, start, start < 0, dtype, jnp)._replace(scale=scale)
     target = jax.tree.map(lambda a: a.astype(start.dtype), target)
-    blank, status = jnp.zeros_like(target.columns), jnp.full(count, AGAIN, np.int8)
-    explicit = jnp.zeros(count, bool), jnp.zeros(count, start.dtype)
-    first = Traced(blank, status, blank, target, level.astype(start.dtype), *explicit)
+    blank = jnp.zeros_like(target.columns)
+    first = Traced(
+        values=blank,
+        slopes=jnp.repeat(blank[:, None], copies_of(directions) - 1, 1),
+        status=jnp.full(count, AGAIN, np.int8),
+        error=blank,
+        target=target,
+        level=level.astype(start.dtype),
+        stiff=zero > 0,
+        outlook=zero,
+        slack=zero + slopes.SLACK,
+    )
     return lax.while_loop(lambda found: (found.status == AGAIN).any(), one_round, first)

@@ -1,0 +1,215 @@
+"""The derivatives of a traced solution, in either mode and to any order.
+
+With few inputs, a direction for each goes through the same rounds of two runs as the values. That
+gives the whole Jacobian, checked, and a derivative in either mode is a product with it. With many,
+one random direction of them all, the *probe*, goes through the rounds. The steps that pass are then
+taken again, and differentiated.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._checks import nan_unless
+from koopjax._compiling import kept
+from koopjax._ode import adjoint, methods
+from koopjax._ode.adjoint import Leaves
+from koopjax._ode.checkpointing import bounded_loop
+from koopjax._ode.job import Job, uneven
+from koopjax._ode.sensitivities import place_of_state, with_leaves
+from koopjax._transforming import Linear
+
+MOST_DIRECTIONS = 48
+"""With more inputs than this, taking the steps backward costs less than the Jacobian."""
+
+
+def is_few(job: Job, moves: Leaves) -> bool:
+    """Whether the whole Jacobian is the way to differentiate in the leaves that move."""
+    reversible = all(function.program.is_reversible for function in job.system.functions)
+    return sum(map(_count, moves.values())) <= MOST_DIRECTIONS or not reversible
+
+
+def _count(leaf: Array) -> int:
+    """The real numbers that one state has in it."""
+    return math.prod(leaf.shape[1:]) * (1 + jnp.iscomplexobj(leaf))
+
+
+def _own_size(leaf: Array, otherwise: Any = 1) -> Array:
+    return lax.stop_gradient(jnp.where(abs(leaf) > 0, abs(leaf), otherwise))
+
+
+def _as_job(job: Job, rows: Leaves) -> Job:
+    leaves, structure = jax.tree.flatten(job._replace(control=None))
+    return jax.tree.unflatten(structure, [rows.get(i) for i in range(len(leaves))])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def each_input(job: Job, places: tuple[int, ...]) -> tuple[Job, Leaves]:
+    """A direction for each number in some leaves, and the directions' lengths.
+
+    Each is as long as its input is large, so that its derivative compares with the state. The
+    state's own size says little near an equilibrium, so its directions are no shorter than one.
+    """
+    leaves = jax.tree.leaves(job)
+    units = {place: _own_size(leaves[place]) for place in places}
+    if place_of_state(job) in units:
+        largest = lax.stop_gradient(abs(job.x)).max(1, keepdims=True)
+        units[place_of_state(job)] = jnp.broadcast_to(jnp.fmax(largest, 1), job.x.shape)
+    ends = np.cumsum([0, *(_count(leaves[place]) for place in places)])
+    rows = {}
+    for place, part in zip(places, np.split(np.eye(ends[-1]), ends[1:-1], axis=1), strict=True):
+        leaf = leaves[place]
+        if jnp.iscomplexobj(leaf):
+            part = part[:, : part.shape[1] // 2] + 1j * part[:, part.shape[1] // 2 :]
+        rows[place] = (
+            part.reshape(1, -1, *leaf.shape[1:]).astype(leaf.dtype) * units[place][:, None]
+        )
+    return _as_job(job, rows), units
+
+
+@jax.jit
+def by_jacobian(slopes: Array, is_solved: Array, moves: Leaves, units: Leaves) -> Array:
+    """The change `(N, C, Q)`, from the `slopes` `(N, D, C, Q)` along `each_input`."""
+    amounts = []
+    for place, move in sorted(moves.items()):
+        amount = (move / units[place]).reshape(-1, math.prod(move.shape[1:]))
+        amounts += [amount.real, amount.imag] if jnp.iscomplexobj(move) else [amount]
+    amounts = [jnp.broadcast_to(a, (len(slopes), a.shape[1])) for a in amounts]
+    like = jnp.zeros((len(slopes), *slopes.shape[2:]), slopes.dtype)
+    return _product((slopes, is_solved), jnp.concatenate(amounts, 1), like)
+
+
+def _times(slopes: Array, factor: Array) -> Array:
+    """A derivative that cannot be had does no harm where it is not wanted."""
+    return jnp.where(jnp.isnan(slopes) & (factor == 0), 0, slopes) * factor
+
+
+def _weighted(fixed: tuple[Array, Array], weights: Array, _: Array) -> Array:
+    slopes, is_solved = fixed
+    # A failed state's value is NaN. Arithmetic on it makes its weight NaN too, even if the result
+    # is masked afterwards. So it is left out, unless nothing else remains.
+    is_masked = jnp.isnan(weights) & ~is_solved[:, None, None] & is_solved.any()
+    return _times(slopes, jnp.where(is_masked, 0, weights)[:, None]).sum((2, 3))
+
+
+_product = Linear(
+    lambda fixed, amounts, _: _times(fixed[0], amounts[..., None, None]).sum(1), _weighted
+)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def probe_of(job: Job, places: tuple[int, ...], seed: int, scale: Array) -> Job:
+    """One direction in which each number in some leaves changes by about its own size.
+
+    A component of the state changes by no less than its `scale`.
+    """
+    leaves, rng, rows = jax.tree.leaves(job), np.random.default_rng(seed), {}
+    for place in places:
+        leaf, shape = leaves[place], (1, 1, *leaves[place].shape[1:])
+        largest = _own_size(abs(leaf).max(tuple(range(1, leaf.ndim)), keepdims=True))
+        draws = rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
+        if jnp.iscomplexobj(leaf):
+            draws = draws * np.exp(1j * rng.uniform(0, np.pi, shape))
+        unit = _own_size(leaf, largest)
+        unit = jnp.fmax(unit, lax.stop_gradient(scale)) if place == place_of_state(job) else unit
+        rows[place] = unit[:, None] * draws.astype(leaf.dtype)
+    return _as_job(job, rows)
+
+
+class Passed(NamedTuple):
+    """The careful run that passed its check. States that failed have a level of zero."""
+
+    job: Job
+    dense: Any  # See `methods.either_way`.
+    stiff: Array
+    directions: Sequence[Job]  # Those of lower orders, and then the probe.
+
+
+def by_steps(
+    passed: Passed, values: Array, slopes: Array, is_solved: Array, moves: Leaves
+) -> Array:
+    """The change `(N, C, Q)` in the `values`. The `slopes` `(N, 1, C, Q)` are along the probe."""
+    like, leaves = jnp.zeros_like(values), jax.tree.leaves(passed.job)
+    if len(passed.directions) == 1:
+        change = _steps(passed, moves, like)
+    else:
+        change = _forward(bounded_loop, passed, moves, like)
+    # What the check refused must be NaN, in whichever input, and so must its own derivatives.
+    is_refused = jnp.isnan(slopes)
+    anchor = _blend({place: leaves[place] for place in moves}, len(like))[..., None, None]
+    refusal = nan_unless(~is_refused, 0 * anchor)
+    change = jnp.where(jnp.isnan(values) | is_refused[:, 0], 0, change)
+    return change + _product((refusal, is_solved), _blend(moves, len(like)), like)
+
+
+def _blend(leaves: Leaves, count: int) -> Array:
+    """`(count, 1)` a sum in which no simple pattern of the numbers cancels."""
+    rows = (leaf.real.reshape(len(leaf), -1) for leaf in leaves.values())
+    sums = ((row * uneven(row.shape[1], row.dtype).T).sum(1, keepdims=True) for row in rows)
+    return jnp.broadcast_to(sum(sums), (count, 1))
+
+
+def _prepared(passed: Passed, moves: Leaves) -> Job:
+    """The job, with a row for each row of the `moves`.
+
+    A good state stands in for each that failed, whose NaN would poison the shared gradients.
+    """
+    good = passed.job.control.level > 0
+    leaves = dict(enumerate(jax.tree.leaves(passed.job._replace(control=None))))
+    for place, leaf in leaves.items():
+        if len(leaf) > 1:
+            leaves[place] = methods.by_state(good, leaf, leaf[good.argmax()][None])
+        elif place in moves:
+            leaves[place] = jnp.broadcast_to(leaf, moves[place].shape)
+    return with_leaves(passed.job, leaves)
+
+
+def _values(loop: Any, passed: Passed, job: Job, copies: int, leaves: Leaves) -> Array:
+    """The first `copies` of the values and their derivatives, `(N, C, Q)`."""
+    job, dense = with_leaves(job, leaves), passed.dense if loop is lax.while_loop else None
+    run, found = methods.either_way(
+        job, passed.directions, passed.stiff, dense, folded=False, loop=loop
+    )
+    is_sound = (run.status == 0) | (job.control.level == 0)
+    values = jnp.concatenate([run.values[:, None], found.slopes], 1)[:, :copies]
+    return nan_unless(is_sound[:, None, None], values)
+
+
+def _forward(loop: Any, passed: Passed, moves: Leaves, like: Array) -> Array:
+    job = _prepared(passed, moves)
+    leaves = {place: jax.tree.leaves(job)[place] for place in moves}
+    moves = {place: jnp.broadcast_to(move, leaves[place].shape) for place, move in moves.items()}
+    values = functools.partial(_values, loop, passed, job, like.shape[1])
+    return jax.jvp(values, (leaves,), (moves,))[1]
+
+
+def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
+    job, (probe,) = _prepared(passed, like), passed.directions
+    found = adjoint.gradient(job, probe, passed.stiff, passed.dense, weights[:, 0], list(like))
+    return {p: a if len(a) == len(like[p]) else a.sum(0, keepdims=True) for p, a in found.items()}
+
+
+def _twice(passed: Passed, moves: Leaves, like: Array) -> Array:
+    """`_forward`, on steps that suit its own derivatives too."""
+    second = probe_of(passed.job, tuple(moves), 1, passed.job.control.scale)
+    return _forward(
+        bounded_loop, passed._replace(directions=[*passed.directions, second]), moves, like
+    )
+
+
+def _twice_backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
+    return jax.vjp(lambda moves: _twice(passed, moves, weights), like)[1](weights)[0]
+
+
+_steps = Linear(
+    kept(functools.partial(_forward, lax.while_loop)),
+    kept(_backward),
+    twin=Linear(kept(_twice), kept(_twice_backward)),
+    folds=True,
+)

@@ -1,0 +1,55 @@
+"""The error of a state's derivatives, from the same two runs as that of its values.
+
+A direction is as long as its input is large. The change along it is held to the values' tolerance.
+Where it is larger than the values, it is held to their relative accuracy.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._ode.batch import Derivatives
+from koopjax._ode.job import Job, columns_of
+from koopjax._ode.sensitivities import STRAY
+from koopjax._solving.integrating.tolerance import Target, default_tolerance
+
+SLACK = 8.0
+"""The rough run's derivatives may err so many times more than its values. The careful run's are
+still far within the tolerance, and the steps are seldom shorter than the values need."""
+
+
+def excess(
+    job: Job,
+    rough: Derivatives,
+    careful: Derivatives,
+    exists: Array,
+    size: Array,
+    target: Target,
+    dtype: np.dtype,
+) -> Array:
+    """`(N,)` the largest difference over what is allowed, among the values that exist.
+
+    `size` is that of the outputs.
+    """
+    digits = (size / target.tol).max(1)[:, None, None]
+    # A state that stays within its tolerance of zero shows no relative accuracy.
+    relative = jnp.where(digits > 1, 1 / digits, default_tolerance(dtype))
+    is_known = exists[:, None] & ~jnp.isnan(careful.slopes)
+    largest = _largest(job, jnp.where(is_known, abs(careful.slopes), 0), careful.peaks)
+    tol = target.columns[:, None]
+    stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
+    allowed = SLACK * jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+    # A derivative is infinite, and so NaN, only if both runs find it so.
+    both = jnp.isnan(rough.slopes) & jnp.isnan(careful.slopes)
+    apart = jnp.where(exists[:, None] & ~both, abs(rough.slopes - careful.slopes) / allowed, 0)
+    return jnp.where(jnp.isnan(apart), jnp.inf, apart).max((1, 2))
+
+
+def _largest(job: Job, sizes: Array, peaks: Array) -> Array:
+    """`(N, C, Q)` how large each derivative is at any time, from its `sizes` at the outputs."""
+    times = job.schedule.picks.shape[1]
+    columns, peaks = columns_of(job.system, times), jnp.where(peaks < jnp.inf, peaks, 0)
+    outputs = sizes[..., columns.outputs].reshape(*sizes.shape[:2], times, -1).max(2)
+    if job.system.observer is None:
+        outputs = jnp.maximum(outputs, peaks)
+    return jnp.concatenate([jnp.tile(outputs, times), sizes[..., columns.outputs.stop :]], 2)
