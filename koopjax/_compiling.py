@@ -85,12 +85,12 @@ def kept(function: Callable[..., Any], options: Options = LOOPS) -> Callable[...
     return call
 
 
-def as_one_kernel(function: Callable[..., Any], arguments: Any, copies: int) -> Any:
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with its loops inside one CPU kernel if they call no library.
 
     XLA otherwise dispatches each fused operation of each pass separately, which costs several
-    times the arithmetic on a few states. A `vmap` around it may make so many `copies`. The caller
-    vouches for all operations but reductions: see `Program.is_plain`.
+    times the arithmetic on a few states. No transformation may reach it. The caller
+    answers for all operations but reductions: see `Program.is_plain`.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -105,7 +105,7 @@ def as_one_kernel(function: Callable[..., Any], arguments: Any, copies: int) -> 
     sums = (
         e for e in equations(kernel.trace(given).jaxpr.jaxpr) if e.primitive.name in _REDUCTIONS
     )
-    if any(copies * equation.invars[0].aval.size >= LIBRARY_SUM for equation in sums):
+    if any(equation.invars[0].aval.size >= LIBRARY_SUM for equation in sums):
         return kernel(given)[0]
     marked = set_xla_metadata(kernel(given), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(marked)[0]

@@ -130,8 +130,8 @@ def _transpose(weights: Any, *operands: Any, maps: Linear, ends: tuple[int, int]
     fixed, x, like = _parts(operands, ends)
     shapes = [ad.zeros_like_aval(a.aval) if ad.is_undefined_primal(a) else a for a in x]
     found = _bind(maps._transposed(), fixed, list(map(ad.instantiate_zeros, weights)), shapes)
-    found = [b if ad.is_undefined_primal(a) else None for a, b in zip(x, found, strict=True)]
-    return [None] * len(fixed) + found + [None] * len(like)
+    wanted = (b if ad.is_undefined_primal(a) else None for a, b in zip(x, found, strict=True))
+    return [*[None] * len(fixed), *wanted, *[None] * len(like)]
 
 
 def _batched(axis: Any, operands: Any, places: Any, *, maps: Linear, ends: tuple[int, int]) -> Any:

@@ -52,7 +52,7 @@ def gradient(
 
 
 def _tape_row(job: Job) -> Array:
-    return tape.blank(lanes.start(job, lanes.span_of(job)), 1, jnp.zeros((), np.int32)).rows
+    return tape.blank(lanes.start(job), 1, jnp.zeros((), np.int32)).rows
 
 
 class _Sweep(NamedTuple):
@@ -74,18 +74,18 @@ def _one_set(
     plain, span = to_order(job, 1), lanes.span_of(job)
     leaves = {place: jax.tree.leaves(job)[place] for place in places}
 
-    def recorded(end: Array, job: Job) -> tuple[tuple[()], tuple[State, Array]]:
+    def recorded(end: Array, job: Job, _: Any) -> tuple[tuple[()], tuple[State, lanes.Passed]]:
         job = job._replace(control=job.control._replace(patience=end.astype(span.dtype)[None]))
-        first = lanes.start(job, span)
+        first = lanes.start(job)
         first = first._replace(tape=tape.blank(first, _PASSES, end))
-        state, _, ends = lanes.march(stepper, lax.while_loop, job, span, first)
-        return (), (state, ends)
+        state, _, passed = lanes.march(stepper, lax.while_loop, job, first)
+        return (), (state, passed)
 
     def one_part(carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
         end, sweep = carry
-        state, ends = along(functools.partial(recorded, end), job, directions)[1]
-        is_whole, end = end == whole, jnp.minimum(end, state.tape.count)
-        last = _from_values(plain, leaves, state, ends, weights)
+        state, passed = along(functools.partial(recorded, end), job, directions)[1]
+        is_whole, end = end == whole, jnp.minimum(end, state.tape.passes)
+        last = _from_values(plain, leaves, state, passed, weights)
         sweep = jax.tree.map(functools.partial(jnp.where, is_whole), last, sweep)
 
         def one_pass(carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
@@ -95,7 +95,7 @@ def _one_set(
         start = jnp.maximum(end - tape.room(state.tape), 0)
         return lax.while_loop(lambda carry: carry[0] > start, one_pass, (end, sweep))
 
-    whole, first = np.int32(np.iinfo(np.int32).max), lanes.start(plain, span)
+    whole, first = np.int32(np.iinfo(np.int32).max), lanes.start(plain)
     ends = jnp.zeros((len(job.schedule.segments.length), *job.x.shape), job.x.dtype)
     blank = _Sweep(first.motion, ends, first.outputs and first.outputs.states, leaves)
     carry = jnp.asarray(whole), jax.tree.map(jnp.zeros_like, blank)
@@ -107,16 +107,17 @@ def _one_set(
     return {p: a if a.shape == shapes[p] else a.sum(0, keepdims=True) for p, a in found.items()}
 
 
-def _from_values(job: Job, leaves: Leaves, state: State, ends: Array, weights: Array) -> _Sweep:
+def _from_values(
+    job: Job, leaves: Leaves, state: State, passed: lanes.Passed, weights: Array
+) -> _Sweep:
     """Where the sweep starts. It is NaN if a run did not finish."""
 
-    def values(motion: Motion, ends: Array, inside: Array | None, leaves: Leaves) -> Array:
-        outputs = state.outputs and state.outputs._replace(states=inside)
-        final = state._replace(motion=motion, outputs=outputs)
-        return lanes.values_of(with_leaves(job, leaves), final, ends)[0]
+    def values(passed: lanes.Passed, leaves: Leaves) -> Array:
+        return lanes.values_of(with_leaves(job, leaves), passed, state.watch)[0]
 
-    inside = state.outputs and state.outputs.states
-    sweep = _Sweep(*jax.vjp(values, state.motion, ends, inside, leaves)[1](weights))
+    (ends, inside, event), direct = jax.vjp(values, passed, leaves)[1](weights)
+    motion = jax.tree.map(jnp.zeros_like, state.motion)._replace(event=event)
+    sweep = _Sweep(motion, ends, inside, direct)
     finished = ((state.progress.status == 0) | (job.control.level == 0)).all()
     return jax.tree.map(functools.partial(nan_unless, finished), sweep)
 

@@ -8,7 +8,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,10 @@ from jax import Array, lax
 from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
 from koopjax._ode.job import Job, Run
-from koopjax._problem.rewrites import is_steep
+from koopjax._ode.lanes import Derivatives
 
 Slopes = Any
 """`(N, D, Q)` derivatives of a run's values along `D` directions, or None."""
-
-
-class Derivatives(NamedTuple):
-    """Of a run, in the order that `sensitivities.along` gives them."""
-
-    slopes: Any  # (N, C, Q) Of its values. NaN where they are infinite.
-    peaks: Any  # (N, C, m) The largest size of each component's, along the way.
 
 
 _LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
@@ -54,7 +47,8 @@ def select(tree: Any, rows: Any) -> Any:
 def _sizes(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int]:
     """For one state: its components, how many copies the directions make, and what it stores."""
     m, schedule = job.x.shape[1], job.schedule
-    copies = sensitivities.copies_of([moves] if isinstance(moves, Job) else moves or ())
+    directions: Any = [moves] if isinstance(moves, Job) else moves or ()
+    copies = sensitivities.copies_of(directions)
     times = schedule.segments.length.shape[1] + schedule.picks.shape[1]
     return m, copies, copies * (times + 1) * max(m, job.system.k)
 
@@ -106,12 +100,8 @@ def differentiate(
 
     def one_set(job: Job, directions: Sequence[Job]) -> tuple[Run, Derivatives]:
         directions = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), directions)
-        (values, peaks), run = sensitivities.along(each, lanes_last(job, width), directions)
-        slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
-        found = Derivatives(slopes, slopes if peaks is None else peaks[1:])
-        return jax.tree.map(
-            lambda a: jnp.moveaxis(a, -1, 0), (run._replace(values=values[0]), found)
-        )
+        found = each(lanes_last(job, width), directions)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
 
     if width == count:
         return one_set(job, directions)
@@ -164,7 +154,9 @@ def _sets(tree: Any, width: int) -> tuple[dict[int, Array], Callable[[dict[int, 
     """The leaves that differ between states, in sets, and a function from a set to a whole tree."""
     leaves, structure = jax.tree.flatten(tree)
     parts = {i: _in_sets(leaf, width) for i, leaf in enumerate(leaves) if len(leaf) > 1}
-    return parts, lambda part: structure.unflatten([part.get(i, a) for i, a in enumerate(leaves)])
+    return parts, lambda part: jax.tree.unflatten(
+        structure, [part.get(i, a) for i, a in enumerate(leaves)]
+    )
 
 
 def _from_sets(sets: Array, count: int) -> Array:

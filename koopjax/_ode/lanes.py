@@ -1,20 +1,20 @@
 """The integrator on one set of lanes: through the schedule's segments, and then to the outputs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LIBRARY_SUM, as_one_kernel
+from koopjax._compiling import as_one_kernel
 from koopjax._ode import control as controller
 from koopjax._ode import crossing, dense, sensitivities, stepping, tape, watching
 from koopjax._ode.job import Job, Run, across_lanes, uneven
-from koopjax._ode.state import Motion, Passage, State, chosen, field_on, glide
+from koopjax._ode.state import Motion, Passage, State, Watch, chosen, field_on, glide
 from koopjax._ode.status import IDLE, Status
 from koopjax._problem.rewrites import is_steep
 from koopjax._problem.system import System
@@ -25,18 +25,43 @@ Loop = Callable[[Callable[[State], Array], Callable[[State], State], State], Sta
 _SMALLEST_OBSERVABLE = 1e-3  # Of what the state's size could make it: it may be zero throughout.
 
 
+class Passed(NamedTuple):
+    """The states that the values are read from."""
+
+    ends: Array  # At the segments' ends...
+    inside: Any  # ...and inside them.
+    event: Any  # See `Motion`.
+
+
+class Derivatives(NamedTuple):
+    """Of a run, in the order that `sensitivities.along` gives them."""
+
+    slopes: Any  # (C, Q) Of its values. NaN where they are infinite.
+    peaks: Any  # (C, m) The largest size of each component's, along the way.
+
+
 def integrate(
-    stepper: ModuleType, job: Job, *, loop: Loop, one_kernel: bool
-) -> tuple[tuple[Array, Array | None], Run]:
-    """What may be differentiated, which is the values and `State.peak`, and then the run."""
-    whole, copies = functools.partial(march, stepper, loop), sensitivities.copies(job.system.order)
-    arguments = job, span_of(job)
-    if one_kernel and (copies == 1 or copies * job.x.size < LIBRARY_SUM):
-        state, reached, ends = as_one_kernel(whole, arguments, copies)
-    else:
-        state, reached, ends = whole(*arguments)
-    values, ys = values_of(job, state, ends)
-    return (values, state.peak), _run(*lax.stop_gradient((job, state, reached, values, ys)))
+    stepper: ModuleType, job: Job, directions: Sequence[Job], *, loop: Loop, one_kernel: bool
+) -> tuple[Run, Derivatives]:
+    """The run, and its derivatives along the `directions`: see `sensitivities.along`."""
+
+    def marched(job: Job, _: Any) -> Any:
+        state, reached, passed = march(stepper, loop, job, start(job))
+        motion = state.motion._replace(event=None)
+        return (passed, state.peak), (
+            state._replace(motion=motion, outputs=None, peak=None),
+            reached,
+        )
+
+    whole = functools.partial(sensitivities.along, marched)
+    whole = functools.partial(as_one_kernel, whole) if one_kernel else whole
+    (passed, peaks), (state, reached) = whole(job, directions)
+    read = functools.partial(values_of, watch=state.watch)
+    values, ys = sensitivities.along(read, job, directions, passed)
+    slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
+    job = sensitivities.to_order(lax.stop_gradient(job), len(directions))
+    run = _run(job, state, reached, values[0], ys)
+    return run, Derivatives(slopes, slopes if peaks is None else peaks[1:])
 
 
 def span_of(job: Job) -> Array:
@@ -45,11 +70,9 @@ def span_of(job: Job) -> Array:
     return jnp.where(span > 0, span, 1)
 
 
-def march(
-    stepper: ModuleType, loop: Loop, job: Job, span: Array, first: State | None = None
-) -> tuple[State, Array, Array]:
-    """The last state, its time, and the states at the segments' ends."""
-    segments = job.schedule.segments
+def march(stepper: ModuleType, loop: Loop, job: Job, first: State) -> tuple[State, Array, Passed]:
+    """The last state, its time, and the states on the way."""
+    segments, span = job.schedule.segments, span_of(job)
 
     def cross(carry: tuple[State, Array], part: Any) -> Any:
         (state, reached), (number, segment) = carry, part
@@ -63,9 +86,8 @@ def march(
 
     parts = jnp.arange(len(segments.length), dtype=np.int32), segments
     body = cross if loop is lax.while_loop else jax.checkpoint(cross, prevent_cse=False)
-    carry = first or start(job, span), jnp.zeros_like(job.control.level)
-    last, ends = lax.scan(body, carry, parts)
-    return *last, ends
+    (last, reached), ends = lax.scan(body, (first, jnp.zeros_like(job.control.level)), parts)
+    return last, reached, Passed(ends, last.outputs and last.outputs.states, last.motion.event)
 
 
 def _through(passage: Passage, state: State, loop: Loop) -> State:
@@ -89,7 +111,8 @@ def _through(passage: Passage, state: State, loop: Loop) -> State:
     return loop(lambda state: is_crossing(state) | passage.is_stepping(state).any(), advance, state)
 
 
-def start(job: Job, span: Array) -> State:
+def start(job: Job) -> State:
+    span = span_of(job)
     x, zero = lax.stop_gradient(job.x), jnp.zeros_like(job.control.level)
     finite = jnp.isfinite(x).all(0) & jnp.isfinite(job.own).all(0)
     status = jnp.where(finite, zero, float(Status.NOT_FINITE))
@@ -150,16 +173,16 @@ def leave(passage: Passage, state: State) -> State:
     return state._replace(motion=motion, low=low, high=high, watch=watch)
 
 
-def values_of(job: Job, state: State, ends: Array) -> tuple[Array, Array]:
+def values_of(job: Job, passed: Passed, watch: Watch | None) -> tuple[Array, Array]:
     """`Run.values`, and the outputs among them as `(T, k, L)`."""
-    if state.outputs is not None:
-        ends = jnp.concatenate([ends, jnp.moveaxis(state.outputs.states, 0, -1)])
+    ends, clock = passed.ends, job.schedule.clock
+    if passed.inside is not None:
+        ends = jnp.concatenate([ends, jnp.moveaxis(passed.inside, 0, -1)])
     states = across_lanes(lambda ends, picks: ends[picks], ends, job.schedule.picks)
-    clock, watch = job.schedule.clock, state.watch
     ys = jax.vmap(functools.partial(_observed, job))(states, clock and clock.times)
     values = ys.reshape(-1, ys.shape[-1])
     if watch is not None and job.system.events:
-        event = jnp.where(watch.stopped[None], state.motion.event, jnp.nan)
+        event = jnp.where(watch.stopped[None], passed.event, jnp.nan)
         values = jnp.concatenate([values, event, watch.fired])
     return values, ys
 

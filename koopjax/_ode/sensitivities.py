@@ -34,14 +34,14 @@ def _axis(order: int) -> str:
     return f"koopjax_directions_{order}"
 
 
-def copies_of(directions: Sequence[Job]) -> int:
-    """How many arrays the derivatives make of one, with its value."""
-    return math.prod(1 + jax.tree.leaves(moves)[0].shape[1] for moves in directions)
+def copies_of(directions: Sequence[Job], axis: int = 1) -> int:
+    """How many arrays the derivatives make of one, with its value. They lie along an `axis`."""
+    return math.prod(1 + jax.tree.leaves(moves)[0].shape[axis] for moves in directions)
 
 
 def moving_leaves(job: Job, moves: Job) -> dict[int, Array]:
     """The `moves` that are not None, by their place among the job's leaves."""
-    structure = jax.tree.structure(job._replace(control=None))
+    structure: Any = jax.tree.structure(job._replace(control=None))
     leaves = enumerate(structure.flatten_up_to(moves._replace(control=None)))
     return {i: move for i, move in leaves if move is not None}
 
@@ -63,48 +63,48 @@ def to_order(job: Job, order: int) -> Job:
 
 
 def along(
-    function: Callable[[Job], tuple[Any, Any]], job: Job, directions: Sequence[Job]
+    function: Callable[[Job, Any], tuple[Any, Any]],
+    job: Job,
+    directions: Sequence[Job],
+    arrays: Any = (),
 ) -> tuple[Any, Any]:
-    """The first result of `function(job)` with its derivatives, and the second result as it is.
+    """The first result of `function(job, arrays)` with its derivatives, and the second as it is.
 
     Each of the `directions` is shaped like the job, with a first axis of directions and None for
     the arrays that do not move, and adds an order. Each array of the first result gains a first
-    axis of `copies_of(directions)`: for each of the last directions after none, those of the
-    order below.
+    axis of `copies_of(directions)`: all that the order below has, and then its derivatives along
+    each of the last directions in turn. The `arrays` come with such an axis.
     """
 
-    def up_to(order: int, job: Job) -> tuple[Any, Any]:
+    def up_to(order: int, job: Job, arrays: Any) -> tuple[Any, Any]:
         if order == 0:
-            values, others = function(job)
+            values, others = function(job, jax.tree.map(lambda a: a[0], arrays))
             return jax.tree.map(lambda value: value[None], values), lax.stop_gradient(others)
-        leaves = jax.tree.leaves(job)
+        leaves, lower = jax.tree.leaves(job), copies_of(directions[: order - 1], 0)
+        count = copies_of([directions[order - 1]], 0) - 1
+        theirs = jax.tree.map(lambda a: a[lower:].reshape(count, lower, *a.shape[1:]), arrays)
 
-        def one_direction(moves: dict[int, Array]) -> Any:
+        def one_direction(moves: dict[int, Array], theirs: Any) -> Any:
             # The state always moves, if only by zero, so that `on_derivatives` sees every order.
             moves = {place_of_state(job): jnp.zeros_like(job.x)} | moves
             moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in moves.items()}
             return jax.jvp(
-                lambda given: up_to(order - 1, with_leaves(job, given)),
-                ({i: leaves[i] for i in moves},),
-                (moves,),
+                lambda given, arrays: up_to(order - 1, with_leaves(job, given), arrays),
+                ({i: leaves[i] for i in moves}, jax.tree.map(lambda a: a[:lower], arrays)),
+                (moves, theirs),
                 has_aux=True,
             )
 
         each = jax.vmap(one_direction, out_axes=(None, 0, None), axis_name=_axis(order))
-        values, slopes, others = each(moving[order - 1])
+        values, slopes, others = each(moving[order - 1], theirs)
         return jax.tree.map(_joined, values, slopes), others
 
     moving = [moving_leaves(job, moves) for moves in directions]
-    return up_to(len(directions), to_order(job, len(directions)))
+    return up_to(len(directions), to_order(job, len(directions)), arrays)
 
 
 def _joined(values: Array, slopes: Array) -> Array:
     return jnp.concatenate([values, slopes.reshape(len(slopes) * len(values), *values.shape[1:])])
-
-
-def copies(order: int) -> int:
-    """`copies_of` the directions, from inside `along`."""
-    return math.prod(1 + lax.axis_size(_axis(each + 1)) for each in range(order))
 
 
 def on_derivatives(

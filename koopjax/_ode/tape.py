@@ -15,7 +15,7 @@ ENTER, STEP, LEAVE, CROSS = range(4)
 
 class Tape(NamedTuple):
     rows: Array  # (K, numbers, L) The last entries before `end`, in a ring.
-    count: Array  # The passes so far.
+    passes: Array  # So far.
     end: Array
 
 

@@ -16,8 +16,9 @@ from koopjax._checks import is_traced, working_dtype
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import Jumps
 
-_MANY_OUTPUTS = 256
-"""With more outputs between the knots than this, interpolating beats ending a step on each."""
+MANY_OUTPUTS = {True: 256, False: 16}
+"""With more outputs between the knots than this, interpolating beats ending a step on each. A plain
+field needs more: its steps are cheap, and its loop would no longer be one kernel."""
 
 
 class Segment(NamedTuple):
@@ -63,15 +64,15 @@ class Timeline:
     run: int = 0
     has_clock: bool = False
 
-    def schedule(self, interpolate: bool) -> Schedule:
+    def schedule(self, interpolate: bool, is_plain: bool = True) -> Schedule:
         """With `interpolate`, many outputs are put inside the segments, not at their ends."""
         traced, known = is_traced(self.t0, self.ts, self.jumps), not is_traced(self.t0, self.ts)
         xp, t0, ts, dtype = jnp if traced else np, self.t0, self.ts, working_dtype()
         clip = np if known else jnp
         first, last = clip.minimum(ts.min(), t0), clip.maximum(ts.max(), t0)
         fixed = xp.concatenate([self.inputs.knots(self.run, first, last), self.jumps.times])
-        between = interpolate and not traced and len(ts) > _MANY_OUTPUTS
-        between = between and len(np.setdiff1d(ts, fixed)) > _MANY_OUTPUTS
+        between = interpolate and not traced and len(ts) > MANY_OUTPUTS[is_plain]
+        between = between and len(np.setdiff1d(ts, fixed)) > MANY_OUTPUTS[is_plain]
         outputs = ts[:0] if between else ts
         sides = []
         if not known or first < t0:

@@ -60,7 +60,7 @@ class Problem:
         if interpolate not in self._schedules:
             # An output at the time of a reset must come after it, so it needs a step's end.
             inside = interpolate and self.segments is None and not self.system.has_resets
-            schedule = self.timeline.schedule(inside)
+            schedule = self.timeline.schedule(inside, self.system.field.program.is_plain)
             schedule = schedule if self.segments is None else padded(schedule, self.segments)
             self._schedules[interpolate] = shared(schedule)
         return self._schedules[interpolate]

@@ -171,7 +171,7 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequenc
             span = job.schedule.distances.max(-1, keepdims=True)
             noisy = is_noise(rates, careful.low, careful.high, span, jnp)
         target = set_target(job, tol, careful.size, state_size, noisy, dtype, jnp)
-        exists, further = reached(job, careful.values, jnp), 0.0
+        exists, further = reached(job, careful.values, jnp), jnp.zeros_like(level)
         is_checked = (found.slack < jnp.inf) & bool(directions)
         if directions:
             pair = rough_slopes, careful_slopes
