@@ -136,8 +136,13 @@ def allowed_error(
         allowed = jnp.maximum(
             allowed, _TICKS * limits.eps * abs(now)[None] * abs(trial.rate - rate)
         )
-    rounding = stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil[None])
-    return jnp.maximum(allowed, limits.eps * rounding * size + limits.tiny)
+    return jnp.maximum(allowed, least_error(stepper, control)[None] * size + limits.tiny)
+
+
+def least_error(stepper: ModuleType, control: Control) -> Array:
+    """`(L,)` the smallest relative error that rounding lets a step be held to."""
+    eps = jnp.finfo(control.spoil.dtype).eps
+    return eps * stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil)
 
 
 def noise(control: Control, progress: Progress, start: Array, x: Array) -> Array:

@@ -19,14 +19,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from koopjax._ode import explicit
+from koopjax._ode.control import least_error
 from koopjax._ode.job import Control, Job, Trial
 from koopjax._problem.rewrites import is_steep
 
-NEGLIGIBLE = 1e-6
+NEGLIGIBLE = 1e-4
 """A derivative this small, against the state's scale, is held to an absolute error."""
 
 STRAY = 10.0
-"""Roundings of a direction's largest component, which may stray into each of the others."""
+"""Roundings of the state, or of a derivative's largest component, that stray into the others."""
 
 
 def _axis(order: int) -> str:
@@ -167,16 +168,16 @@ def judged(
 
 def _judge(stepper: ModuleType, is_smooth: bool, slopes: Any, fixed: tuple[Control, Array]) -> Any:
     (start, trial, peak), (control, size) = lax.stop_gradient(slopes), fixed
-    eps = jnp.finfo(size.dtype).eps
     peak = jnp.maximum(peak, jnp.maximum(abs(start), abs(trial.x)))
     share = jnp.maximum((peak / size).max(0), NEGLIGIBLE)
     # A component that is large does not excuse errors in the others beyond their own size.
     scale = jnp.maximum(peak, jnp.minimum(share, 1)[None] * size)
-    level = control.slack * jnp.maximum(control.level, eps * stepper.ROUNDING)
-    allowed = jnp.maximum(level[None] * scale, STRAY * eps * share[None] * size)
+    level = control.slack * control.level
+    rounding = STRAY * least_error(stepper, control) * jnp.maximum(share, 1)
+    allowed = jnp.maximum(level[None] * scale, rounding[None] * size)
     square = stepper.squared_error(trial.errors, allowed, is_smooth)
     # A shorter step may keep a derivative finite. Once it is lost, nothing helps.
     square = jnp.where(jnp.isnan(square), jnp.inf, square)
-    square = jnp.where(is_steep(start).any(0) | (level == jnp.inf), 0, square)
+    square = jnp.where(is_steep(start).any(0) | (control.slack == jnp.inf), 0, square)
     fastest = explicit.paces(trial, scale)[0] if stepper is explicit else jnp.zeros_like(square)
     return (*slopes[:2], peak), (square, jnp.where(fastest > 0, fastest, 0))
