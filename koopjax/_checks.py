@@ -77,12 +77,16 @@ def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
     floating = jnp.issubdtype(value.dtype, jnp.floating)
     if value.dtype == object and value.ndim == 0:
         raise TypeError(
-            f"{name} must be an array of numbers, but it is a {type(value.item()).__name__}. Put "
-            "the components in one vector, as jax.flatten_util.ravel_pytree does, and unpack it "
-            "in the field."
+            f"{name} must be an array of numbers, but it is a {type(value.item()).__name__}. Only "
+            "solve takes a pytree as a state. Put the components in one vector, as "
+            "jax.flatten_util.ravel_pytree does, and unpack it in the field."
         )
     if not floating and not jnp.issubdtype(value.dtype, jnp.integer):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
+        remedy = " Only solve takes a complex state: list the real and imaginary parts apart."
+        raise TypeError(
+            f"{name} must hold real numbers, but its dtype is {value.dtype}."
+            + (remedy if value.dtype.kind == "c" else "")
+        )
     if has_dtype and floating:
         return value if value.dtype.itemsize >= 4 else value.astype(np.float32)
     return value.astype(jax.dtypes.canonicalize_dtype(dtype))

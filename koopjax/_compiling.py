@@ -1,9 +1,10 @@
 """How programs are compiled, kept and run: XLA's options, a bounded cache, and the cores."""
 
+import collections
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -132,11 +133,33 @@ def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int)
         with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
             return work(item)
 
-    pool = ThreadPoolExecutor(count)
+    # These are plain threads, since an executor takes no work once the main thread has ended.
+    waiting = collections.deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+    failures: list[BaseException] = []
+
+    def take_work() -> None:
+        while not failures:
+            try:
+                place, item = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[place] = with_settings(item)
+            except BaseException as failure:
+                failures.append(failure)
+
+    threads = [threading.Thread(target=take_work) for _ in range(count)]
     try:
-        return list(pool.map(with_settings, items))
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
     finally:
-        pool.shutdown(cancel_futures=True)
+        waiting.clear()  # After an interrupt, they finish only what they have begun.
+    if failures:
+        raise failures[0]
+    return results
 
 
 def on_all_cores(work: Callable[[Any], _Result], items: Iterable[Any]) -> list[_Result]:

@@ -56,7 +56,8 @@ def by_each_method(
 
 def is_shared_out(job: Job) -> bool:
     """Whether the states may lie on several devices, so that no loop may run along them."""
-    return jax.device_count() > 1
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(job)]
+    return any(mesh.size > 1 for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
 
 
 def either_way(

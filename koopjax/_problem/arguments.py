@@ -31,7 +31,8 @@ def as_closed_box(lower: Any, upper: Any) -> tuple[np.ndarray, np.dtype]:
     if lower.ndim != 1 or lower.shape != upper.shape or lower.size == 0:
         raise ValueError(
             "lower and upper must both have shape (m,), with a bound for each component of the "
-            f"state, but their shapes are {lower.shape} and {upper.shape}."
+            f"state, but their shapes are {lower.shape} and {upper.shape}. Only solve takes a "
+            "matrix as a state: flatten it, and reshape it in the field."
         )
     if not np.isfinite([lower, upper]).all():
         raise ValueError(f"the box must be finite, but lower is {lower} and upper is {upper}.")

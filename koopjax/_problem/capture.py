@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
 from koopjax._compiling import equations, remembered
-from koopjax._problem import rewrites
+from koopjax._problem import rewrites, rules
 
 _PLAIN = rewrites.POLYNOMIAL | frozenset(
     "abs sign max min clamp floor ceil round rem lt le gt ge reduce_max reduce_min argmax argmin "
@@ -39,7 +39,10 @@ class Program:
         self.jaxpr = jaxpr
         self.keys = keys
         """For each constant, its kind of random key, or None for an ordinary array."""
-        self._identity = _identity(jaxpr), repr(keys)
+        traced = rules.traced_rules(jaxpr)
+        self.with_rules = [jaxpr, *(rule.jaxpr for rule in traced)]
+        """It, and what the user's own rules for its derivatives compute."""
+        self._identity = _identity([jaxpr, *traced]), repr(keys)
         self._hash = hash(self._identity)
 
     def __hash__(self) -> int:
@@ -70,13 +73,14 @@ class Program:
         return all(
             (equation.primitive.name in _PLAIN or rewrites.is_short_product(equation))
             and all(getattr(v.aval, "size", 0) <= _LARGEST_PLAIN for v in equation.outvars)
-            for equation in _outside_tables(self.jaxpr)
+            for jaxpr in self.with_rules
+            for equation in _outside_tables(jaxpr)
         )
 
     @functools.cached_property
     def is_reversible(self) -> bool:
         """Whether reverse-mode differentiation can go through it."""
-        return all(equation.primitive.name != "while" for equation in equations(self.jaxpr))
+        return all(e.primitive.name != "while" for j in self.with_rules for e in equations(j))
 
     @functools.cached_property
     def reads_time(self) -> bool:
@@ -159,7 +163,7 @@ def _identity(item: Any) -> Any:
     if isinstance(item, np.ndarray | jax.Array):
         return _constant(item)
     if isinstance(item, WrappedFun) or getattr(item, "__name__", "") == "out_trees":
-        return None  # A rule for a derivative, made anew at each trace. It follows from the value.
+        return None  # A rule for a derivative, made anew at each trace: see `with_rules`.
     try:
         hash(item)
     except TypeError:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import as_real, is_traced
@@ -19,7 +20,8 @@ class Jumps:
 
     Args:
         times: `(J,)`, in any order. Jumps at one time add up.
-        changes: `(J, m)`, a row for each time.
+        changes: `(J, m)`, a row for each time. For a complex, matrix or pytree state they have its
+            form, with a first axis of times.
 
     Example:
         >>> doses = Jumps([0.0, 12.0], [[100.0, 0.0], [50.0, 0.0]])
@@ -31,13 +33,17 @@ class Jumps:
     changes: Any
 
     def __init__(self, times: Any, changes: Any) -> None:
-        times, changes = _own("the times of Jumps", times), _own("the changes of Jumps", changes)
-        if times.shape == changes.shape == (0,):
+        times, is_array = _own("the times of Jumps", times), _is_array(changes)
+        changes = jax.tree.map(_own_changes, changes, is_leaf=_is_array)
+        if is_array and times.shape == changes.shape == (0,):
             changes = changes.reshape(0, 0)
-        if times.ndim != 1 or changes.ndim != 2 or len(changes) != len(times):
+        shapes = [part.shape for part in jax.tree.leaves(changes)]
+        is_flat = is_array and changes.ndim < 2
+        if times.ndim != 1 or is_flat or any(shape[:1] != times.shape for shape in shapes):
             raise ValueError(
                 "Jumps needs times of shape (J,) and changes of shape (J, m), a row for each time "
-                f"and a column for each component, but got {times.shape} and {changes.shape}."
+                f"and a column for each component, but got {times.shape} and "
+                f"{shapes[0] if is_array else shapes}."
             )
         vars(self).update(times=times, changes=changes)
 
@@ -49,6 +55,21 @@ class Jumps:
         jumps = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders.
         vars(jumps).update(times=leaves[0], changes=leaves[1])
         return jumps
+
+
+def _is_array(value: Any) -> bool:
+    """Whether it is one, or nested lists and tuples of numbers, and not some other pytree."""
+    if isinstance(value, list | tuple):
+        return not hasattr(value, "_fields") and all(map(_is_array, value))
+    return value is None or jax.tree_util.all_leaves([value])
+
+
+def _own_changes(value: Any) -> Any:
+    name = "the changes of Jumps"
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+        return _own(name, value)
+    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    return _own(name, value.real) + 1j * _own(name, value.imag)
 
 
 def _own(name: str, value: Any) -> Any:
@@ -69,6 +90,10 @@ def as_jumps(jumps: Any, m: int) -> Jumps:
         )
     if jumps is None or not len(jumps.times):
         return Jumps.tree_unflatten(None, (np.empty(0), np.empty((0, m))))
+    if getattr(jumps.changes, "ndim", 0) != 2 or jnp.iscomplexobj(jumps.changes):
+        raise ValueError(
+            f"the state is a real vector, so Jumps needs real changes of shape (J, {m})."
+        )
     if jumps.changes.shape[1] != m:
         raise ValueError(
             f"the changes of Jumps have {jumps.changes.shape[1]} columns, but the state has {m} "

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from koopjax._problem import rules
 
 CALLS = ("jit", "pjit")
 """Operations that only call another jaxpr."""
@@ -66,14 +68,10 @@ def apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
         return [(_sin if name == "sin" else _cos)(operands[0])]
     if is_short_product(equation):
         return [_short_product(operands[0], operands[1], settings["dimension_numbers"][0])]
-    if any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values()):
-        # How to bind these differs between releases of JAX, so leave it to JAX.
-        pairs = zip(equation.invars, operands, strict=True)
-        given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-        alone = jaxpr.replace(
-            constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
-        )
-        return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*given.values())
+    has_body = any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values())
+    if has_body or name in ("cond", "pure_callback"):
+        function = rules.rewritten(jaxpr, equation, evaluate) or rules.alone(jaxpr, equation)
+        return function(*operands)
     results = equation.primitive.bind(*operands, **settings)
     return results if equation.primitive.multiple_results else [results]
 

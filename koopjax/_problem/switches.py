@@ -19,6 +19,7 @@ from koopjax._compiling import equations
 from koopjax._problem import branches, rewrites
 from koopjax._problem.branches import JUMPS, KINKS, SAWS, Holder
 from koopjax._problem.capture import Captured, Program
+from koopjax._problem.rules import is_jaxs
 
 MOST_KINKS = 32
 """With more kinks in the state, as in a network, a motion meets so many that landing on each would
@@ -93,14 +94,6 @@ def _name(equation: Any) -> str:
     return equation.primitive.name
 
 
-def _is_jaxs(equation: Any) -> bool:
-    """Whether a call is of one of JAX's functions, and not of a user's with the same name."""
-    return all(
-        "/jax/_src/" in (inner.debug_info.func_src_info or "").replace("\\", "/")
-        for inner in jaxprs_in_params(equation.params)
-    )
-
-
 def _body(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
@@ -117,14 +110,14 @@ def _is_switch(equation: Any) -> bool:
         return False
     tables = (KINKS, JUMPS, SAWS, _UNHELD) if name == equation.primitive.name else (_WHOLE,)
     known = any(name in names for names in tables)
-    return known and any(map(_is_real, equation.invars)) and _is_jaxs(equation)
+    return known and any(map(_is_real, equation.invars)) and is_jaxs(equation)
 
 
 def _is_smooth(equation: Any) -> bool:
     """Whether it has no switch, or only guards against overflow."""
     if _is_switch(equation):
         return False
-    guarded = _name(equation) in _SMOOTH and _is_jaxs(equation)
+    guarded = _name(equation) in _SMOOTH and is_jaxs(equation)
     return guarded or not any(map(_may_switch, jaxprs_in_params(equation.params)))
 
 
@@ -256,7 +249,7 @@ class _Walk:
 
     def _inlined(self, jaxpr: Jaxpr, equation: Any, operands: Any, sources: Any) -> Values:
         outer, kind = self._is_continuous, equation.primitive.name
-        self._is_continuous |= _name(equation) in _CONTINUOUS and _is_jaxs(equation)
+        self._is_continuous |= _name(equation) in _CONTINUOUS and is_jaxs(equation)
         closed = equation.params[_INLINED.get(kind, "call_jaxpr")]
         results, theirs = self._call(closed, operands, sources)
         if kind == "custom_jvp_call" and not self._is_continuous:  # Keep its rule for the slope.

@@ -188,7 +188,8 @@ def capture_system(
         if value.shape != (m,) or jnp.iscomplexobj(value):
             raise ValueError(
                 f"the field returned {value.dtype} of shape {value.shape} for a state of shape "
-                f"({m},). It must return one real derivative for each component of the state."
+                f"({m},). It must return one real derivative for each component of the state. "
+                "For a complex state in solve, make x0 complex."
             )
         return value
 

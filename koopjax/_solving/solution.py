@@ -39,7 +39,7 @@ class Solution:
 
     Attributes:
         ys: `(..., T, m)` states, or observables. All NaN for a state that is not `ok`, and NaN
-            after a state's event.
+            after a state's event. States of another form keep it, with the time after the batch.
         ok: `(...)` whether each state met the tolerance.
         error: The largest error found on the states that are `ok`. It is an estimate, not a
             bound. It has one entry for each component if `tol` was given that way.
@@ -52,10 +52,10 @@ class Solution:
         event_count: `(..., E)` how often each event came. Zero for a state that is not `ok`.
     """
 
-    ys: Array
+    ys: Any
     ok: Array
-    error: Array
-    tol: Array
+    error: Any
+    tol: Any
     status: Any = None
     event_time: Any = None
     event_state: Any = None
@@ -67,13 +67,14 @@ class Solution:
     def __repr__(self) -> str:
         if not isinstance(self.ok, Array) or is_traced(self):
             return "Solution(traced)"
-        error = np.array2string(
-            np.asarray(self.error), 200, formatter={"all": "{:.1e}".format}, threshold=8
-        )
+        errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.error)])
+        errors = errors[0] if getattr(self.error, "ndim", 1) == 0 else errors
+        error = np.array2string(errors, 200, formatter={"all": "{:.1e}".format}, threshold=8)
         served = (
             np.zeros(3, int) if self._counts is None else np.reshape(self._counts, (-1, 3)).sum(0)
         )
-        parts = [f"ys: {self.ys.dtype}{list(self.ys.shape)}"]
+        shapes = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", self.ys)
+        parts = [f"ys: {shapes}".replace("'", "")]
         parts += [f"ok: {served.sum():,} of {self.ok.size:,}", f"error: {error}"]
         parts += [
             f"{name}: {count:,}" for name, count in zip(METHODS, served, strict=True) if count

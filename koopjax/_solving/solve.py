@@ -11,13 +11,13 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from koopjax._checks import as_real, is_traced, is_transformed, working_dtype
-from koopjax._maps.chain import spoil_tangents
 from koopjax._memory import require_room
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
 from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
+from koopjax._solving import forms
 from koopjax._solving.clouds import shares
 from koopjax._solving.integrating import traced
 from koopjax._solving.integrating.tolerance import by_output
@@ -42,6 +42,7 @@ def solve(
     varying: Mapping[str, Any] | None = None,
     jumps: Jumps | Callable[[Any], Jumps] | None = None,
     event: Callable[..., Any] | Event | Sequence[Callable[..., Any] | Event] | None = None,
+    batch_dims: int | None = None,
 ) -> Solution:
     """Solve `dx/dt = f(x, params)` from one state or from millions, to a tolerance.
 
@@ -51,7 +52,8 @@ def solve(
 
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
-        x0: `(m,)` or `(..., m)` states at `t0`.
+        x0: `(m,)` or `(..., m)` states at `t0`. A state may also be complex, a matrix or a pytree.
+            The field, the events, the changes of `jumps`, `tol` and `ys` then have its form.
         ts: `(T,)` output times, in any order and on either side of `t0`. At `np.inf` the output is
             the steady state that the motion reaches.
         params: Any pytree, or `None`.
@@ -69,6 +71,8 @@ def solve(
             `params` that returns one.
         event: An `Event`, or a function `g(x)`, `g(x, params)` or `g(x, params, t)` that stops the
             state when it falls through zero, or a list of either.
+        batch_dims: How many first axes of `x0` are the batch. By default that is all but the last
+            of an array, and none of a pytree.
 
     Raises:
         AccuracyError: If the tolerance cannot be met for some state, and `throw` is true.
@@ -78,7 +82,24 @@ def solve(
         >>> round(float(sol.ys[0, 0]), 3), sol.method
         (1.213, 'direct')
     """
-    method, dtype = arguments.as_method(method, METHODS), arguments.result_dtype(x0)
+    options = {"tol": tol, "t0": t0, "inputs": inputs, "observables": observables, "throw": throw}
+    options |= {"method": method, "varying": varying, "jumps": jumps, "event": event}
+    is_record = hasattr(x0, "_fields")
+    if forms.is_vector(x0, batch_dims):
+        try:
+            return _solve_vectors(f, x0, ts, params, options)
+        except AttributeError:  # A named tuple is an array, unless the field reads it by name.
+            if not is_record:
+                raise
+    form, vectors = forms.form_of(x0, batch_dims, is_record)
+    field, options = forms.on_vectors(form, f, options)
+    found = _solve_vectors(field, vectors, ts, params, options)
+    return forms.in_form(form, found, observables is not None)
+
+
+def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any]) -> Solution:
+    """`options` are the keywords of `solve`."""
+    method, dtype = arguments.as_method(options["method"], METHODS), arguments.result_dtype(x0)
     x0 = as_real("x0", x0, dtype)
     if x0.ndim == 0 or x0.shape[-1] == 0:
         raise ValueError(
@@ -86,14 +107,12 @@ def solve(
             "with one component, pass [x]."
         )
     if infinite.is_asked(ts):
-        given = {"tol": tol, "t0": t0, "inputs": inputs, "observables": observables, "throw": throw}
-        given |= {"method": method, "varying": varying, "jumps": jumps, "event": event}
-        return infinite.solve(solve, f, x0, ts, params, given)
-    layout = Layout(params, varying)
-    own, parts, batch = arguments.as_varying(layout, varying, x0.shape[:-1])
-    options: dict[str, Any] = {"own": own, "observables": observables, "event": event}
-    problem = pose(f, x0.shape[-1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, **options)
-    tol = arguments.as_tolerance(tol, problem.system.k)
+        return infinite.solve(solve, f, x0, ts, params, options)
+    layout = Layout(params, options["varying"])
+    own, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
+    given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
+    problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
+    tol = arguments.as_tolerance(options["tol"], problem.system.k)
     timeline = problem.timeline
     if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
         if method not in ("auto", "direct"):
@@ -105,7 +124,7 @@ def solve(
     if method == "galerkin":
         galerkin.require_applicable(problem)
     require_room((*batch, *problem.shape), dtype.itemsize)
-    return shares.solve(problem, [x0, *parts], batch, tol, method, throw)
+    return shares.solve(problem, [x0, *parts], batch, tol, method, options["throw"])
 
 
 def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any) -> Solution:
@@ -120,10 +139,8 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
         found = traced.integrate(job, problem.schedule(False), tol, problem.dtype)
         found = jax.tree.map(lambda a: a[: len(points)], found)
-        failed = jnp.where(found.status == int(Status.OK), 0, jnp.nan).astype(dtype)
-        values = found.values + spoil_tangents(failed[:, None], points)
         error = by_output(found.error, found.target, count, jnp)
-        results = values, found.status, error, found.target.tol
+        results = found.values, found.status, error, found.target.tol
         return tuple(a.reshape((*batch, *a.shape[1:])) for a in results)
 
     mesh = jax.typeof(parts[0]).sharding.mesh if is_traced(parts[0]) else None

@@ -17,8 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from koopjax._checks import working_dtype
 from koopjax._compiling import LOOPS, compiled, remembered
 from koopjax._ode import batch
-from koopjax._ode.derivatives import by_state
 from koopjax._ode.job import Job, Run
+from koopjax._ode.methods import by_state
 from koopjax._ode.status import IDLE
 from koopjax._solving.integrating import rounds
 from koopjax._solving.integrating.rounds import Checked, Settings

@@ -23,6 +23,7 @@ from koopjax._ode.adjoint import Leaves
 from koopjax._ode.checkpointing import bounded_loop
 from koopjax._ode.job import Job, uneven
 from koopjax._ode.sensitivities import place_of_state, with_leaves
+from koopjax._problem import rewrites, rules
 from koopjax._transforming import Linear
 
 MOST_DIRECTIONS = 48
@@ -33,6 +34,29 @@ def is_few(job: Job, moves: Leaves) -> bool:
     """Whether the whole Jacobian is the way to differentiate in the leaves that move."""
     reversible = all(function.program.is_reversible for function in job.system.functions)
     return sum(map(_count, moves.values())) <= MOST_DIRECTIONS or not reversible
+
+
+def require_differentiable(job: Job, moved: Job, order: int) -> None:
+    """Refuse a derivative that would go through a callback which has no rule for it."""
+    for function, moves in zip(job.system.functions, moved.system.functions, strict=True):
+        jaxpr, is_moving = function.program.jaxpr, lambda part: bool(jax.tree.leaves(part))
+        if not rules.calls_back(function.program.with_rules):
+            continue
+        # Its constants, the state, `own` and the numbers come first, and the rest follow the time.
+        moving = [*map(is_moving, (*moves.constants, True, moved.own, *moved.system.numbers))]
+        types: Any = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        moving += [is_moving(moved.schedule)] * (len(types) - len(moving))
+        inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]
+        evaluate = functools.partial(_evaluated, jaxpr)
+        if rules.uses_differences(evaluate, inputs, np.flatnonzero(moving).tolist(), order):
+            raise TypeError(
+                f"a derivative of order {order} would go through a callback, which JAX cannot "
+                "differentiate. Give it a rule with jax.custom_jvp, or write it in jax.numpy."
+            )
+
+
+def _evaluated(jaxpr: Any, *inputs: Any) -> list[Any]:
+    return rewrites.evaluate(jaxpr, inputs)
 
 
 def _count(leaf: Array) -> int:

@@ -75,6 +75,7 @@ def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Traced,
     if not moves:
         found = _solution(dtype, *primals)
         return found, _still(found)
+    derivatives.require_differentiable(job, moved, len(directions) + 1)
     dense, is_few = (
         None if jax.tree.leaves(moved.schedule) else dense,
         derivatives.is_few(job, moves),
