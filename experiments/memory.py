@@ -2,8 +2,9 @@
 
     python -m experiments.memory
 
-Each size is measured in a fresh process. "Beyond" is the growth of the peak resident memory over
-what the process held with the plan and the input in place, minus the output.
+Each size is measured in a fresh process, and the time is that of a second call. "Beyond" is the
+growth of the peak resident memory in the first call, over what the process held with the plan and
+the input in place, minus the output. It includes compiling for that size.
 """
 
 import tempfile
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 
 import koopjax as kj
-from experiments.common import best_time, in_fresh_process, peak_memory, publish
+from experiments.common import in_fresh_process, peak_memory, publish
 from experiments.problems import PROBLEMS
 
 # The problem, the times, the tolerance, and the method if it goes through `solve`.
@@ -23,6 +24,7 @@ PLANS = {
     "halo, six states": ("halo", [PROBLEMS["halo"].until], 1e-7, None),
     "pendulum to t = 60, a chain of polynomials": ("pendulum", [30, 60], 1e-4, None),
     "weak, by `solve`": ("weak", [10], 1e-7, "auto"),
+    "halo, by `solve`": ("halo", [PROBLEMS["halo"].until], 1e-7, "auto"),
     "weak to t = 2, by `solve` directly": ("weak", [2], 1e-7, "direct"),
 }
 
@@ -44,24 +46,28 @@ def measure(path: Path, name: str, method: str | None, count: int) -> tuple[floa
 
     run = solve if method else flow
     if method:
-        solve(block)  # Compiling takes memory too, whatever the batch.
-    before, start = peak_memory(), time.perf_counter()
+        solve(block)  # The integrator's compiling takes memory too, whatever the batch.
+    before = peak_memory()
     size = run(x0).block_until_ready().nbytes
-    seconds = time.perf_counter() - start if method else best_time(run, x0, seconds=0)
-    return 1e9 * seconds / count, (peak_memory() - before - size) / 1e6
+    beyond = peak_memory() - before - size
+    start = time.perf_counter()
+    run(x0).block_until_ready()
+    seconds = time.perf_counter() - start
+    return 1e9 * seconds / count, beyond / 1e6
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    table = [["Plan", "A state, of 1e6", "A state, of 1e7", "Memory beyond, at 1e7"]]
+    table = [["Plan", "A state, of 1e6", "Of 1e7", "Memory beyond, at 1e6", "At 1e7"]]
     with tempfile.TemporaryDirectory() as folder:
         for title, (name, ts, tol, method) in PLANS.items():
             problem, path = PROBLEMS[name], Path(folder) / "flow.npz"
             kj.flow_map(problem.f, *problem.box, ts, problem.params, tol=tol).save(path)
             runs = (in_fresh_process(measure, path, name, method, n) for n in (10**6, 10**7))
-            (few, _), (many, beyond) = runs
-            table.append([title, f"{few:,.0f} ns", f"{many:,.0f} ns", f"{beyond:.0f} MB"])
-    publish(None, "memory", table)
+            (few, little), (many, much) = runs
+            times = f"{few:,.0f} ns", f"{many:,.0f} ns"
+            table.append([title, *times, f"{little:.0f} MB", f"{much:.0f} MB"])
+    publish("performance.md", "memory", table)
 
 
 if __name__ == "__main__":

@@ -18,12 +18,16 @@ TOLERANCES = (10.0 ** -np.arange(2, 15.1, 0.25)).tolist()
 PART_SECONDS = 0.3
 """A peer is timed on as many states as take about this long, and that is scaled to the case."""
 
+LARGE = 10**7
+"""States in a further first call, for the boxes that have one output time."""
+
 
 class Result(NamedTuple):
     setting: dict
     excess: float  # The largest error, over the tolerance.
     warm: float  # Seconds for all of the case's states.
     first: float = math.nan
+    large: float = math.nan  # A first call on `LARGE` states.
 
 
 def first_call(name: str, solver: str, count: int, setting: dict) -> float:
@@ -64,14 +68,16 @@ class Contest:
         return min(in_fresh_process(first_call, *call) for call in calls)
 
     def solve(self) -> Result:
-        """Later calls get new states each time."""
+        """Later calls get new states each time. For a box they are on the device, as `flow` has."""
         case = self.case
         solution = case.solve(self.points)
-        fresh = itertools.cycle([case.points(case.count, seed) for seed in range(1, 5)])
+        clouds = [case.points(case.count, seed) for seed in range(1, 5)]
+        fresh = itertools.cycle(clouds if case.box is None else jax.device_put(clouds))
         warm = best_time(lambda: case.solve(next(fresh)))
         excess = self.excess(np.asarray(solution.ys)[self.rows])
         first = self._first("solve", case.count, {}, repeats=2)
-        return Result({"method": solution.method}, excess, warm, first)
+        large = self._first("solve", LARGE, {}) if case.box and len(case.ts) == 1 else math.nan
+        return Result({"method": solution.method}, excess, warm, first, large)
 
     def jitted(self) -> Result:
         """`solve` inside the user's `jit`, where every state is integrated."""
@@ -142,8 +148,12 @@ class Contest:
             warm = best_time(solve, part, seconds=0.5) / len(part) * self.case.count / CORES
             trials.append((warm, setting))
         warm, setting = min(trials, key=lambda trial: trial[0])
-        first = min(seconds + self._first("heyoka", 1, chosen) for seconds, chosen in trials)
-        return Result(setting, excess, warm, first)
+        calls = [(self._first("heyoka", 1, chosen), seconds) for seconds, chosen in trials]
+        first, largest = (
+            min(compiling + seconds * count / self.case.count for compiling, seconds in calls)
+            for count in (self.case.count, LARGE)
+        )
+        return Result(setting, excess, warm, first, largest)
 
     def taylor_map(self) -> Result:
         """heyoka's, at the lowest order that meets the tolerance, or the best built in time."""

@@ -10,8 +10,11 @@ from experiments.common import save_figure
 WARM_TARGETS = {"weak": (245, 2500), "dense": (12, 45), "strong": (40, 350), "halo": (35, 600)}
 """The speed of `flow(x0)` that is aimed at, over heyoka's and over diffrax's."""
 
-MAPPED_TARGETS = {"satellite": 3, "lorenz96": 3}
-"""The same for a later `solve` over heyoka. Where no map serves, it is a quarter."""
+LATER_TARGETS = {"weak": 15, "strong": 20, "halo": 4}
+"""The same for a later `solve` over heyoka. Otherwise it is 4 with a polynomial, or a quarter."""
+
+SOLVE_SECONDS = 0.025
+"""What a later `solve` of those may take, beyond twice the time of `flow(x0)`."""
 
 
 def ratio(value: float) -> str:
@@ -50,23 +53,28 @@ def targets(results: dict, fit: float, one: float) -> list[list[str]]:
             )
 
     for name, found in results.items():
-        if name in BOXES or name == "satellite":
-            speed = over(found, "heyoka", kind="first")
-            add(f"First `solve`, {name}", "heyoka", speed, 1 / 1.5 if name in BOXES else 1)
-    clouds = {name: found for name, found in results.items() if name not in BOXES}
-    for kind, call, target in (("first", "First", 1), ("warm", "Later", 2)):
-        speeds = [over(found, "diffrax", kind=kind) for found in clouds.values()] or [np.nan]
-        add(f"{call} `solve`, the worst cloud", "diffrax", np.min(speeds), target)
-    add(
-        "Later `solve`, the clouds' geometric mean",
-        "diffrax",
-        statistics.geometric_mean(speeds),
-        20,
-    )
-    for name, found in clouds.items():
-        if name in MAPPED_TARGETS or found["solve"].setting["method"] == "direct":
-            target = MAPPED_TARGETS.get(name, 0.25)
-            add(f"Later `solve`, {name}", "heyoka", over(found, "heyoka"), target)
+        usual = 0.25 if found["solve"].setting["method"] == "direct" else 4
+        add(
+            f"Later `solve`, {name}",
+            "heyoka",
+            over(found, "heyoka"),
+            LATER_TARGETS.get(name, usual),
+        )
+    for name in filter(LATER_TARGETS.__contains__, results):
+        found = results[name]
+        allowed = (2 * time_of(found, "flow") + SOLVE_SECONDS) / time_of(found, "solve")
+        add(f"Later `solve`, {name}", "twice `flow(x0)`, plus 25 ms", allowed, 1)
+        add(f"First `solve` of 1e7, {name}", "heyoka", over(found, "heyoka", kind="large"), 1)
+    clouds = [found for name, found in results.items() if name not in BOXES]
+    for work, ours, kind, target in (
+        ("First `solve`", "solve", "first", 1),
+        ("Later `solve`", "solve", "warm", 2),
+        ("`jit(solve)`", "jitted", "warm", 1),
+    ):
+        speeds = [over(found, "diffrax", ours, kind) for found in clouds]
+        add(f"{work}, the worst cloud", "diffrax", np.min(speeds or [np.nan]), target)
+    mean = statistics.geometric_mean([over(found, "diffrax") for found in clouds] or [np.nan])
+    add("Later `solve`, the clouds' geometric mean", "diffrax", mean, 20)
     for name in filter(BOXES.__contains__, results):
         for peer, target in zip(("heyoka", "diffrax"), WARM_TARGETS[name], strict=True):
             add(f"Warm `flow(x0)`, {name}", peer, over(results[name], peer, "flow"), target)

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import WIDE, compiled, on_all_cores
+from koopjax._compiling import WIDE, compiled
 from koopjax._host import planning
 from koopjax._maps.domain import Frame
-from koopjax._memory import aligned
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import host_series
@@ -20,7 +19,6 @@ from koopjax._polynomials.streaming import is_for_host, stream
 
 _FEW = 2**14  # Numbers in a batch that takes longer to compile for than to evaluate.
 _WIDE = 48  # Outputs for each state, from which forming the terms costs little beside the product.
-_PIECE = 2**12  # States that a thread takes at a time.
 
 
 @jax.tree_util.register_dataclass
@@ -64,22 +62,10 @@ def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
 
 def _on_host(chain: Chain, y: np.ndarray) -> Array:
     """One polynomial with many outputs. BLAS writes them in place, where XLA's would be copied."""
-    table, (lower, upper), (low, high) = (
-        np.asarray(a) for a in (chain.table, chain.boxes[0], chain.limits)
-    )
-    series = host_series(np.array(chain.terms), table.reshape(-1, table.shape[2]).T.copy())
-    states = y.reshape(-1, y.shape[-1])
-    values = aligned((len(states), table.shape[0] * table.shape[1]), table.dtype)
-
-    def fill(first: int) -> None:
-        x = states[first : first + _PIECE]
-        z = np.where(
-            (x >= low) & (x <= high), (x - (lower + upper) / 2) * (2 / (upper - lower)), np.nan
-        )
-        series(z.T.copy(), values[first : first + _PIECE])
-
+    table, box, limits = (np.asarray(a) for a in (chain.table, chain.boxes[0], chain.limits))
+    rows, states = table.reshape(-1, table.shape[2]).T.copy(), y.reshape(-1, y.shape[-1])
     with planning():
-        on_all_cores(fill, range(0, len(states), _PIECE))
+        values = host_series(np.array(chain.terms), rows, states, box, limits)
     return jax.device_put(values.reshape(*y.shape[:-1], *table.shape[:2]), may_alias=True)
 
 
@@ -87,10 +73,11 @@ def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:
     chain, frame = shared
     x0 = x0.astype(jnp.result_type(x0, chain.table))
     y = x0 if frame is None else frame(x0)
-    return kernels.by_time(functools.partial(_outputs, chain), y, len(chain.table))
+    return kernels.by_time(functools.partial(outputs_of, chain), y, len(chain.table))
 
 
-def _outputs(chain: Chain, x0: Array) -> Array:
+def outputs_of(chain: Chain, x0: Array) -> Array:
+    """`(..., T k)` from states in the chain's own coordinates."""
     _, k, n = chain.table.shape
     if len(chain.boxes) == 1:
         table, (lower, upper) = chain.table.reshape(-1, n), chain.boxes[0]

@@ -22,13 +22,13 @@ _THICKNESS = 4.0  # Samples of a singular Gaussian stray from its plane by a few
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """Coordinates `y` in which a Gaussian is standard: `x = mean + y @ axes`."""
+    """Coordinates `y` along the axes of a Gaussian, or of a cloud: `x = mean + y @ axes`."""
 
     mean: Any  # (D,)
     axes: Any  # (D, D)
     inverse: Any  # (D, D)
     spread: Any  # (D,) 1 for an axis along which the Gaussian varies, and 0 for the others.
-    radius: Any  # Of the ball that the map serves.
+    radius: Any  # Of the ball that the map serves. Infinite if it serves a box.
 
     def __call__(self, x: Array) -> Array:
         """`y` for states `(..., D)`. NaN beyond the radius."""
@@ -51,14 +51,22 @@ class Domain(NamedTuple):
     def dimension(self) -> int:
         return int((~self.flat).sum())
 
+    @property
+    def is_ball(self) -> bool:
+        return self.frame is not None and self.frame.radius < np.inf and self.dimension > 1
+
+    @property
+    def span(self) -> np.ndarray:
+        """The box on which a polynomial's terms are defined. It has no flat side."""
+        return np.where(self.flat, self.box.mean(0) + np.outer([-1, 1], self.scale), self.box)
+
     def sample(self, count: int, seed: int) -> np.ndarray:
         """Points `(count, dimension)` of the unit cube, or of the ball inside it."""
-        is_ball = self.frame is not None and self.dimension > 1
-        return (ball_points if is_ball else cube_points)(self.dimension, count, seed)
+        return (ball_points if self.is_ball else cube_points)(self.dimension, count, seed)
 
     def confined(self, z: np.ndarray) -> np.ndarray:
         """The nearest points of that cube or ball."""
-        if self.frame is None:
+        if not self.is_ball:
             return np.clip(z, -1, 1)
         return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
 
@@ -74,13 +82,28 @@ class Domain(NamedTuple):
         y[:, ~self.flat] += z * np.diff(self.box, axis=0)[:, ~self.flat] / 2
         return np.clip(y, *self.box)
 
+    def unit(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `coordinates`."""
+        low, high = self.box[:, ~self.flat]
+        return (y[:, ~self.flat] - (low + high) / 2) / ((high - low) / 2)
+
     def states(self, y: np.ndarray) -> np.ndarray:
         return y if self.frame is None else self.frame.mean + y @ self.frame.axes
+
+    def locate(self, states: np.ndarray) -> np.ndarray:
+        """The inverse of `states`."""
+        return states if self.frame is None else (states - self.frame.mean) @ self.frame.inverse
 
     def limits(self, dtype: np.dtype) -> np.ndarray:
         """The box, with room for the rounding of states of this type."""
         slack = _ROUNDINGS * np.finfo(dtype).eps * abs(self.box).max(0)
         return self.box + np.array([[-1], [1]]) * slack
+
+
+def bounding_domain(points: np.ndarray) -> Domain:
+    """The least box that holds some points `(N, D)`."""
+    box = np.stack([points.min(0), points.max(0)]).astype(float)
+    return Domain(box, box[0] == box[1], np.where(box[0] == 0, 1, abs(box[0])))
 
 
 def box_domain(box: np.ndarray, scale: np.ndarray) -> Domain:

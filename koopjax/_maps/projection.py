@@ -1,6 +1,7 @@
-"""Projecting a flow on Legendre polynomials, by least squares through nodes that were carried.
+"""Projecting a flow on Legendre polynomials, from its values at some nodes.
 
-The basis grows until it also fits nodes that were held back, and is then pruned to the tolerance.
+If the order is known, Gauss's rule does it. Otherwise least squares does, on a basis that grows
+until it also fits nodes that were held back. Either is then pruned to the tolerance.
 """
 
 import dataclasses
@@ -10,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from koopjax._checks import working_dtype
 from koopjax._maps import terms
 from koopjax._polynomials.indices import highest_order, total_degree
 from koopjax._polynomials.legendre import host_lift
+from koopjax._polynomials.quadrature import box_grid, gauss_legendre
 
 LARGEST_BASIS = 2400
 """The most terms. The tables for that many take about 300 MB and a second or two."""
@@ -22,17 +25,24 @@ MOST_NODES = 4 * LARGEST_BASIS + 64
 FIRST_BASIS = 36
 """Terms of the first try, unless even the linear ones are more."""
 
+REACH = 30.0
+"""A point's *leverage* is the variance of the fit there, if that of a node were 1. Beyond this, the
+nodes say too little about it."""
+
+PROBES = 4
+"""Random polynomials that estimate the leverage. With fewer, a large one could pass unseen."""
+
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0  # Of the basis, from one try to the next.
 _HOPELESS = 3.0  # Give up if so many times the largest basis would be needed, on good evidence.
+_NEARLY = 30.0  # Times the tolerance: about what one more try gains.
 _HELD_BACK = 5  # One node in so many.
 _UNUSABLE = 0.25  # The share of nodes that may have no values.
 _RIDGE = 1e-14  # Keeps the Gram matrix positive where the nodes leave terms undetermined.
-_PROBES = 4
 _PRODUCT_SECONDS = 5e-11  # For one multiply-add in a large matrix product, on one core.
 _LIFT_SECONDS = 5e-9  # For one term at one node, with the passes that follow.
 
-Carry = Callable[[slice], np.ndarray]
-"""The values `(count, Q)` at some of the nodes. A row of NaN marks a node that has none."""
+Carry = Callable[[np.ndarray], np.ndarray]
+"""The values `(N, Q)` at nodes `(N, d)`. A row of NaN marks a node that has none."""
 
 
 @dataclasses.dataclass
@@ -40,6 +50,7 @@ class Budget:
     """Seconds that a search may still use. They are counted, not timed, so plans are repeatable."""
 
     seconds: float
+    reserve: float = 0.0  # So many more, once the error is falling fast and nearly small enough.
 
     def spend(self, seconds: float) -> bool:
         """Take so many, if they are there."""
@@ -54,18 +65,37 @@ class Projection(NamedTuple):
     coefficients: np.ndarray  # (n, Q)
     error: np.ndarray  # (Q,) The largest on the nodes, those held back included.
     excess: float  # The largest error over its tolerance.
-    probes: np.ndarray  # (n, 4) Polynomials that are large where the nodes say little.
-    nodes: int  # How many were used.
-
-
-def leverage(probes: np.ndarray) -> np.ndarray:
-    """From the probes' values `(4, N)`: the variance at each point, if that of a node were 1."""
-    return np.einsum("pn,pn->n", probes, probes) / len(probes)
+    probes: np.ndarray  # (n, 4) Their mean square is the leverage. None are needed unless ragged.
+    nodes: np.ndarray  # (N, d) Those that were used...
+    weights: np.ndarray | None = None  # ...and their weights, if they are those of Gauss's rule.
 
 
 def node_count(terms: int, dimension: int) -> int:
     """High degrees in few dimensions need more nodes a term, or they swing between them."""
     return int((4 if dimension <= 3 else 2.75) * terms) + 64
+
+
+def held_back(count: int) -> np.ndarray:
+    """Which of so many nodes only test a fit."""
+    return np.arange(count) % _HELD_BACK == _HELD_BACK - 2
+
+
+def by_quadrature(carry: Carry, dimension: int, order: int, tol: np.ndarray) -> Projection:
+    """The projection on the terms up to this order by Gauss's rule, less those that `tol` spares.
+
+    It is exact for a polynomial of that order. Its error counts only the terms that were left out.
+    """
+    ones, indices = np.ones(dimension), total_degree(dimension, order if dimension else 0)
+    z = box_grid(-ones, ones, order + 1) if dimension else np.empty((1, 0))
+    weights = np.ravel(np.prod(np.meshgrid(*[gauss_legendre(order + 1)[1]] * dimension), axis=0))
+    coefficients = (host_lift(z.T, indices) * weights) @ carry(z)
+    peaks = abs(coefficients) * host_lift(ones[:, None], indices)
+    higher = np.flatnonzero(indices.sum(1) > 1)
+    spared = higher[np.argsort((peaks[higher] / tol).max(1))]
+    spared = spared[(np.cumsum(peaks[spared], axis=0) < tol).all(1)]
+    kept, error = np.setdiff1d(range(len(indices)), spared), peaks[spared].sum(0)
+    probes = np.empty((len(kept), 0))
+    return Projection(indices[kept], coefficients[kept], error, 0.0, probes, z, weights)
 
 
 def project(
@@ -77,13 +107,13 @@ def project(
     largest: int = LARGEST_BASIS,
     *,
     first: int = FIRST_BASIS,
-    reach: float = np.inf,
+    is_ragged: bool = False,
     prune: bool = True,
 ) -> Projection | None:
     """The best polynomial found on the first of the nodes `z`, `(N, d)`. See its `excess`.
 
-    The basis grows from about `first` terms to at most `largest`. A node that is held back does
-    not count if its `leverage` is beyond `reach`, as at the sparse edge of a cloud.
+    The basis grows from about `first` terms to at most `largest`. Nodes from a cloud are
+    `is_ragged`: a few may have no values, and one that is held back counts only within `REACH`.
     """
     d, best = z.shape[1], None
     indices = total_degree(d, max(1, highest_order(d, min(first, largest))) if d else 0)
@@ -92,16 +122,18 @@ def project(
         n, count = len(indices), node_count(len(indices), d)
         if count > len(z) or not budget.spend(_seconds(n, count, values, node_seconds)):
             return best
-        values = np.vstack([values, carry(slice(len(values), count))])
+        values = np.vstack([values, carry(z[len(values) : count])])
         usable = np.isfinite(values).all(1)
-        if usable.mean() < 1 - _UNUSABLE:
+        if usable.mean() < 1 - _UNUSABLE * is_ragged:
             return best
-        fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol, reach)
-        whole = fit.through(np.arange(n), indices, count)
+        fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol, is_ragged)
+        whole = fit.through(np.arange(n), indices, z[:count])
         if whole.excess <= 1:
             return fit.pruned(whole) if prune else whole
         stalled = best is not None and whole.excess > best.excess / 2
         best = whole if best is None or whole.excess < best.excess else best
+        if whole.excess < _NEARLY and not stalled:
+            budget.seconds, budget.reserve = budget.seconds + budget.reserve, 0.0
         affordable = (k for k in _sizes(largest, n) if node_count(k, d) <= len(z))
         costs = ((k, _seconds(k, node_count(k, d), values, node_seconds)) for k in affordable)
         most = next((k for k, cost in costs if cost <= budget.seconds), 0)
@@ -130,10 +162,10 @@ class _Fit:
     """Least squares on one basis, or on a part of it."""
 
     def __init__(
-        self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray, reach: float
+        self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray, is_ragged: bool
     ) -> None:
-        self.reach = reach
-        held = np.arange(len(values)) % _HELD_BACK == _HELD_BACK - 2
+        self.is_ragged = is_ragged
+        held = held_back(len(values))
         self.tol, self.peaks = tol, np.maximum(lifted.max(1), -lifted.min(1))
         lifted /= self.peaks[:, None]
         # An offset would leak into every coefficient through rounding: take it out first.
@@ -143,7 +175,7 @@ class _Fit:
         self.gram = self.used @ self.used.T
         self.gram[np.diag_indices_from(self.gram)] *= 1 + _RIDGE * len(lifted) ** 0.5
 
-    def through(self, kept: np.ndarray, indices: np.ndarray, nodes: int) -> Projection:
+    def through(self, kept: np.ndarray, indices: np.ndarray, nodes: np.ndarray) -> Projection:
         """The fit on the terms `kept`, of which the first is the constant."""
         gram = self.gram[np.ix_(kept, kept)] if len(kept) < len(self.gram) else self.gram
         factor, failed = scipy.linalg.lapack.dpotrf(gram.T, clean=False)
@@ -158,16 +190,19 @@ class _Fit:
             before, misfit = misfit, self.targets - self.used.T @ weights
             if (abs(misfit) >= 1e-3 * abs(before).max(0)).any(0).all():
                 break
-        draws = np.random.default_rng(0).normal(size=(len(kept), _PROBES))
+        draws = np.random.default_rng(0).normal(size=(len(kept), PROBES))
         probes = scipy.linalg.solve_triangular(factor, draws, check_finite=False)
         checks = abs(self.checks - self.held.T @ weights)
-        if self.reach < np.inf:
-            near = leverage(probes.T @ self.held[kept]) <= self.reach
+        if self.is_ragged:
+            near = np.square(probes.T @ self.held[kept]).mean(0) <= REACH
             checks = checks[near] if near.mean() >= 1 - _UNUSABLE else checks
         error = np.maximum(abs(misfit).max(0), checks.max(0))
+        # Where large terms cancel, the rounding of their sum counts too.
+        error += np.finfo(working_dtype()).eps * abs(weights).sum(0)
         weights[0] += self.offset
         excess = float(np.nan_to_num(np.max(error / self.tol), nan=np.inf, posinf=np.inf))
         peaks = self.peaks[kept, None]
+        probes = probes[:, : PROBES * self.is_ragged]
         return Projection(
             indices[kept], weights[kept] / peaks, error, excess, probes / peaks, nodes
         )

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-_LOOKED_AT = 2**15  # States of a cloud that are searched for its extremes.
 _EVEN_UP_TO = 3  # Dimensions in which points are spread evenly, and not at random.
 
 
@@ -60,22 +59,12 @@ def first_of_each(rows: np.ndarray) -> np.ndarray:
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
-def drawn(usable: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` of the rows that are `usable`, in random order."""
-    rng, total = np.random.default_rng(0), int(usable.sum())
-    chosen = rng.choice(total, min(count, total), replace=False)
-    return chosen if total == len(usable) else np.flatnonzero(usable)[chosen]
-
-
-def representatives(points: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
-    """The rows of `count` usable points: some extremes, and the others at random."""
+def representatives(points: np.ndarray, count: int) -> np.ndarray:
+    """The rows of `count` of some points in random order: a few extremes, and then the first."""
     if len(points) <= count:
-        return np.flatnonzero(usable)
-    rows = drawn(usable, _LOOKED_AT)
-    if len(rows) <= count:
-        return rows
-    seen = np.ascontiguousarray(points[rows].T, float)
-    seen = (seen - seen.mean(1, keepdims=True)) / (seen.std(1, keepdims=True) + 1e-300)
-    along_axes = np.stack([seen.argmin(1), seen.argmax(1)], 1).ravel()[: count // 6]
-    outermost = np.argpartition(-(seen * seen).sum(0), count // 6)[: count // 6]
-    return rows[first_of_each(np.r_[along_axes, outermost, :count])[:count]]
+        return np.arange(len(points))
+    z = np.ascontiguousarray(points.T, float)
+    z = (z - z.mean(1, keepdims=True)) / (z.std(1, keepdims=True) + 1e-300)
+    along_axes = np.stack([z.argmin(1), z.argmax(1)], 1).ravel()[: count // 6]
+    outermost = np.argpartition(-(z * z).sum(0), count // 6)[: count // 6]
+    return first_of_each(np.r_[along_axes, outermost, :count])[:count]

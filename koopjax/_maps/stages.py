@@ -9,13 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._compiling import on_all_cores
 from koopjax._maps.chain import Chain, group_outputs
 from koopjax._maps.terms import with_lowest
-from koopjax._polynomials.indices import as_terms
-from koopjax._polynomials.legendre import host_series
-
-_PIECE = 2**13  # States that a thread takes at a time.
+from koopjax._polynomials.indices import Terms, as_terms
+from koopjax._polynomials.legendre import host_lift, host_series
 
 
 class Stage(NamedTuple):
@@ -26,18 +23,16 @@ class Stage(NamedTuple):
     outputs: np.ndarray  # Which of the times are its own.
     fresh: bool  # Whether it starts from the initial state.
 
+    def lifted(self, y: np.ndarray) -> np.ndarray:
+        """Its terms `(N, n)` at states `(N, D)`."""
+        return host_lift(
+            ((2 * y - self.box.sum(0)) / (self.box[1] - self.box[0])).T, self.indices
+        ).T
+
     def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs and the end states, for states `(N, D)`. NaN outside the box."""
-        rows = np.hstack([self.table, self.link])
-        values, series = np.empty((len(y), rows.shape[1])), host_series(self.indices, rows)
-        centre, radius = self.box.mean(0)[:, None], np.diff(self.box, axis=0).T / 2
-
-        def fill(first: int) -> None:
-            z = np.subtract(y[first : first + _PIECE].T, centre, order="C") / radius
-            z[:, ~(abs(z) <= 1 + 1e-6).all(0)] = np.nan
-            series(z, values[first : first + _PIECE])
-
-        on_all_cores(fill, range(0, len(y), _PIECE))
+        """The outputs and the end states, for states `(N, D)`. NaN if they have left its box."""
+        rows, limits = np.hstack([self.table, self.link]), None if self.fresh else self.box
+        values = host_series(self.indices, rows, y, self.box, limits)
         return values[:, : self.table.shape[1]], values[:, self.table.shape[1] :]
 
 
@@ -53,11 +48,14 @@ def evaluate(stages: Sequence[Stage], y: np.ndarray) -> np.ndarray:
     return np.hstack(parts).reshape(len(y), len(places), -1)[:, places].reshape(len(y), -1)
 
 
-def as_chain(stages: Sequence[Stage], limits: np.ndarray, k: int, dtype: np.dtype) -> Chain:
-    """The stages on one set of terms, for traced code."""
-    every = np.unique(np.vstack([stage.indices for stage in stages]), axis=0)
+def as_chain(
+    stages: Sequence[Stage], limits: np.ndarray, dtype: np.dtype, terms: Terms = ()
+) -> Chain:
+    """The stages on one set of terms, for traced code. It includes any `terms` that are given."""
+    every = np.unique(np.vstack([*(stage.indices for stage in stages), *terms]), axis=0)
     terms = as_terms(with_lowest(every[np.argsort(every.sum(1), kind="stable")]))
     place, times = {term: i for i, term in enumerate(terms)}, sum(len(s.outputs) for s in stages)
+    k = sum(stage.table.shape[1] for stage in stages) // times
     table, owner = np.zeros((times, k, len(terms)), dtype), np.zeros(times, np.int32)
     links = np.zeros((len(stages), limits.shape[1], len(terms)), dtype)
     for i, stage in enumerate(stages):

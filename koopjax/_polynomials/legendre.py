@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._compiling import on_all_cores
+from koopjax._memory import aligned
+
 _CACHE = 2**16  # Terms times points in one pass on the host, so that they stay in cache.
 
 
@@ -89,21 +92,30 @@ def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return host_lifter(indices)(z)
 
 
-def host_series(indices: np.ndarray, coefficients: np.ndarray) -> Callable[..., np.ndarray]:
-    """The products times `coefficients`, `(n, Q)`, as a function from `(m, N)` to `(N, Q)`.
+def host_series(
+    indices: np.ndarray,
+    coefficients: np.ndarray,
+    x: np.ndarray,
+    box: np.ndarray,
+    limits: np.ndarray | None = None,
+) -> np.ndarray:
+    """The series with `coefficients`, `(n, Q)`, on a box, at points `(N, m)`, in NumPy: `(N, Q)`.
 
-    A second argument is an array for the result. Nothing is compiled.
+    Points beyond the `limits` give NaN. Nothing is compiled.
     """
-    lift, length = host_lifter(indices), int(np.clip(_CACHE // max(coefficients.shape), 512, 4096))
+    lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
+    values = aligned((len(x), coefficients.shape[1]), np.dtype(float))
+    centre, radius = box.mean(0)[:, None], (box[1] - box[0])[:, None] / 2
 
-    def series(z: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        values = np.empty((z.shape[1], coefficients.shape[1])) if out is None else out
-        for start in range(0, len(values), length):
-            part = slice(start, start + length)
-            np.matmul(lift(z[:, part]).T, coefficients, out=values[part])
-        return values
+    def fill(first: int) -> None:
+        piece = x[first : first + length]
+        z = np.subtract(piece.T, centre, order="C") / radius
+        if limits is not None:
+            z[:, ~((piece >= limits[0]) & (piece <= limits[1])).all(1)] = np.nan
+        np.matmul(lift(z).T, coefficients, out=values[first : first + length])
 
-    return series
+    on_all_cores(fill, range(0, len(x), length))
+    return values
 
 
 def derivative_matrix(order: int) -> np.ndarray:

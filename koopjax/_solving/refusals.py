@@ -161,14 +161,6 @@ def not_finite(points: np.ndarray, m: int) -> ValueError:
     )
 
 
-def somewhere(count: int) -> AccuracyError:
-    """For states that are spread over several processes."""
-    return AccuracyError(
-        f"cannot meet the tolerance for {count:,} of the states. Pass throw=False, and read "
-        "sol.status for the cause in each."
-    )
-
-
 def of_states(
     problem: Problem, points: np.ndarray, settings: Settings, found: Checked
 ) -> AccuracyError:

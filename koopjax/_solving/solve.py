@@ -18,7 +18,7 @@ from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import forms
-from koopjax._solving.clouds import shares
+from koopjax._solving.clouds import concrete
 from koopjax._solving.integrating import traced
 from koopjax._solving.integrating.tolerance import by_output
 from koopjax._solving.planning import galerkin
@@ -124,7 +124,7 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
     if method == "galerkin":
         galerkin.require_applicable(problem)
     require_room((*batch, *problem.shape), dtype.itemsize)
-    return shares.solve(problem, [x0, *parts], batch, tol, method, options["throw"])
+    return concrete.solve(problem, [x0, *parts], batch, tol, method, options["throw"])
 
 
 def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any) -> Solution:

@@ -92,5 +92,5 @@ def test_a_series_on_the_host_matches_scipy(m, order, outputs, seed):
     rng, indices = np.random.default_rng(seed), total_degree(m, order // max(m - 1, 1))
     indices = indices[(rng.random(len(indices)) < 0.8) | (indices.sum(1) == 0)]
     coefficients, z = rng.normal(size=(len(indices), outputs)), rng.uniform(-1, 1, (4100, m))
-    values = host_series(indices, coefficients)(z.T)
+    values = host_series(indices, coefficients, z, np.outer([-1, 1], np.ones(z.shape[1])))
     np.testing.assert_allclose(values[::41], lifted(z[::41], indices) @ coefficients, atol=1e-11)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,7 +6,9 @@ import pytest
 import koopjax as kj
 from experiments.clouds import CLOUDS
 from experiments.common import truth
-from koopjax._solving.planning import polynomial
+from koopjax._maps import projection
+from koopjax._solving.clouds import evaluation, memory
+from koopjax._solving.integrating import finishing
 from koopjax.systems import duffing, pendulum
 
 
@@ -52,14 +55,12 @@ def test_a_method_can_be_insisted_on(method, count):
     )
 
 
-def test_outliers_and_heavy_tails_go_direct_and_the_rest_keep_their_polynomial():
-    x0 = 0.02 * np.random.default_rng(0).standard_t(3, (60_000, 2)) + [1, 0]
-    x0[::500] += 3
-    sol = kj.solve(pendulum, x0, [20.0], tol=1e-7)
-    assert sol.method == "map" and "direct: " in str(sol)
-    np.testing.assert_allclose(
-        sol.ys, kj.solve(pendulum, x0, [20.0], tol=1e-9, method="direct").ys, atol=1e-7
-    )
+def test_many_times_still_get_a_polynomial():
+    cloud, ts = CLOUDS["kepler"], np.linspace(0, 50, 200)
+    x0 = cloud.points(100_000)
+    sol, rows = kj.solve(cloud.f, x0, ts, tol=cloud.tol), outermost(x0, 2)
+    assert sol.method == "map"
+    np.testing.assert_allclose(sol.ys[rows], truth(cloud.f, x0[rows], ts), rtol=0, atol=cloud.tol)
 
 
 def test_a_flat_oblique_cloud_in_many_dimensions_gets_a_small_polynomial():
@@ -91,8 +92,8 @@ def test_a_later_call_keeps_the_polynomial_only_while_it_serves(monkeypatch):
         assert sol.method != "direct"
         return abs(sol.ys[rows] - truth(duffing, x0[rows], [3.0], {"eps": eps})).max()
 
-    fits, project = [], polynomial.project
-    monkeypatch.setattr(polynomial, "project", lambda *a, **k: fits.append(1) or project(*a, **k))
+    fits, project = [], projection.project
+    monkeypatch.setattr(projection, "project", lambda *a, **k: fits.append(1) or project(*a, **k))
     assert error(square(50_000)) < 1e-7 and error(square(50_000, seed=1)) < 1e-7 and len(fits) == 1
     assert error(square(50_000, 0.8)) < 1e-7
     assert error(square(50_000), eps=1.001) < 1e-7 and len(fits) > 1
@@ -113,8 +114,70 @@ def test_a_long_horizon_gets_a_chain():
     )
 
 
-def test_a_cloud_that_is_checked_in_parts_is_right_in_each():
-    x0 = np.linspace(0.5, 1, 2**20 + 9)[:, None]
-    x0[[3, -3]] = 40.0
-    sol = kj.solve(lambda x, _: -(x**2), x0, [1.0], tol=1e-9)
-    assert sol.method != "direct" and abs(sol.ys[:, 0] - x0 / (1 + x0)).max() <= 1e-9
+def decay(x, params):
+    return -(x**2)
+
+
+def test_a_cloud_that_is_evaluated_in_pieces_is_right_in_each(monkeypatch):
+    monkeypatch.setattr(evaluation, "RECYCLED", 2**18)
+    x0 = np.random.default_rng(0).normal(1, 0.05, (3, 20_003, 1))
+    x0[[0, -1], [3, -3]] = 40.0
+    sol = kj.solve(decay, x0, [1.0], tol=1e-9)
+    assert sol.method != "direct" and abs(sol.ys[..., 0, :] - x0 / (1 + x0)).max() <= 1e-9
+
+
+def test_states_that_are_not_finite_are_found_however_few_or_many():
+    x0 = np.linspace(0.5, 1, 2**16)[:, None]
+    x0[12_345] = np.nan
+    for method in ("auto", "direct"):
+        with pytest.raises(ValueError, match="number 12345"):
+            kj.solve(decay, x0, [1.0], method=method)
+    x0[3:] = np.inf
+    sol = kj.solve(decay, x0, [1.0], throw=False)
+    assert sol.ok.sum() == 3 and (sol.status[3:] == kj.Status.NOT_FINITE).all()
+    assert sol.tol == pytest.approx(0.5e-8, rel=0.01)
+
+
+def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch):
+    """Every conversion of a JAX array counts, even one that a CPU makes without a copy."""
+    monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)  # As on any device but a lone CPU.
+    sizes = []
+
+    def counting(convert):
+        def counted(value, *rest, **options):
+            sizes.extend(a.nbytes for a in jax.tree.leaves(value) if isinstance(a, jax.Array))
+            return convert(value, *rest, **options)
+
+        return counted
+
+    def crossing(count):
+        x0 = np.linspace(0.5, 1, count)[:, None]
+        x0[7] = 40.0
+        x0 = jax.device_put(x0)
+        memory._memories.clear()
+        sizes.clear()
+        sol = kj.solve(decay, x0, [1.0], tol=1e-9)
+        assert sol.method != "direct" and sol._counts[-1]
+        return sum(sizes)
+
+    for module, name in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
+        monkeypatch.setattr(module, name, counting(getattr(module, name)))
+    few, many = crossing(2**16), crossing(2**21)
+    assert 0 < few < 2**21 and many - few < 2**21 / 8  # Less than a bit for each further state.
+
+
+def test_the_programs_on_a_cloud_lower_for_cuda_as_they_would_there(monkeypatch):
+    x0 = np.random.default_rng(0).normal(1, 0.05, (2**16, 1))
+    kj.solve(decay, x0, [1.0], tol=1e-9)
+    evaluator = next(reversed(memory._memories.values())).found.evaluator
+    static, points = (np.dtype(float), ()), jnp.asarray(x0)
+    on_cpu = jax.jit(lambda: evaluation._evaluate(*static, evaluator, points))()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    program = jax.jit(lambda *arguments: evaluation._evaluate(*static, *arguments))
+    text = program.trace(evaluator, points).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text and "stablehlo.while" not in text
+    (values, pending), (served, extremes, rows) = program(evaluator, points)
+    np.testing.assert_allclose(values, x0 / (1 + x0), rtol=0, atol=1e-8)
+    assert served == on_cpu[1][0] == (~pending).sum()
+    np.testing.assert_array_equal(rows[0], on_cpu[1][2][0])
+    assert rows[0, extremes[0].argmax()] == np.where(pending, 0, x0[:, 0]).argmax()

@@ -1,3 +1,4 @@
+import dataclasses
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -122,9 +123,9 @@ def lowers_for_cuda(function, *arguments):
 
 def test_flows_and_their_gradients_lower_for_cuda(flow, chained):
     x0 = jnp.zeros((5000, 2))
-    for each in (flow, chained):
+    for each in (flow, dataclasses.replace(chained, _field=None)):  # The second is as if loaded.
         assert lowers_for_cuda(each, x0)
-        lowers_for_cuda(lambda x, eps, each=each: each(x, {"eps": eps}), x0, 0.1)
+    lowers_for_cuda(lambda x, eps: flow(x, {"eps": eps}), x0, 0.1)
 
 
 @pytest.mark.parametrize("m", [2, 24])

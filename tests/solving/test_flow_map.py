@@ -62,7 +62,9 @@ def test_both_modes_give_the_state_transition_matrix(either):
     ]
     for mode in (jax.jacfwd, jax.jacrev):
         found = jax.jit(mode(flow))(X0[0])
-        np.testing.assert_allclose(found, np.stack(columns, -1), atol=100 * flow.tol[0] + 1e-8)
+        np.testing.assert_allclose(
+            found, np.stack(columns, -1), rtol=flow.tol[0], atol=flow.tol[0] + 1e-8
+        )
 
 
 def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
@@ -86,7 +88,7 @@ def test_a_large_batch_at_other_parameters_and_a_term_that_was_planned_at_zero()
     flow = kj.flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], [4.0], {"eps": 0.0}, tol=1e-8)
     x0 = np.r_[np.tile(X0, (3000, 1)), [[5.0, 0.0]]]
     both = jax.jit(lambda eps: jax.jvp(lambda eps: flow(x0, {"eps": eps}), (eps,), (1.0,)))
-    assert flow._again._projector is not None
+    assert flow._field._projector is not None
     for eps in (0.0, 5.0):  # The polynomial serves the first, and fails its check at the second.
         ys, slopes = both(eps)
         expected = slope(lambda h, eps=eps: truth(duffing, X0, [4.0], {"eps": eps + h}))
@@ -136,12 +138,26 @@ def test_the_derivative_is_right_for_a_term_that_was_planned_at_zero():
     np.testing.assert_allclose(found, slope(lambda h: truth(field, X0, [4.0], h)), atol=1e-6)
 
 
-def test_a_flat_side_keeps_its_derivative_and_its_limit():
-    flow = kj.flow_map(duffing, [0.2, 0.1], [0.6, 0.1], [3.0], {"eps": 0.1}, tol=1e-9)
-    x0 = np.array([0.3, 0.1])
-    expected = slope(lambda h: truth(duffing, x0 + np.array([0, h]), [3.0], {"eps": 0.1}))
-    np.testing.assert_allclose(jax.jacfwd(flow)(x0)[..., 1], expected, atol=1e-5)
-    assert np.isnan(flow([0.3, 0.10001])).all()
+def test_a_flat_side_keeps_its_derivative_and_its_limit(tmp_path):
+    def field(x, params):
+        return jnp.array([-(x[0] ** 2), 15 * x[0] * x[1] * (1 - x[1])])
+
+    flow, x0 = kj.flow_map(field, [1.5, 0], [2, 0], [1.0], tol=1e-9), np.array([1.7, 0])
+    flow.save(tmp_path / "flow.npz")
+    exact = np.diag([2.7**-2, 2.7**15])  # The second component grows by three million.
+    np.testing.assert_allclose(jax.jacfwd(flow)(x0)[0], exact, rtol=1e-9, atol=1e-9)
+    loaded = jax.jacfwd(kj.load(tmp_path / "flow.npz"))(x0)
+    np.testing.assert_allclose(loaded[0], exact, rtol=1e-8, atol=1e-7)
+    assert np.isnan(flow([1.7, 1e-5])).all()
+
+
+def test_a_narrow_box_has_derivatives_that_its_values_cannot_show():
+    """A straight line meets the tolerance on it, while the slope changes by a thousand times it."""
+    flow = kj.flow_map(lambda x, _: -(x**2), [1.0], [1.0001], [1.0], tol=1e-8)
+    x0 = np.linspace(1, 1.0001, 9)[:, None]
+    slopes = jax.grad(lambda x: flow(x).sum())(x0)
+    assert len(flow._chain.terms) == 2
+    np.testing.assert_allclose(slopes, (1 + x0) ** -2, rtol=0, atol=1e-8)
 
 
 def test_uncertain_parameters_become_axes_in_the_order_given():

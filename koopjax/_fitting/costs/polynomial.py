@@ -11,15 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopjax._fitting.costs.condensing import condense
 from koopjax._fitting.costs.cost import Cost, Solver
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import Runs
-from koopjax._fitting.simulating import koopman, nodes, sensitivities
+from koopjax._fitting.simulating import koopman, sensitivities
 from koopjax._fitting.simulating.sensitivities import Care, Solved
 from koopjax._galerkin import contraction
+from koopjax._maps.domain import bounding_domain
+from koopjax._maps.projection import MOST_NODES, Budget
 from koopjax._polynomials.indices import basis_size, highest_order
-from koopjax._solving.planning.galerkin import motion_box
+from koopjax._solving.planning import planner
+from koopjax._solving.planning.galerkin import Carried, motion_box
+from koopjax._solving.planning.planner import Polynomial, Projector, Task, Verdict
 
 Carrier = Callable[[Runs, np.ndarray, Care], Solved]
 """What solves runs: the integrator, or the Koopman matrix."""
@@ -30,10 +35,8 @@ _CHEAP_LEGS, _ALL_LEGS = (1, 4, 16), (1, 4, 16, 64, 256, 1024)
 _HIGHEST_ORDER = 24  # Of the operator. Beyond it rounding gains on truncation.
 _HIGHEST_DEGREE = 48  # Of a polynomial through nodes.
 _MOST_ENTRIES = 2**25  # Numbers held while assembling.
-_MOST_NODES = 20_000
 _SAVING = 3  # Runs for each node, below which nodes do not pay.
 _GROWTH = 1.8  # Of a basis, from one try to the next.
-_DROPPED = 0.1  # Of the allowed error: what the terms that are left out may add up to.
 _LINEAR = 0.01  # Of the allowed error: the square of a move that needs no new solution.
 
 
@@ -99,8 +102,8 @@ def integrator(witnesses: Runs) -> Carrier:
 
 def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
     """Those of polynomials in these initial states that are worth trying."""
-    dimension = len(nodes.varying_axes(x0))
-    count = _MOST_NODES if insist else min(len(x0) / _SAVING, _MOST_NODES)
+    dimension = max(bounding_domain(x0).dimension, 1)
+    count = MOST_NODES if insist else min(len(x0) / _SAVING, MOST_NODES)
     highest = min(int(count ** (1 / dimension)) - 1, _HIGHEST_DEGREE)
     return list(orders(dimension, error, _LARGEST_BASIS, max(highest, 0)))
 
@@ -112,16 +115,35 @@ def can_condense(problem: Problem) -> bool:
 
 
 def _at_nodes(
-    carry: Carrier, runs: Runs, at: nodes.Nodes, values: np.ndarray, care: Care
+    carry: Carrier, runs: Runs, nodes: np.ndarray, values: np.ndarray, care: Care
 ) -> Solved:
-    """The coefficients, in the form of a solution."""
-    p, states = len(runs.places.shared), at.states.astype(runs.x0.dtype)
+    p, states = len(runs.places.shared), nodes.astype(runs.x0.dtype)
     if runs.places.state:
         values = np.hstack([np.tile(values[0, :p], (len(states), 1)), states[:, runs.places.state]])
     if care.size is not None:
         care = care._replace(size=care.size.max(0, keepdims=True))
-    solved = carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
-    return _times(at.project, solved)
+    return carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
+
+
+def _projected(
+    solve: Callable[[np.ndarray], Solved],
+    x0: np.ndarray,
+    order: int,
+    tol: np.ndarray,
+    check: Callable[[Polynomial], Verdict],
+) -> tuple[Projector, np.ndarray, Solved] | None:
+    """A polynomial on the box of `x0`: its projector, those states lifted, and its coefficients."""
+    domain, solutions = bounding_domain(x0), []
+
+    def values(nodes: np.ndarray) -> np.ndarray:
+        solutions.append(solve(nodes))
+        return np.where(tol < np.inf, solutions[-1].values.reshape(len(nodes), -1), 0)
+
+    task = Task(domain, Carried(values, 0.0, 0, 0), tol, order=order)
+    if (found := planner.plan(task, Budget(0.0), check).result) is None:
+        return None
+    projector = planner.projector(found, domain)
+    return projector, found.stage.lifted(x0.astype(float)), _times(projector.matrix, solutions[-1])
 
 
 def _times(matrix: np.ndarray, solved: Solved) -> Solved:
@@ -136,14 +158,19 @@ def through_nodes(
     runs, first = problem.alike_runs, cost.unknowns.values(check.point)
     if not can_condense(problem):
         return through(functools.partial(_interpolated, carry, order, runs), cost, check)
-    at = nodes.around(runs.x0, order)
-    coefficients = _at_nodes(carry, runs, at, first, cost.care)
-    shares = ((coefficients.values * cost.weights) ** 2).sum((1, 2)) * len(runs.x0) / cost.total
-    kept = at.needed(shares, (_DROPPED * check.error) ** 2)
-    at, coefficients = at.only(kept), _times(np.eye(len(shares))[kept], coefficients)
-    if not check.passes(np.tensordot(at.lift(runs.x0[check.witnesses]), coefficients.values, 1)):
+
+    def on_witnesses(new: Polynomial) -> Verdict:
+        values = new.stage(runs.x0[check.witnesses].astype(float))[0]
+        passes = check.passes(values.reshape(len(values), *cost.targets.shape[1:]))
+        return Verdict(new if passes else None, new.error)
+
+    solve = functools.partial(_at_nodes, carry, runs, values=first, care=cost.care)
+    with np.errstate(divide="ignore"):  # What was not measured has no tolerance.
+        tol = check.error * np.sqrt(cost.total / cost.count) / cost.weights[0].ravel()
+    if (found := _projected(solve, runs.x0, order, tol, on_witnesses)) is None:
         return None
-    condensed = nodes.condense(at.lift(runs.x0), cost.targets)
+    projector, lifted, coefficients = found
+    condensed = condense(lifted, cost.targets)
     planned, tiny = _times(condensed.r, coefficients), np.sqrt(_LINEAR * check.error)
 
     def solver(values: np.ndarray, care: Care) -> Solved:
@@ -152,7 +179,9 @@ def through_nodes(
         is_near = np.allclose(values, first, rtol=tiny, atol=0)
         if is_near and np.linalg.norm(move * cost.weights) < tiny * np.sqrt(cost.total):
             return planned._replace(values=planned.values + move)
-        return _times(condensed.r, _at_nodes(carry, runs, at, values, care))
+        return _times(
+            condensed.r @ projector.matrix, _at_nodes(carry, runs, projector.nodes, values, care)
+        )
 
     # Rounding leaves this good enough for a search. The result's comes from the runs' residuals.
     whole, explained = (np.einsum("ntk,ntk->tk", a, a) for a in (cost.targets, condensed.rows))
@@ -165,8 +194,10 @@ def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, ca
     """Every run's values, by a polynomial on the box that the initial states now fill."""
     x0 = runs.x0.astype(float)
     x0[:, list(runs.places.state)] = values[:, len(runs.places.shared) :]
-    at = nodes.around(x0, order)
-    return _times(at.lift(x0), _at_nodes(carry, runs, at, values, care))
+    solve = functools.partial(_at_nodes, carry, runs, values=values, care=care)
+    found = _projected(solve, x0, order, np.zeros(1), planner.unchecked)  # `through` checks it.
+    assert found is not None
+    return _times(found[1], found[2])
 
 
 def through(solver: Solver, cost: Cost, check: Check) -> Planned | None:

@@ -12,7 +12,7 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import UNDEFINED
 from koopjax._problem.arguments import as_host, as_timeline
 from koopjax._solving import problem as solving
-from koopjax._solving.clouds import shares
+from koopjax._solving.clouds import concrete
 from koopjax._solving.resting.infinite import outputs_at_rest, require_autonomous
 from koopjax._solving.solve import solve
 
@@ -28,7 +28,7 @@ def predict(problem: Problem, point: np.ndarray, ts: Any, run: int) -> np.ndarra
     timeline = dataclasses.replace(timeline, ts=finite)
     posed = solving.Problem(runs.system, timeline, working_dtype())
     parts = [runs.x0[run], runs.own[run % len(runs.own)]]
-    ys = np.asarray(shares.solve(posed, parts, (), None, "direct", True).ys)
+    ys = np.asarray(concrete.solve(posed, parts, (), None, "direct", True).ys)
     if is_steady.any():
         require_autonomous(
             inputs=timeline.inputs.width,

@@ -1,87 +1,180 @@
-"""One cloud of states, from start to finish: scouts, a polynomial, then the direct method."""
+"""A batch of concrete states, as one array of points that stays on the devices that hold it.
 
-from typing import Any, NamedTuple
+Work on all of them is one program, which every device runs on its own share. Only samples and
+summaries come to the host, and every process gets the same ones.
+"""
 
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._host import planning
-from koopjax._maps.sampling import representatives
+from koopjax._compiling import QUICK, Options, compiled, remembered
 from koopjax._memory import aligned
-from koopjax._ode.status import Status
-from koopjax._progress import progress
-from koopjax._solving import refusals
-from koopjax._solving.integrating import direct
-from koopjax._solving.integrating.comparison import reached
-from koopjax._solving.integrating.direct import Checked
-from koopjax._solving.integrating.tolerance import by_output
-from koopjax._solving.planning import polynomial
-from koopjax._solving.problem import Problem
-from koopjax._solving.solution import METHODS
 
-SCOUTS = 96
-"""States that go first, to show the sizes, the stiffness and the cost of the motion.
-If fewer would be left, all go at once."""
+_ROWS = 2**12  # States that go to the host in one call.
 
-_SLAB = 2**20  # Numbers, in states and values, that are integrated between two looks at the result.
-_FIRST_SLAB = 2**10  # States. Each slab refines the settings, so the first ones are small.
-_FEWEST = 256  # States in a slab, however many values each has.
+Axes = tuple[Any, ...]
+"""The axes of a mesh that share the states out. There are none on a single device."""
 
 
-class Found(NamedTuple):
-    values: np.ndarray  # (N, Q) See `Run.values`.
-    status: np.ndarray  # (N,)
-    counts: np.ndarray  # The states that each of the `METHODS` served.
-    error: np.ndarray  # (k,)
-    tol: np.ndarray  # (k,)
+def batch_sharding(parts: list[Any], batch: tuple[int, ...]) -> NamedSharding | None:
+    """How the batch's axes are shared out, by the first of the parts that is on a mesh."""
+    on_mesh = [p for p in parts if isinstance(getattr(p, "sharding", None), NamedSharding)]
+    for part in sorted(on_mesh, key=lambda part: part.is_fully_replicated):
+        spec = (None,) * (len(batch) + 1 - part.ndim) + tuple(part.sharding.spec)[: part.ndim - 1]
+        return NamedSharding(part.sharding.mesh, PartitionSpec(*spec))
+    return None
 
 
-def solve(problem: Problem, points: np.ndarray, tol: Any, method: str, throw: bool) -> Found:
-    """Solve the `points`, `(N, m + v)`."""
-    count = len(points)
-    values, status = aligned((count, problem.width), problem.dtype), np.zeros(count, np.int8)
-    counts, error = np.zeros(len(METHODS), int), np.zeros(problem.width)
-    with np.errstate(all="ignore"):
-        pending = np.ones(count, bool) if np.isfinite(points.sum()) else np.isfinite(points).all(1)
-        if not pending.all():
-            if throw:
-                raise refusals.not_finite(points, problem.m)
-            values[~pending], status[~pending] = np.nan, Status.NOT_FINITE
-        rows = representatives(points, pending, SCOUTS if count > 2 * SCOUTS else max(count, 1))
-        sample = points[rows] if len(rows) else np.ones((1, points.shape[1]))
-        settings, scouted = direct.scout(problem, sample, tol, max(count, 1))
+def to_host(array: Any) -> np.ndarray:
+    """All of an array, even if other processes hold some of it."""
+    if isinstance(array, Array) and not (array.is_fully_addressable or array.is_fully_replicated):
+        everywhere = NamedSharding(array.sharding.mesh, PartitionSpec())  # type: ignore[attr-defined]
+        array = jax.jit(jnp.asarray, out_shardings=everywhere)(array)
+    return np.asarray(jax.device_get(array))
 
-        def keep(rows: np.ndarray, found: Checked) -> None:
-            good = found.status == Status.OK
-            if throw and not good.all():
-                raise refusals.of_states(problem, points[rows], settings, found)
-            exists = reached(problem.job(points[:0], None, True), found.run.values, np)
-            values[rows] = np.where(exists & good[:, None], found.run.values, np.nan)
-            status[rows], pending[rows] = found.status, False
-            counts[-1] += np.count_nonzero(good)
-            np.maximum(error, found.error[good].max(0, initial=0), out=error)
 
-        refused = throw and (scouted.status != Status.OK).any()
-        if len(rows) and not refused and polynomial.is_worth_trying(method, count):
-            with planning():
-                cloud = polynomial.Cloud(problem, points, pending, values, settings, rows, scouted)
-                served = polynomial.serve(cloud, method)
-            if served is not None:
-                pending &= ~served.states
-                counts[METHODS.index(served.method)] = np.count_nonzero(served.states)
-                error[:] = served.error
-            elif method != "auto" and throw:
-                raise refusals.of_polynomial(problem, sample, settings, scouted, method)
-        if pending[rows].any():
-            left = pending[rows]
-            keep(rows[left], direct.select(scouted, left))
-        rest = np.flatnonzero(pending)
-        most = max(_SLAB // (problem.width + points.shape[1]), _FEWEST)
-        with progress("koopjax: integrating", len(rest)) as bar:
-            slab = _FIRST_SLAB
-            while len(rest):
-                rows, rest = np.split(rest, [min(slab, most)])
-                keep(rows, found := direct.integrate(problem, points[rows], settings))
-                settings, slab = direct.learned(settings, found), 8 * slab
-                bar.update(len(rows))
-    largest = by_output(error[None], settings.target, problem.shape[0], np)[0]
-    return Found(values, status, counts, largest, settings.target.tol[0])
+def joined(parts: list[Any], batch: tuple[int, ...]) -> np.ndarray:
+    """The points `(N, D)` that the `parts` make side by side, in memory that JAX can adopt."""
+    parts = [np.broadcast_to(to_host(part), (*batch, part.shape[-1])) for part in parts]
+    width = sum(part.shape[-1] for part in parts)
+    points = np.concatenate(parts, -1, out=aligned((*batch, width), np.result_type(*parts)))
+    return points.reshape(-1, width)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud:
+    points: Array  # (N, D) Each device's share is contiguous.
+    batch: tuple[int, ...]
+    sharding: NamedSharding | None  # Of the batch.
+
+    @classmethod
+    def of(cls, parts: list[Any], batch: tuple[int, ...]) -> "Cloud":
+        sharding = batch_sharding(parts, batch)
+        if not any(isinstance(part, Array) for part in parts):
+            return cls(jax.device_put(joined(parts, batch), may_alias=True), batch, None)
+        if sharding is None and len(parts) == len(batch) == 1:
+            return cls(parts[0], batch, None)
+        specs = tuple(_spec_of(part.shape[:-1], batch, sharding) for part in parts)
+        if sharding is not None:
+            placed = (NamedSharding(sharding.mesh, spec) for spec in specs)
+            parts = list(map(jax.device_put, parts, placed))
+        share = batch if sharding is None else sharding.shard_shape(batch)
+        layout = sharding and (sharding.mesh, specs, PartitionSpec(_axes(sharding)))
+        return cls(_program(_flattened, (share,), layout)(*parts), batch, sharding)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def run(
+        self,
+        function: Callable[..., tuple[Any, Any]],
+        static: tuple[Any, ...],
+        shared: Any,
+        arrays: Any,
+        options: Options = QUICK,
+    ) -> tuple[Any, Any]:
+        """`function(*static, axes, shared, arrays)` on each device's share of the `arrays`.
+
+        It returns arrays for those states, and a summary of all. The summary comes to the host.
+        """
+        axes, whole = _axes(self.sharding), PartitionSpec()
+        specs = whole, PartitionSpec(axes)
+        layout = self.sharding and (self.sharding.mesh, specs, specs[::-1])
+        key = _shapes((shared, arrays))
+        program = _program(function, (*static, axes), layout, options, (), key)
+        results, summary = program(shared, arrays)
+        return results, jax.device_get(summary)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Some of the points, on the host."""
+        padded = np.pad(rows.astype(np.int32), (0, -len(rows) % _ROWS)).reshape(-1, _ROWS)
+        parts = [self.run(_taken, (), some, self.points)[1] for some in padded]
+        return np.concatenate(parts)[: len(rows)] if parts else np.empty((0, self.points.shape[1]))
+
+    def draw(self, count: int, seed: int) -> np.ndarray:
+        """The rows of up to `count` different states, at random."""
+        return np.random.default_rng(seed).choice(len(self), min(count, len(self)), replace=False)
+
+    def shaped(
+        self, function: Callable[..., Any], static: Any, shared: Any, arrays: Any, donate: bool
+    ) -> Any:
+        """`function(*static, shared, arrays)`, with the `arrays` in the shape of the batch."""
+        share, layout = self.batch, None
+        if self.sharding is not None:
+            specs = PartitionSpec(), PartitionSpec(_axes(self.sharding))
+            share = self.sharding.shard_shape(self.batch)
+            layout = self.sharding.mesh, specs, self.sharding.spec
+        key, donated = _shapes((shared, arrays)), (1,) if donate else ()
+        program = _program(_shaped, (function, static, share), layout, QUICK, donated, key)
+        return program(shared, arrays)
+
+
+def first_row(axes: Axes, count: int) -> Array | int:
+    """The number in the whole cloud of this device's first state, if each has `count`."""
+    return lax.axis_index(axes) * count if axes else 0
+
+
+def _shapes(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _axes(sharding: NamedSharding | None) -> Axes:
+    return () if sharding is None else tuple(jax.tree.leaves(tuple(sharding.spec)))
+
+
+def _spec_of(shape: tuple[int, ...], batch: tuple[int, ...], sharding: Any) -> PartitionSpec:
+    """A part is shared out like the batch, but for the axes along which it is broadcast."""
+    spec = [*(() if sharding is None else sharding.spec), *[None] * len(batch)]
+    mine = spec[len(batch) - len(shape) : len(batch)]
+    return PartitionSpec(*(s if n > 1 else None for s, n in zip(mine, shape, strict=True)))
+
+
+@remembered
+def _program(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    layout: Any,
+    options: Options = QUICK,
+    donated: tuple[int, ...] = (),
+    key: Any = None,
+) -> Callable[..., Any]:
+    """`layout` is a mesh, with the specs of the arguments and the results, or None.
+
+    The `key` only keeps each program in an entry of its own, so that it is freed in time.
+    """
+    each: Any = functools.wraps(function)(functools.partial(function, *static))
+    del each.__wrapped__  # JAX would take the static arguments for its first ones.
+    if layout is not None:
+        mesh, given, returned = layout
+        each = jax.shard_map(each, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
+    return compiled(each, options, donate_argnums=donated)
+
+
+def _flattened(batch: tuple[int, ...], *parts: Array) -> Array:
+    dtype = np.result_type(*parts)
+    wide = [jnp.broadcast_to(part, (*batch, part.shape[-1])).astype(dtype) for part in parts]
+    return jnp.concatenate(wide, -1).reshape(math.prod(batch), -1)
+
+
+def _taken(axes: Axes, rows: Array, points: Array) -> tuple[None, Array]:
+    rows -= first_row(axes, len(points))
+    mine = points.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return None, lax.psum(mine, axes)
+
+
+def _shaped(
+    function: Callable[..., Any], static: Any, batch: tuple[int, ...], shared: Any, arrays: Any
+) -> Any:
+    return function(
+        *static, shared, jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), arrays)
+    )

@@ -16,7 +16,7 @@ from koopjax._maps.moments import Moments
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
 from koopjax._problem.arguments import require_concrete
-from koopjax._solving.flows.reprojection import Reprojection
+from koopjax._solving.flows.field import KeptField
 
 
 @jax.tree_util.register_dataclass
@@ -46,13 +46,14 @@ class FlowMap:
     _legs: Array  # The Koopman matrix's legs and its order, or zeros.
     _chain: chain.Chain
     _frame: Frame | None
-    _again: Reprojection | None
+    _field: KeptField | None
     method: str = dataclasses.field(default="galerkin", metadata={"static": True})
 
     def __call__(self, x0: Any, params: Any = None) -> Array:
         """The states `(..., T, m)` at `ts`, from initial states `(..., m)`.
 
         A state outside the map's domain, or one that leaves the box of a later stage, gives NaN.
+        Derivatives are checked as those of `solve` are, unless the map was loaded from a file.
 
         With `params`, the result is for those values, to the same tolerance, and is differentiable
         in them. A large batch gets a new polynomial if that passes its check. Otherwise the states
@@ -64,15 +65,17 @@ class FlowMap:
         x0 = as_states("x0", x0, self.lower.shape[-1], table.dtype)
         if not is_traced(x0):
             require_room((*x0.shape[:-1], *table.shape[:2]), max(x0.itemsize, table.itemsize))
+        if params is None and is_traced(x0) and self._field is not None:
+            return self._field.differentiably(self._chain, self._frame, x0)
         if params is None:
             return chain.evaluate(self._chain, x0, self._frame)
-        if self._again is None:
+        if self._field is None:
             raise ValueError(
                 "a loaded flow map does not hold its field, so it cannot take other params. "
                 "Plan again with flow_map; its uncertain= option makes parameters part of a "
                 "map that can be saved."
             )
-        return self._again(self._chain, self._frame, x0, params)
+        return self._field.at_parameters(self._chain, self._frame, x0, params)
 
     def moments(self, mean: Any = None, covariance: Any = None, *, higher: bool = False) -> Moments:
         """The mean and the covariance of the state at every time, without sampling.
@@ -145,11 +148,11 @@ def _numbers(values: Any) -> str:
 
 
 def on_device(
-    facts: list[Any], polynomials: chain.Chain, frame: Frame | None, again: Any
+    facts: list[Any], polynomials: chain.Chain, frame: Frame | None, field: KeptField | None
 ) -> FlowMap:
     """A `FlowMap` from its `storage.FACTS` and its other parts."""
     method = "galerkin" if facts[-1][0] else "map"
-    return jax.device_put(FlowMap(*facts, polynomials, frame, again, method))  # type: ignore[call-arg]
+    return jax.device_put(FlowMap(*facts, polynomials, frame, field, method))  # type: ignore[call-arg]
 
 
 def load(path: str | os.PathLike[str]) -> FlowMap:

@@ -16,12 +16,11 @@ from koopjax._problem import arguments
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import refusals
-from koopjax._solving.clouds.cloud import SCOUTS
+from koopjax._solving.flows.field import KeptField
 from koopjax._solving.flows.flow import FlowMap, on_device
-from koopjax._solving.flows.reprojection import Reprojection
 from koopjax._solving.integrating import direct
-from koopjax._solving.planning import galerkin, planner
-from koopjax._solving.planning.staging import Request
+from koopjax._solving.planning import covering, galerkin
+from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.problem import Problem, pose
 
 _TRACED = (
@@ -158,26 +157,28 @@ def _plan(
     if method == "galerkin":
         galerkin.require_applicable(problem)
     with planning():
-        points = domain.states(domain.coordinates(domain.sample(SCOUTS, 5)))
+        points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
         settings, scouted = direct.scout(problem, points, tol, _MANY)
         if (scouted.status != Status.OK).any():
             raise refusals.of_states(problem, points, settings, scouted)
         sizes = direct.state_sizes(scouted)
-        domain = _scaled(domain, np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]])
+        all_sizes = np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]]
+        domain = _scaled(domain, all_sizes)
         each = direct.seconds_per_state(problem, settings, scouted)
-        request = Request(problem, domain, settings, each, True, sizes)
-        budget, carried = Budget(planner.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
+        request = Request(problem, domain, settings, each, sizes, differentiable=True)
+        budget, carried = Budget(covering.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
         if method != "map":
             allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
             carried = galerkin.find(problem, points, scouted, settings, allowance, method != "auto")
-        plan = planner.Plan(None, np.full(problem.width, np.inf))
+        plan = covering.Plan(None, np.full(problem.width, np.inf))
         if carried is not None:
-            plan = planner.plan(request, budget, carried)
+            plan = covering.single(request, budget, carried)
         if plan.stages is None and method != "galerkin":
-            plan, carried = planner.plan(request, budget, None), None
+            plan, carried = covering.single(request, budget, request.carried()), None
+            plan = plan if plan.stages else covering.chained(request, budget, plan)
         if plan.stages is None:
             points = domain.states(
-                domain.coordinates(domain.sample(int(np.clip(1 / each, SCOUTS, _CLOSER_LOOK)), 1))
+                domain.coordinates(domain.sample(int(np.clip(1 / each, SAMPLE, _CLOSER_LOOK)), 1))
             )
             found = direct.integrate(problem, points, settings)
             if (found.status != Status.OK).any():
@@ -193,11 +194,11 @@ def _plan(
     ]
     facts = [np.array(fact, dtype) for fact in facts]
     facts.append(np.array((0, 0) if carried is None else (carried.legs, carried.order), np.int32))
-    polynomials = stages.as_chain(plan.stages, domain.limits(dtype), m, dtype)
+    polynomials = stages.as_chain(plan.stages, domain.limits(dtype), dtype)
     frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
-    return on_device(
-        facts, polynomials, frame, Reprojection(request, layout, len(plan.stages) == 1)
-    )
+    series = None if carried is None else carried.series
+    field = KeptField(request, layout, all_sizes, len(plan.stages) == 1, series)
+    return on_device(facts, polynomials, frame, field)
 
 
 def _scaled(domain: Domain, sizes: np.ndarray) -> Domain:

@@ -12,10 +12,15 @@ from koopjax._maps import stages
 from koopjax._maps.domain import Domain, box_domain
 from koopjax._maps.projection import FIRST_BASIS, Budget
 from koopjax._maps.stages import Stage
+from koopjax._ode.job import Run
 from koopjax._polynomials.indices import basis_size
 from koopjax._solving.integrating.tolerance import Target
-from koopjax._solving.planning.staging import Request, project_stage
+from koopjax._solving.planning import planner, slopes
+from koopjax._solving.planning.carrying import Request
 from koopjax._solving.problem import Problem
+
+FIRST_SHARE = 0.005
+"""Of the tolerance, for each stage of a first try. Later stages amplify its error."""
 
 _GUIDES = 2**13
 _MARGIN = 0.04  # Of a box's width, on each side, for the states between the guides.
@@ -102,8 +107,8 @@ def _stage(
     links = len(tol) * (end != last)
     window = _window(problem, start, np.r_[problem.timeline.ts[outputs], [end] * bool(links)])
 
-    def columns(values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.hstack([values[:, : len(outputs) * m + min(links, m)], points[:, m:links]])
+    def columns(run: Run, points: np.ndarray) -> np.ndarray:
+        return np.hstack([run.values[:, : len(outputs) * m + min(links, m)], points[:, m:links]])
 
     target = Target(tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), settings.target.scale)
     level = settings.level * min(1.0, np.min(tol[:m] / settings.target.tol))
@@ -112,24 +117,30 @@ def _stage(
     if settings.stiff:  # Each stage's nodes begin with a fast transient, in steps of order 5.
         share = (settings.level / level) ** (1 / 5)
     settings, seconds = settings._replace(target=target, level=level), request.node_seconds * share
-    request = request._replace(problem=window, settings=settings, node_seconds=seconds)
+    request = request._replace(
+        problem=window, settings=settings, node_seconds=seconds, columns=columns
+    )
     allowed = np.r_[np.tile(tol[:m], len(outputs)), tol[:links]]
-    stage, _ = project_stage(request, allowed, budget, outputs, sizes=sizes, columns=columns)
-    if stage is None:
+    task = planner.Task(request.domain, request.carried(), allowed, goal=1.0, limit=1.0)
+    task = task._replace(first=sizes[0], largest=sizes[1])
+    found = planner.plan(task, budget, planner.unchecked).result
+    if found is None:
         return None
+    stage = slopes.across_flat_sides(request, found.stage, allowed / FIRST_SHARE)
     table, link = np.split(stage.table, [len(outputs) * m], axis=1)
-    return stage._replace(table=table, link=link)
+    return stage._replace(table=table, link=link, outputs=outputs)
 
 
 def _window(problem: Problem, start: float, ts: np.ndarray) -> Problem:
     """The problem from `start` to some other times, padded to one of a few shapes."""
 
     def roomy(count: int, usual: int) -> int:
-        return (
-            usual
-            if count <= usual <= _FEW
-            else _FEW * 4 ** max(0, ((count - 1) // _FEW).bit_length() + 1 >> 1)
-        )
+        if count <= usual <= _FEW:
+            return usual
+        size = _FEW
+        while size < count:
+            size *= 4
+        return size
 
     ts = np.pad(ts, (0, roomy(len(ts), problem.shape[0]) - len(ts)), "edge")
     timeline = dataclasses.replace(problem.timeline, t0=start, ts=ts)

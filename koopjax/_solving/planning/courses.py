@@ -10,70 +10,58 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopjax._maps.region import central_range
 from koopjax._ode.job import Run
 from koopjax._ode.status import Status
 from koopjax._solving.integrating.direct import Checked
+from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.problem import Problem
 
 _CAUTION = 4.0  # A clearance must be this many times its largest error on the nodes.
 
 
-class Pattern(NamedTuple):
-    """What most states of a cloud do. Without gaps, its methods change nothing."""
+class Course(NamedTuple):
+    """What most states of a cloud do. Without gaps, it changes nothing."""
 
-    fitted: np.ndarray | None = None  # (Q,) The values that the polynomial gives.
-    course: np.ndarray = np.empty(0)
-    near: np.ndarray = np.empty(0, bool)  # The gaps that have a clearance.
-    stops: bool = False
-    linger: float = -np.inf  # Nodes go on past their event, so that each output stays smooth.
-    distances: np.ndarray = np.empty(0)  # (T k,) Of each output from t0.
+    counts: np.ndarray  # How often each gap is crossed.
+    near: np.ndarray  # The gaps that have a clearance...
+    tol: np.ndarray  # ...and the tolerance on each.
+    exists: np.ndarray  # (Q,) The values that such states have.
+    stops: np.ndarray  # (2, 1) They stop between these distances from t0. (2, 0) if they do not.
+    linger: float  # Nodes go on so long, past their event, so that each output stays smooth.
 
-    def columns(self, run: Run) -> np.ndarray:
+    def columns(self, run: Run, points: np.ndarray) -> np.ndarray:
         """What to project: the values, then the clearances. NaN for a node on another course."""
-        if self.fitted is None:
-            return run.values
-        columns = np.c_[np.where(self.fitted, run.values, 0), run.clearance[:, self.near]]
-        return np.where((run.course == self.course).all(1, keepdims=True), columns, np.nan)
+        columns = np.c_[np.where(self.exists, run.values, 0), run.clearance[:, self.near]]
+        return np.where((run.course == self.counts).all(1, keepdims=True), columns, np.nan)
 
-    def tolerances(self, tol: np.ndarray) -> np.ndarray:
-        return np.r_[tol, np.full(np.count_nonzero(self.near), np.inf)]
-
-    def margin(self, columns: np.ndarray, error: np.ndarray, tol: np.ndarray) -> np.ndarray | None:
-        """For each state, a number that is positive if it is sure to do as most do."""
-        if self.fitted is None:
-            return None
-        doubt, outputs = _CAUTION * error[len(tol) :] + np.finfo(float).tiny, len(self.distances)
-        margin = (columns[:, len(tol) :] / doubt).min(1, initial=np.finfo(np.float32).max) - 1
-        if not self.stops:
-            return margin
-        # It must stop before the first time that has no polynomial, and before the last.
-        end = self.distances[~self.fitted[:outputs]].min(initial=self.distances.max())
-        when = columns[:, outputs]
-        return np.where((when > tol[outputs]) & (when < end - tol[outputs]), margin, -np.inf)
-
-    def values(self, columns: np.ndarray) -> np.ndarray:
-        """The values `(N, Q)`, with NaN where there are none."""
-        if self.fitted is None:
-            return columns
-        values, outputs = columns[:, : len(self.fitted)], len(self.distances)
-        values[:, ~self.fitted] = np.nan
-        if self.stops:
-            values[:, :outputs][self.distances > values[:, outputs, None]] = np.nan
-        return values
+    def limits(self, problem: Problem, error: np.ndarray, tol: np.ndarray) -> np.ndarray:
+        """`(2, columns)` between which a state is sure to do as most do."""
+        limits = np.outer([-np.inf, np.inf], np.ones(len(error)))
+        limits[0, len(self.exists) :] = _CAUTION * error[len(self.exists) :]
+        if self.stops.size:
+            when = problem.columns.when
+            limits[:, when] = self.stops + np.outer([1, -1], tol[when])
+        return limits
 
 
-def pattern_of(problem: Problem, scouted: Checked) -> Pattern:
-    run, good = scouted.run, scouted.status == Status.OK
-    if not run.course.shape[1] or not good.any():
-        return Pattern()
-    courses, counts = np.unique(run.course[good], axis=0, return_counts=True)
-    course, columns = courses[counts.argmax()], problem.columns
-    usual = good & (run.course == course).all(1)
+def usual_course(problem: Problem, sample: Checked) -> Course:
+    """That of most of a sample, in which some states finished."""
+    run, good, columns = sample.run, sample.status == Status.OK, problem.columns
+    courses, votes = np.unique(run.course[good], axis=0, return_counts=True)
+    usual = good & (run.course == courses[votes.argmax()]).all(1)
     distances = np.repeat(problem.schedule(True).distances[0], problem.system.k)
     when = run.values[usual, columns.when]
     stops = bool(when.size) and not np.isnan(when).any()
-    fitted = np.ones(problem.width, bool)
-    fitted[columns.outputs] = live = distances <= (when.max() if stops else np.inf)
-    fitted[columns.when] = fitted[columns.where] = stops
+    exists = np.ones(problem.width, bool)
+    exists[columns.outputs] = live = distances <= (when.max() if stops else np.inf)
+    exists[columns.when] = exists[columns.where] = stops
+    # A state must stop before the first time that has no polynomial, and before the last.
+    ends = np.array([[0], [distances[~live].min(initial=distances.max())]])
     near = np.isfinite(run.clearance[usual]).all(0)
-    return Pattern(fitted, course, near, stops, distances[live].max(initial=-np.inf), distances)
+    # A clearance needs no digits, but the polynomial must follow its shape. One that is flat for
+    # most states, with a spike between the nodes, then fails on the flanks of that spike.
+    low, high = central_range(run.clearance[usual][:, near])
+    tol = np.maximum((high - low) / 2, LOOSEST * high)
+    linger = distances[live].max(initial=-np.inf) if problem.system.events else -np.inf
+    return Course(courses[votes.argmax()], near, tol, exists, ends[:, : int(stops)], linger)

@@ -1,0 +1,141 @@
+"""Checking a polynomial on a cloud's own states, and leaving out those that it cannot serve.
+
+The states with the most extreme features are integrated, and others at random. If one fails, so
+that the polynomial is wrong at an edge, the limit on that feature moves in, and the check begins
+again. docs/method.md says what this promises.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._maps import stages
+from koopjax._maps.sampling import spread_ranks
+from koopjax._maps.stages import Stage
+from koopjax._solving.clouds.cloud import Cloud
+from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
+from koopjax._solving.clouds.observing import Observer
+from koopjax._solving.integrating.direct import Settings
+from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.planner import LIMIT, Verdict
+
+DRAWS = 2400
+"""Random states that a new polynomial must pass. A fault in 0.2% of the cloud escapes them with a
+chance of 0.998^2400 = 0.82%. Each failure doubles the number, so all tries add up to under 1%."""
+
+_LATER_DRAWS = 240  # The same for a fault in 2%, once a polynomial has passed on a like cloud.
+_EXTREMES = 256  # States in a round, shared between both ends of every feature.
+_ROUNDS = 6
+_MOST_LEFT = 0.3  # The share of the states that moving the limits may leave to the direct method.
+_FEWEST_SERVED = 0.2  # With a smaller share within the limits, a check would not pay.
+
+
+class CloudMap(NamedTuple):
+    stages: list[Stage]
+    evaluator: Evaluator
+    request: Request  # It was planned for this.
+    tol: np.ndarray  # On its columns: the values, and then any clearances.
+    error: np.ndarray  # Of those, on its nodes.
+    method: str = "map"
+
+    def observed_by(self, observer: Observer | None) -> "CloudMap":
+        return self._replace(evaluator=dataclasses.replace(self.evaluator, observer=observer))
+
+    def held_to(self, settings: Settings) -> "CloudMap":
+        """With the tolerance of a later call."""
+        request, tol = self.request, settings.target.columns[0]
+        request = request._replace(settings=settings._replace(linger=request.settings.linger))
+        return self._replace(request=request, tol=np.r_[tol, self.tol[len(tol) :]])
+
+
+class Served(NamedTuple):
+    found: CloudMap
+    evaluated: Evaluated
+    error: np.ndarray  # (Q,)
+
+
+def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> Verdict:
+    """The result is `Served`. `share_before` is what it served of a like cloud, if it has."""
+    evaluator, width = found.evaluator, found.request.problem.width
+    draws, fewest = (DRAWS if share_before is None else _LATER_DRAWS), _FEWEST_SERVED * len(cloud)
+    fewest = fewest if share_before is None else (share_before - 2 / _LATER_DRAWS) * len(cloud)
+    error = np.full(len(found.tol), np.inf)
+    for turn in range(_ROUNDS):
+        evaluated = evaluate(cloud, evaluator, found.request.problem.dtype)
+        if evaluated.served < fewest:
+            break
+        fewest = max(fewest, (1 - _MOST_LEFT) * evaluated.served) if not turn else fewest
+        rows = _extreme_rows(evaluated)
+        # The many random states wait until the edges are right.
+        if draws == _LATER_DRAWS:
+            rows = np.r_[rows, cloud.draw(draws, 2 + turn)]
+        error, failed = _compare(found, evaluator, cloud.take(np.unique(rows)))
+        if not failed.size and draws > _LATER_DRAWS:
+            more, failed = _compare(found, evaluator, cloud.take(cloud.draw(draws, 2 + turn)))
+            error, draws = np.maximum(error, more), 2 * draws
+        if not failed.size:
+            error = np.maximum(error, found.error)[:width]
+            return Verdict(Served(found._replace(evaluator=evaluator), evaluated, error), error)
+        evaluator, draws = _without(failed, cloud, found, evaluator, evaluated), max(draws, DRAWS)
+    return Verdict(None, error)
+
+
+def _extreme_rows(evaluated: Evaluated) -> np.ndarray:
+    """The very extremes at both ends of each feature, and ever fewer of those that come next."""
+    varies = np.flatnonzero(np.ptp(evaluated.extremes, axis=1) != 0)
+    count = max(_EXTREMES // max(len(varies), 1), 2)
+    ranks = spread_ranks(count, evaluated.rows.shape[1]) if count > 2 else slice(count)
+    order = np.argsort(-evaluated.extremes[varies], axis=1)[:, ranks]
+    return evaluated.rows[varies[:, None], order].ravel()
+
+
+def _on_host(
+    found: CloudMap, evaluator: Evaluator, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the points that are within the limits: those, their columns, and their signed features."""
+    y = found.request.domain.locate(points.astype(float))
+    columns = stages.evaluate(found.stages, y)
+    features, within = evaluator.features(y, columns, np)
+    return points[within], columns[within, : len(found.tol)], np.r_[features, -features][:, within]
+
+
+def _compare(
+    found: CloudMap, evaluator: Evaluator, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest errors at some points, and the signed features of those that fail."""
+    points, columns, features = _on_host(found, evaluator, points)
+    if not len(points):
+        return np.zeros(len(found.tol)), features
+    error, width = found.request.errors(points, columns), found.request.problem.width
+    allowed = np.tile(found.tol, (len(points), 1))
+    allowed[:, width:] = np.minimum(allowed[:, width:], columns[:, width:])  # The clearances.
+    return error.max(0), features[:, (error > LIMIT * allowed).any(1)]
+
+
+def _without(
+    failed: np.ndarray, cloud: Cloud, found: CloudMap, evaluator: Evaluator, evaluated: Evaluated
+) -> Evaluator:
+    """Blame each failure on the feature in which it ranks highest, and cut off twice that rank."""
+    rows = cloud.draw(DRAWS, 0)
+    sample, weight = _on_host(found, evaluator, cloud.take(rows))[2], len(cloud) / len(rows)
+
+    def rank(kind: int, values: np.ndarray) -> np.ndarray:
+        """About how many states have so much of a feature: the groups show the top of it."""
+        counts = [
+            np.searchsorted(np.sort(-known[kind]), -values, "right")
+            for known in (evaluated.extremes, sample)
+        ]
+        return np.maximum(counts[0], weight * (counts[1] - 1))
+
+    ranks = np.array([rank(kind, values) for kind, values in enumerate(failed)])
+    limits = evaluator.features.limits
+    ceilings = np.r_[limits[1], -limits[0]]
+    for kind in np.unique(ranks.argmin(0)):
+        worst = ranks[kind, ranks.argmin(0) == kind].max()
+        known = np.r_[evaluated.extremes[kind], sample[kind]]
+        far_enough = rank(kind, known) >= 2 * worst + _EXTREMES // 16
+        ceilings[kind] = known[far_enough].max(initial=-np.inf)
+    high, low = np.split(ceilings, 2)
+    features = evaluator.features._replace(limits=np.stack([-low, high]))
+    return dataclasses.replace(evaluator, features=features)

@@ -1,0 +1,123 @@
+"""The search for a cloud's polynomial: by the paper's operator, or else by the integrator."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._maps.projection import MOST_NODES, Budget
+from koopjax._maps.region import fills_cube, node_order, region_of
+from koopjax._polynomials.indices import Terms
+from koopjax._solving.clouds.check import Served, check
+from koopjax._solving.clouds.cloud import Cloud
+from koopjax._solving.clouds.observing import Observer
+from koopjax._solving.clouds.serving import cloud_map
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.planning import covering, galerkin, planner
+from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.courses import Course, usual_course
+from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.planner import Polynomial, Task, Verdict
+from koopjax._solving.problem import Problem
+
+SEARCH_SHARE = 0.15
+"""The share of the direct method's cost that a search may use, and as much again if it is about to
+succeed. The counts are rough."""
+
+_RAGGED_GOAL = 0.1  # Of the tolerance, if the nodes are states. Others may err several times more.
+_GLANCE = 0.01  # Seconds more, so that the paper's operator gets a look however small the cloud.
+_POOL = 2**15  # States that show the cloud's domain, and from which nodes are chosen.
+_CORES = 2  # That the direct method is assumed to have.
+_KINKED_AXES = 4  # With more, a check could miss the few states that cross a loose kink.
+_CHAINED_AXES = 3  # With more, no chain pays...
+_CHAIN_SECONDS = 0.5  # ...and with less of a budget, none has a chance.
+_EVALUATION_SHARE = 0.3  # Of the direct cost.
+_TERM_SECONDS = 1e-9  # For one term at one state...
+_VALUE_SECONDS = 3e-11  # ...and for each value that it adds to.
+
+
+class Sample(NamedTuple):
+    """What is known of a cloud before any polynomial is tried."""
+
+    problem: Problem
+    points: np.ndarray  # The few that were integrated...
+    settings: Settings
+    solved: Checked  # ...and what came of them.
+    observer: Observer | None = None  # To apply to the problem's outputs.
+
+
+def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served | None:
+    """A new polynomial. A program for the terms in `compiled` is at hand."""
+    problem, insist = sample.problem, method != "auto"
+    pool = cloud.take(cloud.draw(_POOL, 1)).astype(float)
+    pool = np.vstack([pool[np.isfinite(pool).all(1)], sample.points])
+    domain, inside = region_of(pool)
+    if not insist and problem.system.is_loose and domain.dimension > _KINKED_AXES:
+        return None
+    course = usual_course(problem, sample.solved)
+    settings = sample.settings._replace(linger=course.linger)
+    seconds = direct.seconds_per_state(problem, settings, sample.solved)
+    most = _EVALUATION_SHARE * seconds / (_TERM_SECONDS + _VALUE_SECONDS * problem.width)
+    request = Request(
+        problem, domain, settings, seconds / _CORES, direct.state_sizes(sample.solved)
+    )
+    request = request._replace(most_terms=np.inf if insist else most, columns=course.columns)
+    allowed = covering.SECONDS if insist else SEARCH_SHARE * request.node_seconds * len(cloud)
+    budget, z = Budget(allowed + _GLANCE, allowed), domain.unit(domain.locate(pool[inside]))
+
+    def check_on_cloud(name: str, new: Polynomial) -> Verdict:
+        found = cloud_map([new.stage], new.probes, new.error, request, course, compiled)
+        return check(cloud, found._replace(method=name).observed_by(sample.observer))
+
+    for name, carried in _sources(sample, request, course, budget, method):
+        for task in _tasks(request, carried, course, z, insist):
+            # The operator has proved itself by now, so its projection is no gamble.
+            allowance = Budget(covering.SECONDS) if name == "galerkin" else budget
+            task = task if name == "galerkin" else task._replace(largest=request.most_terms)
+            verdict = planner.plan(task, allowance, functools.partial(check_on_cloud, name))
+            if verdict.result is not None:
+                return verdict.result
+    could_pay = domain.dimension <= _CHAINED_AXES and budget.seconds > _CHAIN_SECONDS
+    if method == "map" or (method == "auto" and could_pay and problem.system.is_smooth):
+        course = course._replace(near=np.zeros_like(course.near), tol=course.tol[:0])
+        request = request._replace(columns=course.columns)
+        plan = covering.chained(request, budget, covering.Plan(None, np.empty(0)))
+        if plan.stages is not None:
+            found = cloud_map(plan.stages, np.empty((0, 0)), plan.error, request, course, ())
+            return check(cloud, found.observed_by(sample.observer)).result
+    return None
+
+
+def _sources(
+    sample: Sample, request: Request, course: Course, budget: Budget, method: str
+) -> Iterator[tuple[str, Carried]]:
+    """What could carry the nodes, by the name of its method."""
+    integrator, width = request.carried(), request.problem.width
+    if method == "galerkin" or (method == "auto" and not course.near.any()):
+        arguments = sample.problem, sample.points, sample.solved, sample.settings, budget
+        operator = galerkin.find(*arguments, method != "auto")
+        if operator is not None and course.near.any():  # Only the integrator knows the clearances.
+            both = operator.values, integrator.values
+            operator = integrator._replace(
+                values=lambda x: np.c_[both[0](x), both[1](x)[:, width:]]
+            )
+        if operator is not None:
+            yield "galerkin", operator
+    if method != "galerkin":
+        yield "map", integrator
+
+
+def _tasks(
+    request: Request, carried: Carried, course: Course, z: np.ndarray, insist: bool
+) -> Iterator[Task]:
+    """The nodes cover the domain if the cloud's states `z` do. Otherwise they are among those."""
+    tol = np.r_[request.settings.target.columns[0], course.tol]
+    covered = Task(request.domain, carried, tol, attempts=1)
+    is_full = not course.counts.size and fills_cube(z)
+    if is_full:
+        yield covered
+    yield covered._replace(nodes=z[node_order(z, min(MOST_NODES, len(z) // 2))], goal=_RAGGED_GOAL)
+    if insist and not is_full:  # There may be too few states to fit through.
+        yield covered._replace(attempts=planner.ATTEMPTS)

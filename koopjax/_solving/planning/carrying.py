@@ -1,0 +1,51 @@
+"""The integrator as the source of a polynomial's values, and as the truth that it is checked by."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._maps.domain import Domain
+from koopjax._ode.job import Run
+from koopjax._ode.status import Status
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Settings
+from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.problem import Problem
+
+SAMPLE = 96
+"""States that go first, to show the sizes, the stiffness and the cost of the motion."""
+
+_DOUBT = 1 / 8  # The careful run's error is at most this share of the rough run's.
+
+
+def _values(run: Run, points: np.ndarray) -> np.ndarray:
+    return run.values
+
+
+class Request(NamedTuple):
+    """A problem on a domain, and how to integrate it there."""
+
+    problem: Problem
+    domain: Domain
+    settings: Settings
+    node_seconds: float
+    sizes: np.ndarray  # (m,) Of the components along the motion.
+    differentiable: bool = False  # Whether the map needs derivatives across the flat sides.
+    most_terms: float = np.inf  # In all the stages of a chain together.
+    columns: Callable[[Run, np.ndarray], np.ndarray] = _values  # What to project.
+
+    def carried(self) -> Carried:
+        return Carried(lambda points: self._integrated(points)[0], self.node_seconds, 0, 0)
+
+    def errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`(N, Q)` of a polynomial's values at some points. Infinite where either has none."""
+        truth, doubt = self._integrated(points)
+        error = abs(values - truth) + np.finfo(self.problem.dtype).eps * abs(truth) / 2
+        error[:, : doubt.shape[1]] += _DOUBT * doubt
+        return np.where(np.isnan(error), np.inf, error)
+
+    def _integrated(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = direct.integrate(self.problem, points, self.settings)
+        good = (found.status == Status.OK)[:, None]
+        return np.where(good, self.columns(found.run, points), np.nan), found.error

@@ -1,0 +1,67 @@
+"""A flow map for a whole domain: one polynomial or else a chain, checked where it errs most."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._checks import working_dtype
+from koopjax._maps.projection import Budget
+from koopjax._maps.stages import Stage
+from koopjax._solving.planning import chaining, planner, slopes
+from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.checking import check_domain, limit_on
+from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.planner import GOAL, LIMIT, Polynomial, Task, Verdict
+
+SECONDS = 7.0
+"""Counted seconds for one plan, so that a refusal comes in about ten."""
+
+_CHAINED_AXES = 18  # With more, a stage has no room for cubic terms, and gains nothing.
+_FINEST = 30  # Roundings. No stage can be asked for less.
+
+
+class Plan(NamedTuple):
+    stages: list[Stage] | None  # None if the tolerance was not met.
+    error: np.ndarray  # (Q,) That was reached.
+    held: float = 0.0  # The signed time from t0 up to which a failed plan was good.
+    amplified: bool = False  # Whether every stage was accurate, and the result still was not.
+
+
+def single(request: Request, budget: Budget, carried: Carried) -> Plan:
+    """One polynomial."""
+    tol, times = request.settings.target.columns[0], np.arange(request.problem.shape[0])
+
+    def check(polynomial: Polynomial) -> Verdict:
+        stage = slopes.across_flat_sides(request, polynomial.stage._replace(outputs=times), tol)
+        return check_domain(request.domain, [stage], request.errors, tol)
+
+    limit = limit_on(request.domain)
+    task = Task(request.domain, carried, tol, goal=GOAL / LIMIT * limit, limit=limit)
+    return Plan(*planner.plan(task, budget, check)[:2])
+
+
+def chained(request: Request, budget: Budget, outcome: Plan) -> Plan:
+    """A chain of polynomials through integrated nodes. `outcome` is the failure before it."""
+    problem, domain, target = request.problem, request.domain, request.settings.target
+    if problem.system.events or domain.dimension > _CHAINED_AXES:
+        return outcome
+    share, guides, tol = chaining.FIRST_SHARE, chaining.guides(domain), target.columns[0]
+    relative = np.min(target.tol / request.sizes)
+    for _ in range(planner.ATTEMPTS):
+        if share * relative < _FINEST * np.finfo(working_dtype()).eps:
+            break
+        chain, held = chaining.build(request, share * relative, guides, budget)
+        if chain is None:
+            return outcome if outcome.amplified else outcome._replace(held=held)
+        suspects = chaining.most_stretched(domain, chain, guides)
+        passed, error, worst = check_domain(domain, chain, request.errors, tol, suspects)
+        if passed:
+            return Plan(chain, error)
+        good = (error <= tol).reshape(problem.shape).all(1)
+        elapsed = problem.timeline.ts - problem.timeline.t0
+        before = elapsed[abs(elapsed) < abs(elapsed[~good]).min(initial=np.inf)]
+        outcome = Plan(None, error, before[abs(before).argmax()] if len(before) else 0.0, True)
+        guides = np.vstack([guides, worst])  # If they left a box, the next one will hold them.
+        if np.isfinite(error).all():
+            share /= 3 * np.max(error / tol) / limit_on(domain)
+    return outcome
