@@ -67,7 +67,7 @@ _TABLES = (
 
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:
     """From `x` over the time `h`. The linear systems are balanced by each component's `size`."""
-    m = len(x)
+    m, program = len(x), rate.program
 
     def along(direction: Array) -> Array:
         dt, dx = jnp.broadcast_to(direction[m], t.shape), direction[:m, None] * size
@@ -75,16 +75,31 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
 
     columns = jax.vmap(along)(jnp.eye(m + 1, dtype=x.dtype))
     # A slope may be infinite where the field is not, as that of a square root at zero.
-    columns = jnp.where(is_steep(columns), 0, columns)
+    is_vertical = is_steep(columns)
+    columns = jnp.where(is_vertical, 0, columns)
     jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
-    solve = linear.solver(jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian)
+    matrix = jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian
+
+    def times(v: Array) -> Array:
+        change = jax.jvp(lambda x: rate.__call__(t, x), (x,), (v * size,))[1]
+        return v - _GAMMA * h[None] * jnp.where(is_vertical[:m].any(0), 0, change) / size
+
+    in_time = columns[m]
+    in_kernel = program is None or program.is_plain
+    if linear.uses_library(matrix, in_kernel) and program and program.is_reversible:
+        # A sensitivity then needs the Jacobian's derivative along eight vectors, and not along `m`.
+        solve = linear.solver(matrix, in_kernel, times)
+        in_time = jax.jvp(lambda t: rate(t, x), (t,), (jnp.ones_like(t),))[1]
+        in_time = jnp.where(is_vertical[m], 0, in_time)
+    else:
+        solve = linear.solver(matrix, in_kernel)
 
     def stage(stages: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
         i, weights, couplings, node, drift = table
         push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
         if rate.is_held:  # On a switch, only `slope` is sure to exist.
             push = jnp.where(i == 0, slope, push)
-        push += weighted_sum(couplings, stages) + drift * h[None] * columns[m]
+        push += weighted_sum(couplings, stages) + drift * h[None] * in_time
         change = size * solve(_GAMMA * push / size)
         return lax.dynamic_update_index_in_dim(stages, change, i, 0), None
 

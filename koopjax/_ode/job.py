@@ -94,6 +94,7 @@ class Rate(NamedTuple):
     blocks: Callable[[Array, Array], list[Array]]
     """Its rows, in a few blocks. XLA does not vectorise a loop that also joins them."""
     is_held: bool = False  # Whether it has branches that are held.
+    program: Any = None  # The field's `Program`, if it has one.
 
     def __call__(self, t: Array, x: Array) -> Array:
         return jnp.concatenate(self.blocks(t, x))

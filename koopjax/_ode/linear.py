@@ -1,5 +1,6 @@
 """A small linear system in each lane, solved with partial pivoting."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,30 +8,62 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+Linear = Callable[[Array], Array]
+
 LARGEST_ACROSS_LANES = 20
 """Up to this size, elimination on all lanes at once beats a call of LAPACK for each."""
 
 
-def solver(matrix: Array) -> Callable[[Array], Array]:
-    """For `matrix`, `(m, m, L)`, the function from right-hand sides `(m, L)` to solutions."""
-    small, fixed = len(matrix) <= LARGEST_ACROSS_LANES, lax.stop_gradient(matrix)
-    factors = _inverse(fixed) if small else jax.vmap(lu_factor, -1)(fixed)
+_LARGEST_INVERTED = 100  # Up to this size, an inverse costs less than the calls that solve by LU.
+_WRITTEN_OUT = 4  # XLA computes a vector anew for each row that reads it, unless a loop reads it.
 
-    def apply(b: Array, transposed: bool) -> Array:
-        if small:
-            return _product(factors.swapaxes(0, 1) if transposed else factors, b)  # type: ignore[union-attr]
-        return jax.vmap(lambda lu, b: lu_solve(lu, b, int(transposed)), (0, -1), -1)(factors, b)
+
+def uses_library(matrix: Array, in_kernel: bool) -> bool:
+    """One lane does best by LAPACK and BLAS, which solve for all the sensitivities in one call.
+
+    They cannot be called from a loop that may be `in_kernel`: see `as_one_kernel`.
+    """
+    return len(matrix) > LARGEST_ACROSS_LANES or (matrix.shape[2] == 1 and not in_kernel)
+
+
+def solver(matrix: Array, in_kernel: bool = True, times: Linear | None = None) -> Linear:
+    """For `matrix`, `(m, m, L)`, the function from right-hand sides `(m, L)` to solutions.
+
+    If the product with the matrix is given as `times`, derivatives go through that.
+    """
+    fixed, across = lax.stop_gradient(matrix), not uses_library(matrix, in_kernel)
+    product = _product if across else _library_product
+    times = times or functools.partial(product, matrix)
+    if len(matrix) <= _LARGEST_INVERTED:
+        inverse = _inverse(fixed) if across else jax.vmap(jnp.linalg.inv, -1, -1)(fixed)
+
+        def apply(b: Array, transposed: bool) -> Array:
+            return product(inverse.swapaxes(0, 1) if transposed else inverse, b)
+    else:
+        factors = jax.vmap(lu_factor, -1)(fixed)
+
+        def apply(b: Array, transposed: bool) -> Array:
+            each = jax.vmap(lambda lu, b: lu_solve(lu, b, int(transposed)), (0, -1), -1)
+            return each(factors, b)
 
     # Derivatives reuse the factors, and do not go through the elimination.
     return lambda b: lax.custom_linear_solve(
-        lambda x: _product(matrix, x), b, lambda _, b: apply(b, False), lambda _, b: apply(b, True)
+        times, b, lambda _, b: apply(b, False), lambda _, b: apply(b, True)
     )
 
 
+def _library_product(matrix: Array, x: Array) -> Array:
+    return jnp.einsum("ijl,jl->il", matrix, x, precision="highest")
+
+
 def _product(matrix: Array, x: Array) -> Array:
-    if len(x) > LARGEST_ACROSS_LANES:
-        return jnp.einsum("ijl,jl->il", matrix, x, precision="highest")
-    return sum((matrix[:, j] * x[j : j + 1] for j in range(1, len(x))), matrix[:, 0] * x[:1])
+    if len(x) <= _WRITTEN_OUT:
+        return sum((matrix[:, j] * x[j : j + 1] for j in range(1, len(x))), matrix[:, 0] * x[:1])
+
+    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + column[0] * column[1][None], None
+
+    return lax.scan(add, jnp.zeros_like(x), (matrix.swapaxes(0, 1), x))[0]
 
 
 def _inverse(matrix: Array) -> Array:

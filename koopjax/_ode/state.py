@@ -120,7 +120,7 @@ def field_on(job: Job, segment: Segment, counts: Array | None) -> Rate:
         rows = across_lanes(of_one, job.system, x, job.own, *clock_at(job, segment, t)[:2], counts)
         return [segment.direction[None] * block for block in rows]
 
-    return Rate(blocks, counts is not None)
+    return Rate(blocks, counts is not None, job.system.field.program)
 
 
 def glide(

@@ -94,8 +94,10 @@ class Problem:
             # With this constant, the cost is that of the values as they were measured.
             return jnp.asarray(self._table.prior(params) + self._data.jacobian)
 
-        found = self._call(fit, guess, bounds=bounds, fixed=fixed, prior=prior, **options)
-        return _Result.of(found, self._data.jacobian, bool(self._table.priors))
+        options |= {"bounds": bounds, "fixed": fixed, "prior": prior}
+        found = self._call(fit, guess, self._model.x0_to_fit, **options)
+        cost = functools.partial(self._call, objective, found.params, self._model.x0, prior=prior)
+        return _Result.of(found, self._data.jacobian, bool(self._table.priors), cost)
 
     def __repr__(self) -> str:
         values = sum(int(np.isfinite(run).sum()) for run in self._data.ys)
@@ -106,7 +108,7 @@ class Problem:
 
     @functools.cached_property
     def _cost(self) -> Objective:
-        return outside_traces(lambda: self._call(objective, self._complete(self._table.nominal)))
+        return outside_traces(lambda: self._call(objective, self._complete(None), self._model.x0))
 
     def _complete(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         if not isinstance(params, Mapping | None):
@@ -116,7 +118,7 @@ class Problem:
         given = self.nominal | dict(params or {})
         return {key: jnp.asarray(value, working_dtype()) for key, value in given.items()} | {RUN: 0}
 
-    def _call(self, function: Callable[..., Any], params: dict[str, Any], **options: Any) -> Any:
+    def _call(self, function: Callable[..., Any], params: Any, x0: Any, **options: Any) -> Any:
         dynamics, data = self._model.dynamics, self._data
         if events := dynamics.events:
             options["event"] = events
@@ -125,7 +127,7 @@ class Problem:
             data.ts,
             data.ys,
             params,
-            x0=self._model.x0,
+            x0=x0,
             t0=0.0,
             inputs=dynamics.inputs,
             observe=data.observe,
@@ -142,18 +144,19 @@ class _Result(FitResult):
 
     _whole: FitResult
     _has_priors: bool
+    _objective: Callable[[], Objective]
 
     @classmethod
-    def of(cls, found: FitResult, jacobian: float, has_priors: bool) -> "_Result":
+    def of(cls, found: FitResult, jacobian: float, has_priors: bool, cost: Any) -> "_Result":
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
         for tree in ("params", "stderr"):
             fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
         fields.update(names=found.names[:-1], nll=found.nll + jacobian)
-        return cls(**fields, _whole=found, _has_priors=has_priors)
+        return cls(**fields, _whole=found, _has_priors=has_priors, _objective=cost)
 
     @functools.cached_property
     def objective(self) -> Any:
-        cost = self._whole.objective
+        cost = outside_traces(self._objective)
         return lambda params, x0=None: cost({**params, RUN: 0}, x0)
 
     def __repr__(self) -> str:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from koopjax._fitting.posing.from_rest import FromRest
 from koopjax.petab._conditions import Meanings
 from koopjax.petab._dynamics import Dynamics, Params
-from koopjax.petab._evaluation import RUN
+from koopjax.petab._evaluation import RUN, Scope
 from koopjax.petab._files import Row
 from koopjax.petab._formulas import Formula
 from koopjax.petab._sbml import Network
@@ -44,14 +45,17 @@ class Experiment:
         runs: Sequence[Run],
     ) -> None:
         self._runs = runs
-        self.meanings = Meanings(network, parameters, [conditions[run.condition] for run in runs])
-        self.dynamics = Dynamics(network, self.meanings)
         self._befores = list(dict.fromkeys(run.before for run in runs if run.before))
+        # The earlier conditions follow the runs', so that one field serves for all.
+        keys = [*(run.condition for run in runs), *self._befores]
+        self.meanings = Meanings(network, parameters, [conditions[key] for key in keys])
+        self.dynamics = Dynamics(network, self.meanings)
         if self._befores:
             rows = [conditions[key] for key in self._befores]
             self._resting = Dynamics(network, Meanings(network, parameters, rows))
             self._rests_after = self._resting.last_switch()
             is_set = np.array([self.meanings.is_set(state) for state in network.states]).T
+            is_set = is_set[: len(runs)]
             self._is_kept = ~is_set & np.array([[bool(run.before)] for run in runs])
         if any(run.is_steady for run in runs):
             self._settles_after = self.dynamics.last_switch()
@@ -59,14 +63,44 @@ class Experiment:
     def x0(self, params: Params) -> Array:
         run, x = params[RUN], self.dynamics.initial(params)
         if self._befores:
-            places = [self._befores.index(r.before) if r.before else 0 for r in self._runs]
-            rested = self._rested(params)[jnp.array(places)[run]]
-            x = jnp.where(jnp.asarray(self._is_kept)[run], rested, x)
+            x = self._after_rest(self._rested(params)[jnp.asarray(self._places)[run]], params)
         x = self.dynamics.started(x, params)
         if any(steady := [each.is_steady for each in self._runs]):
             wanted = all(steady) or jnp.array(steady)[run]
             x = self.dynamics.steady(x, params, self._settles_after, wanted)
         return x
+
+    @property
+    def x0_to_fit(self) -> Any:
+        """`x0`, in the form that `fit` compiles soonest."""
+        count, dynamics = len(self._runs), self.dynamics
+        is_steady = np.array([run.is_steady for run in self._runs])
+        if is_steady.any() == bool(self._befores) or dynamics.events:
+            return self.x0  # No run rests, or some may twice.
+        if is_steady.any():
+            return FromRest(
+                np.arange(count)[:, None],
+                is_steady,
+                dynamics.initial,
+                lambda params: Scope(params).scalar(self._settles_after),
+                lambda x, _: x,
+            )
+        return FromRest(
+            count + self._places[:, None],
+            np.array([bool(run.before) for run in self._runs]),
+            dynamics.initial,
+            lambda params: Scope({**params, RUN: params[RUN] - count}).scalar(self._rests_after),
+            self._after_rest,
+        )
+
+    @property
+    def _places(self) -> np.ndarray:
+        """Each run's among the earlier conditions."""
+        return np.array([self._befores.index(r.before) if r.before else 0 for r in self._runs])
+
+    def _after_rest(self, rested: Array, params: Params) -> Array:
+        is_kept = jnp.asarray(self._is_kept)[params[RUN]]
+        return jnp.where(is_kept, rested, self.dynamics.initial(params))
 
     def _rested(self, params: Params) -> Array:
         """The steady state under each earlier condition. Runs share it, so it is found once."""

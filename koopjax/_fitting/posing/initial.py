@@ -83,8 +83,11 @@ def _signed(first: np.ndarray, data: Observations, loose: np.ndarray) -> np.ndar
     return np.where(loose & positive, abs(first), first)
 
 
-def at_values(runs: Runs, values: np.ndarray) -> Runs:
-    """The runs with the unknowns put in: `(R, D)`, in the user's units."""
+def at_values(runs: Runs, values: np.ndarray, solved_x0: Any) -> Runs:
+    """The runs with the unknowns put in: `(R, D)`, in the user's units.
+
+    Initial states that follow the parameters are taken from a solution at those unknowns.
+    """
     places, dtype = runs.places, working_dtype()
     p, q = len(places.shared), len(places.own)
     numbers, first = [], 0
@@ -103,10 +106,8 @@ def at_values(runs: Runs, values: np.ndarray) -> Runs:
         values[:, p + q :],
     )
     system = dataclasses.replace(runs.system, numbers=tuple(numbers))
-    runs = dataclasses.replace(runs, system=system, own=own, x0=x0)
-    if runs.initial is None:
-        return runs
-    return dataclasses.replace(runs, x0=_at_start(runs, x0, runs.derived)[0].astype(dtype))
+    x0 = x0 if runs.initial is None else np.asarray(solved_x0)
+    return dataclasses.replace(runs, system=system, own=own, x0=x0)
 
 
 def _at_start(runs: Runs, x0: np.ndarray, derived: np.ndarray | None = None) -> list[np.ndarray]:

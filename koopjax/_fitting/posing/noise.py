@@ -85,7 +85,7 @@ def noise_with_slopes(
     slopes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The noise `(N, T, k)` and its slopes `(N, T, k, D)`, from the model's, at `values`."""
-    bare = dataclasses.replace(runs, schedule=None, initial=None)  # type: ignore[arg-type]
+    bare = dataclasses.replace(runs, schedule=None, initial=None, before=None)  # type: ignore[arg-type]
     arguments = sigma, bare, *(a.astype(working_dtype()) for a in (clocks, values, ys, slopes))
     noise, moves = program(_with_slopes, QUICK, *arguments)(*arguments)
     return np.asarray(noise, float), np.asarray(moves, float)

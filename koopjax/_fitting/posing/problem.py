@@ -11,6 +11,7 @@ from jax import Array
 
 from koopjax._checks import working_dtype
 from koopjax._fitting.posing import initial, observations, parameters
+from koopjax._fitting.posing.from_rest import FromRest
 from koopjax._fitting.posing.losses import Loss
 from koopjax._fitting.posing.noise import capture_noise
 from koopjax._fitting.posing.observations import Observations
@@ -166,6 +167,7 @@ def pose(
     runs = dataclasses.replace(runs, at_rest=data.at_rest)
     states = initial.guess(runs, loose, data, params)
     runs = dataclasses.replace(runs, x0=states.astype(working_dtype()))
+    runs = x0.posed(runs, roles.layout, roles.own) if isinstance(x0, FromRest) else runs
     unknowns = _unknowns(roles, places, states[:, components], loose[:, components])
     return Problem(data, runs, unknowns, loss, roles, timelines, noise, belief)
 

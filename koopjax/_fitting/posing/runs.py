@@ -37,17 +37,46 @@ class Setting(NamedTuple):
     x0: Any  # (N, m)
 
 
+class Before(NamedTuple):
+    """The runs come to rest before they begin, with other values of their own parameters."""
+
+    start: Captured  # The state that they then start from, like `Runs.initial`.
+    until: Captured  # Likewise, `(1,)`: the time from which the field stays as it is.
+    own: Any  # (N, v)
+    wanted: Any  # (N,) Which runs do.
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Runs:
     system: System
-    initial: Captured | None  # The initial state from the parameters, from a dummy state.
+    initial: Captured | None  # The initial state from the parameters, and any state at rest.
     schedule: Schedule  # With a first axis of N or 1.
     own: Any  # (N or 1, v) The parameters that differ between runs, known or not.
     x0: Any  # (N, m)
     derived: Any  # (N or 1, m) Which entries of the initial state come from `initial`.
     places: Places = dataclasses.field(metadata={"static": True})
     at_rest: Any = None  # (N or 1, T) Which outputs are those of the steady state, if any is.
+    before: Before | None = None
+
+    @property
+    def earlier(self) -> "Runs":
+        """The runs as they are while they come to rest."""
+        assert self.before is not None
+        return dataclasses.replace(
+            self, initial=self.before.start, own=self.before.own, before=None
+        )
+
+    @property
+    def shared_columns(self) -> dict[int, tuple[np.ndarray, int]]:
+        """For each of the system's arrays with shared unknowns: their places, and first column."""
+        found, first, entries = {}, 0, np.array(self.places.shared, int)
+        for i, leaf in enumerate(self.system.numbers):
+            (columns,) = np.nonzero((entries >= first) & (entries < first + math.prod(leaf.shape)))
+            if len(columns):
+                found[i] = entries[columns] - first, int(columns[0])
+            first += math.prod(leaf.shape)
+        return found
 
     def of_runs(self, runs: np.ndarray) -> "Runs":
         arrays = {name: getattr(self, name) for name in ("schedule", "own", "x0", "derived")}
@@ -65,29 +94,28 @@ class Runs:
         finite = capture(observe, self.x0[0], self.own[0], self.system.numbers, self.x0[0, 0])
         return dataclasses.replace(self, system=dataclasses.replace(self.system, observer=finite))
 
-    def setting(self, values: Array) -> Setting:
+    def setting(self, values: Array, rested: Array | None = None) -> Setting:
         """At the unknowns `values`, `(R, D)` in the user's units."""
         p, own, x0 = len(self.places.shared), self.own, self.x0
-        numbers, first, entries = {}, 0, np.array(self.places.shared, int)
-        for i, leaf in enumerate(self.system.numbers):
-            (columns,) = np.nonzero((entries >= first) & (entries < first + math.prod(leaf.shape)))
-            if len(columns):
-                flat = _replaced(jnp.ravel(leaf), entries[columns] - first, values[0], columns[0])
-                numbers[i] = flat.reshape(leaf.shape)
-            first += math.prod(leaf.shape)
+        numbers = {}
+        for i, (places, column) in self.shared_columns.items():
+            leaf = self.system.numbers[i]
+            numbers[i] = _replaced(jnp.ravel(leaf), places, values[0], column).reshape(leaf.shape)
         own = _replaced(own, np.array(self.places.own), values, p)
         x0 = _replaced(x0, np.array(self.places.state), values, p + len(self.places.own))
-        return Setting(numbers, own, self.initial_states(self.system_at(numbers), own, x0))
+        return Setting(numbers, own, self.initial_states(self.system_at(numbers), own, x0, rested))
 
     def system_at(self, numbers: dict[int, Any]) -> System:
         whole = tuple(numbers.get(i, leaf) for i, leaf in enumerate(self.system.numbers))
         return dataclasses.replace(self.system, numbers=whole)
 
-    def initial_states(self, system: System, own: Array, x0: Array) -> Array:
-        """`x0`, but with the entries that follow the parameters."""
+    def initial_states(self, system: System, own: Array, x0: Array, rested: Any = None) -> Array:
+        """`x0`, but with the entries that follow the parameters and the states that `rested`."""
         if (initial := self.initial) is None:
             return x0
-        states = jax.vmap(lambda own: initial(jnp.zeros((), own.dtype), own, system.numbers))(own)
+        assert (rested is None) == (self.before is None)
+        rested = jnp.zeros(len(own), own.dtype) if rested is None else rested
+        states = jax.vmap(lambda x, own: initial(x, own, system.numbers))(rested, own)
         return jnp.where(self.derived, states, x0)
 
     def job(self, setting: Setting, control: Control) -> Job:

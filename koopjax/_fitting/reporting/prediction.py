@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from koopjax._checks import working_dtype
+from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing import initial
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import UNDEFINED
@@ -17,11 +18,12 @@ from koopjax._solving.resting.infinite import outputs_at_rest, require_autonomou
 from koopjax._solving.solve import solve
 
 
-def predict(problem: Problem, point: np.ndarray, ts: Any, run: int) -> np.ndarray:
+def predict(problem: Problem, here: Evaluation, ts: Any, run: int) -> np.ndarray:
     """`(T, k)` for one run. NaN where the observer is not finite."""
     if not -(count := len(problem.runs.x0)) <= operator.index(run) < count:
         raise IndexError(f"run must be a position from 0 to {count - 1}, but it is {run}.")
-    runs = initial.at_values(problem.runs, problem.unknowns.values(point)).with_finite_outputs()
+    values = problem.unknowns.values(here.point)
+    runs = initial.at_values(problem.runs, values, here.solved.x0).with_finite_outputs()
     timeline = problem.timelines[run % len(problem.timelines)]
     is_steady = np.isposinf(ts := as_host("ts", ts))
     finite = as_timeline(np.where(is_steady, timeline.t0, ts), timeline.t0)[0]

@@ -79,7 +79,7 @@ class FitResult(Estimates):
 
     def predict(self, ts: Any, run: int = 0) -> np.ndarray:
         """The model's values `(T, k)` at any times, for one of the runs."""
-        return predict(self._problem, self._reached.here.point, ts, run)
+        return predict(self._problem, self._reached.here, ts, run)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile-likelihood interval of one parameter, with all other unknowns refitted.
@@ -159,7 +159,8 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
     found = plateau.reviewed(found, data, names, places[:, free])
     stderr = np.zeros(len(free))
     stderr[free] = errors[at]
-    x0, x0_stderr = initial.at_values(runs, values).x0.astype(float), np.zeros(runs.x0.shape)
+    x0 = initial.at_values(runs, values, here.solved.x0).x0.astype(float)
+    x0_stderr = np.zeros(x0.shape)
     x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
     one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
     sse, ends = sum_of_squares(problem, reached), [reached, *others]

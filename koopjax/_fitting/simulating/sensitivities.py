@@ -1,7 +1,7 @@
 """The model's values, and their exact derivatives in the unknowns, through the integrator.
 
-Runs do not affect one another, so one direction moves a column of the point in every run at once,
-and the work is in proportion to the number of runs.
+Three programs make them: one that starts the runs, the integrator, and one that observes. So the
+integrator's, which is the slow one to compile, also serves to find steady states.
 """
 
 import dataclasses
@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import LOOPS, QUICK
-from koopjax._fitting.posing.runs import Runs, Setting, program
+from koopjax._compiling import QUICK
+from koopjax._fitting.posing.runs import Runs, program
 from koopjax._fitting.precision import precision
-from koopjax._fitting.simulating import steady
-from koopjax._ode import batch, stiffness
-from koopjax._ode.job import Job, columns_of, control
-from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
+from koopjax._fitting.simulating import directions, motion, resting
+from koopjax._fitting.simulating.directions import Start, States
+from koopjax._fitting.simulating.motion import Dials, Motion, Summary
+from koopjax._problem.rewrites import is_steep
+from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating.comparison import STRIDE
 
 _PATIENCE = 5.0  # A trial point may take this many times the steps of the point that it left...
@@ -28,8 +29,6 @@ _GRACE = 1500.0  # ...and these, in which the explicit method can find out that 
 _FIRST_STEPS = 2e5  # A point with no neighbour may take so many steps...
 _SEGMENT_STEPS = 100.0  # ...and these for each segment.
 _IMPLICIT_SLACK = 10.0  # On the level. The implicit method's estimates are far above its errors.
-_UNKNOWN = 1e-6  # The size of a component that shows none yet, against the largest.
-_VANISHING = 1e4  # A component within this many roundings of the largest may be rounding itself.
 
 
 class Care(NamedTuple):
@@ -41,6 +40,7 @@ class Care(NamedTuple):
     size: np.ndarray | None = None  # (N or 1, m) Of the components along a similar motion.
     patience: float | None = None  # The most steps.
     outlook: float = 0.0  # See `Control`.
+    width: int = 1  # The fewest directions to carry: each new number is another program.
 
     def after(self, solved: "Solved") -> "Care":
         """For trial points near one that has been solved."""
@@ -50,6 +50,7 @@ class Care(NamedTuple):
             size=abs(solved.extremes).max(0),
             patience=patience,
             outlook=solved.outlook,
+            width=solved.width,
         )
 
 
@@ -60,100 +61,97 @@ class Solved(NamedTuple):
     steps: float  # Of the slowest run.
     stiff: bool
     outlook: float = 0.0  # Where the implicit method proved dearer: see `Control`.
+    width: int = 1  # The directions that were carried.
+    x0: Any = None  # (N, m) The initial states, if the integrator was used.
 
 
 def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
     """All the runs at the unknowns `values`, `(R, D)` in the user's units."""
-    dtype, (count, m) = working_dtype(), runs.x0.shape
-    size = abs(runs.x0) if care.size is None else np.nan_to_num(care.size, posinf=0)
-    size = np.broadcast_to(size, (count, m))
-    largest = size.max(1, keepdims=True)
-    largest = np.where(largest > 0, largest, 1)
-    size = np.where(size > _VANISHING * np.finfo(dtype).eps * largest, size, _UNKNOWN * largest)
-    # A component keeps its relative accuracy until it has fallen far: its logarithm may be fitted.
-    scale = (size * care.level**0.5).astype(dtype)
-    segments = runs.schedule.segments.length.shape[1]
-    patience = care.patience or _FIRST_STEPS + _SEGMENT_STEPS * segments
+    dtype, rested, steps = working_dtype(), None, 0.0
+    values, size = values.astype(dtype), abs(runs.x0) if care.size is None else care.size
+    size = np.broadcast_to(size, runs.x0.shape).astype(dtype)
+    if runs.before is not None or runs.at_rest is not None:
+        care = care._replace(stiff=True, outlook=0.0)  # Any motion is stiff once it is at rest.
+    if (before := runs.before) is not None:
+        care = care._replace(width=values.shape[1])  # What reaches the later run is not yet known.
+        start = _begin(runs.earlier, values, None)[0]
+        wait = program(_until, QUICK, runs, values)(runs, values)
+        follow = functools.partial(_follow, care._replace(horizon=np.inf))
+        rested, size, steps = resting.rest(follow, start, runs.schedule, size, before.wanted, wait)
+    start, reached = _begin(runs, values, rested)
+    # Unless leaving directions out halves them, it is not worth the risk of a second program.
+    width = max(int(reached), care.width)
+    care = care._replace(width=width if 2 * width <= values.shape[1] else values.shape[1])
+    found, summary, care = _by_either_method(care, start, runs.schedule, size)
+    final = None
+    if runs.at_rest is not None:
+        follow = functools.partial(_follow, care._replace(horizon=np.inf))
+        wanted, wait = runs.at_rest.any(1), np.zeros(1, dtype)
+        final, _, steps = resting.rest(follow, start, runs.schedule, size, wanted, wait)
+    arguments = dataclasses.replace(runs, initial=None, before=None), values, found, final
+    outputs, slopes = program(_observed, QUICK, *arguments)(*arguments)
+    return Solved(
+        np.asarray(outputs, float),
+        np.asarray(slopes, float),
+        np.asarray(found.extremes, float),
+        max(steps, summary.steps),
+        care.stiff,
+        0.0 if care.stiff else care.outlook,
+        care.width,
+        start.states.x,
+    )
+
+
+def _begin(runs: Runs, values: np.ndarray, rested: States | None) -> tuple[Start, Array]:
+    arguments = dataclasses.replace(runs, schedule=None), values, rested  # type: ignore[arg-type]
+    return program(directions.begin, QUICK, *arguments)(*arguments)
+
+
+def _until(runs: Runs, values: Array) -> Array:
+    assert runs.before is not None
+    earlier = dataclasses.replace(runs.earlier, initial=runs.before.until)
+    return earlier.setting(values).x0[:, 0]
+
+
+def _follow(care: Care, start: Start, schedule: Schedule, size: Any) -> tuple[Motion, Summary]:
+    patience = care.patience or _FIRST_STEPS + _SEGMENT_STEPS * schedule.segments.length.shape[1]
     level = care.level * (_IMPLICIT_SLACK if care.stiff else 1)
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
     stride = STRIDE ** precision().levels.index(care.level)
-    dials = np.array([level, stride, patience, care.horizon, care.outlook], dtype)
-    point, begun = (runs, values.astype(dtype)), None
-    if runs.initial is not None and not runs.initial.program.is_reversible:
-        # Initial states that take a loop, as steady ones do, are compiled once for both methods.
-        begun = program(_begin, QUICK, *point)(*point)
-    arguments = *point, scale, dials, begun
-    outputs, report = program(_METHODS[care.stiff], LOOPS, *arguments)(*arguments)
-    report = np.asarray(report, float)
-    status, steps = report[:, 0], float(report[:, 1].max())
-    if not care.stiff and status.any():
-        slow = (status == Status.TOO_MANY_STEPS) | (status == POSTPONED)
-        if (status == STIFF).any() or (care.patience is None and slow.any()):
-            outlook = stiffness.outlook_after(status, report[:, 1])[(status == STIFF) | slow]
-            outlook = outlook.max() * outlook.all()
-            return integrate(runs, values, care._replace(stiff=True, outlook=outlook))
-    if (status == NOT_STIFF).any():
-        patience = care.patience and care.patience + care.outlook
-        return integrate(runs, values, care._replace(stiff=False, patience=patience))
-    outputs = np.asarray(outputs, float).reshape(count, -1, runs.system.k, 1 + values.shape[1])
-    outputs = outputs if runs.at_rest is None else steady.put_in(runs, values, outputs)
-    extremes = report[:, 2:].reshape(count, 2, m).swapaxes(0, 1)
-    return Solved(
-        outputs[..., 0],
-        outputs[..., 1:],
-        extremes,
-        steps,
-        care.stiff,
-        0.0 if care.stiff else care.outlook,
-    )
+    dials = Dials(level, stride, patience, care.outlook, care.horizon)
+    return motion.follow(start, schedule, size, dials, care.stiff, care.width)
 
 
-def _begin(runs: Runs, values: Array) -> tuple[Setting, Setting, Array]:
-    """The setting, how it moves along a direction for each unknown, and their lengths."""
-    # A direction is as long as its unknown is large, so that its slope compares with the state.
-    units = jnp.where(values != 0, abs(values), 1)
-    directions = jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * units[None]
-    setting, moved = jax.vmap(
-        lambda direction: jax.jvp(runs.setting, (values,), (direction,)), out_axes=(None, 0)
-    )(directions)
-    return setting, moved, units
+def _by_either_method(care: Care, *job: Any) -> tuple[Motion, Summary, Care]:
+    while True:
+        found, summary = _follow(care, *job)
+        if not care.stiff and (summary.is_stiff or (summary.is_slow and care.patience is None)):
+            care = care._replace(stiff=True, outlook=summary.outlook)
+        elif summary.is_not_stiff:
+            patience = care.patience and care.patience + care.outlook
+            care = care._replace(stiff=False, patience=patience)
+        else:
+            return found, summary, care
 
 
-def _solve(
-    stiff: bool, runs: Runs, values: Array, scale: Array, dials: Array, begun: Any
-) -> tuple[Array, ...]:
-    """Each value followed by its slopes, and each run's status, steps and extremes."""
-    level, stride, patience, horizon, outlook = dials[:, None]
-    setting, moved, units = begun or _begin(runs, values)
-    job = runs.job(
-        setting, control(level, scale, stride=stride, patience=patience, outlook=outlook)
-    )
-    segments = job.schedule.segments
-    length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
-    job = job._replace(schedule=job.schedule._replace(segments=segments._replace(length=length)))
-    moves = _moves(runs, job, moved)
-    width = batch.lane_count(job, moves, stiff)
-    run, slopes = batch.integrate(job, moves, stiff=stiff, width=width, one_kernel=True)
-    assert slopes is not None
-    valid = (run.status == 0)[:, None] | (job.schedule.distances < run.reached[:, None])
-    wanted = columns_of(runs.system, valid.shape[1]).outputs
-    found = jnp.where(jnp.repeat(valid, runs.system.k, axis=1), run.values[:, wanted], jnp.nan)
-    slopes = slopes[..., wanted]
-    outputs = jnp.concatenate([found[..., None], slopes.swapaxes(1, 2) / units[:, None]], 2)
-    counts = jnp.stack([run.status.astype(values.dtype), run.steps], 1)
-    return outputs, jnp.concatenate([counts, run.low, run.high], 1)
+def _observed(
+    runs: Runs, values: Array, found: Motion, final: States | None
+) -> tuple[Array, Array]:
+    """The outputs and their slopes. The `final` states are those of the samples at rest."""
+    states, slopes, clock = found.states, found.slopes, runs.schedule.clock
+    times = jnp.full((1, states.shape[1]), jnp.nan, states.dtype) if clock is None else clock.times
+    if final is not None:
+        states = jnp.where(runs.at_rest[..., None], final.x[:, None], states)
+        slopes = jnp.where(runs.at_rest[:, None, :, None], final.slopes[:, :, None], slopes)
+        times = jnp.where(runs.at_rest, jnp.inf, times)
 
+    def observe(values: Array, states: Array) -> Array:
+        setting = runs.setting(values)
+        of_run = jax.vmap(runs.system_at(setting.numbers).observe, (0, None, 0))
+        each = (jnp.broadcast_to(a, (len(states), a.shape[1])) for a in (setting.own, times))
+        return jax.vmap(of_run)(states, *each)
 
-_METHODS = {stiff: functools.partial(_solve, stiff) for stiff in (False, True)}
-
-
-def _moves(runs: Runs, job: Job, moved: Setting) -> Job:
-    """The job's directions, from those of the setting. What no unknown reaches does not move."""
-    still: Any = jax.tree.map(lambda _: None, job)
-    numbers = [moved.numbers.get(i) for i in range(len(runs.system.numbers))]
-    numbers = [None if move is None else move[None] for move in numbers]
-    return still._replace(
-        system=dataclasses.replace(still.system, numbers=tuple(numbers)),
-        x=moved.x0.swapaxes(0, 1) if runs.places.state or runs.initial else None,
-        own=moved.own.swapaxes(0, 1) if runs.places.own else None,
-    )
+    outputs, slopes = directions.along_each(observe, values, (states, slopes))
+    outputs = jnp.where(jnp.isnan(states).any(2, keepdims=True), jnp.nan, outputs)
+    slopes = jnp.moveaxis(jnp.where(is_steep(slopes), jnp.nan, slopes), 0, -1)
+    return outputs, slopes / directions.units(values)[:, None, None]

@@ -1,18 +1,13 @@
-"""Measurements at an infinite time: each run's outputs at the steady state that it reaches.
-
-The integrator gives such a sample the run's last finite time, and these values then take its place.
-"""
+"""For `objective`: each run's outputs at the steady state that it reaches, traceably."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from koopjax._checks import nan_unless, working_dtype
-from koopjax._compiling import LOOPS
-from koopjax._fitting.posing.runs import Runs, Setting, program
+from koopjax._checks import nan_unless
+from koopjax._fitting.posing.runs import Runs, Setting
 from koopjax._ode.status import Status
 from koopjax._solving.resting.steady import Motion, settle
 from koopjax._solving.solve import solve
@@ -32,20 +27,3 @@ def outputs(runs: Runs, setting: Setting) -> Array:
     rows = jnp.where(wanted, jnp.arange(len(wanted)), wanted.argmax())
     each = (jnp.broadcast_to(a, (len(rows), a.shape[1]))[rows] for a in (setting.x0, setting.own))
     return jax.vmap(one)(*each)
-
-
-def put_in(runs: Runs, values: np.ndarray, model: np.ndarray) -> np.ndarray:
-    """`model`, `(N, T, k, 1 + D)`, with the steady values and their slopes where they belong."""
-    arguments = runs, values.astype(working_dtype())
-    steady = np.asarray(program(_with_slopes, LOOPS, *arguments)(*arguments), float)
-    return np.where(runs.at_rest[..., None, None], steady[:, None], model)
-
-
-def _with_slopes(runs: Runs, values: Array) -> Array:
-    def along(direction: Array) -> tuple[Array, Array]:
-        direction = jnp.broadcast_to(direction, values.shape)
-        return jax.jvp(lambda values: outputs(runs, runs.setting(values)), (values,), (direction,))
-
-    directions = jnp.eye(values.shape[1], dtype=values.dtype)
-    found, slopes = jax.vmap(along, out_axes=(None, -1))(directions)
-    return jnp.concatenate([found[..., None], slopes], -1)

@@ -1,0 +1,116 @@
+"""Whether a motion has come to rest, or never will, from the field around two of its states."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from koopjax._ode.status import Status
+
+GROWTH = 4.0
+"""Each horizon over the last. The earlier runs then add a third to the work."""
+
+HORIZONS = 50
+"""They span 30 decades, which is more than the rates of any model do."""
+
+DECAYS = 40.0
+"""Time constants after which a mode has decayed to rounding."""
+
+DRIFT = 100.0
+"""Relative tolerances by which a derivative at rest may differ between two looks."""
+
+MOVING = -1
+"""The status while the search goes on."""
+
+_MARGIN = 0.1  # Of the tolerance, for the way that is left. Newton's step may fall short of it.
+_TURNS = 1e3  # Motion that has not halved in so many of its own time constants never settles...
+_STIFF_TURNS = 50.0  # ...or in these, if it is stiff: each then takes a hundred times the steps.
+_MOST_TURNS = 1e5  # After so many, no motion is followed further.
+_ROUNDINGS = 1e3  # A rate within this many roundings of its own terms may be zero.
+
+
+class Local(NamedTuple):
+    """The field around one state."""
+
+    x: Array
+    rate: Array
+    jacobian: Array
+
+
+def linearised(rate: Callable[[Array], Array], x: Array) -> Local:
+    slopes, value = jax.jacfwd(lambda x: (rate(x),) * 2, has_aux=True)(x)
+    return Local(x, value, jnp.where(jnp.isfinite(slopes), slopes, 0))  # As of a root at zero.
+
+
+def first_horizon(start: Local) -> Array:
+    """The time in which the fastest mode decays. Its rate is taken for 1 if nothing tells."""
+    rate = abs(jnp.linalg.eigvals(start.jacobian)).max()
+    speed = abs(start.rate).max() / abs(start.x).max()
+    rate = jnp.maximum(rate, jnp.where(jnp.isfinite(speed), speed, 0))
+    return DECAYS / jnp.where(rate > 0, rate, 1)
+
+
+def decay_time(at: Local) -> Array:
+    """The time in which the slowest mode decays, or zero if none does."""
+    rates = _growth_rates(at)
+    return DECAYS / jnp.where(rates < 0, -rates, jnp.inf).min()
+
+
+def verdict(
+    early: Local, earlier: Array, last: Local, horizon: Array, tol: Array
+) -> tuple[Array, Array]:
+    """`OK`, `UNSETTLED` or `MOVING`, and the way that is left, from three states of a motion."""
+    left = jnp.maximum(abs(_newton_step(last, tol)), abs(last.x - earlier))
+    rates = _growth_rates(last)
+    # An unstable state may yet depart, until the least departure has had time to show.
+    growth = rates.max() * horizon
+    may_depart = (growth > 0) & (growth < -np.log(jnp.finfo(tol.dtype).tiny))
+    is_at_rest = (left <= _MARGIN * tol).all() & ~may_depart
+    is_restless = _is_restless(early, last, horizon, abs(rates).max(), tol)
+    status = jnp.where(is_restless, int(Status.UNSETTLED), MOVING)
+    return jnp.where(is_at_rest, int(Status.OK), status), left
+
+
+def _damped_step(at: Local, damping: Array, tol: Array) -> Array:
+    """An implicit Euler step of length `1 / damping`, in units of the tolerance."""
+    matrix = jnp.diag(jnp.broadcast_to(damping, tol.shape)) - at.jacobian * tol / tol[:, None]
+    sizes = abs(matrix).max(1)
+    return jnp.linalg.solve(matrix / sizes[:, None], at.rate / tol / sizes)
+
+
+def _newton_step(at: Local, tol: Array) -> Array:
+    """The way that is left, however slowly the state moves along it.
+
+    A conserved total makes the Jacobian singular. So the step is damped, by just enough that the
+    rounding of the rates cannot move it by the tolerance.
+    """
+    limits = jnp.finfo(tol.dtype)
+    terms = (abs(at.jacobian) * (abs(at.x) + tol)).sum(1)
+    damping = limits.eps / _MARGIN**2 * terms / tol
+    return tol * _damped_step(at, jnp.maximum(damping, limits.tiny**0.5), tol)
+
+
+def _is_restless(early: Local, last: Local, horizon: Array, fastest: Array, tol: Array) -> Array:
+    """Whether the state moves about as far in a sliver of the horizon as in the whole of it.
+
+    It must do so both `early` and late, which one sudden change, such as an ignition, does not.
+    """
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), early, last)
+
+    def reaches(time: Array) -> Array:
+        return jnp.linalg.norm(jax.vmap(lambda at: _damped_step(at, 1 / time, tol))(both), axis=1)
+
+    whole = reaches(horizon)
+    turns = jnp.where(horizon * fastest > _TURNS, _STIFF_TURNS, _TURNS)
+    turns = jnp.where(whole[1] < whole[0] / 2, _MOST_TURNS, turns)
+    return (reaches(horizon / turns) > jnp.maximum(1, whole / 2)).all()
+
+
+def _growth_rates(at: Local) -> Array:
+    """Of small departures. Zero for those that rounding cannot tell from a neutral one."""
+    rates = jnp.linalg.eigvals(at.jacobian)
+    floor = _ROUNDINGS * jnp.finfo(at.x.dtype).eps * abs(rates).max()
+    return jnp.where(abs(rates.real) > floor, rates.real, 0)
