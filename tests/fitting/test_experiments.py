@@ -170,3 +170,23 @@ def test_an_output_need_not_be_finite_where_nothing_was_measured():
 def test_bad_input_names_the_cause(changes, words):
     with pytest.raises(ValueError, match=words):
         kj.fit(field, TS, YS[..., None], **{"params": GUESS} | MODEL | changes)
+
+
+def test_a_run_carries_only_the_directions_that_reach_it():
+    ts, rates, runs = np.linspace(0, 2, 5), np.linspace(0.5, 1.5, 6), np.arange(6)
+    ys = 2 * np.exp(-np.outer(rates, ts))
+    found = kj.fit(
+        lambda x, p: -p["k"][p["run"]] * x,
+        ts,
+        ys[..., None],
+        {"gain": 1.0, "k": np.ones(6), "run": 0},
+        x0=[1.0],
+        fit_x0=False,
+        observe=lambda x, p: p["gain"] * x,
+        varying={"run": runs},
+        sigma=1.0,
+    )
+    assert found._reached.here.solved.width == 1
+    assert found.params["k"] == pytest.approx(rates)
+    slopes = np.dstack([ys / 2, -(ts * ys)[..., None] * np.eye(6)[:, None]]).reshape(-1, 7)
+    np.testing.assert_allclose(found.covariance[:7, :7], np.linalg.inv(slopes.T @ slopes), 1e-5)

@@ -22,6 +22,23 @@ def test_a_steady_value_determines_what_the_early_ones_cannot():
     assert found.objective(found.params | {"size": 2 * np.e}) == pytest.approx(1, rel=1e-4)
 
 
+def test_a_run_that_starts_at_rest_has_the_slopes_of_its_slowest_mode():
+    def field(x, p):
+        return jnp.array([p - x[0], 1e-4 * (x[0] - x[1])])
+
+    x0, ys = np.ones(2), np.array([[np.nan, 1.0]] * 2)
+    found = kj.fit(field, [np.inf] * 2, ys, 1.0, x0=x0, fit_x0=False, t0=0, sigma=1.0)
+    assert found.converged and found.stderr == pytest.approx(0.5**0.5)
+
+
+def test_a_run_that_never_settles_gives_no_value():
+    def field(x, p):
+        return jnp.array([p - x[1], x[0]])
+
+    found = kj.fit(field, [np.inf] * 2, np.ones((2, 2)), 0.5, x0=np.ones(2), fit_x0=False, t0=0)
+    assert not found.converged and np.isnan(found.ys).all() and "come to rest" in found.message
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

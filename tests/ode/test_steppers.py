@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,10 +41,26 @@ def test_the_interpolant_has_order_seven():
     assert np.log2(error[0] / error[1]) > 7.3
 
 
+def test_an_implicit_step_by_the_libraries_has_derivatives_in_both_modes_and_twice():
+    program = SimpleNamespace(is_plain=False, is_reversible=True)
+
+    def end(k):
+        rate = Rate(lambda t, x: [k * t[None] * x[::-1] - k**2 * x**2], False, program)
+        t, x = jnp.ones(1), jnp.array([[1.0], [2.0]])
+        return implicit.step(rate, t, x, rate(t, x), t / 2, x).x[0, 0]
+
+    slope, d = jax.value_and_grad(end), 1e-4
+    (values, slopes), (forward, bends) = jax.jit(jax.vmap(lambda k: jax.jvp(slope, (k,), (1.0,))))(
+        2 + d * jnp.arange(-1, 2)
+    )
+    np.testing.assert_allclose([slopes[1], forward[1]], (values[2] - values[0]) / (2 * d), 1e-6)
+    assert bends[1] == pytest.approx((slopes[2] - slopes[0]) / (2 * d))
+
+
 solve = jax.jit(lambda matrix, b: linear.solver(matrix)(b))
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1, 2, 5, 21]))
+@given(st.integers(0, 10**6), st.sampled_from([2, 5, 21, 101]))
 def test_each_lane_pivots_for_itself(seed, m):
     rng = np.random.default_rng(seed)
     # Shuffled triangles have zeros on the diagonal, in other places in each lane.

@@ -101,3 +101,22 @@ def test_noise_priors_and_the_fit_follow_the_format(build):
     assert found.starts[0] == pytest.approx(2 * best.fun, abs=1e-3)
     assert found.nll == pytest.approx(nll(**found.params), abs=1e-5)
     assert f"{found.nll:.8g}" in repr(found) and "run" not in repr(found)
+
+
+def test_a_fit_rests_under_the_earlier_condition_until_its_last_step(build):
+    # The feed stops being 1 long after A has settled to it. The run that follows has none.
+    build.parameter("feed", 0.0)
+    build.reaction("inflow", "cell * piecewise(feed, time > 500, feed > 0)", A=1)
+    ts = np.array([0.0, 1, 2, 4])
+    rows = [f"y|c|{t}|{8 * np.exp(-t / 4)}|before" for t in ts] + [f"y|c|1|{3 * np.exp(-1 / 4)}"]
+    found = build.load(
+        parameters="parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\n"
+        "k|log10|0.01|100|0.5|1\nlate|lin|0.1|100|5|1",
+        conditions="conditionId|feed\nc|0\nbefore|late",
+        measurements="\n".join([f"{MEASURED}|preequilibrationConditionId", *rows]),
+    ).fit()
+    assert found.converged and found.params == pytest.approx({"k": 0.25, "late": 2}, rel=1e-5)
+    assert found.x0[:, 0] == pytest.approx([8, 3], rel=1e-5)
+    ys = 8 * np.exp(-ts / 4)
+    slopes = np.r_[np.c_[-(4 + ts) * ys, ys / 2], [[-3 * np.exp(-1 / 4), 0]]]
+    np.testing.assert_allclose(found.covariance, np.linalg.inv(slopes.T @ slopes), rtol=1e-4)

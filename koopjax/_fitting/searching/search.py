@@ -238,7 +238,7 @@ def judge(
         )
         message = reached.here.fault or (
             f"the model blows up, or cannot be solved, {where}. Try another guess, or bounds that "
-            "keep the model stable"
+            "keep the model stable and let it come to rest where it must"
         )
         return Found(reached, method, np.full_like(values, np.nan), np.nan, False, message)
     error = float(abs(np.where(checked.weights > 0, gap, 0)).max())
