@@ -70,9 +70,9 @@ def test_advice_to_try_elsewhere_needs_evidence():
 def test_the_first_step_does_not_depend_on_distant_bounds(monkeypatch, bound):
     tried, integrate = [], sensitivities.integrate
 
-    def recording(runs, values, care):
+    def recording(runs, values, stepping):
         tried.append(values[0, 0])
-        return integrate(runs, values, care)
+        return integrate(runs, values, stepping)
 
     monkeypatch.setattr(sensitivities, "integrate", recording)
     found = kj.fit(decay, TS, YS, 0.1, bounds=bound and (-bound, bound))

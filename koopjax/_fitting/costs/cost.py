@@ -12,9 +12,9 @@ from koopjax._fitting.posing.losses import Loss
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._fitting.simulating import sensitivities
-from koopjax._fitting.simulating.sensitivities import Care, Solved
+from koopjax._fitting.simulating.sensitivities import Stepping, Solved
 
-Solver = Callable[[np.ndarray, Care], Solved]
+Solver = Callable[[np.ndarray, Stepping], Solved]
 """The model's values and slopes, at the unknowns in the user's units."""
 
 
@@ -23,7 +23,7 @@ class Cost:
     """Its rows are the runs, or the fewer rows that they were condensed to."""
 
     solver: Solver
-    care: Care
+    stepping: Stepping
     unknowns: Unknowns
     targets: np.ndarray  # (N, T, k) Only as many times as lie within the horizon.
     weights: np.ndarray  # (N or 1, T, k)
@@ -37,8 +37,8 @@ class Cost:
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
         """A trial point that needs far more steps than the point `near` it is given up."""
-        care = self.care if near is None else self.care.after(near.solved)
-        return self.of(point, self.solver(self.unknowns.values(point), care))
+        stepping = self.stepping if near is None else self.stepping.after(near.solved)
+        return self.of(point, self.solver(self.unknowns.values(point), stepping))
 
     def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
         """From a solution at `point`."""
@@ -85,14 +85,14 @@ class Cost:
         return min(mean, 1.0) if self.has_sigma else mean
 
 
-def direct_cost(problem: Problem, care: Care, noise: np.ndarray | None = None) -> Cost:
-    """That of the data within `care.horizon`, through the integrator."""
-    data, within = problem.data, problem.data.times <= care.horizon
+def direct_cost(problem: Problem, stepping: Stepping, noise: np.ndarray | None = None) -> Cost:
+    """That of the data within `stepping.horizon`, through the integrator."""
+    data, within = problem.data, problem.data.times <= stepping.horizon
     times = int(within.sum(1).max())
     weights = (data.weights * within[..., None])[:, :times]
     return Cost(
         functools.partial(sensitivities.integrate, problem.runs),
-        care,
+        stepping,
         problem.unknowns,
         data.values[:, :times],
         weights,

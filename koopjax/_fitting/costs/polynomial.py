@@ -1,6 +1,6 @@
 """Costs whose values come from the Koopman matrix, or from a polynomial through integrated nodes.
 
-Each is planned at a point, and must match the integrator there on some runs, the *witnesses*.
+Each is planned at a point, and must match the integrator there on some runs, the *sample*.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.simulating import koopman, sensitivities
-from koopjax._fitting.simulating.sensitivities import Care, Solved
+from koopjax._fitting.simulating.sensitivities import Stepping, Solved
 from koopjax._galerkin import contraction
 from koopjax._maps.domain import bounding_domain
 from koopjax._maps.projection import MOST_NODES, Budget
@@ -26,7 +26,7 @@ from koopjax._solving.planning import planner
 from koopjax._solving.planning.galerkin import Carried, motion_box
 from koopjax._solving.planning.planner import Polynomial, Projector, Task, Verdict
 
-Carrier = Callable[[Runs, np.ndarray, Care], Solved]
+Carrier = Callable[[Runs, np.ndarray, Stepping], Solved]
 """What solves runs: the integrator, or the Koopman matrix."""
 
 _ORDER_PER_DIGIT = 1.6  # What a mildly nonlinear motion needs. A first try starts there.
@@ -44,9 +44,9 @@ class Check(NamedTuple):
     """What a plan must meet."""
 
     point: np.ndarray  # Where it is made.
-    witnesses: np.ndarray  # Their positions among the runs.
+    sample: np.ndarray  # Their positions among the runs.
     error: float  # That is allowed, as a share of the spread of the data.
-    excess: Callable[[np.ndarray], float]  # The error of the witnesses' values, over that.
+    excess: Callable[[np.ndarray], float]  # The error of the sample's values, over that.
 
     def passes(self, values: np.ndarray) -> bool:
         return self.excess(values) <= 1
@@ -83,15 +83,15 @@ def operators(
                 yield koopman.Operator(runs, box, order, count, times)
 
 
-def integrator(witnesses: Runs) -> Carrier:
-    """It takes as many states at a time as there are witnesses, and so compiles nothing new."""
-    width = len(witnesses.x0)
+def integrator(sample: Runs) -> Carrier:
+    """It takes as many states at a time as the sample has, and so compiles nothing new."""
+    width = len(sample.x0)
 
-    def carry(runs: Runs, values: np.ndarray, care: Care) -> Solved:
+    def carry(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         count, parts = len(runs.x0), []
         for rows in np.resize(np.arange(count), (math.ceil(count / width), width)):
-            some = dataclasses.replace(witnesses, x0=runs.x0[rows])
-            parts.append(sensitivities.integrate(some, values[rows % len(values)], care))
+            some = dataclasses.replace(sample, x0=runs.x0[rows])
+            parts.append(sensitivities.integrate(some, values[rows % len(values)], stepping))
         outputs, slopes = (np.concatenate([part[i] for part in parts])[:count] for i in (0, 1))
         extremes = np.concatenate([part.extremes for part in parts], 1)[:, :count]
         steps, stiff = max(part.steps for part in parts), any(part.stiff for part in parts)
@@ -115,14 +115,14 @@ def can_condense(problem: Problem) -> bool:
 
 
 def _at_nodes(
-    carry: Carrier, runs: Runs, nodes: np.ndarray, values: np.ndarray, care: Care
+    carry: Carrier, runs: Runs, nodes: np.ndarray, values: np.ndarray, stepping: Stepping
 ) -> Solved:
     p, states = len(runs.places.shared), nodes.astype(runs.x0.dtype)
     if runs.places.state:
         values = np.hstack([np.tile(values[0, :p], (len(states), 1)), states[:, runs.places.state]])
-    if care.size is not None:
-        care = care._replace(size=care.size.max(0, keepdims=True))
-    return carry(dataclasses.replace(runs, x0=states, derived=None), values, care)
+    if stepping.size is not None:
+        stepping = stepping._replace(size=stepping.size.max(0, keepdims=True))
+    return carry(dataclasses.replace(runs, x0=states, derived=None), values, stepping)
 
 
 def _projected(
@@ -154,33 +154,34 @@ def _times(matrix: np.ndarray, solved: Solved) -> Solved:
 def through_nodes(
     carry: Carrier, order: int, problem: Problem, cost: Cost, check: Check
 ) -> Planned | None:
-    """`cost` by a polynomial of this order, if its values for the witnesses pass."""
+    """`cost` by a polynomial of this order, if its values for the sample pass."""
     runs, first = problem.alike_runs, cost.unknowns.values(check.point)
     if not can_condense(problem):
         return through(functools.partial(_interpolated, carry, order, runs), cost, check)
 
-    def on_witnesses(new: Polynomial) -> Verdict:
-        values = new.stage(runs.x0[check.witnesses].astype(float))[0]
+    def on_sample(new: Polynomial) -> Verdict:
+        values = new.stage(runs.x0[check.sample].astype(float))[0]
         passes = check.passes(values.reshape(len(values), *cost.targets.shape[1:]))
         return Verdict(new if passes else None, new.error)
 
-    solve = functools.partial(_at_nodes, carry, runs, values=first, care=cost.care)
+    solve = functools.partial(_at_nodes, carry, runs, values=first, stepping=cost.stepping)
     with np.errstate(divide="ignore"):  # What was not measured has no tolerance.
         tol = check.error * np.sqrt(cost.total / cost.count) / cost.weights[0].ravel()
-    if (found := _projected(solve, runs.x0, order, tol, on_witnesses)) is None:
+    if (found := _projected(solve, runs.x0, order, tol, on_sample)) is None:
         return None
     projector, lifted, coefficients = found
     condensed = condense(lifted, cost.targets)
     planned, tiny = _times(condensed.r, coefficients), np.sqrt(_LINEAR * check.error)
 
-    def solver(values: np.ndarray, care: Care) -> Solved:
+    def solver(values: np.ndarray, stepping: Stepping) -> Solved:
         # The error of following the slopes is about the square of the move.
         move = planned.slopes @ (values - first)[0]
         is_near = np.allclose(values, first, rtol=tiny, atol=0)
         if is_near and np.linalg.norm(move * cost.weights) < tiny * np.sqrt(cost.total):
             return planned._replace(values=planned.values + move)
         return _times(
-            condensed.r @ projector.matrix, _at_nodes(carry, runs, projector.nodes, values, care)
+            condensed.r @ projector.matrix,
+            _at_nodes(carry, runs, projector.nodes, values, stepping),
         )
 
     # Rounding leaves this good enough for a search. The result's comes from the runs' residuals.
@@ -190,20 +191,22 @@ def through_nodes(
     return Planned(rows, rows.of(check.point, planned), lambda a: np.tensordot(condensed.q, a, 1))
 
 
-def _interpolated(carry: Carrier, order: int, runs: Runs, values: np.ndarray, care: Care) -> Solved:
+def _interpolated(
+    carry: Carrier, order: int, runs: Runs, values: np.ndarray, stepping: Stepping
+) -> Solved:
     """Every run's values, by a polynomial on the box that the initial states now fill."""
     x0 = runs.x0.astype(float)
     x0[:, list(runs.places.state)] = values[:, len(runs.places.shared) :]
-    solve = functools.partial(_at_nodes, carry, runs, values=values, care=care)
+    solve = functools.partial(_at_nodes, carry, runs, values=values, stepping=stepping)
     found = _projected(solve, x0, order, np.zeros(1), planner.unchecked)  # `through` checks it.
     assert found is not None
     return _times(found[1], found[2])
 
 
 def through(solver: Solver, cost: Cost, check: Check) -> Planned | None:
-    """`cost` by a solver of every run, if its values for the witnesses pass."""
+    """`cost` by a solver of every run, if its values for the sample pass."""
     cost = dataclasses.replace(cost, solver=solver)
     here = cost.at(check.point)
-    if not check.passes(here.solved.values[check.witnesses]):
+    if not check.passes(here.solved.values[check.sample]):
         return None
     return Planned(cost, here, np.asarray)

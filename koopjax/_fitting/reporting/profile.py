@@ -17,7 +17,7 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import precision
 from koopjax._fitting.reporting import uncertainty
 from koopjax._fitting.searching import descent, quadratic, search
-from koopjax._fitting.simulating.sensitivities import Care
+from koopjax._fitting.simulating.sensitivities import Stepping
 
 _RISE = 0.25  # The step aimed at in the signed root of the cost, as a share of the threshold's.
 _LONGEST = 0.5  # Of the parameter's size: the longest first step.
@@ -92,9 +92,9 @@ def profile(
     """That of the unknown at the index `where` of a point, whose standard error is `error`."""
     unknowns, column, point = problem.unknowns, where[1], reached.here.point
     rise, log = _rise(reached, level), bool(unknowns.logs[column])
-    rough = Care(precision().levels[0], stiff=reached.here.solved.stiff)
-    care = Care(precision().levels[1]).after(direct_cost(problem, rough).at(point).solved)
-    cost = direct_cost(problem, care._replace(patience=None), reached.cost.noise)
+    rough = Stepping(precision().levels[0], stiff=reached.here.solved.stiff)
+    stepping = Stepping(precision().levels[1]).after(direct_cost(problem, rough).at(point).solved)
+    cost = direct_cost(problem, stepping._replace(patience=None), reached.cost.noise)
     best = cost.at(point)
     options = search.Options(descent.gauss_newton, _STEPS, show)
     share = max(_GAIN * rise / (best.scale + rise), precision().aim)

@@ -2,7 +2,7 @@
 
 Hundreds of runs that differ only in their known initial states get a polynomial: from the Koopman
 matrix where that is accurate cheaply, and otherwise from integrated nodes. A few of the runs, the
-*witnesses*, are fitted first. That shows where the motion goes, and the integrator's values for
+*sample*, are fitted first. That shows where the motion goes, and the integrator's values for
 them check the polynomial. All other fits, and those whose polynomial fails, are direct.
 """
 
@@ -21,11 +21,11 @@ from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.searching import search
 from koopjax._fitting.searching.search import Found, Options, Reached
 from koopjax._fitting.simulating.koopman import Operator
-from koopjax._fitting.simulating.sensitivities import Care
+from koopjax._fitting.simulating.sensitivities import Stepping
 from koopjax._solving.refusals import AccuracyError
 
 _MANY_RUNS = 200  # Fewer are integrated in less time than a polynomial takes to plan.
-_WITNESSES = 8  # For each component of the state, and for at least two.
+_CHECKED_RUNS = 8  # For each component of the state, and for at least two.
 _OUTERMOST = 0.75  # The share of them that lie on the edge of the cloud, where errors are largest.
 _MARGIN = 0.3  # A plan's error over what the final check lets pass: the point has yet to move.
 _PLANS = 3  # The optimum of one plan may lie where it fails the check, and need another.
@@ -69,8 +69,8 @@ def _obstacle(problem: Problem, method: str) -> str | None:
     return None
 
 
-def _witnesses(problem: Problem) -> np.ndarray:
-    x0, count = problem.runs.x0, _WITNESSES * max(problem.runs.system.m, 2)
+def _checked_runs(problem: Problem) -> np.ndarray:
+    x0, count = problem.runs.x0, _CHECKED_RUNS * max(problem.runs.system.m, 2)
     if len(x0) <= count or problem.runs.places.state:
         return np.arange(len(x0))
     half = np.random.default_rng(0).normal(size=(int(_OUTERMOST * count / 2), x0.shape[1]))
@@ -99,35 +99,35 @@ def _with_sse(reached: Reached, sse: float) -> Reached:
     )
 
 
-def _with_the_worst(witnesses: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The outermost witnesses, and the runs that fit worst.
+def _with_the_worst(sample: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The outermost of the sample, and the runs that fit worst.
 
     A polynomial may miss a narrow feature between its nodes. The runs there then stand out.
     """
-    if len(witnesses) == len(squares):
-        return witnesses
-    kept = int(_OUTERMOST * len(witnesses))
-    return np.r_[witnesses[:kept], np.argsort(-squares)[: len(witnesses) - kept]]
+    if len(sample) == len(squares):
+        return sample
+    kept = int(_OUTERMOST * len(sample))
+    return np.r_[sample[:kept], np.argsort(-squares)[: len(sample) - kept]]
 
 
 def _by_polynomial(
     problem: Problem, point: np.ndarray, method: str, options: Options
 ) -> tuple[Found | None, np.ndarray]:
     """The result, unless no polynomial will do, and the best point so far."""
-    witnesses = _witnesses(problem)
-    few = problem.of_runs(witnesses)
+    sample = _checked_runs(problem)
+    few = problem.of_runs(sample)
     reached = search.approach(few, point, options)
     if reached.outcome is None:
         blank = np.full(problem.data.values.shape, np.nan)
-        failed = reached._replace(cost=direct_cost(problem, reached.cost.care))
+        failed = reached._replace(cost=direct_cost(problem, reached.cost.stepping))
         return search.judge(reached.here, failed, method, blank, blank, options), point
     point, rough = reached.here.point, reached.here.solved
-    care = Care(
+    stepping = Stepping(
         precision().levels[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
     )
-    truth = direct_cost(few, care).at(point)
+    truth = direct_cost(few, stepping).at(point)
     for _ in range(_PLANS):
-        plans = _plans(problem, few, witnesses, reached, truth, method)
+        plans = _plans(problem, few, sample, reached, truth, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
             break
@@ -136,12 +136,12 @@ def _by_polynomial(
         if reached.outcome is None:
             break
         point, values = reached.here.point, planned.by_run(reached.here.solved.values)
-        witnesses = _with_the_worst(witnesses, squares := _squares(problem, values))
+        sample = _with_the_worst(sample, squares := _squares(problem, values))
         if polynomial.can_condense(problem):
             reached = _with_sse(reached, float(squares.sum()))
-        few = problem.of_runs(witnesses)
-        truth = direct_cost(few, care).at(point)
-        gap = values[witnesses] - truth.solved.values
+        few = problem.of_runs(sample)
+        truth = direct_cost(few, stepping).at(point)
+        gap = values[sample] - truth.solved.values
         size = reached.cost.size(reached.here)
         if search.is_accurate(truth, gap, size):
             return search.judge(truth, reached, name, values, gap, options), point
@@ -151,23 +151,23 @@ def _by_polynomial(
 def _plans(
     problem: Problem,
     few: Problem,
-    witnesses: np.ndarray,
+    sample: np.ndarray,
     reached: Reached,
     truth: Evaluation,
     method: str,
 ) -> Iterator[tuple[str, Planned | None]]:
-    """Each try at a plan for the point `reached`, where the witnesses' solution is `truth`."""
+    """Each try at a plan for the point `reached`, where the sample's solution is `truth`."""
     insist, point = method != "auto", reached.here.point
     error = _MARGIN * max(CHECK * reached.cost.size(reached.here), precision().exact)
     cost = direct_cost(
-        problem, Care(precision().levels[1], stiff=truth.solved.stiff), reached.cost.noise
+        problem, Stepping(precision().levels[1], stiff=truth.solved.stiff), reached.cost.noise
     )
     runs = problem.alike_runs
 
     def excess(values: np.ndarray) -> float:
         return search.relative_error(truth, values - truth.solved.values) / error
 
-    check = polynomial.Check(point, witnesses, error, excess)
+    check = polynomial.Check(point, sample, error, excess)
 
     def by_nodes(carry: polynomial.Carrier, insist: bool) -> Iterator[Planned | None]:
         for order in polynomial.node_orders(runs.x0, error, insist):

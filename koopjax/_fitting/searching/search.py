@@ -12,7 +12,7 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.searching import descent, horizon, quadratic
 from koopjax._fitting.searching.descent import Advance, Goal, Outcome
-from koopjax._fitting.simulating.sensitivities import Care
+from koopjax._fitting.simulating.sensitivities import Stepping
 
 POOR = 0.7
 """Residuals, over the spread, that leave half of the variance unexplained."""
@@ -38,7 +38,7 @@ class Reached(NamedTuple):
 
     cost: Cost
     here: Evaluation
-    outcome: Outcome | None  # None if the model fails beyond `cost.care.horizon`, or at once.
+    outcome: Outcome | None  # None if the model fails beyond `cost.stepping.horizon`, or at once.
     steps: int  # Those that are left.
     history: tuple[float, ...]
     extra: np.ndarray | None = None  # The curvature that it learned.
@@ -67,7 +67,7 @@ def descend(start: Reached, share: float, options: Options) -> Reached:
     cost = start.cost
     if np.isinf(start.here.cost):
         return start._replace(outcome=None)
-    goal = Goal(share, _ERROR * cost.care.level)
+    goal = Goal(share, _ERROR * cost.stepping.level)
     state = descent.init(cost, start.here, goal, start.steps, start.extra)
     while (outcome := descent.terminate(cost, state, goal)) is None:
         if start.outcome is Outcome.FLAT and descent.is_flat(cost, state.here, goal):
@@ -103,7 +103,7 @@ def settle(problem: Problem, start: Reached, share: float, options: Options) -> 
 
 def approach(problem: Problem, point: np.ndarray, options: Options) -> Reached:
     """Fit the whole record at once, or over a growing horizon. If that does poorly, try both."""
-    cost = direct_cost(problem, Care(precision().levels[0]))
+    cost = direct_cost(problem, Stepping(precision().levels[0]))
     here = cost.at(point)
 
     def at_once() -> Reached:
@@ -141,12 +141,15 @@ def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> 
             return settle(problem, at(whole, here, steps), precision().aim, options)
         if reach <= max(fitted, 0):
             break
-        part, allowed = direct_cost(problem, Care(whole.care.level, reach)), min(steps, _PART_STEPS)
+        part, allowed = (
+            direct_cost(problem, Stepping(whole.stepping.level, reach)),
+            min(steps, _PART_STEPS),
+        )
         start = at(part, part.of(here.point, here.solved), allowed)
         reached = settle(problem, start, _PART_SHARE, options)
         fitted, steps = reach, steps - allowed + reached.steps
         here = whole.at(reached.here.point)
-    failed = dataclasses.replace(whole, care=whole.care._replace(horizon=fitted))
+    failed = dataclasses.replace(whole, stepping=whole.stepping._replace(horizon=fitted))
     return Reached(failed, here, None, steps, ())
 
 
@@ -181,7 +184,7 @@ def is_optimum(reached: Reached) -> bool:
     cost, here = reached.cost, reached.here
     if reached.outcome in (None, Outcome.FLAT):
         return reached.outcome is Outcome.FLAT
-    resolution = max(precision().resolution, _ERROR * cost.care.level)
+    resolution = max(precision().resolution, _ERROR * cost.stepping.level)
     goal = Goal(_enough(reached), resolution)
     # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
     # trial steps have shown that, the slope close by decides.
@@ -195,8 +198,8 @@ def refine(problem: Problem, reached: Reached, options: Options) -> Found:
     gap = np.full(problem.data.values.shape, np.nan)
     for level in precision().levels[1:] if reached.outcome else ():
         rough, before = reached.cost, reached.here
-        care = Care(level).after(before.solved)._replace(patience=None)
-        cost = direct_cost(problem, care, rough.noise)
+        stepping = Stepping(level).after(before.solved)._replace(patience=None)
+        cost = direct_cost(problem, stepping, rough.noise)
         start = reached._replace(cost=cost, here=cost.at(before.point))
         if np.isinf(start.here.cost):
             break
@@ -230,7 +233,7 @@ def judge(
 ) -> Found:
     """The verdict, from the `gap` to a second solution of the runs that were `checked`."""
     if reached.outcome is None:
-        fitted = reached.cost.care.horizon
+        fitted = reached.cost.stepping.horizon
         where = (
             f"beyond a time of {fitted:.6g} into the record"
             if 0 < fitted < np.inf

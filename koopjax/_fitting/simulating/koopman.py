@@ -13,7 +13,7 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._compiling import QUICK, remembered
 from koopjax._fitting.posing.runs import Runs, program
-from koopjax._fitting.simulating.sensitivities import Care, Solved
+from koopjax._fitting.simulating.sensitivities import Stepping, Solved
 from koopjax._galerkin import legs
 
 
@@ -42,7 +42,7 @@ class Operator:
             )
         )
 
-    def __call__(self, runs: Runs, values: np.ndarray, care: Care) -> Solved:
+    def __call__(self, runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         """The outputs of `runs` at the unknowns `values`, with their slopes."""
         shared, x0 = _split(runs, values)
         series = self._series(tuple(shared))

@@ -31,7 +31,7 @@ _SEGMENT_STEPS = 100.0  # ...and these for each segment.
 _IMPLICIT_SLACK = 10.0  # On the level. The implicit method's estimates are far above its errors.
 
 
-class Care(NamedTuple):
+class Stepping(NamedTuple):
     """How to integrate."""
 
     level: float  # The error allowed in a step, relative to the state: one of `Precision.levels`.
@@ -42,7 +42,7 @@ class Care(NamedTuple):
     outlook: float = 0.0  # See `Control`.
     width: int = 1  # The fewest directions to carry: each new number is another program.
 
-    def after(self, solved: "Solved") -> "Care":
+    def after(self, solved: "Solved") -> "Stepping":
         """For trial points near one that has been solved."""
         patience = _PATIENCE * solved.steps + _GRACE
         return self._replace(
@@ -65,27 +65,31 @@ class Solved(NamedTuple):
     x0: Any = None  # (N, m) The initial states, if the integrator was used.
 
 
-def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
+def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
     """All the runs at the unknowns `values`, `(R, D)` in the user's units."""
     dtype, rested, steps = working_dtype(), None, 0.0
-    values, size = values.astype(dtype), abs(runs.x0) if care.size is None else care.size
+    values, size = values.astype(dtype), abs(runs.x0) if stepping.size is None else stepping.size
     size = np.broadcast_to(size, runs.x0.shape).astype(dtype)
     if runs.before is not None or runs.at_rest is not None:
-        care = care._replace(stiff=True, outlook=0.0)  # Any motion is stiff once it is at rest.
+        stepping = stepping._replace(
+            stiff=True, outlook=0.0
+        )  # Any motion is stiff once it is at rest.
     if (before := runs.before) is not None:
-        care = care._replace(width=values.shape[1])  # What reaches the later run is not yet known.
+        stepping = stepping._replace(
+            width=values.shape[1]
+        )  # What reaches the later run is not yet known.
         start = _begin(runs.earlier, values, None)[0]
         wait = program(_until, QUICK, runs, values)(runs, values)
-        follow = functools.partial(_follow, care._replace(horizon=np.inf))
+        follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
         rested, size, steps = resting.rest(follow, start, runs.schedule, size, before.wanted, wait)
     start, reached = _begin(runs, values, rested)
     # Unless leaving directions out halves them, it is not worth the risk of a second program.
-    width = max(int(reached), care.width)
-    care = care._replace(width=width if 2 * width <= values.shape[1] else values.shape[1])
-    found, summary, care = _by_either_method(care, start, runs.schedule, size)
+    width = max(int(reached), stepping.width)
+    stepping = stepping._replace(width=width if 2 * width <= values.shape[1] else values.shape[1])
+    found, summary, stepping = _by_either_method(stepping, start, runs.schedule, size)
     final = None
     if runs.at_rest is not None:
-        follow = functools.partial(_follow, care._replace(horizon=np.inf))
+        follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
         wanted, wait = runs.at_rest.any(1), np.zeros(1, dtype)
         final, _, steps = resting.rest(follow, start, runs.schedule, size, wanted, wait)
     arguments = dataclasses.replace(runs, initial=None, before=None), values, found, final
@@ -95,9 +99,9 @@ def integrate(runs: Runs, values: np.ndarray, care: Care) -> Solved:
         np.asarray(slopes, float),
         np.asarray(found.extremes, float),
         max(steps, summary.steps),
-        care.stiff,
-        0.0 if care.stiff else care.outlook,
-        care.width,
+        stepping.stiff,
+        0.0 if stepping.stiff else stepping.outlook,
+        stepping.width,
         start.states.x,
     )
 
@@ -113,25 +117,31 @@ def _until(runs: Runs, values: Array) -> Array:
     return earlier.setting(values).x0[:, 0]
 
 
-def _follow(care: Care, start: Start, schedule: Schedule, size: Any) -> tuple[Motion, Summary]:
-    patience = care.patience or _FIRST_STEPS + _SEGMENT_STEPS * schedule.segments.length.shape[1]
-    level = care.level * (_IMPLICIT_SLACK if care.stiff else 1)
+def _follow(
+    stepping: Stepping, start: Start, schedule: Schedule, size: Any
+) -> tuple[Motion, Summary]:
+    patience = (
+        stepping.patience or _FIRST_STEPS + _SEGMENT_STEPS * schedule.segments.length.shape[1]
+    )
+    level = stepping.level * (_IMPLICIT_SLACK if stepping.stiff else 1)
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
-    stride = STRIDE ** precision().levels.index(care.level)
-    dials = Dials(level, stride, patience, care.outlook, care.horizon)
-    return motion.follow(start, schedule, size, dials, care.stiff, care.width)
+    stride = STRIDE ** precision().levels.index(stepping.level)
+    dials = Dials(level, stride, patience, stepping.outlook, stepping.horizon)
+    return motion.follow(start, schedule, size, dials, stepping.stiff, stepping.width)
 
 
-def _by_either_method(care: Care, *job: Any) -> tuple[Motion, Summary, Care]:
+def _by_either_method(stepping: Stepping, *job: Any) -> tuple[Motion, Summary, Stepping]:
     while True:
-        found, summary = _follow(care, *job)
-        if not care.stiff and (summary.is_stiff or (summary.is_slow and care.patience is None)):
-            care = care._replace(stiff=True, outlook=summary.outlook)
+        found, summary = _follow(stepping, *job)
+        if not stepping.stiff and (
+            summary.is_stiff or (summary.is_slow and stepping.patience is None)
+        ):
+            stepping = stepping._replace(stiff=True, outlook=summary.outlook)
         elif summary.is_not_stiff:
-            patience = care.patience and care.patience + care.outlook
-            care = care._replace(stiff=False, patience=patience)
+            patience = stepping.patience and stepping.patience + stepping.outlook
+            stepping = stepping._replace(stiff=False, patience=patience)
         else:
-            return found, summary, care
+            return found, summary, stepping
 
 
 def _observed(
