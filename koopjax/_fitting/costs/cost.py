@@ -12,7 +12,7 @@ from koopjax._fitting.posing.losses import Loss
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._fitting.simulating import sensitivities
-from koopjax._fitting.simulating.sensitivities import Stepping, Solved
+from koopjax._fitting.simulating.sensitivities import Solved, Stepping
 
 Solver = Callable[[np.ndarray, Stepping], Solved]
 """The model's values and slopes, at the unknowns in the user's units."""

@@ -17,7 +17,7 @@ from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.simulating import koopman, sensitivities
-from koopjax._fitting.simulating.sensitivities import Stepping, Solved
+from koopjax._fitting.simulating.sensitivities import Solved, Stepping
 from koopjax._galerkin import contraction
 from koopjax._maps.domain import bounding_domain
 from koopjax._maps.projection import MOST_NODES, Budget

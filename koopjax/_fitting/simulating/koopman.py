@@ -13,7 +13,7 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._compiling import QUICK, remembered
 from koopjax._fitting.posing.runs import Runs, program
-from koopjax._fitting.simulating.sensitivities import Stepping, Solved
+from koopjax._fitting.simulating.sensitivities import Solved, Stepping
 from koopjax._galerkin import legs
 
 
