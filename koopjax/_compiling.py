@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -99,8 +100,9 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     def kernel(given: dict[int, Array]) -> Any:
         whole = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(leaves)]
         # XLA aborts on such a kernel if it has an unused argument, so use a corner of each.
-        corners = [lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in given.values()]
-        return function(*jax.tree.unflatten(structure, whole)), corners
+        corners = (lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in given.values())
+        used = functools.reduce(operator.xor, (corner != 0 for corner in corners))
+        return function(*jax.tree.unflatten(structure, whole)), used
 
     given = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
     sums = (

@@ -16,9 +16,9 @@ class Outputs(NamedTuple):
     done: Array  # (L,) How many have been written.
 
 
-def blank(inside: Inside, x: Array) -> Outputs:
-    m, lanes = x.shape
-    return Outputs(jnp.zeros((lanes, len(inside.since), m), x.dtype), jnp.zeros(lanes, jnp.int32))
+def blank(inside: Inside, zeros: Array) -> Outputs:
+    lanes = zeros.shape[1]
+    return Outputs(jnp.repeat(zeros.T[:, None], len(inside.since), 1), jnp.zeros(lanes, jnp.int32))
 
 
 def record(

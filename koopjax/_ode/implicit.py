@@ -104,7 +104,7 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
         return lax.dynamic_update_index_in_dim(stages, change, i, 0), None
 
     tables = np.arange(8, dtype=np.uint32), *(table.astype(x.dtype) for table in _TABLES)
-    stages, _ = lax.scan(stage, jnp.zeros((8, *x.shape), x.dtype), tables)
+    stages, _ = lax.scan(stage, jnp.broadcast_to(0 * x, (8, *x.shape)), tables)
     end = x + h[None] * weighted_sum(np.array(_SOLUTION), stages)
     return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
 

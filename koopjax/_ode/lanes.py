@@ -117,14 +117,15 @@ def start(job: Job) -> State:
     finite = jnp.isfinite(x).all(0) & jnp.isfinite(job.own).all(0)
     status = jnp.where(finite, zero, float(Status.NOT_FINITE))
     status = jnp.where(job.control.level > 0, status, float(IDLE))
-    motion, watch = Motion(job.x, jnp.zeros_like(x), None, None), None
+    # What will have derivatives starts with them, or JAX would trace each loop again to add them.
+    blank = 0 * job.x if job.system.order else jnp.zeros_like(x)
+    motion, watch = Motion(job.x, blank, None, None), None
     if job.system.varies:
-        motion, watch = motion._replace(lag=zero), watching.start(job, span)
+        motion, watch = motion._replace(lag=blank[0]), watching.start(job, span)
     if job.system.events:
-        motion = motion._replace(event=jnp.zeros((1 + len(x), len(zero)), x.dtype))
-    inside = job.schedule.inside
-    outputs = None if inside is None else dense.blank(inside, x)
-    peak = 0 * job.x if job.system.order else None
+        motion = motion._replace(event=jnp.concatenate([blank[:1], blank]))
+    inside, peak = job.schedule.inside, blank if job.system.order else None
+    outputs = None if inside is None else dense.blank(inside, blank)
     progress = controller.start(job.control, status, span)
     return State(motion, progress, x, x, watch, outputs, peak, None)
 

@@ -87,7 +87,8 @@ def along(
 
         def one_direction(moves: dict[int, Array], theirs: Any) -> Any:
             # The state always moves, if only by zero, so that `on_derivatives` sees every order.
-            moves = {place_of_state(job): jnp.zeros_like(job.x)} | moves
+            zero = (0 * lax.axis_index(_axis(order))).astype(job.x.dtype)
+            moves = {place_of_state(job): zero} | moves
             moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in moves.items()}
             return jax.jvp(
                 lambda given, arrays: up_to(order - 1, with_leaves(job, given), arrays),
