@@ -66,7 +66,7 @@ def apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
         return [(_sqrt if name == "sqrt" else _power)(*operands)]
     if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float64:
         return [(_sin if name == "sin" else _cos)(operands[0])]
-    if is_short_product(equation):
+    if is_short_product(equation) and _has_only_short_products(jaxpr):
         return [_short_product(operands[0], operands[1], settings["dimension_numbers"][0])]
     has_body = any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values())
     if has_body or name in ("cond", "pure_callback"):
@@ -177,6 +177,12 @@ def is_short_product(equation: Any) -> bool:
         and 0 < contracted(equation) * result.size <= _SHORT
         and all(atom.aval.dtype == result.dtype for atom in equation.invars)
     )
+
+
+@functools.lru_cache(maxsize=8)
+def _has_only_short_products(jaxpr: Jaxpr) -> bool:
+    """Beside a long product, which calls a library anyway, XLA's sums are far slower than it."""
+    return all(is_short_product(e) for e in jaxpr.eqns if e.primitive.name == "dot_general")
 
 
 def _short_product(a: Array, b: Array, axes: Any) -> Array:
