@@ -147,7 +147,7 @@ def probe_of(job: Job, places: tuple[int, ...], seed: int, scale: Array) -> Job:
 
 
 class Passed(NamedTuple):
-    """The careful run that passed its check. States that failed have a level of zero."""
+    """A run at a level that passed its check. States that failed have a level of zero."""
 
     job: Job
     dense: Any  # See `methods.either_way`.

@@ -17,6 +17,8 @@ SLACK = 8.0
 """The rough run's derivatives may err so many times more than its values. The careful run's are
 still far within the tolerance, and the steps are seldom shorter than the values need."""
 
+_ROUGHEST = 1e-3  # Relative accuracy. Near an equilibrium, the values may need no digit at all.
+
 
 def excess(
     job: Job,
@@ -33,7 +35,7 @@ def excess(
     """
     digits = (size / target.tol).max(1)[:, None, None]
     # A state that stays within its tolerance of zero shows no relative accuracy.
-    relative = jnp.where(digits > 1, 1 / digits, default_tolerance(dtype))
+    relative = jnp.where(digits > 1, jnp.minimum(1 / digits, _ROUGHEST), default_tolerance(dtype))
     is_known = exists[:, None] & ~jnp.isnan(careful.slopes)
     largest = _largest(job, jnp.where(is_known, abs(careful.slopes), 0), careful.peaks)
     tol = target.columns[:, None]

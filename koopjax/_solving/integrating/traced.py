@@ -32,6 +32,10 @@ from koopjax._solving.integrating.tolerance import (
 )
 from koopjax._transforming import folding_vmap
 
+_AGAIN_MARGIN = 30.0
+"""The rough run's level over that of a run which is differentiated in many inputs. The rough run's
+derivatives are known to be within a few tolerances, so this run's are far within one."""
+
 
 class Traced(NamedTuple):
     """For each state."""
@@ -115,8 +119,8 @@ def _lowered(higher: Traced, copies: int) -> tuple[Traced, Array, Array, Array]:
 
 @jax.jit
 def _passed(found: Traced) -> Any:
-    """The control of the careful run that passed, derivatives and all."""
-    level = found.level / jnp.where(found.stiff, MARGIN[True], MARGIN[False])
+    """The control for taking the steps again, where the derivatives passed their check."""
+    level = found.level / _AGAIN_MARGIN
     level = jnp.where((found.status == int(Status.OK)) & (found.slack < jnp.inf), level, 0)
     # The method has been chosen, so neither may hand a state to the other.
     outlook = jnp.where(found.stiff, 0, jnp.inf)

@@ -1,0 +1,178 @@
+"""Is a finite derivative ever wrong? A seeded sweep over systems with exact solutions.
+
+    python -m experiments.derivative_sweep [--count 5000]
+
+Each system is linear, stiff or not, and is seen through a random nonlinear change of coordinates.
+Its components differ in scale by up to 1e12. A quarter start at an equilibrium and a quarter near
+one, and half have parameters that are zero. Half have the default tolerance. Every case goes
+through `grad`, `jacfwd` and `hessian`, and through `grad` in 66 inputs, which takes the steps
+backward. It rewrites a table in docs/limits.md.
+"""
+
+import argparse
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import koopjax as kj
+from experiments.common import publish
+
+COUNT = 5000
+M, SHARES = 3, 60
+TS = np.array([0.3, 2.0, 7.0])
+MODES = ("grad", "jacfwd", "hessian", "grad in many")
+
+
+class Case(NamedTuple):
+    inputs: Any  # The initial state, a factor on the rates, a drain, and a push.
+    rates: Any  # The eigenvalues: a real one, and the real and imaginary parts of a pair.
+    basis: Any
+    inverse: Any
+    pushes: Any  # (2, M) In proportion to the push, and to its square.
+    shear: Any
+    scale: Any
+    tol: Any
+    weights: Any  # Of the outputs, in a loss.
+    shares: Any  # Their mean is a further factor on the rates.
+
+
+def linear(x, case):
+    """The coordinates in which the motion is linear."""
+    u = jnp.sinh(x / case.scale)
+    return case.inverse @ (u + case.shear * jnp.array([0, u[0] ** 2, u[0] * u[1]]))
+
+
+def nonlinear(z, case):
+    y = case.basis @ z
+    second = y[1] - case.shear[1] * y[0] ** 2
+    return case.scale * jnp.arcsinh(jnp.array([y[0], second, y[2] - case.shear[2] * y[0] * second]))
+
+
+def _constants(case):
+    factor, drain, push = case.inputs[M:]
+    rates = factor * case.shares.mean() * case.rates - drain * jnp.array([1, 1, 0])
+    return rates, push * case.pushes[0] + push**2 * case.pushes[1]
+
+
+def field(x, case):
+    z, ((real, decay, turn), push) = linear(x, case), _constants(case)
+    rate = jnp.array([real * z[0], decay * z[1] - turn * z[2], turn * z[1] + decay * z[2]]) + push
+    return jax.jvp(lambda z: nonlinear(z, case), (z,), (rate,))[1]
+
+
+def exact(case):
+    z, ((real, decay, turn), push) = linear(case.inputs[:M], case), _constants(case)
+
+    def at(t):
+        rates = jnp.array([real, decay + 1j * turn])
+        start, force = (jnp.array([a[0], a[1] + 1j * a[2]]) for a in (z, push))
+        end = jnp.exp(rates * t) * (start + force / rates) - force / rates
+        return nonlinear(jnp.array([end[0].real, end[1].real, end[1].imag]), case)
+
+    return jax.vmap(at)(TS)
+
+
+def ours(case):
+    return kj.solve(field, case.inputs[:M], TS, case._replace(tol=None), tol=case.tol).ys
+
+
+def drawn(seed: int) -> Case:
+    rng = np.random.default_rng([2027, seed])
+    real, decay = -(10.0 ** rng.uniform(-1, 0.5, 2))
+    if rng.random() < 0.4:
+        real = -(10.0 ** rng.uniform(2, 7))
+    elif rng.random() < 0.2:
+        real = rng.uniform(0.1, 0.5)
+    basis = np.linalg.qr(rng.normal(size=(M, M)))[0] * rng.uniform(0.5, 1, M)
+    scale = 10.0 ** (rng.uniform(-6, 6, M) * (rng.random() < 0.5))
+    nearness = [0, 10.0 ** -rng.uniform(3, 12), 1, 1][seed % 4]
+    drain, push = rng.uniform(0.01, 0.3, 2) * (seed % 8 >= 4) * [1, nearness]
+    x0 = scale * nearness * rng.uniform(-1, 1, M)
+    return Case(
+        np.r_[x0, rng.uniform(0.5, 2), drain, push],
+        np.array([real, decay, rng.uniform(0.5, 5)]),
+        basis,
+        np.linalg.inv(basis),
+        rng.normal(size=(2, M)),
+        rng.uniform(-0.5, 0.5, M),
+        scale,
+        scale * 10.0 ** -rng.uniform(3, 9),
+        rng.uniform(-1, 1, (len(TS), M)) / scale,
+        rng.uniform(0.5, 1.5, SHARES),
+    )
+
+
+def differentiated(solution, mode):
+    """From a case to its derivative, with the outputs' axes first."""
+
+    def of_inputs(inputs, case):
+        return solution(case._replace(inputs=inputs))
+
+    def loss(inputs, shares, case):
+        return (case.weights * solution(case._replace(inputs=inputs, shares=shares))).sum()
+
+    return {
+        "grad": lambda case: jax.grad(loss)(case.inputs, case.shares, case),
+        "jacfwd": lambda case: jax.jacfwd(of_inputs)(case.inputs, case),
+        "hessian": lambda case: jax.hessian(loss)(case.inputs, case.shares, case),
+        "grad in many": lambda case: jnp.hstack(
+            jax.grad(loss, (0, 1))(case.inputs, case.shares, case)
+        ),
+    }[mode]
+
+
+def excess(cases: Case, mode: str) -> np.ndarray:
+    """For each case, the largest error over what is promised. NaN where there is no derivative.
+
+    All is measured in the components' scales, and a start near zero is given the size of its scale.
+    """
+    call = jax.jit(differentiated(ours, mode))
+    count = len(cases.inputs)
+    found = np.stack([call(jax.tree.map(lambda a, i=i: a[i], cases)) for i in range(count)])
+    right = np.asarray(jax.jit(jax.vmap(differentiated(exact, mode)))(cases))
+    units = np.c_[cases.scale, np.where(cases.inputs == 0, 1, abs(cases.inputs))[:, M:]]
+    if mode == "grad in many":  # A probe knows only the own sizes of the inputs.
+        own = abs(cases.inputs[:, :M])
+        units = np.c_[np.where(own > 0, own, cases.scale), units[:, M:], cases.shares]
+    units = {
+        "jacfwd": units[:, None, None] / cases.scale[:, None, :, None],
+        "hessian": units[:, None] * units[..., None],
+    }.get(mode, units)
+    error, size = ((abs(a) * units).reshape(count, -1).max(1) for a in (found - right, right))
+    if cases.tol is None:
+        return error / (1e-8 * np.maximum(size, 1))
+    tol, motion = (cases.tol / cases.scale).max(1), jax.vmap(exact)(cases) / cases.scale[:, None]
+    reach = np.maximum(abs(motion).max((1, 2)), abs(cases.inputs[:, :M] / cases.scale).max(1))
+    relative = np.where(reach > tol, tol / np.maximum(reach, 1e3 * tol), 1e-8)
+    return error / np.maximum(tol, relative * size)
+
+
+def stacked(seeds) -> Case:
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(drawn, seeds))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--count", type=int, default=COUNT)
+    parser.add_argument("modes", nargs="*", default=MODES)
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    half = args.count // 2
+    halves = stacked(range(half)), stacked(range(half, args.count))._replace(tol=None)
+    table, faults = [["Derivative", "Cases", "NaN", "Finite and wrong", "Worst error, in `tol`"]], 0
+    for mode in args.modes:
+        found = np.concatenate([excess(cases, mode) for cases in halves])
+        missing, wrong = np.flatnonzero(np.isnan(found)), np.flatnonzero(found > 1)
+        print(mode, "NaN:", missing[:20], "wrong:", wrong[:20], found[wrong[:20]], flush=True)
+        counts = len(found), len(missing), len(wrong)
+        table.append([mode, *(f"{n:,}" for n in counts), f"{np.nanmax(found):.2g}"])
+        faults += len(missing) + len(wrong)
+    is_whole = args.count >= COUNT and len(args.modes) == len(MODES)
+    publish("limits.md" if is_whole else None, "derivatives", table)
+    raise SystemExit(bool(faults))
+
+
+if __name__ == "__main__":
+    main()
