@@ -4,7 +4,6 @@ Each program here runs on all the devices at once, each on its own part of the c
 largest errors and samples come to the host.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +21,6 @@ from koopjax._ode.methods import by_state
 from koopjax._ode.status import IDLE
 from koopjax._solving.integrating import rounds
 from koopjax._solving.integrating.rounds import Checked, Settings
-from koopjax._solving.integrating.traced import _rates
 from koopjax._solving.problem import Problem
 
 
@@ -143,8 +141,7 @@ def _one_round(stiff: bool, dtype: np.dtype, own: Any, job: Job, target: Any, li
 
     both = lax.scan(run, level, np.array([True, False]))[1]  # A loop compiles the run only once.
     runs = Run(*(a[0] for a in both)), Run(*(a[1] for a in both))
-    rates = functools.partial(_rates, job)
-    after = rounds.judged(job, before, runs, target.columns, rates, dtype, jnp)
+    after = rounds.without_flukes(before, rounds.judged(job, before, runs, target, dtype, jnp), jnp)
     numbers = {
         name: getattr(after, name).astype(level.dtype) for name in ("excess", "level", "outlook")
     }

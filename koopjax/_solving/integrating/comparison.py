@@ -1,13 +1,12 @@
-"""The global error of each state, from two runs: a careful one, and a rough one to compare it with.
+"""The global error of each state, from two runs: a fine one, and a coarse one to compare it with.
 
-The careful run's values are returned. The difference between the two is the rough run's error, and
-the careful run's is hundreds of times less. That margin covers the states in which the two errors
+The fine run's values are returned. The difference between the two is the coarse run's error, and
+the fine run's is hundreds of times less. That margin covers the states in which the two errors
 happen to be alike. A state that fails goes again at a lower level.
 
 These functions serve the host and traced code alike.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +18,13 @@ from koopjax._ode.status import IDLE, NOT_STIFF, PILING_UP, POSTPONED, SLIDING, 
 from koopjax._solving.integrating import vanishing
 
 MARGIN = {False: 300.0, True: 100.0}
-"""The rough run's level over the careful one's, for the explicit method and the implicit one.
+"""The coarse run's level over the fine one's, for the explicit method and the implicit one.
 A margin costs more steps at the lower order, whose errors are also more regular."""
 
 STRIDE = 0.5
-"""The careful run's longest step, as a share of its segment. Without this, outputs or knots could
-dictate the same steps to both runs, and so the same errors. The rough run is also spoiled by
-noise, so that the two differ where rounding is all that is left."""
+"""The fine run's longest step, as a share of its segment. Without this, outputs or knots could
+dictate the same steps to both runs, and so the same errors. The coarse run also has noise added,
+so that the two differ where rounding is all that is left."""
 
 AGAIN = -4
 """The verdict on a state that needs another round."""
@@ -77,85 +76,103 @@ def _blur(job: Job, run: Run, xp: Any) -> Any:
 
 def judge(
     job: Job,
-    rough: Run,
-    careful: Run,
+    coarse: Run,
+    fine: Run,
     tol: Any,
     tried: Any,
-    rates: Callable[[Any], Any],
     dtype: np.dtype,
     xp: Any,
     further: Any = 0.0,
 ) -> Verdict:
     """Compare two runs, for a result of this `dtype` with the tolerances `tol`.
 
-    `tried` has the `level`, `stiff` and `outlook` with which they were made. `rates` is the field.
-    `further` is the excess of anything else that the runs carried.
+    `tried` has the `level`, `stiff` and `outlook` with which they were made. `further` is the
+    excess of anything else that the runs carried.
     """
-    level, stiff, outlook = tried
-    limits, rounding = np.finfo(working_dtype()), _rounding(job, careful.values, dtype, xp)
-    error = abs(rough.values - careful.values) + rounding / 2
-    broken, differ = ~xp.isfinite(careful.values), False
-    if job.system.events:
-        here, there = reached(job, careful.values, xp), reached(job, rough.values, xp)
-        error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
-        broken, differ = broken & here, (here != there)[:, -1 - job.system.events]
-    excess = xp.maximum((error / tol).max(1), further) / _SHARE
-    status = xp.where(
-        (careful.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), careful.status
-    )
-    finished = (status == 0) & (rough.status == 0)
-    excess = xp.where(finished & ~xp.isnan(excess) & ~xp.asarray(differ), excess, np.inf)
-
-    def either(outcome: int) -> Any:
-        return (status == int(outcome)) | (rough.status == int(outcome))
-
-    last, rounding = level < limits.eps / 2, (rounding / tol).max(1)
-    size = xp.fmax(rough.size, careful.size).max(1, keepdims=True)
-    blurred = _blur(job, careful, xp) * (size / tol).max(1)
+    found = _compared(job, coarse, fine, tol, dtype, xp)
+    excess, is_last = xp.maximum(found.excess, further / _SHARE), _is_last_resort(tried.level)
+    excess = xp.where(xp.isnan(excess), np.inf, excess)
     # It came to the last resort because small errors matter. Then so may a component that was lost.
-    if xp is not np or last.any():
-        excess = xp.where(last & vanishing.underflowed(job.x, careful, xp), np.inf, excess)
-    apart = abs(rough.reached - careful.reached)
-    confirmed = (status > 0) & (apart <= _SAME_TIME * abs(careful.reached))
-    turns_stiff = ~stiff & (either(STIFF) | (either(Status.TOO_MANY_STEPS) & ~last))
-    turns = turns_stiff | either(NOT_STIFF)
-    waits = either(POSTPONED) & ~turns
-    inaccurate = xp.where(
-        xp.fmax(rounding, blurred) * _NEAR_ROUNDING > 1,
-        np.int8(Status.ROUNDING),
-        np.int8(Status.CHAOS),
-    )
-    # In the last resort, a run that cannot finish was asked for too much, and is not singular.
-    cause = xp.where(
-        (status > 0) & (~(last | (blurred > 1)) | (status != int(Status.TOO_MANY_STEPS))),
-        status,
-        inaccurate,
-    )
-    chatters = (status == SLIDING) | (status == PILING_UP)
-    cause = xp.where(chatters, np.int8(Status.TOO_MANY_STEPS), cause)
-    hopeless = (
-        last | confirmed | either(Status.TOO_MANY_STEPS) | (finished & (rounding > 2 * _SHARE))
-    )
-    # Chatter in both runs needs no other method, and the rough run sees bounces end sooner.
-    settled = chatters & (rough.status > 0) & (apart <= _SAME_TIME**0.5 * abs(careful.reached))
-    verdict = xp.where((hopeless & ~waits & ~turns) | settled, cause, np.int8(AGAIN))
-    verdict = xp.where(excess <= 1, np.int8(Status.OK), verdict)
-    regrew = finished & ~last & vanishing.regrew(job, careful, level, rates, xp)
-    verdict = xp.where(regrew, np.int8(AGAIN), verdict)
-    verdict = xp.where(status == IDLE, status, verdict)
-    lower = level * xp.maximum(_AIM / xp.maximum(excess, 1), _BOLDEST)
-    lower = xp.where(
-        (level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, xp.maximum(lower, limits.eps)
-    )
-    stays = (verdict != AGAIN) | waits | turns
-    seen = xp.maximum(
-        *(stiffness.outlook_after(run.status, run.steps, xp) for run in (rough, careful))
-    )
+    if xp is not np or is_last.any():
+        excess = xp.where(is_last & vanishing.underflowed(job.x, fine, xp), np.inf, excess)
+    outcomes = xp.stack([coarse.status, found.status])
+    # In the last resort too many steps show only that too much was asked.
+    is_stiff = xp.where(is_last, outcomes == STIFF, stiffness.wants_implicit(outcomes)).any(0)
+    turns_stiff = ~tried.stiff & is_stiff
+    turns = turns_stiff | (outcomes == NOT_STIFF).any(0)
+    is_cut_short = turns | (outcomes == POSTPONED).any(0)
+    regrew = (outcomes == 0).all(0) & ~is_last & vanishing.regrew(job, fine, tried.level, xp)
+
+    is_final = _is_final(coarse, fine, found, is_last, is_cut_short)
+    status = xp.where(is_final, _cause(found, is_last, xp), np.int8(AGAIN))
+    status = xp.where(excess <= 1, np.int8(Status.OK), status)
+    status = xp.where(regrew, np.int8(AGAIN), status)
+    status = xp.where(fine.status == IDLE, np.int8(IDLE), status)
+    lower = _lower_level(tried.level, excess, regrew, xp)
+    seen = [stiffness.outlook_after(run.status, run.steps, xp) for run in (coarse, fine)]
     return Verdict(
-        verdict,
-        error,
+        status,
+        found.error,
         excess,
-        xp.where(stays, level, lower),
-        stiff ^ turns,
-        xp.where(turns_stiff, seen, outlook),
+        xp.where((status != AGAIN) | is_cut_short, tried.level, lower),
+        tried.stiff ^ turns,
+        xp.where(turns_stiff, xp.maximum(*seen), tried.outlook),
     )
+
+
+class _Compared(NamedTuple):
+    status: Any  # The fine run's, or `SINGULARITY` if one of its values is not finite.
+    error: Any
+    excess: Any  # Infinite unless both runs finished, and agree on whether an event stopped them.
+    rounding: Any  # The largest share of the tolerance that the values' rounding takes...
+    blur: Any  # ...and that the rounding of the time does.
+
+
+def _compared(job: Job, coarse: Run, fine: Run, tol: Any, dtype: np.dtype, xp: Any) -> _Compared:
+    rounding = _rounding(job, fine.values, dtype, xp)
+    error, broken = abs(coarse.values - fine.values) + rounding / 2, ~xp.isfinite(fine.values)
+    comparable = coarse.status == 0
+    if job.system.events:
+        here, there = reached(job, fine.values, xp), reached(job, coarse.values, xp)
+        error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
+        broken, comparable = broken & here, comparable & (here == there)[:, -1 - job.system.events]
+    status = xp.where((fine.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), fine.status)
+    excess = xp.where(comparable & (status == 0), (error / tol).max(1) / _SHARE, np.inf)
+    blur = _blur(job, fine, xp) * (xp.fmax(coarse.size, fine.size).max(1) / tol.min(1))
+    return _Compared(status, error, excess, (rounding / tol).max(1), blur)
+
+
+def _is_last_resort(level: Any) -> Any:
+    return level < np.finfo(working_dtype()).eps / 2
+
+
+def _chatters(status: Any) -> Any:
+    return (status == SLIDING) | (status == PILING_UP)
+
+
+def _is_final(coarse: Run, fine: Run, found: _Compared, is_last: Any, is_cut_short: Any) -> Any:
+    """Whether no further round could help a state that has not passed."""
+    apart, when = abs(coarse.reached - fine.reached), abs(fine.reached)
+    is_confirmed = (found.status > 0) & (apart <= _SAME_TIME * when)
+    limit = int(Status.TOO_MANY_STEPS)
+    is_too_slow = (coarse.status == limit) | (found.status == limit)
+    is_too_fine = (coarse.status == 0) & (found.status == 0) & (found.rounding > 2 * _SHARE)
+    # Chatter in both runs needs no other method, and the coarse run sees bounces end sooner.
+    chatters = _chatters(found.status) & (coarse.status > 0) & (apart <= _SAME_TIME**0.5 * when)
+    return ((is_last | is_confirmed | is_too_slow | is_too_fine) & ~is_cut_short) | chatters
+
+
+def _cause(found: _Compared, is_last: Any, xp: Any) -> Any:
+    """The `Status` of a state that is given up."""
+    is_rounding = xp.fmax(found.rounding, found.blur) * _NEAR_ROUNDING > 1
+    cause = xp.where(is_rounding, np.int8(Status.ROUNDING), np.int8(Status.CHAOS))
+    # A run that was asked for more than the floats can give is not to blame for its steps.
+    is_excused = (found.status == int(Status.TOO_MANY_STEPS)) & (is_last | (found.blur > 1))
+    cause = xp.where((found.status > 0) & ~is_excused, found.status, cause)
+    return xp.where(_chatters(found.status), np.int8(Status.TOO_MANY_STEPS), cause)
+
+
+def _lower_level(level: Any, excess: Any, regrew: Any, xp: Any) -> Any:
+    limits = np.finfo(working_dtype())
+    lower = xp.maximum(level * xp.maximum(_AIM / xp.maximum(excess, 1), _BOLDEST), limits.eps)
+    return xp.where((level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, lower)

@@ -1,8 +1,6 @@
 """The direct method for samples on the host, and the settings that a sample shows for its cloud."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +12,11 @@ from koopjax._solving.integrating import rounds
 from koopjax._solving.integrating.rounds import Checked, Settings
 from koopjax._solving.integrating.tolerance import (
     LOOSEST,
-    RESCALED,
     Target,
     first_settings,
-    is_noise,
     is_tiny,
-    set_target,
+    rescaled,
+    target_after,
 )
 from koopjax._solving.problem import Problem
 
@@ -62,11 +59,6 @@ def run_pair(
     return coarse, Run(*(a.take(places, axis=0) for a in fine))
 
 
-def _field(problem: Problem, points: np.ndarray) -> Callable[[np.ndarray], Any]:
-    """At the initial time, for states `(n, N, m)` with the own parameters of these `points`."""
-    return lambda states: [problem.rates(np.hstack([x, points[:, problem.m :]])) for x in states]
-
-
 def _untried(count: int, settings: Settings) -> Checked:
     return rounds.untried(count, settings.level, settings.stiff, settings.outlook, np)
 
@@ -74,8 +66,9 @@ def _untried(count: int, settings: Settings) -> Checked:
 def _judged(
     problem: Problem, points: np.ndarray, before: Checked, runs: tuple[Run, Run], target: Target
 ) -> Checked:
-    job, rates = problem.job(points, None, True), _field(problem, points)
-    return rounds.judged(job, before, runs, target.columns, rates, problem.dtype, np)
+    job = problem.job(points, None, True)
+    after = rounds.judged(job, before, runs, target, problem.dtype, np)
+    return rounds.without_flukes(before, after, np)
 
 
 def _one_round(
@@ -114,25 +107,24 @@ def scout(
     problem: Problem, points: np.ndarray, tol: np.ndarray | None, most: int
 ) -> tuple[Settings, Checked]:
     """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""
-    start, observed = _usual(abs(points[:, : problem.m])), problem.system.observer is not None
-    first, scale = first_settings(tol, start, is_tiny(start, np), problem.dtype, observed, np)
-    level = np.repeat(first, len(points))
-    settings = Settings(
-        Target(None, None, scale), first[0], False, np.inf, most, is_default=tol is None
-    )
+    job, count = problem.job(points, None, True), len(points)
+    start, observed = _usual(abs(job.x)), problem.system.observer is not None
+    level, scale = first_settings(tol, start, is_tiny(start, np), problem.dtype, observed, np)
+    settings = Settings(Target(None, None, scale), level[0], False, np.inf, most)
+    settings = settings._replace(is_default=tol is None)
     # The tolerance may follow the sizes, and only runs that finish, on the right scale, show those.
     for _ in range(_FIRST_ROUNDS):
-        scale = settings.target.scale
-        runs = run_pair(problem, points, level, scale, settings)
+        before = _untried(count, settings)
+        runs = run_pair(problem, points, before.level, scale, settings)
         target = _target(problem, points, tol, runs[1])
-        if (runs[1].status < 0).mean() > 0.5 or (tol is not None and not observed):
-            target = target._replace(scale=scale)  # So that the level keeps its meaning.
-        settings = settings._replace(target=target)
-        found = _judged(problem, points, _untried(len(points), settings), runs, target)
+        broke_off = (runs[1].status < 0).mean(keepdims=True) > 0.5
+        scale, is_blind = rescaled(job, tol, scale, target.scale, broke_off, np)
+        settings = settings._replace(target=target._replace(scale=scale))
+        found = _judged(problem, points, before, runs, target)
         if np.mean(found.stiff != settings.stiff) > 0.5:
             outlook = np.quantile(found.outlook, _PASSING) * (found.outlook > 0).all()
             settings = settings._replace(stiff=not settings.stiff, outlook=float(outlook))
-        elif not (scale > RESCALED * target.scale).any():
+        elif not is_blind:
             break
     else:
         found = _untried(len(points), settings)
@@ -148,20 +140,12 @@ def scout(
 
 def _target(problem: Problem, points: np.ndarray, tol: np.ndarray | None, run: Run) -> Target:
     """From the sizes in the runs that finished, or else from those at the start."""
-    finished, job = run.status == Status.OK, problem.job(points, None, True)
-    size, low, high = run.size[finished], run.low[finished], run.high[finished]
-    if not finished.any():
-        low = high = points[:, : problem.m]
-        size = np.nan_to_num(abs(problem.observed(points)), posinf=0)
-    good = points[finished] if finished.any() else points
-    state_size = _usual(np.maximum(-low, high))
-    noisy = is_tiny(state_size, np)
-    if (noisy & (state_size > 0)).any() and (tol is None or problem.system.observer is not None):
-        span = job.schedule.distances.max(keepdims=True)
-        noisy &= (state_size == 0) | (
-            is_noise(_field(problem, good), low, high, span, np).mean(0) > 0.5
-        )
-    return set_target(job, tol, _usual(size), state_size, noisy, problem.dtype, np)
+    if (finished := run.status == Status.OK).any():
+        points, run = points[finished], Run(*(a[finished] for a in run))
+    else:
+        start, size = points[:, : problem.m], np.nan_to_num(abs(problem.observed(points)), posinf=0)
+        run = run._replace(low=start, high=start, size=size)
+    return target_after(problem.job(points, None, True), tol, run, _usual, problem.dtype, np)
 
 
 def learned(settings: Settings, found: Checked) -> Settings:

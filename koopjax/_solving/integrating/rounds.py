@@ -10,7 +10,7 @@ import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._ode.job import Control, Job, Run, control
-from koopjax._ode.status import Status
+from koopjax._ode.status import IDLE, Status
 from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge, reached
 from koopjax._solving.integrating.tolerance import Target
 
@@ -92,16 +92,28 @@ def controls(level: Any, stiff: Any, is_coarse: Any, scale: Any, **limits: Any) 
 
 def judged(
     job: Job,
-    before: Checked,
+    before: Any,
     runs: tuple[Run, Run],
-    tol: Any,
-    rates: Callable[[Any], Any],
+    target: Target,
     dtype: np.dtype,
     xp: Any,
+    further: Any = 0.0,
+    is_blind: Any = False,
 ) -> Checked:
-    """The states of one cloud after a round, from its coarse and its fine run."""
-    tried = before.level, before.stiff, before.outlook
-    found = Checked(runs[1], *judge(job, *runs, tol, tried, rates, dtype, xp))
+    """The states after a round, from its coarse and its fine run: see `judge`.
+
+    Those whose runs were made on too large a scale go again as they are: see `rescaled`.
+    """
+    found = Checked(runs[1], *judge(job, *runs, target.columns, before, dtype, xp, further))
+    again = is_blind & (found.status != IDLE)
+    return found._replace(
+        status=xp.where(again, np.int8(AGAIN), found.status),
+        level=xp.where(again, before.level, found.level),
+    )
+
+
+def without_flukes(before: Checked, found: Checked, xp: Any) -> Checked:
+    """If a cloud's first round went badly for many states, those that passed go again too."""
     compared = xp.isnan(before.excess) & xp.isfinite(found.excess)
     is_doubtful = (compared & (found.excess > _FLUKE)).sum() > xp.maximum(compared.sum() / 10, 1)
     has_room = before.level > _FLUKE * np.finfo(working_dtype()).eps

@@ -6,17 +6,21 @@ These functions serve the host and traced code alike. Arrays have a first axis o
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import working_dtype
-from koopjax._ode.job import Job, uneven
+from koopjax._compiling import kept
+from koopjax._ode import batch
+from koopjax._ode.job import Job, Run, across_lanes, uneven
+from koopjax._problem.system import System
 
 LOOSEST = 1e-5
 """The highest level. Above it, steps grow too long for their estimated error to mean much."""
 
-RESCALED = 1e3
-"""Runs are made again if a component proves this many times smaller than its scale."""
-
+_RESCALED = 1e3  # Runs are made again if a component proves so many times smaller than its scale.
+_PADDED = 2**8  # The host reads the field at a multiple of so many states, to compile few shapes.
 _HEADROOM = 1e-2  # The first level over the relative tolerance, for errors to add up and grow in.
 _NOISE = 100  # A component below this many roundings of the largest may be rounding itself.
 _NUDGE = 16  # Roundings by which the other components are moved, to see whether it is.
@@ -47,18 +51,36 @@ def is_tiny(size: Any, xp: Any) -> Any:
     return size <= _NOISE * np.finfo(working_dtype()).eps * _largest(size, xp)
 
 
-def is_noise(rates: Callable[[Any], Any], low: Any, high: Any, span: Any, xp: Any) -> Any:
+def rates_at_start(job: Job, states: Any) -> Any:
+    """The field at the initial time, at states `(n, N, m)` that have the job's own parameters."""
+    given = job.system, job.own, job.schedule.segments.context[:, 0]
+    if isinstance(states, jax.Array):
+        return _rates(given, states)
+    count = states.shape[1]
+    rows = np.resize(np.arange(count), count + -count % _PADDED)
+    return np.asarray(_compiled_rates(batch.select(given, rows), states[:, rows]))[:, :count]
+
+
+def _rates(given: Any, states: Any) -> Any:
+    system, own, context = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given)
+    since = jnp.zeros(1, states.dtype)
+    return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, own, context, since).T)(states)
+
+
+_compiled_rates = kept(_rates)
+
+
+def _is_noise(job: Job, low: Any, high: Any, xp: Any) -> Any:
     """Which components are only the rounding of others, in a motion with these extremes.
 
     A trace of a species is as tiny, but its rate hardly feels the last digits of the others.
     """
-    x = xp.where(-low > high, low, high)
+    x, span = xp.where(-low > high, low, high), job.schedule.distances.max(-1, keepdims=True)
     tiny, nudge = is_tiny(abs(x), xp), _NUDGE * np.finfo(working_dtype()).eps
     factors = np.outer(_SHARES, np.ones(x.shape[1]))
     factors = np.r_[factors, factors * (1 + nudge * uneven(x.shape[1], float).T)]
-    found = xp.asarray(
-        rates(xp.where(tiny[None], x[None], x[None] * factors[:, None].astype(x.dtype)))
-    )
+    nudged = xp.where(tiny[None], x[None], x[None] * factors[:, None].astype(x.dtype))
+    found = rates_at_start(job, nudged)
     change = abs(found[: len(_SHARES)] - found[len(_SHARES) :])
     return tiny & ((change * span[None] > _STIRRED * abs(x)[None]).any(0) | (x == 0))
 
@@ -105,6 +127,33 @@ def set_target(
         columns.append(xp.full((len(size), job.system.events), _HALF_COUNT, state.dtype))
     scale = first_settings(tol, state_size, noisy, dtype, observed, xp)[1]
     return Target(outputs, xp.concatenate(columns, 1), scale)
+
+
+def target_after(
+    job: Job, tol: Any, run: Run, usual: Callable[[Any], Any], dtype: np.dtype, xp: Any
+) -> Target:
+    """The `Target` that the sizes in a run show.
+
+    `usual` takes the states' sizes to those of their cloud, unless each state has its own target.
+    """
+    state_size = usual(xp.maximum(-run.low, run.high))
+    noisy, is_used = is_tiny(state_size, xp), tol is None or job.system.observer is not None
+    if is_used and (xp is not np or (noisy & (state_size > 0)).any()):
+        is_noise = _is_noise(job, run.low, run.high, xp)
+        is_noise = is_noise if len(is_noise) == len(noisy) else is_noise.mean(0) > 0.5
+        noisy &= (state_size == 0) | is_noise
+    return set_target(job, tol, usual(run.size), state_size, noisy, dtype, xp)
+
+
+def rescaled(job: Job, tol: Any, used: Any, shown: Any, broke_off: Any, xp: Any) -> tuple[Any, Any]:
+    """The next scale, from the one that two runs `used` and the one that they have `shown`.
+
+    Also whether they must be made again: they say little of a component that their steps took for
+    far larger than it is. The scale stays where it is the user's, or where a run broke off.
+    """
+    stays = broke_off[:, None] | (tol is not None and job.system.observer is None)
+    scale = xp.where(stays, used, shown)
+    return scale, (used > _RESCALED * scale).any(1)
 
 
 def by_output(error: Any, target: Target, times: int, xp: Any) -> Any:

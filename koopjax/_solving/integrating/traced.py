@@ -16,24 +16,23 @@ from jax.custom_derivatives import SymbolicZero
 
 from koopjax._compiling import kept, remembered
 from koopjax._ode import batch, methods
-from koopjax._ode.job import Job, across_lanes, control
+from koopjax._ode.job import Job, control
 from koopjax._ode.sensitivities import copies_of, moving_leaves
-from koopjax._ode.status import IDLE, Status
-from koopjax._problem.system import System
-from koopjax._solving.integrating import derivatives, slopes
-from koopjax._solving.integrating.comparison import AGAIN, MARGIN, STRIDE, judge, reached
+from koopjax._ode.status import Status
+from koopjax._solving.integrating import derivatives, rounds, slopes
+from koopjax._solving.integrating.comparison import AGAIN, STRIDE, reached
 from koopjax._solving.integrating.tolerance import (
-    RESCALED,
     Target,
     first_settings,
-    is_noise,
     is_tiny,
+    rescaled,
     set_target,
+    target_after,
 )
 from koopjax._transforming import folding_vmap
 
 _AGAIN_MARGIN = 30.0
-"""The rough run's level over that of a run which is differentiated in many inputs. The rough run's
+"""The coarse run's level over that of a run which is differentiated in many inputs. The coarse run's
 derivatives are known to be within a few tolerances, so this run's are far within one."""
 
 
@@ -134,73 +133,50 @@ def _first_settings(dtype: np.dtype, job: Job, tol: Any) -> tuple[Array, Array]:
     return first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
 
 
-def _rates(job: Job, states: Array) -> Array:
-    """The field at the initial time, for states `(n, N, m)`."""
-    clock = job.schedule.segments.context[:, 0], jnp.zeros(1, states.dtype)
-    system, *rest = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (job.system, job.own, *clock))
-    return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, *rest).T)(states)
-
-
 def _pair(job: Job, dense: Any, directions: Sequence[Job], found: Traced) -> tuple[Any, Any]:
-    """The rough runs and the careful ones, each with their derivatives, where they are wanted."""
+    """The coarse runs and the fine ones, each with their derivatives, where they are wanted."""
     count, level = len(job.x), jnp.where(found.status == AGAIN, found.level, 0)
     # A state's two runs lie side by side, so that they stay on its device.
     twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else jnp.repeat(a, 2, 0))
-    margin = jnp.where(found.stiff, MARGIN[True], MARGIN[False])
-    rough, stride = jnp.tile(jnp.array([[1, 0], [1, STRIDE]]), (1, count))
-    settings = control(
-        jnp.stack([level, level / margin], 1).ravel(),
-        twice(found.target.scale),
-        spoil=rough,
-        stride=stride,
-        outlook=twice(found.outlook),
-        slack=twice(found.slack),
-    )
+    level, stiff, scale = twice((level, found.stiff, found.target.scale))
+    limits = twice({"outlook": found.outlook, "slack": found.slack})
+    settings = rounds.controls(level, stiff, jnp.arange(2 * count) % 2 == 0, scale, **limits)
     both = twice(job)._replace(control=settings)
-    runs = methods.either_way(both, twice(directions), twice(found.stiff), twice(dense))
+    runs = methods.either_way(both, twice(directions), stiff, twice(dense))
     halves = jax.tree.map(lambda a: a.reshape(count, 2, *a.shape[1:]), runs)
     return jax.tree.map(lambda a: a[:, 0], halves), jax.tree.map(lambda a: a[:, 1], halves)
 
 
 def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]) -> Traced:
-    count, observed = batch.state_count((job, tol, directions)), job.system.observer is not None
+    count = batch.state_count((job, tol, directions))
     job = job._replace(x=jnp.broadcast_to(job.x, (count, job.x.shape[1])))
     start = jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
-    (level, scale), rates = _first_settings(dtype, job, tol), functools.partial(_rates, job)
+    level, scale = _first_settings(dtype, job, tol)
 
     def one_round(found: Traced) -> Traced:
-        (rough, rough_slopes), (careful, careful_slopes) = _pair(job, dense, directions, found)
-        state_size = jnp.maximum(-careful.low, careful.high)
-        noisy = is_tiny(state_size, jnp)
-        if tol is None or observed:
-            span = job.schedule.distances.max(-1, keepdims=True)
-            noisy = is_noise(rates, careful.low, careful.high, span, jnp)
-        target = set_target(job, tol, careful.size, state_size, noisy, dtype, jnp)
-        exists, further = reached(job, careful.values, jnp), jnp.zeros_like(level)
+        (coarse, coarse_slopes), (fine, fine_slopes) = _pair(job, dense, directions, found)
+        target = target_after(job, tol, fine, lambda sizes: sizes, dtype, jnp)
+        exists, further = reached(job, fine.values, jnp), jnp.zeros_like(level)
         is_checked = (found.slack < jnp.inf) & bool(directions)
         if directions:
-            pair = rough_slopes, careful_slopes
-            further = slopes.excess(job, *pair, exists, careful.size, target, dtype)
+            pair = coarse_slopes, fine_slopes
+            further = slopes.excess(job, *pair, exists, fine.size, target, dtype)
             further = jnp.where(is_checked, further, 0)
-        tried = found.level, found.stiff, found.outlook
-        verdict = judge(job, rough, careful, target.columns, tried, rates, dtype, jnp, further)
-        # The controller keeps its scale where that is the user's, or where the run broke off.
-        keeps = (careful.status != 0)[:, None] | (tol is not None and not observed)
-        rescaled = jnp.where(keeps, found.target.scale, target.scale)
-        # Two runs say little of a component that their steps took for far larger than it is.
-        blind = (found.target.scale > RESCALED * rescaled).any(1) & (verdict.status != IDLE)
+        used = found.target.scale
+        scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
+        verdict = rounds.judged(job, found, (coarse, fine), target, dtype, jnp, further, is_blind)
         # Derivatives that cannot be had must not take the values with them.
-        gives_up = is_checked & (verdict.status > 0) & ~blind
-        status = jnp.where(blind | gives_up, np.int8(AGAIN), verdict.status)
+        gives_up = is_checked & (verdict.status > 0)
+        status = jnp.where(gives_up, np.int8(AGAIN), verdict.status)
         is_ok = (status == int(Status.OK))[:, None]
-        known = jnp.where(exists[:, None], careful_slopes.slopes, 0)
+        known = jnp.where(exists[:, None], fine_slopes.slopes, 0)
         new = Traced(
-            jnp.where(exists & is_ok, careful.values, jnp.nan),
+            rounds.results(job, fine.values, status, jnp),
             jnp.where((is_ok & is_checked[:, None])[..., None], known, jnp.nan),
             status,
             verdict.error,
-            target._replace(scale=jnp.where(is_ok, found.target.scale, rescaled)),
-            jnp.where(blind, found.level, jnp.where(gives_up, level, verdict.level)),
+            target._replace(scale=jnp.where(is_ok, used, scale)),
+            jnp.where(gives_up, level, verdict.level),
             verdict.stiff,
             verdict.outlook,
             jnp.where(gives_up, jnp.inf, found.slack),

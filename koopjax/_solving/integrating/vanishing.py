@@ -5,13 +5,13 @@ runs may then end on the same wrong plateau. Such a state is integrated again, t
 These functions serve the host and traced code alike.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._ode.job import UNDERFLOW, Job, Run
+from koopjax._solving.integrating.tolerance import rates_at_start
 
 _NOISE = 100.0  # Times the level and the state's size: a component below this may be mere error.
 _FAR = 1e3  # It has fallen, or come back, if it is this many times its least size.
@@ -29,11 +29,8 @@ def underflowed(x0: Any, run: Run, xp: Any) -> Any:
     ).any(1)
 
 
-def regrew(job: Job, run: Run, level: Any, rates: Callable[[Any], Any], xp: Any) -> Any:
-    """`(N,)` whether a component came back from noise by itself: at zero it would stay there.
-
-    `rates` gives the field at states `(1, N, m)`.
-    """
+def regrew(job: Job, run: Run, level: Any, xp: Any) -> Any:
+    """`(N,)` whether a component came back from noise by itself: at zero it would stay there."""
     system, segments = job.system, job.schedule.segments
     # A dose, a reset, a switch or a signal may refill it, which the field at the start cannot show.
     is_dosed = system.has_resets or segments.change is not None
@@ -47,4 +44,4 @@ def regrew(job: Job, run: Run, level: Any, rates: Callable[[Any], Any], xp: Any)
     returned &= least < _NOISE * level[:, None] * size
     if xp is np and not returned.any():
         return np.zeros(len(level), bool)
-    return (returned & (rates(xp.where(returned, 0, run.last)[None])[0] == 0)).any(1)
+    return (returned & (rates_at_start(job, xp.where(returned, 0, run.last)[None])[0] == 0)).any(1)
