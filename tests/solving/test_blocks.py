@@ -23,7 +23,7 @@ def problem():
 @pytest.fixture(scope="module")
 def settings(problem):
     """From easy states, so that the others need further rounds."""
-    return direct.scout(problem, np.linspace(-1, 0, 20)[:, None], np.array([TOL]), 10**6)[0]
+    return direct.calibrate(problem, np.linspace(-1, 0, 20)[:, None], np.array([TOL]), 10**6)[0]
 
 
 @pytest.fixture(params=[True, False], ids=["numpy", "device"])

@@ -61,7 +61,7 @@ def solve(
 def _sample(problem: Problem, points: np.ndarray, tol: Any, most: int, throw: bool) -> Sample:
     """Solve some finite points, and learn from them how to solve up to `most`."""
     stand_in = points if len(points) else np.ones((1, points.shape[1]))
-    settings, solved = direct.scout(problem, stand_in, tol, max(most, 1))
+    settings, solved = direct.calibrate(problem, stand_in, tol, max(most, 1))
     if throw and len(points) and solved.status.any():
         raise refusals.of_states(problem, points, settings, solved)
     return Sample(problem, points, settings, solved)

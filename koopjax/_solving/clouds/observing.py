@@ -72,7 +72,7 @@ def for_states(
     excess = (changes * np.count_nonzero(changes, axis=0) / (LIMIT * tol)).max(1)
     state_tol = LOOSEST * sizes / np.maximum(excess, 1)
     plain = dataclasses.replace(problem, system=dataclasses.replace(problem.system, observer=None))
-    own, sample = direct.scout(plain, points, state_tol, settings.most)
+    own, sample = direct.calibrate(plain, points, state_tol, settings.most)
     columns, of_event = own.target.columns.copy(), slice(plain.columns.outputs.stop, None)
     columns[:, of_event] = np.minimum(
         columns[:, of_event], settings.target.columns[:, problem.columns.outputs.stop :]

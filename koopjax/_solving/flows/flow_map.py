@@ -158,7 +158,7 @@ def _plan(
         galerkin.require_applicable(problem)
     with planning():
         points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
-        settings, scouted = direct.scout(problem, points, tol, _MANY)
+        settings, scouted = direct.calibrate(problem, points, tol, _MANY)
         if (scouted.status != Status.OK).any():
             raise refusals.of_states(problem, points, settings, scouted)
         sizes = direct.state_sizes(scouted)

@@ -103,7 +103,7 @@ def _usual(sizes: np.ndarray) -> np.ndarray:
     return np.sort(sizes, axis=0)[None, int(np.ceil(_USUAL * (len(sizes) - 1)))].astype(float)
 
 
-def scout(
+def calibrate(
     problem: Problem, points: np.ndarray, tol: np.ndarray | None, most: int
 ) -> tuple[Settings, Checked]:
     """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""

@@ -32,7 +32,7 @@ from koopjax._solving.integrating.tolerance import (
 from koopjax._transforming import folding_vmap
 
 _AGAIN_MARGIN = 30.0
-"""The coarse run's level over that of a run which is differentiated in many inputs. The coarse run's
+"""The coarse run's level over that of a run which is differentiated in many inputs. The former's
 derivatives are known to be within a few tolerances, so this run's are far within one."""
 
 

@@ -84,22 +84,22 @@ def motion_box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def find(
     problem: Problem,
     points: np.ndarray,
-    scouted: Checked,
+    solved: Checked,
     settings: Settings,
     budget: Budget,
     insist: bool,
 ) -> Carried | None:
-    """An operator that matches the integrator on the scouts, which started from `points`."""
-    good, dimension = scouted.status == Status.OK, points.shape[1]
+    """An operator that matches the integrator on a sample, which was `solved` from `points`."""
+    good, dimension = solved.status == Status.OK, points.shape[1]
     if (
         not problem.is_autonomous
         or not good.any()
         or not (insist or (good.all() and not settings.stiff))
     ):
         return None
-    points, truth, m = points[good].astype(float), scouted.run.values[good], problem.m
+    points, truth, m = points[good].astype(float), solved.run.values[good], problem.m
     box = motion_box(
-        *(np.hstack([a[good], points[:, m:]]) for a in (scouted.run.low, scouted.run.high))
+        *(np.hstack([a[good], points[:, m:]]) for a in (solved.run.low, solved.run.high))
     )
     ts = problem.timeline.ts - problem.timeline.t0
     for order in orders(dimension, insist):
