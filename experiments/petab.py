@@ -1,8 +1,9 @@
-"""PEtab's test suite, and published problems: their likelihoods, and fits from nearby guesses.
+"""PEtab's test suite, and published problems: their likelihoods, fits, and times beside a peer.
 
-    python -m experiments.petab [suite] [picture] [NAME ...]
+    python -m experiments.petab [suite] [picture] [fits] [times] [NAME ...]
 
-With no arguments it runs everything, and rewrites the table in docs/petab.md.
+With no arguments it runs everything, and rewrites the tables in docs/petab.md. Names pick problems,
+and their tables are only printed. Each guess is the nominal values times `1.5 ** U(-1, 1)`.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ import numpy as np
 import yaml
 
 import koopjax as kj
+from experiments import peers
 from experiments.common import ROOT, data_folder, in_fresh_process, publish
 
 NOMINAL = {
@@ -36,7 +38,10 @@ NOMINAL = {
 }
 """Minus the log-likelihood at the nominal values: from AMICI, libroadrunner or SciPy."""
 
-FITTED = sorted(NOMINAL.keys() - {"Bachmann", "Beer"})  # Those take minutes: name them to run them.
+TIMED = ["Bachmann", "Beer", "Boehm", "Brannmark", "SalazarCavazos", "Zheng"]
+PARTS = ["suite", "picture", "fits", "times"]
+PEER_TOLERANCES = 1e-6, 1e-8  # It is timed at the quicker of those that reach our optimum.
+PEER_SECONDS = 30  # Or as long as our first call, if that is longer.
 CASES = range(1, 21)
 STARTS = 8  # For a problem whose first search ends above the nominal cost.
 CLOSE = 0.1  # In the cost, to count as the nominal optimum.
@@ -72,14 +77,22 @@ def draw_picture() -> None:
         shutil.copy("boehm.png", ROOT / "docs" / "figures" / "petab.png")
 
 
-def measure(name: str) -> list[str]:
-    """A row of the table. The guess is each nominal value times `1.5 ** U(-1, 1)`."""
+def posed(name: str):
     jax.config.update("jax_enable_x64", True)
     problem, rng = kj.petab.load(published(data_folder(), name)), np.random.default_rng(0)
     guess = {key: value * 1.5 ** rng.uniform(-1, 1) for key, value in problem.nominal.items()}
+    return problem, guess
+
+
+def timed(function, *arguments, **options):
     start = time.process_time()
-    found = problem.fit(guess)
-    seconds = time.process_time() - start
+    return function(*arguments, **options), time.process_time() - start
+
+
+def fitted(name: str) -> list[str]:
+    """A row of the table of fits, with the noise estimated."""
+    problem, guess = posed(name)
+    found, seconds = timed(problem.fit, guess)
     nominal = float(problem.nll())
     assert abs(nominal - NOMINAL[name]) < 0.01, f"{name} gives {nominal}"
     if not found.converged or 2 * (found.nll - nominal) > CLOSE:
@@ -92,18 +105,69 @@ def measure(name: str) -> list[str]:
     return row
 
 
-def main(names: list[str]) -> None:
+def raced(name: str) -> list[str]:
+    """A row of the table of times, with the noise held at its nominal values."""
+    from experiments.roadrunner_fit import Peer
+
+    path, (problem, guess) = published(data_folder(), name), posed(name)
+    judge = Peer(path, 1e-10)
+    free = {key: value for key, value in guess.items() if key not in judge.noise_parameters}
+    held = sorted(guess.keys() - free.keys())
+    (found, first), (_, later) = (timed(problem.fit, free, fixed=held) for _ in range(2))
+    assert found.converged, found.message
+    ours = judge.squares({key: float(found.params[key]) for key in free})
+    tries, limit = [], max(PEER_SECONDS, first)
+    for tolerance in PEER_TOLERANCES:
+        peer, loading = timed(Peer, path, tolerance)
+        best, seconds = timed(peer.fit, free, ours + CLOSE, limit)
+        tries.append((max(best - ours, CLOSE), seconds, loading))
+        limit = seconds if best <= ours + CLOSE else limit
+    gap, seconds, loading = min(tries)
+    theirs = [f"{loading + seconds:.1f}", f"{seconds:.1f}"]
+    row = [
+        name,
+        f"{first:.1f}",
+        f"{later:.1f}",
+        *theirs,
+        "yes" if gap <= CLOSE else f"{gap:.3g} above",
+    ]
+    print(*row, tries, flush=True)
+    return row
+
+
+def check_event() -> None:
+    """Liu's dose is an event. Its likelihood is compared at the guess too."""
+    from experiments.roadrunner_fit import Peer
+
+    (problem, guess), peer = posed("Liu"), Peer(published(data_folder(), "Liu"), 1e-10)
+    for params in (problem.nominal, guess):
+        ours, theirs = float(problem.nll(params)), peer.nll(params)
+        print(f"Liu: nll {ours:.5f}, and {theirs:.5f} by libroadrunner")
+        assert abs(ours - theirs) < 1e-3
+
+
+def main(words: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
-    if not names or "suite" in names:
+    names = [word for word in words if word not in PARTS]
+    if unknown := sorted(set(names) - NOMINAL.keys()):
+        sys.exit(f"{unknown[0]} is none of {PARTS} or {list(NOMINAL)}")
+    parts = set(words) - set(names) or (["fits", "times"] if names else PARTS)
+    page, has_peer = None if names else "petab.md", peers.installed("roadrunner")
+    if "suite" in parts:
         check_suite()
-    if not names or "picture" in names:
+    if "suite" in parts and has_peer:
+        check_event()
+    if "picture" in parts:
         draw_picture()
-    chosen = [name for name in names or FITTED if name not in ("suite", "picture")]
-    header = ["Problem", "Unknowns", "States", "Runs", "Nominal `nll`", "Fitted `nll`"]
-    header += ["Converged", "First fit, CPU s"]
-    rows = [in_fresh_process(measure, name) for name in chosen]
-    if rows:
-        publish(None if names else "petab.md", "petab", [header, *rows])
+    if "fits" in parts:
+        header = ["Problem", "Unknowns", "States", "Runs", "Nominal `nll`", "Fitted `nll`"]
+        header += ["Converged", "First fit, CPU s"]
+        rows = [in_fresh_process(fitted, name) for name in names or NOMINAL]
+        publish(page, "petab", [header, *rows])
+    if "times" in parts and has_peer:
+        header = ["Problem", "First", "Later", "Peer, first", "Peer, later", "Same optimum"]
+        rows = [in_fresh_process(raced, name) for name in TIMED if name in (names or TIMED)]
+        publish(page, "petab times", [header, *rows])
 
 
 if __name__ == "__main__":
