@@ -261,3 +261,22 @@ def test_the_objective_is_pure_and_differentiable(compilations):
 def test_bad_input_names_the_cause(changes, words):
     with pytest.raises(ValueError, match=words):
         kj.fit(logistic, **{"ts": TS, "ys": YS, "params": GUESS} | changes)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"x0": [1j, 1]}, "x0 is complex.*real and imaginary parts"),
+        ({"ys": np.ones((3, 4), complex)}, "ys is complex"),
+        ({"x0": lambda k: 1j * k * np.ones(4)}, r"x0\(params\) is complex"),
+        ({"x0": {"a": 1.0}}, "x0 is a pytree.*ravel_pytree"),
+        ({"ys": {"a": np.ones(3)}}, "ys is a pytree"),
+        ({"x0": lambda k: {"a": k}}, r"x0\(params\) is a pytree"),
+        ({"x0": np.eye(2)}, "matrix as a state.*flatten"),
+        ({"ys": np.ones((3, 2, 2))}, "matrix as a state"),
+        ({"x0": lambda k: k * np.eye(2)}, "matrix as a state"),
+    ],
+)
+def test_the_states_that_only_solve_takes_are_refused_by_name(given, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        kj.fit(lambda x, k: -k * x, [0, 1, 2], params=1.0, **{"ys": np.ones((3, 4))} | given)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from koopjax._fitting.posing.states import MATRIX
 from koopjax._problem.arguments import as_host
 
 
@@ -107,6 +108,8 @@ def _mismatch(ts: Any, ys: Any, run: str = "") -> ValueError:
     return ValueError(
         f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must "
         "be (T, k), or (N, T, k), or a list of runs with a list of times."
+        + MATRIX
+        * (np.ndim(ys) > 2)
     )
 
 

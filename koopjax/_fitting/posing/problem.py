@@ -18,6 +18,7 @@ from koopjax._fitting.posing.observations import Observations
 from koopjax._fitting.posing.parameters import Parameters
 from koopjax._fitting.posing.prior import Prior, capture_prior
 from koopjax._fitting.posing.runs import Places, Runs
+from koopjax._fitting.posing.states import MATRIX, require_real_array
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._ode import batch
 from koopjax._problem.arguments import as_host, as_varying, require_concrete
@@ -91,6 +92,8 @@ def pose(
         "make it outside with objective, and call it inside.",
         *(ts, ys, params, x0, t0, sigma, censored, varying, jumps),
     )
+    require_real_array("x0", None if callable(x0) else x0)
+    require_real_array("ys", ys)
     inputs, jumps = (list(a) if isinstance(a, list | tuple) else [a] for a in (inputs, jumps))
     data = observations.read(ts, ys, sigma, censored, t0, max(len(inputs), len(jumps)) > 1)
     count, _, channels = data.values.shape
@@ -232,7 +235,7 @@ def _capture(
     ):
         raise ValueError(
             f"x0 must be finite, of shape (m,), or ({count}, m) for a state for each run, but its "
-            f"shape is {x0.shape}."
+            f"shape is {x0.shape}." + MATRIX * (x0.ndim > 1)
         )
     m = x0.shape[-1]
     if (k := m if observe is None else of_size(m).k) != channels:
@@ -245,12 +248,12 @@ def _capture(
 
 def _initial_function(x0: Callable[[Any], Any], layout: Layout, own: tuple[int, ...]) -> Captured:
     def state(_: Array, params: Any) -> Array:
-        value = jnp.asarray(x0(params))
-        if value.ndim != 1 or not value.size or jnp.iscomplexobj(value):
+        require_real_array("x0(params)", value := x0(params))
+        if (value := jnp.asarray(value)).ndim != 1 or not value.size:
             raise ValueError(
                 f"x0(params) must return one run's state, a real vector, but it returns "
                 f"{value.dtype} of shape {value.shape}. For what differs between runs, use "
-                "varying or per_run."
+                "varying or per_run." + MATRIX * (value.ndim > 1)
             )
         return value
 
