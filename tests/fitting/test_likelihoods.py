@@ -317,7 +317,7 @@ def test_an_objective_with_every_option():
     ("options", "words"),
     [
         ({"sigma": lambda y, p: jnp.ones(2)}, "each of the 1 channels"),
-        ({"sigma": lambda: 1}, r"sigma\(y, params\)"),
+        ({"sigma": lambda: 1}, r"sigma must take .*params"),
         ({"sigma": lambda y, p: p["a"] * (y - 1)}, "for channel 0 of run 0 at the time"),
         ({"censored": np.where(FLAGS, 0.3, 0)}, "holds 0.3"),
         ({"censored": FLAGS[1:]}, "censored has shape"),

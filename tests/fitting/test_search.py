@@ -157,3 +157,12 @@ def test_a_fit_under_debug_nans():
         assert found.converged and found.objective(found.params) == pytest.approx(0, abs=1e-12)
         assert found.predict([1.0]) == pytest.approx(np.exp(-0.7))
         assert kj.objective(decay, TS, YS, 0.5)(0.7) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(("pull", "converged"), [(0.01, True), (1.0, False)])
+def test_an_optimum_on_a_kink_counts_if_its_slopes_are_slight(pull, converged):
+    # The sample at 1 holds the lag from below, and the two later ones from above.
+    ts, ys = np.array([0.0, 1, 2, 3]), np.array([2, -5 * pull, 1 + pull, 2 + pull])
+    options = {"x0": [0.0], "fit_x0": False, "observe": lambda x, lag: jnp.maximum(x - lag, 0)}
+    found = kj.fit(lambda x, lag: 0 * x + 1, ts, ys, 0.8, sigma=1.0, **options)
+    assert found.converged == converged and found.params == pytest.approx(1, abs=1e-3)

@@ -3,9 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
+from koopjax._checks import working_dtype
+from koopjax._fitting.costs import on_device
 from koopjax._fitting.costs.evaluation import Evaluation, Information
 from koopjax._fitting.costs.likelihood import Likelihood
 from koopjax._fitting.posing.losses import Loss
@@ -13,6 +17,9 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._fitting.simulating import sensitivities
 from koopjax._fitting.simulating.sensitivities import Solved, Stepping
+
+MANY_RUNS = 200
+"""Fewer cost less than it takes to plan a polynomial, or to compile a reduction on the device."""
 
 Solver = Callable[[np.ndarray, Stepping], Solved]
 """The model's values and slopes, at the unknowns in the user's units."""
@@ -39,6 +46,30 @@ class Cost:
         """A trial point that needs far more steps than the point `near` it is given up."""
         stepping = self.stepping if near is None else self.stepping.after(near.solved)
         return self.of(point, self.solver(self.unknowns.values(point), stepping))
+
+    def trial(self, point: np.ndarray, near: Evaluation) -> Evaluation:
+        """`at`, for a descent. With many runs it stays on the device, until it is `fetched`."""
+        stays = self.likelihood is None and len(self.targets) >= MANY_RUNS
+        stepping = self.stepping.after(near.solved)._replace(stays=stays)
+        solved = self.solver(self.unknowns.values(point), stepping)
+        if isinstance(solved.values, np.ndarray):
+            return self.of(point, solved)
+        units = np.where(self.unknowns.logs, np.exp(point), 1).astype(working_dtype())
+        arrays = solved.values, solved.slopes, self._on_device, units
+        terms, slopes, cost, gradient, hessian = on_device.reduced(self.loss, *arrays)
+        cost = cost + self.rest if np.isfinite(cost + hessian.sum()) else np.inf
+        local: Any = terms, slopes, gradient, hessian, None
+        return Evaluation(point, solved, self.weights, None, cost, cost, self.total, *local)  # type: ignore[arg-type]
+
+    def fetched(self, here: Evaluation) -> Evaluation:
+        """A trial point with all its fields, on the host."""
+        is_here = isinstance(here.solved.values, np.ndarray)
+        return here if is_here else self.of(here.point, here.solved.fetched())
+
+    @functools.cached_property
+    def _on_device(self) -> Any:
+        arrays = self.targets, self.weights, self.noise
+        return jax.device_put(tuple(a.astype(working_dtype()) for a in arrays))
 
     def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
         """From a solution at `point`."""

@@ -83,7 +83,7 @@ class Likelihood:
             return weights if problem.data.has_sigma else weights / self._level(errors), None, None
         values, clocks = problem.unknowns.values(point), problem.data.true_clocks
         found = noise_with_slopes(problem.noise, problem.runs, clocks, values, *solved[:2])
-        noise, slopes = map(self._taken, found)
+        noise, slopes = self._taken(found[0]), self._taken(found[1]) if found[1].any() else None
         fault = None
         for run, at in np.argwhere(present & np.isfinite(errors) & ~(noise > 0))[:1]:
             time, channel = divmod(self._values.places[run, at], self.weights.shape[2])
@@ -94,7 +94,7 @@ class Likelihood:
                 "measurement: add a constant to it, or start from other values"
             )
         weights = np.where(present, 1 / noise, 0)
-        return weights, slopes * weights[..., None], fault
+        return weights, None if slopes is None else slopes * weights[..., None], fault
 
     def _level(self, errors: np.ndarray) -> float:
         """The likeliest noise level, by Newton's method in its reciprocal, where that is convex."""

@@ -1,7 +1,6 @@
 """Noise that the user gives as a function of the prediction and the parameters."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from koopjax._checks import working_dtype
 from koopjax._compiling import QUICK
 from koopjax._fitting.posing.runs import Runs, program
 from koopjax._problem.capture import Captured
+from koopjax._problem.events import call_on_state
 from koopjax._problem.parameters import Layout
 from koopjax._problem.system import capture_with_params
 
@@ -22,12 +22,9 @@ def capture_noise(
     sigma: Callable[..., Any], layout: Layout, own: tuple[int, ...], channels: int
 ) -> Captured:
     """`sigma(y, params)` or `sigma(y, params, t)`, which gives one value for each channel."""
-    count = next((n for n in (2, 3, 1) if _takes(sigma, n)), None)
-    if count is None:
-        raise TypeError("a function as sigma is called as sigma(y, params) or sigma(y, params, t).")
 
     def noise(y: Array, params: Any, t: Array) -> Array:
-        value = jnp.asarray(sigma(*(y, params, t)[:count]))
+        value = jnp.asarray(call_on_state(sigma, "sigma", y, params, t))
         if value.shape not in ((), (1,), (channels,)) or jnp.iscomplexobj(value):
             raise ValueError(
                 f"sigma must return one real number, or one for each of the {channels} channels, "
@@ -37,16 +34,6 @@ def capture_noise(
 
     dtype = working_dtype()
     return capture_with_params(noise, layout, own, np.zeros(channels, dtype), np.zeros((), dtype))
-
-
-def _takes(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # A built-in function that does not tell.
-        pass
-    return True
 
 
 def noise_at(sigma: Captured, numbers: Any, own: Array, ys: Array, clocks: Array) -> Array:

@@ -93,8 +93,8 @@ def profile(
     unknowns, column, point = problem.unknowns, where[1], reached.here.point
     rise, log = _rise(reached, level), bool(unknowns.logs[column])
     rough = Stepping(precision().levels[0], stiff=reached.here.solved.stiff)
-    stepping = Stepping(precision().levels[1]).after(direct_cost(problem, rough).at(point).solved)
-    cost = direct_cost(problem, stepping._replace(patience=None), reached.cost.noise)
+    stepping = Stepping(precision().levels[1]).again(direct_cost(problem, rough).at(point).solved)
+    cost = direct_cost(problem, stepping, reached.cost.noise)
     best = cost.at(point)
     options = search.Options(descent.gauss_newton, _STEPS, show)
     share = max(_GAIN * rise / (best.scale + rise), precision().aim)

@@ -8,6 +8,7 @@ See Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM
 import numpy as np
 
 from koopjax._fitting.costs.evaluation import Evaluation
+from koopjax._fitting.costs.on_device import pull
 
 _ASKEW = 1e-2  # The least cosine between a step and its correction. Below it the update explodes.
 
@@ -28,7 +29,7 @@ def updated(
     if signs is not None and here.kink_terms is not None:
         count = here.kink_terms.shape[1]
         terms[:, 0, :count] += signs[:, :count] * here.kink_terms
-    change = (terms @ there.slopes - terms @ here.slopes)[:, 0] * sizes
+    change = (pull(terms, there.slopes) - pull(terms, here.slopes)) * sizes
     scales = sizes[:, None] * sizes[..., None]
     curvature = curvature * scales
     expected = (curvature @ step[..., None])[..., 0]

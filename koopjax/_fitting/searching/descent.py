@@ -12,6 +12,7 @@ import numpy as np
 
 from koopjax._fitting.costs.cost import Cost
 from koopjax._fitting.costs.evaluation import Evaluation
+from koopjax._fitting.costs.on_device import pull
 from koopjax._fitting.searching import curvature, quadratic
 from koopjax._fitting.searching.quadratic import Quadratic, Step
 
@@ -203,7 +204,7 @@ def gauss_newton(cost: Cost, state: State, proposal: Step) -> Evaluation:
     the steps stay long where a plain method would creep.
     """
     here = state.here
-    best = trial = cost.at(state.model.moved(proposal.change), here)
+    best = trial = cost.trial(state.model.moved(proposal.change), here)
     aim = _towards_promise if cost.likelihood is None else _towards_minimum
     correction = aim(cost, state, proposal, trial.point - here.point)
     before, enough = _HOPELESS * here.scale, here.cost - _GOOD * proposal.gain
@@ -217,7 +218,7 @@ def gauss_newton(cost: Cost, state: State, proposal: Step) -> Evaluation:
         gain = _gain(trial, back.change * model.sizes)
         if trial.cost - gain > min(best.cost, here.cost) - _POOR * proposal.gain:
             break
-        trial, before = cost.at(model.moved(back.change), here), distance
+        trial, before = cost.trial(model.moved(back.change), here), distance
         best = min(best, trial, key=lambda found: found.cost)
     return best
 
@@ -227,12 +228,12 @@ _Correction = Callable[[Evaluation], tuple[float, Quadratic]]
 
 
 def _towards_promise(cost: Cost, state: State, _: Step, step: np.ndarray) -> _Correction:
-    promised = state.here.terms + (state.here.slopes @ step[..., None]).swapaxes(1, 2)
+    promised = state.here.terms + (state.here.slopes * step[:, None]).sum(2)[:, None]
 
     def correction(trial: Evaluation) -> tuple[float, Quadratic]:
         stray = trial.terms - promised
-        towards = trial._replace(gradient=(stray @ trial.slopes)[:, 0])
-        return float(np.vdot(stray, stray)), quadratic.around(cost, towards)
+        towards = trial._replace(gradient=pull(stray, trial.slopes))
+        return float((stray * stray).sum()), quadratic.around(cost, towards)
 
     return correction
 

@@ -89,7 +89,7 @@ def _round(
     carry, best, waited = start(jnp.asarray(z)), state.here, 0
     target = state.here.cost - proposal.gain
     for _ in range(_UPDATES):
-        found = cost.at(point_at(np.asarray(z, float)), state.here)
+        found = cost.trial(point_at(np.asarray(z, float)), state.here)
         progress = _LEFT * max(best.cost - target, _LEFT * proposal.gain)
         waited = 0 if found.cost < best.cost - progress else waited + 1
         best = min(best, found, key=lambda each: each.cost)

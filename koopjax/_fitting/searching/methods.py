@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from koopjax._fitting.costs import polynomial
-from koopjax._fitting.costs.cost import direct_cost
+from koopjax._fitting.costs.cost import MANY_RUNS, direct_cost
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.costs.polynomial import Planned
 from koopjax._fitting.posing.problem import Problem
@@ -24,7 +24,6 @@ from koopjax._fitting.simulating.koopman import Operator
 from koopjax._fitting.simulating.sensitivities import Stepping
 from koopjax._solving.refusals import AccuracyError
 
-_MANY_RUNS = 200  # Fewer are integrated in less time than a polynomial takes to plan.
 _CHECKED_RUNS = 8  # For each component of the state, and for at least two.
 _OUTERMOST = 0.75  # The share of them that lie on the edge of the cloud, where errors are largest.
 _MARGIN = 0.3  # A plan's error over what the final check lets pass: the point has yet to move.
@@ -37,7 +36,7 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
     insist = method in ("galerkin", "map")
     if insist and (obstacle := _obstacle(problem, method)):
         raise ValueError(f"method={method!r} cannot take {obstacle}. Leave method out.")
-    pays = len(problem.runs.x0) >= _MANY_RUNS and polynomial.can_condense(problem)
+    pays = len(problem.runs.x0) >= MANY_RUNS and polynomial.can_condense(problem)
     pays = pays and not any(problem.runs.system.varies)  # The runs may cross them differently.
     if insist or (method == "auto" and pays and not _obstacle(problem, "map")):
         found, point = _by_polynomial(problem, point, method, options)

@@ -76,7 +76,7 @@ def descend(start: Reached, share: float, options: Options) -> Reached:
         state = descent.step(cost, state, goal, options.advance)
         options.show(f"cost {state.here.cost:.6g} from {cost.count:,} values")
     history = start.history[:-1] + state.history
-    return Reached(cost, state.here, outcome, state.steps, history, state.extra)
+    return Reached(cost, cost.fetched(state.here), outcome, state.steps, history, state.extra)
 
 
 def _estimates_noise(cost: Cost) -> bool:
@@ -180,12 +180,15 @@ def finish(problem: Problem, start: Reached, options: Options) -> Reached:
     return settle(problem, start, min(precision().aim, _enough(start)), options)
 
 
+def _goal(reached: Reached) -> Goal:
+    return Goal(_enough(reached), max(precision().resolution, _ERROR * reached.cost.stepping.level))
+
+
 def is_optimum(reached: Reached) -> bool:
     cost, here = reached.cost, reached.here
     if reached.outcome in (None, Outcome.FLAT):
         return reached.outcome is Outcome.FLAT
-    resolution = max(precision().resolution, _ERROR * cost.stepping.level)
-    goal = Goal(_enough(reached), resolution)
+    goal = _goal(reached)
     # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
     # trial steps have shown that, the slope close by decides.
     view = 1 if reached.outcome is Outcome.EXHAUSTED else _CLOSE_VIEW
@@ -198,7 +201,7 @@ def refine(problem: Problem, reached: Reached, options: Options) -> Found:
     gap = np.full(problem.data.values.shape, np.nan)
     for level in precision().levels[1:] if reached.outcome else ():
         rough, before = reached.cost, reached.here
-        stepping = Stepping(level).after(before.solved)._replace(patience=None)
+        stepping = Stepping(level).again(before.solved)
         cost = direct_cost(problem, stepping, rough.noise)
         start = reached._replace(cost=cost, here=cost.at(before.point))
         if np.isinf(start.here.cost):
@@ -246,6 +249,9 @@ def judge(
         return Found(reached, method, np.full_like(values, np.nan), np.nan, False, message)
     error = float(abs(np.where(checked.weights > 0, gap, 0)).max())
     optimal = is_optimum(reached)
+    # An optimum may lie on a kink, as where a fitted lag meets a sample's time, and keep a slope.
+    is_stuck_close = not optimal and reached.outcome is Outcome.STALLED
+    is_stuck_close = is_stuck_close and descent.is_flat(reached.cost, reached.here, _goal(reached))
     accurate = is_accurate(checked, gap, reached.cost.size(reached.here))
     if not optimal and reached.outcome is Outcome.EXHAUSTED:
         message = "it reached max_steps with more to gain. Raise it, or start from this result"
@@ -255,6 +261,8 @@ def judge(
             "the optimum may not be the ODE's. If the motion is chaotic, cut the record into "
             "shorter runs"
         )
+    elif is_stuck_close:
+        optimal, message = True, "converged to within a tenth of a standard error"
     elif not optimal:
         message = "the optimiser made no more progress, though the cost still has a slope. Try " + (
             "another guess, or bounds that keep the model smooth and stable"

@@ -13,13 +13,14 @@ from koopjax._fitting.posing.runs import program
 from koopjax._fitting.simulating import directions
 from koopjax._fitting.simulating.directions import Start
 from koopjax._ode import batch, stiffness
-from koopjax._ode.job import control
+from koopjax._ode.job import Job, control
 from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
 from koopjax._problem.schedule import Schedule
 
 _UNKNOWN = 1e-6  # The size of a component that shows none yet, against the largest.
 _VANISHING = 1e4  # A component within this many roundings of the largest may be rounding itself.
-_VECTOR = 8  # Numbers that a CPU takes at once.
+_VECTOR = 4  # Directions that fill a CPU's vector.
+_FEW_RUNS = 64  # With more, sets of lanes gain more on wide vectors than they lose by waiting.
 
 
 class Dials(NamedTuple):
@@ -84,15 +85,19 @@ def _follow(
         schedule, control(level, scale, stride=stride, patience=patience, outlook=outlook)
     )
     moves, spread = directions.packed(moves, width)
-    lanes = batch.lane_count(job, moves, stiff)
-    if stiff and on_cpu() and width >= _VECTOR:
-        lanes = 1  # Its directions fill the vectors, and it waits for no other run.
+    lanes = 1 if _goes_alone(job, stiff, width) else batch.lane_count(job, moves, stiff)
     run, slopes = batch.integrate(job, moves, stiff=stiff, width=lanes, one_kernel=True)
     valid = (run.status == 0)[:, None] | (schedule.distances < run.reached[:, None])
     wanted = valid.shape[1] * m  # Any events' columns come after.
     states = jnp.where(valid[..., None], run.values[:, :wanted].reshape(count, -1, m), jnp.nan)
     slopes = spread(slopes[..., :wanted]).reshape(count, -1, *states.shape[1:])
     return Motion(states, slopes, jnp.stack([run.low, run.high])), _summary(run.status, run.steps)
+
+
+def _goes_alone(job: Job, stiff: bool, width: int) -> bool:
+    """Whether to take one run at a time. It then waits for no other run's steps or switches."""
+    is_uneven = stiff or bool(job.system.varies) or not job.system.field.program.is_plain
+    return on_cpu() and is_uneven and width >= _VECTOR and len(job.x) < _FEW_RUNS
 
 
 def _summary(status: Array, steps: Array) -> Array:

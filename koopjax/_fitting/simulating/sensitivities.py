@@ -20,6 +20,7 @@ from koopjax._fitting.precision import precision
 from koopjax._fitting.simulating import directions, motion, resting
 from koopjax._fitting.simulating.directions import Start, States
 from koopjax._fitting.simulating.motion import Dials, Motion, Summary
+from koopjax._ode.stiffness import cost_ratio
 from koopjax._problem.rewrites import is_steep
 from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating.comparison import STRIDE
@@ -41,6 +42,7 @@ class Stepping(NamedTuple):
     patience: float | None = None  # The most steps.
     outlook: float = 0.0  # See `Control`.
     width: int = 1  # The fewest directions to carry: each new number is another program.
+    stays: bool = False  # Whether the solution stays on the device.
 
     def after(self, solved: "Solved") -> "Stepping":
         """For trial points near one that has been solved."""
@@ -53,6 +55,11 @@ class Stepping(NamedTuple):
             width=solved.width,
         )
 
+    def again(self, solved: "Solved") -> "Stepping":
+        """For the same point at another level, where stability asks for no more steps."""
+        outlook = solved.outlook if solved.stiff else max(solved.outlook, solved.steps)
+        return self.after(solved)._replace(patience=None, outlook=outlook)
+
 
 class Solved(NamedTuple):
     values: np.ndarray  # (N, T, k) NaN from where a run fails. Meaningless beyond the horizon.
@@ -64,12 +71,17 @@ class Solved(NamedTuple):
     width: int = 1  # The directions that were carried.
     x0: Any = None  # (N, m) The initial states, if the integrator was used.
 
+    def fetched(self) -> "Solved":
+        values, slopes, extremes = (np.asarray(a, float) for a in self[:3])
+        return self._replace(values=values, slopes=slopes, extremes=extremes)
+
 
 def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
     """All the runs at the unknowns `values`, `(R, D)` in the user's units."""
     dtype, rested, steps = working_dtype(), None, 0.0
     values, size = values.astype(dtype), abs(runs.x0) if stepping.size is None else stepping.size
-    size = np.broadcast_to(size, runs.x0.shape).astype(dtype)
+    if isinstance(size, np.ndarray):
+        size = np.broadcast_to(size, runs.x0.shape).astype(dtype)
     if runs.before is not None or runs.at_rest is not None:
         stepping = stepping._replace(
             stiff=True, outlook=0.0
@@ -94,16 +106,17 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         final, _, steps = resting.rest(follow, start, runs.schedule, size, wanted, wait)
     arguments = dataclasses.replace(runs, initial=None, before=None), values, found, final
     outputs, slopes = program(_observed, QUICK, *arguments)(*arguments)
-    return Solved(
-        np.asarray(outputs, float),
-        np.asarray(slopes, float),
-        np.asarray(found.extremes, float),
+    solved = Solved(
+        outputs,
+        slopes,
+        found.extremes,  # type: ignore[arg-type]
         max(steps, summary.steps),
         stepping.stiff,
         0.0 if stepping.stiff else stepping.outlook,
         stepping.width,
         start.states.x,
     )
+    return solved if stepping.stays else solved.fetched()
 
 
 def _begin(runs: Runs, values: np.ndarray, rested: States | None) -> tuple[Start, Array]:
@@ -120,13 +133,14 @@ def _until(runs: Runs, values: Array) -> Array:
 def _follow(
     stepping: Stepping, start: Start, schedule: Schedule, size: Any
 ) -> tuple[Motion, Summary]:
-    patience = (
-        stepping.patience or _FIRST_STEPS + _SEGMENT_STEPS * schedule.segments.length.shape[1]
-    )
+    segments = schedule.segments.length.shape[1]
+    patience = stepping.patience or _FIRST_STEPS + _SEGMENT_STEPS * segments
     level = stepping.level * (_IMPLICIT_SLACK if stepping.stiff else 1)
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
     stride = STRIDE ** precision().levels.index(stepping.level)
-    dials = Dials(level, stride, patience, stepping.outlook, stepping.horizon)
+    # The implicit method would take a step in each segment, so only a far dearer run goes to it.
+    least = 0.0 if stepping.stiff else cost_ratio(start.system) * segments
+    dials = Dials(level, stride, patience, max(stepping.outlook, least), stepping.horizon)
     return motion.follow(start, schedule, size, dials, stepping.stiff, stepping.width)
 
 
