@@ -8,7 +8,7 @@ import koopjax as kj
 from koopjax._ode import batch
 from koopjax._problem.parameters import Layout
 from koopjax._solving import refusals
-from koopjax._solving.integrating import blocks, direct, finishing
+from koopjax._solving.integrating import blocks, direct, finishing, rounds
 from koopjax._solving.problem import pose
 
 TOL = 1e-7
@@ -109,3 +109,20 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         text = str(caught.value)
         assert "x1024xf64" in text and "131072" not in text
         assert "callback" not in text and "xla_cpu" not in text
+
+
+@pytest.mark.parametrize(
+    ("missed", "is_blind", "passes"), [(5, False, True), (20, False, False), (0, True, False)]
+)
+def test_runs_that_agree_count_for_nothing_by_luck_or_on_the_wrong_scale(
+    problem, settings, missed, is_blind, passes
+):
+    points = np.linspace(-1, -0.5, 100)[:, None]
+    fine = direct.integrate(problem, points, settings).run
+    coarse = fine._replace(values=fine.values + 100 * TOL * (np.arange(100) < missed)[:, None])
+    job, before = problem.job(points, None, True), rounds.untried(100, 1e-6, False, 0.0, np)
+    after = rounds.judged(
+        job, before, (coarse, fine), settings.target, problem.dtype, np, is_blind=is_blind
+    )
+    status = rounds.without_flukes(before, after, np).status
+    np.testing.assert_array_equal(status == kj.Status.OK, passes & (np.arange(100) >= missed))
