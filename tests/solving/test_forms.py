@@ -49,7 +49,7 @@ def test_a_dict_with_events_jumps_and_a_tolerance_for_each_part():
     sol = kj.solve(
         lambda x, _: {"height": x["speed"], "speed": -10.0, "marks": jnp.zeros(2)},
         {"height": np.array([5.0, 20.0]), "speed": np.zeros(1), "marks": np.zeros((2, 2))},
-        TS + [0, 9],
+        [0.5, 11.0],
         batch_dims=1,
         tol={"height": 1e-9, "speed": 1e-7, "marks": 1e-3},
         jumps=kj.Jumps([0.25], {"height": [0], "speed": [0], "marks": [[1, 0]]}),
