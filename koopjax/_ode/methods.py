@@ -55,9 +55,13 @@ def by_each_method(
 
 
 def is_shared_out(job: Job) -> bool:
-    """Whether the states may lie on several devices, so that no loop may run along them."""
+    """Whether the states may lie on several devices, so that no loop should run along them.
+
+    Inside a `shard_map` they are all on one.
+    """
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(job)]
-    return any(mesh.size > 1 for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
 
 
 def either_way(

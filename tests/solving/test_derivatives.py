@@ -112,7 +112,7 @@ def test_the_steps_backward_through_a_switch_a_reset_a_dose_and_a_stop():
             for h in (1e-5, -1e-5)
         )
         slope = sum(map(np.vdot, jax.tree.leaves(found), jax.tree.leaves(way)))
-        assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
+        assert slope == pytest.approx(float(above - below) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.usefixtures("in_many")
@@ -125,7 +125,7 @@ def test_many_inputs_under_vmap_in_both_modes_with_outputs_inside_the_steps():
     def ours(x, k):
         return kj.solve(lambda x, k: -k * x**2, x, ts, k).ys[:, 0]
 
-    right = jax.grad(loss, 1)(lambda x, k: x / (1 + k * x * ts), 0.7)
+    right = float(jax.grad(loss, 1)(lambda x, k: x / (1 + k * x * ts), 0.7))
     for mode in (jax.grad, jax.jacfwd):
         assert jax.jit(mode(loss, 1), static_argnums=0)(ours, 0.7) == pytest.approx(right, rel=1e-8)
 
