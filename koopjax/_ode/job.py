@@ -7,7 +7,6 @@ a state's place along it is its *lane*.
 
 import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -138,16 +137,24 @@ def uneven(count: int, dtype: Any) -> np.ndarray:
     return (1 - np.arange(count)[:, None] * 0.618 % 0.5).astype(dtype)
 
 
-def mean(x: Array) -> Array:
-    """From `(m, L)` to `(L,)`."""
-    if len(x) <= FEW_ROWS:
+def over_rows(join: Callable[[Array, Array], Array], x: Array, *, few: int = FEW_ROWS) -> Array:
+    """From `(m, L)` to `(L,)`, by `jnp.add` or `jnp.maximum`. So `few` rows are written out."""
+    if len(x) <= max(few, 1):
         rows = (lax.index_in_dim(x, i, keepdims=False) for i in range(len(x)))
-        return functools.reduce(operator.add, rows) * (1 / len(x))
+        return functools.reduce(join, rows)
     if not on_cpu() or x.size >= LIBRARY_SUM or len(x) > _LOOPED_ROWS:
-        return x.mean(0)
-    # XLA would fuse all that leads to `x` into a short sum, and compute it a lane at a time.
-    total, _ = lax.scan(lambda total, row: (total + row, None), jnp.zeros_like(x[0]), x)
-    return total * (1 / len(x))
+        return x.sum(0) if join is jnp.add else x.max(0)
+    # XLA would fuse all that leads to `x` into a short reduction, and compute it a lane at a time.
+    return lax.scan(lambda total, row: (join(total, row), None), jnp.zeros_like(x[0]), x)[0]
+
+
+def largest(x: Array, *, few: int = FEW_ROWS) -> Array:
+    """Of numbers that are not negative."""
+    return over_rows(jnp.maximum, x, few=few)
+
+
+def mean(x: Array) -> Array:
+    return over_rows(jnp.add, x) * (1 / len(x))
 
 
 def mean_square(x: Array) -> Array:

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from koopjax._ode import explicit
 from koopjax._ode.control import least_error
-from koopjax._ode.job import Control, Job, Trial
+from koopjax._ode.job import Control, Job, Trial, largest
 from koopjax._problem.rewrites import is_steep
 
 NEGLIGIBLE = 1e-4
@@ -128,7 +128,8 @@ def on_derivatives(
         def rule(primals: Any, tangents: Any) -> Any:
             values, scores = from_order(level + 1, is_derivative, *primals)
             slopes, theirs = from_order(level + 1, True, tangents[0], primals[1])
-            theirs = lax.pmax(lax.stop_gradient(theirs), _axis(level + 1))
+            theirs = lax.all_gather(lax.stop_gradient(theirs), _axis(level + 1))
+            theirs = jax.tree.map(functools.partial(largest, few=0), theirs)
             scores = lax.stop_gradient(jax.tree.map(jnp.maximum, scores, theirs))
             return (values, scores), (slopes, jax.tree.map(jnp.zeros_like, scores))
 
@@ -170,7 +171,7 @@ def judged(
 def _judge(stepper: ModuleType, is_smooth: bool, slopes: Any, fixed: tuple[Control, Array]) -> Any:
     (start, trial, peak), (control, size) = lax.stop_gradient(slopes), fixed
     peak = jnp.maximum(peak, jnp.maximum(abs(start), abs(trial.x)))
-    share = jnp.maximum((peak / size).max(0), NEGLIGIBLE)
+    share = jnp.maximum(largest(peak / size), NEGLIGIBLE)
     # A component that is large does not excuse errors in the others beyond their own size.
     scale = jnp.maximum(peak, jnp.minimum(share, 1)[None] * size)
     level = control.slack * control.level
@@ -179,6 +180,6 @@ def _judge(stepper: ModuleType, is_smooth: bool, slopes: Any, fixed: tuple[Contr
     square = stepper.squared_error(trial.errors, allowed, is_smooth)
     # A shorter step may keep a derivative finite. Once it is lost, nothing helps.
     square = jnp.where(jnp.isnan(square), jnp.inf, square)
-    square = jnp.where(is_steep(start).any(0) | (control.slack == jnp.inf), 0, square)
+    square = jnp.where(is_steep(largest(abs(start))) | (control.slack == jnp.inf), 0, square)
     fastest = explicit.paces(trial, scale)[0] if stepper is explicit else jnp.zeros_like(square)
     return (*slopes[:2], peak), (square, jnp.where(fastest > 0, fastest, 0))

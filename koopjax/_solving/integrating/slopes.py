@@ -13,10 +13,10 @@ from koopjax._ode.job import Job, columns_of
 from koopjax._ode.sensitivities import STRAY
 from koopjax._solving.integrating.tolerance import Target, default_tolerance
 
-SLACK = 8.0
-"""The rough run's derivatives may err so many times more than its values. The careful run's are
-still far within the tolerance, and the steps are seldom shorter than the values need."""
+SLACK = 100.0
+"""See `Control`. The estimate of a derivative's error in a step is far above what adds up."""
 
+_ALLOWANCE = 8.0  # On the rough run's derivatives. The careful run's are still far within `tol`.
 _ROUGHEST = 1e-3  # Relative accuracy. Near an equilibrium, the values may need no digit at all.
 
 
@@ -40,7 +40,7 @@ def excess(
     largest = _largest(job, jnp.where(is_known, abs(careful.slopes), 0), careful.peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
-    allowed = SLACK * jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+    allowed = _ALLOWANCE * jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
     # A derivative is infinite, and so NaN, only if both runs find it so.
     both = jnp.isnan(rough.slopes) & jnp.isnan(careful.slopes)
     apart = jnp.where(exists[:, None] & ~both, abs(rough.slopes - careful.slopes) / allowed, 0)
