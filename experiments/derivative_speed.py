@@ -126,7 +126,8 @@ def timed(name: str, peer: Any, tol: float) -> tuple[float, float, Any]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    table = [["Work", "First call", "Later call", "diffrax's first", "diffrax's later"]]
+    heads = "diffrax's first", "Its later, forward", "Its later, in reverse"
+    table = [["Work", "First call", "Later call", *heads]]
     for name in sys.argv[1:] or CASES:
         case = CASES[name]
         modes = {"network": [False], "halo": [True]}.get(name, [True, False])
@@ -134,15 +135,16 @@ def main() -> None:
         truth = calls["Dopri8", modes[0]](case.x0, case.params, 1e-13)
         *ours, found = in_fresh_process(timed, name, None, case.tol)
         assert excess(case, found, truth) <= 1, name
-        theirs = []
+        theirs = {}
         for peer, call in calls.items():
             tols = case.tol * 10 ** -np.arange(-1, 6, 0.5)
             tol = next(t for t in tols if excess(case, call(case.x0, case.params, t), truth) <= 1)
-            theirs.append(in_fresh_process(timed, name, peer, tol)[:2])
-            print(name, peer, f"{tol:.0e}", theirs[-1], flush=True)
-        (first, later), (their_first, their_later) = ours, np.min(theirs, 0)
-        cells = f"{first:.1f} s", f"{1e3 * later:.3g} ms"
-        cells += f"{their_first:.1f} s", f"{1e3 * their_later:.3g} ms"
+            theirs[peer] = in_fresh_process(timed, name, peer, tol)[:2]
+            print(name, peer, f"{tol:.0e}", theirs[peer], flush=True)
+        cells = [f"{ours[0]:.1f} s", f"{1e3 * ours[1]:.3g} ms", f"{min(theirs.values())[0]:.1f} s"]
+        for forward in (True, False):
+            times = [later for peer, (_, later) in theirs.items() if peer[1] == forward]
+            cells.append(f"{1e3 * min(times):.3g} ms" if times else "-")
         table.append([f"{name}: {DESCRIPTIONS[name]}", *cells])
     publish(None if sys.argv[1:] else "performance.md", "derivatives", table)
 

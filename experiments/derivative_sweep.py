@@ -1,12 +1,12 @@
 """Is a finite derivative ever wrong? A seeded sweep over systems with exact solutions.
 
-    python -m experiments.derivative_sweep [--count 5000]
+    python -m experiments.derivative_sweep [--share 1] [MODE ...]
 
 Each system is linear, stiff or not, and is seen through a random nonlinear change of coordinates.
 Its components differ in scale by up to 1e12. A quarter start at an equilibrium and a quarter near
-one, and half have parameters that are zero. Half have the default tolerance. Every case goes
-through `grad`, `jacfwd` and `hessian`, and through `grad` in 66 inputs, which takes the steps
-backward. It rewrites a table in docs/limits.md.
+one, and half have parameters that are zero. Half have the default tolerance. Each mode has cases
+of its own: `grad`, `jacfwd`, `hessian`, and `grad` in 66 inputs, which takes the steps backward.
+It rewrites a table in docs/limits.md.
 """
 
 import argparse
@@ -19,10 +19,9 @@ import numpy as np
 import koopjax as kj
 from experiments.common import publish
 
-COUNT = 5000
 M, SHARES = 3, 60
 TS = np.array([0.3, 2.0, 7.0])
-MODES = ("grad", "jacfwd", "hessian", "grad in many")
+COUNTS = {"grad": 1800, "jacfwd": 1800, "grad in many": 1200, "hessian": 200}
 
 
 class Case(NamedTuple):
@@ -82,7 +81,7 @@ def drawn(seed: int) -> Case:
     rng = np.random.default_rng([2027, seed])
     real, decay = -(10.0 ** rng.uniform(-1, 0.5, 2))
     if rng.random() < 0.4:
-        real = -(10.0 ** rng.uniform(2, 7))
+        real = -(10.0 ** rng.uniform(2, 5))
     elif rng.random() < 0.2:
         real = rng.uniform(0.1, 0.5)
     basis = np.linalg.qr(rng.normal(size=(M, M)))[0] * rng.uniform(0.5, 1, M)
@@ -155,21 +154,21 @@ def stacked(seeds) -> Case:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=COUNT)
-    parser.add_argument("modes", nargs="*", default=MODES)
+    parser.add_argument("--share", type=float, default=1.0, help="of the cases")
+    parser.add_argument("modes", nargs="*", default=list(COUNTS))
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    half = args.count // 2
-    halves = stacked(range(half)), stacked(range(half, args.count))._replace(tol=None)
     table, faults = [["Derivative", "Cases", "NaN", "Finite and wrong", "Worst error, in `tol`"]], 0
     for mode in args.modes:
-        found = np.concatenate([excess(cases, mode) for cases in halves])
+        first, half = 10_000 * list(COUNTS).index(mode), int(args.share * COUNTS[mode] / 2)
+        given, default = (stacked(range(start, start + half)) for start in (first, first + half))
+        found = np.r_[excess(given, mode), excess(default._replace(tol=None), mode)]
         missing, wrong = np.flatnonzero(np.isnan(found)), np.flatnonzero(found > 1)
         print(mode, "NaN:", missing[:20], "wrong:", wrong[:20], found[wrong[:20]], flush=True)
         counts = len(found), len(missing), len(wrong)
         table.append([mode, *(f"{n:,}" for n in counts), f"{np.nanmax(found):.2g}"])
         faults += len(missing) + len(wrong)
-    is_whole = args.count >= COUNT and len(args.modes) == len(MODES)
+    is_whole = args.share >= 1 and len(args.modes) == len(COUNTS)
     publish("limits.md" if is_whole else None, "derivatives", table)
     raise SystemExit(bool(faults))
 

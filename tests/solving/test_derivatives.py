@@ -67,26 +67,27 @@ def test_a_derivative_that_cannot_be_had_is_nan_and_leaves_the_value():
         return jnp.array([k * x[0] ** 2, x[2], -x[1] + 2 * x[1] * x[3], 0.0])
 
     def last(x0, k):
-        return kj.solve(field, x0, [150.0], k).ys[0]
+        return kj.solve(field, x0, [150.0], k, tol=1e-7).ys[0]
 
-    # The second start rests on a saddle, whose derivatives grow past the largest float.
-    starts = jnp.array([[1.0, 0, 0, 0], [0, 0, 0, 20], [0.001, 1, 0, 0]])
+    # The second start rests on a saddle, whose derivatives grow past the largest float. The third
+    # is so near rest that its values pass at a level at which its derivatives are far off.
+    starts = jnp.array([[1.0, 0, 0, 0], [0, 0, 0, 20], [0, 1e-9, 0, 0]])
     (slopes, in_k), values = jax.jit(
         jax.vmap(jax.jacfwd(lambda *a: (last(*a),) * 2, (0, 1), has_aux=True), (0, None))
     )(starts, 1.0)
     assert np.isnan(values[0]).all() and np.isnan(slopes[0]).all() and np.isnan(in_k[0]).all()
     assert (values[1] == starts[1]).all() and np.isnan(slopes[1, 1, 1])
-    assert slopes[2, 1, 1] == pytest.approx(np.cos(150), abs=1e-7)
+    assert slopes[2, 1, 2] == pytest.approx(np.sin(150), abs=1e-7)
 
 
 @pytest.mark.usefixtures("in_many")
 def test_the_steps_backward_through_a_switch_a_reset_a_dose_and_a_stop():
     def loss(x0, p):
         def field(x, p, t):
-            return jnp.array([x[1], -p["g"] + jnp.where(t < p["until"], 3, 0), 0 * jnp.log(x[2])])
+            return jnp.array([x[1], jnp.where(t < p["until"], 3, 0) - p["g"], -1])
 
         sol = kj.solve(
-            lambda x, p, t: field(x, p, t) - jnp.array([0, 0, 1]),
+            field,
             x0,
             [0.5, 2.0, 9.0],
             p,

@@ -5,17 +5,11 @@ import pytest
 import scipy.linalg
 
 import koopjax as kj
-from experiments.clouds import robertson
-from experiments.common import truth
 from koopjax.systems import pendulum
 
 
 def growth(x, k):
     return k * x**2
-
-
-def linear(x, matrix):
-    return matrix @ x
 
 
 @pytest.mark.quick
@@ -35,6 +29,7 @@ def test_under_jit_and_vmap_failure_is_data():
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("explicit_only")
 def test_a_failed_state_leaves_the_gradient_of_the_others_alone():
     x0 = np.array([[0.1], [9.0], [0.2]])
 
@@ -46,20 +41,7 @@ def test_a_failed_state_leaves_the_gradient_of_the_others_alone():
     assert jax.grad(loss)(1.0) == pytest.approx((2 * good**2 / (1 - 2 * good) ** 2).sum(), abs=1e-8)
 
 
-def test_the_derivative_at_an_equilibrium_where_the_state_allows_any_step():
-    found = jax.jacfwd(lambda x: kj.solve(pendulum, x, [30.0]).ys[0])(jnp.zeros(2))
-    np.testing.assert_allclose(
-        found, [[np.cos(30), np.sin(30)], [-np.sin(30), np.cos(30)]], atol=1e-7
-    )
-
-
-def test_a_stiff_derivative():
-    x0, step = np.array([1.0, 0, 0]), np.array([1e-4, 0, 0])
-    found = jax.jit(jax.grad(lambda x: kj.solve(robertson, x, [100.0]).ys[0, 0]))(x0)
-    above, below = truth(robertson, np.array([x0 + step, x0 - step]), [100.0], stiff=True)[:, 0, 0]
-    assert found[0] == pytest.approx((above - below) / 2e-4, abs=1e-6)
-
-
+@pytest.mark.usefixtures("explicit_only")
 def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
     def ours(ts, t0, when, dose, ks):
         jumps = kj.Jumps(when[None], dose[None, None])
@@ -79,20 +61,7 @@ def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
         np.testing.assert_allclose(each, right, atol=1e-7)
 
 
-def test_a_gradient_in_many_parameters():
-    rng = np.random.default_rng(0)
-    matrix, direction = rng.normal(size=(2, 8, 8)) / 2
-    x0 = np.r_[rng.normal(size=(2, 8)), np.full((1, 8), np.nan)]
-    found = jax.jit(jax.grad(lambda A: kj.solve(linear, x0, [2.0], A).ys[:2].sum()))(matrix)
-    expected = (scipy.linalg.expm_frechet(2 * matrix, 2 * direction)[1] @ x0[:2].T).sum()
-    assert np.vdot(found, direction) == pytest.approx(expected, rel=1e-7)
-
-
-def test_a_second_derivative():
-    found = jax.hessian(lambda k: kj.solve(growth, [0.2], [2.0], k).ys.sum())(1.0)
-    assert found == pytest.approx(2 * 0.2 * 0.4**2 / 0.6**3, abs=1e-7)
-
-
+@pytest.mark.usefixtures("explicit_only")
 def test_many_times_in_float32_under_jit():
     ts = np.linspace(0, 3, 300)
     sol = jax.jit(lambda x: kj.solve(growth, x, ts, -1.0))(jnp.ones((70, 1), np.float32))

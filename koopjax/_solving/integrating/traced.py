@@ -133,18 +133,28 @@ def _first_settings(dtype: np.dtype, job: Job, tol: Any) -> tuple[Array, Array]:
     return first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
 
 
-def _pair(job: Job, dense: Any, directions: Sequence[Job], found: Traced) -> tuple[Any, Any]:
+def _pair(job: Job, dense: Any, directions: Sequence[Job], found: Traced) -> tuple[Any, ...]:
     """The coarse runs and the fine ones, each with their derivatives, where they are wanted."""
     count, level = len(job.x), jnp.where(found.status == AGAIN, found.level, 0)
-    # A state's two runs lie side by side, so that they stay on its device.
-    twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else jnp.repeat(a, 2, 0))
+    # Lanes wait for their slowest, so like runs go together, unless they would leave their device.
+    axis = int(methods.is_shared_out(job))
+
+    def joined(first: Array, second: Array) -> Array:
+        return jnp.stack([first, second], axis).reshape(2 * count, *first.shape[1:])
+
+    def half(which: int, both: Array) -> Array:
+        shape = (count, 2) if axis else (2, count)
+        return lax.index_in_dim(both.reshape(*shape, *both.shape[1:]), which, axis, False)
+
+    twice = functools.partial(jax.tree.map, lambda a: a if len(a) == 1 else joined(a, a))
     level, stiff, scale = twice((level, found.stiff, found.target.scale))
     limits = twice({"outlook": found.outlook, "slack": found.slack})
-    settings = rounds.controls(level, stiff, jnp.arange(2 * count) % 2 == 0, scale, **limits)
+    settings = rounds.controls(
+        level, stiff, joined(jnp.ones(count, bool), jnp.zeros(count, bool)), scale, **limits
+    )
     both = twice(job)._replace(control=settings)
     runs = methods.either_way(both, twice(directions), stiff, twice(dense))
-    halves = jax.tree.map(lambda a: a.reshape(count, 2, *a.shape[1:]), runs)
-    return jax.tree.map(lambda a: a[:, 0], halves), jax.tree.map(lambda a: a[:, 1], halves)
+    return tuple(jax.tree.map(functools.partial(half, which), runs) for which in (0, 1))
 
 
 def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]) -> Traced:
