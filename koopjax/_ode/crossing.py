@@ -161,7 +161,7 @@ def _after(
     closing = gaps.is_closing(gap, watching.instant(passage, t)) | rebounds
     due = (watch.due & ~picked) | jumped | (closing & ~watching.is_early(passage, t))
     heeded = ~(kinds.trigger & watch.stopped[None])
-    # A first step that goes only a part of the way keeps the careful run's steps its own.
+    # A first step that goes only a part of the way keeps the fine run's steps its own.
     ahead = passage.job.control.stride * gaps.time_to_zero(
         gap, 0.0, watching.is_strict(passage, watch)
     )

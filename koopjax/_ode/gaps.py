@@ -83,7 +83,7 @@ def review(
     overshoots = (end < -noise) & ~is_brief
     arrives = (end < 0) | is_closing(after._replace(value=end), instant)
 
-    # The careful run resolves the gap more finely, so that the two runs do not miss alike.
+    # The fine run resolves the gap more finely, so that the two runs do not miss alike.
     mismatch = jnp.maximum(*(abs(samples[i] - floor - cubic(s)) for i, s in enumerate(SHARES)))
     swing = jnp.maximum(abs(rise), jnp.maximum(*(abs(a - before.value) for a in samples)))
     allowed = _MISMATCH * stride * stride * swing

@@ -16,14 +16,14 @@ from koopjax._solving.integrating.tolerance import Target, default_tolerance
 SLACK = 100.0
 """See `Control`. The estimate of a derivative's error in a step is far above what adds up."""
 
-_ALLOWANCE = 8.0  # On the rough run's derivatives. The careful run's are still far within `tol`.
+_ALLOWANCE = 8.0  # On the coarse run's derivatives. The fine run's are still far within `tol`.
 _ROUGHEST = 1e-3  # Relative accuracy. Near an equilibrium, the values may need no digit at all.
 
 
 def excess(
     job: Job,
-    rough: Derivatives,
-    careful: Derivatives,
+    coarse: Derivatives,
+    fine: Derivatives,
     exists: Array,
     size: Array,
     target: Target,
@@ -36,14 +36,14 @@ def excess(
     digits = (size / target.tol).max(1)[:, None, None]
     # A state that stays within its tolerance of zero shows no relative accuracy.
     relative = jnp.where(digits > 1, jnp.minimum(1 / digits, _ROUGHEST), default_tolerance(dtype))
-    is_known = exists[:, None] & ~jnp.isnan(careful.slopes)
-    largest = _largest(job, jnp.where(is_known, abs(careful.slopes), 0), careful.peaks)
+    is_known = exists[:, None] & ~jnp.isnan(fine.slopes)
+    largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), fine.peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
     allowed = _ALLOWANCE * jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
     # A derivative is infinite, and so NaN, only if both runs find it so.
-    both = jnp.isnan(rough.slopes) & jnp.isnan(careful.slopes)
-    apart = jnp.where(exists[:, None] & ~both, abs(rough.slopes - careful.slopes) / allowed, 0)
+    both = jnp.isnan(coarse.slopes) & jnp.isnan(fine.slopes)
+    apart = jnp.where(exists[:, None] & ~both, abs(coarse.slopes - fine.slopes) / allowed, 0)
     return jnp.where(jnp.isnan(apart), jnp.inf, apart).max((1, 2))
 
 
