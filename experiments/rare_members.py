@@ -29,7 +29,7 @@ def _outcome(solution: kj.Solution, found, exact, rare) -> Outcome:
     found = np.asarray(found)
     error = np.where(np.isnan(found) & np.isnan(exact), 0, abs(found - exact))
     excess = np.nan_to_num(error, nan=np.inf).reshape(len(exact), -1).max(1)
-    return Outcome(solution, excess / float(solution.tol.max()), rare)
+    return Outcome(solution, np.where(solution.ok, excess / float(solution.tol.max()), 0), rare)
 
 
 def logistic(x, sign):
@@ -42,7 +42,7 @@ def boundary_layer(rng, count, until=None, end=None) -> Outcome:
     x0 = np.c_[rng.uniform(0, 1, count), rng.normal(size=(count, 2))]
     x0[rng.integers(count), 0] = end
     sign, x = 1.0 - 2 * end, x0[:, 0]
-    solution = kj.solve(logistic, x0, [until], sign, tol=1e-5)
+    solution = kj.solve(logistic, x0, [until], sign, tol=1e-5, throw=False)
     exact = np.c_[x / (x + (1 - x) * np.exp(-sign * until)), x0[:, 1:] * np.exp(-until)]
     return _outcome(solution, solution.ys[:, 0], exact, abs(exact[:, 0] - 1 + end) > 1e-5)
 
@@ -154,14 +154,21 @@ def main() -> None:
     parser.add_argument("--states", type=int, default=200_000, help="in each cloud")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    table = [["Clouds with", "States", "Rare", "By a polynomial", "Wrong", "Worst, over `tol`"]]
+    table = [["Clouds with", "States", "Rare", "Mapped", "Not ok", "Wrong", "Worst / `tol`"]]
     for name, kind in KINDS.items():
         seeds = range(options.clouds)
         outcomes = [kind(np.random.default_rng(seed), options.states) for seed in seeds]
         excess = np.concatenate([outcome.excess for outcome in outcomes])
         rare = sum(outcome.rare.sum() for outcome in outcomes)
         mapped = sum(outcome.solution._counts[:2].sum() for outcome in outcomes) / len(excess)
-        counts = f"{len(excess):,}", f"{rare:,}", f"{mapped:.0%}", f"{(excess > 1).sum():,}"
+        failed = sum(int((~outcome.solution.ok).sum()) for outcome in outcomes)
+        counts = (
+            f"{len(excess):,}",
+            f"{rare:,}",
+            f"{mapped:.0%}",
+            f"{failed}",
+            f"{(excess > 1).sum()}",
+        )
         table.append([name, *counts, f"{excess.max():.2f}"])
     publish("method.md" if options == parser.parse_args([]) else None, "rare", table)
 

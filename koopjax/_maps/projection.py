@@ -36,7 +36,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0  # Of the basis, from one try to the next
 _HOPELESS = 3.0  # Give up if so many times the largest basis would be needed, on good evidence.
 _NEARLY = 30.0  # Times the tolerance: about what one more try gains.
 _HELD_BACK = 5  # One node in so many.
-_UNUSABLE = 0.25  # The share of nodes that may have no values.
+_FEWEST_USABLE = 0.4  # The share of a cloud's nodes that must have values.
+_SPARE = 0.25  # The share of the nodes that a fit, or its test, can do without.
 _RIDGE = 1e-14  # Keeps the Gram matrix positive where the nodes leave terms undetermined.
 _PRODUCT_SECONDS = 5e-11  # For one multiply-add in a large matrix product, on one core.
 _LIFT_SECONDS = 5e-9  # For one term at one node, with the passes that follow.
@@ -113,19 +114,22 @@ def project(
     """The best polynomial found on the first of the nodes `z`, `(N, d)`. See its `excess`.
 
     The basis grows from about `first` terms to at most `largest`. Nodes from a cloud are
-    `is_ragged`: a few may have no values, and one that is held back counts only within `REACH`.
+    `is_ragged`: some may have no values, and one that is held back counts only within `REACH`.
     """
     d, best = z.shape[1], None
     indices = total_degree(d, max(1, highest_order(d, min(first, largest))) if d else 0)
-    values = np.empty((0, len(tol)))
+    values, share = np.empty((0, len(tol))), 1.0  # The share of the nodes that have values.
     while True:
-        n, count = len(indices), node_count(len(indices), d)
+        n = len(indices)
+        count = max(int(node_count(n, d) / share), len(values) + 1)
         if count > len(z) or not budget.spend(_seconds(n, count, values, node_seconds)):
             return best
         values = np.vstack([values, carry(z[len(values) : count])])
         usable = np.isfinite(values).all(1)
-        if usable.mean() < 1 - _UNUSABLE * is_ragged:
+        if (share := usable.mean()) < (_FEWEST_USABLE if is_ragged else 1):
             return best
+        if usable.sum() < (1 - _SPARE) * node_count(n, d):
+            continue
         fit = _Fit(host_lift(z[:count][usable].T, indices), values[usable], tol, is_ragged)
         whole = fit.through(np.arange(n), indices, z[:count])
         if whole.excess <= 1:
@@ -134,8 +138,11 @@ def project(
         best = whole if best is None or whole.excess < best.excess else best
         if whole.excess < _NEARLY and not stalled:
             budget.seconds, budget.reserve = budget.seconds + budget.reserve, 0.0
-        affordable = (k for k in _sizes(largest, n) if node_count(k, d) <= len(z))
-        costs = ((k, _seconds(k, node_count(k, d), values, node_seconds)) for k in affordable)
+        affordable = (k for k in _sizes(largest, n) if node_count(k, d) <= share * len(z))
+        costs = (
+            (k, _seconds(k, int(node_count(k, d) / share), values, node_seconds))
+            for k in affordable
+        )
         most = next((k for k, cost in costs if cost <= budget.seconds), 0)
         larger = fit.larger_basis(whole, most, stalled)
         if larger is None:
@@ -195,7 +202,7 @@ class _Fit:
         checks = abs(self.checks - self.held.T @ weights)
         if self.is_ragged:
             near = np.square(probes.T @ self.held[kept]).mean(0) <= REACH
-            checks = checks[near] if near.mean() >= 1 - _UNUSABLE else checks
+            checks = checks[near] if near.mean() >= 1 - _SPARE else checks
         error = np.maximum(abs(misfit).max(0), checks.max(0))
         # Where large terms cancel, the rounding of their sum counts too.
         error += np.finfo(working_dtype()).eps * abs(weights).sum(0)

@@ -3,7 +3,10 @@
 import numpy as np
 
 from koopjax._maps.domain import Domain, Frame, bounding_domain
+from koopjax._maps.projection import FIRST_BASIS
 from koopjax._maps.sampling import first_of_each
+from koopjax._polynomials.indices import highest_order, total_degree
+from koopjax._polynomials.legendre import host_lift
 
 _TAIL = 0.025  # The share at each end of an axis that may lie arbitrarily far out.
 _SAMPLE = 2048  # Points that show the quantiles and the correlations.
@@ -71,9 +74,19 @@ def fills_cube(z: np.ndarray) -> bool:
 def node_order(z: np.ndarray, count: int) -> np.ndarray:
     """Which of the points `(N, d)` to use as nodes, in order. Half are from the cloud's edge."""
     rng, total = np.random.default_rng(0), len(z)
-    z = (z - z.mean(0)) / z.std(0)
-    # Distance finds the corners and the tails, and the largest coordinate finds the faces.
-    outward = [np.argsort(-(z * z).sum(1)), np.argsort(-abs(z).max(1, initial=0))]
+    # The largest coordinate finds the faces, and the leverage finds corners, tails and islands.
+    largest = (abs(z - z.mean(0)) / z.std(0)).max(1, initial=0)
+    outward = [np.argsort(-_leverage(z)), np.argsort(-largest)]
     edge = [rows[(total * rng.random(count) ** 5).astype(int)] for rows in outward]
     inner = rng.integers(total, size=(2, count))
     return first_of_each(np.stack([edge[0], inner[0], edge[1], inner[1]], 1).ravel())[:count]
+
+
+def _leverage(z: np.ndarray) -> np.ndarray:
+    """How little the first of some points `(N, d)` say of a small polynomial's value at each."""
+    d = z.shape[1]
+    lifted = host_lift(z.T, total_degree(d, max(highest_order(d, FIRST_BASIS), 1) if d else 0))
+    ridge = np.finfo(float).eps ** 0.5 * abs(lifted[0, 0]) * np.eye(len(lifted))
+    triangle = np.linalg.qr(np.vstack([lifted[:, :_SAMPLE].T, ridge]), mode="r")
+    whitened = np.linalg.inv(triangle).T @ lifted
+    return np.einsum("nk,nk->k", whitened, whitened)

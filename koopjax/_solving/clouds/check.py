@@ -15,8 +15,6 @@ from koopjax._maps.sampling import spread_ranks
 from koopjax._maps.stages import Stage
 from koopjax._solving.clouds.cloud import Cloud
 from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
-from koopjax._solving.clouds.observing import Observer
-from koopjax._solving.integrating.direct import Settings
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.planner import LIMIT, Verdict
 
@@ -24,9 +22,10 @@ DRAWS = 2400
 """Random states that a new polynomial must pass. A fault in 0.2% of the cloud escapes them with a
 chance of 0.998^2400 = 0.82%. Each failure doubles the number, so all tries add up to under 1%."""
 
-_LATER_DRAWS = 240  # The same for a fault in 2%, once a polynomial has passed on a like cloud.
-_EXTREMES = 256  # States in a round, shared between both ends of every feature.
+_LATER = 10  # A later, like cloud gets so many times fewer. They find a fault in 2% as surely.
 _ROUNDS = 6
+_DRIFT = 0.01  # The share of a later cloud that may be left out besides, before a new search pays.
+_MARGIN = 16  # States that a limit moves past, beyond twice the rank of the one that failed.
 _MOST_LEFT = 0.3  # The share of the states that moving the limits may leave to the direct method.
 _FEWEST_SERVED = 0.2  # With a smaller share within the limits, a check would not pay.
 
@@ -39,15 +38,6 @@ class CloudMap(NamedTuple):
     error: np.ndarray  # Of those, on its nodes.
     method: str = "map"
 
-    def observed_by(self, observer: Observer | None) -> "CloudMap":
-        return self._replace(evaluator=dataclasses.replace(self.evaluator, observer=observer))
-
-    def held_to(self, settings: Settings) -> "CloudMap":
-        """With the tolerance of a later call."""
-        request, tol = self.request, settings.target.columns[0]
-        request = request._replace(settings=settings._replace(linger=request.settings.linger))
-        return self._replace(request=request, tol=np.r_[tol, self.tol[len(tol) :]])
-
 
 class Served(NamedTuple):
     found: CloudMap
@@ -58,36 +48,41 @@ class Served(NamedTuple):
 def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> Verdict:
     """The result is `Served`. `share_before` is what it served of a like cloud, if it has."""
     evaluator, width = found.evaluator, found.request.problem.width
-    draws, fewest = (DRAWS if share_before is None else _LATER_DRAWS), _FEWEST_SERVED * len(cloud)
-    fewest = fewest if share_before is None else (share_before - 2 / _LATER_DRAWS) * len(cloud)
-    error = np.full(len(found.tol), np.inf)
+    is_new, error = share_before is None, np.full(len(found.tol), np.inf)
+    fewest = _FEWEST_SERVED if share_before is None else share_before - _DRIFT
+    draws = DRAWS if is_new else DRAWS // _LATER
     for turn in range(_ROUNDS):
         evaluated = evaluate(cloud, evaluator, found.request.problem.dtype)
-        if evaluated.served < fewest:
+        if evaluated.served < fewest * len(cloud):
             break
-        fewest = max(fewest, (1 - _MOST_LEFT) * evaluated.served) if not turn else fewest
-        rows = _extreme_rows(evaluated)
-        # The many random states wait until the edges are right.
-        if draws == _LATER_DRAWS:
-            rows = np.r_[rows, cloud.draw(draws, 2 + turn)]
-        error, failed = _compare(found, evaluator, cloud.take(np.unique(rows)))
-        if not failed.size and draws > _LATER_DRAWS:
-            more, failed = _compare(found, evaluator, cloud.take(cloud.draw(draws, 2 + turn)))
+        if not turn:
+            fewest = max(fewest, (1 - _MOST_LEFT) * evaluated.served / len(cloud))
+        # The many random states for a new polynomial wait until its edges are right.
+        edge, anywhere = (
+            _extreme_rows(evaluated, min(draws, DRAWS) // 2),
+            cloud.draw(draws, 2 + turn),
+        )
+        error, failed = _compare(
+            found, evaluator, cloud.take(edge if is_new else np.r_[edge, anywhere])
+        )
+        if is_new and not failed.size:
+            more, failed = _compare(found, evaluator, cloud.take(anywhere))
             error, draws = np.maximum(error, more), 2 * draws
         if not failed.size:
             error = np.maximum(error, found.error)[:width]
             return Verdict(Served(found._replace(evaluator=evaluator), evaluated, error), error)
-        evaluator, draws = _without(failed, cloud, found, evaluator, evaluated), max(draws, DRAWS)
+        evaluator = _without(failed, cloud, found, evaluator, evaluated)
+        is_new, draws = True, max(draws, DRAWS)
     return Verdict(None, error)
 
 
-def _extreme_rows(evaluated: Evaluated) -> np.ndarray:
-    """The very extremes at both ends of each feature, and ever fewer of those that come next."""
+def _extreme_rows(evaluated: Evaluated, total: int) -> np.ndarray:
+    """About so many: the very extremes of each feature, and ever fewer of the next."""
     varies = np.flatnonzero(np.ptp(evaluated.extremes, axis=1) != 0)
-    count = max(_EXTREMES // max(len(varies), 1), 2)
+    count = max(total // max(len(varies), 1), 2)
     ranks = spread_ranks(count, evaluated.rows.shape[1]) if count > 2 else slice(count)
     order = np.argsort(-evaluated.extremes[varies], axis=1)[:, ranks]
-    return evaluated.rows[varies[:, None], order].ravel()
+    return np.unique(evaluated.rows[varies[:, None], order])
 
 
 def _on_host(
@@ -134,7 +129,7 @@ def _without(
     for kind in np.unique(ranks.argmin(0)):
         worst = ranks[kind, ranks.argmin(0) == kind].max()
         known = np.r_[evaluated.extremes[kind], sample[kind]]
-        far_enough = rank(kind, known) >= 2 * worst + _EXTREMES // 16
+        far_enough = rank(kind, known) >= 2 * worst + _MARGIN
         ceilings[kind] = known[far_enough].max(initial=-np.inf)
     high, low = np.split(ceilings, 2)
     features = evaluator.features._replace(limits=np.stack([-low, high]))

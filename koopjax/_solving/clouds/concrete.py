@@ -93,13 +93,18 @@ def _solve_few(
 
 def _solve_cloud(problem: Problem, cloud: Cloud, tol: Any, method: str, throw: bool) -> _Found:
     drawn = _finite_sample(problem, cloud, throw)
-    sample = _sample(problem, drawn[representatives(drawn, SAMPLE)], tol, len(cloud), throw)
+
+    def solve_sample() -> Sample:
+        return _sample(problem, drawn[representatives(drawn, SAMPLE)], tol, len(cloud), throw)
+
     served, counts, error, status = None, {}, np.zeros(problem.width), None
-    if method != "direct" and len(drawn):
+    if method == "direct" or not len(drawn):
+        sample = solve_sample()
+    else:
         with planning():
-            served = memory.serve(cloud, drawn, sample, method)
+            sample, served = memory.serve(cloud, drawn, problem, tol, method, solve_sample)
         if served is None and method != "auto" and throw:
-            raise refusals.of_polynomial(*sample[:4], method)
+            raise refusals.of_polynomial(*sample, method)
     if served is None:
         static = problem.width, problem.dtype
         (values, pending), is_finite = cloud.run(_untouched, static, None, cloud.points)

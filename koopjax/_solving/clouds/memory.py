@@ -2,16 +2,16 @@
 
 import collections
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopjax._maps.region import central_range
-from koopjax._ode.status import Status
-from koopjax._solving.clouds import observing
 from koopjax._solving.clouds.check import CloudMap, Served, check
 from koopjax._solving.clouds.cloud import Cloud
 from koopjax._solving.clouds.search import Sample, search
+from koopjax._solving.problem import Problem
 
 _ALIKE = 0.15  # Of a cloud's range: how far the ends of a second sample of it may lie from those.
 _KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most coefficients in one.
@@ -19,58 +19,64 @@ _KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most co
 
 class _Memory(NamedTuple):
     ends: np.ndarray  # (2, D) See `central_range`.
-    tol: np.ndarray
     states: int
-    found: CloudMap | None = None  # None if the search failed.
-    share: float = 0.0  # Of the states, that it served.
-
-    def is_like(self, other: "_Memory") -> bool:
-        is_near = abs(self.ends - other.ends) <= _ALIKE * np.ptp(self.ends, axis=0)
-        return bool(is_near.all() and (abs(np.log2(self.tol / other.tol)) < 1).all())
+    sample: Sample
+    found: CloudMap | None  # None if the search failed.
+    share: float  # Of the states, that it served.
 
 
 _memories: collections.OrderedDict[Any, _Memory] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def serve(cloud: Cloud, drawn: np.ndarray, sample: Sample, method: str) -> Served | None:
-    """A polynomial's values, if it can be trusted for enough states. `drawn` are some at random."""
-    if sample.problem.system.observer is None:
-        return _serve_states(cloud, drawn, sample, method)
-    problem, settings, solved, observer = observing.for_states(*sample[:4])
-    plain = Sample(problem, sample.points, settings, solved, observer)
-    if (served := _serve_states(cloud, drawn, plain, method)) is None:
-        return None
-    used = np.max(served.error / plain.settings.target.columns)
-    return served._replace(error=used * sample.settings.target.columns[0])
+def serve(
+    cloud: Cloud,
+    drawn: np.ndarray,
+    problem: Problem,
+    tol: Any,
+    method: str,
+    solve_sample: Callable[[], Sample],
+) -> tuple[Sample, Served | None]:
+    """A sample, and a polynomial's values if it can be trusted for enough of the states.
 
-
-def _serve_states(cloud: Cloud, drawn: np.ndarray, sample: Sample, method: str) -> Served | None:
-    if not (sample.solved.status == Status.OK).any():
-        return None
-    key, tol = (*sample.problem.key(), method), sample.settings.target.columns[0]
-    now = _Memory(central_range(drawn), tol, len(cloud))
+    `drawn` are some of those at random. The sample of an earlier cloud like them may stand in.
+    """
+    field, *numbers = problem.key()
+    key = field, *numbers, method, None if tol is None else repr(np.asarray(tol).tolist())
+    ends = central_range(drawn)
     with _lock:
         memory = _memories.get(key)
-        same_field = [
-            m.found for (field, *_), m in _memories.items() if m.found and field == key[0]
-        ]
-    if memory is not None and memory.is_like(now):
-        if memory.found is None and len(cloud) <= 2 * memory.states and method == "auto":
-            return None
-        if memory.found is not None:
-            found = memory.found.observed_by(sample.observer).held_to(sample.settings)
-            if served := check(cloud, found, memory.share).result:
-                return served
-    served = search(
-        cloud, sample, method, same_field[-1].evaluator.chain.terms if same_field else ()
-    )
-    if served is not None:
-        now = now._replace(found=served.found, share=served.evaluated.served / len(cloud))
-    if served is None or served.found.evaluator.chain.table.size <= _KEPT_SIZE:
-        with _lock:
-            _memories[key] = now
-            _memories.move_to_end(key)
-            while len(_memories) > _KEPT:
-                _memories.popitem(last=False)
-    return served
+        same_field = [m.found for k, m in _memories.items() if m.found and k[0] == field]
+    is_hopeless = False
+    if memory and (abs(ends - memory.ends) <= _ALIKE * np.ptp(memory.ends, axis=0)).all():
+        if memory.found and (served := check(cloud, memory.found, memory.share).result):
+            return memory.sample, _as_asked(served, memory.sample)
+        is_hopeless = not memory.found and len(cloud) <= 2 * memory.states and method == "auto"
+    sample = solve_sample()
+    if is_hopeless:
+        return sample, None
+    compiled = same_field[-1].evaluator.chain.terms if same_field else ()
+    served = search(cloud, sample, method, compiled)
+    if served is None:
+        _remember(key, _Memory(ends, len(cloud), sample, None, 0.0))
+        return sample, None
+    if served.found.evaluator.chain.table.size <= _KEPT_SIZE:
+        share = served.evaluated.served / len(cloud)
+        _remember(key, _Memory(ends, len(cloud), sample, served.found, share))
+    return sample, _as_asked(served, sample)
+
+
+def _remember(key: Any, memory: _Memory) -> None:
+    with _lock:
+        _memories[key] = memory
+        _memories.move_to_end(key)
+        while len(_memories) > _KEPT:
+            _memories.popitem(last=False)
+
+
+def _as_asked(served: Served, sample: Sample) -> Served:
+    """Observables are taken to use as much of their tolerance as the states do of theirs."""
+    if sample.problem.system.observer is None:
+        return served
+    used = np.max(served.error / served.found.tol[: len(served.error)])
+    return served._replace(error=used * sample.settings.target.columns[0])

@@ -8,10 +8,11 @@ import numpy as np
 
 from koopjax._maps.projection import MOST_NODES, Budget
 from koopjax._maps.region import fills_cube, node_order, region_of
+from koopjax._ode.status import Status
 from koopjax._polynomials.indices import Terms
+from koopjax._solving.clouds import observing
 from koopjax._solving.clouds.check import Served, check
 from koopjax._solving.clouds.cloud import Cloud
-from koopjax._solving.clouds.observing import Observer
 from koopjax._solving.clouds.serving import cloud_map
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Checked, Settings
@@ -45,11 +46,16 @@ class Sample(NamedTuple):
     points: np.ndarray  # The few that were integrated...
     settings: Settings
     solved: Checked  # ...and what came of them.
-    observer: Observer | None = None  # To apply to the problem's outputs.
 
 
 def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served | None:
     """A new polynomial. A program for the terms in `compiled` is at hand."""
+    observer = None
+    if sample.problem.system.observer is not None:
+        problem, settings, solved, observer = observing.for_states(*sample)
+        sample = Sample(problem, sample.points, settings, solved)
+    if not (sample.solved.status == Status.OK).any():
+        return None
     problem, insist = sample.problem, method != "auto"
     pool = cloud.take(cloud.draw(_POOL, 1)).astype(float)
     pool = np.vstack([pool[np.isfinite(pool).all(1)], sample.points])
@@ -68,8 +74,8 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     budget, z = Budget(allowed + _GLANCE, allowed), domain.unit(domain.locate(pool[inside]))
 
     def check_on_cloud(name: str, new: Polynomial) -> Verdict:
-        found = cloud_map([new.stage], new.probes, new.error, request, course, compiled)
-        return check(cloud, found._replace(method=name).observed_by(sample.observer))
+        found = cloud_map([new.stage], new.probes, new.error, request, course, observer, compiled)
+        return check(cloud, found._replace(method=name))
 
     for name, carried in _sources(sample, request, course, budget, method):
         for task in _tasks(request, carried, course, z, insist):
@@ -85,8 +91,10 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
         request = request._replace(columns=course.columns)
         plan = covering.chained(request, budget, covering.Plan(None, np.empty(0)))
         if plan.stages is not None:
-            found = cloud_map(plan.stages, np.empty((0, 0)), plan.error, request, course, ())
-            return check(cloud, found.observed_by(sample.observer)).result
+            found = cloud_map(
+                plan.stages, np.empty((0, 0)), plan.error, request, course, observer, ()
+            )
+            return check(cloud, found).result
     return None
 
 

@@ -10,6 +10,7 @@ from koopjax._maps.stages import Stage
 from koopjax._polynomials.indices import Terms
 from koopjax._solving.clouds.check import CloudMap
 from koopjax._solving.clouds.evaluation import Evaluator, Features
+from koopjax._solving.clouds.observing import Observer
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import Course
 
@@ -28,6 +29,7 @@ def cloud_map(
     error: np.ndarray,
     request: Request,
     course: Course,
+    observer: Observer | None,
     compiled: Terms,
 ) -> CloudMap:
     """`error` is that on the nodes. A program for the terms in `compiled` is at hand."""
@@ -47,7 +49,7 @@ def cloud_map(
     distances = np.repeat(
         problem.schedule(True).distances[0], problem.m * bool(problem.system.events)
     )
-    evaluator = Evaluator(chain, frame, features, course.exists, distances, None)
+    evaluator = Evaluator(chain, frame, features, course.exists, distances, observer)
     return CloudMap(planned, evaluator, request, tol, error)
 
 
