@@ -10,15 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._compiling import WIDE, compiled
-from koopjax._host import planning
 from koopjax._maps.domain import Frame
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
-from koopjax._polynomials.legendre import host_series
-from koopjax._polynomials.streaming import is_for_host, stream
+from koopjax._polynomials.streaming import stream
 
 _FEW = 2**14  # Numbers in a batch that takes longer to compile for than to evaluate.
-_WIDE = 48  # Outputs for each state, from which forming the terms costs little beside the product.
 
 
 @jax.tree_util.register_dataclass
@@ -53,20 +50,7 @@ def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
     if x0.size < _FEW:
         return _for_few((chain, frame), x0)
-    outputs = len(chain.table) * chain.table.shape[1]
-    is_wide = len(chain.boxes) == 1 and outputs >= _WIDE and chain.table.dtype == np.float64
-    if is_wide and is_for_host((chain, frame), x0, outputs):
-        return _on_host(chain, np.asarray(x0 if frame is None else frame(x0), float))
-    return stream(_for_many, (chain, frame), x0, outputs)
-
-
-def _on_host(chain: Chain, y: np.ndarray) -> Array:
-    """One polynomial with many outputs. BLAS writes them in place, where XLA's would be copied."""
-    table, box, limits = (np.asarray(a) for a in (chain.table, chain.boxes[0], chain.limits))
-    rows, states = table.reshape(-1, table.shape[2]).T.copy(), y.reshape(-1, y.shape[-1])
-    with planning():
-        values = host_series(np.array(chain.terms), rows, states, box, limits)
-    return jax.device_put(values.reshape(*y.shape[:-1], *table.shape[:2]), may_alias=True)
+    return stream(_for_many, (chain, frame), x0, len(chain.table) * chain.table.shape[1])
 
 
 def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:

@@ -8,6 +8,9 @@ from koopjax._maps.sampling import first_of_each
 from koopjax._polynomials.indices import highest_order, total_degree
 from koopjax._polynomials.legendre import host_lift
 
+NEAR = 1.001
+"""Half-widths of a sample's box, to which an even cloud may reach."""
+
 _TAIL = 0.025  # The share at each end of an axis that may lie arbitrarily far out.
 _SAMPLE = 2048  # Points that show the quantiles and the correlations.
 _OBLIQUE = 0.3  # A cloud is turned if its correlations have an eigenvalue below this.
@@ -40,6 +43,10 @@ def _within_fences(points: np.ndarray) -> np.ndarray:
 
 def _around(points: np.ndarray) -> Domain:
     upright = bounding_domain(points)
+    # A field that is odd or even needs half the terms on a box that is centred on zero.
+    is_centred = abs(upright.box.sum(0)) < (NEAR - 1) * (upright.box[1] - upright.box[0])
+    centred = np.outer([-1, 1], abs(upright.box).max(0))
+    upright = upright._replace(box=np.where(is_centred, centred, upright.box))
     box, axes = upright.box, np.flatnonzero(~upright.flat)
     if len(axes) < 2 or len(points) < 8 * len(axes):
         return upright

@@ -19,8 +19,6 @@ from koopjax._polynomials.indices import Terms
 BLOCK = 640
 """The most terms in one expression. LLVM stops vectorising somewhere past a thousand."""
 
-_LANES = 1024  # States in a block.
-
 Unit = Callable[[Array, Array], Array]
 """Maps one axis of the box, `(4,)`, and of the states to a coordinate in the cube."""
 
@@ -34,25 +32,6 @@ def across_outputs(terms: Terms, coefficients: Array, x: Array, box: Array, unit
     axes = [unit(box[:, d], x[..., d : d + 1]) for d in range(x.shape[-1])]
     total = _nested(terms, lambda i: lax.index_in_dim(scaled, i, keepdims=False), axes)
     return jnp.broadcast_to(total, (*x.shape[:-1], len(coefficients)))
-
-
-def across_blocks(terms: Terms, coefficients: Array, x: Array, box: Array, unit: Unit) -> Array:
-    """Each output in turn on a block of states in cache: for outputs too few to fill a vector."""
-    batch, m, k = x.shape[:-1], x.shape[-1], len(coefficients)
-    x = x.reshape(-1, m)
-
-    def arrange(x: Array) -> Array:
-        blocks = jnp.pad(x, ((0, -len(x) % _LANES), (0, 0))).reshape(-1, _LANES, m)
-        return unit(box[:, None, :, None], blocks.swapaxes(1, 2))
-
-    def add_up(z: Array) -> Array:
-        axes = [z[:, d : d + 1] for d in range(m)]
-        total = _nested(terms, lambda i: scaled[None, :, i : i + 1], axes)
-        return jnp.broadcast_to(total, (len(z), k, _LANES))
-
-    scaled = jnp.matmul(coefficients, jnp.diag(_factors(terms, x.dtype)), precision="highest")
-    y = apart(add_up, apart(arrange, x, box), box)
-    return y.swapaxes(1, 2).reshape(-1, k)[: len(x)].reshape(*batch, k)
 
 
 def apart(function: Callable[[Array], Array], x: Array, box: Array) -> Array:

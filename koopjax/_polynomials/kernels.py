@@ -93,10 +93,6 @@ def _fused_kernel(terms: Terms, outputs: int, states: int) -> Any:
     # Unrolling must earn its compile time. A lone state may be one of a `vmap`'s millions.
     if 1 < states < 2**12 or (states < 2**15 and n > fused.BLOCK):
         return None
-    # Blocks pay while their copies stay in cache. They would disturb a sharding.
-    in_cache = 1 < states <= 2**20 // (len(terms[0]) + outputs) and jax.device_count() == 1
-    if short and n > 40 and 3 <= outputs <= 32 and in_cache:
-        return fused.across_blocks
     if short and (n <= 40 or 4 <= outputs <= 32):
         return fused.across_outputs
     return fused.across_states if outputs <= 16 else None

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from koopjax._compiling import on_all_cores
-from koopjax._memory import aligned
 
 _CACHE = 2**16  # Terms times points in one pass on the host, so that they stay in cache.
 
@@ -104,7 +103,7 @@ def host_series(
     Points beyond the `limits` give NaN. Nothing is compiled.
     """
     lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
-    values = aligned((len(x), coefficients.shape[1]), np.dtype(float))
+    values = np.empty((len(x), coefficients.shape[1]))
     centre, radius = box.mean(0)[:, None], (box[1] - box[0])[:, None] / 2
 
     def fill(first: int) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 from koopjax._checks import working_dtype
 from koopjax._maps import stages
 from koopjax._maps.projection import REACH
+from koopjax._maps.region import NEAR
 from koopjax._maps.stages import Stage
-from koopjax._polynomials.indices import Terms
+from koopjax._polynomials.indices import Terms, as_terms
 from koopjax._solving.clouds.check import CloudMap
 from koopjax._solving.clouds.evaluation import Evaluator, Features
 from koopjax._solving.clouds.observing import Observer
@@ -16,11 +17,10 @@ from koopjax._solving.planning.courses import Course
 
 _WATCHED = 8  # Outputs whose extremes are checked: the last ones.
 _FAR = 1.5  # Half-widths of the domain, to which a polynomial whose leverage is known may reach.
-_NEAR = 1.001  # The same for any other. A cloud reaches a little beyond the sample that showed it.
 _FARTHEST_PROBE = (
     2 * REACH
 ) ** 0.5  # The largest of four is about 1.4 times their root mean square.
-_SPARE_TERMS = 1.3  # A program with up to so many times the terms is better than compiling anew.
+_SPARE_TERMS = 1.5  # So many times the terms cost less than compiling anew.
 
 
 def cloud_map(
@@ -39,18 +39,30 @@ def cloud_map(
         planned = [planned[0]._replace(table=np.hstack([planned[0].table, probes]))]
     bounds = course.limits(problem, error, tol)
     bounds = np.c_[bounds, np.outer([-1, 1], np.full(probes.shape[1], _FARTHEST_PROBE))]
-    features = _features(planned, bounds, request, _FAR if probes.size else _NEAR)
+    features = _features(planned, bounds, request, _FAR if probes.size else NEAR)
     everywhere = np.outer([-np.inf, np.inf], np.ones(len(domain.flat)))
-    chain = stages.as_chain(planned, everywhere, dtype)
-    if compiled and len(compiled[0]) == len(domain.flat):
-        padded = stages.as_chain(planned, everywhere, dtype, compiled)
-        chain = padded if len(padded.terms) <= _SPARE_TERMS * len(chain.terms) else chain
+    chain = stages.as_chain(planned, everywhere, dtype, _spare(planned[0].indices, compiled))
     frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
     distances = np.repeat(
         problem.schedule(True).distances[0], problem.m * bool(problem.system.events)
     )
     evaluator = Evaluator(chain, frame, features, course.exists, distances, observer)
     return CloudMap(planned, evaluator, request, tol, error)
+
+
+def _spare(indices: np.ndarray, compiled: Terms) -> Terms:
+    """Further terms for a polynomial, so that a sweep over parameters seldom compiles.
+
+    Those that are `compiled` serve if they can. If they just fall short, room is made to grow.
+    """
+    needed, most = set(as_terms(indices)), int(_SPARE_TERMS * len(indices))
+    if needed <= set(compiled):
+        return compiled if len(compiled) <= _SPARE_TERMS * most else ()
+    if _SPARE_TERMS * len(needed & set(compiled)) < len(needed):
+        return ()
+    steps = 2 * np.eye(indices.shape[1], dtype=int)[indices.any(0)]  # They keep odd terms odd.
+    further = set(as_terms(np.vstack(indices + steps[:, None]))) - needed
+    return tuple(sorted(further, key=lambda term: (sum(term), term))[: most - len(needed)])
 
 
 def _features(planned: list[Stage], bounds: np.ndarray, request: Request, reach: float) -> Features:
