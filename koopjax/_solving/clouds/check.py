@@ -52,7 +52,7 @@ def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> V
     fewest = _FEWEST_SERVED if share_before is None else share_before - _DRIFT
     draws = DRAWS if is_new else DRAWS // _LATER
     for turn in range(_ROUNDS):
-        evaluated = evaluate(cloud, evaluator, found.request.problem.dtype)
+        evaluated = evaluate(cloud, evaluator, found.stages, found.request.problem.dtype)
         if evaluated.served < fewest * len(cloud):
             break
         if not turn:

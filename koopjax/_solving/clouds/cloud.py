@@ -19,6 +19,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from koopjax._compiling import QUICK, Options, compiled, remembered
 from koopjax._memory import aligned
 
+POOL = 2**15
+"""The most states that come to the host as a sample."""
+
 _ROWS = 2**12  # States that go to the host in one call.
 
 Axes = tuple[Any, ...]

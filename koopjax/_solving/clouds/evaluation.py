@@ -18,11 +18,13 @@ from jax import Array, lax
 
 from koopjax._checks import working_dtype
 from koopjax._compiling import WIDE, on_cpu
+from koopjax._maps import stages
 from koopjax._maps.chain import Chain, outputs_of
 from koopjax._maps.domain import Frame
+from koopjax._maps.stages import Stage
 from koopjax._polynomials.kernels import WORKSPACE
 from koopjax._polynomials.streaming import RECYCLED
-from koopjax._solving.clouds.cloud import Axes, Cloud, first_row
+from koopjax._solving.clouds.cloud import POOL, Axes, Cloud, first_row, to_host
 from koopjax._solving.clouds.observing import Observer
 
 _GROUPS = 2**10  # The states are dealt into so many groups, and each reports its extremes.
@@ -74,10 +76,32 @@ class Evaluated(NamedTuple):
     rows: np.ndarray  # ...and which states have them.
 
 
-def evaluate(cloud: Cloud, evaluator: Evaluator, dtype: np.dtype) -> Evaluated:
-    """The values have this `dtype`."""
+def evaluate(
+    cloud: Cloud, evaluator: Evaluator, planned: list[Stage], dtype: np.dtype
+) -> Evaluated:
+    """The values have this `dtype`. `planned` is the evaluator's polynomial, for the host."""
+    if len(cloud) <= POOL and cloud.sharding is None and evaluator.observer is None:
+        return _evaluate_sample(cloud, evaluator, planned, dtype)
     (values, pending), summary = cloud.run(_evaluate, (dtype,), evaluator, cloud.points, WIDE)
     return Evaluated(values, pending, int(summary[0]), summary[1], summary[2])
+
+
+def _evaluate_sample(
+    cloud: Cloud, evaluator: Evaluator, planned: list[Stage], dtype: np.dtype
+) -> Evaluated:
+    """For a cloud no larger than a sample, NumPy takes far less time than compiling would."""
+    y, frame = to_host(cloud.points).astype(float), evaluator.frame
+    y = y if frame is None else (y - frame.mean) @ frame.inverse
+    columns = stages.evaluate(planned, y)
+    pending, signed = _signed(evaluator.features, y, columns, np)
+    extremes, turns = _by_group(signed, min(_GROUPS, len(y)), np)
+    values, pending = _finished(evaluator, columns, pending, np)
+    rows = (turns * turns.shape[2] + np.arange(turns.shape[2])).reshape(-1, turns.shape[2])
+    device = cloud.points.device if cloud.points.committed else None
+    arrays = jax.device_put((values.astype(dtype), pending), device)
+    return Evaluated(
+        arrays[0], arrays[1], int((~pending).sum()), extremes.reshape(rows.shape), rows
+    )
 
 
 def _evaluate(dtype: np.dtype, axes: Axes, evaluator: Evaluator, points: Array) -> tuple[Any, Any]:
@@ -126,43 +150,57 @@ def _of_piece(evaluator: Evaluator, points: Array, first: Any, best: Any) -> tup
     y = points if evaluator.frame is None else evaluator.frame(points)
     columns = outputs_of(evaluator.chain, y)
     pending, best = _survey(evaluator.features, y, columns, first, best)
-    if len(evaluator.chain.boxes) > 1:  # A state may have left the box of a later stage.
-        pending |= jnp.isnan(columns).any(1)
-    values = columns[:, : len(evaluator.exists)]
-    if outputs := len(evaluator.distances):  # The time of the event follows the outputs.
-        distances = jnp.pad(evaluator.distances, (0, len(evaluator.exists) - outputs))
-        is_over = (distances[None] > values[:, outputs, None]) & evaluator.exists[outputs]
-        values = jnp.where(evaluator.exists[None] & ~is_over, values, jnp.nan)
+    values, pending = _finished(evaluator, columns, pending, jnp)
     if evaluator.observer is not None:
         values, is_sure = evaluator.observer(values, points)
         pending |= ~is_sure
     return values, pending, best
 
 
+def _finished(evaluator: Evaluator, columns: Any, pending: Any, xp: Any) -> tuple[Any, Any]:
+    """The values among the polynomial's `columns`, and the states that are pending."""
+    if len(evaluator.chain.boxes) > 1:  # A state may have left the box of a later stage.
+        pending |= xp.isnan(columns).any(1)
+    values = columns[:, : len(evaluator.exists)]
+    if outputs := len(evaluator.distances):  # The time of the event follows the outputs.
+        distances = xp.pad(evaluator.distances, (0, len(evaluator.exists) - outputs))
+        is_over = (distances[None] > values[:, outputs, None]) & evaluator.exists[outputs]
+        values = xp.where(evaluator.exists[None] & ~is_over, values, np.nan)
+    return values, pending
+
+
+def _signed(features: Features, y: Any, columns: Any, xp: Any) -> tuple[Any, Any]:
+    """Which states are beyond the limits, and `(2, F, N)` the others' features with each sign."""
+    (found, within), signs = features(y, columns, xp), np.array([1, -1], np.float32)
+    return ~within, xp.where(within[None, None], signs[:, None, None] * found[None], -np.inf)
+
+
+def _by_group(signed: Any, groups: int, xp: Any) -> tuple[Any, Any]:
+    """The largest in each group as the states are dealt out, and in which turn it came."""
+    spare = -signed.shape[2] % groups
+    dealt = xp.pad(signed, ((0, 0), (0, 0), (0, spare)), constant_values=-np.inf)
+    dealt = dealt.reshape(*signed.shape[:2], -1, groups)
+    return dealt.max(2), dealt.argmax(2).astype(np.int32)
+
+
 def _survey(features: Features, y: Array, columns: Array, first: Any, best: Any) -> tuple[Any, Any]:
     """Which states are beyond the limits, and `best`, the groups' extremes and rows, with these."""
     count, groups = len(y), best[0].shape[2]
-    signs = np.array([1, -1], np.float32)[:, None, None]
-
-    def signed(y: Array, columns: Array) -> tuple[Array, Array]:
-        found, within = features(y, columns, jnp)
-        return ~within, jnp.where(within[None, None], signs * found[None], -np.inf)
 
     def better(best: Any, new: Array, offset: Array) -> Any:
         rows = first + offset + jnp.arange(groups, dtype=np.int32)[None, None]
         return jnp.maximum(new, best[0]), jnp.where(new > best[0], rows, best[1])
 
     if not on_cpu():
-        beyond, new = signed(y, columns)
-        new = jnp.pad(new, ((0, 0), (0, 0), (0, -count % groups)), constant_values=-np.inf)
-        new = new.reshape(*new.shape[:2], -1, groups)
-        return beyond, better(best, new.max(2), groups * lax.argmax(new, 2, np.int32))
+        beyond, signed = _signed(features, y, columns, jnp)
+        extremes, turns = _by_group(signed, groups, jnp)
+        return beyond, better(best, extremes, groups * turns)
 
     def one_deal(number: Array, state: Any) -> Any:  # Six times as fast as XLA's argmax on a CPU.
         start = jnp.minimum(number * groups, count - groups)
         place: Any = {"start_index": start, "axis": 0, "allow_negative_indices": False}
-        dealt = (lax.dynamic_slice_in_dim(a, slice_size=groups, **place) for a in (y, columns))
-        beyond, new = signed(*dealt)
+        dealt = [lax.dynamic_slice_in_dim(a, slice_size=groups, **place) for a in (y, columns)]
+        beyond, new = _signed(features, dealt[0], dealt[1], jnp)
         return lax.dynamic_update_slice_in_dim(state[0], beyond, **place), better(
             state[1], new, start
         )

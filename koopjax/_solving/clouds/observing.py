@@ -65,8 +65,11 @@ def for_states(
     tol, sizes, m = settings.target.tol[0], direct.state_sizes(sample), problem.m
     steps = np.pad(np.diag(LOOSEST * sizes), ((1, 0), (0, points.shape[1] - m)))
     ends = np.hstack([sample.run.last, points[:, m:]])
-    seen = problem.observed(np.vstack(np.vstack([points, ends]) + steps[:, None]))
-    seen = seen.reshape(m + 1, 2, len(points), -1)
+    ts, t0 = problem.timeline.ts, problem.timeline.t0
+    last = dataclasses.replace(problem.timeline, t0=ts[abs(ts - t0).argmax()])
+    pairs = (problem, points), (dataclasses.replace(problem, timeline=last), ends)
+    seen = np.stack([p.observed(np.vstack(x + steps[:, None])) for p, x in pairs])
+    seen = seen.reshape(2, m + 1, len(points), -1).swapaxes(0, 1)
     changes = np.quantile(np.nan_to_num(abs(seen[1:] - seen[0])), _USUAL, axis=2).max(1)
     # Each observable's tolerance is shared between the components that it depends on.
     excess = (changes * np.count_nonzero(changes, axis=0) / (LIMIT * tol)).max(1)

@@ -12,7 +12,7 @@ from koopjax._ode.status import Status
 from koopjax._polynomials.indices import Terms
 from koopjax._solving.clouds import observing
 from koopjax._solving.clouds.check import Served, check
-from koopjax._solving.clouds.cloud import Cloud
+from koopjax._solving.clouds.cloud import POOL, Cloud
 from koopjax._solving.clouds.serving import cloud_map
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Checked, Settings
@@ -29,7 +29,6 @@ succeed. The counts are rough."""
 
 _RAGGED_GOAL = 0.1  # Of the tolerance, if the nodes are states. Others may err several times more.
 _GLANCE = 0.01  # Seconds more, so that the paper's operator gets a look however small the cloud.
-_POOL = 2**15  # States that show the cloud's domain, and from which nodes are chosen.
 _CORES = 2  # That the direct method is assumed to have.
 _KINKED_AXES = 4  # With more, a check could miss the few states that cross a loose kink.
 _CHAINED_AXES = 3  # With more, no chain pays...
@@ -57,7 +56,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     if not (sample.solved.status == Status.OK).any():
         return None
     problem, insist = sample.problem, method != "auto"
-    pool = cloud.take(cloud.draw(_POOL, 1)).astype(float)
+    pool = cloud.take(cloud.draw(POOL, 1)).astype(float)
     pool = np.vstack([pool[np.isfinite(pool).all(1)], sample.points])
     domain, inside = region_of(pool)
     if not insist and problem.system.is_loose and domain.dimension > _KINKED_AXES:
