@@ -13,6 +13,7 @@ import scipy.linalg
 
 from koopjax._checks import working_dtype
 from koopjax._maps import terms
+from koopjax._maps.factors import Factors
 from koopjax._polynomials.indices import highest_order, total_degree
 from koopjax._polynomials.legendre import host_lift
 from koopjax._polynomials.quadrature import box_grid, gauss_legendre
@@ -38,7 +39,6 @@ _NEARLY = 30.0  # Times the tolerance: about what one more try gains.
 _HELD_BACK = 5  # One node in so many.
 _FEWEST_USABLE = 0.4  # The share of a cloud's nodes that must have values.
 _SPARE = 0.25  # The share of the nodes that a fit, or its test, can do without.
-_RIDGE = 1e-14  # Keeps the Gram matrix positive where the nodes leave terms undetermined.
 _PRODUCT_SECONDS = 5e-11  # For one multiply-add in a large matrix product, on one core.
 _LIFT_SECONDS = 5e-9  # For one term at one node, with the passes that follow.
 
@@ -179,17 +179,13 @@ class _Fit:
         self.offset = values.mean(0)
         self.used, self.held = lifted[:, ~held], lifted[:, held]
         self.targets, self.checks = (values[rows] - self.offset for rows in (~held, held))
-        self.gram = self.used @ self.used.T
-        self.gram[np.diag_indices_from(self.gram)] *= 1 + _RIDGE * len(lifted) ** 0.5
+        self.factors = Factors(self.used)
 
     def through(self, kept: np.ndarray, indices: np.ndarray, nodes: np.ndarray) -> Projection:
         """The fit on the terms `kept`, of which the first is the constant."""
-        gram = self.gram[np.ix_(kept, kept)] if len(kept) < len(self.gram) else self.gram
-        factor, failed = scipy.linalg.lapack.dpotrf(gram.T, clean=False)
-        if failed:
-            factor = scipy.linalg.lapack.dpotrf(gram + 1e-10 * np.diag(np.diag(gram)))[0]
-        weights, misfit = np.zeros((len(self.gram), len(self.tol))), self.targets
-        for _ in range(3):  # Refining recovers the digits that the Gram matrix loses.
+        factor = self.factors.of(kept)
+        weights, misfit = np.zeros((len(self.used), len(self.tol))), self.targets
+        for _ in range(3):  # Refining recovers the digits that the normal equations lose.
             step = scipy.linalg.cho_solve(
                 (factor, False), (self.used @ misfit)[kept], check_finite=False
             )

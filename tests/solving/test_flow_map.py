@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,11 +62,11 @@ def test_both_modes_give_the_state_transition_matrix(either):
         slope(lambda h, e=e: truth(duffing, X0[0] + h * e, flow.ts, {"eps": eps}))
         for e in np.eye(2)
     ]
-    for mode in (jax.jacfwd, jax.jacrev):
-        found = jax.jit(mode(flow))(X0[0])
-        np.testing.assert_allclose(
-            found, np.stack(columns, -1), rtol=flow.tol[0], atol=flow.tol[0] + 1e-8
-        )
+    # A chain's derivatives are the integrator's, which takes long to compile.
+    for mode in (jax.jacrev,) if eps == 1 else (jax.jacfwd, jax.jacrev):
+        found, outside = jax.jit(jax.vmap(mode(flow)))(np.array([X0[0], [1.001, 0.0]]))
+        np.testing.assert_allclose(found, np.stack(columns, -1), atol=flow.tol[0] + 1e-8)
+        assert np.isnan(outside).all()
 
 
 def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
@@ -72,8 +74,9 @@ def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
     x0 = np.array([X0[0], [1.001, 0.0], [np.nan, 0.0]])
     ys = flow(x0)
     assert np.isfinite(ys[0]).all() and np.isnan(ys[1:]).all()
-    assert np.isnan(jax.jit(jax.jacfwd(flow))(x0[1])).all()
-    gradient = jax.jit(jax.grad(lambda x: flow(x)[0].sum()))(x0)
+    as_loaded = dataclasses.replace(flow, _field=None)
+    assert np.isnan(jax.jit(jax.jacfwd(as_loaded))(x0[1])).all()
+    gradient = jax.jit(jax.grad(lambda x: as_loaded(x)[0].sum()))(x0)
     assert np.isfinite(gradient[0]).all()
 
 
@@ -85,15 +88,20 @@ def test_other_parameters_meet_the_tolerance_near_and_far(either):
 
 
 def test_a_large_batch_at_other_parameters_and_a_term_that_was_planned_at_zero():
-    flow = kj.flow_map(duffing, [-0.7, -0.7], [0.7, 0.7], [4.0], {"eps": 0.0}, tol=1e-8)
+    def field(x, eps):
+        ripple = (10 * eps) ** 12 * (eps - 0.05) * jnp.sin(8 * x[0])
+        return jnp.array([x[1], ripple - x[0] - eps * x[0] ** 3])
+
+    flow = kj.flow_map(field, [-0.7, -0.7], [0.7, 0.7], [4.0], 0.0, tol=1e-8)
     x0 = np.r_[np.tile(X0, (3000, 1)), [[5.0, 0.0]]]
-    both = jax.jit(lambda eps: jax.jvp(lambda eps: flow(x0, {"eps": eps}), (eps,), (1.0,)))
-    assert flow._field._projector is not None
-    for eps in (0.0, 5.0):  # The polynomial serves the first, and fails its check at the second.
+    both = jax.jit(lambda eps: jax.jvp(lambda eps: flow(x0, eps), (eps,), (1.0,)))
+    assert flow._field._projector is not None and flow._field._series is not None
+    # The operator serves the first. Its slopes fail at the second, and its values at the third.
+    for eps in (0.0, 0.05, 0.06):
         ys, slopes = both(eps)
-        expected = slope(lambda h, eps=eps: truth(duffing, X0, [4.0], {"eps": eps + h}))
-        np.testing.assert_allclose(ys[:3], truth(duffing, X0, [4.0], {"eps": eps}), atol=1e-8)
-        np.testing.assert_allclose(slopes[:3], expected, atol=1e-6)
+        expected = slope(lambda h, eps=eps: truth(field, X0, [4.0], eps + h))
+        np.testing.assert_allclose(ys[:3], truth(field, X0, [4.0], eps), rtol=0, atol=1e-8)
+        np.testing.assert_allclose(slopes[:3], expected, rtol=0, atol=1e-7)
         assert np.isnan(ys[-1]).all()
 
 
@@ -127,15 +135,6 @@ def test_the_gradient_in_the_parameters_matches_finite_differences(either):
     found = jax.grad(lambda eps: flow(x0, {"eps": eps})[:3].sum())(eps)
     expected = slope(lambda h: truth(duffing, X0, flow.ts, {"eps": eps + h}).sum())
     np.testing.assert_allclose(found, expected, rtol=1e-4 if eps == 1 else 1e-7)
-
-
-def test_the_derivative_is_right_for_a_term_that_was_planned_at_zero():
-    def field(x, eps):
-        return jnp.array([x[1], -x[0] - eps * jnp.sin(4 * x[0])])
-
-    flow = kj.flow_map(field, [-1, -1], [1, 1], [4.0], 0.0, tol=1e-8)
-    found = jax.jacfwd(lambda eps: flow(X0, eps))(0.0)
-    np.testing.assert_allclose(found, slope(lambda h: truth(field, X0, [4.0], h)), atol=1e-6)
 
 
 def test_a_flat_side_keeps_its_derivative_and_its_limit(tmp_path):

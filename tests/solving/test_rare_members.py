@@ -59,3 +59,16 @@ def test_a_narrow_source_that_only_random_states_can_show(seed):
 def test_outliers_go_direct_and_the_rest_keep_their_polynomial(kind):
     solution = drawn(kind).solution
     assert solution.method != "direct" and "direct: " in str(solution)
+
+
+def test_a_gaussian_to_eleven_digits_though_its_nodes_leave_the_corners_empty():
+    x0 = np.random.default_rng(0).normal(0.3, 0.1, (COUNT, 2))
+    sol = kj.solve(kinds.spiral, x0, [6.0], tol=1e-11, method="map")
+    assert sol._counts[1] > 0.95 * COUNT
+    np.testing.assert_allclose(sol.ys[:, 0], kinds.spiralled(x0, 6.0), rtol=0, atol=1e-11)
+
+
+def test_a_third_of_the_states_may_take_another_course():
+    outcome = kinds.near_misses(np.random.default_rng(0), COUNT // 2, kinds.SPHERES[1], COUNT / 6)
+    assert outcome.rare.mean() > 0.3 and outcome.excess.max() <= 1
+    assert outcome.solution.method == "map"
