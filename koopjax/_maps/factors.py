@@ -32,8 +32,12 @@ class Factors:
         if not failed and (not is_wide or scipy.linalg.lapack.dpocon(factor, norm)[0] > ridge):
             return factor
         damping = np.diag(np.sqrt((_FINER_RIDGE if is_wide else ridge) * squares))
-        return np.linalg.qr(np.vstack([self._whole[:, kept], damping]), mode="r")
+        return _triangle(np.vstack([self._whole[:, kept], damping]))
 
     @functools.cached_property
     def _whole(self) -> np.ndarray:
-        return np.linalg.qr(self._lifted.T, mode="r")
+        return _triangle(self._lifted.T)
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

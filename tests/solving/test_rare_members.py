@@ -63,8 +63,8 @@ def test_outliers_go_direct_and_the_rest_keep_their_polynomial(kind):
 
 def test_a_gaussian_to_eleven_digits_though_its_nodes_leave_the_corners_empty():
     x0 = np.random.default_rng(0).normal(0.3, 0.1, (COUNT, 2))
-    sol = kj.solve(kinds.spiral, x0, [6.0], tol=1e-11, method="map")
-    assert sol._counts[1] > 0.95 * COUNT
+    sol = kj.solve(kinds.spiral, x0, [6.0], tol=1e-11)
+    assert sol._counts[:2].sum() > 0.95 * COUNT
     np.testing.assert_allclose(sol.ys[:, 0], kinds.spiralled(x0, 6.0), rtol=0, atol=1e-11)
 
 

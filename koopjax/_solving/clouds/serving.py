@@ -17,9 +17,7 @@ from koopjax._solving.planning.courses import Course
 
 _WATCHED = 8  # Outputs whose extremes are checked: the last ones.
 _FAR = 1.5  # Half-widths of the domain, to which a polynomial whose leverage is known may reach.
-_FARTHEST_PROBE = (
-    2 * REACH
-) ** 0.5  # The largest of four is about 1.4 times their root mean square.
+_FARTHEST_PROBE = (2 * REACH) ** 0.5  # The largest square of four is about twice their mean.
 _SPARE_TERMS = 1.5  # So many times the terms cost less than compiling anew.
 
 
