@@ -95,10 +95,10 @@ class Problem:
             return jnp.asarray(self._table.prior(params) + self._data.jacobian)
 
         options |= {"bounds": bounds, "fixed": fixed}
-        options["prior"] = self._table.prior if self._table.priors else None
+        options["prior"] = prior if self._table.priors or self._data.jacobian else None
         found = self._call(fit, guess, self._model.x0_to_fit, **options)
         cost = functools.partial(self._call, objective, found.params, self._model.x0, prior=prior)
-        return _Result.of(found, self._data.jacobian, cost)
+        return _Result.of(found, self._data.jacobian, bool(self._table.priors), cost)
 
     def __repr__(self) -> str:
         values = sum(int(np.isfinite(run).sum()) for run in self._data.ys)
@@ -144,16 +144,16 @@ class _Result(FitResult):
     """A fit in the problem's terms: the run's position, which is the last parameter, is hidden."""
 
     _whole: FitResult
+    _has_priors: bool
     _objective: Callable[[], Objective]
 
     @classmethod
-    def of(cls, found: FitResult, jacobian: float, cost: Any) -> "_Result":
+    def of(cls, found: FitResult, jacobian: float, has_priors: bool, cost: Any) -> "_Result":
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
         for tree in ("params", "stderr"):
             fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
         fields.update(names=found.names[:-1], nll=found.nll + jacobian)
-        fields.update(starts=found.starts + 2 * jacobian, history=found.history + 2 * jacobian)
-        return cls(**fields, _whole=found, _objective=cost)
+        return cls(**fields, _whole=found, _has_priors=has_priors, _objective=cost)
 
     @functools.cached_property
     def objective(self) -> Any:
@@ -161,7 +161,6 @@ class _Result(FitResult):
         return lambda params, x0=None: cost({**params, RUN: 0}, x0)
 
     def __repr__(self) -> str:
-        lines = repr(
-            dataclasses.replace(self._whole, nll=self.nll, starts=self.starts)
-        ).splitlines()
-        return "\n".join(line for line in lines if not line.startswith(RUN))
+        lines = repr(dataclasses.replace(self._whole, nll=self.nll)).splitlines()
+        hidden = (RUN,) if self._has_priors else (RUN, "The prior adds")
+        return "\n".join(line for line in lines if not line.startswith(hidden))

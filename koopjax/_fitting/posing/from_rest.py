@@ -19,7 +19,7 @@ from koopjax._problem.system import capture_with_params
 
 @dataclasses.dataclass(frozen=True)
 class FromRest:
-    """An `x0` for `fit`, but not for `objective`. The field has no events or jumps.
+    """An `x0` for `fit`, but not for `objective`. There are no events, jumps or `per_run`.
 
     Attributes:
         varying: `(N, v)` what each run has in place of its `varying` values while it comes to rest.
@@ -47,8 +47,13 @@ class FromRest:
                 lambda _, params: jnp.atleast_1d(function(params)), layout, own, np.zeros((), dtype)
             )
 
-        before = Before(
-            captured(self.start), captured(self.until), self.varying.astype(dtype), self.wanted
+        kinds = np.c_[self.varying, self.wanted]
+        _, firsts, kind = np.unique(kinds, return_index=True, return_inverse=True, axis=0)
+        source = firsts[kind.ravel()]
+        wanted, varying = (
+            self.wanted & (source == np.arange(len(source))),
+            self.varying.astype(dtype),
         )
+        before = Before(captured(self.start), captured(self.until), varying, wanted, source)
         then = capture_with_params(self.then, layout, own, runs.x0[0])
         return dataclasses.replace(runs, initial=then, before=before)

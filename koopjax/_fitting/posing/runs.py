@@ -43,7 +43,8 @@ class Before(NamedTuple):
     start: Captured  # The state that they then start from, like `Runs.initial`.
     until: Captured  # Likewise, `(1,)`: the time from which the field stays as it is.
     own: Any  # (N, v)
-    wanted: Any  # (N,) Which runs do.
+    wanted: Any  # (N,) Which runs do. Of those that would do so alike, only the first does...
+    source: Any  # (N,) ...and this is its position.
 
 
 @jax.tree_util.register_dataclass

@@ -50,10 +50,13 @@ class Motion(NamedTuple):
 
 
 def follow(
-    start: Start, schedule: Schedule, size: Any, dials: Dials, stiff: bool, width: int
+    start: Start, schedule: Schedule, size: Any, active: Any, dials: Dials, stiff: bool, width: int
 ) -> tuple[Motion, Summary]:
-    """`size`, `(N, m)`, is that of the components. At most `width` directions reach a run."""
-    arguments = start, schedule, size, np.array(dials, working_dtype())
+    """The runs that are `active`, `(N,)`, whose components have the `size` `(N, m)`.
+
+    At most `width` directions reach a run.
+    """
+    arguments = start, schedule, size, active, np.array(dials, working_dtype())
     motion, summary = program(_method(stiff, width), LOOPS, *arguments)(*arguments)
     return motion, Summary(*np.asarray(summary).tolist())
 
@@ -73,7 +76,13 @@ def _method(stiff: bool, width: int) -> Any:
 
 
 def _follow(
-    stiff: bool, width: int, start: Start, schedule: Schedule, size: Array, dials: Array
+    stiff: bool,
+    width: int,
+    start: Start,
+    schedule: Schedule,
+    size: Array,
+    active: Array,
+    dials: Array,
 ) -> tuple[Motion, Array]:
     level, stride, patience, outlook, horizon = dials[:, None]
     segments, (count, m) = schedule.segments, start.states.x.shape
@@ -81,6 +90,7 @@ def _follow(
     schedule = schedule._replace(segments=segments._replace(length=length))
     # A component keeps its relative accuracy until it has fallen far: its logarithm may be fitted.
     scale = usable(size) * jnp.sqrt(level)[None]
+    level = jnp.where(active, level, 0)
     job, moves = start.job(
         schedule, control(level, scale, stride=stride, patience=patience, outlook=outlook)
     )

@@ -24,8 +24,8 @@ from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.resting import equilibrium
 from koopjax._solving.resting.equilibrium import DECAYS, DRIFT, GROWTH, HORIZONS, MOVING, Local
 
-Follow = Callable[[Start, Schedule, Any], tuple[Motion, Summary]]
-"""The implicit method, from the sizes of the components."""
+Follow = Callable[[Start, Schedule, Any, Any], tuple[Motion, Summary]]
+"""The implicit method, from the sizes of the components and the runs that are active."""
 
 
 class Rest(NamedTuple):
@@ -59,7 +59,7 @@ def rest(
     steps = 0.0
     for _ in range(HORIZONS):
         start = start._replace(states=States(look.local.x, look.slopes))
-        motion, summary = follow(start, leg, look.size)
+        motion, summary = follow(start, leg, look.size, look.status == MOVING)
         look, leg, is_moving = program(_next_look, QUICK, common, motion)(common, look, motion)
         steps = max(steps, summary.steps)
         if not is_moving:

@@ -94,11 +94,13 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         wait = program(_until, QUICK, runs, values)(runs, values)
         follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
         rested, size, steps = resting.rest(follow, start, runs.schedule, size, before.wanted, wait)
+        rested, size = _copied((rested, size), before.source)
     start, reached = _begin(runs, values, rested)
     # Unless leaving directions out halves them, it is not worth the risk of a second program.
     width = max(int(reached), stepping.width)
     stepping = stepping._replace(width=width if 2 * width <= values.shape[1] else values.shape[1])
-    found, summary, stepping = _by_either_method(stepping, start, runs.schedule, size)
+    everyone = np.ones(len(runs.x0), bool)
+    found, summary, stepping = _by_either_method(stepping, start, runs.schedule, size, everyone)
     final = None
     if runs.at_rest is not None:
         follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
@@ -124,6 +126,11 @@ def _begin(runs: Runs, values: np.ndarray, rested: States | None) -> tuple[Start
     return program(directions.begin, QUICK, *arguments)(*arguments)
 
 
+@jax.jit
+def _copied(arrays: Any, source: Array) -> Any:
+    return jax.tree.map(lambda array: array[source], arrays)
+
+
 def _until(runs: Runs, values: Array) -> Array:
     assert runs.before is not None
     earlier = dataclasses.replace(runs.earlier, initial=runs.before.until)
@@ -131,17 +138,20 @@ def _until(runs: Runs, values: Array) -> Array:
 
 
 def _follow(
-    stepping: Stepping, start: Start, schedule: Schedule, size: Any
+    stepping: Stepping, start: Start, schedule: Schedule, size: Any, active: Any
 ) -> tuple[Motion, Summary]:
     segments = schedule.segments.length.shape[1]
     patience = stepping.patience or _FIRST_STEPS + _SEGMENT_STEPS * segments
     level = stepping.level * (_IMPLICIT_SLACK if stepping.stiff else 1)
     # Each lower level has shorter steps, even where the outputs would dictate the same ones.
     stride = STRIDE ** precision().levels.index(stepping.level)
-    # The implicit method would take a step in each segment, so only a far dearer run goes to it.
-    least = 0.0 if stepping.stiff else cost_ratio(start.system) * segments
-    dials = Dials(level, stride, patience, max(stepping.outlook, least), stepping.horizon)
-    return motion.follow(start, schedule, size, dials, stepping.stiff, stepping.width)
+    ratio = cost_ratio(start.system)
+    if stepping.stiff:  # Beyond its stages, an implicit step's work is shared by the directions.
+        outlook = stepping.outlook * ratio / (2 + (ratio - 2) / (1 + stepping.width))
+    else:  # It would take a step in each segment, so only a far dearer run goes to it.
+        outlook = max(stepping.outlook, ratio * segments)
+    dials = Dials(level, stride, patience, outlook, stepping.horizon)
+    return motion.follow(start, schedule, size, active, dials, stepping.stiff, stepping.width)
 
 
 def _by_either_method(stepping: Stepping, *job: Any) -> tuple[Motion, Summary, Stepping]:
