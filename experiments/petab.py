@@ -38,9 +38,10 @@ NOMINAL = {
 }
 """Minus the log-likelihood at the nominal values: from AMICI, libroadrunner or SciPy."""
 
+FITTED = sorted(NOMINAL.keys() - {"Bachmann"})  # It takes a minute, and is among those timed.
 TIMED = ["Bachmann", "Beer", "Boehm", "Brannmark", "SalazarCavazos", "Zheng"]
 PARTS = ["suite", "picture", "fits", "times"]
-PEER_TOLERANCES = 1e-6, 1e-8  # It is timed at the quicker of those that reach our optimum.
+PEER_TOLERANCES = 1e-8, 1e-6  # It is timed at the quicker of those that reach our optimum.
 PEER_SECONDS = 30  # Or as long as our first call, if that is longer.
 CASES = range(1, 21)
 STARTS = 8  # For a problem whose first search ends above the nominal cost.
@@ -162,7 +163,7 @@ def main(words: list[str]) -> None:
     if "fits" in parts:
         header = ["Problem", "Unknowns", "States", "Runs", "Nominal `nll`", "Fitted `nll`"]
         header += ["Converged", "First fit, CPU s"]
-        rows = [in_fresh_process(fitted, name) for name in names or NOMINAL]
+        rows = [in_fresh_process(fitted, name) for name in names or FITTED]
         publish(page, "petab", [header, *rows])
     if "times" in parts and has_peer:
         header = ["Problem", "First", "Later", "Peer, first", "Peer, later", "Same optimum"]
