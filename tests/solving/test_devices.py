@@ -19,6 +19,10 @@ FOUR_DEVICES = """
         text = jax.jit(function).lower(*arguments).compile().as_text()
         return re.findall("all-reduce|all-gather|all-to-all|collective-permute", text)
 
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="": compiled.append((event.split("/")[-1], fun_name))
+    )
     field = lambda x, k: -k * x**3
     flow = kj.flow_map(field, [-0.5], [0.5], [1.0, 2.0], 1.0)
     single, chained = map(kj.load, sys.argv[1:])
@@ -43,11 +47,13 @@ FOUR_DEVICES = """
             with jax.set_mesh(rows.mesh):
                 found = jax.jit(jax.grad(loss))(1.0, states)
             np.testing.assert_allclose(found, slope, rtol=1e-12)
+        compiled.clear()
         for count in (8, 40_000):
             sol = kj.solve(field, jax.device_put(x[:count, :1], rows), [1.0], 1.0)
             assert sol.ys.sharding.is_equivalent_to(rows, 3)
             exact = x[:count, :1] / np.sqrt(1 + 2 * x[:count, :1] ** 2)
             assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
+        assert compiled.count(("backend_compile_duration", "jit(_evaluate)")) == 1
         few = jax.device_put(x[:8, :1], rows)
         traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(few)
         assert traced.sharding.is_equivalent_to(rows, 3)
