@@ -56,18 +56,6 @@ def peer(x0, ys) -> Timing:
     return timed(f"diffrax ({METHOD}) and optimistix", fitter, GUESS)
 
 
-def later_calls() -> tuple[float, float]:
-    """The seconds for `fit`, and for diffrax with optimistix. It needs x64."""
-    data = runs(RUNS)
-    return ours(*data).later, peer(*data).later
-
-
-def speed() -> float:
-    """How many times faster a later call of `fit` is."""
-    mine, theirs = later_calls()
-    return theirs / mine
-
-
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
 

@@ -86,8 +86,8 @@ def posed(name: str):
 
 
 def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def fitted(name: str) -> list[str]:
@@ -162,7 +162,7 @@ def main(words: list[str]) -> None:
         draw_picture()
     if "fits" in parts:
         header = ["Problem", "Unknowns", "States", "Runs", "Nominal `nll`", "Fitted `nll`"]
-        header += ["Converged", "First fit, CPU s"]
+        header += ["Converged", "First fit, s"]
         rows = [in_fresh_process(fitted, name) for name in names or FITTED]
         publish(page, "petab", [header, *rows])
     if "times" in parts and has_peer:

@@ -194,7 +194,7 @@ class Peer:
         )
         ends = np.array([table.lowerBound, table.upperBound, list(guess.values())], float)
         low, high, first = np.log10(ends, out=ends, where=logs)
-        best, deadline = [np.inf], time.process_time() + seconds
+        best, deadline = [np.inf], time.perf_counter() + seconds
 
         def values(point):
             return nominal | dict(
@@ -204,7 +204,7 @@ class Peer:
         def residuals(point):
             found = np.concatenate([part(values(point)) for part, _ in parts])
             best[0] = np.fmin(best[0], found @ found)
-            if best[0] <= enough or time.process_time() > deadline:
+            if best[0] <= enough or time.perf_counter() > deadline:
                 raise TimeoutError
             return found
 

@@ -1,20 +1,17 @@
 """The benchmark's tables and its figure."""
 
-import statistics
-
 import numpy as np
 
 from experiments.benchmark.cases import BOXES, CASES
 from experiments.common import save_figure
 
-WARM_TARGETS = {"weak": (245, 2500), "dense": (12, 45), "strong": (40, 350), "halo": (35, 600)}
-"""The speed of `flow(x0)` that is aimed at, over heyoka's and over diffrax's."""
-
-LATER_TARGETS = {"weak": 15, "strong": 20, "halo": 4}
-"""The same for a later `solve` over heyoka. Otherwise it is 4 with a polynomial, or a quarter."""
-
-SOLVE_SECONDS = 0.025
-"""What a later `solve` of those may take, beyond twice the time of `flow(x0)`."""
+HEADLINE = {
+    "weak": "Duffing's oscillator, a million states",
+    "satellite": "a day in orbit, 100,000 states",
+    "robertson": "stiff kinetics, 100,000 states",
+    "separatrix": "a cloud that tears, 100,000 states",
+}
+"""The README's cases: one for each method, and a stiff one."""
 
 
 def ratio(value: float) -> str:
@@ -42,47 +39,6 @@ def over(found: dict, peer: str, ours: str = "solve", kind: str = "warm") -> flo
     return time_of(found, peer, kind) / time_of(found, ours, kind)
 
 
-def targets(results: dict, fit: float, one: float) -> list[list[str]]:
-    """`fit` and `one` are the speeds of a fit and of one state, over their peers'."""
-    rows = [["Work", "Peer", "Speed over the peer's", "Target", "Met"]]
-
-    def add(work, peer, speed, target):
-        if not np.isnan(speed):
-            rows.append(
-                [work, peer, ratio(speed), ratio(target), "yes" if speed >= target else "no"]
-            )
-
-    for name, found in results.items():
-        usual = 0.25 if found["solve"].setting["method"] == "direct" else 4
-        add(
-            f"Later `solve`, {name}",
-            "heyoka",
-            over(found, "heyoka"),
-            LATER_TARGETS.get(name, usual),
-        )
-    for name in filter(LATER_TARGETS.__contains__, results):
-        found = results[name]
-        allowed = (2 * time_of(found, "flow") + SOLVE_SECONDS) / time_of(found, "solve")
-        add(f"Later `solve`, {name}", "twice `flow(x0)`, plus 25 ms", allowed, 1)
-        add(f"First `solve` of 1e7, {name}", "heyoka", over(found, "heyoka", kind="large"), 1)
-    clouds = [found for name, found in results.items() if name not in BOXES]
-    for work, ours, kind, target in (
-        ("First `solve`", "solve", "first", 1),
-        ("Later `solve`", "solve", "warm", 2),
-        ("`jit(solve)`", "jitted", "warm", 1),
-    ):
-        speeds = [over(found, "diffrax", ours, kind) for found in clouds]
-        add(f"{work}, the worst cloud", "diffrax", np.min(speeds or [np.nan]), target)
-    mean = statistics.geometric_mean([over(found, "diffrax") for found in clouds] or [np.nan])
-    add("Later `solve`, the clouds' geometric mean", "diffrax", mean, 20)
-    for name in filter(BOXES.__contains__, results):
-        for peer, target in zip(("heyoka", "diffrax"), WARM_TARGETS[name], strict=True):
-            add(f"Warm `flow(x0)`, {name}", peer, over(results[name], peer, "flow"), target)
-    add("Later fit of eps on 2,000 runs", "diffrax with optimistix", fit, 20)
-    add("Later `solve` of one state", "SciPy", one, 1)
-    return rows
-
-
 def calls(results: dict) -> list[list[str]]:
     rows = [
         ["Case", "Method", "First call", "diffrax", "heyoka", "Later call", "diffrax", "heyoka"]
@@ -97,25 +53,37 @@ def calls(results: dict) -> list[list[str]]:
     return rows
 
 
-def headline(results: dict) -> list[list[str]]:
-    rows = [
-        [
-            "Case",
-            "Method",
-            "First call, over diffrax",
-            "over heyoka",
-            "Later, over diffrax",
-            "over heyoka",
-        ]
-    ]
-    for name, found in results.items():
-        speeds = [
-            ratio(over(found, peer, kind=kind))
+def speeds(results: dict, titles: dict[str, str]) -> list[list[str]]:
+    """How many times faster `solve` is, in the cases that have `titles`."""
+    heads = "First call, over diffrax", "over heyoka", "Later, over diffrax", "over heyoka"
+    rows = [["Case", "Method", *heads]]
+    for name, title in titles.items():
+        cells = [
+            ratio(over(results[name], peer, kind=kind))
             for kind in ("first", "warm")
             for peer in ("diffrax", "heyoka")
         ]
-        rows.append([name, found["solve"].setting["method"], *speeds])
+        rows.append([title, results[name]["solve"].setting["method"], *cells])
     return rows
+
+
+def oldest(results: dict) -> list[list[str]]:
+    """The speeds of every case, and that of `jit(solve)`."""
+    rows = speeds(results, {name: name for name in results})
+    cells = [ratio(over(found, "diffrax", "jitted")) for found in results.values()]
+    heads = "`jit(solve)`, over diffrax"
+    return [[*row, cell] for row, cell in zip(rows, [heads, *cells], strict=True)]
+
+
+def extremes(results: dict, one_state: tuple[float, float]) -> list[list[str]]:
+    """The most states and the fewest."""
+    rows = [["Work", "`solve`", "Peer", "Its time"]]
+    for name, found in results.items():
+        if not np.isnan(ours := time_of(found, "solve", "large")):
+            theirs = seconds(time_of(found, "heyoka", "large"))
+            rows.append([f"{name}: ten million states, first call", seconds(ours), "heyoka", theirs])
+    ours, theirs = map(seconds, one_state)
+    return [*rows, ["weak: one state, later call", ours, "SciPy", theirs]]
 
 
 def kernels(results: dict, product_rate: float) -> list[list[str]]:

@@ -72,7 +72,7 @@ def outputs_of(chain: Chain, x0: Array) -> Array:
         ys = batching.keep_sharding(
             lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
         )
-    return spoil_tangents(ys, x0)
+    return nan_tangents(ys, x0)
 
 
 _for_few, _for_many = compiled(_evaluate), compiled(_evaluate, WIDE)
@@ -100,12 +100,12 @@ def _through_stages(chain: Chain, x0: Array) -> Array:
 
 
 @jax.custom_jvp
-def spoil_tangents(ys: Array, x0: Array) -> Array:
+def nan_tangents(ys: Array, x0: Array) -> Array:
     """`ys`. Where it is NaN, so is its derivative in that one initial state, rather than zero."""
     return ys
 
 
-@spoil_tangents.defjvp
-def spoil_tangents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@nan_tangents.defjvp
+def nan_tangents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     ys, (change, moved) = primals[0], tangents
     return ys, change + jnp.where(jnp.isnan(ys), ys, 0) * moved.sum(-1, keepdims=True)

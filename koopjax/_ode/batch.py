@@ -208,7 +208,7 @@ def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[
     leaves, structure = jax.tree.flatten((job, moves))
     # A lone state's arrays cannot show which of them are its own, and must get the same program.
     each = job.control
-    own = set(map(id, (job.x, job.own, each.level, each.spoil, each.stride, each.outlook)))
+    own = set(map(id, (job.x, job.own, each.level, each.jitter, each.stride, each.outlook)))
     is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
     shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
     program = _program(structure, (block, shapes), stiff, width)

@@ -34,8 +34,8 @@ _SEED_STEPS = 40  # Over the level's eighth root: steps that resolve any growth 
 _SEED_GROWTH = 2.0  # E-folds in an implicit step. In many more, it would damp what should grow.
 
 _TICKS = 4.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
-_SPOILED_ROUNDING = 8.0  # The rounding of a spoiled step, in units of the true one.
-_SPOILED_WEIGHTS = 3.0  # Roundings by which it goes too far.
+_JITTER_ROUNDING = 8.0  # The rounding of a step with jitter, in units of the true one.
+_JITTER_DRIFT = 3.0  # Roundings by which it goes too far.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
 
 
@@ -141,20 +141,20 @@ def allowed_error(
 
 def least_error(stepper: ModuleType, control: Control) -> Array:
     """`(L,)` the smallest relative error that rounding lets a step be held to."""
-    eps = jnp.finfo(control.spoil.dtype).eps
-    return eps * stepper.ROUNDING * (1 + (_SPOILED_ROUNDING - 1) * control.spoil)
+    eps = jnp.finfo(control.jitter.dtype).eps
+    return eps * stepper.ROUNDING * (1 + (_JITTER_ROUNDING - 1) * control.jitter)
 
 
 def noise(control: Control, progress: Progress, start: Array, x: Array) -> Array:
-    """What a spoiled step adds to its result `x`: an exaggeration of its rounding.
+    """What a step with jitter adds to its result `x`: an exaggeration of its rounding.
 
     Part of that has one sign, as has the rounding of the method's weights.
     """
     draw = progress.steps * progress.steps * _GOLDEN
     draw -= lax.floor(draw) + 0.5  # Irregular, so that it adds up as rounding does.
-    signs = np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None] * _SPOILED_ROUNDING
-    drift = _SPOILED_WEIGHTS * (x - start) + x * signs.astype(x.dtype) * draw[None]
-    return drift * (jnp.finfo(x.dtype).eps * control.spoil)[None]
+    signs = np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None] * _JITTER_ROUNDING
+    drift = _JITTER_DRIFT * (x - start) + x * signs.astype(x.dtype) * draw[None]
+    return drift * (jnp.finfo(x.dtype).eps * control.jitter)[None]
 
 
 def next_step(

@@ -58,7 +58,7 @@ def cross(passage: Passage, state: State) -> State:
     if event is not None:
         event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
     # Rounding must not decide whether a dose at the initial time has been given.
-    clock = clock_at(job, segment, t, job.control.spoil * ~watch.fresh)
+    clock = clock_at(job, segment, t, job.control.jitter * ~watch.fresh)
     if job.system.has_resets:
         mine = passed[kinds.trigger[:, 0].argmax() :]
         x = across_lanes(System.reset, job.system, x, job.own, mine, *clock[2:])

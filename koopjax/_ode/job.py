@@ -34,10 +34,10 @@ class Control(NamedTuple):
 
     level: Any  # The error allowed in a step, relative to the state. Zero leaves a lane idle.
     scale: Any  # (m,) A component below its scale counts as having that size.
-    spoil: Any = 0.0  # 1 adds noise to each step on purpose, several times its rounding.
+    jitter: Any = 0.0  # 1 adds noise to each step on purpose, several times its rounding.
     stride: Any = 1.0  # The longest step, as a share of its segment.
     patience: Any = np.inf  # The steps after which a state is postponed.
-    linger: Any = -np.inf  # Until this long after t0, a state goes on past its event.
+    overrun: Any = -np.inf  # Until this long after t0, a state goes on past its event.
     outlook: Any = 0.0  # The explicit steps that a stiff state would need, if that is known.
     slack: Any = 100.0  # The error allowed in a derivative, over the level. A search needs little.
 

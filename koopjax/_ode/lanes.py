@@ -166,7 +166,7 @@ def leave(passage: Passage, state: State) -> State:
     x = x if segment.change is None else x + segment.change
     motion = motion._replace(x=chosen(through, x, motion.x))
     if watch is not None:
-        # An output has a kink where a switch passes its time. Past a stop, nodes linger instead.
+        # An output has a kink where a switch passes its time. Past a stop, nodes overrun instead.
         others = ~watching.kinds_of(passage.job.system).stop
         watch = watch._replace(clearance=watching.nearer(watch, abs(watch.gap.value), others))
     x = lax.stop_gradient(motion.x)

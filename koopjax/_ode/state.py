@@ -72,8 +72,8 @@ class Passage:
         going = state.progress.status == 0
         if state.watch is None:
             return going
-        lingering = self.segment.elapsed + state.progress.t <= self.job.control.linger
-        return going & (~state.watch.stopped | lingering)
+        overruns = self.segment.elapsed + state.progress.t <= self.job.control.overrun
+        return going & (~state.watch.stopped | overruns)
 
     def is_stepping(self, state: State) -> Array:
         going = self.is_under_way(state) & (state.progress.t < self.segment.length)
@@ -84,16 +84,16 @@ class Passage:
         return self.is_under_way(state) & state.watch.pending
 
 
-def clock_at(job: Job, segment: Segment, t: Array, spoil: Any = None) -> tuple[Array, ...]:
+def clock_at(job: Job, segment: Segment, t: Array, jitter: Any = None) -> tuple[Array, ...]:
     """That of `System.gaps`, when the time `t` has passed in the segment.
 
-    A spoiled run reads the time a rounding late, so that the two runs differ where that matters.
+    With jitter the time is read a rounding late, so that the two runs differ where that matters.
     """
     since, clock = segment.direction * t, job.schedule.clock
     if clock is None:
         return segment.context, since, jnp.zeros(1, t.dtype), jnp.zeros(1, t.dtype)
     now = clock.t0 + segment.direction * (segment.elapsed + t)
-    late = (job.control.spoil if spoil is None else spoil) * jnp.finfo(t.dtype).eps * abs(now)
+    late = (job.control.jitter if jitter is None else jitter) * jnp.finfo(t.dtype).eps * abs(now)
     late = lax.stop_gradient(late)
     return segment.context, since + late if job.system.has_clock else since, clock.run, now + late
 

@@ -26,6 +26,8 @@ Evaluate = Callable[[Jaxpr, Sequence[Any]], list[Any]]
 _FORWARD, _REVERSE, _CALLBACK = "custom_jvp_call", "custom_vjp_call", "pure_callback"
 _TEST_WEIGHT = 1234.5  # Far from one, so that a rule which clips or normalises shows it.
 
+_known: set[str] = set()  # Where the functions are that `follows_from_its_body` has marked.
+
 
 def is_jaxs(equation: Any) -> bool:
     """Whether a call is of one of JAX's functions, and not of a user's with the same name."""
@@ -33,6 +35,21 @@ def is_jaxs(equation: Any) -> bool:
         "/jax/_src/" in (inner.debug_info.func_src_info or "").replace("\\", "/")
         for inner in jaxprs_in_params(equation.params)
     )
+
+
+def follows_from_its_body(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function of ours, before it gets its rule: equal bodies will have equal rules.
+
+    A user's function may call `solve`, whose rules take far longer to trace than its values.
+    """
+    _known.add(f"{function.__code__.co_filename}:{function.__code__.co_firstlineno}")
+    return function
+
+
+def _is_users(equation: Any) -> bool:
+    """Whether a call with a rule needs that rule to be read."""
+    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return source.partition(" at ")[2] not in _known and not is_jaxs(equation)
 
 
 def alone(jaxpr: Jaxpr, equation: Any) -> Callable[..., list[Any]]:
@@ -76,7 +93,7 @@ def traced_rules(jaxpr: Jaxpr, depth: int = 2) -> list[ClosedJaxpr]:
         found += [
             r for body in jaxprs_in_params(equation.params) for r in traced_rules(body, depth)
         ]
-        if equation.primitive.name in (_FORWARD, _REVERSE) and not is_jaxs(equation):
+        if equation.primitive.name in (_FORWARD, _REVERSE) and _is_users(equation):
             # A rule that fails does so again when it is needed, with JAX's own message.
             with contextlib.suppress(Exception):
                 types = (atom.aval for atom in equation.invars)
@@ -113,7 +130,7 @@ def rewritten(jaxpr: Jaxpr, equation: Any, evaluate: Evaluate) -> Callable[..., 
         settings = equation.params | {"vmap_method": equation.params["vmap_method"] or "sequential"}
         call = functools.partial(equation.primitive.bind, **settings)
         return _with_rule(call, call, _by_differences)
-    if kind == _FORWARD and not is_jaxs(equation):
+    if kind == _FORWARD and _is_users(equation):
         return _with_rule(
             body, original, lambda f, x, dx: through(functools.partial(_jvp, f), x, dx)
         )

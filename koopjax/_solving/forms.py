@@ -46,6 +46,9 @@ class Form:
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
 
+    def __str__(self) -> str:
+        return f"the shapes {self.structure.unflatten(map(list, self.shapes))}"
+
     def parts(self, name: str, state: Any, axes: int = 0) -> list[Any]:
         """The arrays of something that must be like a state, after some first `axes`."""
         try:
@@ -54,10 +57,9 @@ class Form:
             parts = [None]
         fits = all(part is not None and part.dtype != object for part in parts)
         if not fits or tuple(part.shape[axes:] for part in parts) != self.shapes:
-            shapes = self.structure.unflatten(map(list, self.shapes))
             raise ValueError(
-                f"{name} must be like one state{', after a first axis' * axes}. That has the "
-                f"shapes {shapes}, but this has {jax.tree.map(lambda a: list(np.shape(a)), state)}."
+                f"{name} must be like one state{', after a first axis' * axes}. That has "
+                f"{self}, but this has {jax.tree.map(lambda a: list(np.shape(a)), state)}."
             )
         pairs = zip(parts, self.is_complex, strict=True)
         if any(jnp.iscomplexobj(part) and not allowed for part, allowed in pairs):
@@ -131,7 +133,12 @@ def on_vectors(form: Form, f: Any, options: dict[str, Any]) -> tuple[Any, dict[s
     """The field and the options of `solve`, for the states' vectors."""
 
     def field(x: Any, *rest: Any) -> Any:
-        return form.vectors(form.parts("what the field returns", f(form.states(x), *rest)))
+        try:
+            rates = f(form.states(x), *rest)
+        except (TypeError, KeyError, ValueError) as error:
+            error.add_note(f"The field got one state in the form of x0, with {form}.")
+            raise
+        return form.vectors(form.parts("what the field returns", rates))
 
     def of_state(function: Any, name: str) -> Callable[..., Any]:
         return lambda x, params, t: call_on_state(function, name, form.states(x), params, t)

@@ -229,14 +229,14 @@ def of_polynomial(
     problem: Problem,
     points: np.ndarray,
     settings: Settings,
-    scouted: Checked,
+    sample: Checked,
     method: str,
     error: np.ndarray | None = None,
     held: float = 0.0,
     amplified: bool = False,
 ) -> AccuracyError:
     """For points that can be integrated, and that no polynomial fitted."""
-    run, m = scouted.run, problem.m
+    run, m = sample.run, problem.m
     low, high = (np.hstack([a, points[:, m:]]) for a in (run.low, run.high))
     cause, where = defects.search(problem, np.stack([low.min(0), high.max(0)]))
     dimension, sizes = int((np.ptp(points, axis=0) > 0).sum()), run.size.max(0)

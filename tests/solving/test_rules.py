@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from koopjax._problem.capture import capture
 
 
 def decayed(times, k):
@@ -82,3 +83,10 @@ def test_a_callback_with_a_rule_has_as_many_derivatives_as_that_gives():
     assert jax.grad(decayed, 1)(times, 0.5) == pytest.approx(-np.exp(-0.5), abs=1e-7)
     with pytest.raises(TypeError, match="order 2 would go through a callback"):
         jax.hessian(decayed, 1)(times, 0.5)
+
+
+def test_the_rules_of_a_solve_inside_a_function_are_not_traced(explicit_only, monkeypatch):
+    monkeypatch.setattr("koopjax._solving.integrating.traced._lowered", pytest.fail)
+    monkeypatch.setattr("koopjax._solving.resting.steady.decay_time", pytest.fail)
+    found = capture(lambda k: kj.solve(lambda x, k: k - x, [0.0], [1.0, np.inf], k).ys, 2.0)
+    assert found.program.size == 2

@@ -152,7 +152,7 @@ def test_without_x64_everything_runs_in_float32_and_says_so(python):
         (lambda x, p: x[:1], [0, 1], ValueError, "one real derivative for each"),
         (lambda x: x, [0, 1], TypeError, r"f\(x, params\)"),
         (lambda x, p: np.sin(x), [0, 1], TypeError, "jax.numpy"),
-        (pendulum, {"q": 0.0, "p": 1.0}, TypeError, "it is a dict.*ravel_pytree"),
+        (pendulum, {"q": 0.0, "p": 1.0}, TypeError, "in the form of x0.*'q'"),
         ("pendulum", [0, 1], TypeError, "must be a function"),
         (pendulum, np.broadcast_to([0.0, 1], (10**12, 2)), MemoryError, "chunks"),
     ],

@@ -73,14 +73,16 @@ class Objective:
             raise ValueError(f"x0 must have shape {self.x0.shape}, but its shape is {x0.shape}.")
         arrays = self._layout.arrays_of(params)
         numbers, own = self._parameters.of_one_run(arrays, runs.own)
-        arguments = runs, self._measured, Setting(dict(enumerate(numbers)), own, x0), arrays
+        by_place = dict(enumerate(numbers))
+        x0 = runs.initial_states(runs.system_at(by_place), own, x0)
+        given = Setting(by_place, own, x0)
+        arguments = dataclasses.replace(runs, initial=None), self._measured, given, arrays
         return program(_cost, LOOPS, *arguments)(*arguments)
 
 
 def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array:
     """`arrays` are those of all the parameters, for the prior."""
     x0, system = jnp.broadcast_to(given.x0, runs.x0.shape), runs.system_at(given.numbers)
-    x0 = runs.initial_states(system, given.own, x0)
     job = runs.job(given._replace(x0=x0), None)  # type: ignore[arg-type]
     found = traced.integrate(job, job.schedule, None, working_dtype())
     model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)

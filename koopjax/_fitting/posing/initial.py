@@ -40,9 +40,10 @@ def state_size(captured: Callable[[int], System | Exception], channels: int) -> 
 
 def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.ndarray:
     """The initial states `(N, m)`, with the data filling in for NaN. The field is finite there."""
-    x0, finite, *_ = _at_start(
-        runs, runs.x0, np.ones_like(runs.derived) * (runs.initial is not None)
-    )
+    from_function = dataclasses.replace(runs, derived=np.ones_like(runs.derived))
+    x0 = np.asarray(runs.x0, working_dtype())
+    x0 = np.asarray(from_function.initial_states(runs.system, runs.own, x0), float)
+    finite = _at_start(runs, x0)[0]
     blank, unseen = np.isnan(x0) & ~runs.derived, np.zeros(x0.shape, bool)
     if blank.any():
         present = np.broadcast_to(data.weights > 0, data.values.shape)
@@ -60,10 +61,10 @@ def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.
                 "Pass x0, or let it be fitted."
             )
         x0 = np.where(blank, np.nan_to_num(found), x0)
-        finite = _at_start(runs, x0)[1]
+        finite = _at_start(runs, x0)[0]
     if not finite.all() and unseen.any():  # Zero is where many fields are singular.
         x0 = np.where(unseen & (finite == 0)[:, None], 1.0, x0)
-        finite = _at_start(runs, x0)[1]
+        finite = _at_start(runs, x0)[0]
     if not finite.all():
         raise ValueError(
             f"the field, or observe, is not finite at the guess: the state {x0[finite.argmin()]} "
@@ -110,32 +111,22 @@ def at_values(runs: Runs, values: np.ndarray, solved_x0: Any) -> Runs:
     return dataclasses.replace(runs, system=system, own=own, x0=x0)
 
 
-def _at_start(runs: Runs, x0: np.ndarray, derived: np.ndarray | None = None) -> list[np.ndarray]:
-    """The states, whether the field is finite there, the outputs, and their slopes in the state."""
+def _at_start(runs: Runs, x0: np.ndarray) -> list[np.ndarray]:
+    """Whether the field is finite at some states, the outputs, and their slopes in the state."""
     context, clock = runs.schedule.segments.context[:, 0], runs.schedule.clock
     t0 = np.zeros((1, 1), context.dtype) if clock is None else clock.t0[:, None]
-    derived = np.zeros_like(runs.derived) if derived is None else derived
-    bare = dataclasses.replace(runs, schedule=None, x0=x0.astype(working_dtype()), derived=derived)  # type: ignore[arg-type]
-    return [
-        np.asarray(a, float) for a in program(_start, QUICK, bare, context, t0)(bare, context, t0)
-    ]
+    arguments = runs.system, (x0.astype(working_dtype()), runs.own, context, t0)
+    return [np.asarray(a, float) for a in program(_start, QUICK, *arguments)(*arguments)]
 
 
-def _start(runs: Runs, context: Array, t0: Array) -> tuple[Array, ...]:
-    system = runs.system
-
+def _start(system: System, each: tuple[Array, ...]) -> tuple[Array, ...]:
     def one(x: Array, own: Array, context: Array, t0: Array) -> tuple[Array, ...]:
         rate = system.rate(x, own, context, jnp.zeros((), x.dtype))
         slopes = jax.jacfwd(system.observe)(x, own, t0[0])
-        return (
-            x,
-            jnp.isfinite(rate).all() & jnp.isfinite(x).all(),
-            system.observe(x, own, t0[0]),
-            slopes,
-        )
+        is_finite = jnp.isfinite(rate).all() & jnp.isfinite(x).all()
+        return is_finite, system.observe(x, own, t0[0]), slopes
 
-    each = runs.initial_states(system, runs.own, runs.x0), runs.own, context, t0
-    return jax.vmap(one)(*(jnp.broadcast_to(a, (len(runs.x0), a.shape[1])) for a in each))
+    return jax.vmap(one)(*(jnp.broadcast_to(a, (len(each[0]), a.shape[1])) for a in each))
 
 
 def _invert(runs: Runs, values: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -143,7 +134,7 @@ def _invert(runs: Runs, values: np.ndarray, given: np.ndarray) -> np.ndarray:
     blank, measured = np.isnan(given), np.isfinite(values)
 
     def misfit(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outputs, slopes = _at_start(runs, x)[2:]
+        outputs, slopes = _at_start(runs, x)[1:]
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * measured[..., None] * blank[:, None]
         return np.where(measured, outputs - values, 0), slopes
 

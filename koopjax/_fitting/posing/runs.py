@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import Options, compiled, remembered
+from koopjax._compiling import LOOPS, Options, compiled, remembered
 from koopjax._ode import batch
 from koopjax._ode.job import Control, Job, shared
 from koopjax._problem.capture import Captured, capture
@@ -112,16 +112,23 @@ class Runs:
 
     def initial_states(self, system: System, own: Array, x0: Array, rested: Any = None) -> Array:
         """`x0`, but with the entries that follow the parameters and the states that `rested`."""
-        if (initial := self.initial) is None:
+        if self.initial is None:
             return x0
         assert (rested is None) == (self.before is None)
-        rested = jnp.zeros(len(own), own.dtype) if rested is None else rested
-        states = jax.vmap(lambda x, own: initial(x, own, system.numbers))(rested, own)
-        return jnp.where(self.derived, states, x0)
+        # It is a program of its own, which callers share: it may hold a whole `solve`.
+        arguments = self.initial, system.numbers, own, rested, self.derived, x0
+        return program(_derived_states, LOOPS, *arguments)(*arguments)
 
     def job(self, setting: Setting, control: Control) -> Job:
         system = shared(self.system_at(setting.numbers))
         return Job(system, self.schedule, setting.x0, setting.own, control)
+
+
+def _derived_states(
+    initial: Captured, numbers: Any, own: Array, rested: Any, derived: Array, x0: Array
+) -> Array:
+    rested = jnp.zeros(len(own), own.dtype) if rested is None else rested
+    return jnp.where(derived, jax.vmap(lambda x, own: initial(x, own, numbers))(rested, own), x0)
 
 
 def _replaced(array: Any, places: np.ndarray, values: Array, first: int) -> Any:

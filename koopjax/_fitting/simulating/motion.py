@@ -115,6 +115,5 @@ def _summary(status: Array, steps: Array) -> Array:
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
     outlooks = stiffness.outlook_after(status, steps, jnp)
     outlook = jnp.where(((is_stiff | is_slow) & (outlooks == 0)).any(), 0, outlooks.max())
-    return jnp.array(
-        [steps.max(), is_stiff.any(), is_slow.any(), (status == NOT_STIFF).any(), outlook]
-    )
+    parts = steps.max(), is_stiff.any(), is_slow.any(), (status == NOT_STIFF).any(), outlook
+    return jnp.stack([part.astype(steps.dtype) for part in parts])

@@ -12,6 +12,7 @@ from koopjax._host import planning
 from koopjax._maps.sampling import representatives
 from koopjax._ode.status import Status
 from koopjax._problem.schedule import Timeline
+from koopjax._progress import progress
 from koopjax._solving import refusals
 from koopjax._solving.clouds import memory
 from koopjax._solving.clouds.cloud import Axes, Cloud, batch_sharding, joined, to_host
@@ -76,10 +77,12 @@ def _solve_few(
     if len(rows) > 2 * SAMPLE:  # If fewer would be left, all go at once.
         first = np.random.default_rng(0).permutation(rows)
         first = first[representatives(points[first], SAMPLE)]
-    sample = _sample(problem, points[first], tol, len(points), throw)
-    solved = [(first, sample.solved)] if len(first) else []
-    if len(rest := np.setdiff1d(rows, first)):
-        solved.append((rest, direct.integrate(problem, points[rest], sample.settings)))
+    with progress(finishing.INTEGRATING, len(rows)) as bar:
+        sample = _sample(problem, points[first], tol, len(points), throw)
+        solved = [(first, sample.solved)] if len(first) else []
+        if len(rest := np.setdiff1d(rows, first)):
+            bar.update(len(first))
+            solved.append((rest, direct.integrate(problem, points[rest], sample.settings)))
     values, error = np.full((len(points), problem.width), np.nan), np.zeros(problem.width)
     status, job = np.full(len(points), Status.NOT_FINITE, np.int8), problem.job(points, None, True)
     for rows, found in solved:

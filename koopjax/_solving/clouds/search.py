@@ -62,7 +62,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     if not insist and problem.system.is_loose and domain.dimension > _KINKED_AXES:
         return None
     course = usual_course(problem, sample.solved)
-    settings = sample.settings._replace(linger=course.linger)
+    settings = sample.settings._replace(overrun=course.overrun)
     seconds = direct.seconds_per_state(problem, settings, sample.solved)
     most = _EVALUATION_SHARE * seconds / (_TERM_SECONDS + _VALUE_SECONDS * problem.width)
     request = Request(

@@ -79,7 +79,7 @@ class KeptField:
         points = jnp.where(inside & wanted, x0, jnp.nan)
         integrated = functools.partial(reprojection.integrated, self._request)
         values = batching.keep_sharding(integrated, numbers, points).astype(x0.dtype)
-        values += chains.spoil_tangents(jnp.where(inside, 0, jnp.nan).astype(x0.dtype), x0)
+        values += chains.nan_tangents(jnp.where(inside, 0, jnp.nan).astype(x0.dtype), x0)
         return values.reshape(*x0.shape[:-1], *planned.table.shape[:2])
 
     @functools.cached_property

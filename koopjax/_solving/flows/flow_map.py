@@ -158,18 +158,18 @@ def _plan(
         galerkin.require_applicable(problem)
     with planning():
         points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
-        settings, scouted = direct.calibrate(problem, points, tol, _MANY)
-        if (scouted.status != Status.OK).any():
-            raise refusals.of_states(problem, points, settings, scouted)
-        sizes = direct.state_sizes(scouted)
+        settings, sample = direct.calibrate(problem, points, tol, _MANY)
+        if (sample.status != Status.OK).any():
+            raise refusals.of_states(problem, points, settings, sample)
+        sizes = direct.state_sizes(sample)
         all_sizes = np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]]
         domain = _scaled(domain, all_sizes)
-        each = direct.seconds_per_state(problem, settings, scouted)
+        each = direct.seconds_per_state(problem, settings, sample)
         request = Request(problem, domain, settings, each, sizes, differentiable=True)
         budget, carried = Budget(covering.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
         if method != "map":
             allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
-            carried = galerkin.find(problem, points, scouted, settings, allowance, method != "auto")
+            carried = galerkin.find(problem, points, sample, settings, allowance, method != "auto")
         plan = covering.Plan(None, np.full(problem.width, np.inf))
         if carried is not None:
             plan = covering.single(request, budget, carried)

@@ -42,7 +42,7 @@ class OnDevices:
 
         def one_round(before: Checked, settings: Settings) -> tuple[Checked, np.ndarray]:
             own = block.points, before._replace(run=None, error=None)  # type: ignore[arg-type]
-            limits = {"patience": float(settings.patience), "linger": float(settings.linger)}
+            limits = {"patience": float(settings.patience), "overrun": float(settings.overrun)}
             shared = self._job(not settings.stiff), settings.target, limits
             static = settings.stiff, self._problem.dtype
             after, due = self._call(_one_round, own, *shared, static=static)

@@ -39,7 +39,7 @@ def run_pair(
 ) -> tuple[Run, Run]:
     """The coarse run and the fine one."""
     count, stiff = len(points), settings.stiff
-    limits = {"patience": settings.patience, "linger": settings.linger}
+    limits = {"patience": settings.patience, "overrun": settings.overrun}
 
     def run(rows: np.ndarray, is_coarse: np.ndarray) -> Run:
         outlook = np.broadcast_to(settings.outlook, count)[rows]

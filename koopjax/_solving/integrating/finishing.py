@@ -19,6 +19,9 @@ MOST_IN_NUMPY = 2**20
 """A lone CPU's arrays are the host's own memory, and up to so many states are judged there by
 NumPy. Compiling the same rounds for the device takes about as long as integrating that many."""
 
+INTEGRATING = "koopjax: integrating"
+"""The line of progress."""
+
 _SAMPLE = 2**10  # States, spread over the cloud, that go first to refine the settings.
 _BLOCK, _DEVICE_BLOCK = 2**20, 2**26  # Numbers that a block holds, on a CPU and on an accelerator.
 _HELD = 8  # Those of a state, besides its values, for each number in its point.
@@ -76,7 +79,7 @@ def finish(
             others = np.arange(part.start, part.stop)
             solved(others + others // (spacing - 1) + 1)  # The ranks between those of the sample.
 
-    with progress("koopjax: integrating", cloud.count) as bar, np.errstate(all="ignore"):
+    with progress(INTEGRATING, cloud.count) as bar, np.errstate(all="ignore"):
         spacing = max(math.ceil(cloud.count / min(_SAMPLE, size)), 1)
         sample = np.arange(0, cloud.count, spacing)
         first = solved(sample) if len(sample) else None

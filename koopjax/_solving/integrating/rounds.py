@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     stiff: bool
     patience: float
     most: int  # The most states in one call: see `batch.run`.
-    linger: float = -np.inf
+    overrun: float = -np.inf
     outlook: Any = 0.0  # See `Control`. One number, or one for each state.
     is_default: bool = False  # Whether the tolerance is.
 
@@ -87,7 +87,7 @@ def controls(level: Any, stiff: Any, is_coarse: Any, scale: Any, **limits: Any) 
     """For the coarse run of a round at this `level`, or for the fine one."""
     xp = level.__array_namespace__()
     level = xp.where(is_coarse, level, level / xp.where(stiff, MARGIN[True], MARGIN[False]))
-    return control(level, scale, spoil=is_coarse, stride=xp.where(is_coarse, 1, STRIDE), **limits)
+    return control(level, scale, jitter=is_coarse, stride=xp.where(is_coarse, 1, STRIDE), **limits)
 
 
 def judged(

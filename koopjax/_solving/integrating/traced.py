@@ -19,6 +19,7 @@ from koopjax._ode import batch, methods
 from koopjax._ode.job import Job, control
 from koopjax._ode.sensitivities import copies_of, moving_leaves
 from koopjax._ode.status import Status
+from koopjax._problem.rules import follows_from_its_body
 from koopjax._solving.integrating import derivatives, rounds, slopes
 from koopjax._solving.integrating.comparison import AGAIN, STRIDE, reached
 from koopjax._solving.integrating.tolerance import (
@@ -60,6 +61,7 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Traced:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@follows_from_its_body
 def _solution(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]) -> Traced:
     return _programs(dtype)(job, dense, tol, directions)
 

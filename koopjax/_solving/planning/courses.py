@@ -28,7 +28,7 @@ class Course(NamedTuple):
     tol: np.ndarray  # ...and the tolerance on each.
     exists: np.ndarray  # (Q,) The values that such states have.
     stops: np.ndarray  # (2, 1) They stop between these distances from t0. (2, 0) if they do not.
-    linger: float  # Nodes go on so long, past their event, so that each output stays smooth.
+    overrun: float  # Nodes go on so long, past their event, so that each output stays smooth.
 
     def columns(self, run: Run, points: np.ndarray) -> np.ndarray:
         """What to project: the values, then the clearances. NaN for a node on another course."""
@@ -63,5 +63,5 @@ def usual_course(problem: Problem, sample: Checked) -> Course:
     # most states, with a spike between the nodes, then fails on the flanks of that spike.
     low, high = central_range(run.clearance[usual][:, near])
     tol = np.maximum((high - low) / 2, LOOSEST * high)
-    linger = distances[live].max(initial=-np.inf) if problem.system.events else -np.inf
-    return Course(courses[votes.argmax()], near, tol, exists, ends[:, : int(stops)], linger)
+    overrun = distances[live].max(initial=-np.inf) if problem.system.events else -np.inf
+    return Course(courses[votes.argmax()], near, tol, exists, ends[:, : int(stops)], overrun)

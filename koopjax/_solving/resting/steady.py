@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from koopjax._checks import nan_unless
 from koopjax._ode.status import Status
+from koopjax._problem.rules import follows_from_its_body
 from koopjax._problem.system import System
 from koopjax._solving.resting.equilibrium import (
     DRIFT,
@@ -57,6 +58,7 @@ Solve = Callable[..., Solution]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@follows_from_its_body
 def settle(solve: Solve, motion: Motion, tol: Any) -> Rest:
     """Where `motion` comes to rest, to the tolerance `tol`, which is `(m,)` or None."""
     x0 = motion.x0
