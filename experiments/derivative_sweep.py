@@ -50,7 +50,7 @@ def nonlinear(z, case):
 
 
 def _constants(case):
-    factor, drain, push = case.inputs[M:]
+    factor, drain, push = case.inputs[-3:]
     rates = factor * case.shares.mean() * case.rates - drain * jnp.array([1, 1, 0])
     return rates, push * case.pushes[0] + push**2 * case.pushes[1]
 
@@ -74,7 +74,8 @@ def exact(case):
 
 
 def ours(case):
-    return kj.solve(field, case.inputs[:M], TS, case._replace(tol=None), tol=case.tol).ys
+    params = case._replace(inputs=case.inputs[M:], tol=None)
+    return kj.solve(field, case.inputs[:M], TS, params, tol=case.tol).ys
 
 
 def drawn(seed: int) -> Case:

@@ -5,6 +5,8 @@ import sys
 import textwrap
 from pathlib import Path
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers' idle threads would spin.
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -43,7 +45,11 @@ def data():
 @pytest.fixture
 def explicit_only(monkeypatch):
     """Leaves the implicit method out of traced programs, which halves the time to compile them."""
+    from koopjax._solving.integrating import traced
+
     monkeypatch.setattr("koopjax._ode.methods.LARGEST_IMPLICIT", 0)
+    yield
+    traced._programs.cache_clear()  # A later test may bring the same field, and make it stiff.
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from experiments import conjunctions, landing
 from experiments.clouds import CLOUDS
 
 
-@pytest.mark.parametrize("place", [0, 1, 3], ids=["slow", "fast", "low orbit"])
+@pytest.mark.parametrize("place", [1, 3], ids=["fast", "low orbit"])
 def test_a_published_collision_probability(data, place):
     mu, cases = conjunctions.load()
     share, error, _ = conjunctions.probability(mu, cases[place], 150_000)

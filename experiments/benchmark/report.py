@@ -81,9 +81,9 @@ def extremes(results: dict, one_state: tuple[float, float]) -> list[list[str]]:
     for name, found in results.items():
         if not np.isnan(ours := time_of(found, "solve", "large")):
             theirs = seconds(time_of(found, "heyoka", "large"))
-            rows.append([f"{name}: ten million states, first call", seconds(ours), "heyoka", theirs])
+            rows.append([f"{name}: first call, 1e7 states", seconds(ours), "heyoka", theirs])
     ours, theirs = map(seconds, one_state)
-    return [*rows, ["weak: one state, later call", ours, "SciPy", theirs]]
+    return [*rows, ["weak: later call, one state", ours, "SciPy", theirs]]
 
 
 def kernels(results: dict, product_rate: float) -> list[list[str]]:

@@ -210,6 +210,7 @@ def test_an_orbit_around_a_singularity_with_channels_at_different_times():
     assert found.converged and abs(found.params - 398600) < 4 * found.stderr < 40
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_the_objective_is_pure_and_differentiable(compilations):
     def expected(rate, x0=0.4):
         return (((exact(TS, x0, rate) - YS) / 0.02) ** 2).sum()

@@ -115,6 +115,7 @@ def test_starts_are_ranked_by_the_likelihood(fitted):
 
 @pytest.mark.parametrize("flags", [None, FLAGS])
 @pytest.mark.parametrize(("loss", "family"), [(None, stats.norm), ("laplace", stats.laplace)])
+@pytest.mark.usefixtures("explicit_only")
 def test_each_density_with_and_without_censoring(loss, family, flags):
     ys, sides = (YS, 0) if flags is None else (CLIPPED, flags)
     order = np.random.default_rng(0).permutation(len(TS))
@@ -126,6 +127,7 @@ def test_each_density_with_and_without_censoring(loss, family, flags):
     assert found.converged and found.nll < value + 1e-6 and len(found.history) < 40
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_censored_values_with_the_noise_left_to_estimate():
     def exact(v):
         return nll(stats.norm, curve(*v[:2]), v[2], CLIPPED, FLAGS)
@@ -200,6 +202,7 @@ def test_relative_noise_over_ten_decades():
     assert found.converged and found.nll == pytest.approx(value, abs=1e-5)
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_many_runs_are_not_condensed_to_a_sum_of_squares():
     random = np.random.default_rng(0)
     x0 = random.uniform(1, 2, (200, 1))
@@ -281,6 +284,7 @@ def test_a_prior_that_ties_runs_directly_is_refused(prior):
         kj.fit(decay, TS, RUNS, GUESS, prior=lambda p: prior(p["k"]), **STUDY)
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_an_objective_with_every_option():
     """Two ragged runs and two channels, of which one is missing where its noise is undefined."""
     ts, gains = [TS[:6], TS[:9]], np.array([1.0, 3.0])

@@ -36,6 +36,7 @@ def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors(exp
     )
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_a_bounce_from_two_runs_with_their_own_doses_and_an_observer_of_the_time():
     def heights(p, h):
         first = np.sqrt(2 * h / p["g"])

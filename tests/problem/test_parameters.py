@@ -92,6 +92,7 @@ def test_integers_in_varying_pick_a_parameter_and_still_make_powers():
     np.testing.assert_allclose(found.ys[:, 0, 0], np.exp([-0.4, -0.9, -0.09]), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_a_fit_by_groups_from_integer_guesses():
     ts = np.linspace(0, 2, 5)
     ys = np.exp(-np.outer([0.45, 0.95, 0.95], ts))[..., None]

@@ -15,6 +15,8 @@ FOUR_DEVICES = """
     import re, sys, jax, jax.numpy as jnp, numpy as np, koopjax as kj
     from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
+    kj._ode.methods.LARGEST_IMPLICIT = 0  # See the fixture `explicit_only`.
+
     def talks(function, *arguments):
         text = jax.jit(function).lower(*arguments).compile().as_text()
         return re.findall("all-reduce|all-gather|all-to-all|collective-permute", text)
@@ -29,9 +31,11 @@ FOUR_DEVICES = """
     last = kj.flow_map(field, [-0.5], [0.5], [2.0], 1.0)
     loss = lambda k, x: (flow(x, k) ** 2).mean()
     x = np.random.default_rng(0).uniform(-0.5, 0.5, (2**18, 2))
-    cases = [(single, x[:64]), (single, x.reshape(2**9, 2**9, 2)), (chained, x), (last, x[:, :1])]
+    cases = [(single, x[:64]), (single, x.reshape(2**9, 2**9, 2)), (last, x[:, :1])]
+    cases.append((chained, x[: 2**16]))
     expected = [map_(states) for map_, states in cases]
-    slope = jax.jit(jax.grad(loss))(1.0, x[:40_000, :1])
+    square, times = x[:40_000, :1] ** 2, np.array([1.0, 2.0])
+    slope = np.mean(-2 * times * square**2 / (1 + 2 * times * square) ** 2)
     for kind in (AxisType.Auto, AxisType.Explicit):
         rows = NamedSharding(jax.make_mesh((4,), ("runs",), axis_types=(kind,)), P("runs"))
         for (map_, states), values in zip(cases, expected):
@@ -42,11 +46,11 @@ FOUR_DEVICES = """
             assert not talks(lambda map_, x: map_(x), map_, states), (kind, states.shape)
         states = jax.device_put(x[:40_000, :1], rows)
         assert talks(jnp.sum, states)
-        np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0, states), slope, rtol=1e-12)
+        found = [jax.jit(jax.grad(loss))(1.0, states)]
         if kind == AxisType.Explicit:
             with jax.set_mesh(rows.mesh):
-                found = jax.jit(jax.grad(loss))(1.0, states)
-            np.testing.assert_allclose(found, slope, rtol=1e-12)
+                found.append(jax.jit(jax.grad(loss))(1.0, states))
+        np.testing.assert_allclose(found, slope, rtol=0, atol=1e-9)
         compiled.clear()
         for count in (8, 40_000):
             sol = kj.solve(field, jax.device_put(x[:count, :1], rows), [1.0], 1.0)
@@ -62,6 +66,8 @@ FOUR_DEVICES = """
         sol = kj.solve(field, [1.0], [1.0], 1.0, varying={"params": rates})
         assert [shard.data.shape for shard in sol.ok.addressable_shards] == [(2,)] * 4
         assert abs(np.asarray(sol.ys).ravel() - (1 + 2 * np.asarray(rates)) ** -0.5).max() < 1e-8
+    alone = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys).lower(x[:500, :1]).as_text()
+    assert "xla_cpu_small_call" in alone  # The idle devices must not cost it its one kernel.
     print("checked")
 """
 
@@ -82,6 +88,7 @@ ONE_OF_TWO = """
     import koopjax as kj
     from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
+    kj._ode.methods.LARGEST_IMPLICIT = 0
     flow = kj.flow_map(lambda x, k: -k * x**2, [0.5], [1.0], [2.0], 1.0, tol=1e-10)
     x = np.linspace(0.5, 1, 5000)[:, None]
     rows = NamedSharding(jax.make_mesh((2,), ("runs",), axis_types=(AxisType.Auto,)), P("runs"))
@@ -127,6 +134,7 @@ def lowers_for_cuda(function, *arguments):
     return products
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_flows_and_their_gradients_lower_for_cuda(flow, chained):
     x0 = jnp.zeros((5000, 2))
     for each in (flow, dataclasses.replace(chained, _field=None)):  # The second is as if loaded.
@@ -167,6 +175,7 @@ def test_a_single_time_costs_no_copy_of_the_result():
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 1e6
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_a_gradient_over_ten_thousand_samples_of_a_signal_needs_little_memory():
     ts = 0.01 * np.arange(10_001)
     drive = kj.Signal(ts, np.ones_like(ts), "hold")

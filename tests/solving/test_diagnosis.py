@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 
 import koopjax as kj
-from experiments.clouds import robertson
 from koopjax.systems import lorenz, pendulum
 
 
 def kinked(x, params):
     return jnp.array([x[1], -x[0] - abs(x[0]) / 2])
+
+
+def relaxing(x, params):
+    return jnp.array([x[1], 1e6 * ((1 - x[0] ** 2) * x[1] - x[0])])
 
 
 def ring(x, params):
@@ -55,7 +58,7 @@ def test_chaos_is_refused_and_a_shorter_horizon_is_not():
         ("singularity", kj.solve, (lambda x, _: jnp.log(x), [-1.0], [1]), None),
         ("kink", kj.flow_map, (kinked, [-1, -1], [1, 1], [5]), 1e-8),
         ("chaos", kj.flow_map, (lambda x, _: 5 * x * (1 - x), [0], [1], [5]), 1e-6),
-        ("stiffness", insisting, (robertson, [0.9, 0, 0], [1, 0, 0], [1e5]), 1e-8),
+        ("stiffness", insisting, (relaxing, [1.9, 0], [2.1, 0], [0.7]), 1e-8),
         ("kink", kj.solve, (lambda x, _: 0.5 - jnp.sign(x), [1.0], [9]), 1e-8),
         ("steps", kj.solve, (lambda x, _: 1e9 * jnp.array([x[1], -x[0]]), [1, 0], [9]), 1e-3),
         ("blow-up", kj.solve, (lambda x, _: jnp.exp(x), [0.0], [2]), None),

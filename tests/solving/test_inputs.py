@@ -115,6 +115,7 @@ def test_a_pulse_down_to_a_hundred_thousandth_of_the_horizon(width):
     assert abs(kj.solve(field, [1.0], [100.0], inputs=pulse, tol=1e-9).ys - expected) < 1e-9
 
 
+@pytest.mark.usefixtures("explicit_only")
 def test_a_narrow_smooth_bump_and_a_small_step_on_a_large_wave_also_under_jit():
     def drive(t):
         bump = jnp.exp(-(((t - 61.7) / 2e-3) ** 2)) / (2e-3 * np.sqrt(np.pi))

@@ -6,6 +6,8 @@ the pair. Every moment at which something happens is known, so the exact solutio
 exponentials. A complex step through it gives the exact derivatives.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +76,7 @@ def exact(p):
     return np.array(ys), resets
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 @jax.vmap
 def with_slope(p, direction):
     return jax.jvp(lambda p: ((sol := ours(p)).ys[:, :2], sol), (p,), (direction,), has_aux=True)
