@@ -8,6 +8,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers' idle threads would spin.
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -64,6 +65,23 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def host_bytes(monkeypatch):
+    """A list that gains the size of each JAX array that is read, even if a CPU needs no copy."""
+    sizes = []
+
+    def counting(convert):
+        def counted(value, *rest, **options):
+            sizes.extend(a.nbytes for a in jax.tree.leaves(value) if isinstance(a, jax.Array))
+            return convert(value, *rest, **options)
+
+        return counted
+
+    for module, name in [(np, "asarray"), (np, "array"), (np, "vdot"), (jax, "device_get")]:
+        monkeypatch.setattr(module, name, counting(getattr(module, name)))
+    return sizes
 
 
 @pytest.fixture(scope="session")

@@ -25,7 +25,8 @@ Leaves = dict[int, Array]
 """Arrays by their place among a job's leaves."""
 
 _PASSES = 1024  # On the tape. Few runs are longer, and clearing it costs about ten steps.
-_NUMBERS = 2**24  # The most on the tape, unless one lane needs more.
+_FEWEST_NUMBERS = 2**19  # A tape for a few small states holds more passes, and clears in 0.1 ms.
+_MOST_NUMBERS = 2**24  # Unless one lane needs more.
 
 
 def gradient(
@@ -42,7 +43,7 @@ def gradient(
         moved = [place + shift * (place >= first) for place in places]
         if not methods.is_shared_out(job):
             row = jax.eval_shape(_tape_row, batch.lanes_last(batch.select(job, slice(1)), 1)).size
-            width = min(width, max(_NUMBERS // (_PASSES * row), 1))
+            width = min(width, max(_MOST_NUMBERS // (_PASSES * row), 1))
         one_set = functools.partial(_one_set, implicit if is_implicit else explicit, moved, width)
         found = batch.summed_over_sets(one_set, job, (directions, weights), moved, width)
         return {place: found[there] for place, there in zip(places, moved, strict=True)}
@@ -73,11 +74,12 @@ def _one_set(
     weights = jnp.where(job.control.level[None] > 0, weights, 0)
     plain, span = to_order(job, 1), lanes.span_of(job)
     leaves = {place: jax.tree.leaves(job)[place] for place in places}
+    length = max(_PASSES, _FEWEST_NUMBERS // jax.eval_shape(_tape_row, job).size)
 
     def recorded(end: Array, job: Job, _: Any) -> tuple[tuple[()], tuple[State, lanes.Passed]]:
         job = job._replace(control=job.control._replace(patience=end.astype(span.dtype)[None]))
         first = lanes.start(job)
-        first = first._replace(tape=tape.blank(first, _PASSES, end))
+        first = first._replace(tape=tape.blank(first, length, end))
         state, _, passed = lanes.march(stepper, lax.while_loop, job, first)
         return (), (state, passed)
 

@@ -27,25 +27,15 @@ def fit(count):
     return found, least_squares(residuals, 0.7, loss="huber", f_scale=1.345, ftol=1e-14).x[0]
 
 
-def test_what_comes_to_the_host_in_a_step_does_not_grow_with_the_runs(monkeypatch):
-    """Every conversion of a JAX array counts, even one that a CPU makes without a copy."""
-    sizes, steps, step = [], [], descent.step
-
-    def counting(convert):
-        def counted(value, *rest, **options):
-            sizes.extend(a.nbytes for a in jax.tree.leaves(value) if isinstance(a, jax.Array))
-            return convert(value, *rest, **options)
-
-        return counted
+def test_what_comes_to_the_host_in_a_step_does_not_grow_with_the_runs(monkeypatch, host_bytes):
+    steps, step = [], descent.step
 
     def counted_step(*arguments):
-        sizes.clear()
+        host_bytes.clear()
         state = step(*arguments)
-        steps.append(sum(sizes))
+        steps.append(sum(host_bytes))
         return state
 
-    for module, name in [(np, "asarray"), (np, "array"), (np, "vdot"), (jax, "device_get")]:
-        monkeypatch.setattr(module, name, counting(getattr(module, name)))
     monkeypatch.setattr(descent, "step", counted_step)
     found, best = fit(4000)
     assert found.converged and found.params == pytest.approx(best, rel=1e-4)

@@ -55,26 +55,16 @@ def test_each_pending_state_is_right_or_marked_and_no_other_is_touched(problem, 
 
 
 def test_only_a_sample_and_a_few_counts_for_each_block_come_to_the_host(
-    problem, settings, monkeypatch
+    problem, settings, monkeypatch, host_bytes
 ):
     monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)
     monkeypatch.setattr(finishing, "_BLOCK", 2**14)
-    sizes = []
-
-    def counting(convert):
-        def counted(value, *rest, **options):
-            sizes.extend(a.nbytes for a in jax.tree.leaves(value) if isinstance(a, jax.Array))
-            return convert(value, *rest, **options)
-
-        return counted
 
     def crossing(count):
-        sizes.clear()
+        host_bytes.clear()
         assert finish(problem, settings, np.linspace(-1, 0.9, count), np.ones(count, bool)).passed
-        return sum(sizes)
+        return sum(host_bytes)
 
-    for module, name in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
-        monkeypatch.setattr(module, name, counting(getattr(module, name)))
     few, many = crossing(6000), crossing(60_000)
     assert 0 < few < 50_000 and many - few < 54_000 / 8  # Less than a bit for each further state.
 

@@ -138,30 +138,19 @@ def test_states_that_are_not_finite_are_found_however_few_or_many():
     assert sol.tol == pytest.approx(0.5e-8, rel=0.01)
 
 
-def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch):
-    """Every conversion of a JAX array counts, even one that a CPU makes without a copy."""
+def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch, host_bytes):
     monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)  # As on any device but a lone CPU.
-    sizes = []
-
-    def counting(convert):
-        def counted(value, *rest, **options):
-            sizes.extend(a.nbytes for a in jax.tree.leaves(value) if isinstance(a, jax.Array))
-            return convert(value, *rest, **options)
-
-        return counted
 
     def crossing(count):
         x0 = np.linspace(0.5, 1, count)[:, None]
         x0[7] = 40.0
         x0 = jax.device_put(x0)
         memory._memories.clear()
-        sizes.clear()
+        host_bytes.clear()
         sol = kj.solve(decay, x0, [1.0], tol=1e-9)
         assert sol.method != "direct" and sol._counts[-1]
-        return sum(sizes)
+        return sum(host_bytes)
 
-    for module, name in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
-        monkeypatch.setattr(module, name, counting(getattr(module, name)))
     few, many = crossing(2**16), crossing(2**21)
     assert 0 < few < 2**21 and many - few < 2**21 / 8  # Less than a bit for each further state.
 

@@ -17,6 +17,7 @@ def in_many(monkeypatch, explicit_only):
     """Takes the steps backward however few the inputs are, from a tape that runs out."""
     monkeypatch.setattr(derivatives, "MOST_DIRECTIONS", 0)
     monkeypatch.setattr(adjoint, "_PASSES", 16)
+    monkeypatch.setattr(adjoint, "_FEWEST_NUMBERS", 0)
 
 
 @pytest.mark.parametrize("mode", ["jacfwd", "grad in many"])
