@@ -22,7 +22,9 @@ def in_many(monkeypatch, explicit_only):
 
 @pytest.mark.parametrize("mode", ["jacfwd", "grad in many"])
 def test_systems_with_exact_solutions(mode):
-    assert (derivative_sweep.excess(derivative_sweep.stacked(range(48)), mode) <= 1).all()
+    # In the last, stability limits the explicit steps. Taken backward, they amplify rounding.
+    cases = derivative_sweep.stacked([*range(48), 20228])
+    assert (derivative_sweep.excess(cases, mode) <= 1).all()
 
 
 def test_second_derivatives_at_rest_in_both_modes_and_stiff_or_not():

@@ -110,7 +110,7 @@ class Runs:
         whole = tuple(numbers.get(i, leaf) for i, leaf in enumerate(self.system.numbers))
         return dataclasses.replace(self.system, numbers=whole)
 
-    def initial_states(self, system: System, own: Array, x0: Array, rested: Any = None) -> Array:
+    def initial_states(self, system: System, own: Array, x0: Any, rested: Any = None) -> Array:
         """`x0`, but with the entries that follow the parameters and the states that `rested`."""
         if self.initial is None:
             return x0

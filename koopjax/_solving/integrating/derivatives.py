@@ -3,7 +3,7 @@
 With few inputs, a direction for each goes through the same rounds of two runs as the values. That
 gives the whole Jacobian, checked, and a derivative in either mode is a product with it. With many,
 one random direction of them all, the *probe*, goes through the rounds. The steps that pass are then
-taken again, and differentiated.
+taken again, and differentiated. A gradient must agree with what the rounds found along the probe.
 """
 
 import functools
@@ -17,17 +17,21 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._checks import nan_unless
-from koopjax._compiling import kept
+from koopjax._compiling import batch_maximum, kept
 from koopjax._ode import adjoint, methods
 from koopjax._ode.adjoint import Leaves
 from koopjax._ode.checkpointing import bounded_loop
 from koopjax._ode.job import Job, uneven
-from koopjax._ode.sensitivities import place_of_state, with_leaves
+from koopjax._ode.sensitivities import STRAY, moving_leaves, place_of_state, with_leaves
 from koopjax._problem import rewrites, rules
+from koopjax._solving.integrating.slopes import ALLOWANCE
 from koopjax._transforming import Linear
 
 MOST_DIRECTIONS = 48
 """With more inputs than this, taking the steps backward costs less than the Jacobian."""
+
+_TRIES = 3  # At a gradient. Few need a second.
+_TIGHTER = 100.0  # Each try's level, against the last. An eighth order takes 1.8 times the steps.
 
 
 def is_few(job: Job, moves: Leaves) -> bool:
@@ -153,6 +157,8 @@ class Passed(NamedTuple):
     dense: Any  # See `methods.either_way`.
     stiff: Array
     directions: Sequence[Job]  # Those of lower orders, and then the probe.
+    slopes: Array  # (N, Q) For a first derivative: those along the probe, and their tolerance.
+    tol: Array
 
 
 def by_steps(
@@ -214,9 +220,39 @@ def _forward(loop: Any, passed: Passed, moves: Leaves, like: Array) -> Array:
 
 
 def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
-    job, (probe,) = _prepared(passed, like), passed.directions
-    found = adjoint.gradient(job, probe, passed.stiff, passed.dense, weights[:, 0], list(like))
-    return {p: a if len(a) == len(like[p]) else a.sum(0, keepdims=True) for p, a in found.items()}
+    """The gradient, on shorter steps for as long as it disagrees with the probe.
+
+    Unstable steps pass while a stiff mode is too small to show. Taken backward, they can amplify
+    rounding until it swamps the gradient.
+    """
+    job, (probe,), weights = _prepared(passed, like), passed.directions, weights[:, 0]
+
+    def one_try(carry: tuple[Array, Leaves, Array]) -> tuple[Array, Leaves, Array]:
+        level = job.control.level / _TIGHTER ** carry[0]
+        tighter = job._replace(control=job.control._replace(level=level))
+        found = adjoint.gradient(tighter, probe, passed.stiff, passed.dense, weights, list(like))
+        excess = _disagreement(passed, weights, found)
+        found = {p: a if len(a) == len(like[p]) else a.sum(0)[None] for p, a in found.items()}
+        return carry[0] + 1, found, excess
+
+    def is_due(carry: tuple[Array, Leaves, Array]) -> Array:
+        return (carry[0] < _TRIES) & (batch_maximum((carry[2] > 1).astype(np.int32)) > 0)
+
+    zero = jnp.zeros((), weights.dtype)
+    first = zero, jax.tree.map(jnp.zeros_like, like), zero + jnp.inf
+    _, found, excess = lax.while_loop(is_due, one_try, first)
+    return {p: nan_unless(~(excess > ALLOWANCE), a) for p, a in found.items()}
+
+
+def _disagreement(passed: Passed, weights: Array, gradient: Leaves) -> Array:
+    """How far the `gradient` is from the change along the probe, over what is allowed."""
+    probe = moving_leaves(passed.job, passed.directions[0])
+    terms = [jnp.where(a == 0, 0, a * probe[place][:, 0]).real for place, a in gradient.items()]
+    known = ~jnp.isnan(passed.slopes) & (weights != 0)
+    apart = sum(a.sum() for a in terms) - jnp.where(known, weights * passed.slopes, 0).sum()
+    rounding = STRAY * jnp.finfo(weights.dtype).eps * sum(abs(a).sum() for a in terms)
+    allowed = jnp.where(known, abs(weights) * passed.tol, 0).sum() + rounding
+    return abs(apart) / jnp.where(allowed > 0, allowed, 1)
 
 
 def _twice(passed: Passed, moves: Leaves, like: Array) -> Array:

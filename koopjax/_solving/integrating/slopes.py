@@ -16,23 +16,16 @@ from koopjax._solving.integrating.tolerance import Target, default_tolerance
 SLACK = 100.0
 """See `Control`. The estimate of a derivative's error in a step is far above what adds up."""
 
-_ALLOWANCE = 8.0  # On the coarse run's derivatives. The fine run's are still far within `tol`.
+ALLOWANCE = 8.0
+"""On the coarse run's derivatives. The fine run's are still far within `tol`."""
+
 _ROUGHEST = 1e-3  # Relative accuracy. Near an equilibrium, the values may need no digit at all.
 
 
-def excess(
-    job: Job,
-    coarse: Derivatives,
-    fine: Derivatives,
-    exists: Array,
-    size: Array,
-    target: Target,
-    dtype: np.dtype,
+def tolerance(
+    job: Job, fine: Derivatives, exists: Array, size: Array, target: Target, dtype: np.dtype
 ) -> Array:
-    """`(N,)` the largest difference over what is allowed, among the values that exist.
-
-    `size` is that of the outputs.
-    """
+    """`(N, C, Q)` that of each derivative. `size` is that of the outputs."""
     digits = (size / target.tol).max(1)[:, None, None]
     # A state that stays within its tolerance of zero shows no relative accuracy.
     relative = jnp.where(digits > 1, jnp.minimum(1 / digits, _ROUGHEST), default_tolerance(dtype))
@@ -40,10 +33,15 @@ def excess(
     largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), fine.peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
-    allowed = _ALLOWANCE * jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+    return jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+
+
+def excess(coarse: Derivatives, fine: Derivatives, exists: Array, tol: Array) -> Array:
+    """`(N,)` the largest difference over what is allowed, among the values that exist."""
     # A derivative is infinite, and so NaN, only if both runs find it so.
     both = jnp.isnan(coarse.slopes) & jnp.isnan(fine.slopes)
-    apart = jnp.where(exists[:, None] & ~both, abs(coarse.slopes - fine.slopes) / allowed, 0)
+    apart = abs(coarse.slopes - fine.slopes) / (ALLOWANCE * tol)
+    apart = jnp.where(exists[:, None] & ~both, apart, 0)
     return jnp.where(jnp.isnan(apart), jnp.inf, apart).max((1, 2))
 
 

@@ -42,6 +42,7 @@ class Traced(NamedTuple):
 
     values: Array  # (Q,) NaN where there is none.
     slopes: Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
+    slope_tol: Array  # (Q,) That of the first of the slopes.
     status: Array
     error: Array  # (Q,)
     target: Target
@@ -95,9 +96,9 @@ def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Traced,
     if is_few:
         change = derivatives.by_jacobian(along, is_solved, moves, units)
     else:
-        passed = derivatives.Passed(
-            job._replace(control=_passed(higher)), dense, higher.stiff, [*directions, new]
-        )
+        again = job._replace(control=_passed(higher))
+        checked = lax.stop_gradient((higher.slopes[:, 0], higher.slope_tol))
+        passed = derivatives.Passed(again, dense, higher.stiff, [*directions, new], *checked)
         change = derivatives.by_steps(passed, values, along, is_solved, moves)
     return found, _still(found)._replace(values=change[:, 0], slopes=change[:, 1:])
 
@@ -170,9 +171,10 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequenc
         target = target_after(job, tol, fine, lambda sizes: sizes, dtype, jnp)
         exists, further = reached(job, fine.values, jnp), jnp.zeros_like(level)
         is_checked = (found.slack < jnp.inf) & bool(directions)
+        slope_tol = found.slope_tol[:, None]
         if directions:
-            pair = coarse_slopes, fine_slopes
-            further = slopes.excess(job, *pair, exists, fine.size, target, dtype)
+            slope_tol = slopes.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
+            further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
             further = jnp.where(is_checked, further, 0)
         used = found.target.scale
         scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
@@ -185,6 +187,7 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequenc
         new = Traced(
             rounds.results(job, fine.values, status, jnp),
             jnp.where((is_ok & is_checked[:, None])[..., None], known, jnp.nan),
+            slope_tol[:, 0],
             status,
             verdict.error,
             target._replace(scale=jnp.where(is_ok, used, scale)),
@@ -203,6 +206,7 @@ def _rounds(dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequenc
     first = Traced(
         values=blank,
         slopes=jnp.repeat(blank[:, None], copies_of(directions) - 1, 1),
+        slope_tol=blank,
         status=jnp.full(count, AGAIN, np.int8),
         error=blank,
         target=target,
