@@ -175,7 +175,6 @@ def test_a_single_time_costs_no_copy_of_the_result():
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 1e6
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_gradient_over_ten_thousand_samples_of_a_signal_needs_little_memory():
     ts = 0.01 * np.arange(10_001)
     drive = kj.Signal(ts, np.ones_like(ts), "hold")
