@@ -76,6 +76,22 @@ def compiled(
     return call
 
 
+def first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """A compiled `function` for several threads. They wait for its first call, which compiles."""
+    lock, is_ready = threading.RLock(), threading.Event()
+
+    def call(*arguments: Any) -> _Result:
+        if not is_ready.is_set():
+            with lock:
+                if not is_ready.is_set():
+                    results = function(*arguments)
+                    is_ready.set()
+                    return results
+        return function(*arguments)
+
+    return call
+
+
 def kept(function: Callable[..., Any], options: Options = LOOPS) -> Callable[..., Any]:
     """`compiled`, with a program for each kind of arguments, of which only the latest are kept."""
     program = remembered(lambda *kind: compiled(functools.partial(function), options))

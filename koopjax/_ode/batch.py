@@ -3,10 +3,8 @@
 `integrate` can be traced. `run` is for concrete states on the host, and uses all the cores.
 """
 
-import contextlib
 import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LOOPS, compiled, cores, on_all_cores, on_cpu, remembered
+from koopjax._compiling import LOOPS, compiled, cores, first_alone, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
 from koopjax._ode.job import Job, Run
 from koopjax._ode.lanes import Derivatives
@@ -179,22 +177,11 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
     )
 
 
-class _Program:
+@remembered
+def _program(structure: Any, shapes: Any, stiff: bool, width: int) -> Callable[..., Any]:
     """One compiled program. All arguments but the last two only keep it in an entry of its own."""
-
-    def __init__(self, structure: Any, shapes: Any, stiff: bool, width: int) -> None:
-        whole = functools.partial(integrate, stiff=stiff, width=width, one_kernel=True)
-        self._compiled = compiled(whole, LOOPS)
-        self._lock, self._is_ready = threading.Lock(), False
-
-    def __call__(self, job: Job, moves: Job | None) -> tuple[Run, Slopes]:
-        # Threads that arrive while it compiles wait, and do not compile it again.
-        with contextlib.nullcontext() if self._is_ready else self._lock:
-            results, self._is_ready = self._compiled(job, moves), True
-        return results
-
-
-_program = remembered(_Program)
+    whole = functools.partial(integrate, stiff=stiff, width=width, one_kernel=True)
+    return first_alone(compiled(whole, LOOPS))
 
 
 def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[Run, Slopes]:

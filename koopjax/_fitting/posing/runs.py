@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import LOOPS, Options, compiled, remembered
+from koopjax._compiling import LOOPS, Options, compiled, first_alone, remembered
 from koopjax._ode import batch
 from koopjax._ode.job import Control, Job, shared
 from koopjax._problem.capture import Captured, capture
@@ -150,4 +150,4 @@ def program(function: Callable[..., Any], options: Options, *example: Any) -> Ca
 @remembered
 def _program(function: Callable[..., Any], options: Options, *_: Any) -> Callable[..., Any]:
     # JAX keeps compiled code for as long as the function lives, so each entry has one of its own.
-    return compiled(lambda *arguments: function(*arguments), options)
+    return first_alone(compiled(lambda *arguments: function(*arguments), options))

@@ -3,17 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import LOOPS, on_cpu, remembered
+from koopjax._compiling import LOOPS, cores, on_all_cores, on_cpu, remembered
 from koopjax._fitting.posing.runs import program
 from koopjax._fitting.simulating import directions
 from koopjax._fitting.simulating.directions import Start
 from koopjax._ode import batch, stiffness
-from koopjax._ode.job import Job, control
+from koopjax._ode.job import control
 from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
 from koopjax._problem.schedule import Schedule
 
@@ -56,9 +57,31 @@ def follow(
 
     At most `width` directions reach a run.
     """
-    arguments = start, schedule, size, active, np.array(dials, working_dtype())
-    motion, summary = program(_method(stiff, width), LOOPS, *arguments)(*arguments)
-    return motion, Summary(*np.asarray(summary).tolist())
+    count, settings = len(start.states.x), np.array(dials, working_dtype())
+
+    def call(*runs: Any) -> Any:
+        return program(_method(stiff, width), LOOPS, *runs, settings)(*runs, settings)
+
+    shares = min(cores(), count)
+    if shares == 1 or not _goes_alone(start, stiff, width):
+        motion, _, summary = call(start, schedule, size, active)
+        return motion, Summary(*np.asarray(summary).tolist())
+    # Each core takes every so-manyth run. Idle ones fill up the shares, so one program serves.
+    runs = jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a), (start, schedule, size))
+
+    def one_share(rows: np.ndarray) -> Any:
+        is_active = np.asarray(active)[rows % count] & (rows < count)
+        motion, ends, _ = jax.device_get(call(*batch.select(runs, rows % count), is_active))
+        return motion.states, motion.slopes, *motion.extremes, *ends
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])[:count]
+
+    rows = np.arange(count + -count % shares).reshape(-1, shares).T
+    parts = on_all_cores(one_share, rows)
+    states, slopes, low, high, status, steps = jax.tree.map(joined, *parts)
+    motion = Motion(*jax.device_put((states, slopes, np.stack([low, high]))))
+    return motion, Summary(*_summary(status, steps, np).tolist())
 
 
 def usable(size: Array) -> Array:
@@ -83,7 +106,7 @@ def _follow(
     size: Array,
     active: Array,
     dials: Array,
-) -> tuple[Motion, Array]:
+) -> tuple[Motion, tuple[Array, Array], Array]:
     level, stride, patience, outlook, horizon = dials[:, None]
     segments, (count, m) = schedule.segments, start.states.x.shape
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
@@ -95,25 +118,26 @@ def _follow(
         schedule, control(level, scale, stride=stride, patience=patience, outlook=outlook)
     )
     moves, spread = directions.packed(moves, width)
-    lanes = 1 if _goes_alone(job, stiff, width) else batch.lane_count(job, moves, stiff)
+    lanes = 1 if _goes_alone(start, stiff, width) else batch.lane_count(job, moves, stiff)
     run, slopes = batch.integrate(job, moves, stiff=stiff, width=lanes, one_kernel=True)
     valid = (run.status == 0)[:, None] | (schedule.distances < run.reached[:, None])
     wanted = valid.shape[1] * m  # Any events' columns come after.
     states = jnp.where(valid[..., None], run.values[:, :wanted].reshape(count, -1, m), jnp.nan)
     slopes = spread(slopes[..., :wanted]).reshape(count, -1, *states.shape[1:])
-    return Motion(states, slopes, jnp.stack([run.low, run.high])), _summary(run.status, run.steps)
+    ends = run.status, run.steps
+    return Motion(states, slopes, jnp.stack([run.low, run.high])), ends, _summary(*ends, jnp)
 
 
-def _goes_alone(job: Job, stiff: bool, width: int) -> bool:
+def _goes_alone(start: Start, stiff: bool, width: int) -> bool:
     """Whether to take one run at a time. It then waits for no other run's steps or switches."""
-    is_uneven = stiff or bool(job.system.varies) or not job.system.field.program.is_plain
-    return on_cpu() and is_uneven and width >= _VECTOR and len(job.x) < _FEW_RUNS
+    is_uneven = stiff or bool(start.system.varies) or not start.system.field.program.is_plain
+    return on_cpu() and is_uneven and width >= _VECTOR and len(start.states.x) < _FEW_RUNS
 
 
-def _summary(status: Array, steps: Array) -> Array:
+def _summary(status: Any, steps: Any, xp: Any) -> Any:
     is_stiff = status == STIFF
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
-    outlooks = stiffness.outlook_after(status, steps, jnp)
-    outlook = jnp.where(((is_stiff | is_slow) & (outlooks == 0)).any(), 0, outlooks.max())
+    outlooks = stiffness.outlook_after(status, steps, xp)
+    outlook = xp.where(((is_stiff | is_slow) & (outlooks == 0)).any(), 0, outlooks.max())
     parts = steps.max(), is_stiff.any(), is_slow.any(), (status == NOT_STIFF).any(), outlook
-    return jnp.stack([part.astype(steps.dtype) for part in parts])
+    return xp.stack([part.astype(steps.dtype) for part in parts])
