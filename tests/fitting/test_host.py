@@ -47,6 +47,7 @@ def test_a_limit_for_each_thread_is_set_in_the_one_that_plans(monkeypatch):
 
 def test_runs_that_are_shared_out_over_the_cores_come_back_in_order(monkeypatch):
     monkeypatch.setattr("koopjax._fitting.simulating.motion.cores", lambda: 3)
+    monkeypatch.setattr("koopjax._fitting.simulating.motion._SHARED_WORK", 0)
     ts, rates, x0 = np.linspace(0, 4, 9), np.array([0.3, 0.5, 0.7, 0.9]), np.arange(1.0, 6)[:, None]
     exposures = [np.clip(ts - start, 0, 1) for start in range(4)]
     ys = x0[:, None] * np.exp(-rates @ exposures)[:, None]

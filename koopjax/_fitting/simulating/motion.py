@@ -22,6 +22,7 @@ _UNKNOWN = 1e-6  # The size of a component that shows none yet, against the larg
 _VANISHING = 1e4  # A component within this many roundings of the largest may be rounding itself.
 _VECTOR = 4  # Directions that fill a CPU's vector.
 _FEW_RUNS = 64  # With more, sets of lanes gain more on wide vectors than they lose by waiting.
+_SHARED_WORK = 1e4  # Operations in a stage, from which a run outlasts the 3 ms that sharing costs.
 
 
 class Dials(NamedTuple):
@@ -62,8 +63,8 @@ def follow(
     def call(*runs: Any) -> Any:
         return program(_method(stiff, width), LOOPS, *runs, settings)(*runs, settings)
 
-    shares = min(cores(), count)
-    if shares == 1 or not _goes_alone(start, stiff, width):
+    shares, work = min(cores(), count), start.system.field.program.operations * (1 + width)
+    if shares == 1 or work < _SHARED_WORK or not _goes_alone(start, stiff, width):
         motion, _, summary = call(start, schedule, size, active)
         return motion, Summary(*np.asarray(summary).tolist())
     # Each core takes every so-manyth run. Idle ones fill up the shares, so one program serves.
