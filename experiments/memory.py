@@ -2,20 +2,19 @@
 
     python -m experiments.memory
 
-Each size is measured in a fresh process, and the time is that of a second call. "Beyond" is the
+Each size is measured in a fresh process, and the time is that of the best later call. "Beyond" is the
 growth of the peak resident memory in the first call, over what the process held with the plan and
 the input in place, minus the output. It includes compiling for that size.
 """
 
 import tempfile
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import koopjax as kj
-from experiments.common import in_fresh_process, peak_memory, publish
+from experiments.common import best_time, in_fresh_process, peak_memory, publish
 from experiments.problems import PROBLEMS
 
 # The problem, the times, the tolerance, and the method if it goes through `solve`.
@@ -50,10 +49,7 @@ def measure(path: Path, name: str, method: str | None, count: int) -> tuple[floa
     before = peak_memory()
     size = run(x0).block_until_ready().nbytes
     beyond = peak_memory() - before - size
-    start = time.perf_counter()
-    run(x0).block_until_ready()
-    seconds = time.perf_counter() - start
-    return 1e9 * seconds / count, beyond / 1e6
+    return 1e9 * best_time(run, x0) / count, beyond / 1e6
 
 
 def main() -> None:

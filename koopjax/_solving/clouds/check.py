@@ -73,6 +73,7 @@ def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> V
             return Verdict(Served(found._replace(evaluator=evaluator), evaluated, error), error)
         evaluator = _without(failed, cloud, found, evaluator, evaluated)
         is_new, draws = True, max(draws, DRAWS)
+        del evaluated  # Or the next turn would hold two results.
     return Verdict(None, error)
 
 
