@@ -2,7 +2,7 @@
 
     python -m experiments.memory
 
-Each size is measured in a fresh process, and the time is that of the best later call. "Beyond" is the
+Each size is measured in a fresh process, and the time is the best later call's. "Beyond" is the
 growth of the peak resident memory in the first call, over what the process held with the plan and
 the input in place, minus the output. It includes compiling for that size.
 """

@@ -140,6 +140,7 @@ def test_states_that_are_not_finite_are_found_however_few_or_many():
 
 def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch, host_bytes):
     monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)  # As on any device but a lone CPU.
+    monkeypatch.setattr("koopjax._solving.clouds.cloud.Cloud.is_in_host_memory", False)
 
     def crossing(count):
         x0 = np.linspace(0.5, 1, count)[:, None]
@@ -155,8 +156,26 @@ def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch, host_b
     assert 0 < few < 2**21 and many - few < 2**21 / 8  # Less than a bit for each further state.
 
 
+def test_a_result_takes_its_shape_with_no_copy_and_can_be_donated(monkeypatch):
+    from koopjax._solving.clouds import concrete
+
+    shape, places = concrete._cloud_fields, []
+
+    def watched(problem, cloud, values, status):
+        places.append(values.unsafe_buffer_pointer())
+        return shape(problem, cloud, values, status)
+
+    monkeypatch.setattr(concrete, "_cloud_fields", watched)
+    x0 = np.linspace(0.5, 1, 2**16)[:, None]
+    ys = kj.solve(decay, x0, [1.0], tol=1e-9).ys
+    assert ys.unsafe_buffer_pointer() == places[0] and not ys.committed
+    expected = 2 * np.array(ys)
+    assert np.array_equal(jax.jit(lambda y: 2 * y, donate_argnums=0)(ys), expected)
+
+
 def test_the_programs_on_a_cloud_lower_for_cuda_as_they_would_there(monkeypatch):
     x0 = np.random.default_rng(0).normal(1, 0.05, (2**16, 1))
+    memory._memories.clear()
     kj.solve(decay, x0, [1.0], tol=1e-9)
     evaluator = next(reversed(memory._memories.values())).found.evaluator
     static, points = (np.dtype(float), ()), jnp.asarray(x0)

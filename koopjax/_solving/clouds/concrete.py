@@ -127,10 +127,20 @@ def _solve_cloud(problem: Problem, cloud: Cloud, tol: Any, method: str, throw: b
             raise refusals.of_states(problem, points, sample.settings, failed)
         values, status, counts["direct"] = rest[:3]
         error = np.maximum(error, rest.error)
-    shared = problem.system, problem.timeline.t0, problem.timeline.ts
+    return _Found(
+        _cloud_fields(problem, cloud, values, status), counts, error, sample.settings.target
+    )
+
+
+def _cloud_fields(problem: Problem, cloud: Cloud, values: Array, status: Any) -> dict[str, Any]:
     is_ys = not problem.system.events  # The values then become `ys`, with no copy.
-    fields = cloud.shaped(_fields_on_device, (problem.dtype,), shared, (values, status), is_ys)
-    return _Found(fields, counts, error, sample.settings.target)
+    if is_ys and cloud.is_in_host_memory:  # There XLA would copy them twice, to change their shape.
+        status = np.zeros(len(cloud), np.int8) if status is None else np.asarray(status)
+        views = np.asarray(values).reshape(*cloud.batch, -1), status.reshape(cloud.batch)
+        device = values.device if values.committed else None
+        return jax.device_put(_fields(problem, *views, np), device, may_alias=True)
+    shared = problem.system, problem.timeline.t0, problem.timeline.ts
+    return cloud.shaped(_fields_on_device, (problem.dtype,), shared, (values, status), is_ys)
 
 
 def _finite_sample(problem: Problem, cloud: Cloud, throw: bool) -> np.ndarray:
