@@ -151,7 +151,7 @@ def draw(results: dict) -> None:
     for ax, kind, title in zip(axes, ("first", "warm"), ("First call", "Later call"), strict=True):
         for solver, (label, mark) in marks.items():
             times = [time_of(found, solver, kind) for found in results.values()]
-            ax.semilogx(times, names, mark, label=label)
+            ax.semilogx(times, names, mark, label=label, zorder=3 if solver == "solve" else 2)
         ax.set(title=title, xlabel="seconds (less is better)")
         ax.grid(alpha=0.3)
     axes[0].invert_yaxis()
