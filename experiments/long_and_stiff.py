@@ -21,7 +21,7 @@ from experiments import hard_fields
 from experiments.common import best_time, in_fresh_process, publish
 
 SOLVERS = ("Tsit5", "Dopri8", "Kvaerno5")
-PATIENCE = 10.0  # Seconds. A solver whose loose run takes longer cannot be the best.
+PATIENCE = 15.0  # Seconds. A solver whose loose run takes longer cannot be the best.
 
 
 class Case(NamedTuple):
