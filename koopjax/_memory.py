@@ -9,11 +9,19 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding
+
+from koopjax._compiling import on_cpu
 
 MEMORY_LIMIT = 8 * 10**9
 """The most working memory, in bytes, that one assembly may ask for."""
 
 _ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
+
+
+def is_viewable(array: jax.Array) -> bool:
+    """Whether it is on a lone CPU, where NumPy can view it with no copy."""
+    return on_cpu() and not isinstance(array.sharding, NamedSharding)
 
 
 def describe_memory(size: int) -> str:

@@ -8,7 +8,6 @@ from experiments.clouds import CLOUDS
 from experiments.common import truth
 from koopjax._maps import projection
 from koopjax._solving.clouds import evaluation, memory
-from koopjax._solving.integrating import finishing
 from koopjax.systems import duffing, pendulum
 
 
@@ -139,8 +138,7 @@ def test_states_that_are_not_finite_are_found_however_few_or_many():
 
 
 def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch, host_bytes):
-    monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)  # As on any device but a lone CPU.
-    monkeypatch.setattr("koopjax._solving.clouds.cloud.Cloud.is_in_host_memory", False)
+    monkeypatch.setattr("koopjax._memory.on_cpu", lambda: False)  # NumPy can then view nothing.
 
     def crossing(count):
         x0 = np.linspace(0.5, 1, count)[:, None]

@@ -1,6 +1,7 @@
 """One call of the integrator: every run's states, and their slopes along the directions."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,31 +59,39 @@ def follow(
 
     At most `width` directions reach a run.
     """
-    count, settings = len(start.states.x), np.array(dials, working_dtype())
+    settings = np.array(dials, working_dtype())
 
     def call(*runs: Any) -> Any:
         return program(_method(stiff, width), LOOPS, *runs, settings)(*runs, settings)
 
-    shares, work = min(cores(), count), start.system.field.program.operations * (1 + width)
-    if shares == 1 or work < _SHARED_WORK or not _goes_alone(start, stiff, width):
-        motion, _, summary = call(start, schedule, size, active)
-        return motion, Summary(*np.asarray(summary).tolist())
-    # Each core takes every so-manyth run. Idle ones fill up the shares, so one program serves.
-    runs = jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a), (start, schedule, size))
+    shares = min(cores(), len(start.states.x))
+    work = start.system.field.program.operations * (1 + width)
+    if shares > 1 and work >= _SHARED_WORK and _goes_alone(start, stiff, width):
+        motion, summary = _shared_out(call, (start, schedule, size), np.asarray(active), shares)
+    else:
+        motion, summary = call(start, schedule, size, active)
+    return motion, Summary(*np.asarray(summary).tolist())
+
+
+def _shared_out(
+    call: Callable[..., Any], runs: Any, active: np.ndarray, shares: int
+) -> tuple[Motion, np.ndarray]:
+    """Each core takes every so-manyth run. Idle ones fill up the shares, so one program serves."""
+    count, runs = len(active), jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a), runs)
 
     def one_share(rows: np.ndarray) -> Any:
-        is_active = np.asarray(active)[rows % count] & (rows < count)
-        motion, ends, _ = jax.device_get(call(*batch.select(runs, rows % count), is_active))
-        return motion.states, motion.slopes, *motion.extremes, *ends
+        is_active = active[rows % count] & (rows < count)
+        motion, summary = jax.device_get(call(*batch.select(runs, rows % count), is_active))
+        return (motion.states, motion.slopes, *motion.extremes), summary
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])[:count]
 
     rows = np.arange(count + -count % shares).reshape(-1, shares).T
-    parts = on_all_cores(one_share, rows)
-    states, slopes, low, high, status, steps = jax.tree.map(joined, *parts)
+    parts, summaries = zip(*on_all_cores(one_share, rows), strict=True)
+    states, slopes, low, high = jax.tree.map(joined, *parts)
     motion = Motion(*jax.device_put((states, slopes, np.stack([low, high]))))
-    return motion, Summary(*_summary(status, steps, np).tolist())
+    return motion, _combined(np.stack(summaries), np)
 
 
 def usable(size: Array) -> Array:
@@ -107,7 +116,7 @@ def _follow(
     size: Array,
     active: Array,
     dials: Array,
-) -> tuple[Motion, tuple[Array, Array], Array]:
+) -> tuple[Motion, Array]:
     level, stride, patience, outlook, horizon = dials[:, None]
     segments, (count, m) = schedule.segments, start.states.x.shape
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
@@ -125,8 +134,8 @@ def _follow(
     wanted = valid.shape[1] * m  # Any events' columns come after.
     states = jnp.where(valid[..., None], run.values[:, :wanted].reshape(count, -1, m), jnp.nan)
     slopes = spread(slopes[..., :wanted]).reshape(count, -1, *states.shape[1:])
-    ends = run.status, run.steps
-    return Motion(states, slopes, jnp.stack([run.low, run.high])), ends, _summary(*ends, jnp)
+    summary = _combined(_summaries(run.status, run.steps), jnp)
+    return Motion(states, slopes, jnp.stack([run.low, run.high])), summary
 
 
 def _goes_alone(start: Start, stiff: bool, width: int) -> bool:
@@ -135,10 +144,16 @@ def _goes_alone(start: Start, stiff: bool, width: int) -> bool:
     return on_cpu() and is_uneven and width >= _VECTOR and len(start.states.x) < _FEW_RUNS
 
 
-def _summary(status: Any, steps: Any, xp: Any) -> Any:
-    is_stiff = status == STIFF
+def _summaries(status: Array, steps: Array) -> Array:
+    """A row for each run, with the fields of its `Summary`."""
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
-    outlooks = stiffness.outlook_after(status, steps, xp)
-    outlook = xp.where(((is_stiff | is_slow) & (outlooks == 0)).any(), 0, outlooks.max())
-    parts = steps.max(), is_stiff.any(), is_slow.any(), (status == NOT_STIFF).any(), outlook
-    return xp.stack([part.astype(steps.dtype) for part in parts])
+    outlook = stiffness.outlook_after(status, steps, jnp)
+    parts = steps, status == STIFF, is_slow, status == NOT_STIFF, outlook
+    return jnp.stack([part.astype(steps.dtype) for part in parts], 1)
+
+
+def _combined(summaries: Any, xp: Any) -> Any:
+    """The largest of each field, but no outlook if a run that must change its method has none."""
+    each, largest = Summary(*summaries.T), Summary(*summaries.max(0))
+    is_blind = xp.any((each.is_stiff + each.is_slow > 0) & (each.outlook == 0))
+    return xp.stack(largest._replace(outlook=xp.where(is_blind, 0, largest.outlook)))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._compiling import QUICK, Options, compiled, on_cpu, remembered
+from koopjax._compiling import QUICK, Options, compiled, remembered
 from koopjax._memory import aligned
 
 POOL = 2**15
@@ -76,11 +76,6 @@ class Cloud:
 
     def __len__(self) -> int:
         return len(self.points)
-
-    @property
-    def is_in_host_memory(self) -> bool:
-        """Whether NumPy can view the states, and what is computed from them, with no copy."""
-        return on_cpu() and self.sharding is None
 
     def run(
         self,

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from koopjax._host import planning
 from koopjax._maps.sampling import representatives
+from koopjax._memory import is_viewable
 from koopjax._ode.status import Status
 from koopjax._problem.schedule import Timeline
 from koopjax._progress import progress
@@ -134,7 +135,7 @@ def _solve_cloud(problem: Problem, cloud: Cloud, tol: Any, method: str, throw: b
 
 def _cloud_fields(problem: Problem, cloud: Cloud, values: Array, status: Any) -> dict[str, Any]:
     is_ys = not problem.system.events  # The values then become `ys`, with no copy.
-    if is_ys and cloud.is_in_host_memory:  # There XLA would copy them twice, to change their shape.
+    if is_ys and is_viewable(values):  # XLA would copy them twice, to change their shape.
         status = np.zeros(len(cloud), np.int8) if status is None else np.asarray(status)
         views = np.asarray(values).reshape(*cloud.batch, -1), status.reshape(cloud.batch)
         device = values.device if values.committed else None

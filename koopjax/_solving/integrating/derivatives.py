@@ -157,21 +157,19 @@ class Passed(NamedTuple):
     dense: Any  # See `methods.either_way`.
     stiff: Array
     directions: Sequence[Job]  # Those of lower orders, and then the probe.
-    slopes: Array  # (N, Q) For a first derivative: those along the probe, and their tolerance.
-    tol: Array
+    slopes: Array  # (N, C, Q) Along the probe: of the values, and of their lower derivatives.
+    tol: Array  # Of a first derivative along the probe.
 
 
-def by_steps(
-    passed: Passed, values: Array, slopes: Array, is_solved: Array, moves: Leaves
-) -> Array:
-    """The change `(N, C, Q)` in the `values`. The `slopes` `(N, 1, C, Q)` are along the probe."""
+def by_steps(passed: Passed, values: Array, is_solved: Array, moves: Leaves) -> Array:
+    """The change `(N, C, Q)` in the `values`."""
     like, leaves = jnp.zeros_like(values), jax.tree.leaves(passed.job)
     if len(passed.directions) == 1:
         change = _steps(passed, moves, like)
     else:
         change = _forward(bounded_loop, passed, moves, like)
     # What the check refused must be NaN, in whichever input, and so must its own derivatives.
-    is_refused = jnp.isnan(slopes)
+    is_refused = jnp.isnan(passed.slopes)[:, None]
     anchor = _blend({place: leaves[place] for place in moves}, len(like))[..., None, None]
     refusal = nan_unless(~is_refused, 0 * anchor)
     change = jnp.where(jnp.isnan(values) | is_refused[:, 0], 0, change)
@@ -248,8 +246,9 @@ def _disagreement(passed: Passed, weights: Array, gradient: Leaves) -> Array:
     """How far the `gradient` is from the change along the probe, over what is allowed."""
     probe = moving_leaves(passed.job, passed.directions[0])
     terms = [jnp.where(a == 0, 0, a * probe[place][:, 0]).real for place, a in gradient.items()]
-    known = ~jnp.isnan(passed.slopes) & (weights != 0)
-    apart = sum(a.sum() for a in terms) - jnp.where(known, weights * passed.slopes, 0).sum()
+    slopes = passed.slopes[:, 0]
+    known = ~jnp.isnan(slopes) & (weights != 0)
+    apart = sum(a.sum() for a in terms) - jnp.where(known, weights * slopes, 0).sum()
     rounding = STRAY * jnp.finfo(weights.dtype).eps * sum(abs(a).sum() for a in terms)
     allowed = jnp.where(known, abs(weights) * passed.tol, 0).sum() + rounding
     return abs(apart) / jnp.where(allowed > 0, allowed, 1)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding
 
 from koopjax._compiling import compiled, cores, in_threads, on_cpu, remembered
+from koopjax._memory import is_viewable
 from koopjax._progress import progress
 from koopjax._solving.integrating import blocks, direct, rounds
 from koopjax._solving.integrating.rounds import Block, Checked, Settings, Summary
@@ -53,7 +53,7 @@ def finish(
     `values` is used up. The three arrays may be sharded alike along their first axis. With
     `throw`, the work stops once a state has failed.
     """
-    is_lone_cpu = on_cpu() and not isinstance(points.sharding, NamedSharding)
+    is_lone_cpu = is_viewable(points)
     in_numpy = is_lone_cpu and np.count_nonzero(pending) <= MOST_IN_NUMPY
     cloud: Any = (_InNumpy if in_numpy else blocks.OnDevices)(problem, points, pending, values)
     # Devices that wait for each other must all be given their programs in one order.

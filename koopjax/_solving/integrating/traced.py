@@ -97,9 +97,9 @@ def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Traced,
         change = derivatives.by_jacobian(along, is_solved, moves, units)
     else:
         again = job._replace(control=_passed(higher))
-        checked = lax.stop_gradient((higher.slopes[:, 0], higher.slope_tol))
+        checked = lax.stop_gradient((along[:, 0], higher.slope_tol))
         passed = derivatives.Passed(again, dense, higher.stiff, [*directions, new], *checked)
-        change = derivatives.by_steps(passed, values, along, is_solved, moves)
+        change = derivatives.by_steps(passed, values, is_solved, moves)
     return found, _still(found)._replace(values=change[:, 0], slopes=change[:, 1:])
 
 
