@@ -10,12 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._compiling import WIDE, compiled
+from koopjax._host import planning
 from koopjax._maps.domain import Frame
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
-from koopjax._polynomials.streaming import stream
+from koopjax._polynomials.legendre import host_series
+from koopjax._polynomials.streaming import is_for_host, stream
 
 _FEW = 2**14  # Numbers in a batch that takes longer to compile for than to evaluate.
+_MANY_OUTPUTS = (
+    48  # From so many for each state, forming the terms costs little beside the product.
+)
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +55,20 @@ def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
     if x0.size < _FEW:
         return _for_few((chain, frame), x0)
-    return stream(_for_many, (chain, frame), x0, len(chain.table) * chain.table.shape[1])
+    outputs = len(chain.table) * chain.table.shape[1]
+    is_wide = len(chain.boxes) == 1 and outputs >= _MANY_OUTPUTS and chain.table.dtype == np.float64
+    if is_wide and is_for_host((chain, frame), x0, outputs):
+        return _in_place(chain, np.asarray(x0 if frame is None else frame(x0), float))
+    return stream(_for_many, (chain, frame), x0, outputs)
+
+
+def _in_place(chain: Chain, y: np.ndarray) -> Array:
+    """One polynomial with many outputs. BLAS writes them in place, where XLA's would be copied."""
+    table, boxes, limits = jax.device_get((chain.table, chain.boxes, chain.limits))
+    columns, states = table.reshape(-1, table.shape[2]).T.copy(), y.reshape(-1, y.shape[-1])
+    with planning():
+        values = host_series(np.array(chain.terms), columns, states, boxes[0], limits)
+    return jax.device_put(values.reshape(*y.shape[:-1], *table.shape[:2]), may_alias=True)
 
 
 def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:

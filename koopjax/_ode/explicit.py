@@ -65,20 +65,18 @@ def _fill(
 ) -> tuple[Array, Array]:
     """`stages`, with those from `first` on computed, and the state at the last."""
     rows = np.arange(first, len(stages), dtype=np.uint32)
-    following = _rounded_weights(x.dtype)[np.minimum(rows + 1, rows[-1]), : rows[-1]]
 
-    # Each stage's state is carried to the next pass. In one pass, XLA would fuse its sum into
-    # the field, and add it up again wherever the field reads a component.
     def stage(carry: tuple[Array, Array], table: tuple[Any, ...]) -> Any:
-        (stages, state), (i, weights, node), top = carry, table, np.uint32(0)
+        (stages, _), (i, weights, node), top = carry, table, np.uint32(0)
+        state = x + h[None] * weighted_sum(weights, stages)
         for block in rate.blocks(t + node * h, state):
             stages = lax.dynamic_update_slice(stages, block[None], (i, top, np.uint32(0)))
             top += np.uint32(len(block))
-        return (stages, x + h[None] * weighted_sum(weights, stages)), None
+        return (stages, state), None
 
-    start = stages, x + h[None] * weighted_sum(_WEIGHTS[first, :first], stages)
-    tables = rows, following.astype(x.dtype), _NODES[rows].astype(x.dtype)
-    return lax.scan(stage, start, tables)[0]
+    weights = _rounded_weights(x.dtype)[rows, : rows[-1]]
+    tables = rows, weights.astype(x.dtype), _NODES[rows].astype(x.dtype)
+    return lax.scan(stage, (stages, x), tables)[0]
 
 
 def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:

@@ -15,7 +15,6 @@ LARGEST_ACROSS_LANES = 20
 
 
 _LARGEST_INVERTED = 100  # Up to this size, an inverse costs less than the calls that solve by LU.
-_WRITTEN_OUT = 4  # XLA computes a vector anew for each row that reads it, unless a loop reads it.
 
 
 def uses_library(matrix: Array, in_kernel: bool) -> bool:
@@ -57,13 +56,7 @@ def _library_product(matrix: Array, x: Array) -> Array:
 
 
 def _product(matrix: Array, x: Array) -> Array:
-    if len(x) <= _WRITTEN_OUT:
-        return sum((matrix[:, j] * x[j : j + 1] for j in range(1, len(x))), matrix[:, 0] * x[:1])
-
-    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + column[0] * column[1][None], None
-
-    return lax.scan(add, jnp.zeros_like(x), (matrix.swapaxes(0, 1), x))[0]
+    return (matrix * x[None]).sum(1)
 
 
 def _inverse(matrix: Array) -> Array:

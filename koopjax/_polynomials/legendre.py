@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._compiling import on_all_cores
+from koopjax._memory import aligned
 
 _CACHE = 2**16  # Terms times points in one pass on the host, so that they stay in cache.
 
@@ -100,10 +101,10 @@ def host_series(
 ) -> np.ndarray:
     """The series with `coefficients`, `(n, Q)`, on a box, at points `(N, m)`, in NumPy: `(N, Q)`.
 
-    Points beyond the `limits` give NaN. Nothing is compiled.
+    Points beyond the `limits` give NaN. Nothing is compiled, and JAX can adopt the result.
     """
     lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
-    values = np.empty((len(x), coefficients.shape[1]))
+    values = aligned((len(x), coefficients.shape[1]), np.dtype(float))
     centre, radius = box.mean(0)[:, None], (box[1] - box[0])[:, None] / 2
 
     def fill(first: int) -> None:

@@ -26,12 +26,17 @@ RECYCLED = 2**25
 _FEWEST = 2**12  # States in a piece. With fewer, reading the coefficients again costs too much.
 
 
+def is_for_host(shared: Any, x: Any, outputs: int) -> bool:
+    """Whether a result of so many `outputs` for each state is best gathered in NumPy's memory."""
+    is_large = math.prod(x.shape[:-1]) * outputs * x.dtype.itemsize > RECYCLED
+    return is_large and not is_transformed(shared, x) and on_cpu() and jax.device_count() == 1
+
+
 def stream(function: Callable[[Any, Any], Array], shared: Any, x: Any, outputs: int) -> Array:
     """`function(shared, x)`, which gives an array of `outputs` numbers for each of the states."""
     count, row = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
     size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.dtype.itemsize))))
-    is_plain = not is_transformed(shared, x) and on_cpu() and jax.device_count() == 1
-    if not (is_plain and size * row < RECYCLED < count * row):
+    if size * row >= RECYCLED or not is_for_host(shared, x, outputs):
         return function(shared, x)
     states = np.asarray(x).reshape(count, -1)
     starts = [*range(0, count - size, size), count - size]  # The last overlaps the one before.

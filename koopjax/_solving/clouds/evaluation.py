@@ -47,10 +47,7 @@ class Features(NamedTuple):
         axes = y.shape[1]
         first = self.scaled(y.T, slice(axes), xp)
         last = self.scaled(columns[:, axes - len(self.centre) :].T, slice(axes, None), xp)
-        # XLA would repeat the transposes in each use, and does not vectorise them with a join.
-        features = xp.concatenate(
-            lax.optimization_barrier([first, last]) if xp is jnp else [first, last]
-        )
+        features = xp.concatenate([first, last])
         within = (features > self.limits[0, :, None]) & (features < self.limits[1, :, None])
         return features, within.all(0)
 
@@ -196,7 +193,7 @@ def _survey(features: Features, y: Array, columns: Array, first: Any, best: Any)
         extremes, turns = _by_group(signed, groups, jnp)
         return beyond, better(best, extremes, groups * turns)
 
-    def one_deal(number: Array, state: Any) -> Any:  # Six times as fast as XLA's argmax on a CPU.
+    def one_deal(number: Array, state: Any) -> Any:  # XLA's argmax is far slower on a CPU.
         start = jnp.minimum(number * groups, count - groups)
         place: Any = {"start_index": start, "axis": 0, "allow_negative_indices": False}
         dealt = [lax.dynamic_slice_in_dim(a, slice_size=groups, **place) for a in (y, columns)]
