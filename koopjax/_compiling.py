@@ -17,19 +17,10 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from koopjax._checks import is_staging, is_transformed
 
-Options = tuple[tuple[str, Any], ...]
 _Result = TypeVar("_Result")
 
-WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
-"""For long elementwise loops."""
-
-_PLAIN_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
-
-LOOPS: Options = (_PLAIN_EMITTERS, ("xla_backend_optimization_level", 2), *WIDE)
-"""For loops of small kernels. They run as fast, and compile in about half the time."""
-
-QUICK: Options = (_PLAIN_EMITTERS, ("xla_backend_optimization_level", 1))
-"""For programs that take longer to compile than to run."""
+_OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_backend_optimization_level", 2))
+"""Elementwise loops run up to twice as fast so wide. Level 3 only takes longer to compile."""
 
 LIBRARY_SUM = 2**12
 """XLA hands a reduction of so many numbers to a library, which one kernel cannot call."""
@@ -50,21 +41,19 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(
-    function: Callable[..., Any], options: Options = QUICK, **settings: Any
-) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit(function, **settings)`. Only an outermost call may have options, so only it does."""
     nested = jax.jit(function, **settings)
 
     @functools.cache
-    def outermost(chosen: Options) -> Callable[..., Any]:
+    def outermost(chosen: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
         return jax.jit(function, compiler_options=dict(chosen), **settings) if chosen else nested
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if is_transformed(arguments, keywords) or not on_cpu():
             return nested(*arguments, **keywords)
-        chosen = tuple(option for option in options if option[0] not in _unknown_options)
+        chosen = tuple(option for option in _OPTIONS if option[0] not in _unknown_options)
         try:
             return outermost(chosen)(*arguments, **keywords)
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go.
@@ -92,9 +81,9 @@ def first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return call
 
 
-def kept(function: Callable[..., Any], options: Options = LOOPS) -> Callable[..., Any]:
+def kept(function: Callable[..., Any]) -> Callable[..., Any]:
     """`compiled`, with a program for each kind of arguments, of which only the latest are kept."""
-    program = remembered(lambda *kind: compiled(functools.partial(function), options))
+    program = remembered(lambda *kind: compiled(functools.partial(function)))
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -108,7 +97,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
     XLA otherwise dispatches each fused operation of each pass separately, which costs several
     times the arithmetic on a few states. No transformation may reach it. The caller
-    answers for all operations but reductions: see `Program.is_plain`.
+    answers for all operations but reductions: see `Program.is_plain`. This matters on jax 0.10,
+    and gains nothing on 0.12.
     """
     leaves, structure = jax.tree.flatten(arguments)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import WIDE, compiled
+from koopjax._compiling import compiled
 from koopjax._host import planning
 from koopjax._maps.domain import Frame
 from koopjax._polynomials import batching, kernels
@@ -17,7 +17,6 @@ from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
 
-_FEW = 2**14  # Numbers in a batch that takes longer to compile for than to evaluate.
 _MANY_OUTPUTS = (
     48  # From so many for each state, forming the terms costs little beside the product.
 )
@@ -53,13 +52,11 @@ def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
     """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
-    if x0.size < _FEW:
-        return _for_few((chain, frame), x0)
     outputs = len(chain.table) * chain.table.shape[1]
     is_wide = len(chain.boxes) == 1 and outputs >= _MANY_OUTPUTS and chain.table.dtype == np.float64
     if is_wide and is_for_host((chain, frame), x0, outputs):
         return _in_place(chain, np.asarray(x0 if frame is None else frame(x0), float))
-    return stream(_for_many, (chain, frame), x0, outputs)
+    return stream(_evaluate, (chain, frame), x0, outputs)
 
 
 def _in_place(chain: Chain, y: np.ndarray) -> Array:
@@ -71,6 +68,7 @@ def _in_place(chain: Chain, y: np.ndarray) -> Array:
     return jax.device_put(values.reshape(*y.shape[:-1], *table.shape[:2]), may_alias=True)
 
 
+@compiled
 def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:
     chain, frame = shared
     x0 = x0.astype(jnp.result_type(x0, chain.table))
@@ -91,9 +89,6 @@ def outputs_of(chain: Chain, x0: Array) -> Array:
             lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
         )
     return nan_tangents(ys, x0)
-
-
-_for_few, _for_many = compiled(_evaluate), compiled(_evaluate, WIDE)
 
 
 def _through_stages(chain: Chain, x0: Array) -> Array:

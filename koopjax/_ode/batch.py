@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import LOOPS, compiled, cores, first_alone, on_all_cores, on_cpu, remembered
+from koopjax._compiling import compiled, cores, first_alone, on_all_cores, on_cpu, remembered
 from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
 from koopjax._ode.job import Job, Run
 from koopjax._ode.lanes import Derivatives
@@ -181,7 +181,7 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
 def _program(structure: Any, shapes: Any, stiff: bool, width: int) -> Callable[..., Any]:
     """One compiled program. All arguments but the last two only keep it in an entry of its own."""
     whole = functools.partial(integrate, stiff=stiff, width=width, one_kernel=True)
-    return first_alone(compiled(whole, LOOPS))
+    return first_alone(compiled(whole))
 
 
 def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[Run, Slopes]:

@@ -1,7 +1,8 @@
 """Evaluating a captured jaxpr, with some operations in forms that a CPU can vectorise.
 
-XLA calls the C library once for each element of `pow`, `sin` and `cos`, and once for each state's
-short dot product. The forms here are as accurate, and run on whole vectors of states.
+XLA calls the C library once for each element of `pow`, `sin` and `cos`. The forms here are as
+accurate, and run on whole vectors of states. A short dot product is written out, since a field that
+might call a library for it could not be part of `as_one_kernel`.
 """
 
 import functools

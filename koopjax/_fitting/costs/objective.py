@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import nan_unless, working_dtype
-from koopjax._compiling import LOOPS
 from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.likelihood import LEVEL_STEPS
 from koopjax._fitting.posing.losses import Loss
@@ -77,7 +76,7 @@ class Objective:
         x0 = runs.initial_states(runs.system_at(by_place), own, x0)
         given = Setting(by_place, own, x0)
         arguments = dataclasses.replace(runs, initial=None), self._measured, given, arrays
-        return program(_cost, LOOPS, *arguments)(*arguments)
+        return program(_cost, *arguments)(*arguments)
 
 
 def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array:

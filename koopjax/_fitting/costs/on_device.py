@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import QUICK, remembered
+from koopjax._compiling import remembered
 from koopjax._fitting.posing.losses import Loss
 from koopjax._fitting.posing.runs import program
 
@@ -22,7 +22,7 @@ def reduced(loss: Loss, *arrays: Any) -> tuple[Array, Array, float, np.ndarray, 
 
     The `arrays` are those of `reduce`.
     """
-    terms, slopes, *sums = program(_with_loss(loss), QUICK, *arrays)(*arrays)
+    terms, slopes, *sums = program(_with_loss(loss), *arrays)(*arrays)
     squares, gradient, root = (np.asarray(a, float) for a in sums)
     return terms, slopes, float(squares), gradient, root.swapaxes(1, 2) @ root
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import QUICK
 from koopjax._fitting.posing import branches
 from koopjax._fitting.posing.kinks import Kinks
 from koopjax._fitting.posing.parameters import Parameters
@@ -89,7 +88,7 @@ def penalty(prior: Prior, unknowns: Unknowns, point: np.ndarray) -> Penalty | No
     numbered = labels[:, None] * mix
     directions = np.concatenate([np.repeat(np.eye(size)[:, None], count, 1), numbered[None]])
     arguments = prior, unknowns.values(point).astype(dtype), unknowns.logs, directions.astype(dtype)
-    found = program(_derivatives, QUICK, *arguments)(*arguments)
+    found = program(_derivatives, *arguments)(*arguments)
     value, gradient, bends, choices, moves, worth = jax.tree.map(np.float64, found)
     if not np.isfinite(value + gradient.sum() + bends.sum()):
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import QUICK, remembered
+from koopjax._compiling import remembered
 from koopjax._fitting.posing.runs import Runs, program
 from koopjax._fitting.simulating.sensitivities import Solved, Stepping
 from koopjax._galerkin import legs
@@ -79,7 +79,7 @@ def _split(runs: Runs, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _run(function: Any, *arguments: Any) -> Any:
-    return program(function, QUICK, *arguments)(*arguments)
+    return program(function, *arguments)(*arguments)
 
 
 def _system(model: _Model, shared: Array) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import LOOPS, cores, on_all_cores, on_cpu, remembered
+from koopjax._compiling import cores, on_all_cores, on_cpu, remembered
 from koopjax._fitting.posing.runs import program
 from koopjax._fitting.simulating import directions
 from koopjax._fitting.simulating.directions import Start
@@ -62,7 +62,7 @@ def follow(
     settings = np.array(dials, working_dtype())
 
     def call(*runs: Any) -> Any:
-        return program(_method(stiff, width), LOOPS, *runs, settings)(*runs, settings)
+        return program(_method(stiff, width), *runs, settings)(*runs, settings)
 
     shares = min(cores(), len(start.states.x))
     work = start.system.field.program.operations * (1 + width)

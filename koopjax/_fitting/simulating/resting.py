@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import QUICK
 from koopjax._fitting.posing.runs import program
 from koopjax._fitting.simulating.directions import Start, States
 from koopjax._fitting.simulating.motion import Motion, Summary, usable
@@ -53,18 +52,16 @@ def rest(
     Their fields stay as they are from the times `until` on. Both are `(N or 1,)`.
     """
     common = start.system, start.own, schedule, until
-    look, leg = program(_first_look, QUICK, common, start.states)(
-        common, start.states, size, wanted
-    )
+    look, leg = program(_first_look, common, start.states)(common, start.states, size, wanted)
     steps = 0.0
     for _ in range(HORIZONS):
         start = start._replace(states=States(look.local.x, look.slopes))
         motion, summary = follow(start, leg, look.size, look.status == MOVING)
-        look, leg, is_moving = program(_next_look, QUICK, common, motion)(common, look, motion)
+        look, leg, is_moving = program(_next_look, common, motion)(common, look, motion)
         steps = max(steps, summary.steps)
         if not is_moving:
             break
-    return Rest(program(_at_rest, QUICK, look)(look), look.size, steps)
+    return Rest(program(_at_rest, look)(look), look.size, steps)
 
 
 def _at_rest(look: _Look) -> States:

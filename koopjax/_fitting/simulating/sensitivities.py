@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import QUICK
 from koopjax._fitting.posing.runs import Runs, program
 from koopjax._fitting.precision import precision
 from koopjax._fitting.simulating import directions, motion, resting
@@ -91,7 +90,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
             width=values.shape[1]
         )  # What reaches the later run is not yet known.
         start = _begin(runs.earlier, values, None)[0]
-        wait = program(_until, QUICK, runs, values)(runs, values)
+        wait = program(_until, runs, values)(runs, values)
         follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
         rested, size, steps = resting.rest(follow, start, runs.schedule, size, before.wanted, wait)
         rested, size = _copied((rested, size), before.source)
@@ -107,7 +106,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         wanted, wait = runs.at_rest.any(1), np.zeros(1, dtype)
         final, _, steps = resting.rest(follow, start, runs.schedule, size, wanted, wait)
     arguments = dataclasses.replace(runs, initial=None, before=None), values, found, final
-    outputs, slopes = program(_observed, QUICK, *arguments)(*arguments)
+    outputs, slopes = program(_observed, *arguments)(*arguments)
     solved = Solved(
         outputs,
         slopes,
@@ -123,7 +122,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
 
 def _begin(runs: Runs, values: np.ndarray, rested: States | None) -> tuple[Start, Array]:
     arguments = dataclasses.replace(runs, schedule=None), values, rested  # type: ignore[arg-type]
-    return program(directions.begin, QUICK, *arguments)(*arguments)
+    return program(directions.begin, *arguments)(*arguments)
 
 
 @jax.jit

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._compiling import QUICK, Options, compiled, remembered
+from koopjax._compiling import compiled, remembered
 from koopjax._memory import aligned
 
 POOL = 2**15
@@ -83,7 +83,6 @@ class Cloud:
         static: tuple[Any, ...],
         shared: Any,
         arrays: Any,
-        options: Options = QUICK,
     ) -> tuple[Any, Any]:
         """`function(*static, axes, shared, arrays)` on each device's share of the `arrays`.
 
@@ -93,7 +92,7 @@ class Cloud:
         specs = whole, PartitionSpec(axes)
         layout = self.sharding and (self.sharding.mesh, specs, specs[::-1])
         key = _shapes((shared, arrays))
-        program = _program(function, (*static, axes), layout, options, (), key)
+        program = _program(function, (*static, axes), layout, (), key)
         results, summary = program(shared, arrays)
         return results, jax.device_get(summary)
 
@@ -117,7 +116,7 @@ class Cloud:
             share = self.sharding.shard_shape(self.batch)
             layout = self.sharding.mesh, specs, self.sharding.spec
         key, donated = _shapes((shared, arrays)), (1,) if donate else ()
-        program = _program(_shaped, (function, static, share), layout, QUICK, donated, key)
+        program = _program(_shaped, (function, static, share), layout, donated, key)
         return program(shared, arrays)
 
 
@@ -147,7 +146,6 @@ def _program(
     function: Callable[..., Any],
     static: tuple[Any, ...],
     layout: Any,
-    options: Options = QUICK,
     donated: tuple[int, ...] = (),
     key: Any = None,
 ) -> Callable[..., Any]:
@@ -160,7 +158,7 @@ def _program(
     if layout is not None:
         mesh, given, returned = layout
         each = jax.shard_map(each, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
-    return compiled(each, options, donate_argnums=donated)
+    return compiled(each, donate_argnums=donated)
 
 
 def _flattened(batch: tuple[int, ...], *parts: Array) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import WIDE, on_cpu
+from koopjax._compiling import on_cpu
 from koopjax._maps import stages
 from koopjax._maps.chain import Chain, outputs_of
 from koopjax._maps.domain import Frame
@@ -79,7 +79,7 @@ def evaluate(
     """The values have this `dtype`. `planned` is the evaluator's polynomial, for the host."""
     if len(cloud) <= POOL and cloud.sharding is None and evaluator.observer is None:
         return _evaluate_sample(cloud, evaluator, planned, dtype)
-    (values, pending), summary = cloud.run(_evaluate, (dtype,), evaluator, cloud.points, WIDE)
+    (values, pending), summary = cloud.run(_evaluate, (dtype,), evaluator, cloud.points)
     return Evaluated(values, pending, int(summary[0]), summary[1], summary[2])
 
 

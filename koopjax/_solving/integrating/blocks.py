@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import LOOPS, compiled, remembered
+from koopjax._compiling import compiled, remembered
 from koopjax._ode import batch
 from koopjax._ode.job import Job, Run
 from koopjax._ode.methods import by_state
@@ -101,7 +101,7 @@ def _program(
         mine, common = sharding.spec, PartitionSpec()
         specs: dict[str, Any] = {"in_specs": (mine, mine, common), "out_specs": (mine, common)}
         whole = jax.shard_map(on_one, mesh=sharding.mesh, check_vma=False, **specs)
-    return compiled(whole, LOOPS, donate_argnums=(0,) if donate else ())
+    return compiled(whole, donate_argnums=(0,) if donate else ())
 
 
 def _ranked(own: tuple[Array]) -> Any:

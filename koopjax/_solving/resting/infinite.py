@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import is_traced, is_transformed, nan_unless, working_dtype
-from koopjax._compiling import LOOPS, compiled, remembered
+from koopjax._compiling import compiled, remembered
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
 from koopjax._problem.inputs import Inputs
@@ -117,7 +117,7 @@ def _program(finite: Solve, *_: Any) -> Callable[..., Rest]:
         # With no states there is still one to follow, which gives the shapes.
         return jax.tree.map(lambda a: a[None][: len(points)], one(points.sum(0)))
 
-    return compiled(each_state, LOOPS)
+    return compiled(each_state)
 
 
 def _one_at_rest(finite: Solve, system: System, tol: Any, point: Array) -> Rest:
