@@ -32,9 +32,8 @@ def step(passage: Passage, state: State) -> State:
     system, control, span = job.system, job.control, passage.span
     segment, (x, rate) = lax.stop_gradient((passage.segment, state.motion[:2]))
     progress, running = state.progress, passage.is_stepping(state)
-    h, is_shortest = controller.step_length(
-        control, progress, segment.length, span, watch and jnp.minimum(watch.limit, watch.reach)
-    )
+    limit = watch and jnp.minimum(watch.limit, watch.reach)
+    h, is_shortest = controller.step_length(control, progress, segment.length, span, limit)
     h, size = jnp.where(running, h, 0), _size(passage, state)
     tried = attempt(passage, state, h)
 
@@ -69,7 +68,8 @@ def step(passage: Passage, state: State) -> State:
         if passage.order:  # At rest, only the derivatives show the stiffness.
             paces = jnp.fmax(paces[0], fastest), *paces[1:]
         left = span - segment.elapsed - t
-        after = stiffness.watch_explicit(system, control, after, h, paces, left)
+        is_cut = limit is not None and limit < progress.h
+        after = stiffness.watch_explicit(system, control, after, h, paces, left, is_cut)
     else:
         after = stiffness.watch_implicit(system, control, after)
 

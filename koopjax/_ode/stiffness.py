@@ -44,10 +44,12 @@ def watch_explicit(
     h: Array,
     paces: tuple[Array, Array, Array],
     time_left: Array,
+    is_cut: Array | bool,
 ) -> Progress:
     """Stop a state for the implicit method. Its `steps` are then those that it would have needed.
 
-    `paces` are those of `explicit`, for the step `h`.
+    `paces` are those of `explicit`, for the step `h`. One that `is_cut` short for a switch or an
+    event is no evidence against stiffness.
     """
     (fastest, own, decay), steps_left = paces, time_left / h
     strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
@@ -57,7 +59,8 @@ def watch_explicit(
     fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.level, jnp.finfo(h.dtype).eps)))
     is_dear = (steps_left * fineness > typical) & (steps_left > _SURPRISE * control.outlook)
     is_dear = (is_dear | (steps_left > MOST_STEPS)) & ((fastest > _UNSTABLE) | strained)
-    evidence = jnp.clip(progress.evidence + jnp.where(is_dear, 1, -1).astype(h.dtype), 0, _EVIDENCE)
+    vote = jnp.where(is_dear, 1, jnp.where(is_cut, 0, -1)).astype(h.dtype)
+    evidence = jnp.clip(progress.evidence + vote, 0, _EVIDENCE)
     stiff = evidence >= _EVIDENCE
     return progress._replace(
         evidence=evidence,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from koopjax._ode import batch
 
 
 def falling(x, g):
@@ -305,7 +306,20 @@ def test_a_bad_event_names_the_cause(options, words):
         kj.solve(falling, [1.0, 0.0], [1.0], 10.0, **options())
 
 
-def test_a_function_that_underflows_causes_no_event():
-    rates = {"params": np.geomspace(1e2, 1e8, 32)}
-    sol = kj.solve(lambda x, k: -k * x, [1.0], [20.0], 1.0, varying=rates, event=height)
+@pytest.mark.parametrize("power", [1, 8])
+def test_a_function_that_underflows_causes_no_event(power):
+    options = {
+        "varying": {"params": np.geomspace(1e2, 1e8, 32)},
+        "event": lambda x, _: x[0] ** power,
+    }
+    sol = kj.solve(lambda x, k: -k * x, [1.0], [20.0], 1.0, **options)
     assert not sol.event_count.any() and abs(sol.ys).max() < 1e-8
+
+
+def test_steps_that_an_event_cuts_short_do_not_hide_stiffness(monkeypatch):
+    methods, integrate = [], batch.run
+    monkeypatch.setattr(
+        batch, "run", lambda *a, **k: methods.append(k["stiff"]) or integrate(*a, **k)
+    )
+    sol = kj.solve(lambda x, k: -k * x, [1.0], [20.0], 1e4, event=lambda x, _: x[0] ** 8)
+    assert any(methods) and not sol.event_count and abs(sol.ys).max() < 1e-8

@@ -54,14 +54,21 @@ def test_a_start_too_late_for_the_clock_is_refused_for_that(x64):
     assert "rounding of the time itself" in str(caught.value)
 
 
-def test_no_state_of_a_long_oscillation_in_float32_is_wrong():
+@pytest.mark.parametrize(("rate", "until"), [(1.0, 100.0), (1 + 0.99 * 2.0**-24, 1000.0)])
+def test_no_state_of_a_long_oscillation_in_float32_is_wrong(rate, until):
+    """The second rate is rounded to 1, so every step errs the same way."""
+
+    def turning(x, params):
+        return rate * jnp.array([x[1], -x[0]])
+
     x0 = np.random.default_rng(0).uniform(-1, 1, (2000, 2)).astype(np.float32)
-    turn = np.array([[np.cos(100), -np.sin(100)], [np.sin(100), np.cos(100)]])
-    for tol in (3e-4, 6e-5, 3e-5, 2e-5, 1e-5):
+    cos, sin = np.cos(rate * until), np.sin(rate * until)
+    turn = np.array([[cos, -sin], [sin, cos]])
+    for tol in until * np.array([3e-6, 6e-7, 3e-7, 2e-7, 1e-7]):
         with jax.enable_x64(False):
-            sol = kj.solve(lambda x, _: jnp.array([x[1], -x[0]]), x0, [100.0], tol=tol, throw=False)
+            sol = kj.solve(turning, x0, [until], tol=tol, throw=False)
         assert not (abs(np.asarray(sol.ys)[:, 0] - x0 @ turn) > tol).any()
-        assert tol < 1e-4 or sol.ok.all()
+        assert tol < 1e-6 * until or sol.ok.all()
 
 
 def test_a_trace_of_a_species_keeps_its_own_tolerance():

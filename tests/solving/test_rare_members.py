@@ -1,10 +1,13 @@
 """Clouds in which a few states do not do as the others do. Every state is compared."""
 
+import weakref
+
 import numpy as np
 import pytest
 
 import koopjax as kj
 from experiments import rare_members as kinds
+from koopjax._solving.clouds import check, evaluation
 
 COUNT = 200_000
 
@@ -21,6 +24,20 @@ def drawn(kind, *arguments, count=COUNT, seed=0):
 def test_a_boundary_layer_at_either_end_of_an_axis(until, end):
     solution = drawn(kinds.boundary_layer, until, end).solution
     assert until == 20 or solution.method != "direct"
+
+
+def test_a_rejected_evaluation_is_freed_before_the_next(monkeypatch):
+    results, held = [], []
+
+    def evaluate(*arguments):
+        held.append(sum(result() is not None for result in results))
+        evaluated = evaluation.evaluate(*arguments)
+        results.append(weakref.ref(evaluated.values))
+        return evaluated
+
+    monkeypatch.setattr(check, "evaluate", evaluate)
+    drawn(kinds.boundary_layer, 24, 0)
+    assert len(held) > 1 and not any(held)
 
 
 def test_a_lone_member_on_an_unstable_equilibrium():
