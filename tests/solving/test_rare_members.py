@@ -7,7 +7,7 @@ import pytest
 
 import koopjax as kj
 from experiments import rare_members as kinds
-from koopjax._solving.clouds import check, evaluation
+from koopjax._solving.clouds import check, evaluation, memory
 
 COUNT = 200_000
 
@@ -36,6 +36,7 @@ def test_a_rejected_evaluation_is_freed_before_the_next(monkeypatch):
         return evaluated
 
     monkeypatch.setattr(check, "evaluate", evaluate)
+    memory._memories.clear()  # A polynomial that is remembered already has its limits.
     drawn(kinds.boundary_layer, 24, 0)
     assert len(held) > 1 and not any(held)
 
