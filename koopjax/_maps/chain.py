@@ -17,9 +17,7 @@ from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
 
-_MANY_OUTPUTS = (
-    48  # From so many for each state, forming the terms costs little beside the product.
-)
+_MANY_OUTPUTS = 48  # From so many a state, forming the terms costs little beside the product.
 
 
 @jax.tree_util.register_dataclass
