@@ -147,3 +147,10 @@ def test_solve_leaves_no_trace_in_the_process(python):
         print(blas() == before, threading.active_count() == threads)
     """
     assert python(script).split() == ["True", "True"]
+
+
+def test_an_option_that_xla_no_longer_knows_is_dropped(monkeypatch):
+    monkeypatch.setattr(_compiling, "_OPTIONS", (("xla_cpu_gone", 1), *_compiling._OPTIONS))
+    monkeypatch.setattr(_compiling, "_unknown_options", set())
+    assert _compiling.compiled(lambda x: 2 * x)(3.0) == 6
+    assert _compiling._unknown_options == {"xla_cpu_gone"}

@@ -7,7 +7,7 @@ import koopjax as kj
 from experiments.clouds import CLOUDS
 from experiments.common import truth
 from koopjax._maps import projection
-from koopjax._solving.clouds import evaluation, memory
+from koopjax._solving.clouds import concrete, evaluation, memory
 from koopjax.systems import duffing, pendulum
 
 
@@ -155,8 +155,6 @@ def test_what_comes_to_the_host_does_not_grow_with_the_cloud(monkeypatch, host_b
 
 
 def test_a_result_takes_its_shape_with_no_copy_and_can_be_donated(monkeypatch):
-    from koopjax._solving.clouds import concrete
-
     shape, places = concrete._cloud_fields, []
 
     def watched(problem, cloud, values, status):
