@@ -5,6 +5,7 @@ axis first. Inside the integrator it is last, so that neighbouring states fill a
 a state's place along it is its *lane*.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -42,12 +43,22 @@ class Control(NamedTuple):
     slack: Any = 100.0  # The error allowed in a derivative, over the level. A search needs little.
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The user's choices that decide which code is compiled: see `solve`."""
+
+    stiff: bool | None = None  # True for the implicit method alone, and False for the explicit one.
+    check: bool = True  # Whether a second run verifies the first.
+
+
 class Job(NamedTuple):
     system: System
     schedule: Schedule
     x: Any  # (m,) Initial states.
     own: Any  # (v,) Each state's own parameters.
     control: Any  # A `Control`. None where only the shapes and the times matter.
+    options: Options = Options()
 
 
 class Run(NamedTuple):

@@ -47,8 +47,10 @@ def by_each_method(
         width = count if is_shared_out(job) else batch.lane_count(mine, moves, implicit)
         return work(mine, moves, implicit, min(width, count))
 
+    if job.options.stiff:
+        return way(True)
     explicit = way(False)
-    if job.system.m > LARGEST_IMPLICIT:
+    if job.options.stiff is False or job.system.m > LARGEST_IMPLICIT:
         return explicit
     needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
     return lax.cond(needed, lambda: join(way(True), explicit), lambda: explicit)

@@ -63,14 +63,15 @@ def step(passage: Passage, state: State) -> State:
     after = controller.account(
         control, progress, t, following, ~accurate & is_shortest, segment.elapsed, span
     )
-    if stepper is explicit:
+    may_change_method = job.options.stiff is None
+    if may_change_method and stepper is explicit:
         paces = explicit.paces(trial, size)
         if passage.order:  # At rest, only the derivatives show the stiffness.
             paces = jnp.fmax(paces[0], fastest), *paces[1:]
         left = span - segment.elapsed - t
         is_cut = limit is not None and limit < progress.h
         after = stiffness.watch_explicit(system, control, after, h, paces, left, is_cut)
-    else:
+    elif may_change_method:
         after = stiffness.watch_implicit(system, control, after)
 
     end = tried.x + controller.noise(control, progress, x, trial.x), tried.rate

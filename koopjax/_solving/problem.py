@@ -10,7 +10,7 @@ import numpy as np
 
 from koopjax._checks import is_traced, working_dtype
 from koopjax._compiling import compiled, remembered
-from koopjax._ode.job import Columns, Control, Job, across_lanes, columns_of, shared
+from koopjax._ode.job import Columns, Control, Job, Options, across_lanes, columns_of, shared
 from koopjax._problem.arguments import as_timeline
 from koopjax._problem.capture import digest
 from koopjax._problem.inputs import Inputs
@@ -30,6 +30,7 @@ class Problem:
     timeline: Timeline
     dtype: np.dtype  # Of the result, which may be narrower than the working precision.
     segments: int | None = None  # Pad the schedule to so many, to reuse a compiled program.
+    options: Options = dataclasses.field(default_factory=Options)
 
     @property
     def m(self) -> int:
@@ -72,12 +73,12 @@ class Problem:
     def job(self, points: Any, control: Control | None, interpolate: bool) -> Job:
         points = points.astype(working_dtype(), copy=False)
         x, own = points[:, : self.m], points[:, self.m :]
-        return Job(shared(self.system), self.schedule(interpolate), x, own, control)
+        return Job(shared(self.system), self.schedule(interpolate), x, own, control, self.options)
 
     def key(self) -> tuple[Any, ...]:
         """Equal for problems that have the same solutions."""
         leaves, structure = jax.tree.flatten((self.system, self.schedule(True)))
-        return structure, tuple(map(digest, leaves)), self.dtype
+        return structure, tuple(map(digest, leaves)), self.dtype, self.options
 
     def rates(self, points: np.ndarray, segment: int = 0) -> np.ndarray:
         """The field `(N, m)` at some points, at the start of a segment."""
@@ -130,3 +131,14 @@ def pose(
             "the first crossing. Solve each direction in a call of its own."
         )
     return Problem(system, Timeline(t0, ts, drive, jumps, 0, system.needs_clock), dtype)
+
+
+def as_options(stiff: object, check: object) -> Options:
+    """Check the arguments `stiff` and `check`, which decide what is compiled."""
+    if not isinstance(stiff, bool | np.bool_ | None) or not isinstance(check, bool | np.bool_):
+        raise TypeError(
+            f"stiff must be True, False or None, and check True or False, but they are {stiff!r} "
+            f"and {check!r}. They decide which code is compiled, so they cannot be traced: under "
+            "jax.jit, list them in static_argnames."
+        )
+    return Options(None if stiff is None else bool(stiff), bool(check))

@@ -1,5 +1,6 @@
 """`solve`: states, times and a tolerance in, trajectories out."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from koopjax._solving.clouds import concrete
 from koopjax._solving.integrating import traced
 from koopjax._solving.integrating.tolerance import by_output
 from koopjax._solving.planning import galerkin
-from koopjax._solving.problem import Problem, pose
+from koopjax._solving.problem import Problem, as_options, pose
 from koopjax._solving.resting import infinite
 from koopjax._solving.solution import METHODS, Solution, arranged
 
@@ -43,6 +44,8 @@ def solve(
     jumps: Jumps | Callable[[Any], Jumps] | None = None,
     event: Callable[..., Any] | Event | Sequence[Callable[..., Any] | Event] | None = None,
     batch_dims: int | None = None,
+    stiff: bool | None = None,
+    check: bool = True,
 ) -> Solution:
     """Solve `dx/dt = f(x, params)` from one state or from millions, to a tolerance.
 
@@ -73,6 +76,10 @@ def solve(
             state when it falls through zero, or a list of either.
         batch_dims: How many first axes of `x0` are the batch. By default that is all but the last
             of an array, and none of a pytree.
+        stiff: By default each state gets the explicit method or the implicit one, as it needs.
+            False compiles the explicit method alone, and True the implicit one.
+        check: If false, each state is integrated once. `tol` steers that run, and nothing verifies
+            it: `error` is NaN, `ok` says only that the run finished, and no polynomial is used.
 
     Raises:
         AccuracyError: If the tolerance cannot be met for some state, and `throw` is true.
@@ -84,6 +91,7 @@ def solve(
     """
     options = {"tol": tol, "t0": t0, "inputs": inputs, "observables": observables, "throw": throw}
     options |= {"method": method, "varying": varying, "jumps": jumps, "event": event}
+    options |= {"stiff": stiff, "check": check}
     is_record = hasattr(x0, "_fields")
     if forms.is_vector(x0, batch_dims):
         try:
@@ -112,6 +120,7 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
     own, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
     given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
+    problem = dataclasses.replace(problem, options=as_options(options["stiff"], options["check"]))
     tol = arguments.as_tolerance(options["tol"], problem.system.k)
     timeline = problem.timeline
     if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):

@@ -98,7 +98,7 @@ def judge(
     outcomes = xp.stack([coarse.status, found.status])
     # In the last resort too many steps show only that too much was asked.
     is_stiff = xp.where(is_last, outcomes == STIFF, stiffness.wants_implicit(outcomes)).any(0)
-    turns_stiff = ~tried.stiff & is_stiff
+    turns_stiff = ~tried.stiff & is_stiff & (job.options.stiff is None)
     turns = turns_stiff | (outcomes == NOT_STIFF).any(0)
     is_cut_short = turns | (outcomes == POSTPONED).any(0)
     regrew = (outcomes == 0).all(0) & ~is_last & vanishing.regrew(job, fine, tried.level, xp)

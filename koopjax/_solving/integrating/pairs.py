@@ -1,0 +1,174 @@
+"""One round of the direct method, as pure functions: two runs of each state, and a verdict.
+
+A round has three steps. `paired` makes a job with a coarse and a fine run of each state that still
+needs one, `methods.either_way` integrates that job, and `judged` compares the runs. The steps are
+apart so that a loop which has other work for the integrator need compile it only once.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._ode import batch, methods
+from koopjax._ode.batch import Derivatives
+from koopjax._ode.job import Job, Run
+from koopjax._ode.sensitivities import copies_of
+from koopjax._ode.status import Status
+from koopjax._problem.schedule import Schedule
+from koopjax._solving.integrating import rounds, slopes
+from koopjax._solving.integrating.comparison import AGAIN, reached
+from koopjax._solving.integrating.tolerance import (
+    Target,
+    first_settings,
+    is_tiny,
+    rescaled,
+    set_target,
+    target_after,
+)
+
+_Tree = TypeVar("_Tree")
+
+
+class Attempt(NamedTuple):
+    """What the rounds so far have found. Every array has a first axis of states."""
+
+    values: Array  # (Q,) Those of the fine run, and NaN where there is none.
+    slopes: Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
+    slope_tol: Array  # (C, Q) The tolerance on each of the slopes.
+    status: Array  # A `Status`, or `AGAIN` for a state that needs another round.
+    error: Array  # (Q,)
+    target: Target
+    level: Array  # That of the coarse run which passed, or else of the next one.
+    stiff: Array  # Whether that run is implicit.
+    outlook: Array  # See `Control`.
+    slack: Array  # See `Control`. Infinite once the derivatives are given up.
+    steps: Array  # Those of the fine run.
+    low: Array  # (m,) Each component's extremes along the fine run.
+    high: Array
+
+
+def settings_at_start(dtype: np.dtype, job: Job, tol: Array | None) -> tuple[Array, Array]:
+    """The level and the scale of a first round, from the initial states alone."""
+    start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
+    return first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
+
+
+def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[Job]) -> Attempt:
+    """The states of `job` before their first round, for a result of this `dtype`."""
+    count, start = len(job.x), jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
+    level, scale = settings_at_start(dtype, job, tol)
+    sizes, zero = jnp.ones((count, job.system.k), start.dtype), jnp.zeros(count, start.dtype)
+    target = set_target(job, tol, sizes, start, start < 0, dtype, jnp)._replace(scale=scale)
+    target = jax.tree.map(lambda a: a.astype(start.dtype), target)
+    blank = jnp.zeros_like(target.columns)
+    blank_slopes = jnp.repeat(blank[:, None], copies_of(directions) - 1, 1)
+    return Attempt(
+        values=blank,
+        slopes=blank_slopes,
+        slope_tol=blank_slopes,
+        status=jnp.full(count, AGAIN, np.int8),
+        error=blank,
+        target=target,
+        level=level.astype(start.dtype),
+        stiff=jnp.full(count, job.options.stiff is True),
+        outlook=zero,
+        slack=zero + slopes.SLACK,
+        steps=zero,
+        low=start,
+        high=start,
+    )
+
+
+def _pair_axis(job: Job) -> int:
+    """Lanes wait for their slowest, so like runs go together, unless they would leave a device."""
+    return int(methods.is_shared_out(job))
+
+
+def _joined(job: Job, coarse: Array, fine: Array) -> Array:
+    return jnp.stack([coarse, fine], _pair_axis(job)).reshape(2 * len(fine), *fine.shape[1:])
+
+
+def twice(job: Job, tree: _Tree) -> _Tree:
+    """`tree`, with a row for each of the two runs in every array that differs between states."""
+    return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
+
+
+def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
+    """A job with both runs of each state, and which are implicit. Judged states stay idle."""
+    count, level = len(job.x), jnp.where(attempt.status == AGAIN, attempt.level, 0)
+    level, stiff, scale = twice(job, (level, attempt.stiff, attempt.target.scale))
+    limits = twice(job, {"outlook": attempt.outlook, "slack": attempt.slack})
+    is_coarse = _joined(job, jnp.ones(count, bool), jnp.zeros(count, bool))
+    control = rounds.controls(level, stiff, is_coarse, scale, **limits)
+    return twice(job, job)._replace(control=control), stiff
+
+
+def judged(
+    dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs: tuple[Run, Derivatives]
+) -> Attempt:
+    """The states after a round, from the `runs` of the job that `paired` made."""
+    count, axis = len(job.x), _pair_axis(job)
+
+    def half(which: int, both: Array) -> Array:
+        shape = (count, 2) if axis else (2, count)
+        return lax.index_in_dim(both.reshape(*shape, *both.shape[1:]), which, axis, False)
+
+    halves = (jax.tree.map(functools.partial(half, which), runs) for which in (0, 1))
+    (coarse, coarse_slopes), (fine, fine_slopes) = halves
+    target = target_after(job, tol, fine, lambda sizes: sizes, dtype, jnp)
+    exists, further = reached(job, fine.values, jnp), jnp.zeros_like(attempt.level)
+    has_slopes, slope_tol = attempt.slopes.shape[1] > 0, attempt.slope_tol
+    is_checked = (attempt.slack < jnp.inf) & has_slopes
+    if has_slopes:
+        slope_tol = slopes.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
+        further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
+        further = jnp.where(is_checked, further, 0)
+    used = attempt.target.scale
+    scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
+    verdict = rounds.judged(job, attempt, (coarse, fine), target, dtype, jnp, further, is_blind)
+    # Derivatives that cannot be had must not take the values with them.
+    gives_up = is_checked & (verdict.status > 0)
+    status = jnp.where(gives_up, np.int8(AGAIN), verdict.status)
+    is_ok = (status == int(Status.OK))[:, None]
+    known = jnp.where(exists[:, None], fine_slopes.slopes, 0)
+    new = Attempt(
+        values=rounds.results(job, fine.values, status, jnp),
+        slopes=jnp.where((is_ok & is_checked[:, None])[..., None], known, jnp.nan),
+        slope_tol=slope_tol,
+        status=status,
+        error=verdict.error,
+        target=target._replace(scale=jnp.where(is_ok, used, scale)),
+        level=jnp.where(gives_up, settings_at_start(dtype, job, tol)[0], verdict.level),
+        stiff=verdict.stiff,
+        outlook=verdict.outlook,
+        slack=jnp.where(gives_up, jnp.inf, attempt.slack),
+        steps=fine.steps,
+        low=fine.low,
+        high=fine.high,
+    )
+    new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, attempt)
+    return methods.by_state(attempt.status == AGAIN, new, attempt)
+
+
+def until_judged(
+    dtype: np.dtype, job: Job, dense: Schedule | None, tol: Array | None, directions: Sequence[Job]
+) -> Attempt:
+    """Rounds for all the states of `job` at once, until each has its verdict.
+
+    `dense` is a schedule with outputs inside its segments, for the explicit method to use.
+    """
+    count = batch.state_count((job, tol, directions))
+    job = job._replace(x=jnp.broadcast_to(job.x, (count, job.x.shape[1])))
+
+    def one_round(attempt: Attempt) -> Attempt:
+        both, stiff = paired(job, attempt)
+        runs = methods.either_way(both, twice(job, directions), stiff, twice(job, dense))
+        return judged(dtype, job, tol, attempt, runs)
+
+    first = untried(dtype, job, tol, directions)
+    return lax.while_loop(lambda attempt: (attempt.status == AGAIN).any(), one_round, first)
