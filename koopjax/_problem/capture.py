@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,15 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._identity == other._identity)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Program":
+        return self  # It never changes.
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "this object holds a function that JAX has traced, which cannot be pickled. Send the "
+            "field and the data to the other process, and make the object there."
+        )
 
     @property
     def size(self) -> int:

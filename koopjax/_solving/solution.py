@@ -9,6 +9,7 @@ from jax import Array
 
 from koopjax._checks import is_traced
 from koopjax._ode.status import Status
+from koopjax._pickling import KeepsPrecision
 from koopjax._solving.problem import Problem
 
 METHODS = ("galerkin", "map", "direct")
@@ -34,7 +35,7 @@ def arranged(problem: Problem, values: Any, xp: Any) -> dict[str, Any]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solution:
+class Solution(KeepsPrecision):
     """What `solve` returns. Print it to see how many states each method served.
 
     Attributes:

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -128,3 +130,37 @@ def test_a_huge_declared_shape_is_refused(tmp_path):
             new.writestr(name, content)
     with pytest.raises(ValueError, match="size that it declares"):
         kj.load(tmp_path / "flow.npz")
+
+
+def test_a_pickled_map_is_like_a_loaded_one_and_a_copy_keeps_its_field(flow):
+    x0, again = np.array([[0.1, 0.2]]), pickle.loads(pickle.dumps(flow))
+    np.testing.assert_array_equal(jax.jit(lambda flow: flow(x0))(again), jax.jit(flow)(x0))
+    with pytest.raises(ValueError, match="does not hold its field"):
+        again(x0, {"eps": 0.2})
+    for duplicate in (copy.copy(flow), copy.deepcopy(flow)):
+        assert jax.tree.structure(duplicate) == jax.tree.structure(flow)
+    np.testing.assert_allclose(duplicate(x0, {"eps": 0.1}), flow(x0), rtol=0, atol=2e-9)
+
+
+def test_results_reach_another_process_unrounded(flow, python, tmp_path):
+    """The worker has x64 off at first, as one that was spawned has."""
+    solution = kj.solve(lambda x, k: -k * x, [1.0], [1.0], 1.0, tol=1e-10)
+    error = kj.AccuracyError("too fine", 1e-3, 2.0, "chaos")
+    results = flow, solution, flow.moments(), flow.sensitivity(), error
+    (tmp_path / "results").write_bytes(pickle.dumps(copy.deepcopy(results)))
+    script = """
+        import pathlib, pickle, sys, jax
+        results = pickle.loads(pathlib.Path(sys.argv[1]).read_bytes())
+        flow, solution, moments, indices, error = results
+        try:
+            flow([0.1, 0.2])
+        except ValueError as refusal:
+            print(refusal)
+        print(*results, solution.ys.item(), moments.mean.sum(), indices.total.sum(), error.cause)
+        jax.config.update("jax_enable_x64", True)
+        print(flow([0.1, 0.2]).tolist())
+    """
+    refusal, rest = python(script, tmp_path / "results", JAX_ENABLE_X64="0").split("\n", 1)
+    figures = solution.ys.item(), results[2].mean.sum(), results[3].total.sum(), "chaos"
+    assert "jax_enable_x64" in refusal
+    assert rest == " ".join(map(str, results + figures)) + f"\n{flow([0.1, 0.2]).tolist()}\n"

@@ -48,6 +48,10 @@ class KeptField:
         self._is_single, self._series = is_single, series
         self._compiled = jax.jit(self._at_parameters)
 
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """A captured field cannot be pickled, so an unpickled map has none, as a loaded one."""
+        return type(None), ()
+
     def at_parameters(self, planned: Chain, frame: Frame | None, x0: Any, params: Any) -> Array:
         """`flow(x0, params)`."""
         return self._compiled(planned, frame, x0, self._layout.arrays_of(params))

@@ -15,16 +15,18 @@ from koopjax._maps.domain import Frame
 from koopjax._maps.moments import Moments
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
+from koopjax._pickling import KeepsPrecision
 from koopjax._problem.arguments import require_concrete
 from koopjax._solving.flows.field import KeptField
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FlowMap:
+class FlowMap(KeepsPrecision):
     """The solution for every initial state in a box, or for nearly all of a Gaussian.
 
     Make one with `flow_map`, `gaussian_map` or `load`. It is a pytree, and calling it is pure.
+    A pickle of it holds what `save` writes, and so not the field. A copy loses nothing.
 
     Attributes:
         lower, upper: The corners of the box, the axes of uncertain parameters included. For a
@@ -53,7 +55,7 @@ class FlowMap:
         """The states `(..., T, m)` at `ts`, from initial states `(..., m)`.
 
         A state outside the map's domain, or one that leaves the box of a later stage, gives NaN.
-        Derivatives are checked as those of `solve` are, unless the map was loaded from a file.
+        Derivatives are checked as those of `solve` are, unless the map was loaded or unpickled.
 
         With `params`, the result is for those values, to the same tolerance, and is differentiable
         in them. A large batch gets a new polynomial if that passes its check. Otherwise the states
@@ -71,9 +73,9 @@ class FlowMap:
             return chain.evaluate(self._chain, x0, self._frame)
         if self._field is None:
             raise ValueError(
-                "a loaded flow map does not hold its field, so it cannot take other params. "
-                "Plan again with flow_map; its uncertain= option makes parameters part of a "
-                "map that can be saved."
+                "a loaded or unpickled flow map does not hold its field, so it cannot take other "
+                "params. Plan again with flow_map; its uncertain= option makes parameters part of "
+                "a map that can be saved."
             )
         return self._field.at_parameters(self._chain, self._frame, x0, params)
 
@@ -116,7 +118,7 @@ class FlowMap:
         storage.write(path, facts, self._chain, self._frame)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.lower, Array):
+        if is_traced(self) or not isinstance(self.lower, Array | np.ndarray):
             return "FlowMap(traced)"
         polynomials, (legs, leg_order) = self._chain, np.asarray(self._legs)
         stages, order = len(polynomials.boxes), max(map(sum, polynomials.terms))
