@@ -93,7 +93,8 @@ def fit(
             with either for each run.
         event: An `Event` with a reset, or a list of them.
         starts: How many first guesses to search from: `params`, and others that are spread within
-            the bounds, or within a factor of ten of `params` towards a side with no bound.
+            the bounds, or within a factor of ten of `params` towards a side with no bound. If
+            they reach equally good optima that disagree, the result says so and holds each.
         seed: For those guesses.
         censored: Flags shaped like `ys`: 1 where the truth is only known to be below the value, as
             at a limit of detection, -1 where it is above, and 0 where it was measured.
@@ -153,4 +154,4 @@ def fit(
         best = ends.pop(int(np.argmin(search.comparable([end.reached for end in ends]))))
         if best.reached.here.fault:
             raise ValueError(f"{best.reached.here.fault}.")
-        return summarise(problem, best, [end.reached for end in ends])
+        return summarise(problem, [best, *ends], options)

@@ -15,7 +15,8 @@ from koopjax._checks import working_dtype
 from koopjax._compiling import outside_traces
 from koopjax._fitting.costs.objective import Objective, objective
 from koopjax._fitting.fit import fit
-from koopjax._fitting.reporting.result import FitResult
+from koopjax._fitting.reporting.result import FIELD_IS_GONE, FitResult
+from koopjax._pickling import ProcessLocal
 from koopjax.petab import _conditions, _files, _parameters, _sbml
 from koopjax.petab._evaluation import RUN
 from koopjax.petab._measurements import Measurements
@@ -97,7 +98,7 @@ class Problem:
         options |= {"bounds": bounds, "fixed": fixed}
         options["prior"] = prior if self._table.priors or self._data.jacobian else None
         found = self._call(fit, guess, self._model.x0_to_fit, **options)
-        cost = functools.partial(self._call, objective, found.params, self._model.x0, prior=prior)
+        cost = functools.partial(self._call, objective, x0=self._model.x0, prior=prior)
         return _Result.of(found, self._data.jacobian, bool(self._table.priors), cost)
 
     def __repr__(self) -> str:
@@ -145,7 +146,7 @@ class _Result(FitResult):
 
     _whole: FitResult
     _has_priors: bool
-    _objective: Callable[[], Objective]
+    _objective: ProcessLocal[Callable[[], Objective]]
 
     @classmethod
     def of(cls, found: FitResult, jacobian: float, has_priors: bool, cost: Any) -> "_Result":
@@ -153,14 +154,19 @@ class _Result(FitResult):
         for tree in ("params", "stderr"):
             fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
         fields.update(names=found.names[:-1], nll=found.nll + jacobian)
-        return cls(**fields, _whole=found, _has_priors=has_priors, _objective=cost)
+        fields["_optima"] = tuple(
+            cls.of(each, jacobian, has_priors, cost) for each in found._optima
+        )
+        own_cost = ProcessLocal[Callable[[], Objective]](functools.partial(cost, found.params))
+        return cls(**fields, _whole=found, _has_priors=has_priors, _objective=own_cost)
 
     @functools.cached_property
     def objective(self) -> Any:
-        cost = outside_traces(self._objective)
+        cost = outside_traces(self._objective.get(FIELD_IS_GONE))
         return lambda params, x0=None: cost({**params, RUN: 0}, x0)
 
     def __repr__(self) -> str:
-        lines = repr(dataclasses.replace(self._whole, nll=self.nll)).splitlines()
+        optima = tuple(dataclasses.replace(each._whole, nll=each.nll) for each in self._optima)
+        lines = repr(dataclasses.replace(self._whole, nll=self.nll, _optima=optima)).splitlines()
         hidden = (RUN,) if self._has_priors else (RUN, "The prior adds")
         return "\n".join(line for line in lines if not line.startswith(hidden))

@@ -25,7 +25,12 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
         found: The result of `FitResult.profile`.
     """
     ax, least = axes_or_new(ax), found.sse.min()
-    ax.plot(found.values, found.sse, "o-", markersize=3, label="profile")
+    # Between two optima, nothing is known of the curve but that it leaves through the threshold.
+    rejected = (found.sse > found.threshold) & (found.lower < found.values)
+    rejected &= found.values < found.upper
+    gaps = np.flatnonzero(rejected[:-1] & rejected[1:]) + 1
+    curve = (np.insert(each, gaps, np.nan) for each in (found.values, found.sse))
+    ax.plot(*curve, "o-", markersize=3, label="profile")
     ax.plot(
         found.estimate,
         np.interp(found.estimate, found.values, found.sse),
@@ -53,7 +58,9 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
 
 
 def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The SSE or cost reached from each first guess, best first. Each plateau is an optimum.
+    """The SSE or cost reached from each first guess, best first.
+
+    Each plateau is an optimum, or several that are equally good, which the title then says.
 
     Args:
         found: The result of `koopjax.fit` with `starts=`.
@@ -70,7 +77,10 @@ def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
         ax.set_yscale("log")
     failed = f", and {len(sse) - len(solved)} failed" * (len(solved) < len(sse))
     goal, label = ("optimum", _LIKELIHOOD) if is_likelihood else ("SSE", "SSE")
-    ax.set_title(f"{best} of {len(sse)} starts reached the best {goal}{failed}", fontsize="medium")
+    title = f"{best} of {len(sse)} starts reached the best {goal}{failed}"
+    if (optima := len(getattr(found, "optima", ()))) > 1:
+        title += f",\nbut {optima} equally good optima disagree"
+    ax.set_title(title, fontsize="medium")
     ax.set(xlabel="start, best first", ylabel=label, xlim=(0.5, len(sse) + 0.5))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax

@@ -11,7 +11,7 @@ from koopjax import FitResult, fit
 from koopjax._cli.commands import figures, fit_petab, options, output
 from koopjax._cli.commands.account import account, describe
 from koopjax._cli.commands.fit_call import estimated, field_for, fit_arguments
-from koopjax._cli.commands.fit_report import profile_summary, report, summarise
+from koopjax._cli.commands.fit_report import note_optima, profile_summary, report, summarise
 from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
 from koopjax._cli.models.doses import empty_at_first, note_early_doses
 from koopjax._cli.models.formulas import Formula
@@ -146,6 +146,8 @@ def run(args: argparse.Namespace) -> int:
             "the model fits hardly better than the mean of the data. Unless the noise is that "
             "large, the model is poor or this is a local minimum: try bounds and --starts."
         )
+    if args.json:
+        note_optima(found)
     return 0 if found.converged else NOT_CONVERGED
 
 
@@ -211,7 +213,10 @@ def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
 
 
 def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
-    """For each state and observation its measurements, the model's values and the residuals."""
+    """For each state and observation its measurements, the model's values and the residuals.
+
+    The model's values at each further optimum come last.
+    """
     headings: list[str] = []
     for name in data.names:
         for heading in (name, f"{name}_fit", f"{name}_residual"):
@@ -219,13 +224,17 @@ def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
     flagged = [k for k in range(len(data.names)) if any(r.censored[:, k].any() for r in data.runs)]
     for k in flagged:
         headings.append(distinct(f"{data.names[k]}_censored", headings))
+    others = found.optima[1:]
+    for number in range(2, 2 + len(others)):
+        for name in data.names:
+            headings.append(distinct(f"{name}_fit_{number}", headings))
     headings.insert(0, distinct("t", headings))
     labelled = bool(data.runs[0].label)
     file.write(output.csv_header([distinct("run", headings)] * labelled + headings))
-    for each, fitted in zip(data.runs, found.ys, strict=True):
-        fitted = np.asarray(fitted)[:, : len(data.names)]
+    for i, each in enumerate(data.runs):
+        fitted, *further = (np.asarray(at.ys[i])[:, : len(data.names)] for at in (found, *others))
         values = np.stack([each.ys, fitted, each.ys - fitted], axis=-1).reshape(len(fitted), -1)
-        numbers = np.column_stack([each.ts, values, each.censored[:, flagged]])
+        numbers = np.column_stack([each.ts, values, each.censored[:, flagged], *further])
         file.write(output.csv_rows([each.label] * labelled, numbers))
 
 

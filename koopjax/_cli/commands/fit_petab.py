@@ -7,7 +7,7 @@ import numpy as np
 
 from koopjax import FitResult, petab
 from koopjax._cli.commands import figures, output
-from koopjax._cli.commands.fit_report import intervals, profile_summary
+from koopjax._cli.commands.fit_report import OF_AN_OPTIMUM, intervals, note_optima, profile_summary
 from koopjax._cli.messages import Mistake, quoted, suggestion
 
 if TYPE_CHECKING:
@@ -47,22 +47,27 @@ def run(args: argparse.Namespace) -> bool:
     keys = "params stderr nll converged message method starts reached_best".split()
     summary: dict[str, Any] = {key: getattr(found, key) for key in keys}
     summary |= {"on_bound": found.on_bound, "inseparable": found.inseparable}
+    summary["optima"] = [{key: getattr(at, key) for key in OF_AN_OPTIMUM} for at in found.optima]
     if args.profile and found.converged:
         names = [name for name in found.names if name in args.profile or None in args.profile]
         summary["profiles"] = {name: profile_summary(found, name) for name in names}
     if args.json:
         output.print_json(summary)
+        note_optima(found)
     else:
         print("\n\n".join(filter(None, [repr(found), intervals(summary)])))
     return found.converged
 
 
 def _write(file: BinaryIO, problem: petab.Problem, found: FitResult) -> None:
-    """A line for each measurement, on its observable's scale."""
-    file.write(output.csv_header(["run", "observable", "t", "measured", "fit", "residual"]))
-    for run, ts, data, fitted in zip(problem.runs, found.ts, found.data, found.ys, strict=True):
-        for name, measured, model in zip(problem.observables, data.T, fitted.T, strict=True):
-            numbers = np.column_stack([ts, measured, model, measured - model])
+    """A line for each measurement, on its observable's scale, with a fit for each optimum."""
+    optima = found.optima
+    headings = ["run", "observable", "t", "measured", "fit", "residual"]
+    file.write(output.csv_header(headings + [f"fit_{i + 1}" for i in range(1, len(optima))]))
+    for i, (run, ts, data) in enumerate(zip(problem.runs, found.ts, found.data, strict=True)):
+        for k, (name, measured) in enumerate(zip(problem.observables, data.T, strict=True)):
+            model, *further = (each.ys[i][:, k] for each in optima)
+            numbers = np.column_stack([ts, measured, model, measured - model, *further])
             file.write(output.csv_rows([run, name], numbers[np.isfinite(measured)]))
 
 

@@ -7,19 +7,28 @@ from typing import Any
 import numpy as np
 
 from koopjax import FitResult
-from koopjax._cli.messages import aligned, listing, quoted
+from koopjax._cli.messages import aligned, listing, note, printable, quoted
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.measurements import Data
+from koopjax._fitting.reporting.table import side_by_side
 
 LEVEL = 0.95
 """The confidence of a profile's interval."""
 
 _LISTED = 20  # The most runs whose own values are printed.
 
+OF_AN_OPTIMUM = ("params", "stderr", "sse", "nll", "on_bound", "inseparable")
+"""What the JSON gives for each of the equally good optima."""
+
 
 def summarise(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
     """The result in the order of the model file. A parameter that differs by run is a list."""
+    summaries = [_of_optimum(model, data, start, each) for each in found.optima]
+    optima = [{key: each[key] for key in (*OF_AN_OPTIMUM, "runs")} for each in summaries]
+    return summaries[0] | {"optima": optima}
 
+
+def _of_optimum(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
     def by_state(values: Any) -> dict[str, float]:
         return dict(zip(model.states, np.asarray(values).tolist(), strict=False))
 
@@ -39,7 +48,7 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
         "sse": float(found.sse),
         "nll": float(found.nll),
         "converged": bool(found.converged),
-        "message": found.message,
+        "message": found.message.replace("maximum(", "max("),  # As a model file writes it.
         "method": found.method,
         "fixed": [name for name, quantity in model.parameters.items() if quantity.fixed],
         "known": data.known,
@@ -65,6 +74,12 @@ def summarise(model: Model, data: Data, start: float | None, found: FitResult) -
     }
 
 
+def note_optima(found: FitResult) -> None:
+    """Point to the other optima in the JSON, whose reader may look at `params` alone."""
+    if (count := len(found.optima)) > 1:
+        note(f'{count} equally good optima disagree, and "params" is only the first of "optima".')
+
+
 def profile_summary(found: FitResult, name: str) -> dict[str, Any]:
     profile = found.profile(name, level=LEVEL)
     entries = {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
@@ -80,7 +95,30 @@ def report(model: Model, data: Data, summary: Mapping[str, Any]) -> str:
     if data.unmeasured and len(data.names) == len(model.states):
         head.append(f"Unmeasured, with no column of values: {listing(data.unmeasured)}.")
     parts = ["\n".join(head), _estimates(model, summary), intervals(summary), _foot(data, summary)]
-    return "\n\n".join(filter(None, parts))
+    return "\n\n".join(filter(None, [*parts, _optima(summary["optima"])]))
+
+
+def _optima(optima: list[dict[str, Any]]) -> str:
+    """Equally good optima side by side, or nothing if there is only one."""
+    if len(optima) == 1:
+        return ""
+    costs = {
+        "SSE": [each["sse"] for each in optima],
+        "neg. log-likelihood": [each["nll"] for each in optima],
+    }
+    return side_by_side([_by_name(each) for each in optima], costs, "--json")
+
+
+def _by_name(optimum: Mapping[str, Any]) -> dict[str, float]:
+    """The shared parameters, and then each run's own parameters and initial state."""
+    params = optimum["params"]
+    own = [name for name, value in params.items() if isinstance(value, list)]
+    values = {name: value for name, value in params.items() if name not in own}
+    for i, run in enumerate(optimum["runs"]):
+        suffix = f" in run {printable(run['name'])}" if run["name"] else ""
+        values |= {f"{name}{suffix}": params[name][i] for name in own}
+        values |= {f"initial {name}{suffix}": value for name, value in run["initial"].items()}
+    return values
 
 
 def _figure(value: float, digits: int = 6) -> str:
@@ -132,6 +170,8 @@ def _foot(data: Data, summary: Mapping[str, Any]) -> str:
     if starts := summary.get("starts"):
         cost = "SSE" if math.isclose(starts[0], summary["sse"]) else "likelihood"
         foot.append(f"{summary['reached_best']} of {len(starts)} starts reached the best {cost}.")
+    if summary["converged"] and (doubt := summary["message"].partition(", but ")[2]):
+        foot.append(f"But {doubt}.")
     if summary["on_bound"]:
         foot.append(f"On a bound, and so without a standard error: {listing(summary['on_bound'])}.")
     if summary["inseparable"]:

@@ -37,7 +37,7 @@ def reviewed(found: Found, data: Observations, names: np.ndarray, places: np.nda
     listed = ", ".join(idle[:_NAMED]) + " and others" * (len(idle) > _NAMED)
     if cost.size(here) <= POOR:
         doubt = f"the model barely responds to {listed} there. If the fit looks poor, try starts"
-        return found._replace(message=f"{found.message}, but {doubt}")
+        return found.doubted(doubt)
     message = (
         f"it stopped on a plateau: the fit is poor, and the model barely responds to {listed} "
         "there. Try a guess of another magnitude, or starts with bounds and log"

@@ -6,18 +6,19 @@ models by exploiting the profile likelihood", Bioinformatics 25 (2009).
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from koopjax._fitting.costs.cost import Cost, direct_cost
+from koopjax._fitting.costs.cost import Cost
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import precision
 from koopjax._fitting.reporting import uncertainty
+from koopjax._fitting.reporting.refitting import first_guess, holding, refitting_cost
 from koopjax._fitting.searching import descent, quadratic, search
-from koopjax._fitting.simulating.sensitivities import Stepping
+from koopjax._fitting.searching.determined import determined
 
 _RISE = 0.25  # The step aimed at in the signed root of the cost, as a share of the threshold's.
 _LONGEST = 0.5  # Of the parameter's size: the longest first step.
@@ -31,7 +32,6 @@ _ROUGH_END = 1e-2  # ...and the error that will do where the refits are too roug
 _CROSSINGS = 6  # Refits between two nodes. A continuous profile needs two or three.
 _GAIN = 1e-5  # Of the threshold's rise: what a refit may leave to gain.
 _STEPS = 100  # Of one refit.
-_CAUTION = 0.1  # Of one squared residual: the price, in a guess, of moving an unknown by its size.
 _FAILURES = 12  # Halvings of a step towards values at which the model fails.
 
 
@@ -43,7 +43,7 @@ class Profile:
         name, level, estimate: The parameter, the interval's confidence, and the fitted value.
         lower, upper: The interval. An end is infinite if the data do not bound that side, within
             the parameter's own bounds. It is NaN if the model or the refits fail before the data
-            decide.
+            decide. It spans all of the fit's `optima`, so the data may reject values inside it.
         values: The values that were tried, ascending.
         sse: The least sum of squares at each, or the least robust loss. With a likelihood, it is
             twice the sum of `nll` and the prior.
@@ -64,9 +64,13 @@ class Profile:
     is_likelihood: bool = False
 
     def __repr__(self) -> str:
+        inside = (self.lower < self.values) & (self.values < self.upper)
+        has_gap = (self.sse[inside] > self.threshold).any()
         return (
             f"{self.name} = {self.estimate:.6g}, with the {100 * self.level:g}% profile interval "
             f"[{self.lower:.6g}, {self.upper:.6g}]"
+            + ", which spans several optima. The data reject values between them"
+            * bool(has_gap)
         )
 
 
@@ -82,54 +86,94 @@ _Refit = Callable[[float, _Node, _Node], _Node]
 
 def profile(
     problem: Problem,
-    reached: search.Reached,
+    optima: list[search.Reached],
     name: str,
-    where: tuple[Any, int],
-    error: float,
+    place: tuple[int, int],
     level: float,
     show: Callable[[str], None],
 ) -> Profile:
-    """That of the unknown at the index `where` of a point, whose standard error is `error`."""
-    unknowns, column, point = problem.unknowns, where[1], reached.here.point
-    rise, log = _rise(reached, level), bool(unknowns.logs[column])
-    rough = Stepping(precision().levels[0], stiff=reached.here.solved.stiff)
-    stepping = Stepping(precision().levels[1]).again(direct_cost(problem, rough).at(point).solved)
-    cost = direct_cost(problem, stepping, reached.cost.noise)
-    best = cost.at(point)
+    """The profile of the unknown at this row and column of a point, through all the `optima`.
+
+    The estimate is that of the first. The threshold is measured from the best.
+    """
+    best = min(optima, key=lambda each: each.value)
+    rise, noise = _rise(best, level), best.cost.noise
+    costs = [refitting_cost(problem, each, noise) for each in optima]
+    centres = [cost.at(each.here.point) for cost, each in zip(costs, optima, strict=True)]
+    least, unknowns = min(centre.cost for centre in centres), problem.unknowns
+    walks = [
+        _around(cost, centre, place, (least, rise), level, show)
+        for cost, centre in zip(costs, centres, strict=True)
+        if centre.cost < least + rise  # At a low confidence, the data may reject an optimum.
+    ]
+    ends = np.array([each for each, _ in walks])
+    # An open side is open, whatever happened on the way from another optimum.
+    lower = -np.inf if np.isneginf(ends).any() else ends[:, 0].min()
+    upper = np.inf if np.isposinf(ends).any() else ends[:, 1].max()
+    values, sse = _lower_envelope([curve for _, curve in walks])
+    log = bool(unknowns.logs[place[1]])
+    estimate, lower, upper = (
+        float(np.exp(at) if log and np.isfinite(at) else at)
+        for at in (centres[0].point[place], lower, upper)
+    )
+    curve = np.exp(values) if log else values, sse, least + rise, log, problem.is_likelihood
+    return Profile(name, level, estimate, lower, upper, *curve)
+
+
+def _around(
+    cost: Cost,
+    best: Evaluation,
+    place: tuple[int, int],
+    heights: tuple[float, float],
+    level: float,
+    show: Callable[[str], None],
+) -> tuple[list[float], np.ndarray]:
+    """The ends of the interval around one optimum, and its curve: `(2, n)` values and costs.
+
+    `heights` are the least cost of any optimum, and the rise from it to the threshold.
+    """
+    least, rise = heights
     options = search.Options(descent.gauss_newton, _STEPS, show)
     share = max(_GAIN * rise / (best.scale + rise), precision().aim)
 
-    def natural(at: Any) -> Any:
-        return np.exp(at) if log else at
+    def height_of(value: float) -> float:
+        return float(np.sqrt(max(value - least, 0) / rise))
 
     def refit(at: float, near: _Node, other: _Node) -> _Node:
-        held = dataclasses.replace(cost, unknowns=unknowns.held(where, natural(at)))
+        held = holding(cost, *place, at)
         slope = (near.found.point - other.found.point) / ((near.at - other.at) or 1)
-        guesses = near.found.point + slope * (at - near.at), _followed(held, near.found)
-        tried = (held.at(np.clip(each, *held.unknowns.bounds), near.found) for each in guesses)
-        start = search.at(held, min(tried, key=lambda each: each.cost), _STEPS)
-        end = search.descend(start, share, options)
-        height = np.sqrt(max(end.value - best.cost, 0) / rise)
+        guess = first_guess(held, near.found.point + slope * (at - near.at), near.found)
+        end = search.descend(search.at(held, guess, _STEPS), share, options)
+        height = height_of(end.value)
         # Any point below the threshold shows that a value is inside. Only an optimum rejects it.
         decides = height < 1 - _ROUGH_END or _is_settled(end)
         return _Node(at, height if decides else np.inf, end.here)
 
-    centre = _Node(float(best.point[where].flat[0]), 0.0, best)
-    size = float(quadratic.sizes_at(cost, best)[where].flat[0])
-    expected = error / (natural(centre.at) if log else 1) * scipy.special.ndtri((1 + level) / 2)
+    centre = _Node(float(best.point[place]), height_of(best.cost), best)
+    size, log = float(quadratic.sizes_at(cost, best)[place]), cost.unknowns.logs[place[1]]
+    error = uncertainty.estimate(cost, best).errors[place] / (np.exp(centre.at) if log else 1)
+    expected = error * scipy.special.ndtri((1 + level) / 2)
     first = float(np.fmin(_RISE * expected, _LONGEST * size)) or _LONGEST * size
     far = np.log(_FAR) if log else _FAR * size
     ends, nodes = [], [centre]
-    for sign, bound in zip((-1, 1), unknowns.bounds[:, 0, column], strict=True):
+    for sign, bound in zip((-1, 1), cost.unknowns.bounds[:, 0, place[1]], strict=True):
         limit = sign * min(sign * bound, sign * centre.at + far)
         end, side = _walk(refit, centre, sign * first, limit)
-        ends.append(float(end if np.isinf(end) else natural(end)))
+        ends.append(end)
         nodes += side
-    nodes = sorted((node for node in nodes if np.isfinite(node.height)), key=lambda node: node.at)
-    values, costs = np.array([(node.at, node.found.cost) for node in nodes]).T
-    estimate, threshold = float(natural(centre.at)), best.cost + rise
-    curve = natural(values), costs, threshold, log, problem.is_likelihood
-    return Profile(name, level, estimate, ends[0], ends[1], *curve)
+    curve = sorted((node.at, node.found.cost) for node in nodes if np.isfinite(node.height))
+    return ends, np.array(curve).T
+
+
+def _lower_envelope(curves: list[np.ndarray]) -> np.ndarray:
+    """`(2, n)` the points of these curves that no other curve passes below, in ascending order."""
+    kept = []
+    for i, curve in enumerate(curves):
+        others = curves[:i] + curves[i + 1 :]
+        beside = [np.interp(curve[0], at, costs, np.inf, np.inf) for at, costs in others]
+        kept.append(curve[:, curve[1] <= np.min([curve[1], *beside], axis=0)])
+    points = np.hstack(kept)
+    return points[:, np.unique(points[0], return_index=True)[1]]
 
 
 def _is_settled(end: search.Reached) -> bool:
@@ -138,37 +182,15 @@ def _is_settled(end: search.Reached) -> bool:
     return search.is_optimum(end) or descent.is_flat(end.cost, end.here, descent.Goal(_GAIN, 0))
 
 
-def _followed(held: Cost, here: Evaluation) -> np.ndarray:
-    """Where the Gauss-Newton model puts the others, once one unknown moves to where it is held."""
-    point = np.clip(here.point, *held.unknowns.bounds)
-    gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
-    kinks = here.kinks and here.kinks.after(point - here.point)
-    if kinks is not None:  # At an optimum on a kink, the rest of the cost has a slope.
-        gradient += here.gradient
-    model = quadratic.around(held, here._replace(point=point, gradient=gradient, kinks=kinks))
-    damping = _CAUTION * here.scale / held.count + precision().exact ** 2 * here.total
-    return model.moved(
-        descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change
-    )
-
-
-def _rise(reached: search.Reached, level: float) -> float:
-    """The rise in cost that the data reject: by F if least squares estimates the noise, and
-    otherwise by chi-squared."""
-    cost: Cost = reached.cost
-    variance, curvature = uncertainty.variance(cost, reached.here)
-    quantile = scipy.special.ndtri((1 + level) / 2)
-    if not cost.has_sigma and cost.likelihood is None:
-        spare = uncertainty.degrees_of_freedom(cost, reached.here)
-        if spare < 1:
-            raise ValueError(
-                "there are as many unknowns as values, so the noise cannot be estimated, and there "
-                "is no interval. Pass sigma, or add data."
-            )
-        quantile = scipy.special.stdtrit(spare, (1 + level) / 2)
-    return float(
-        max(quantile**2 * variance * curvature, precision().exact ** 2 * reached.here.total)
-    )
+def _rise(best: search.Reached, level: float) -> float:
+    """The rise in cost that the data reject, or that of the solver's error if that is more."""
+    noise = uncertainty.noise(best.cost, best.here, determined(best.cost, best.here).rank)
+    if noise.degrees_of_freedom < 1:
+        raise ValueError(
+            "there are as many unknowns as values, so the noise cannot be estimated, and there "
+            "is no interval. Pass sigma, or add data."
+        )
+    return max(noise.rejected_rise(level), precision().exact ** 2 * best.here.total)
 
 
 def _walk(refit: _Refit, centre: _Node, step: float, limit: float) -> tuple[float, list[_Node]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,21 +11,36 @@ from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.objective import Objective, objective_at
 from koopjax._fitting.posing import initial
 from koopjax._fitting.posing.problem import Problem
-from koopjax._fitting.reporting import plateau, table, uncertainty
+from koopjax._fitting.reporting import optima, plateau, table, uncertainty
 from koopjax._fitting.reporting.estimates import Estimates
 from koopjax._fitting.reporting.prediction import predict
 from koopjax._fitting.reporting.profile import Profile, profile
 from koopjax._fitting.reporting.uncertainty import Uncertainty
-from koopjax._fitting.searching.search import Found, Reached
+from koopjax._fitting.searching.search import Found, Options, Reached
 from koopjax._fitting.searching.starts import reached_best
 from koopjax._host import planning
+from koopjax._pickling import ProcessLocal
 from koopjax._problem.parameters import Layout
 from koopjax._progress import progress
+
+FIELD_IS_GONE = (
+    "this result was pickled, and a pickle does not hold the model's functions, which predict, "
+    "profile and objective need. Call them before pickling, or fit again from this result's params."
+)
+
+
+class _Search(NamedTuple):
+    """The part of a result that holds the model's functions."""
+
+    problem: Problem
+    reached: Reached
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Estimates):
     """What `fit` returns. Print it for a table.
+
+    A pickle of it keeps everything but `predict`, `profile` and `objective`, which need the field.
 
     Attributes:
         params: The estimates, shaped like the guess. One that is `per_run` has a first axis of
@@ -44,7 +59,9 @@ class FitResult(Estimates):
         method: What gave the values and gradients: `"galerkin"`, `"map"` or `"direct"`.
         starts: The `sse` reached from each first guess, best first. Infinite where it failed. With
             a likelihood, it is the cost: twice the sum of `nll` and the prior.
-        reached_best: How many of them reached the best optimum.
+        reached_best: How many of them reached the best cost.
+        optima: A `FitResult` for each distinct optimum that fits as well as the best, best first.
+            If there are several, the data do not choose between them, and `message` says so.
         on_bound: The names of the parameters that ended on a bound.
         inseparable: The names of those that the data cannot determine, or tell apart.
         ts, data: The times and the measurements.
@@ -56,9 +73,23 @@ class FitResult(Estimates):
             it means a poor model, a local minimum, or very noisy data.
     """
 
-    _problem: Problem
-    _reached: Reached
+    _search: ProcessLocal[_Search]
+    _outline: table.Outline
     _uncertainty: Uncertainty
+    _optima: tuple[Self, ...]  # Empty if there is only this one. Their own `_optima` are empty.
+
+    @property
+    def optima(self) -> tuple[Self, ...]:
+        linked = (dataclasses.replace(each, _optima=self._optima) for each in self._optima)
+        return tuple(linked) or (self,)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._search.get(FIELD_IS_GONE).problem
+
+    @property
+    def _reached(self) -> Reached:
+        return self._search.get(FIELD_IS_GONE).reached
 
     @functools.cached_property
     def residuals(self) -> Any:
@@ -66,7 +97,7 @@ class FitResult(Estimates):
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        places = self._problem.parameters.places
+        places = self._outline.places
         whole, free = np.zeros((len(self.names),) * 2), places[1] >= 0
         whole[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
         return whole
@@ -85,7 +116,7 @@ class FitResult(Estimates):
         """The profile-likelihood interval of one parameter, with all other unknowns refitted.
 
         Unlike a standard error it follows a lopsided or flat likelihood, and is open on a side
-        that the data do not bound.
+        that the data do not bound. It spans all of `optima`.
 
         Args:
             name: One of `names`, such as `"ka"`, or `"ka[3]"` for a run's own.
@@ -99,7 +130,7 @@ class FitResult(Estimates):
                 f"{name} has {len(entries)} entries, and a profile is of one. Name it, as in "
                 f"{self.names[entries[0]]!r}."
             )
-        row, column = self._problem.parameters.places[:, entries[0]]
+        row, column = self._outline.places[:, entries[0]].tolist()
         if column < 0:
             raise ValueError(
                 f"{name} was not fitted, so it has no profile. Free it, and fit again."
@@ -108,15 +139,18 @@ class FitResult(Estimates):
             raise ValueError(
                 f"a profile starts from an optimum, and this fit did not converge: {self.message}."
             )
-        shared = column < self._problem.unknowns.shared
-        error = float(self._uncertainty.errors[int(row), int(column)])
-        where = slice(None) if shared else slice(row, row + 1), column
+        others = [each._reached for each in self._optima if each._reached is not self._reached]
+        ends = [self._reached, *others]
         with planning(), progress(f"koopjax: profiling {name}") as line:
             show = functools.partial(line.update, 0)
-            return profile(self._problem, self._reached, name, where, error, level, show)
+            return profile(self._problem, ends, name, (row, column), level, show)
 
     def __repr__(self) -> str:
-        return table.describe(self, self._problem)
+        return table.describe(self, self._outline, self._optima)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone: a cached `objective` cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 def sum_of_squares(problem: Problem, reached: Reached) -> float:
@@ -147,8 +181,30 @@ def _nll(problem: Problem, reached: Reached) -> float:
     return float(squares / 2 - logs + data.count * densities.normalisation(cost.loss))
 
 
-def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResult:
-    """The result of the best search, beside the ends of the `others`."""
+def summarise(problem: Problem, ends: list[Found], options: Options) -> FitResult:
+    """The result of the searches that reached these `ends`, of which the first is the best."""
+    places = problem.parameters.places
+    free = places[1] >= 0
+    names = np.array(Layout(problem.parameters.tree()).names, object)[free]
+    ends = [plateau.reviewed(end, problem.data, names, places[:, free]) for end in ends]
+    best, reached = ends[0].reached, [end.reached for end in ends]
+    costs = [
+        end.value if problem.is_likelihood else sum_of_squares(problem, end) for end in reached
+    ]
+    starts = np.r_[costs[0], sorted(costs[1:])]
+    matches = reached_best(
+        starts, best.here.scale if problem.is_likelihood else costs[0], best.here.total
+    )
+    distinct = optima.distinct(problem, ends, options)
+    if len(distinct) == 1:
+        return _result(problem, ends[0], starts, matches)
+    doubt = optima.disagreement(distinct, names, places[:, free])
+    results = tuple(_result(problem, end.doubted(doubt), starts, matches) for end in distinct)
+    return dataclasses.replace(results[0], _optima=results)
+
+
+def _result(problem: Problem, found: Found, starts: np.ndarray, matches: int) -> FitResult:
+    """The result at one end. `matches` of the `starts` reached the best cost."""
     data, roles, reached, runs = problem.data, problem.parameters, found.reached, problem.runs
     cost, here = reached.cost, reached.here
     spread = uncertainty.estimate(cost, here) if reached.outcome else uncertainty.unknown(cost)
@@ -156,29 +212,25 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
     params, places = roles.tree(values), roles.places
     layout, free = Layout(params), places[1] >= 0
     names, at = np.array(layout.names, object)[free], tuple(places[:, free])
-    found = plateau.reviewed(found, data, names, places[:, free])
     stderr = np.zeros(len(free))
     stderr[free] = errors[at]
     x0 = initial.at_values(runs, values, here.solved.x0).x0.astype(float)
     x0_stderr = np.zeros(x0.shape)
     x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
     one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
-    sse, ends = sum_of_squares(problem, reached), [reached, *others]
-    costs = [end.value if problem.is_likelihood else sum_of_squares(problem, end) for end in ends]
-    starts = np.r_[costs[0], sorted(costs[1:])]
     return FitResult(
         params,
         layout.rebuilt([part[()] for part in layout.split(stderr)]),
         tuple(layout.names),
         x0[0] if one else x0,
         x0_stderr[0] if one else x0_stderr,
-        sse,
+        sum_of_squares(problem, reached),
         _nll(problem, reached),
         found.converged,
         found.message,
         found.method,
         starts,
-        reached_best(starts, here.scale if problem.is_likelihood else sse, here.total),
+        matches,
         tuple(names[spread.on_bound[at]]),
         tuple(names[spread.inseparable[at]]),
         data.ts,
@@ -187,7 +239,8 @@ def summarise(problem: Problem, found: Found, others: list[Reached]) -> FitResul
         np.array(reached.history),
         found.error,
         cost.size(here) if reached.outcome else np.inf,
-        problem,
-        reached,
+        ProcessLocal(_Search(problem, reached)),
+        table.outline(problem, reached.value),
         spread,
+        (),
     )

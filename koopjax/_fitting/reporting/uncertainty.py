@@ -3,16 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from koopjax._fitting.costs import blocks
 from koopjax._fitting.costs.cost import Cost
-from koopjax._fitting.costs.evaluation import Evaluation, Information
-from koopjax._fitting.precision import precision
-from koopjax._fitting.searching.quadratic import sizes_at
-
-_INVOLVED = 1e-3  # An unknown with this share in a direction that has no effect is not determined.
-_STRONG = 10.0  # Spreads for each size. A stronger effect must not make all others look like none.
-_NO_EFFECT = 1e-2  # Of the resolution. A column below it is the rounding of a slope that is zero.
+from koopjax._fitting.costs.evaluation import Evaluation
+from koopjax._fitting.searching.determined import determined, on_bound
 
 
 class Uncertainty(NamedTuple):
@@ -47,83 +42,46 @@ def unknown(cost: Cost) -> Uncertainty:
     return Uncertainty(blank, blank, none, none)
 
 
-def on_bound(cost: Cost, here: Evaluation) -> np.ndarray:
-    return (here.point == cost.unknowns.bounds).any(0) & cost.unknowns.free
+class Noise(NamedTuple):
+    """The size of the noise, as the standard errors and the intervals take it."""
+
+    variance: float  # The factor on `(J'J)^-1`. NaN if no value is left to estimate it from.
+    curvature: float = 1.0  # The loss's mean curvature, against that of a square.
+    degrees_of_freedom: float = np.inf  # Of an estimate of the variance from the residuals.
+
+    def rejected_rise(self, level: float) -> float:
+        """The rise in cost that the data reject with this confidence, or NaN if they reject none.
+
+        It follows F if least squares estimates the noise, and otherwise chi-squared.
+        """
+        freedom, share = self.degrees_of_freedom, (1 + level) / 2
+        is_known = np.isinf(freedom)
+        quantile = scipy.special.ndtri(share) if is_known else scipy.special.stdtrit(freedom, share)
+        return float(quantile**2 * self.variance * self.curvature)
 
 
-def degrees_of_freedom(cost: Cost, here: Evaluation) -> int:
-    return cost.count - cost.unknowns.number(cost.unknowns.free & ~on_bound(cost, here))
+def noise(cost: Cost, here: Evaluation, rank: int) -> Noise:
+    """The noise at an optimum, where the data determine `rank` combinations of the unknowns.
 
-
-def variance(cost: Cost, here: Evaluation) -> tuple[float, float]:
-    """The factor on `(J'J)^-1`, and the loss's mean curvature against that of a square."""
-    if cost.likelihood is not None:
-        return 1.0, 1.0
-    spare = degrees_of_freedom(cost, here)
+    Only those combinations can absorb noise, so only they cost degrees of freedom.
+    """
+    if cost.likelihood is not None or (cost.has_sigma and cost.loss.name is None):
+        return Noise(1.0)
+    spare = cost.count - rank
     if cost.loss.name is None:
-        return 1.0 if cost.has_sigma else here.cost / spare if spare else np.nan, 1.0
+        return Noise(here.cost / spare if spare > 0 else np.nan, 1.0, spare)
     present = np.broadcast_to(cost.weights > 0, here.residuals.shape)
     weight, curvature = (a[present] for a in cost.loss.influence(here.residuals, cost.noise))
     squares = ((weight * here.residuals[present]) ** 2).sum() / max(spare, 1)
-    return squares / curvature.mean() ** 2, curvature.mean()  # Huber's, for an M-estimator.
+    variance = squares / curvature.mean() ** 2  # Huber's, for an M-estimator.
+    return Noise(variance, curvature.mean(), np.inf if cost.has_sigma else spare)
 
 
 def estimate(cost: Cost, here: Evaluation) -> Uncertainty:
     """From the information, with each run's own unknowns eliminated and those on a bound held."""
-    unknowns, held = cost.unknowns, on_bound(cost, here)
-    active = unknowns.free & ~held
-    jacobian, extra = _rows(here.information, active, unknowns.shared)
-    p, columns = unknowns.shared + extra, ((0, 0), (extra, 0))
-    norms = np.sqrt(blocks.pooled(np.einsum("nsd,nsd->nd", jacobian, jacobian), p))
-    sizes = np.pad(sizes_at(cost, here), columns, constant_values=1)
-    effect = norms * sizes / np.sqrt(here.total)
-    felt = effect > _NO_EFFECT * precision().resolution
-    norms = np.where(felt, norms / np.maximum(effect / _STRONG, 1), 1)
-    common, own, loose = (a[:, extra:] for a in _factors(jacobian * (felt / norms)[:, None], p))
-    units = np.where(unknowns.logs, unknowns.values(here.point), 1) * (felt / norms)[:, extra:]
-    units = units[..., None] * np.sqrt(variance(cost, here)[0])
-    units = np.where(unknowns.free[..., None], units, 0)
-    return Uncertainty(units * common, units * own, held, active & loose)
-
-
-def _rows(information: Information, active: np.ndarray, shared: int) -> tuple[np.ndarray, int]:
-    """Rows whose Gram matrix is all the information on the `active` unknowns, and the number of
-    columns that come before those of the point: one for a common noise level, or none."""
-    rows, extra = np.where(active[:, None], information.rows, 0), 0
-    if information.level is not None:
-        rows, extra = np.concatenate([information.level[..., None], rows], 2), 1
-    if information.prior is None:
-        return rows, extra
-    # The prior's curvature may be negative where the data make up for it, so add before factoring.
-    matrix = blocks.gram(rows)
-    matrix[:, extra:, extra:] += information.prior * (active[:, None] & active[..., None])
-    return blocks.root(matrix, shared + extra), extra
-
-
-def _factors(jacobian: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `common` and `own` factors of `(J'J)^-1`, and which unknowns it leaves loose."""
-    rows, _, size = jacobian.shape
-    if jacobian.shape[1] < size:
-        jacobian = np.pad(jacobian, ((0, 0), (0, size - jacobian.shape[1]), (0, 0)))
-    basis, own, blind = _inverse_factor(jacobian[..., p:])
-    explained = basis.swapaxes(1, 2) @ jacobian[..., :p]
-    reduced = (jacobian[..., :p] - basis @ explained).reshape(rows * jacobian.shape[1], p)
-    _, root, null = _inverse_factor(np.asarray(np.linalg.qr(reduced, mode="r")) if p else reduced)
-    # Each row's unknowns as they best follow the shared ones.
-    follow = np.concatenate([np.broadcast_to(np.eye(p), (rows, p, p)), -own @ explained], 1)
-    own, blind = (np.concatenate([np.zeros((rows, p, size - p)), a], 1) for a in (own, blind))
-    drift = np.linalg.norm(follow @ null, axis=2) / np.maximum(np.linalg.norm(own, axis=2), 1)
-    return follow @ root, own, np.maximum(drift, np.linalg.norm(blind, axis=2)) > _INVOLVED
-
-
-def _inverse_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A basis of the range, `W` with `W W' = pinv(M'M)`, and a basis of the null space.
-
-    All three keep their shapes, with zero columns in place of those that do not belong.
-    """
-    if not matrix.shape[-1]:
-        empty = np.zeros((*matrix.shape[:-2], 0, 0))
-        return matrix, empty, empty
-    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    kept, v = (s > precision().rank)[..., None, :], vt.swapaxes(-1, -2)
-    return u * kept, v * kept / np.where(kept, s[..., None, :], 1), v * ~kept
+    unknowns, factors = cost.unknowns, determined(cost, here)
+    units = np.where(unknowns.logs, unknowns.values(here.point), 1)
+    units = units * np.sqrt(noise(cost, here, factors.rank).variance)
+    units = np.where(unknowns.free, units, 0)[..., None]
+    common, own = units * factors.common, units * factors.own
+    return Uncertainty(common, own, on_bound(cost, here), factors.loose)

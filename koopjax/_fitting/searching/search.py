@@ -10,8 +10,9 @@ from koopjax._fitting.costs.cost import Cost, direct_cost
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import CHECK, precision
-from koopjax._fitting.searching import descent, horizon, quadratic
+from koopjax._fitting.searching import descent, edge, horizon, quadratic
 from koopjax._fitting.searching.descent import Advance, Goal, Outcome
+from koopjax._fitting.searching.determined import determined
 from koopjax._fitting.simulating.sensitivities import Stepping
 
 POOR = 0.7
@@ -56,6 +57,11 @@ class Found(NamedTuple):
     converged: bool
     message: str
 
+    def doubted(self, doubt: str) -> "Found":
+        """With a reason to distrust an optimum that was reached. It follows ", but "."""
+        joint = "; and " if ", but " in self.message else ", but "
+        return self._replace(message=self.message + joint + doubt)
+
 
 def at(cost: Cost, here: Evaluation, steps: int) -> Reached:
     """A point to descend from."""
@@ -91,7 +97,7 @@ def settle(problem: Problem, start: Reached, share: float, options: Options) -> 
     present, reached = np.broadcast_to(start.cost.weights > 0, start.cost.targets.shape), start
     for _ in range(_NOISE_ROUNDS):
         cost, here = reached.cost, reached.here
-        noise = cost.loss.noise(here.residuals, present, cost.unknowns.count)
+        noise = cost.loss.noise(here.residuals, present, determined(cost, here).rank)
         noise = np.maximum(noise, precision().exact * problem.data.spread)
         if (abs(np.log(noise / cost.noise)) < _NOISE_SETTLED).all():
             return descend(reached, share, options) if reached is start else reached
@@ -153,12 +159,13 @@ def _grow(problem: Problem, whole: Cost, here: Evaluation, options: Options) -> 
     return Reached(failed, here, None, steps, ())
 
 
-def comparable(ends: list[Reached]) -> list[float]:
-    """Their costs. A robust loss takes the least noise that any of them estimated."""
+def comparable(ends: list[Reached], noise: np.ndarray | None = None) -> list[float]:
+    """Their costs. A robust loss takes this `noise`, or the least that any of them estimated."""
     solved = [end for end in ends if end.outcome is not None]
     if not solved or not _estimates_noise(solved[0].cost):
         return [end.value for end in ends]
-    loss, noise = solved[0].cost.loss, np.min([end.cost.noise for end in solved], axis=0)
+    loss = solved[0].cost.loss
+    noise = np.min([end.cost.noise for end in solved], axis=0) if noise is None else noise
     return [
         np.inf
         if end.outcome is None
@@ -198,21 +205,42 @@ def is_optimum(reached: Reached) -> bool:
 
 def refine(problem: Problem, reached: Reached, options: Options) -> Found:
     """Go on at lower levels, until the solution's error is negligible beside the residuals."""
-    gap = np.full(problem.data.values.shape, np.nan)
+    gap, second = np.full(problem.data.values.shape, np.nan), reached.here
     for level in precision().levels[1:] if reached.outcome else ():
         rough, before = reached.cost, reached.here
         stepping = Stepping(level).again(before.solved)
         cost = direct_cost(problem, stepping, rough.noise)
         start = reached._replace(cost=cost, here=cost.at(before.point))
-        if np.isinf(start.here.cost):
+        if np.isinf((second := start.here).cost):
             break
         reached = finish(problem, start, options)
         if reached.here.point is not before.point:
             before = rough.at(reached.here.point, reached.here)
-        gap = before.solved.values - reached.here.solved.values
+        gap, second = before.solved.values - reached.here.solved.values, before
         if relative_error(reached.here, gap) <= CHECK * cost.size(reached.here):
             break
-    return judge(reached.here, reached, "direct", reached.here.solved.values, gap, options)
+    found = judge(reached.here, reached, "direct", reached.here.solved.values, gap, options)
+    return found if found.converged else _with_cause(problem, found, second)
+
+
+def _with_cause(problem: Problem, found: Found, second: Evaluation) -> Found:
+    """The verdict on a search that fell short, with the cause if the model fails near its end.
+
+    `second` is the solution at another level that the end was checked against.
+    """
+    reached = found.reached
+    if reached.here.fault:
+        return found
+    if reached.outcome is None:
+        return found._replace(message=f"{found.message}. {edge.explain(problem, reached.here)}")
+    if np.isfinite(second.cost):
+        second = edge.step_further(reached.cost, reached.here, _goal(reached))
+    if np.isfinite(second.cost) or second.fault:
+        return found
+    return found._replace(
+        message="it stopped at the edge of the parameters for which the model can be solved. "
+        f"{edge.explain(problem, second)}. Otherwise try bounds that keep the model stable"
+    )
 
 
 def relative_error(here: Evaluation, gap: np.ndarray) -> float:

@@ -28,7 +28,12 @@ def spread(unknowns: Unknowns, count: int, seed: int) -> list[np.ndarray]:
     return list(points)
 
 
-def reached_best(costs: np.ndarray, scale: float, total: float) -> int:
-    """How many of these match the first. See `Evaluation` for its `scale` and `total`."""
+def cost_tolerance(scale: float, total: float) -> float:
+    """By how much two searches' costs may differ at one optimum. See `Evaluation` for the two."""
     error = min(_SAME_ERROR * precision().levels[0], _SAME_OPTIMUM) ** 2 * total
-    return int((abs(costs - costs[0]) <= _SAME_OPTIMUM * scale + error).sum())
+    return _SAME_OPTIMUM * scale + error
+
+
+def reached_best(costs: np.ndarray, scale: float, total: float) -> int:
+    """How many of these match the first."""
+    return int((abs(costs - costs[0]) <= cost_tolerance(scale, total)).sum())

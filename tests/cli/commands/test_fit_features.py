@@ -92,3 +92,17 @@ def test_a_column_named_like_a_parameter_that_changes_is_only_noted(koopjax, wri
     printed = koopjax("fit", *files, "--json")
     assert json.loads(printed.out)["params"]["k"] == pytest.approx(0.7, rel=1e-6)
     assert "changes within a run" in printed.err
+
+
+def test_equally_good_optima_are_printed_and_written(koopjax, write):
+    model = '[equations]\nx = "-k*k*x"\n[parameters]\nk = { value = 1, min = -2, max = 2 }\n'
+    files = write("m.toml", model), write("d.csv", table("t,x", TS, np.exp(-0.64 * TS)))
+    printed = koopjax("fit", *files, "--starts", 5, "--json", "--out", "fit.csv")
+    optima = json.loads(printed.out)["optima"]
+    assert sorted(each["params"]["k"] for each in optima) == pytest.approx([-0.8, 0.8])
+    assert "2 equally good optima" in printed.err
+    written = np.genfromtxt("fit.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(written["x_fit_2"], np.exp(-0.64 * TS), atol=1e-6)
+    out = koopjax("fit", *files, "--starts", 5).out
+    assert "But 2 equally good optima disagree on k." in out
+    assert re.search(r"^k +(0.8 +-0.8|-0.8 +0.8)$", out, re.MULTILINE)
