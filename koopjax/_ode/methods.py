@@ -1,5 +1,6 @@
 """Explicit steps for some states and implicit ones for others, chosen inside a traced program."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,16 @@ from koopjax._ode.job import Job, Run
 
 LARGEST_IMPLICIT = 2048
 """Components. Past it, the matrices would dwarf all else."""
+
+
+def without_huge_matrices(job: Job) -> Job:
+    """The job as with `stiff=False`, if the choice is open and its state is too large.
+
+    A traced program holds the memory of both methods, whichever the states turn out to need.
+    """
+    if job.options.stiff is not None or job.system.m <= LARGEST_IMPLICIT:
+        return job
+    return job._replace(options=dataclasses.replace(job.options, stiff=False))
 
 
 def by_state(mask: Array, new: Any, old: Any) -> Any:
@@ -50,7 +61,7 @@ def by_each_method(
     if job.options.stiff:
         return way(True)
     explicit = way(False)
-    if job.options.stiff is False or job.system.m > LARGEST_IMPLICIT:
+    if job.options.stiff is False:
         return explicit
     needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
     return lax.cond(needed, lambda: join(way(True), explicit), lambda: explicit)

@@ -121,6 +121,11 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
     given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
     problem = dataclasses.replace(problem, options=as_options(options["stiff"], options["check"]))
+    if not problem.options.check and method not in ("auto", "direct"):
+        raise ValueError(
+            f"method={method!r} makes a polynomial, which cannot be trusted unchecked. Leave out "
+            "either method or check=False."
+        )
     tol = arguments.as_tolerance(options["tol"], problem.system.k)
     timeline = problem.timeline
     if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
@@ -165,6 +170,7 @@ def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], to
     error = jnp.where(
         ok.any() | (ok.size == 0), error if np.ndim(tol) == 1 else error.max(), jnp.inf
     )
+    error = error if problem.options.check else jnp.full_like(error, jnp.nan)
     held = held if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
     error, held = error.astype(problem.dtype), held.astype(problem.dtype)
     counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)

@@ -95,13 +95,9 @@ def judge(
     # It came to the last resort because small errors matter. Then so may a component that was lost.
     if xp is not np or is_last.any():
         excess = xp.where(is_last & vanishing.underflowed(job.x, fine, xp), np.inf, excess)
-    outcomes = xp.stack([coarse.status, found.status])
-    # In the last resort too many steps show only that too much was asked.
-    is_stiff = xp.where(is_last, outcomes == STIFF, stiffness.wants_implicit(outcomes)).any(0)
-    turns_stiff = ~tried.stiff & is_stiff & (job.options.stiff is None)
-    turns = turns_stiff | (outcomes == NOT_STIFF).any(0)
-    is_cut_short = turns | (outcomes == POSTPONED).any(0)
-    regrew = (outcomes == 0).all(0) & ~is_last & vanishing.regrew(job, fine, tried.level, xp)
+    stiff, outlook, is_cut_short = _next_method(job, (coarse, fine), tried, xp)
+    regrew = (coarse.status == 0) & (found.status == 0)
+    regrew &= ~is_last & vanishing.regrew(job, fine, tried.level, xp)
 
     is_final = _is_final(coarse, fine, found, is_last, is_cut_short)
     status = xp.where(is_final, _cause(found, is_last, xp), np.int8(AGAIN))
@@ -109,15 +105,34 @@ def judge(
     status = xp.where(regrew, np.int8(AGAIN), status)
     status = xp.where(fine.status == IDLE, np.int8(IDLE), status)
     lower = _lower_level(tried.level, excess, regrew, xp)
-    seen = [stiffness.outlook_after(run.status, run.steps, xp) for run in (coarse, fine)]
-    return Verdict(
-        status,
-        found.error,
-        excess,
-        xp.where((status != AGAIN) | is_cut_short, tried.level, lower),
-        tried.stiff ^ turns,
-        xp.where(turns_stiff, xp.maximum(*seen), tried.outlook),
-    )
+    level = xp.where((status != AGAIN) | is_cut_short, tried.level, lower)
+    return Verdict(status, found.error, excess, level, stiff, outlook)
+
+
+def unverified(job: Job, run: Run, tried: Any, xp: Any) -> Verdict:
+    """The verdict on a lone run, for `check=False`. It says only whether the run finished."""
+    stiff, outlook, is_cut_short = _next_method(job, (run,), tried, xp)
+    is_broken = (~xp.isfinite(run.values) & reached(job, run.values, xp)).any(1)
+    status = xp.where((run.status == 0) & is_broken, np.int8(Status.SINGULARITY), run.status)
+    status = xp.where(_chatters(status), np.int8(Status.TOO_MANY_STEPS), status)
+    status = xp.where(is_cut_short, np.int8(AGAIN), status)
+    error, excess = xp.full_like(run.values, np.nan), xp.full_like(tried.level, np.nan)
+    return Verdict(status, error, excess, tried.level, stiff, outlook)
+
+
+def _next_method(job: Job, runs: tuple[Run, ...], tried: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """Whether each state's next round is implicit, its outlook, and whether a run was cut short."""
+    outcomes = xp.stack([run.status for run in runs])
+    is_postponed = (outcomes == POSTPONED).any(0)
+    if job.options.stiff is not None:
+        return tried.stiff, tried.outlook, is_postponed
+    # In the last resort too many steps show only that too much was asked.
+    is_last = _is_last_resort(tried.level)
+    is_stiff = xp.where(is_last, outcomes == STIFF, stiffness.wants_implicit(outcomes)).any(0)
+    turns_stiff = ~tried.stiff & is_stiff
+    turns = turns_stiff | (outcomes == NOT_STIFF).any(0)
+    seen = stiffness.outlook_after(outcomes, xp.stack([run.steps for run in runs]), xp).max(0)
+    return tried.stiff ^ turns, xp.where(turns_stiff, seen, tried.outlook), turns | is_postponed
 
 
 class _Compared(NamedTuple):

@@ -3,6 +3,9 @@
 A round has three steps. `paired` makes a job with a coarse and a fine run of each state that still
 needs one, `methods.either_way` integrates that job, and `judged` compares the runs. The steps are
 apart so that a loop which has other work for the integrator need compile it only once.
+
+With `check=False` a round has one run of each state, and nothing to compare it with. A state then
+goes again only if that run was cut short, as for a change of method.
 """
 
 import functools
@@ -16,12 +19,12 @@ from jax import Array, lax
 
 from koopjax._ode import batch, methods
 from koopjax._ode.batch import Derivatives
-from koopjax._ode.job import Job, Run
+from koopjax._ode.job import Job, Run, control
 from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating import rounds, slopes
-from koopjax._solving.integrating.comparison import AGAIN, reached
+from koopjax._solving.integrating.comparison import AGAIN, reached, unverified
 from koopjax._solving.integrating.tolerance import (
     Target,
     first_settings,
@@ -32,6 +35,10 @@ from koopjax._solving.integrating.tolerance import (
 )
 
 _Tree = TypeVar("_Tree")
+
+_UNCHECKED = 100.0
+"""The level of an unchecked run over that of a first coarse run. The latter stays so far below the
+tolerance, for most states to pass at once. The former holds each step to the tolerance itself."""
 
 
 class Attempt(NamedTuple):
@@ -55,7 +62,8 @@ class Attempt(NamedTuple):
 def settings_at_start(dtype: np.dtype, job: Job, tol: Array | None) -> tuple[Array, Array]:
     """The level and the scale of a first round, from the initial states alone."""
     start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
-    return first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
+    level, scale = first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
+    return level if job.options.check else _UNCHECKED * level, scale
 
 
 def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[Job]) -> Attempt:
@@ -95,17 +103,22 @@ def _joined(job: Job, coarse: Array, fine: Array) -> Array:
 
 def twice(job: Job, tree: _Tree) -> _Tree:
     """`tree`, with a row for each of the two runs in every array that differs between states."""
+    if not job.options.check:
+        return tree
     return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
 
 
 def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
     """A job with both runs of each state, and which are implicit. Judged states stay idle."""
     count, level = len(job.x), jnp.where(attempt.status == AGAIN, attempt.level, 0)
+    if not job.options.check:
+        lone = control(level, attempt.target.scale, outlook=attempt.outlook, slack=attempt.slack)
+        return job._replace(control=lone), attempt.stiff
     level, stiff, scale = twice(job, (level, attempt.stiff, attempt.target.scale))
     limits = twice(job, {"outlook": attempt.outlook, "slack": attempt.slack})
     is_coarse = _joined(job, jnp.ones(count, bool), jnp.zeros(count, bool))
-    control = rounds.controls(level, stiff, is_coarse, scale, **limits)
-    return twice(job, job)._replace(control=control), stiff
+    both = rounds.controls(level, stiff, is_coarse, scale, **limits)
+    return twice(job, job)._replace(control=both), stiff
 
 
 def judged(
@@ -115,6 +128,8 @@ def judged(
     count, axis = len(job.x), _pair_axis(job)
 
     def half(which: int, both: Array) -> Array:
+        if not job.options.check:
+            return both
         shape = (count, 2) if axis else (2, count)
         return lax.index_in_dim(both.reshape(*shape, *both.shape[1:]), which, axis, False)
 
@@ -126,13 +141,17 @@ def judged(
     is_checked = (attempt.slack < jnp.inf) & has_slopes
     if has_slopes:
         slope_tol = slopes.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
-        further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
-        further = jnp.where(is_checked, further, 0)
-    used = attempt.target.scale
-    scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
-    verdict = rounds.judged(job, attempt, (coarse, fine), target, dtype, jnp, further, is_blind)
+    used = scale = attempt.target.scale
+    if job.options.check:
+        if has_slopes:
+            further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
+            further = jnp.where(is_checked, further, 0)
+        scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
+        verdict = rounds.judged(job, attempt, (coarse, fine), target, dtype, jnp, further, is_blind)
+    else:
+        verdict = rounds.Checked(fine, *unverified(job, fine, attempt, jnp))
     # Derivatives that cannot be had must not take the values with them.
-    gives_up = is_checked & (verdict.status > 0)
+    gives_up = is_checked & (verdict.status > 0) & job.options.check
     status = jnp.where(gives_up, np.int8(AGAIN), verdict.status)
     is_ok = (status == int(Status.OK))[:, None]
     known = jnp.where(exists[:, None], fine_slopes.slopes, 0)
@@ -171,4 +190,6 @@ def until_judged(
         return judged(dtype, job, tol, attempt, runs)
 
     first = untried(dtype, job, tol, directions)
+    if not job.options.check and job.options.stiff is not None:
+        return one_round(first)  # Nothing could cut this run short.
     return lax.while_loop(lambda attempt: (attempt.status == AGAIN).any(), one_round, first)

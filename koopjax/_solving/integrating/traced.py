@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from koopjax._compiling import kept, remembered
+from koopjax._ode import methods
 from koopjax._ode.job import Job, control
 from koopjax._ode.sensitivities import copies_of, moving_leaves
 from koopjax._ode.status import Status
@@ -34,6 +35,7 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Attempt:
 
     The job's control is not used. `stops` is its schedule with no outputs inside the segments.
     """
+    job = methods.without_huge_matrices(job)
     dense = None if job.schedule.inside is None else job.schedule
     return _solution(dtype, job._replace(control=None, schedule=stops), dense, tol, [])
 
@@ -76,7 +78,7 @@ def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt
     if is_few:
         change = derivatives.by_jacobian(along, is_solved, moves, units)
     else:
-        again = job._replace(control=_passed(higher))
+        again = job._replace(control=_passed(higher, job.options.check))
         checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
         passed = derivatives.Passed(again, dense, higher.stiff, [*directions, new], *checked)
         change = derivatives.by_steps(passed, values, is_solved, moves)
@@ -99,14 +101,14 @@ def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Array
     return lower, whole[:, 0], whole[:, 1:], higher.status == int(Status.OK)
 
 
-@jax.jit
-def _passed(found: Attempt) -> Any:
+@functools.partial(jax.jit, static_argnums=1)
+def _passed(found: Attempt, is_checked: bool) -> Any:
     """The control for taking the steps again, where the derivatives passed their check."""
-    level = found.level / _AGAIN_MARGIN
+    level, stride = (found.level / _AGAIN_MARGIN, STRIDE) if is_checked else (found.level, 1.0)
     level = jnp.where((found.status == int(Status.OK)) & (found.slack < jnp.inf), level, 0)
     # The method has been chosen, so neither may hand a state to the other.
     outlook = jnp.where(found.stiff, 0, jnp.inf)
-    options = {"stride": STRIDE, "outlook": outlook, "slack": slopes.SLACK}
+    options = {"stride": stride, "outlook": outlook, "slack": slopes.SLACK}
     return lax.stop_gradient(control(level, found.target.scale, **options))
 
 
