@@ -47,6 +47,8 @@ def cross(passage: Passage, state: State) -> State:
     stops = (kinds.stop & (passed != 0)).any(0)
     # A gap that is on its zero keeps its side. On the way back to the clock, they all do.
     is_on_zero = (picked | (watch.gap.value <= watch.gap.noise)) & ~watch.fresh[None]
+    # But one that stands exactly still, as `maximum(x, 0) ** 2` does, is in no doubt.
+    is_on_zero &= (watch.gap.noise > 0) | kinds.trigger
     slack = jnp.where(is_on_zero, OPEN * watch.gap.noise, -1)
     slack = jnp.where((returns & ~watch.entering)[None], jnp.inf, slack)
 

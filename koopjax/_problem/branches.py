@@ -155,6 +155,21 @@ def _quotient(holder: Holder, a: Array, b: Array) -> Array:
     return whole.astype(jnp.result_type(a, b))
 
 
+def _differ(holder: Holder, a: Array, b: Array) -> Array:
+    """The held value of `a != b`, which is true if either is NaN."""
+    return holder.side(a - b, a > b) | holder.side(b - a, ~(a >= b))
+
+
+def _converted(holder: Holder, x: Array, new_dtype: Any, **_: Any) -> Array:
+    if jnp.issubdtype(new_dtype, jnp.bool_):
+        return _differ(holder, x, jnp.zeros_like(x))
+    return _truncated(holder, x, lambda: jnp.trunc(x))
+
+
+def _heaviside(holder: Holder, x: Array, at_zero: Array, **_: Any) -> Array:
+    return jnp.where(holder.side(x, x > 0), 1, jnp.where(holder.side(-x, x < 0), 0, at_zero))
+
+
 def _angle(holder: Holder, y: Array, x: Array) -> Array:
     y, x = jnp.broadcast_arrays(y, x)
     natural = ~jnp.signbit(y)
@@ -177,11 +192,15 @@ JUMPS: dict[str, Callable[..., Array]] = {
     "ge": lambda holder, a, b: holder.side(a - b, a >= b),
     "lt": lambda holder, a, b: holder.side(b - a, a < b),
     "le": lambda holder, a, b: holder.side(b - a, a <= b),
+    "ne": _differ,
+    "eq": lambda holder, a, b: ~_differ(holder, a, b),
+    "signbit": lambda holder, x, **_: holder.side(-x, jnp.signbit(x)),
+    "heaviside": _heaviside,
     "sign": lambda holder, x: holder.side(x, x > 0).astype(x.dtype) - holder.side(-x, x < 0),
     "floor": lambda holder, x: _rounded(holder, x, jnp.floor, 0.0),
     "ceil": lambda holder, x: _rounded(holder, x, jnp.ceil, 1.0),
     "round": lambda holder, x, **how: _rounded(holder, x, lambda x: lax.round(x, **how), 0.5),
-    "convert_element_type": lambda holder, x, **_: _truncated(holder, x, lambda: jnp.trunc(x)),
+    "convert_element_type": _converted,
     "argmax": lambda holder, x, axes, **_: _contest(holder, x, axes, 1)[1],
     "argmin": lambda holder, x, axes, **_: _contest(holder, x, axes, -1)[1],
     "floor_divide": lambda holder, a, b, **_: _quotient(holder, a, b),

@@ -24,7 +24,7 @@ from koopjax._problem.events import (
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.integers import with_integers
 from koopjax._problem.parameters import Layout
-from koopjax._problem.switches import Switches, held, switches_of
+from koopjax._problem.switches import Switches, fixed_switches, held, switches_of
 
 
 @jax.tree_util.register_dataclass
@@ -89,20 +89,46 @@ class System:
         return self.switches.varies + switches_of(program, True).varies + (True,) * program.size
 
     @property
-    def is_loose(self) -> bool:
-        """Whether the outputs may have a kink or a jump in the state that no gap shows."""
-        inside = [switches_of(function.program, True) for function in self.functions[1:]]
-        watched = self.triggers is not None  # The triggers' values come first.
-        return (
-            self.switches.is_loose
-            or any(each.is_loose for each in inside)
-            or any(any(each.varies) for each in inside[watched:])
-        )
+    def is_smooth(self) -> bool:
+        """Whether the outputs are certainly smooth in the initial state and in `own`.
+
+        It is read from the programs alone, so it holds for any parameters, and under `jit`.
+        """
+        observed = Switches() if self.observer is None else switches_of(self.observer.program, True)
+        in_observer = any(observed.varies) or observed.fixed or observed.has_hidden
+        in_motion = any(self.varies) or self.has_fixed_switches or self.has_hidden_switches
+        return not (in_motion or in_observer)
 
     @property
-    def is_smooth(self) -> bool:
-        """False if the outputs may have a kink or a jump in the state or in `own`."""
-        return not self.is_loose and not any(self.varies)
+    def has_fixed_switches(self) -> bool:
+        """Whether the motion has switches on `own` alone: see `fixed_switches`."""
+        return any(switches.fixed for _, switches in self._motion)
+
+    @property
+    def has_hidden_switches(self) -> bool:
+        """Whether states may move on different branches, with no gap of any kind to show it."""
+        if self.triggers is not None and self.triggers.reset is not None:
+            # Nothing watches a reset's gaps. Even its time is each state's own.
+            in_reset = switches_of(self.triggers.reset.program, True)
+            if in_reset.varies or in_reset.is_loose:
+                return True
+        return any(switches.has_hidden for _, switches in self._motion)
+
+    @property
+    def _motion(self) -> list[tuple[Captured, Switches]]:
+        """The functions that move the state, each with its switches."""
+        triggers = () if self.triggers is None else (self.triggers.values, self.triggers.reset)
+        others = [(f, switches_of(f.program, True)) for f in triggers if f is not None]
+        return [(self.field, self.switches), *others]
+
+    def fixed_switches(self, x: Array, own: Array) -> Array:
+        """`(2 G,)` the gaps of the switches on `own` alone, followed by their counts.
+
+        Two states take the same branches there if, and only if, their counts are equal.
+        """
+        found = [fixed_switches(*each, (x, own, self.numbers)) for each in self._motion]
+        gaps, counts = zip(*found, strict=True)
+        return jnp.concatenate([*gaps, *counts])
 
     @property
     def functions(self) -> list[Captured]:

@@ -91,6 +91,12 @@ class Problem:
             return points[:, : self.m]
         return self._at(System.observe, points, np.asarray(self.timeline.t0, working_dtype()))
 
+    def fixed_switches(self, points: np.ndarray) -> list[np.ndarray]:
+        """The gaps `(N, G)` of the switches on the points' own parameters, and their counts."""
+        if not self.system.has_fixed_switches:
+            return [points[:, :0], points[:, :0]]
+        return np.split(self._at(System.fixed_switches, points), 2, axis=1)
+
     def _at(self, function: Callable[..., Any], points: np.ndarray, *rest: Any) -> np.ndarray:
         leaves, structure = jax.tree.flatten(self.system)
         program = _on_lanes(function, structure, tuple(leaf.shape for leaf in leaves))

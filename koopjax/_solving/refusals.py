@@ -225,6 +225,15 @@ def _held(
     return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
 
 
+def of_switch(
+    problem: Problem, settings: Settings, point: np.ndarray, error: np.ndarray
+) -> AccuracyError:
+    """For a map that passed its check, and has this `error` at a point beside a switch."""
+    return _refusal(
+        problem, settings, "kink", error, 0.0, f"{_USE_SOLVE} Or: ", where=_point(point)
+    )
+
+
 def of_polynomial(
     problem: Problem,
     points: np.ndarray,

@@ -164,6 +164,50 @@ def test_a_polynomial_leaves_out_the_few_states_that_meet_a_switch():
     np.testing.assert_allclose(sol.ys[:, 0, 2], expected, rtol=0, atol=1e-6)
 
 
+STEPS = [
+    lambda z: jnp.where(z == jnp.clip(z, -10, 0), -1.0, 1.0),
+    lambda z: jnp.copysign(1.0, z),
+    lambda z: 1.0 - 2 * jnp.signbit(z),
+    lambda z: jnp.where(abs(z) != z, -1.0, 1.0),
+    lambda z: jnp.where(jax.nn.relu(z).astype(bool), 1.0, -1.0),
+    lambda z: jnp.where(jnp.array([z, 0.0]).max() == z, 1.0, -1.0),
+]
+
+
+@pytest.mark.quick
+def test_a_jump_has_its_derivative_however_it_is_written(explicit_only):
+    def field(x, p):
+        return jnp.array([p["speed"], *(step(x[0] - p["a"][i]) for i, step in enumerate(STEPS))])
+
+    def ends(shift, speed):
+        x0 = jnp.zeros(1 + len(STEPS)).at[0].set(-speed)
+        return kj.solve(field, x0, [3.0], {"a": places + shift, "speed": speed}).ys[0, 1:]
+
+    places = np.linspace(0, 0.5, len(STEPS))
+    both = jax.jit(lambda speed: jax.jvp(lambda shift: ends(shift, speed), (0.0,), (1.0,)))
+    for speed in (1.0, -1.0):
+        values, slopes = both(speed)
+        np.testing.assert_allclose(values, speed - 2 * places, atol=1e-8)
+        np.testing.assert_allclose(slopes, -2, atol=1e-7)
+
+
+def test_a_pulse_that_is_written_with_copysign():
+    def field(x, params, t):
+        return 50 * (jnp.copysign(1, t - 8.5) - jnp.copysign(1, t - 9.5)) - x / 4
+
+    assert kj.solve(field, [0.0], [24.0], inputs=clock).ys[0, 0] == pytest.approx(infused(8.5, 1))
+
+
+def test_a_gap_that_comes_to_rest_on_its_zero():
+    def field(x, params):
+        flat = jnp.maximum(x[0], 0) ** 2
+        return jnp.array([-1.0, flat == 0, flat > 0])
+
+    starts = np.linspace(0.1, 2.9, 40)
+    sol = kj.solve(field, np.outer(starts, [1, 0, 0]), [3.0], tol=1e-7)
+    np.testing.assert_allclose(sol.ys[:, 0, 1:], np.c_[3 - starts, starts], rtol=0, atol=1e-7)
+
+
 def test_a_gap_that_waves_faster_than_the_motion():
     def field(x, w, t):
         return jnp.where(jnp.sin(w * t) > 0.999, 1.0, 0) + 0 * x

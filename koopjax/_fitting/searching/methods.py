@@ -37,7 +37,7 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
     if insist and (obstacle := _obstacle(problem, method)):
         raise ValueError(f"method={method!r} cannot take {obstacle}. Leave method out.")
     pays = len(problem.runs.x0) >= MANY_RUNS and polynomial.can_condense(problem)
-    pays = pays and not any(problem.runs.system.varies)  # The runs may cross them differently.
+    pays = pays and problem.runs.system.is_smooth  # Runs may cross a switch differently.
     if insist or (method == "auto" and pays and not _obstacle(problem, "map")):
         found, point = _by_polynomial(problem, point, method, options)
         if found is not None and (insist or found.converged):
@@ -70,7 +70,7 @@ def _obstacle(problem: Problem, method: str) -> str | None:
 
 def _checked_runs(problem: Problem) -> np.ndarray:
     x0, count = problem.runs.x0, _CHECKED_RUNS * max(problem.runs.system.m, 2)
-    if len(x0) <= count or problem.runs.places.state:
+    if len(x0) <= count or problem.runs.places.state or not problem.runs.system.is_smooth:
         return np.arange(len(x0))
     half = np.random.default_rng(0).normal(size=(int(_OUTERMOST * count / 2), x0.shape[1]))
     directions = np.vstack([half, -half]) / np.where((width := np.ptp(x0, axis=0)) > 0, width, 1)

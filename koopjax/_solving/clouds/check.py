@@ -8,12 +8,17 @@ again. docs/method.md says what this promises.
 import dataclasses
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from koopjax._checks import working_dtype
 from koopjax._maps import stages
 from koopjax._maps.sampling import spread_ranks
 from koopjax._maps.stages import Stage
-from koopjax._solving.clouds.cloud import Cloud
+from koopjax._problem.system import System
+from koopjax._solving.clouds.cloud import Axes, Cloud
 from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.planner import LIMIT, Verdict
@@ -36,6 +41,7 @@ class CloudMap(NamedTuple):
     request: Request  # It was planned for this.
     tol: np.ndarray  # On its columns: the values, and then any clearances.
     error: np.ndarray  # Of those, on its nodes.
+    fixed: np.ndarray  # It serves only the states that take these branches: see `Course`.
     method: str = "map"
 
 
@@ -51,6 +57,12 @@ def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> V
     is_new, error = share_before is None, np.full(len(found.tol), np.inf)
     fewest = _FEWEST_SERVED if share_before is None else share_before - _DRIFT
     draws = DRAWS if is_new else DRAWS // _LATER
+    system = found.request.problem.system
+    if system.has_hidden_switches:  # The user insists, and any state could take another branch.
+        draws = max(draws, len(cloud))
+    if found.fixed.size:
+        points = cloud.run(_on_branches, (), (system, found.fixed), cloud.points)[0]
+        cloud = dataclasses.replace(cloud, points=points)
     for turn in range(_ROUNDS):
         evaluated = evaluate(cloud, evaluator, found.stages, found.request.problem.dtype)
         if evaluated.served < fewest * len(cloud):
@@ -75,6 +87,14 @@ def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> V
         is_new, draws = True, max(draws, DRAWS)
         del evaluated  # Or the next turn would hold two results.
     return Verdict(None, error)
+
+
+def _on_branches(_: Axes, shared: tuple[System, Array], points: Array) -> tuple[Array, None]:
+    """The points, with NaN for those whose fixed switches have other counts than the given ones."""
+    system, fixed = shared
+    x, own = jnp.split(points.astype(working_dtype()), [system.m], axis=1)
+    counts = jax.vmap(system.fixed_switches)(x, own)[:, len(fixed) :]
+    return jnp.where((counts == fixed[None]).all(1, keepdims=True), points, jnp.nan), None
 
 
 def _extreme_rows(evaluated: Evaluated, total: int) -> np.ndarray:

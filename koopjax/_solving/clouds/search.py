@@ -30,7 +30,6 @@ succeed. The counts are rough."""
 _RAGGED_GOAL = 0.1  # Of the tolerance, if the nodes are states. Others may err several times more.
 _GLANCE = 0.01  # Seconds more, so that the paper's operator gets a look however small the cloud.
 _CORES = 2  # That the direct method is assumed to have.
-_KINKED_AXES = 4  # With more, a check could miss the few states that cross a loose kink.
 _CHAINED_AXES = 3  # With more, no chain pays...
 _CHAIN_SECONDS = 0.5  # ...and with less of a budget, none has a chance.
 _EVALUATION_SHARE = 0.3  # Of the direct cost.
@@ -59,16 +58,17 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     pool = cloud.take(cloud.draw(POOL, 1)).astype(float)
     pool = np.vstack([pool[np.isfinite(pool).all(1)], sample.points])
     domain, inside = region_of(pool)
-    if not insist and problem.system.is_loose and domain.dimension > _KINKED_AXES:
+    if not insist and problem.system.has_hidden_switches:
         return None
-    course = usual_course(problem, sample.solved)
+    course = usual_course(problem, sample.points, sample.solved)
     settings = sample.settings._replace(overrun=course.overrun)
     seconds = direct.seconds_per_state(problem, settings, sample.solved)
     most = _EVALUATION_SHARE * seconds / (_TERM_SECONDS + _VALUE_SECONDS * problem.width)
     request = Request(
         problem, domain, settings, seconds / _CORES, direct.state_sizes(sample.solved)
     )
-    request = request._replace(most_terms=np.inf if insist else most, columns=course.columns)
+    columns = functools.partial(course.columns, problem)
+    request = request._replace(most_terms=np.inf if insist else most, columns=columns)
     allowed = covering.SECONDS if insist else SEARCH_SHARE * request.node_seconds * len(cloud)
     budget, z = Budget(allowed + _GLANCE, allowed), domain.unit(domain.locate(pool[inside]))
 
@@ -87,7 +87,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     could_pay = domain.dimension <= _CHAINED_AXES and budget.seconds > _CHAIN_SECONDS
     if method == "map" or (method == "auto" and could_pay and problem.system.is_smooth):
         course = course._replace(near=np.zeros_like(course.near), tol=course.tol[:0])
-        request = request._replace(columns=course.columns)
+        request = request._replace(columns=functools.partial(course.columns, problem))
         plan = covering.chained(request, budget, covering.Plan(None, np.empty(0)))
         if plan.stages is not None:
             found = cloud_map(
@@ -122,7 +122,7 @@ def _tasks(
     """The nodes cover the domain if the cloud's states `z` do. Otherwise they are among those."""
     tol = np.r_[request.settings.target.columns[0], course.tol]
     covered = Task(request.domain, carried, tol, attempts=1)
-    is_full = not course.counts.size and fills_cube(z)
+    is_full = not course.counts.size and not course.fixed.size and fills_cube(z)
     if is_full:
         yield covered
     yield covered._replace(nodes=z[node_order(z, min(MOST_NODES, len(z) // 2))], goal=_RAGGED_GOAL)

@@ -45,7 +45,7 @@ def cloud_map(
         problem.schedule(True).distances[0], problem.m * bool(problem.system.events)
     )
     evaluator = Evaluator(chain, frame, features, course.exists, distances, observer)
-    return CloudMap(planned, evaluator, request, tol, error)
+    return CloudMap(planned, evaluator, request, tol, error, course.fixed)
 
 
 def _spare(indices: np.ndarray, compiled: Terms) -> Terms:

@@ -45,7 +45,9 @@ class KeptField:
     ) -> None:
         """`sizes` are those of a point's components. `series` is the operator's, if it served."""
         self._request, self._layout, self._sizes = request, layout, sizes
-        self._is_single, self._series = is_single, series
+        # A further polynomial is checked too lightly to find the few states that meet a switch.
+        self._can_project = is_single and request.problem.system.is_smooth
+        self._series = series
         self._compiled = jax.jit(self._at_parameters)
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
@@ -58,7 +60,7 @@ class KeptField:
 
     def _at_parameters(self, planned: Chain, frame: Frame | None, x0: Array, numbers: Any) -> Array:
         x0 = x0.astype(jnp.result_type(x0, planned.table))
-        can_project = self._is_single and not self._request.domain.flat.any()
+        can_project = self._can_project and not self._request.domain.flat.any()
         is_many = can_project and math.prod(x0.shape[:-1]) >= _FEWEST_STATES
         projector = outside_traces(lambda: self._projector) if is_many else None
         if projector is None:
@@ -95,7 +97,7 @@ class KeptField:
     def _jacobian(self) -> Chain | None:
         """Its outputs are the slopes along each axis in turn. A chain's are beyond a polynomial."""
         with planning():
-            stage = slopes.jacobian(self._request, self._sizes) if self._is_single else None
+            stage = slopes.jacobian(self._request, self._sizes) if self._can_project else None
         if stage is None:
             return None
         dtype = self._request.problem.dtype

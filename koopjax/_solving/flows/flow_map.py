@@ -19,7 +19,7 @@ from koopjax._solving import refusals
 from koopjax._solving.flows.field import KeptField
 from koopjax._solving.flows.flow import FlowMap, on_device
 from koopjax._solving.integrating import direct
-from koopjax._solving.planning import covering, galerkin
+from koopjax._solving.planning import covering, galerkin, probing
 from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.problem import Problem, pose
 
@@ -184,7 +184,11 @@ def _plan(
             if (found.status != Status.OK).any():
                 raise refusals.of_states(problem, points, settings, found)
             raise refusals.of_polynomial(problem, points, settings, found, method, *plan[1:])
-    error, timeline = plan.error.reshape(problem.shape).max(0), problem.timeline
+        worst, at_switches = probing.worst_at_switches(request, plan.stages)
+        if (at_switches > settings.target.columns[0]).any():
+            raise refusals.of_switch(problem, settings, worst, at_switches)
+    error = np.maximum(plan.error, at_switches).reshape(problem.shape).max(0)
+    timeline = problem.timeline
     facts = [
         *box,
         timeline.ts,

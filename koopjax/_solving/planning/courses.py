@@ -4,6 +4,8 @@ A result is smooth over a cloud as long as its states take the same *course*: th
 equally often. That changes only where a gap grazes zero, or closes just at an output or at another
 switch. So each gap's *clearance*, how near it came to that, is projected as a further output. A
 state whose clearance is within that output's error is left to the direct method.
+
+A switch on a state's own parameters alone needs no such estimate: its branch is worked out exactly.
 """
 
 from typing import NamedTuple
@@ -24,16 +26,18 @@ class Course(NamedTuple):
     """What most states of a cloud do. Without gaps, it changes nothing."""
 
     counts: np.ndarray  # How often each gap is crossed.
+    fixed: np.ndarray  # The counts of the fixed switches: see `System.fixed_switches`.
     near: np.ndarray  # The gaps that have a clearance...
     tol: np.ndarray  # ...and the tolerance on each.
     exists: np.ndarray  # (Q,) The values that such states have.
     stops: np.ndarray  # (2, 1) They stop between these distances from t0. (2, 0) if they do not.
     overrun: float  # Nodes go on so long, past their event, so that each output stays smooth.
 
-    def columns(self, run: Run, points: np.ndarray) -> np.ndarray:
+    def columns(self, problem: Problem, run: Run, points: np.ndarray) -> np.ndarray:
         """What to project: the values, then the clearances. NaN for a node on another course."""
         columns = np.c_[np.where(self.exists, run.values, 0), run.clearance[:, self.near]]
-        return np.where((run.course == self.counts).all(1, keepdims=True), columns, np.nan)
+        is_usual = course_of(problem, run, points) == np.r_[self.counts, self.fixed]
+        return np.where(is_usual.all(1, keepdims=True), columns, np.nan)
 
     def limits(self, problem: Problem, error: np.ndarray, tol: np.ndarray) -> np.ndarray:
         """`(2, columns)` between which a state is sure to do as most do."""
@@ -45,11 +49,18 @@ class Course(NamedTuple):
         return limits
 
 
-def usual_course(problem: Problem, sample: Checked) -> Course:
-    """That of most of a sample, in which some states finished."""
+def course_of(problem: Problem, run: Run, points: np.ndarray) -> np.ndarray:
+    """`(N, G)` the counts of the gaps that a run of some points watched, then of the fixed ones."""
+    return np.c_[run.course, problem.fixed_switches(points)[1]]
+
+
+def usual_course(problem: Problem, points: np.ndarray, sample: Checked) -> Course:
+    """The course of most of some points. `sample` is their solution, and some of them finished."""
     run, good, columns = sample.run, sample.status == Status.OK, problem.columns
-    courses, votes = np.unique(run.course[good], axis=0, return_counts=True)
-    usual = good & (run.course == courses[votes.argmax()]).all(1)
+    taken = course_of(problem, run, points)
+    courses, votes = np.unique(taken[good], axis=0, return_counts=True)
+    usual = good & (taken == courses[votes.argmax()]).all(1)
+    counts, fixed = np.split(courses[votes.argmax()], [run.course.shape[1]])
     distances = np.repeat(problem.schedule(True).distances[0], problem.system.k)
     when = run.values[usual, columns.when]
     stops = bool(when.size) and not np.isnan(when).any()
@@ -64,4 +75,4 @@ def usual_course(problem: Problem, sample: Checked) -> Course:
     low, high = central_range(run.clearance[usual][:, near])
     tol = np.maximum((high - low) / 2, LOOSEST * high)
     overrun = distances[live].max(initial=-np.inf) if problem.system.events else -np.inf
-    return Course(courses[votes.argmax()], near, tol, exists, ends[:, : int(stops)], overrun)
+    return Course(counts, fixed, near, tol, exists, ends[:, : int(stops)], overrun)

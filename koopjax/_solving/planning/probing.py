@@ -1,0 +1,100 @@
+"""Checking a flow map at its switches, where a few states may do what no other does.
+
+Random points miss a narrow band, so two searches lead the check to it. Where the ends of a chord
+take different courses, the chord is halved until it ends on both sides of each switch that it
+crosses. And where a gap comes nearest to closing, ever nearer points are tried, in case it closes.
+Every point on the way is compared with the integrator.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._maps import stages
+from koopjax._maps.stages import Stage
+from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.courses import course_of
+
+_FIRST_ROUND = 16  # Times the points of a later round, to meet most entries of a table.
+_ROUNDS = 60  # So many halvings leave no float between a chord's ends, so that `==` is met too.
+_SECONDS = 1.0  # Counted seconds for each of the two searches, which set the points in a round...
+_FEWEST, _MOST = 32, 2048  # ...within these limits.
+_COPIES = 8  # Chords between the same two courses. The switch may matter along only a part of it.
+_TRIALS = 32  # Points in a round around each gap's nearest approach.
+_SHRINKING = 0.8  # Of their distance from it, in each round. The last is a millionth of the domain.
+
+
+class _Probes(NamedTuple):
+    points: np.ndarray  # (N, D)
+    course: np.ndarray  # (N, G)
+    clearance: np.ndarray  # (N, G)
+    error: np.ndarray  # (N, Q) The map's.
+
+    def take(self, rows: np.ndarray) -> "_Probes":
+        return _Probes(*(field[rows] for field in self))
+
+
+def _joined(*parts: _Probes) -> _Probes:
+    return _Probes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarray, np.ndarray]:
+    """The point where the map was found to err most, and its errors `(Q,)` there.
+
+    They are zero if there is no switch to look for. The search ends once they exceed the tolerance.
+    """
+    problem, domain, tol = request.problem, request.domain, request.settings.target.columns[0]
+    if not (any(problem.system.varies) or problem.system.has_fixed_switches):
+        return domain.states(domain.box.mean(0)), np.zeros(problem.width)
+    rng = np.random.default_rng(6)
+    most = int(np.clip(_SECONDS / (_ROUNDS * request.node_seconds), _FEWEST, _MOST))
+
+    def probe(points: np.ndarray) -> _Probes:
+        found, values = request.integrated(points), stages.evaluate(planned, domain.locate(points))
+        clearance = np.c_[found.run.clearance, problem.fixed_switches(points)[0]]
+        errors = request.errors_against(found, points, values)
+        return _Probes(points, course_of(problem, found.run, points), clearance, errors)
+
+    def worst_of(probes: _Probes) -> _Probes:
+        return probes.take((probes.error / tol).max(1).argmax(keepdims=True))
+
+    first = probe(domain.states(domain.coordinates(domain.sample(_FIRST_ROUND * most, 7))))
+    starts, ends = first, first.take(rng.permutation(len(first.points)))
+    nearest, worst = _nearest(first), worst_of(first)
+    for turn in range(_ROUNDS):
+        if (worst.error > tol).any():
+            break
+        starts, ends = _across_switches(starts, ends, most, rng)
+        leads = nearest.points[rng.permutation(len(nearest.points))[: most // _TRIALS]]
+        z = domain.unit(domain.locate(leads.repeat(_TRIALS, 0)))
+        z += _SHRINKING**turn * 0.01 ** rng.random((len(z), 1)) * rng.normal(size=z.shape)
+        trials = domain.states(domain.coordinates(domain.confined(z)))
+        new = probe(np.vstack([_middles(starts.points, ends.points), trials]))
+        middles = new.take(np.arange(len(starts.points)))
+        starts, ends = _joined(starts, middles), _joined(middles, ends)
+        nearest, worst = _nearest(_joined(nearest, new)), worst_of(_joined(worst, new))
+    return worst.points[0], worst.error[0]
+
+
+def _across_switches(
+    starts: _Probes, ends: _Probes, most: int, rng: np.random.Generator
+) -> tuple[_Probes, _Probes]:
+    """Up to `most` chords whose ends take different courses, of as many kinds as possible."""
+    rows = rng.permutation(np.flatnonzero((starts.course != ends.course).any(1)))
+    kinds = np.unique(np.c_[starts.course, ends.course][rows], axis=0, return_inverse=True)[1]
+    order = np.argsort(kinds.ravel(), kind="stable")
+    rows, kinds = rows[order], kinds.ravel()[order]
+    copy = np.arange(len(rows)) - np.searchsorted(kinds, kinds)  # Its number within its kind.
+    rows = rows[np.lexsort((rng.random(len(rows)), copy))][: min(most, (copy < _COPIES).sum())]
+    return starts.take(rows), ends.take(rows)
+
+
+def _middles(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Floats lie too densely around zero for halving to reach it, so the last step goes there."""
+    is_last = (starts * ends < 0) & (abs(starts - ends) < np.finfo(float).eps)
+    return np.where(is_last, 0, (starts + ends) / 2)
+
+
+def _nearest(probes: _Probes) -> _Probes:
+    """For each gap, the point at which it comes nearest to closing."""
+    return probes.take(np.unique(np.nan_to_num(probes.clearance, nan=np.inf).argmin(0)))
