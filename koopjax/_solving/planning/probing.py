@@ -15,7 +15,8 @@ from koopjax._maps.stages import Stage
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import course_of
 
-_FIRST_ROUND = 16  # Times the points of a later round, to meet most entries of a table.
+_FIRST_POINTS = 512
+_SURVEYED = 2**16  # Points whose fixed switches are read, which needs no integration.
 _ROUNDS = 60  # So many halvings leave no float between a chord's ends, so that `==` is met too.
 _SECONDS = 1.0  # Counted seconds for each of the two searches, which set the points in a round...
 _FEWEST, _MOST = 32, 2048  # ...within these limits.
@@ -58,7 +59,7 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
     def worst_of(probes: _Probes) -> _Probes:
         return probes.take((probes.error / tol).max(1).argmax(keepdims=True))
 
-    first = probe(domain.states(domain.coordinates(domain.sample(_FIRST_ROUND * most, 7))))
+    first = probe(_first_points(request))
     starts, ends = first, first.take(rng.permutation(len(first.points)))
     nearest, worst = _nearest(first), worst_of(first)
     for turn in range(_ROUNDS):
@@ -74,6 +75,13 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
         starts, ends = _joined(starts, middles), _joined(middles, ends)
         nearest, worst = _nearest(_joined(nearest, new)), worst_of(_joined(worst, new))
     return worst.points[0], worst.error[0]
+
+
+def _first_points(request: Request) -> np.ndarray:
+    """Some at random, and one on each branch of the fixed switches, such as a table's entries."""
+    points = request.domain.states(request.domain.coordinates(request.domain.sample(_SURVEYED, 7)))
+    rows = np.unique(request.problem.fixed_switches(points)[1], axis=0, return_index=True)[1]
+    return points[np.union1d(np.arange(_FIRST_POINTS), rows)]
 
 
 def _across_switches(
