@@ -104,6 +104,13 @@ def test_an_optimum_counts_unless_the_data_reject_it(rate, expected):
     assert found.reached_best < 6
 
 
+def test_wide_standard_errors_do_not_hide_a_ridge():
+    options = {"bounds": (-2, 2), "sigma": 6, "starts": 5} | FROM_ONE
+    found = kj.fit(lambda x, k: -(k**2) * x, TS, np.exp(-0.64 * TS), 1.0, **options)
+    assert sorted(each.params for each in found.optima) == pytest.approx([-0.8, 0.8], rel=1e-3)
+    assert found.stderr > 1.6
+
+
 def product(x, p):
     return -p["a"] * p["b"] * x
 
