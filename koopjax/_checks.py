@@ -58,6 +58,19 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     return count
 
 
+def refuse_complex(name: str, value: Any) -> None:
+    """Raise for an array, or a pytree of numbers, that a cast to floats would change."""
+    if any(map(np.iscomplexobj, jax.tree.leaves(value))):
+        raise TypeError(
+            f"{name} must be real, but it is complex. Pass its real part, if you mean that."
+        )
+
+
+def as_inexact(value: Any) -> np.ndarray:
+    """A copy of some numbers on the host, in double precision. Complex ones stay complex."""
+    return np.array(value, complex if np.iscomplexobj(value) else float)
+
+
 def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
     """`value` as a real floating-point array. Host data stays on the host, uncopied.
 
@@ -82,7 +95,10 @@ def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
             "jax.flatten_util.ravel_pytree does, and unpack it in the field."
         )
     if not floating and not jnp.issubdtype(value.dtype, jnp.integer):
-        remedy = " Only solve takes a complex state: list the real and imaginary parts apart."
+        remedy = (
+            " List the real and imaginary parts apart. Only solve takes a complex state, and "
+            "complex parameters must be the same for all states."
+        )
         raise TypeError(
             f"{name} must hold real numbers, but its dtype is {value.dtype}."
             + (remedy if value.dtype.kind == "c" else "")

@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from koopjax._checks import as_real, is_traced, is_transformed
+from koopjax._checks import as_real, is_traced, is_transformed, nan_unless, refuse_complex
+from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 
 
 def result_dtype(*arrays: Any) -> np.dtype:
     """The precision of the user's arrays, as far as JAX offers it."""
     given = [a.dtype for a in arrays if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
-    floats = [dtype for dtype in given if jax.numpy.issubdtype(dtype, jax.numpy.floating)]
+    floats = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.floating)]
     narrow = floats and max(dtype.itemsize for dtype in floats) < 8
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else float))
 
@@ -52,7 +54,11 @@ def require_concrete(message: str, *values: Any) -> None:
 
 
 def as_timeline(ts: Any, t0: Any) -> tuple[Any, Any]:
-    """Output times `(T,)` and the initial time. Either may be traced."""
+    """Output times `(T,)` and the initial time. Either may be traced.
+
+    A traced output time that is not finite becomes `t0`, where it costs no step. The caller must
+    see that it gives no value: see `failing_at_bad_times` and `without_missing_times`.
+    """
     ts, t0 = (
         as_real(name, value) if is_traced(value) else as_host(name, value).copy()
         for name, value in (("ts", ts), ("t0", t0))
@@ -66,13 +72,38 @@ def as_timeline(ts: Any, t0: Any) -> tuple[Any, Any]:
         raise ValueError(f"t0 must be one finite number, but it is {t0}.")
     if not is_traced(ts) and not np.isfinite(ts).all():
         raise ValueError(f"ts must be finite, but ts[{np.isfinite(ts).argmin()}] is not.")
-    return ts, t0 if is_traced(t0) else float(t0)
+    t0 = t0 if is_traced(t0) else float(t0)
+    return jnp.where(jnp.isfinite(ts), ts, t0) if is_traced(ts) else ts, t0
+
+
+def failing_at_bad_times(x0: Any, ts: Any, t0: Any, jumps: Any) -> Any:
+    """The initial states, or NaN if a traced time leaves their motion undefined.
+
+    Such a time cannot raise an error, as it would if it were known. So the states fail instead.
+    """
+    is_bad = []
+    if is_traced(t0):
+        is_bad.append(~jnp.isfinite(as_real("t0", t0)).all())
+    if is_traced(ts):  # A steady state needs another program, so it must be asked for openly.
+        is_bad.append(jnp.isinf(as_real("ts", ts)).any())
+    if isinstance(jumps, Jumps) and is_traced(jumps.times):
+        is_bad.append(jnp.isnan(jumps.times).any())
+    return nan_unless(~jnp.stack(is_bad).any(), x0) if is_bad else x0
+
+
+def without_missing_times(ys: Any, ts: Any) -> Any:
+    """The outputs `(..., T, k)`, with NaN at each traced time that is NaN."""
+    if not is_traced(ts):
+        return ys
+    is_missing = jnp.isnan(as_real("ts", ts)).reshape(*[1] * (ys.ndim - 2), -1, 1)
+    return jnp.where(is_missing, jnp.nan, ys)
 
 
 def as_tolerance(tol: Any, count: int) -> Any:
     """Check the user's `tol`, for `count` outputs. None asks for the default."""
     if tol is None:
         return None
+    refuse_complex("tol", tol)
     tol = as_real("tol", tol) if is_traced(tol) else np.asarray(tol, float)
     if tol.shape not in ((), (count,)) or not (
         is_traced(tol) or (np.isfinite(tol) & (tol > 0)).all()

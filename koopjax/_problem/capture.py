@@ -120,7 +120,7 @@ class Captured:
 
 def capture(function: Callable[..., Array], *examples: Any) -> Captured:
     """Trace `function` on arguments shaped like `examples`."""
-    with jax.default_matmul_precision("highest"):  # GPUs would round float32 products to TF32.
+    with rules.full_precision():
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
     return Captured(_first(Program(closed.jaxpr, keys)), tuple(map(_own_copy, closed.consts)))

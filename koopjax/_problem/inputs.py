@@ -2,8 +2,9 @@
 
 Time is cut into segments at a signal's knots. Within one, the input is a function of the time
 since the segment began and of a few numbers, the segment's *context*. For a signal those are
-the start's offset into the polynomial piece, and the piece's coefficients. For a function they are
-the start, and which run's function it is.
+the start's offset into the polynomial piece, and the piece's coefficients: if they are complex, all
+the real parts and then all the imaginary ones. For a function they are the start, and which run's
+function it is.
 """
 
 import math
@@ -29,13 +30,17 @@ class Inputs:
         number = {key: i for i, key in enumerate(distinct)}
         self._source = [number[id(u)] for u in inputs]
         self._sampled = all(isinstance(u, Signal) for u in self._sources)
+        self._is_complex = self._sampled and any(np.iscomplexobj(u.values) for u in self._sources)
         self.width = 0
         """The length of a context. It is zero where there is no input."""
         if self._sampled:
             shapes = {u.values.shape[1:] for u in self._sources}
             if len(shapes) > 1:
                 raise ValueError(f"the runs' signals have samples of different shapes: {shapes}.")
-            self.width = 1 + max(len(u._pieces) for u in self._sources) * math.prod(shapes.pop())
+            self._coefficients = max(len(u._pieces) for u in self._sources) * math.prod(
+                shapes.pop()
+            )
+            self.width = 1 + self._coefficients * (2 if self._is_complex else 1)
         elif all(callable(u) and not isinstance(u, Signal) for u in self._sources):
             self.width = 2
         elif any(u is not None for u in self._sources):
@@ -51,11 +56,17 @@ class Inputs:
     def read(self, context: Array, since: Array) -> Array:
         """The input at the signed time `since` the start of a segment."""
         if self._sampled:
-            value, *lower = context[1:].reshape(-1, *self._sources[0].values.shape[1:])
+            powers = (
+                jax.lax.complex(*jnp.split(context[1:], 2)) if self._is_complex else context[1:]
+            )
+            value, *lower = powers.reshape(-1, *self._sources[0].values.shape[1:])
             for coefficient in lower:
                 value = value * (context[0] + since) + coefficient
             return value
-        branches = [lambda t, u=u: jnp.asarray(u(t), t.dtype) for u in self._sources]
+        values = jax.eval_shape(lambda t: [u(t) for u in self._sources], since)
+        is_complex = any(value.dtype.kind == "c" for value in jax.tree.leaves(values))
+        dtype = jnp.result_type(since.dtype, 1j) if is_complex else since.dtype
+        branches = [lambda t, u=u: jnp.asarray(u(t), dtype) for u in self._sources]
         return jax.lax.switch(jnp.round(context[1]).astype(int), branches, context[0] + since)
 
     def knots(self, run: int, first: Any, last: Any) -> Any:
@@ -84,8 +95,9 @@ class Inputs:
         low, high = source._range()
         offset = xp.where((middles >= low) & (middles <= high), starts - knots[piece], np.nan)
         powers = xp.asarray(source._pieces)[:, piece].swapaxes(0, 1).reshape(len(piece), -1)
-        powers = xp.pad(powers, ((0, 0), (self.width - 1 - powers.shape[1], 0)))
-        return xp.concatenate([offset[:, None], powers], 1)
+        powers = xp.pad(powers, ((0, 0), (self._coefficients - powers.shape[1], 0)))
+        parts = [powers.real, powers.imag] if self._is_complex else [powers]
+        return xp.concatenate([offset[:, None], *parts], 1)
 
     def _number(self, run: int) -> int:
         return self._source[run % len(self._source)]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from koopjax._checks import is_traced, working_dtype
+from koopjax._checks import as_inexact, is_traced, refuse_complex, working_dtype
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -123,8 +123,10 @@ class Layout:
             if len(mine) == size > 0:
                 leaves[i] = jnp.stack([values[mine[e]] for e in range(size)]).reshape(shape)
             elif mine:
-                flat = jnp.ravel(leaves[i]).astype(values.dtype)
-                flat = flat.at[np.array(list(mine))].set(values[np.array(list(mine.values()))])
+                given = values[np.array(list(mine.values()))]
+                flat = jnp.ravel(leaves[i])
+                flat = flat if jnp.iscomplexobj(flat) else flat.astype(values.dtype)
+                flat = flat.at[np.array(list(mine))].set(given.astype(flat.dtype))
                 leaves[i] = flat.reshape(shape)
             first += size
         return self.rebuilt(leaves)
@@ -137,7 +139,7 @@ class Layout:
         spread = jax.tree.map(lambda v, sub: jax.tree.map(lambda _: v, sub), params, outer)
         leaves = self._structure.flatten_up_to(spread)
         parts = [
-            np.broadcast_to(np.asarray(leaves[i], float), shape).ravel()
+            np.broadcast_to(as_inexact(leaves[i]), shape).ravel()
             for i, shape in zip(self._numeric, self.shapes, strict=True)
         ]
         return np.concatenate([np.empty(0), *parts])
@@ -161,7 +163,8 @@ class Layout:
 
     def with_values(self, vector: np.ndarray) -> Any:
         """A pytree like the original, with the numbers of `vector`. Unchanged leaves are kept."""
-        pairs = zip(self.numbers, self.split(vector), strict=True)
+        parts = (part if part.imag.any() else part.real for part in self.split(vector))
+        pairs = zip(self.numbers, parts, strict=True)
         return self.rebuilt([old if np.array_equal(old, new) else new for old, new in pairs])
 
     def named(self, name: str, option: str) -> np.ndarray:
@@ -188,6 +191,7 @@ class Layout:
         pairs = given.items() if isinstance(given, Mapping) else [(None, given)]
         for name, pair in pairs:
             at = slice(None) if name is None else self.named(name, option)
+            refuse_complex(option, pair)
             try:
                 for row, end in zip(ends, () if pair is None else pair, strict=pair is not None):
                     if name is None:

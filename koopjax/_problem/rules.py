@@ -29,6 +29,11 @@ _TEST_WEIGHT = 1234.5  # Far from one, so that a rule which clips or normalises 
 _known: set[str] = set()  # Where the functions are that `follows_from_its_body` has marked.
 
 
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Trace a user's code in this context, or a GPU would round its float32 products to TF32."""
+    return jax.default_matmul_precision("highest")
+
+
 def is_jaxs(equation: Any) -> bool:
     """Whether a call is of one of JAX's functions, and not of a user's with the same name."""
     return all(
@@ -71,6 +76,12 @@ def _has(equation: Any, kind: str) -> bool:
     return any(each.primitive.name == kind for each in (equation, *inner))
 
 
+def _has_users_rule(equation: Any) -> bool:
+    if equation.primitive.name == _FORWARD:
+        return _is_users(equation)
+    return any(_has_users_rule(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)
+
+
 def _is_inexact(atom: Any) -> bool:
     return jnp.issubdtype(jax.typeof(atom).dtype, jnp.inexact)
 
@@ -95,7 +106,7 @@ def traced_rules(jaxpr: Jaxpr, depth: int = 2) -> list[ClosedJaxpr]:
         ]
         if equation.primitive.name in (_FORWARD, _REVERSE) and _is_users(equation):
             # A rule that fails does so again when it is needed, with JAX's own message.
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(Exception), full_precision():
                 types = (atom.aval for atom in equation.invars)
                 rule = jax.make_jaxpr(functools.partial(_rule, jaxpr, equation))(*types)
                 found += [rule, *traced_rules(rule.jaxpr, depth - 1)]
@@ -126,18 +137,21 @@ def rewritten(jaxpr: Jaxpr, equation: Any, evaluate: Evaluate) -> Callable[..., 
         closed = equation.params["call_jaxpr"]
         return evaluate(closed.jaxpr, [*closed.consts, *operands])
 
+    def by_forward_mode(function: Callable[..., Any], x: Any, dx: Any) -> Any:
+        return through(functools.partial(_jvp, function), x, dx)
+
     if kind == _CALLBACK:
         settings = equation.params | {"vmap_method": equation.params["vmap_method"] or "sequential"}
         call = functools.partial(equation.primitive.bind, **settings)
         return _with_rule(call, call, _by_differences)
     if kind == _FORWARD and _is_users(equation):
-        return _with_rule(
-            body, original, lambda f, x, dx: through(functools.partial(_jvp, f), x, dx)
-        )
+        return _with_rule(body, original, by_forward_mode)
     if kind == _REVERSE:
         return _with_rule(body, original, functools.partial(_by_reverse_mode, through))
     if _has(equation, _REVERSE):  # In a loop or a branch, which reverse mode must take whole.
         return _with_rule(original, original, functools.partial(_by_reverse_mode, _called))
+    if _has_users_rule(equation):  # In a loop or a branch, where it needs `full_precision` too.
+        return _with_rule(original, original, by_forward_mode)
     return None
 
 
@@ -157,10 +171,9 @@ def _with_rule(
 
     def rule(operands: Any, moves: Any) -> tuple[list[Any], list[Any]]:
         moves = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
-        values, changes = (
-            ruled(*operands),
-            iter(change(*_of_some(original, operands, moves), moves)),
-        )
+        values = ruled(*operands)
+        with full_precision():  # JAX traces a rule only now, long after the function's capture.
+            changes = iter(change(*_of_some(original, operands, moves), moves))
         still = functools.partial(np.zeros, dtype=jax.dtypes.float0)
         return values, [next(changes) if _is_inexact(v) else still(v.shape) for v in values]
 

@@ -30,8 +30,16 @@ _FEATURE = 1e-3  # ...that are larger than this share of the input's range.
 def breaks(u: Callable[..., Any], start: Any, end: Any) -> Any:
     """Times that cut `u` into gently varying parts."""
     dtype = working_dtype()
-    # With the arguments of a field, whose state and own parameters it does not use.
-    captured = capture(lambda x, own, t: jnp.asarray(u(t), dtype).ravel(), *np.zeros(3, dtype))
+
+    def channels(x: Array, own: Array, t: Array) -> Array:
+        """The input as a real vector. It takes a field's arguments, and uses only the time."""
+        leaves = jax.tree.leaves(value := u(t))
+        if not any(map(jnp.iscomplexobj, leaves)):
+            return jnp.asarray(value, dtype).ravel()
+        value = jnp.asarray(value).ravel()
+        return jnp.concatenate([value.real, value.imag]).astype(dtype)
+
+    captured = capture(channels, *np.zeros(3, dtype))
     if not switches_of(captured.program).is_curved:
         return np.empty(0)
     if is_traced(captured, start, end):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.interpolate import CubicSpline
 
-from koopjax._checks import is_traced
+from koopjax._checks import as_inexact, is_traced, refuse_complex
 
 _WILD = 100  # An overshoot of this many times the samples' range is no one's intended input.
 
@@ -17,8 +17,8 @@ class Signal:
 
     Args:
         ts: `(S,)` increasing sample times, not necessarily even.
-        values: `(S,)` for one channel or `(S, ...)` for several. The field's `u` is shaped like
-            one sample.
+        values: `(S,)` for one channel or `(S, ...)` for several, real or complex. The field's `u`
+            is shaped like one sample.
         interpolation: `"cubic"` (a not-a-knot spline), `"linear"`, or `"hold"`, which keeps each
             value until the next sample.
 
@@ -36,7 +36,8 @@ class Signal:
                 "a Signal needs concrete samples, so build it outside jit, vmap and grad. To "
                 "differentiate an input, put its gain or its shape in params."
             )
-        self.ts, self.values = np.array(ts, float), np.array(values, float)
+        refuse_complex("the time of a Signal", ts)
+        self.ts, self.values = np.array(ts, float), as_inexact(values)
         self.interpolation = interpolation
         if self.ts.ndim != 1 or len(self.ts) < 2 or self.values.shape[:1] != self.ts.shape:
             raise ValueError(
@@ -60,7 +61,8 @@ class Signal:
             )
         if interpolation == "cubic":
             pieces = CubicSpline(self.ts, samples).c
-            _refuse_overshoot(self.ts, samples, pieces)
+            for part in (np.real, np.imag) if np.iscomplexobj(samples) else (np.real,):
+                _refuse_overshoot(self.ts, part(samples), part(pieces))
         elif interpolation == "linear":
             pieces = np.stack([np.diff(samples, axis=0) / gaps[:, None], samples[:-1]])
         elif interpolation == "hold":

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import nan_unless, working_dtype
+from koopjax._checks import nan_unless, refuse_complex, working_dtype
 from koopjax._problem.branches import Holder
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.events import (
@@ -249,7 +249,9 @@ def capture_with_params(
     function = with_integers(function, layout, own)
 
     def flat(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
-        return function(x, layout.overridden(numbers, own, values), *rest).astype(x.dtype)
+        result = function(x, layout.overridden(numbers, own, values), *rest)
+        refuse_complex("what a function of the parameters returns", result)
+        return result.astype(x.dtype)
 
     def with_flags_fixed(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
         # The function branches or indexes on its flags, so it holds for these values alone.

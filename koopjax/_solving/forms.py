@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from koopjax._checks import as_count, is_traced
+from koopjax._checks import as_count, is_traced, refuse_complex
 from koopjax._problem.arguments import result_dtype
 from koopjax._problem.events import as_events, call_on_state
 from koopjax._problem.jumps import Jumps
@@ -177,6 +177,7 @@ def _is_shaped(tol: Any) -> bool:
 
 def _tolerances(form: Form, tol: Any) -> Any:
     """`(m,)`. One number may stand for a whole array, and holds for both parts of a complex one."""
+    refuse_complex("tol", tol)
     try:
         given = map(_as_array, form.structure.flatten_up_to(tol))
         xp = jnp if is_traced(tol) else np

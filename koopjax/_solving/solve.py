@@ -114,6 +114,7 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
             f"x0 must have shape (m,) or (..., m), but its shape is {x0.shape}. For one state "
             "with one component, pass [x]."
         )
+    x0 = arguments.failing_at_bad_times(x0, ts, options["t0"], options["jumps"])
     if infinite.is_asked(ts):
         return infinite.solve(solve, f, x0, ts, params, options)
     layout = Layout(params, options["varying"])
@@ -134,7 +135,8 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
                 f"method={method!r} plans on concrete values, so it cannot run under jit, vmap or "
                 "grad. Leave method out, or plan outside with flow_map and call the flow inside."
             )
-        return _solve_traced(problem, [x0, *parts], batch, tol)
+        found = _solve_traced(problem, [x0, *parts], batch, tol)
+        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
     if method == "galerkin":
         galerkin.require_applicable(problem)
     require_room((*batch, *problem.shape), dtype.itemsize)

@@ -85,8 +85,45 @@ def test_a_callback_with_a_rule_has_as_many_derivatives_as_that_gives():
         jax.hessian(decayed, 1)(times, 0.5)
 
 
+def test_a_rule_inside_a_loop_serves_both_modes_to_the_second_order():
+    doubled = jax.custom_jvp(jnp.sin)
+    doubled.defjvps(lambda dx, _, x: 2 * jnp.cos(x) * dx)
+
+    def looped(x):
+        return jax.lax.scan(lambda x, _: (doubled(x) * x, None), x, length=2)[0]
+
+    def plain(x):
+        return doubled(doubled(x) * x) * doubled(x) * x
+
+    for derivative in (jax.grad, jax.hessian, lambda f: jax.grad(jax.grad(f))):
+        assert derivative(capture(looped, 0.7))(0.7) == pytest.approx(derivative(plain)(0.7))
+
+
 def test_the_rules_of_a_solve_inside_a_function_are_not_traced(explicit_only, monkeypatch):
     monkeypatch.setattr("koopjax._solving.integrating.traced._lowered", pytest.fail)
     monkeypatch.setattr("koopjax._solving.resting.steady.decay_time", pytest.fail)
     found = capture(lambda k: kj.solve(lambda x, k: k - x, [0.0], [1.0, np.inf], k).ys, 2.0)
     assert found.program.size == 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("place", ["plain", "jit", "loop", "reverse"])
+def test_the_products_in_a_rule_have_full_precision_on_a_gpu(place, order):
+    matrix = np.linspace(0, 1, 81).reshape(9, 9)  # Too large to be written out as sums.
+    layer = jax.custom_jvp(lambda x: jnp.sin(matrix @ x))
+    layer.defjvps(lambda dx, _, x: (1 - layer(x) ** 2) ** 0.5 * (matrix @ dx))
+    reverse = jax.custom_vjp(layer)
+    reverse.defvjp(lambda x: (layer(x), jnp.cos(matrix @ x)), lambda c, w: ((c * w) @ matrix,))
+    function = {
+        "plain": layer,
+        "jit": jax.jit(layer),
+        "loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, x: layer(x), x),
+        "reverse": reverse,
+    }[place]
+    derivative = capture(function, x := np.ones(9))
+    for _ in range(order):
+        derivative = jax.jacfwd(derivative)
+    text = jax.jit(derivative).trace(x).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert len(products) > 1 and all("HIGHEST" in line for line in products)

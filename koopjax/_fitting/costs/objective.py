@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import nan_unless, working_dtype
+from koopjax._checks import nan_unless, refuse_complex, working_dtype
 from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.likelihood import LEVEL_STEPS
 from koopjax._fitting.posing.losses import Loss
@@ -67,6 +67,7 @@ class Objective:
     def __call__(self, params: Any, x0: Any = None) -> Array:
         """The cost at `params`, from initial states `(m,)` or `(N, m)`."""
         runs = self._runs if x0 is None else dataclasses.replace(self._runs, initial=None)
+        refuse_complex("x0", x0)
         x0 = self.x0 if x0 is None else jnp.asarray(x0, self.x0.dtype)
         if x0.shape not in (self.x0.shape, self.x0.shape[1:]):
             raise ValueError(f"x0 must have shape {self.x0.shape}, but its shape is {x0.shape}.")
