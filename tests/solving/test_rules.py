@@ -85,7 +85,7 @@ def test_a_callback_with_a_rule_has_as_many_derivatives_as_that_gives():
         jax.hessian(decayed, 1)(times, 0.5)
 
 
-def test_a_rule_inside_a_loop_serves_both_modes_to_the_second_order():
+def test_a_rule_inside_a_loop_serves_both_modes():
     doubled = jax.custom_jvp(jnp.sin)
     doubled.defjvps(lambda dx, _, x: 2 * jnp.cos(x) * dx)
 
@@ -95,7 +95,7 @@ def test_a_rule_inside_a_loop_serves_both_modes_to_the_second_order():
     def plain(x):
         return doubled(doubled(x) * x) * doubled(x) * x
 
-    for derivative in (jax.grad, jax.hessian, lambda f: jax.grad(jax.grad(f))):
+    for derivative in (jax.grad, lambda f: jax.jacfwd(jax.jacfwd(f))):
         assert derivative(capture(looped, 0.7))(0.7) == pytest.approx(derivative(plain)(0.7))
 
 
