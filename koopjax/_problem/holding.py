@@ -14,6 +14,7 @@ from koopjax._problem import branches, rewrites
 from koopjax._problem.branches import JUMPS, KINKS, SAWS, Holder
 from koopjax._problem.primitives import (
     CONTINUOUS_FUNCTIONS,
+    GUARDED_FUNCTIONS,
     has_kind,
     is_smooth,
     is_switch,
@@ -64,7 +65,12 @@ class Walk:
         self.holder, self.holds_kinks, self.fixed = holder, holds_kinks, fixed
         self.varies: list[bool] = []
         self.kinks, self.is_loose, self.has_hidden, self.is_curved = 0, False, False, False
-        self._is_continuous = False  # Within a function whose comparisons only make kinks.
+        self._within: set[str] = set()  # The names of JAX's own functions that are being inlined.
+
+    @property
+    def _is_continuous(self) -> bool:
+        """Whether comparisons only make kinks here."""
+        return not self._within.isdisjoint(CONTINUOUS_FUNCTIONS)
 
     def whole(self, jaxpr: Jaxpr, values: Sequence[Any], value: bool = True) -> Any:
         results = self._run(jaxpr, values, of_inputs(jaxpr), value)[0]
@@ -94,6 +100,8 @@ class Walk:
         for equation in (e for e in jaxpr.eqns if used.intersection(e.outvars)):
             operands, theirs = read(equation.invars)
             is_guard = equation.primitive.name in _GUARDS and equation.outvars[0] not in sloped
+            if equation.primitive.name in ("eq", "ne"):
+                is_guard = not self._within.isdisjoint(GUARDED_FUNCTIONS)
             source = Source.NONE if is_guard or is_smooth(equation) else joined(theirs)
             if can_change(source):
                 results = self._switching(jaxpr, equation, operands, theirs)
@@ -172,8 +180,8 @@ class Walk:
         return [result], [source if moves else settled(source)]
 
     def _inlined(self, jaxpr: Jaxpr, equation: Any, operands: Any, sources: Any) -> Values:
-        outer, kind = self._is_continuous, equation.primitive.name
-        self._is_continuous |= name_of(equation) in CONTINUOUS_FUNCTIONS and is_jaxs(equation)
+        outer, kind = self._within, equation.primitive.name
+        self._within = outer | {name_of(equation)} if is_jaxs(equation) else outer
         closed = equation.params[_INLINED.get(kind, "call_jaxpr")]
         results, theirs = self._call(closed, operands, sources)
         if kind == "custom_jvp_call" and not self._is_continuous:  # Keep its rule for the slope.
@@ -181,7 +189,7 @@ class Walk:
             pairs = list(zip(results, ruled, map(_is_inexact, equation.outvars), strict=True))
             results = [branches.with_slope_of(a, b) if real else a for a, b, real in pairs]
             theirs = [source if real else settled(source) for *_, real in pairs]
-        self._is_continuous = outer
+        self._within = outer
         return results, theirs
 
     def _apart(self, counts: Array | None, slack: Array | None) -> "Walk":

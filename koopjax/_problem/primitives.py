@@ -57,12 +57,16 @@ UNLOCATED = _names(
 
 # JAX's own functions, by the names that their calls have.
 _SMOOTH_FUNCTIONS = _names(
-    "softplus logaddexp logaddexp2 log_softmax softmax _softmax hypot sinc xlogy xlog1py det _det"
+    "softplus logaddexp logaddexp2 log_softmax softmax _softmax hypot sinc xlogy xlog1py det _det",
+    "ndtr _ndtr log_ndtr _log_ndtr _ndtri",
 )
-"""Their switches only guard against overflow, or against dividing zero by zero."""
+"""Their switches guard against overflow or 0 / 0, or choose between formulas for one value."""
 
 CONTINUOUS_FUNCTIONS = _names("relu relu6 leaky_relu elu celu selu hard_tanh")
 """Their comparisons make kinks, and no jumps."""
+
+GUARDED_FUNCTIONS = _names("_interp")
+"""They have true switches, but their tests for equality and for NaN only guard against 0 / 0."""
 
 _SWITCH_FUNCTIONS = _names("searchsorted remainder floor_divide signbit heaviside")
 """Each is held as one switch."""
