@@ -33,6 +33,11 @@ _SEED_SLACK = 1e3  # That error, over the level.
 _SEED_STEPS = 40  # Over the level's eighth root: steps that resolve any growth a float can hold.
 _SEED_GROWTH = 2.0  # E-folds in an implicit step. In many more, it would damp what should grow.
 
+# The scale of a component that starts at zero is a guess, and may be far too small. If it then
+# swings and dies away, as a velocity does, the rounding of the other components remains in its
+# rate, and only ever shorter steps would hide that.
+_FADED = 64.0  # So it may err by this many roundings of the largest size that it has had.
+
 _TICKS = 4.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
 _JITTER_ROUNDING = 8.0  # The rounding of a step with jitter, in units of the true one.
 _JITTER_DRIFT = 3.0  # Roundings by which it goes too far.
@@ -116,15 +121,20 @@ def allowed_error(
     stepper: ModuleType,
     control: Control,
     start: tuple[Array, Array],
+    largest: Array,
     trial: Trial,
     h: Array,
     span: Array,
     now: Array | None,
 ) -> Array:
-    """`(m, L)` for a step from a state and its rate. `now` is the time, if the field reads it."""
+    """The error allowed in each component, `(m, L)`, for a step from a state and its rate.
+
+    `largest` is the size that each has had so far. `now` is the time, if the field reads it.
+    """
     (x, rate), end, limits = start, trial.x, jnp.finfo(h.dtype)
     size, level = jnp.maximum(abs(x), abs(end)), control.level[None]
-    allowed = level * jnp.maximum(size, control.scale)
+    faded = jnp.minimum(level, _FADED * least_error(stepper, control)[None]) * largest
+    allowed = jnp.maximum(level * jnp.maximum(size, control.scale), faded)
     seeds = (abs(end) > abs(x)) & (h > _seed_step(control, span))[None]
     if stepper is not explicit:  # Noise does not grow at one rate at both ends of a step.
         growth = rate / x

@@ -84,7 +84,8 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     stages, end = _fill(rate, t, x, h, jnp.broadcast_to(slope, (_END + 1, *x.shape)), 1)
     estimates = DOP853.E5, SECOND_ESTIMATE, DOP853.E3
     errors = tuple(h[None] * weighted_sum(weights, stages) for weights in estimates)
-    return Trial(end, stages[_END], errors, stages)
+    move = h[None] * weighted_sum(_rounded_weights(x.dtype)[_END, :_END], stages)
+    return Trial(end, stages[_END], errors, move, stages)
 
 
 def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) -> Array:

@@ -3,6 +3,11 @@
 See G. Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks within
 the Julia Differential Equations package", BIT 63 (2023). A step solves eight linear systems with
 one matrix, and needs no iteration.
+
+The published tables have entries above 100 that must cancel. Rounded to float32 they do not, and
+every step would be too long by 2.4e-6 of itself. So each stage is written here as a multiple of
+the first stage's velocity, whose sums are known exactly, plus a remainder that vanishes with the
+step. Only the remainders meet the rounded tables.
 """
 
 from typing import Any
@@ -57,11 +62,12 @@ def _padded(row: list[float], length: int) -> np.ndarray:
     return np.pad(np.array(row, float), (0, length - len(row)))
 
 
+# A row for each stage after the first. The first has no remainder, so its column is left out too.
 _TABLES = (
-    np.array([_padded(row, 7) for row in _WEIGHTS]),
-    np.array([_padded(row, 7) for row in _COUPLINGS]),
-    np.array(_NODES),
-    _padded(_DRIFTS, 8),
+    np.array([_padded(row[1:], 6) for row in _WEIGHTS[1:]]),
+    np.array([_padded(row[1:], 6) for row in _COUPLINGS[1:]]),
+    np.array(_NODES[1:]),
+    _padded(_DRIFTS[1:], 7) / _GAMMA - 1,
 )
 
 
@@ -94,19 +100,23 @@ def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) ->
     else:
         solve = linear.solver(matrix, in_kernel)
 
-    def stage(stages: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
-        i, weights, couplings, node, drift = table
-        push = rate(t + node * h, x + h[None] * weighted_sum(weights, stages))
-        if rate.is_held:  # On a switch, only `slope` is sure to exist.
-            push = jnp.where(i == 0, slope, push)
-        push += weighted_sum(couplings, stages) + drift * h[None] * in_time
-        change = size * solve(_GAMMA * push / size)
-        return lax.dynamic_update_index_in_dim(stages, change, i, 0), None
+    # The state may have moved by a rounding since `slope` was read, which a stiff field magnifies.
+    # But on a switch, only `slope` is sure to exist.
+    slope = slope if rate.is_held else rate(t, x)
+    velocity = size * solve((slope + _GAMMA * h[None] * in_time) / size)
 
-    tables = np.arange(8, dtype=np.uint32), *(table.astype(x.dtype) for table in _TABLES)
-    stages, _ = lax.scan(stage, jnp.broadcast_to(0 * x, (8, *x.shape)), tables)
-    end = x + h[None] * weighted_sum(np.array(_SOLUTION), stages)
-    return Trial(end, rate(t + h, end), (h[None] * stages[-1],))
+    def stage(remainders: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
+        i, weights, couplings, node, drift = table
+        state = x + h[None] * (node * velocity + weighted_sum(weights, remainders))
+        push = rate(t + node * h, state) - slope
+        push += weighted_sum(couplings, remainders) + drift * (velocity - slope)
+        remainder = size * solve(_GAMMA * push / size)
+        return lax.dynamic_update_index_in_dim(remainders, remainder, i, 0), None
+
+    tables = np.arange(7, dtype=np.uint32), *(table.astype(x.dtype) for table in _TABLES)
+    remainders, _ = lax.scan(stage, jnp.broadcast_to(0 * x, (7, *x.shape)), tables)
+    move = h[None] * (velocity + weighted_sum(np.array(_SOLUTION[1:]), remainders))
+    return Trial(x + move, rate(t + h, x + move), (h[None] * remainders[-1],), move)
 
 
 def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) -> Array:

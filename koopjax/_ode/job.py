@@ -95,6 +95,7 @@ class Trial(NamedTuple):
     x: Array  # (m, L) The state at its end...
     rate: Array  # (m, L) ...and the field there.
     errors: tuple[Array, ...]  # Each (m, L). What the stepper's `error` combines.
+    move: Array  # (m, L) The change of the state, before its sum with the state was rounded.
     stages: Any = None
 
 

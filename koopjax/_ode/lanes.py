@@ -49,7 +49,7 @@ def integrate(
         state, reached, passed = march(stepper, loop, job, start(job))
         motion = state.motion._replace(event=None)
         return (passed, state.peak), (
-            state._replace(motion=motion, outputs=None, peak=None),
+            state._replace(motion=motion, outputs=None, peak=None, unspent=None),
             reached,
         )
 
@@ -127,7 +127,8 @@ def start(job: Job) -> State:
     inside, peak = job.schedule.inside, blank if job.system.order else None
     outputs = None if inside is None else dense.blank(inside, blank)
     progress = controller.start(job.control, status, span)
-    return State(motion, progress, x, x, watch, outputs, peak, None)
+    unspent = blank if x.dtype == np.float32 else None
+    return State(motion, progress, x, x, watch, outputs, peak, None, unspent)
 
 
 def enter(passage: Passage, state: State) -> State:

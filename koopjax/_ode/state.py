@@ -54,6 +54,7 @@ class State(NamedTuple):
     outputs: dense.Outputs | None
     peak: Any  # With derivatives: see `sensitivities.judged`.
     tape: Any  # For reverse mode: see `tape`.
+    unspent: Array | None  # In float32, what rounding has kept out of the state: see `stepping`.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,6 +26,22 @@ def _size(passage: Passage, state: State) -> Array:
     return jnp.maximum(abs(lax.stop_gradient(state.motion.x)), passage.job.control.scale)
 
 
+def _summed(state: State, tried: Trial, noise: Array) -> tuple[Array, Array | None]:
+    """The state after a step, and the part of its moves that rounding has so far kept out of it.
+
+    This is Kahan's compensated sum. In float32, a slow component may move by less than its last
+    digit in each step that a fast one allows. It would then stand still in both runs of a check.
+    """
+    if state.unspent is None:
+        return tried.x + noise, None
+    x = state.motion.x
+    # If it is more than a rounding of the state, a reset or a jump has replaced the state since.
+    is_current = abs(state.unspent) <= jnp.finfo(x.dtype).eps * abs(x)
+    move = tried.move + jnp.where(is_current, state.unspent, 0) + noise
+    end = x + move
+    return end, move - (end - x)
+
+
 def step(passage: Passage, state: State) -> State:
     """Try one step in every lane that is stepping."""
     stepper, job, watch, peak = passage.stepper, passage.job, state.watch, state.peak
@@ -40,7 +56,8 @@ def step(passage: Passage, state: State) -> State:
     trial, now = lax.stop_gradient(tried), None
     if system.has_clock:
         now = lax.stop_gradient(clock_at(job, segment, progress.t)[-1])
-    allowed = controller.allowed_error(stepper, control, (x, rate), trial, h, span, now)
+    largest = jnp.maximum(-state.low, state.high)
+    allowed = controller.allowed_error(stepper, control, (x, rate), largest, trial, h, span, now)
     square = stepper.squared_error(trial.errors, allowed, not system.switches.is_loose)
     if passage.order:
         theirs, fastest, peak = sensitivities.judged(
@@ -74,8 +91,8 @@ def step(passage: Passage, state: State) -> State:
     elif may_change_method:
         after = stiffness.watch_implicit(system, control, after)
 
-    end = tried.x + controller.noise(control, progress, x, trial.x), tried.rate
-    x, rate = chosen(accepted, end, state.motion[:2])
+    end, unspent = _summed(state, tried, controller.noise(control, progress, x, trial.x))
+    x, rate = chosen(accepted, (end, tried.rate), state.motion[:2])
     outputs, inside, reached = state.outputs, job.schedule.inside, lax.stop_gradient(x)
     if outputs is not None and inside is not None:
         through = curve(passage, state, tried, h)
@@ -89,4 +106,5 @@ def step(passage: Passage, state: State) -> State:
         outputs,
         chosen(accepted, peak, state.peak),
         tape.noted(tape.STEP, passage, state, (jnp.where(accepted, h, 0), t)).tape,
+        chosen(accepted, unspent, state.unspent),
     )
