@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from koopjax._ode import control as controller
-from koopjax._ode import gaps, watching
+from koopjax._ode import gaps, timing, watching
 from koopjax._ode.job import Job, across_lanes, by_rows
 from koopjax._ode.sensitivities import past_infinite_slopes
 from koopjax._ode.state import (
@@ -27,7 +27,7 @@ from koopjax._ode.state import (
 )
 from koopjax._ode.status import PILING_UP, SLIDING, Status
 from koopjax._ode.watching import ON_ZERO, OPEN, Kinds, kinds_of
-from koopjax._problem.branches import is_odd
+from koopjax._problem.branches import is_odd, with_slope_of
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
@@ -42,7 +42,11 @@ def cross(passage: Passage, state: State) -> State:
     watch, kinds = state.watch, kinds_of(job.system)
     assert watch is not None
     active, returns = passage.is_crossing(state), ~watch.due.any(0)
-    picked, rest, weights = _next_gap(watch, progress.h, job.system.order > 0)
+    value, doubt = watch.gap.value, None
+    if timing.is_timed(job):
+        value, doubt = timing.gaps_now(passage, state)
+    exact = watch._replace(gap=watch.gap._replace(value=value))
+    picked, rest, weights = _next_gap(exact, progress.h, job.system.order > 0)
     passed = _passed(watch, picked, kinds)
     stops = (kinds.stop & (passed != 0)).any(0)
     # A gap that is on its zero keeps its side. On the way back to the clock, they all do.
@@ -54,7 +58,8 @@ def cross(passage: Passage, state: State) -> State:
 
     t = progress.t + motion.lag
     if job.system.order:
-        rest = _time_to_zero(job, segment, watch.counts, t, motion, weights)
+        moving = _time_to_zero(job, segment, watch.counts, t, motion, weights)
+        rest = with_slope_of(jnp.where(returns, 0, rest), moving)
     time = jnp.where(returns, -motion.lag, rest)
     x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
     if event is not None:
@@ -70,6 +75,9 @@ def cross(passage: Passage, state: State) -> State:
     rate = past_infinite_slopes(passage.order, field_on(job, segment, counts)(t, x))
     # A rounding short of its switch, the new branch may not exist yet, as a root does not.
     rate = jnp.where(jnp.isfinite(rate) | watch.fresh[None], rate, motion.rate)
+    if doubt is not None:
+        doubt = jnp.where(weights != 0, doubt, 0).max(0)
+        x += timing.mistiming(job, x, rate - motion.rate, doubt)
     motion = chosen(active, Motion(x, rate, motion.lag + time, event), motion)
 
     x, rate, lag = lax.stop_gradient(motion[:3])

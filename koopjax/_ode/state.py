@@ -90,13 +90,40 @@ def clock_at(job: Job, segment: Segment, t: Array, jitter: Any = None) -> tuple[
 
     With jitter the time is read a rounding late, so that the two runs differ where that matters.
     """
-    since, clock = segment.direction * t, job.schedule.clock
+    return _clock(job, segment, t, job.control.jitter if jitter is None else jitter)[0]
+
+
+def _clock(job: Job, segment: Segment, t: Array, jitter: Array) -> tuple[tuple[Array, ...], Array]:
+    """`clock_at`, and by how much it is late on purpose."""
+    since, clock, zero = segment.direction * t, job.schedule.clock, jnp.zeros(1, t.dtype)
     if clock is None:
-        return segment.context, since, jnp.zeros(1, t.dtype), jnp.zeros(1, t.dtype)
+        return (segment.context, since, zero, zero), zero
     now = clock.t0 + segment.direction * (segment.elapsed + t)
-    late = (job.control.jitter if jitter is None else jitter) * jnp.finfo(t.dtype).eps * abs(now)
-    late = lax.stop_gradient(late)
-    return segment.context, since + late if job.system.has_clock else since, clock.run, now + late
+    late = lax.stop_gradient(jitter * jnp.finfo(t.dtype).eps * abs(now))
+    since = since + late if job.system.has_clock else since
+    return (segment.context, since, clock.run, now + late), late
+
+
+def read_clock(
+    job: Job, segment: Segment, t: Array, lag: Array
+) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    """`clock_at` the time `t + lag`, and what rounding takes from the two times that it gives.
+
+    Those are the one that the field's input reads, and the one that the triggers read.
+    """
+    (clock, late), way = _clock(job, segment, t + lag, job.control.jitter), segment.direction
+    start = segment.context[0] if len(segment.context) else jnp.zeros(1, t.dtype)
+    of_input = _shortfall(start + clock[1], start, way * t) + way * lag + job.system.has_clock * late
+    t0 = jnp.zeros(1, t.dtype) if job.schedule.clock is None else job.schedule.clock.t0
+    passed = segment.elapsed + t
+    of_triggers = _shortfall(clock[3], t0, way * passed) + late
+    return clock, (of_input, of_triggers + way * (_shortfall(passed, segment.elapsed, t) + lag))
+
+
+def _shortfall(total: Array, a: Array, b: Array) -> Array:
+    """`a + b - total` with no rounding, for a `total` that is near the sum."""
+    is_first = abs(a) > abs(b)
+    return (jnp.where(is_first, a, b) - total) + jnp.where(is_first, b, a)
 
 
 def gaps_on(

@@ -21,7 +21,9 @@ ON_ZERO = 4.0
 OPEN = 2 * ON_ZERO
 """...and beyond this many it is open."""
 
-_INSTANT = 64  # Roundings of the time since t0. A switch that is nearer is crossed without a step.
+# Roundings of the time since t0, by the bytes in a float. A switch that is nearer is crossed along a
+# straight line, without a step. In float32 that must be as short as the shortest steps allow.
+_INSTANT = {4: 8, 8: 64}
 _FIRST_REACH = 1 / 61  # Of the span. It is no round share, which a period might divide.
 _GROWTH = 2.0  # Of the reach, over the last step. A leap could land a wave where it looks smooth.
 _LONGEST = 1 / 16  # Of the span, with events. A simple motion would let one step pass over all.
@@ -69,9 +71,13 @@ def start(job: Job, span: Array) -> Watch:
 
 
 def instant(passage: Passage, t: Array) -> Array:
-    """A time too short to step over, once `t` has passed in the segment."""
+    """A time too short to step over, once `t` has passed in the segment.
+
+    With jitter it is twice as long, so that the two runs of a check do not cut the same corners.
+    """
     eps, elapsed = jnp.finfo(t.dtype).eps, lax.stop_gradient(passage.segment.elapsed)
-    return _INSTANT * eps * jnp.maximum(elapsed + t, eps * passage.span)
+    roundings = _INSTANT[t.dtype.itemsize] * (1 + lax.stop_gradient(passage.job.control.jitter))
+    return roundings * eps * jnp.maximum(elapsed + t, eps * passage.span)
 
 
 def measure(

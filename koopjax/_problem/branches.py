@@ -138,6 +138,9 @@ KINKS: dict[str, Callable[..., Array]] = {
 
 def _rounded(holder: Holder, x: Array, natural: Callable[[Array], Array], below: float) -> Array:
     """For a rounding whose results hold from so far `below` themselves."""
+    # XLA turns `floor(t / 24)` into a product with a rounded 1 / 24, and would fuse that with the
+    # gap's difference. The gap would then look exact to `_ode/timing.py`. A choice prevents it.
+    x = jnp.where(jnp.isfinite(x), x, jnp.nan)
     whole = holder.stair(x, lambda: natural(x), lambda n: (n - below, n - below + 1))
     return whole.astype(x.dtype)
 
@@ -146,13 +149,22 @@ def _truncated(holder: Holder, x: Array, natural: Callable[[], Array]) -> Array:
     return holder.stair(x, natural, lambda n: (n - (n <= 0), n + (n >= 0))).astype(x.dtype)
 
 
-def _rem(holder: Holder, a: Array, b: Array) -> Array:
-    return a - b * _truncated(holder, a / b, lambda: jnp.round((a - lax.rem(a, b)) / b))
+def _divided(holder: Holder, a: Array, b: Array, *, toward_zero: bool) -> tuple[Array, Array]:
+    """The held quotient, which is rounded down or `toward_zero`, and its remainder.
 
+    Both come from `lax.rem`, which is exact. The rounding of `a / b` would move a late switch.
+    """
+    a, b = (each.astype(jnp.result_type(a, b)) for each in jnp.broadcast_arrays(a, b))
+    rest = lax.rem(*lax.stop_gradient((a, b)))
+    whole, fraction = lax.stop_gradient((jnp.round((a - rest) / b), rest / b))
 
-def _quotient(holder: Holder, a: Array, b: Array) -> Array:
-    whole = holder.stair(a / b, lambda: jnp.round((a - a % b) / b), lambda n: (n, n + 1))
-    return whole.astype(jnp.result_type(a, b))
+    def ends(n: Array) -> tuple[Array, Array]:
+        low, high = (n - (n <= 0), n + (n >= 0)) if toward_zero else (n, n + 1)
+        return low - whole, high - whole
+
+    natural = whole if toward_zero else whole - (fraction < 0)
+    held = holder.stair(with_slope_of(fraction, a / b), lambda: natural, ends).astype(a.dtype)
+    return held, with_slope_of(rest + b * (whole - held), a - b * held)
 
 
 def _differ(holder: Holder, a: Array, b: Array) -> Array:
@@ -203,13 +215,13 @@ JUMPS: dict[str, Callable[..., Array]] = {
     "convert_element_type": _converted,
     "argmax": lambda holder, x, axes, **_: _contest(holder, x, axes, 1)[1],
     "argmin": lambda holder, x, axes, **_: _contest(holder, x, axes, -1)[1],
-    "floor_divide": lambda holder, a, b, **_: _quotient(holder, a, b),
+    "floor_divide": lambda holder, a, b, **_: _divided(holder, a, b, toward_zero=False)[0],
 }
 """The same for those whose result is constant while its branch holds..."""
 
 SAWS: dict[str, Callable[..., Array]] = {
-    "rem": _rem,
-    "remainder": lambda holder, a, b, **_: a - b * _quotient(holder, a, b),
+    "rem": lambda holder, a, b: _divided(holder, a, b, toward_zero=True)[1],
+    "remainder": lambda holder, a, b, **_: _divided(holder, a, b, toward_zero=False)[1],
     "atan2": _angle,
 }
 """...and for those whose result both moves and jumps."""
