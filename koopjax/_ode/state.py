@@ -113,7 +113,9 @@ def read_clock(
     """
     (clock, late), way = _clock(job, segment, t + lag, job.control.jitter), segment.direction
     start = segment.context[0] if len(segment.context) else jnp.zeros(1, t.dtype)
-    of_input = _shortfall(start + clock[1], start, way * t) + way * lag + job.system.has_clock * late
+    of_input = (
+        _shortfall(start + clock[1], start, way * t) + way * lag + job.system.has_clock * late
+    )
     t0 = jnp.zeros(1, t.dtype) if job.schedule.clock is None else job.schedule.clock.t0
     passed = segment.elapsed + t
     of_triggers = _shortfall(clock[3], t0, way * passed) + late

@@ -21,7 +21,9 @@ from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
 from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.resting import equilibrium
-from koopjax._solving.resting.equilibrium import DECAYS, DRIFT, GROWTH, HORIZONS, MOVING, Local
+from koopjax._solving.resting.equilibrium import DECAYS, DRIFT, GROWTH, HORIZONS, MOVING
+from koopjax._solving.resting.modes import Local, linearised
+from koopjax._solving.resting.rounding import Rate
 
 Follow = Callable[[Start, Schedule, Any, Any], tuple[Motion, Summary]]
 """The implicit method, from the sizes of the components and the runs that are active."""
@@ -70,20 +72,21 @@ def _at_rest(look: _Look) -> States:
     )
 
 
-def _local(common: Any, x: Array) -> Local:
+def _in_each_field(function: Callable[..., Any], common: Any, *arrays: Any) -> Any:
+    """`function(rate, *arrays)` for each run, where `rate` is the field that it settles in."""
     system, own, schedule, until = common
 
-    def one(system: System, x: Array, own: Array, context: Array, until: Array) -> Local:
+    def one(system: System, own: Array, context: Array, until: Array, *arrays: Any) -> Any:
         # Just at `until`, a step in time may still be to come.
-        return equilibrium.linearised(lambda x: system.rate(x, own, context, 2 * until + 1), x)
+        return function(lambda x: system.rate(x, own, context, 2 * until + 1), *arrays)
 
-    arguments = system, x, own, schedule.segments.context[:, 0], until
+    arguments = system, own, schedule.segments.context[:, 0], until, *arrays
     found = across_lanes(one, *jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), arguments))
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 
 def _first_look(common: Any, states: States, size: Array, wanted: Array) -> tuple[_Look, Schedule]:
-    local, until = _local(common, states.x), common[-1]
+    local, until = _in_each_field(linearised, common, states.x), common[-1]
     zero = jnp.zeros_like(states.x[:, 0])
     status = jnp.where(wanted, MOVING, int(Status.OK)).astype(np.int8) + zero.astype(np.int8)
     horizon = jnp.maximum(jax.vmap(equilibrium.first_horizon)(local), until)
@@ -95,8 +98,8 @@ def _first_look(common: Any, states: States, size: Array, wanted: Array) -> tupl
 
 def _next_look(common: Any, last: _Look, motion: Motion) -> tuple[_Look, Schedule, Array]:
     size = jnp.fmax(last.size, abs(motion.extremes).max(0))
-    local, slopes = _local(common, motion.states[:, 0]), motion.slopes[:, :, 0]
-    status, enough = jax.vmap(_judged)(last, local, slopes, usable(size))
+    local, slopes = _in_each_field(linearised, common, motion.states[:, 0]), motion.slopes[:, :, 0]
+    status, enough = _in_each_field(_judged, common, last, local, slopes, usable(size))
     look = _Look(local, slopes, size, status, last.horizon * GROWTH, enough)
     was_moving = last.status == MOVING
     look = jax.tree.map(
@@ -109,13 +112,15 @@ def _next_look(common: Any, last: _Look, motion: Motion) -> tuple[_Look, Schedul
     return look, _leg(common, common[-1] + last.horizon, length), is_moving.any()
 
 
-def _judged(last: _Look, local: Local, slopes: Array, size: Array) -> tuple[Array, Array]:
+def _judged(
+    rate: Rate, last: _Look, local: Local, slopes: Array, size: Array
+) -> tuple[Array, Array]:
     """One run's status and `enough`."""
     relative, horizon = default_tolerance(size.dtype), last.horizon
     tol = relative * size
-    status = equilibrium.verdict(last.local, last.local.x, local, horizon, tol)[0]
+    status, _, decay_time = equilibrium.verdict(rate, last.local, last.local.x, local, horizon, tol)
     # A state that starts at rest is soon done, but its slopes need all its modes to decay.
-    decayed = jnp.maximum(horizon, equilibrium.decay_time(local))
+    decayed = jnp.maximum(horizon, decay_time)
     enough = jnp.where(jnp.isinf(last.enough) & (status == int(Status.OK)), decayed, last.enough)
     is_still = (abs(slopes - last.slopes) <= DRIFT * (tol[None] + relative * abs(slopes))).all()
     waiting = jnp.where(horizon > DECAYS * enough, int(Status.UNSETTLED), MOVING)

@@ -1,6 +1,5 @@
 """Whether a motion has come to rest, or never will, from the field around two of its states."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._ode.status import Status
+from koopjax._solving.resting.modes import Local, modes
+from koopjax._solving.resting.rounding import Rate
 
 GROWTH = 4.0
 """Each horizon over the last. The earlier runs then add a third to the work."""
@@ -29,20 +30,13 @@ _MARGIN = 0.1  # Of the tolerance, for the way that is left. Newton's step may f
 _TURNS = 1e3  # Motion that has not halved in so many of its own time constants never settles...
 _STIFF_TURNS = 50.0  # ...or in these, if it is stiff: each then takes a hundred times the steps.
 _MOST_TURNS = 1e5  # After so many, no motion is followed further.
-_ROUNDINGS = 1e3  # A rate within this many roundings of its own terms may be zero.
+_MOST_DOUBT = 0.5  # Of the tolerance: how far the field's rounding may move the equilibrium.
 
 
-class Local(NamedTuple):
-    """The field around one state."""
-
-    x: Array
-    rate: Array
-    jacobian: Array
-
-
-def linearised(rate: Callable[[Array], Array], x: Array) -> Local:
-    slopes, value = jax.jacfwd(lambda x: (rate(x),) * 2, has_aux=True)(x)
-    return Local(x, value, jnp.where(jnp.isfinite(slopes), slopes, 0))  # As of a root at zero.
+class RestVerdict(NamedTuple):
+    status: Array  # `OK`, `MOVING`, `UNSETTLED` or `ROUNDING`.
+    left: Array  # (m,) The way that is left.
+    decay_time: Array  # The time in which the slowest mode decays, or zero if none does.
 
 
 def first_horizon(start: Local) -> Array:
@@ -53,25 +47,29 @@ def first_horizon(start: Local) -> Array:
     return DECAYS / jnp.where(rate > 0, rate, 1)
 
 
-def decay_time(at: Local) -> Array:
-    """The time in which the slowest mode decays, or zero if none does."""
-    rates = _growth_rates(at)
-    return DECAYS / jnp.where(rates < 0, -rates, jnp.inf).min()
-
-
 def verdict(
-    early: Local, earlier: Array, last: Local, horizon: Array, tol: Array
-) -> tuple[Array, Array]:
-    """`OK`, `UNSETTLED` or `MOVING`, and the way that is left, from three states of a motion."""
+    rate: Rate, early: Local, earlier: Array, last: Local, horizon: Array, tol: Array
+) -> RestVerdict:
+    """Whether a motion in the field `rate` is at rest, from three of its states, in their order."""
+    limits, slow = jnp.finfo(tol.dtype), modes(rate, early, earlier, last, horizon, tol)
     left = jnp.maximum(abs(_newton_step(last, tol)), abs(last.x - earlier))
-    rates = _growth_rates(last)
+    seems_still = (left <= _MARGIN * tol).all() & (slow.distance <= _MARGIN + slow.doubt).all()
     # An unstable state may yet depart, until the least departure has had time to show.
-    growth = rates.max() * horizon
-    may_depart = (growth > 0) & (growth < -np.log(jnp.finfo(tol.dtype).tiny))
-    is_at_rest = (left <= _MARGIN * tol).all() & ~may_depart
-    is_restless = _is_restless(early, last, horizon, abs(rates).max(), tol)
+    growth = slow.growth_rates.max() * horizon
+    may_depart = (growth > 0) & (growth < -np.log(limits.tiny))
+    is_at_rest = seems_still & ~slow.drifts & ~may_depart
+    is_unclear = slow.is_too_slow | (is_at_rest & (slow.doubt > _MOST_DOUBT).any())
+
+    is_restless = _is_restless(early, last, horizon, abs(slow.growth_rates).max(), tol)
     status = jnp.where(is_restless, int(Status.UNSETTLED), MOVING)
-    return jnp.where(is_at_rest, int(Status.OK), status), left
+    status = jnp.where(is_at_rest, int(Status.OK), status)
+    # A total that rounding drains would in the end be gone, and that would look like rest.
+    status = jnp.where(
+        (seems_still & is_unclear) | (slow.creep > _MARGIN), int(Status.ROUNDING), status
+    )
+    slowest = jnp.where(slow.growth_rates < 0, -slow.growth_rates, jnp.inf).min()
+    decay_time = jnp.minimum(DECAYS / slowest, limits.max / GROWTH**2)
+    return RestVerdict(status, jnp.maximum(left, tol * slow.distance), decay_time)
 
 
 def _damped_step(at: Local, damping: Array, tol: Array) -> Array:
@@ -82,7 +80,7 @@ def _damped_step(at: Local, damping: Array, tol: Array) -> Array:
 
 
 def _newton_step(at: Local, tol: Array) -> Array:
-    """The way that is left, however slowly the state moves along it.
+    """The way that the motion has left along its faster modes, with its totals kept.
 
     A conserved total makes the Jacobian singular. So the step is damped, by just enough that the
     rounding of the rates cannot move it by the tolerance.
@@ -107,10 +105,3 @@ def _is_restless(early: Local, last: Local, horizon: Array, fastest: Array, tol:
     turns = jnp.where(horizon * fastest > _TURNS, _STIFF_TURNS, _TURNS)
     turns = jnp.where(whole[1] < whole[0] / 2, _MOST_TURNS, turns)
     return (reaches(horizon / turns) > jnp.maximum(1, whole / 2)).all()
-
-
-def _growth_rates(at: Local) -> Array:
-    """Of small departures. Zero for those that rounding cannot tell from a neutral one."""
-    rates = jnp.linalg.eigvals(at.jacobian)
-    floor = _ROUNDINGS * jnp.finfo(at.x.dtype).eps * abs(rates).max()
-    return jnp.where(abs(rates.real) > floor, rates.real, 0)

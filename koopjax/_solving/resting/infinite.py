@@ -30,7 +30,11 @@ _REFUSALS = {
     Status.BLOW_UP: ("blow-up", "grows without bound"),
     Status.SINGULARITY: ("singularity", "meets a point where the field or an output is not finite"),
     Status.TOO_MANY_STEPS: ("steps", "needs steps too short ever to come to rest"),
-    Status.ROUNDING: ("rounding", "cannot be followed to so small a tolerance, for rounding"),
+    Status.ROUNDING: (
+        "rounding",
+        "is lost in rounding: the tolerance is too small, or its slowest rate is too small beside "
+        "its fastest",
+    ),
     Status.UNSETTLED: ("unsettled", "does not settle: it still oscillates or drifts"),
 }
 
@@ -134,15 +138,20 @@ def _one_at_rest(finite: Solve, system: System, tol: Any, point: Array) -> Rest:
     status = jnp.where((error <= held).all(), int(Status.OK), int(Status.ROUNDING))
     status = jnp.where(jnp.isfinite(outputs).all(), status, int(Status.SINGULARITY))
     status = jnp.where(rest.status == int(Status.OK), status, rest.status).astype(np.int8)
-    return Rest(nan_unless(status == int(Status.OK), outputs), status, error, held, rest.horizon)
+    outputs = nan_unless(status == int(Status.OK), outputs)
+    return rest._replace(x=outputs, status=status, error=error, tol=held)
 
 
 def _refusal(rest: Rest, x0: Array) -> AccuracyError:
     first = int(np.flatnonzero(rest.status)[0])
     cause, words = _REFUSALS[Status(int(rest.status[first]))]
+    remedy = "Look at it over finite times"
+    if x0.dtype == np.float32 and cause in ("rounding", "unsettled", "steps"):
+        remedy = "Float32 may be too coarse for its slow modes, so turn on x64. Or look at it over finite times"
+        cause = "float32" if cause == "rounding" else cause
     return AccuracyError(
         f"no steady state was found: the motion from {np.asarray(x0[first])} {words}. It was "
-        f"followed for a time of {float(rest.horizon[first]):.3g}. Look at it over finite times, "
+        f"followed for a time of {float(rest.horizon[first]):.3g}. {remedy}, "
         "or pass throw=False to get NaN for such states.",
         cause=cause,
     )

@@ -25,11 +25,10 @@ from koopjax._solving.resting.equilibrium import (
     GROWTH,
     HORIZONS,
     MOVING,
-    decay_time,
     first_horizon,
-    linearised,
     verdict,
 )
+from koopjax._solving.resting.modes import linearised
 from koopjax._solving.solution import Solution
 
 _LOOKS = 0.13, 0.73, 1.0  # Shares of the horizon. No simple fractions, which a period could match.
@@ -52,6 +51,7 @@ class Rest(NamedTuple):
     error: Array  # (m,)
     tol: Array  # (m,)
     horizon: Array  # How long the motion was followed.
+    decay_time: Array  # That of the slowest mode at rest.
 
 
 Solve = Callable[..., Solution]
@@ -70,7 +70,7 @@ def settle(solve: Solve, motion: Motion, tol: Any) -> Rest:
         early, earlier, x = found.ys
         both = jax.vmap(functools.partial(linearised, motion.rate))(jnp.stack([early, x]))
         first, now = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
-        status, left = verdict(first, earlier, now, horizon, found.tol)
+        status, left, decay_time = verdict(motion.rate, first, earlier, now, horizon, found.tol)
         status = jnp.where(
             (status == MOVING) & (horizon >= farthest), int(Status.UNSETTLED), status
         )
@@ -78,11 +78,11 @@ def settle(solve: Solve, motion: Motion, tol: Any) -> Rest:
         failure = jnp.where(found.status == int(Status.CHAOS), int(Status.UNSETTLED), found.status)
         status = jnp.where(found.ok, status, failure).astype(np.int8)
         error = jnp.maximum(left, jnp.minimum(found.error, found.tol))
-        return Rest(x, status, error, found.tol, horizon)
+        return Rest(x, status, error, found.tol, horizon, decay_time)
 
     first = first_horizon(linearised(motion.rate, x0))
     farthest = jnp.minimum(first * GROWTH**HORIZONS, jnp.finfo(x0.dtype).max / GROWTH**2)
-    start = Rest(x0, jnp.int8(MOVING), x0, x0, first / GROWTH)
+    start = Rest(x0, jnp.int8(MOVING), x0, x0, first / GROWTH, jnp.zeros_like(first))
     rest = lax.while_loop(lambda rest: rest.status == MOVING, look_further, start)
     return rest._replace(x=jnp.where(rest.status == int(Status.OK), rest.x, jnp.nan))
 
@@ -102,8 +102,7 @@ def _settle_jvp(solve: Solve, primals: Any, tangents: Any) -> tuple[Rest, Rest]:
         return rest, still
     # A state that starts at rest is soon done, but its derivatives need all its modes to decay.
     ok = rest.status == int(Status.OK)
-    fixed, x = lax.stop_gradient((motion, jnp.where(ok, rest.x, motion.x0)))
-    horizon = jnp.where(ok, jnp.maximum(rest.horizon, decay_time(linearised(fixed.rate, x))), 0)
+    horizon = jnp.where(ok, jnp.maximum(rest.horizon, rest.decay_time), 0)
 
     def looks(given: dict[int, Array]) -> Array:
         moved = jax.tree.unflatten(structure, [given.get(i, a) for i, a in enumerate(leaves)])

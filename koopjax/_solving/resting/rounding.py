@@ -1,0 +1,74 @@
+"""How much of a field's value is rounding, measured by evaluating it again with small changes.
+
+The size of a field's terms bounds its rounding, but the bound can be far too high. In
+`a' = -k (a - b)`, `b' = k (a - b) - d b`, the exchange is rounded alike in both rates, so the loss
+`d b` from the total is known to every digit, however large `k` is.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from koopjax._problem import rewrites
+
+Rate = Callable[[Array], Array]
+
+_STATES = 8  # Evaluations at states nearby.
+_NEAR = 1 / 8  # Their distance, over the root of a rounding. Curvature then adds far less than one.
+_ARITHMETIC = frozenset("add sub mul div dot_general".split())
+_SPARE_BITS = 8  # A constant whose last bits are all zero, as a whole number's are, is exact.
+
+
+def scatter(rate: Rate, x: Array, jacobian: Array) -> tuple[Array, Array]:
+    """Samples of the rounding in `rate(x)`, each `(n, m)`: of its arithmetic, and of its constants.
+
+    The constants matter where a total is conserved only on paper: the columns of a matrix of
+    rates no longer sum to zero once they are rounded.
+    """
+    eps = float(jnp.finfo(x.dtype).eps)
+    shares = np.zeros((_STATES + 3, len(x)))
+    shares[3:] = _NEAR * eps**0.5 * np.random.default_rng(0).uniform(-1, 1, (_STATES, len(x)))
+    nudges = np.r_[0, eps, -eps, np.zeros(_STATES)]
+    states = x + x * shares.astype(x.dtype)
+    rates = jax.vmap(_with_constants_nudged(rate, x))(states, nudges.astype(x.dtype))
+    errors = rates - rates[:1] - jnp.matmul(states - x[None], jacobian.T, precision="highest")
+    errors = jnp.where(jnp.isfinite(errors), errors, 0)
+    return errors[3:], errors[1:3]
+
+
+def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array], Array]:
+    """`rate`, as a function of the state and of a relative change in each inexact constant."""
+    closed = jax.make_jaxpr(rate)(example)
+    jaxpr, limits = closed.jaxpr, jnp.finfo(example.dtype)
+
+    def nudged(constant: Array, nudge: Array) -> Array:
+        if jnp.result_type(constant) != example.dtype:
+            return constant
+        constant = jnp.asarray(constant, example.dtype)
+        short = lax.reduce_precision(constant, limits.nexp, limits.nmant - _SPARE_BITS)
+        return jnp.where(short == constant, constant, constant * (1 + nudge))
+
+    def evaluate(x: Array, nudge: Array) -> Array:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, x], strict=True))
+        moving = set(jaxpr.invars)  # The variables that depend on the state.
+
+        def read(atom: object) -> Array:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            moves = [not isinstance(atom, Literal) and atom in moving for atom in equation.invars]
+            if any(moves):
+                moving.update(equation.outvars)
+            if any(moves) and equation.primitive.name in _ARITHMETIC:
+                pairs = zip(operands, moves, strict=True)
+                operands = [a if is_moving else nudged(a, nudge) for a, is_moving in pairs]
+            results = rewrites.apply(jaxpr, equation, operands)
+            values.update(zip(equation.outvars, results, strict=True))
+        return jnp.asarray(read(jaxpr.outvars[0]))
+
+    return evaluate
