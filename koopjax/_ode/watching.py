@@ -21,8 +21,8 @@ ON_ZERO = 4.0
 OPEN = 2 * ON_ZERO
 """...and beyond this many it is open."""
 
-# Roundings of the time since t0, by the bytes in a float. A switch that is nearer is crossed along a
-# straight line, without a step. In float32 that must be as short as the shortest steps allow.
+# Roundings of the time since t0, by the bytes in a float. A switch that is nearer is crossed along
+# a straight line, without a step. In float32 that must be as short as the shortest steps allow.
 _INSTANT = {4: 8, 8: 64}
 _FIRST_REACH = 1 / 61  # Of the span. It is no round share, which a period might divide.
 _GROWTH = 2.0  # Of the reach, over the last step. A leap could land a wave where it looks smooth.

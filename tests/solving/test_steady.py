@@ -120,3 +120,8 @@ def test_other_times_must_be_finite(ts):
 def test_what_cannot_go_with_an_infinite_time_is_refused(option):
     with pytest.raises(ValueError, match=r"infinite time|steady states"):
         kj.solve(planar, [1.0, 0.0], [np.inf], params(), **option)
+
+
+def test_ringing_about_a_rest_point_away_from_zero():
+    sol = kj.solve(planar, [2.0, 0.0], [4e4, np.inf], params([[0, 1], [-1, -0.005]], [0, 1]))
+    np.testing.assert_allclose(sol.ys, [[1, 0], [1, 0]], atol=1e-8)

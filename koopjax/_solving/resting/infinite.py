@@ -147,7 +147,7 @@ def _refusal(rest: Rest, x0: Array) -> AccuracyError:
     cause, words = _REFUSALS[Status(int(rest.status[first]))]
     remedy = "Look at it over finite times"
     if x0.dtype == np.float32 and cause in ("rounding", "unsettled", "steps"):
-        remedy = "Float32 may be too coarse for its slow modes, so turn on x64. Or look at it over finite times"
+        remedy = f"Float32 may be too coarse for its slow modes, so turn on x64. {remedy}"
         cause = "float32" if cause == "rounding" else cause
     return AccuracyError(
         f"no steady state was found: the motion from {np.asarray(x0[first])} {words}. It was "
