@@ -133,3 +133,17 @@ def test_a_fit_of_many_runs_uses_no_polynomial_across_a_switch_in_its_observable
         observe=observe,
     )
     assert found.method == "direct" and found.params == pytest.approx(0.7, rel=1e-6)
+
+
+def test_a_fit_that_insists_on_a_polynomial_checks_every_run_where_there_is_a_switch():
+    def field(x, k):
+        return jnp.array([-k * rate(x[1]) * x[0], 0])
+
+    x0, ts = np.c_[X0, 0.4 + W][:400], np.array([0.5, 1.0])
+    ys = x0[:, None] * np.exp(-np.outer(ts, [0.7, 0]))
+    known = {"fit_x0": False, "t0": 0, "method": "map"}
+    assert kj.fit(field, ts, ys, 0.5, x0=x0, **known).params == pytest.approx(0.7, rel=1e-6)
+    # The data hide this run: they follow the others, and so the polynomial, and not the model.
+    x0[:, 1] = ys[:, 0, 1] = ys[:, 1, 1] = np.where(np.arange(400) == 7, 0.3001, W[:400])
+    with pytest.raises(kj.AccuracyError, match="does not match the integrator"):
+        kj.fit(field, ts, ys, 0.5, x0=x0, **known)
