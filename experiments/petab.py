@@ -38,7 +38,8 @@ NOMINAL = {
 }
 """Minus the log-likelihood at the nominal values: from AMICI, libroadrunner or SciPy."""
 
-FITTED = sorted(NOMINAL.keys() - {"Bachmann"})  # It takes a minute, and is among those timed.
+# Bachmann's fit is the longest, and is left out only to keep this script short. Name it to run it.
+FITTED = sorted(NOMINAL.keys() - {"Bachmann"})
 TIMED = ["Bachmann", "Beer", "Boehm", "Brannmark", "SalazarCavazos", "Zheng"]
 PARTS = ["suite", "picture", "fits", "times"]
 PEER_TOLERANCES = 1e-8, 1e-6  # It is timed at the quicker of those that reach our optimum.

@@ -8,16 +8,27 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from koopjax._checks import working_dtype
 from koopjax.petab._formulas import TRUTHS, Formula, compute
 
+Params = Mapping[str, Any]
+
 RUN = "~run"
 """The entry of `params` that holds the run's position. It sorts after every name of PEtab's."""
 
+MOMENT = 160
+"""The roundings of the time by which `time > 1` comes after `time >= 1`. The integrator takes times
+within 64 roundings for one, and a trigger with both comparisons has a kink halfway between them."""
+
+# To test a result, the integrator adds a few roundings to every state at each step. This many cover
+# their sum over some ten thousand steps.
+_DRIFT = 256
+_LEAST = 1e-37  # About the smallest number that float32 holds in full.
 _FEWEST_TOGETHER = 8  # With fewer formulas of a shape, gathering their operands saves nothing.
 
 
@@ -25,7 +36,7 @@ _FEWEST_TOGETHER = 8  # With fewer formulas of a shape, gathering their operands
 class Scope:
     """What the leaves of formulas stand for."""
 
-    params: Mapping[str, Any]
+    params: Params
     state: Any = None
     time: Any = None
     outputs: Any = None
@@ -77,8 +88,15 @@ class Scope:
                 table = jnp.asarray(np.array(first.value))
                 place = table[self.params[RUN], self.column if table.shape[1] > 1 else 0]
                 return self._picked(first.arguments, place)
+            case "moment":
+                return self._change_in_moment(tuple(formula.arguments[0] for formula in formulas))
         columns = list(zip(*(formula.arguments for formula in formulas), strict=True))
         values = [self._together(column) for column in columns]
+        if first.kind == "least":  # Were it a constant, XLA would add it to another, and lose it.
+            return jnp.where(jnp.isfinite(values[0]), _LEAST, 0).astype(working_dtype())
+        if first.kind == "rounding":
+            value = jnp.asarray(values[0], working_dtype())
+            return _size(_DRIFT * jnp.finfo(value.dtype).eps * value)
         if (exponent := _whole_exponent(first)) is not None:
             return jnp.asarray(values[0], working_dtype()) ** exponent
         if first.kind not in ("where", "and", "or", "xor", "not"):  # A truth counts as 0 or 1.
@@ -87,6 +105,14 @@ class Scope:
                 for value, column in zip(values, columns, strict=True)
             ]
         return compute(first.kind, values, jnp)
+
+    def _change_in_moment(self, formulas: tuple[Formula, ...]) -> Array:
+        """How much the passing of the time alone changes the `formulas` in a `MOMENT`."""
+        params, state, t = lax.stop_gradient((self.params, self.state, self.time))
+        t = jnp.asarray(t, working_dtype())
+        moment = MOMENT * jnp.finfo(t.dtype).eps * t
+        change = jax.jvp(lambda t: Scope(params, state, t)._together(formulas), (t,), (moment,))[1]
+        return _size(change)
 
     def _picked(self, options: Sequence[Formula], places: Any) -> Array:
         """The values of `options` at some `places`, each distinct one computed once."""
@@ -98,6 +124,12 @@ class Scope:
         positions = np.array([position[f] for f in options])
         concrete = isinstance(places, np.ndarray)
         return jnp.concatenate(values)[(positions if concrete else jnp.asarray(positions))[places]]
+
+
+def _size(margin: Array) -> Array:
+    """The size of a tiny margin, which has no derivative, or 0 if it is not finite."""
+    size = jnp.hypot(margin, 0)  # The integrator would watch `abs` as a switch.
+    return lax.stop_gradient(jnp.where(jnp.isfinite(margin), size, 0))
 
 
 def _whole_exponent(formula: Formula) -> int | None:

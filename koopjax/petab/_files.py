@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from koopjax.petab import _columns
 from koopjax.petab._formulas import Formula, name, number
 
 
@@ -107,13 +108,31 @@ def read(path: Path) -> Files:
     def rows(section: dict[str, Any], key: str) -> list[Row]:
         return [row for file in _listed(path, section, key) for row in _table(file)]
 
-    return Files(
+    files = Files(
         model,
         _by_id(rows(index, "parameter_file"), "parameterId"),
         _by_id(rows(problems[0], "condition_files"), "conditionId"),
         _by_id(rows(problems[0], "observable_files"), "observableId"),
         rows(problems[0], "measurement_files"),
     )
+    for kind, section in {"index": index, "problem": problems[0]}.items():
+        entries = {str(key): str(value) for key, value in section.items() if value}
+        _columns.check(kind, {path.name: entries})
+    _check_columns(files)
+    return files
+
+
+def _check_columns(files: Files) -> None:
+    _columns.check("parameters", {row.place: row.cells for row in files.parameters.values()})
+    _columns.check("observables", {row.place: row.cells for row in files.observables.values()})
+
+    def own_cells(row: Row) -> dict[str, str]:
+        """Early versions of the format repeated an observable's settings beside each value."""
+        observable = files.observables.get(row.text("observableId"), Row({}, ""))
+        repeated = observable.cells.items() - {("observableId", row.text("observableId"))}
+        return {key: cell for key, cell in row.cells.items() if (key, cell) not in repeated}
+
+    _columns.check("measurements", {row.place: own_cells(row) for row in files.measurements})
 
 
 def _listed(index: Path, section: dict[str, Any], key: str) -> list[Path]:

@@ -49,6 +49,10 @@ class Formula:
 
     The leaves are `number`, `name`, `time`, a component of the `state`, and a predicted `output`.
     A `choice` picks one of its arguments by a table, with a row for each run.
+
+    Three tiny margins settle a comparison whose sides are equal. `least` only decides the sign of a
+    zero. `moment` is how much its argument changes in the shortest time that the integrator can
+    tell from none. `rounding` is how far its argument may drift from the value that it was given.
     """
 
     kind: str
@@ -183,3 +187,8 @@ def parts(formulas: Iterable[Formula]) -> Iterator[Formula]:
             seen.add(formula)
             waiting += formula.arguments
             yield formula
+
+
+def states_in(*formulas: Formula) -> set[int]:
+    """The positions of the states that the formulas read."""
+    return {part.value for part in parts(formulas) if part.kind == "state"}

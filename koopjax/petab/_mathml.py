@@ -11,7 +11,7 @@ _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0}
 _OPERATORS = {"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power"}
 
 
-def convert(tree: Any, model: Any, local: Mapping[str, Formula]) -> Formula:
+def convert(tree: Any, model: Any, local: Mapping[str, Formula | None]) -> Formula:
     """`tree`, with the `model`'s function definitions written out, and `local` names replaced."""
     sbml = optional_library("libsbml")
     if tree is None:
@@ -22,7 +22,9 @@ def convert(tree: Any, model: Any, local: Mapping[str, Formula]) -> Formula:
     if kind == sbml.AST_NAME_TIME:
         return TIME
     if kind == sbml.AST_NAME:
-        return local.get(tree.getName(), name(tree.getName()))
+        if (meaning := local.get(tree.getName(), name(tree.getName()))) is None:
+            raise ValueError(f"its local parameter {tree.getName()} has no value. Give it one")
+        return meaning
     for constant, value in _CONSTANTS.items():
         if kind == getattr(sbml, f"AST_CONSTANT_{constant}"):
             return number(value)

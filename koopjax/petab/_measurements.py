@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax.petab._conditions import Meanings
-from koopjax.petab._dynamics import Params
-from koopjax.petab._evaluation import Scope
+from koopjax.petab._evaluation import Params, Scope
 from koopjax.petab._files import Row, number_or_name, reading
 from koopjax.petab._formulas import TIME, Formula, call, choice, name, node, number, parts, rewriter
 from koopjax.petab._parameters import BASES
@@ -65,10 +64,10 @@ class Measurements:
         """It takes the time only if it must: the integrator then has to keep a clock."""
         tables = (part.value for part in parts(self._outputs) if part.kind == "choice")
         if any(len(table[0]) > 1 for table in tables) or TIME in parts(self._outputs):
-            return self._observe
-        return lambda x, params: self._observe(x, params, None)
+            return self.observe_at
+        return lambda x, params: self.observe_at(x, params, None)
 
-    def _observe(self, x: Array, params: Params, t: Any) -> Array:
+    def observe_at(self, x: Array, params: Params, t: Any) -> Array:
         return Scope(params, x, t, column=self._column(t)).vector(self._outputs)
 
     def sigma(self, y: Array, params: Params, t: Any) -> Array:
@@ -117,7 +116,7 @@ class Measurements:
         noise = rewriter(given.get)(noise)
         if not meanings.defines(key):  # The noise may name its observable.
             noise = rewriter({name(key): formula}.get)(noise)
-        formula, noise = meanings.during(formula), meanings.during(noise)
+        formula, noise = (meanings.during(f, range(self._run_count)) for f in (formula, noise))
         if "time" in formula.kinds | noise.kinds and any(Run.of(v.row).is_steady for v in values):
             raise NotImplementedError("a formula of the time is not supported at a steady state")
         predicted = node("output", value=len(self._outputs))

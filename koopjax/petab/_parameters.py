@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from koopjax.petab._files import Row
 from koopjax.petab._formulas import Formula, name, number
@@ -75,7 +76,7 @@ def _add_estimated(table: Parameters, key: str, row: Row) -> None:
         prior_base = math.e if is_log else prior_base
         table.priors.append(_Prior(key, prior_base, is_laplace, centre, width, is_log))
     elif "objectivePriorParameters" in row.cells:
-        ends = [end if prior_base is None else prior_base**end for end in _pair(row)]
+        ends = _uniform_ends(row, prior_base)
         low, high = max(low, ends[0]), min(high, ends[1])
     if not low <= high or (base is not None and low < 0):
         raise ValueError(
@@ -84,9 +85,26 @@ def _add_estimated(table: Parameters, key: str, row: Row) -> None:
         )
     middle = (low + high) / 2 if base is None else math.sqrt(low * high)
     table.nominal[key] = row.number("nominalValue", repr(middle))
+    if not math.isfinite(table.nominal[key]):
+        raise ValueError(f"{row.place}: {key} has no finite nominalValue. Give it one.")
     table.bounds[key] = low, high
     if base is not None:
         table.logs.append(key)
+
+
+def _uniform_ends(row: Row, base: float | None) -> tuple[float, float]:
+    """The ends of a uniform prior, which the table gives as logarithms if there is a `base`."""
+    if base is None:
+        return _pair(row)
+    with np.errstate(over="ignore"):
+        low, high = map(float, np.power(base, _pair(row)))
+    if math.isinf(high) and math.isfinite(_pair(row)[1]) and "objectivePriorType" not in row.cells:
+        raise ValueError(
+            f"{row.place}: with no objectivePriorType, the objectivePriorParameters "
+            f"{row.text('objectivePriorParameters')} are logarithms, and far too large. Set the "
+            "type to uniform if they are plain values, or else to parameterScaleUniform."
+        )
+    return low, high
 
 
 def _pair(row: Row) -> tuple[float, float]:
@@ -94,7 +112,9 @@ def _pair(row: Row) -> tuple[float, float]:
     try:
         first, second = map(float, text.split(";"))
     except ValueError:
+        first = second = math.nan
+    if math.isnan(first) or math.isnan(second):
         raise ValueError(
             f"{row.place}: objectivePriorParameters must be two numbers, as in 0;1, not {text!r}."
-        ) from None
+        )
     return first, second

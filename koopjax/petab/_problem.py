@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from koopjax._checks import working_dtype
 from koopjax._compiling import outside_traces
@@ -17,10 +18,12 @@ from koopjax._fitting.costs.objective import Objective, objective
 from koopjax._fitting.fit import fit
 from koopjax._fitting.reporting.result import FIELD_IS_GONE, FitResult
 from koopjax._pickling import ProcessLocal
-from koopjax.petab import _conditions, _files, _parameters, _sbml
-from koopjax.petab._evaluation import RUN
+from koopjax.petab import _files, _parameters, _sbml, _unused
+from koopjax.petab._evaluation import RUN, Params
 from koopjax.petab._measurements import Measurements
 from koopjax.petab._runs import Experiment, Run
+
+Cost = Callable[..., Array]
 
 _OPTIONS = ("bounds", "fixed", "log", "max_steps", "method", "optimizer", "seed", "starts")
 
@@ -47,7 +50,9 @@ class Problem:
     """
 
     def __init__(self, files: _files.Files) -> None:
-        network, self._table = _sbml.read(files.model), _parameters.read(files.parameters)
+        in_conditions = (key for row in files.conditions.values() for key in row.cells)
+        network = _sbml.read(files.model, set_by_tables={*files.parameters, *in_conditions})
+        self._table = _parameters.read(files.parameters)
         if not network.states:
             raise ValueError(f"{files.model.name} has no species or rate rule, so nothing moves.")
         if not files.measurements:
@@ -56,10 +61,11 @@ class Problem:
             for key in Run.of(row)[:2]:
                 if key and key not in files.conditions:
                     raise ValueError(f"{row.place}: {key} is not in the table of conditions.")
-        _conditions.check(network, files)
+        _unused.check(network, files)
         runs = list(dict.fromkeys(map(Run.of, files.measurements)))
+        span = max(row.number("time") for row in files.measurements) or 1.0
         with _files.reading(files.model.name):
-            self._model = Experiment(network, self._table.meanings, files.conditions, runs)
+            self._model = Experiment(network, self._table.meanings, files.conditions, runs, span)
         self._data = Measurements(files.measurements, files.observables, runs, self._model.meanings)
         self.nominal = dict(self._table.nominal)
         self.runs, self.observables = tuple(map(str, runs)), tuple(self._data.names)
@@ -98,8 +104,8 @@ class Problem:
         options |= {"bounds": bounds, "fixed": fixed}
         options["prior"] = prior if self._table.priors or self._data.jacobian else None
         found = self._call(fit, guess, self._model.x0_to_fit, **options)
-        cost = functools.partial(self._call, objective, x0=self._model.x0, prior=prior)
-        return _Result.of(found, self._data.jacobian, bool(self._table.priors), cost)
+        cost, marks = functools.partial(self._objective, prior), self._model.events.marks
+        return _Result.of(found, self._data.jacobian, bool(self._table.priors), cost, marks)
 
     def __repr__(self) -> str:
         values = sum(int(np.isfinite(run).sum()) for run in self._data.ys)
@@ -112,6 +118,25 @@ class Problem:
     def _cost(self) -> Objective:
         return outside_traces(lambda: self._call(objective, self._complete(None), self._model.x0))
 
+    def _objective(self, prior: Callable[[Params], Array], optimum: Params) -> Cost:
+        """A fit's `objective`, which takes the problem's parameters and the model's states."""
+
+        def built(**options: Any) -> Objective:
+            return outside_traces(
+                lambda: self._call(objective, optimum, self._model.x0, prior=prior, **options)
+            )
+
+        from_models_start = functools.cache(built)
+        from_given_start = functools.cache(lambda: built(observe=self._data.observe))
+
+        def cost(params: Params, x0: ArrayLike | None = None) -> Array:
+            if x0 is None:
+                return from_models_start()({**params, RUN: 0})
+            x0 = self._model.events.with_marks(jnp.asarray(x0, working_dtype()))
+            return from_given_start()({**params, RUN: 0}, x0)
+
+        return cost
+
     def _complete(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         if not isinstance(params, Mapping | None):
             raise TypeError(f"params must be a dict like nominal, not {type(params).__name__}.")
@@ -121,9 +146,10 @@ class Problem:
         return {key: jnp.asarray(value, working_dtype()) for key, value in given.items()} | {RUN: 0}
 
     def _call(self, function: Callable[..., Any], params: Any, x0: Any, **options: Any) -> Any:
-        dynamics, data = self._model.dynamics, self._data
-        if events := dynamics.events:
-            options["event"] = events
+        dynamics, events, data = self._model.dynamics, self._model.events, self._data
+        if resets := events.for_solver():
+            options["event"] = resets
+        options.setdefault("observe", self._observe if events.may_follow_start else data.observe)
         return function(
             dynamics.field,
             data.ts,
@@ -132,38 +158,55 @@ class Problem:
             x0=x0,
             t0=0.0,
             inputs=dynamics.inputs,
-            observe=data.observe,
             sigma=data.sigma,
             loss=data.losses if any(data.losses) else None,
             varying={RUN: np.arange(len(self.runs))},
             **options,
         )
 
+    def _observe(self, x: Array, params: Params, t: Array) -> Array:
+        """An event such as `A > 0`, with no `A` at first, comes after a measurement at time 0.
+
+        The integrator cannot tell the two times apart, so that measurement sees the initial state.
+        """
+        return self._data.observe_at(jnp.where(t == 0, self._model.x0(params), x), params, t)
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class _Result(FitResult):
-    """A fit in the problem's terms: the run's position, which is the last parameter, is hidden."""
+    """A fit in the problem's terms.
+
+    It hides the run's position, which is the last parameter, and the events' marks in the state.
+    """
 
     _whole: FitResult
     _has_priors: bool
-    _objective: ProcessLocal[Callable[[], Objective]]
+    _objective: ProcessLocal[Callable[[], Cost]]
 
     @classmethod
-    def of(cls, found: FitResult, jacobian: float, has_priors: bool, cost: Any) -> "_Result":
+    def of(
+        cls,
+        found: FitResult,
+        jacobian: float,
+        has_priors: bool,
+        cost: Callable[[Params], Cost],
+        marks: int,
+    ) -> "_Result":
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
         for tree in ("params", "stderr"):
             fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
+        for states in ("x0", "x0_stderr"):
+            fields[states] = fields[states][..., : -marks or None]
         fields.update(names=found.names[:-1], nll=found.nll + jacobian)
         fields["_optima"] = tuple(
-            cls.of(each, jacobian, has_priors, cost) for each in found._optima
+            cls.of(each, jacobian, has_priors, cost, marks) for each in found._optima
         )
-        own_cost = ProcessLocal[Callable[[], Objective]](functools.partial(cost, found.params))
+        own_cost = ProcessLocal[Callable[[], Cost]](functools.partial(cost, found.params))
         return cls(**fields, _whole=found, _has_priors=has_priors, _objective=own_cost)
 
     @functools.cached_property
     def objective(self) -> Any:
-        cost = outside_traces(self._objective.get(FIELD_IS_GONE))
-        return lambda params, x0=None: cost({**params, RUN: 0}, x0)
+        return self._objective.get(FIELD_IS_GONE)()
 
     def __repr__(self) -> str:
         optima = tuple(dataclasses.replace(each._whole, nll=each.nll) for each in self._optima)

@@ -10,8 +10,9 @@ from jax import Array
 
 from koopjax._fitting.posing.from_rest import FromRest
 from koopjax.petab._conditions import Meanings
-from koopjax.petab._dynamics import Dynamics, Params
-from koopjax.petab._evaluation import RUN, Scope
+from koopjax.petab._dynamics import Dynamics
+from koopjax.petab._evaluation import RUN, Params, Scope
+from koopjax.petab._events import Events
 from koopjax.petab._files import Row
 from koopjax.petab._formulas import Formula
 from koopjax.petab._sbml import Network
@@ -35,7 +36,7 @@ class Run(NamedTuple):
 
 
 class Experiment:
-    """The model of all the runs."""
+    """The model of all the runs, of which none is longer than the `span`."""
 
     def __init__(
         self,
@@ -43,20 +44,30 @@ class Experiment:
         parameters: Mapping[str, Formula],
         conditions: Mapping[str, Row],
         runs: Sequence[Run],
+        span: float,
     ) -> None:
         self._runs = runs
         self._befores = list(dict.fromkeys(run.before for run in runs if run.before))
         # The earlier conditions follow the runs', so that one field serves for all.
         keys = [*(run.condition for run in runs), *self._befores]
         self.meanings = Meanings(network, parameters, [conditions[key] for key in keys])
-        self.dynamics = Dynamics(network, self.meanings)
+        # A state that is kept from the earlier condition needs no initial value of its own.
+        is_set = np.array([self.meanings.is_set(state) for state in network.states]).T
+        has_rested = np.array([bool(run.before) for run in runs] + [False] * len(self._befores))
+        is_kept = ~is_set & has_rested[:, None]
+        initial = [
+            self.meanings.initial(state, np.flatnonzero(~kept).tolist())
+            for state, kept in zip(network.states, is_kept.T, strict=True)
+        ]
+        self._is_kept = is_kept[: len(runs)]
+        self.dynamics = Dynamics(network, self.meanings, initial)
+        self.events = Events(network, self.meanings, self.dynamics.field, span)
+        if network.events and any(run.before or run.is_steady for run in runs):
+            raise NotImplementedError("steady states of a model with events are not supported.")
         if self._befores:
-            rows = [conditions[key] for key in self._befores]
-            self._resting = Dynamics(network, Meanings(network, parameters, rows))
+            earlier = Meanings(network, parameters, [conditions[key] for key in self._befores])
+            self._resting = Dynamics(network, earlier, list(map(earlier.initial, network.states)))
             self._rests_after = self._resting.last_switch()
-            is_set = np.array([self.meanings.is_set(state) for state in network.states]).T
-            is_set = is_set[: len(runs)]
-            self._is_kept = ~is_set & np.array([[bool(run.before)] for run in runs])
         if any(run.is_steady for run in runs):
             self._settles_after = self.dynamics.last_switch()
 
@@ -64,7 +75,7 @@ class Experiment:
         run, x = params[RUN], self.dynamics.initial(params)
         if self._befores:
             x = self._after_rest(self._rested(params)[jnp.asarray(self._places)[run]], params)
-        x = self.dynamics.started(x, params)
+        x = self.events.with_marks(self.events.started(x, params))
         if any(steady := [each.is_steady for each in self._runs]):
             wanted = all(steady) or jnp.array(steady)[run]
             x = self.dynamics.steady(x, params, self._settles_after, wanted)
@@ -75,7 +86,7 @@ class Experiment:
         """`x0`, in the form that `fit` compiles soonest."""
         count, dynamics = len(self._runs), self.dynamics
         is_steady = np.array([run.is_steady for run in self._runs])
-        if is_steady.any() == bool(self._befores) or dynamics.events:
+        if is_steady.any() == bool(self._befores):
             return self.x0  # No run rests, or some may twice.
         if is_steady.any():
             return FromRest(

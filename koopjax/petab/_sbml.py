@@ -1,29 +1,31 @@
 """An SBML model as differential equations, in the model's own names."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from koopjax.petab import _vocabulary
 from koopjax.petab._files import optional_library, reading
 from koopjax.petab._formulas import ONE, Formula, call, name, number
 from koopjax.petab._mathml import convert
 
-# Packages of SBML that leave the equations as they are. Of `comp`, only submodels change them.
-_DRAWINGS = ("layout", "render")
-_HARMLESS = (*_DRAWINGS, "groups", "l3v2extendedmath", "comp")
+Value = TypeVar("Value")
+
 _REMARK_RULES = (104, 108)  # SBML's validation rules 104xx and 108xx: annotations and notes.
 
 
-class Trigger(NamedTuple):
-    """An event: when its condition turns true, some quantities get new values."""
+class SbmlEvent(NamedTuple):
+    """When the trigger turns true, some quantities get new values."""
 
     label: str
-    condition: Formula
-    true_before: bool  # Whether the condition counts as true just before the start.
+    trigger: Formula
     assignments: dict[str, Formula]
+    true_before: bool  # Whether the trigger counts as true just before the start.
+    is_persistent: bool  # Whether it fires even if another event has made the trigger false again.
+    uses_trigger_time: bool  # Whether its values come from before the other events of that instant.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,11 +41,14 @@ class Network:
     fluxes: list[Formula]
     stoichiometry: np.ndarray
     volumes: list[Formula]
-    triggers: list[Trigger]
-    compartments: set[str]  # Those that hold a concentration, which a change of size would dilute.
+    events: list[SbmlEvent]
+    homes: dict[str, str]  # The compartment of each state that is a concentration.
+    declared: set[str]  # The names of the model's quantities and reactions.
+    local_parameters: dict[str, str]  # For each, a reaction that has it.
 
 
-def read(path: Path) -> Network:
+def read(path: Path, set_by_tables: Set[str]) -> Network:
+    """The model at `path`. The tables will give values to the names in `set_by_tables`."""
     sbml = optional_library("libsbml")
     text = path.read_text("utf-8-sig", errors="replace")
     if "<!DOCTYPE" in text:  # It could name other files, or addresses, to read.
@@ -60,18 +65,19 @@ def read(path: Path) -> Network:
     if model is None:
         raise ValueError(f"{path.name} holds no SBML model.")
     with reading(path.name):
-        return _network(model)
+        _vocabulary.check(text)
+        return _network(model, set_by_tables)
 
 
 def _is_cosmetic(error: Any) -> bool:
     """Published models often have faults in their drawings, annotations and notes."""
-    return error.getPackage() in _DRAWINGS or error.getErrorId() // 100 in _REMARK_RULES
+    return error.getPackage() in _vocabulary.DRAWINGS or error.getErrorId() // 100 in _REMARK_RULES
 
 
 def _unsupported(document: Any) -> Iterator[str]:
     model = document.getModel()
     for package in map(document.getPlugin, range(document.getNumPlugins())):
-        if (title := package.getPackageName()) not in _HARMLESS:
+        if (title := package.getPackageName()) not in _vocabulary.PACKAGES:
             yield f"the SBML package {title} is"
         elif title == "comp" and model.getPlugin("comp").getNumSubmodels():
             yield "submodels, of the SBML package comp, are"
@@ -94,16 +100,32 @@ def _formula(element: Any, model: Any, label: str, local: Any = None) -> Formula
         return convert(None if element is None else element.getMath(), model, local or {})
 
 
-def _network(model: Any) -> Network:
-    initial = _initial_values(model)
-    rules: dict[str, Formula] = {}
-    rates: dict[str, Formula] = {}
-    for rule in model.getListOfRules():
-        formula = _formula(rule, model, f"the rule for {rule.getVariable()}")
-        (rates if rule.isRate() else rules)[rule.getVariable()] = formula
-    triggers = _triggers(model)
+def _by_name(what: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:
+    """A dict of the `pairs`. Two that disagree are refused, since one would be passed over."""
+    found: dict[str, Value] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise ValueError(f"{key} has two different {what}. Remove one")
+    return found
+
+
+def _network(model: Any, set_by_tables: Set[str]) -> Network:
+    declared = _by_name("declarations", _declarations(model))
+    starts = _by_name(
+        "initial assignments",
+        (
+            (key := each.getSymbol(), _formula(each, model, f"the initial assignment to {key}"))
+            for each in model.getListOfInitialAssignments()
+        ),
+    )
+    initial = declared | starts
+    rules, rates = _rules(model)
+    for key in starts.keys() & rules.keys():
+        if starts[key] is not rules[key]:
+            raise ValueError(f"{key} has an initial assignment and an assignment rule. Remove one")
+    events = [_event(each, model) for each in model.getListOfEvents()]
     species = {each.getId(): each for each in model.getListOfSpecies() if each.getId() not in rules}
-    assigned = [target for trigger in triggers for target in trigger.assignments]
+    assigned = [target for event in events for target in event.assignments]
     states = list(dict.fromkeys([*species, *rates, *assigned]))
     for state in states:
         if state not in initial or state in rules:
@@ -111,8 +133,10 @@ def _network(model: Any) -> Network:
     # Each flux, with how much of it goes to each state.
     columns: list[tuple[Formula, dict[str, float]]] = [(f, {to: 1.0}) for to, f in rates.items()]
     for reaction in model.getListOfReactions():
+        if reaction.getId() in rules or reaction.getId() in initial:
+            raise ValueError(f"the reaction {reaction.getId()} shares its id. Rename one")
         rules[reaction.getId()] = _kinetic_law(reaction, model)
-        columns += _columns(reaction, model, {*rules, *rates, *assigned})
+        columns += _columns(reaction, model, {*rules, *states, *starts, *set_by_tables})
     rows = {state: i for i, state in enumerate(states)}
     stoichiometry = np.zeros((len(states), len(columns)))
     for j, (_, shares) in enumerate(columns):
@@ -120,7 +144,7 @@ def _network(model: Any) -> Network:
     homes = {
         key: each.getCompartment()
         for key, each in species.items()
-        if not each.getHasOnlySubstanceUnits() and key not in rates
+        if not each.getHasOnlySubstanceUnits()
     }
     return Network(
         states,
@@ -128,51 +152,94 @@ def _network(model: Any) -> Network:
         rules,
         [flux for flux, _ in columns],
         stoichiometry,
-        [name(homes[state]) if state in homes else ONE for state in states],
-        triggers,
-        set(homes.values()),
+        [name(homes[state]) if state in homes and state not in rates else ONE for state in states],
+        events,
+        homes,
+        {*declared, *(reaction.getId() for reaction in model.getListOfReactions())},
+        {
+            each.getId(): reaction.getId()
+            for reaction in model.getListOfReactions()
+            for each in _local_parameters(reaction)
+        },
     )
 
 
-def _initial_values(model: Any) -> dict[str, Formula | None]:
-    values: dict[str, Formula | None] = {}
+def _declarations(model: Any) -> Iterator[tuple[str, Formula | None]]:
+    """Each quantity, with the value that its own element gives."""
     for each in model.getListOfParameters():
-        values[each.getId()] = number(each.getValue()) if each.isSetValue() else None
+        yield each.getId(), number(each.getValue()) if each.isSetValue() else None
     for each in model.getListOfCompartments():
-        values[each.getId()] = number(each.getSize()) if each.isSetSize() else ONE
+        yield each.getId(), number(each.getSize()) if each.isSetSize() else ONE
     for each in model.getListOfSpecies():
-        size, is_amount = name(each.getCompartment()), each.getHasOnlySubstanceUnits()
-        value = None
-        if each.isSetInitialAmount():
-            value = call("divide", number(each.getInitialAmount()), ONE if is_amount else size)
-        elif each.isSetInitialConcentration():
-            value = call(
-                "times", number(each.getInitialConcentration()), size if is_amount else ONE
-            )
-        values[each.getId()] = value
+        yield each.getId(), _initial_value(each)
+    for each in _references(model):
+        if each.isSetId():
+            yield each.getId(), number(_count(each))
+
+
+def _initial_value(species: Any) -> Formula | None:
+    size, is_amount = name(species.getCompartment()), species.getHasOnlySubstanceUnits()
+    if species.isSetInitialAmount() and species.isSetInitialConcentration():
+        raise ValueError(
+            f"{species.getId()} has both an initialAmount and an initialConcentration. Remove one"
+        )
+    if species.isSetInitialAmount():
+        return call("divide", number(species.getInitialAmount()), ONE if is_amount else size)
+    if species.isSetInitialConcentration():
+        return call("times", number(species.getInitialConcentration()), size if is_amount else ONE)
+    return None
+
+
+def _references(model: Any) -> Iterator[Any]:
     for reaction in model.getListOfReactions():
-        for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            if each.isSetId():
-                values[each.getId()] = number(_count(each))
-    for each in model.getListOfInitialAssignments():
-        label = f"the initial assignment to {each.getSymbol()}"
-        values[each.getSymbol()] = _formula(each, model, label)
-    return values
+        yield from (*reaction.getListOfReactants(), *reaction.getListOfProducts())
 
 
 def _count(reference: Any) -> float:
-    return 1.0 if np.isnan(count := reference.getStoichiometry()) else count
+    """Level 1 has a denominator, and libsbml reads a rational number of Level 2 into it as well."""
+    count = reference.getStoichiometry()
+    if not reference.getDenominator():
+        raise ValueError(f"a stoichiometry of {reference.getSpecies()} has the denominator 0")
+    return (1.0 if np.isnan(count) else count) / reference.getDenominator()
+
+
+def _rules(model: Any) -> tuple[dict[str, Formula], dict[str, Formula]]:
+    """The assignment rules, and the rate rules."""
+    found = [
+        (key := rule.getVariable(), (rule.isRate(), _formula(rule, model, f"the rule for {key}")))
+        for rule in model.getListOfRules()
+    ]
+    found += [
+        (each.getId(), (False, _formula(each.getStoichiometryMath(), model, "a stoichiometry")))
+        for each in _references(model)
+        if each.isSetId() and each.isSetStoichiometryMath()
+    ]
+    rules = _by_name("rules", found)
+    return (
+        {key: formula for key, (is_rate, formula) in rules.items() if not is_rate},
+        {key: formula for key, (is_rate, formula) in rules.items() if is_rate},
+    )
+
+
+def _local_parameters(reaction: Any) -> list[Any]:
+    law = reaction.getKineticLaw()
+    return [] if law is None else list(map(law.getParameter, range(law.getNumParameters())))
 
 
 def _kinetic_law(reaction: Any, model: Any) -> Formula:
-    law = reaction.getKineticLaw()
-    own = [] if law is None else map(law.getParameter, range(law.getNumParameters()))
-    local = {each.getId(): number(each.getValue()) for each in own}
-    return _formula(law, model, f"the rate of {reaction.getId()}", local)
+    label = f"the rate of {reaction.getId()}"
+    local = _by_name(
+        f"values in {label}",
+        (
+            (each.getId(), number(each.getValue()) if each.isSetValue() else None)
+            for each in _local_parameters(reaction)
+        ),
+    )
+    return _formula(reaction.getKineticLaw(), model, label, local)
 
 
-def _columns(reaction: Any, model: Any, ruled: set[str]) -> list[tuple[Formula, dict[str, float]]]:
-    """The reaction's flux, and another for each stoichiometry that is a formula."""
+def _columns(reaction: Any, model: Any, varied: set[str]) -> list[tuple[Formula, dict[str, float]]]:
+    """The reaction's flux, and another for each stoichiometry that is a formula or is `varied`."""
     columns: dict[Formula, dict[str, float]] = {}
     for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
         for each in side:
@@ -185,9 +252,7 @@ def _columns(reaction: Any, model: Any, ruled: set[str]) -> list[tuple[Formula, 
             factors, count = [name(reaction.getId())], 1.0
             if each.isSetStoichiometryMath():
                 factors.append(_formula(each.getStoichiometryMath(), model, "a stoichiometry"))
-            elif each.isSetId() and (
-                each.getId() in ruled or model.getInitialAssignment(each.getId()) is not None
-            ):
+            elif each.isSetId() and each.getId() in varied:
                 factors.append(name(each.getId()))
             else:
                 count = _count(each)
@@ -198,21 +263,17 @@ def _columns(reaction: Any, model: Any, ruled: set[str]) -> list[tuple[Formula, 
     return list(columns.items())
 
 
-def _triggers(model: Any) -> list[Trigger]:
-    """Events with one trigger become one, so that all their values come from the state before."""
-    found: dict[Any, Trigger] = {}
-    for i, event in enumerate(model.getListOfEvents()):
-        new = _trigger(event, model)
-        key = (new.condition, new.true_before) if event.getUseValuesFromTriggerTime() else i
-        found.setdefault(key, new).assignments.update(new.assignments)
-    return list(found.values())
-
-
-def _trigger(event: Any, model: Any) -> Trigger:
+def _event(event: Any, model: Any) -> SbmlEvent:
     label = f"the event {event.getId()}".strip()
-    return Trigger(
+    assignments = (
+        (each.getVariable(), _formula(each, model, label))
+        for each in event.getListOfEventAssignments()
+    )
+    return SbmlEvent(
         label,
         _formula(event.getTrigger(), model, label),
+        _by_name(f"assignments in {label}", assignments),
         event.getTrigger().getInitialValue(),
-        {e.getVariable(): _formula(e, model, label) for e in event.getListOfEventAssignments()},
+        event.getTrigger().getPersistent(),
+        event.getUseValuesFromTriggerTime(),
     )

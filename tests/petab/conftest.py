@@ -2,6 +2,7 @@
 
 import libsbml
 import pytest
+from scipy import stats
 
 import koopjax as kj
 
@@ -44,6 +45,10 @@ class Builder:
     def parameter(self, name, value):
         self.add("Parameter", Id=name, Value=value, Constant=False)
 
+    def parameters(self, **values):
+        for name, value in values.items():
+            self.parameter(name, float(value))
+
     def species(self, name, **attributes):
         usual = {"HasOnlySubstanceUnits": False, "BoundaryCondition": False, "Constant": False}
         self.add("Species", Id=name, Compartment="cell", **usual | attributes)
@@ -56,9 +61,9 @@ class Builder:
         self.add("KineticLaw", reaction, rate)
         return reaction
 
-    def event(self, trigger, true_before=True, **assignments):
-        event = self.add("Event", UseValuesFromTriggerTime=True)
-        self.add("Trigger", event, trigger, InitialValue=true_before, Persistent=True)
+    def event(self, trigger, true_before=True, persistent=True, early=True, **assignments):
+        event = self.add("Event", UseValuesFromTriggerTime=early)
+        self.add("Trigger", event, trigger, InitialValue=true_before, Persistent=persistent)
         for name, formula in assignments.items():
             self.add("EventAssignment", event, formula, Variable=name)
         return event
@@ -74,6 +79,17 @@ class Builder:
 
     def load(self, **files):
         return kj.petab.load(self.write(**files))
+
+    def assert_predicts(self, expected):
+        """Measure `{time: {formula: value}}` so sharply that any error shows in the likelihood."""
+        rows = [(t, *pair) for t, values in expected.items() for pair in values.items()]
+        nll = self.load(
+            observables="observableId|observableFormula|noiseFormula"
+            + "".join(f"\ny{i}|{formula}|1e-5" for i, (_, formula, _) in enumerate(rows)),
+            measurements="observableId|simulationConditionId|time|measurement"
+            + "".join(f"\ny{i}|c|{t}|{value}" for i, (t, _, value) in enumerate(rows)),
+        ).nll()
+        assert nll == pytest.approx(-len(rows) * stats.norm.logpdf(0, scale=1e-5), abs=1e-3)
 
 
 @pytest.fixture

@@ -8,22 +8,6 @@ from scipy import optimize, stats
 MEASURED = "observableId|simulationConditionId|time|measurement"
 
 
-def measuring(expected, time):
-    """Tables in which each formula is measured at its value, so sharply that any error shows."""
-    return {
-        "observables": "observableId|observableFormula|noiseFormula\n"
-        + "\n".join(f"y{i}|{formula}|1e-5" for i, formula in enumerate(expected)),
-        "measurements": "\n".join(
-            [MEASURED, *(f"y{i}|c|{time}|{value}" for i, value in enumerate(expected.values()))]
-        ),
-    }
-
-
-def assert_predicts(build, expected, time):
-    nll = build.load(**measuring(expected, time)).nll()
-    assert nll == pytest.approx(-len(expected) * stats.norm.logpdf(0, scale=1e-5), abs=1e-3)
-
-
 @pytest.mark.usefixtures("explicit_only")
 def test_amounts_rules_functions_and_steps(build):
     build.add("FunctionDefinition", Id="twice", math="lambda(k, 2 * k)")
@@ -42,7 +26,7 @@ def test_amounts_rules_functions_and_steps(build):
     build.add("AssignmentRule", Variable="total", math="decay + log10(100) + root(3, 8)")
     a = 3 * np.exp(-1)
     expected = {"A": a, "amount": 6, "scaled": 3.5, "held": 5, "counted": 4, "late": 1.5}
-    assert_predicts(build, expected | {"total": a + 4, "time * k": 1}, time=2)
+    build.assert_predicts({2: expected | {"total": a + 4, "time * k": 1}})
 
 
 @pytest.mark.usefixtures("explicit_only")
@@ -59,14 +43,14 @@ def test_events_fire_when_their_triggers_turn_true(build):
     build.event("time >= 3", last="last + 1")
     half_life = np.log(2) / 0.5
     expected = {"A": 3 * np.exp(-0.5 * (3 - 2 * half_life)), "refills": 3, "dosed": 2}
-    assert_predicts(build, expected | {"first": 1, "never": 0, "after": 1, "last": 11}, time=3)
+    build.assert_predicts({3: expected | {"first": 1, "never": 0, "after": 1, "last": 11}})
 
 
 @pytest.mark.usefixtures("explicit_only")
 def test_a_steady_state_waits_for_the_last_step(build):
     build.species("B", InitialConcentration=0.0)
     build.reaction("pulse", "piecewise(cell, time > 100 && time / 2 < 52, 0)", B=1)
-    assert_predicts(build, {"A": 0, "B": 4}, time="inf")
+    build.assert_predicts({"inf": {"A": 0, "B": 4}})
 
 
 @pytest.mark.usefixtures("explicit_only")
