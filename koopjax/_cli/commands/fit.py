@@ -86,7 +86,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="the column that groups rows into runs, each with its own initial state",
     )
-    group.add_argument("--one-run", action="store_true", help="take all the rows as one run")
+    group.add_argument(
+        "--one-run",
+        action="store_true",
+        help="take all the rows as one run, or with --run, all those of each label",
+    )
     group.add_argument(
         "--limit",
         metavar="[NAME=]VALUE",
@@ -103,8 +107,6 @@ def run(args: argparse.Namespace) -> int:
         return 0 if fit_petab.run(args) else NOT_CONVERGED
     if args.data is None:
         args.usage_error("the following arguments are required: DATA.csv")
-    if args.run and args.one_run:
-        raise Mistake("--run and --one-run contradict each other. Pass only one of them.")
     output.require_csv(args.out, ".csv")
     model = read_model(args.model)
     data = read_runs(args.data, model, options.reading(args, model))
@@ -181,7 +183,13 @@ def _with_doses(model: Model, data: Data, start: float | None, confirmed: bool) 
 
 def _check(model: Model, data: Data, start: float | None) -> None:
     known, free = model.known_initial, estimated(model, data)
-    firsts = [each.ts[0] for each in data.runs if each.ts[0] != 0 and not each.doses]
+    for each in data.runs:
+        if each.is_reset and start is not None and start < each.first:
+            raise Mistake(
+                f"{data.table.path} resets run {quoted(each.label)} at {each.first:g}, so its "
+                f"initial state does not hold at {start:g}. Leave the start out."
+            )
+    firsts = [r.first for r in data.runs if r.first != 0 and not (r.doses or r.is_reset)]
     if known and firsts and start is None:
         raise Mistake(
             f"[initial] fixes {listing(known)}, but not at what time: the data begin at "

@@ -108,6 +108,7 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add("--value", metavar="HEADING", help="the column of a long table that holds their values")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--keep-codes", action="store_true", help="take 9999 and the like for values, not gaps")
     add("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
     return group
 
@@ -118,7 +119,8 @@ def reading(args: argparse.Namespace, model: Model) -> Reading:
     given["column"] = {}
     for name, heading in dict.fromkeys(args.column):
         given["column"][replicate(name, given["column"])] = heading
-    given["time"] = list(dict.fromkeys(args.time))
+    for option in given.keys() & {"time", "run", "ignore"}:
+        given[option] = list(dict.fromkeys(given[option]))
     given["limit"] = dict(given.get("limit", ()))
     given["anchored"] = model.is_anchored or args.start is not None
     given["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)

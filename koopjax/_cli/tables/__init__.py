@@ -8,6 +8,7 @@
 4. `doubts` holds each series against the columns that were left unused.
 
 `cells` tells what a text says as a number or a time. One rule holds throughout: every column and
-line is used or listed as unused, and where an unused one could change the meaning, a `Mistake`
-names the option that settles it. `Reading` holds those options.
+line is used or listed as unused. Where the data themselves show that an unused one changes the
+meaning, a `Mistake` gives the options that settle it, the likeliest first, ready to be pasted.
+`Reading` holds those options.
 """

@@ -7,7 +7,8 @@ from koopjax._cli.messages import fold
 from koopjax._cli.units import unit_in, unit_named
 
 _UNIT = re.compile(
-    r"(.+?)\s*(?:[(\[{\uff08].*[)\]}\uff09]|/\s*(?!d?t\b)[^/]+(?:/.+)?|\sin\s.+|,.+)", re.S
+    r"(.+?)\s*(?:[(\[{\uff08].*[)\]}\uff09](?:\s*(?:S/N|#).*)?|/\s*(?!d?t\b)[^/]+(?:/.+)?|\sin\s.+|,.+)",
+    re.S,
 )
 _SPANS = "year|month|week|day|hour|minute|second|yr|hr|min|sec"
 _TIME = re.compile(

@@ -9,12 +9,15 @@ from koopjax import Signal
 from koopjax._cli.messages import Mistake, listing
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.files.opening import read_table
-from koopjax._cli.tables.layout.channels import find_channels
+from koopjax._cli.tables.layout.channels import Series, find_channels
 from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.runs.series import Series, read_samples
+from koopjax._cli.tables.layout.roles import Layout
+from koopjax._cli.tables.notes import counting_notes
+from koopjax._cli.tables.runs.series import read_samples
 from koopjax._cli.tables.table import Reading, Table
 
 
+@counting_notes()
 def read_inputs(
     path: str | None, model: Model, reading: Reading, span: np.ndarray
 ) -> Signal | None:
@@ -32,7 +35,7 @@ def read_inputs(
     columns = Columns(read_table(path, model.inputs, reading))
     columns.ignore([heading for heading in reading.ignore if columns.has(heading)])
     channels = find_channels(columns, (), model.inputs, reading)
-    (series,) = read_samples(columns, channels, (), (), reading).runs.values()
+    (series,) = read_samples(columns, Layout(channels), reading).runs.values()
     return as_signal(columns.table, model, series, span)
 
 
@@ -42,8 +45,8 @@ def as_signal(
     """The inputs of one run, which must cover `span`. Gaps are filled by interpolation."""
     channels, first, last = [], span.min(), span.max()
     for name in model.inputs:
-        column, rows, times, samples = series[name]
-        own, times, samples = (each[~np.isnan(samples)] for each in (rows, times, samples))
+        rows = series[name].rows
+        column, own, times, samples = series[name].without_gaps()
         if (clash := (np.diff(times) == 0) & (np.diff(samples) != 0)).any():
             message = "the input has another value at the same time. Keep one of the two."
             raise table.mistake(own[clash.argmax() + 1], column, message)

@@ -6,20 +6,27 @@ from collections.abc import Mapping
 import numpy as np
 
 from koopjax import Signal
-from koopjax._cli.messages import Mistake, note, quoted, suggestion
-from koopjax._cli.models.doses import Given
+from koopjax._cli.messages import Mistake, quoted, suggestion
+from koopjax._cli.models.doses import Given, dose_table
 from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.inputs import as_signal
-from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.channels import Channel, Series
 from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.layout.noise import Source, noise_formulas
 from koopjax._cli.tables.layout.records import ITEMS
-from koopjax._cli.tables.layout.roles import DOSES, find_layout, list_roles, nothing_measured
-from koopjax._cli.tables.runs.dosing import given_doses, in_order
-from koopjax._cli.tables.runs.series import Samples, Series, read_samples
+from koopjax._cli.tables.layout.roles import (
+    DOSES,
+    Layout,
+    find_layout,
+    list_roles,
+    nothing_measured,
+)
+from koopjax._cli.tables.notes import counting_notes, note
+from koopjax._cli.tables.runs.dosing import first_record, given_doses, in_order
+from koopjax._cli.tables.runs.series import Samples, read_samples
 from koopjax._cli.tables.runs.timeline import Timeline
 from koopjax._cli.tables.table import Reading, Table, name_of
 
@@ -36,11 +43,8 @@ class Run:
     signal: Signal | None
     known: dict[str, float]  # The parameters that have a column.
     doses: list[Given]
-
-    @property
-    def first(self) -> float:
-        """The time of the first measurement or dose."""
-        return min([float(self.ts[0]), *(dose.time for dose in self.doses)])
+    first: float  # The time of the first measurement, or of the first dosing record of any kind.
+    is_reset: bool  # Whether a record of a reset opens it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Data:
         return list(self.runs[0].known)
 
 
+@counting_notes()
 def read_runs(path: str, model: Model, reading: Reading) -> Data:
     """The measurements in a file."""
     outputs = [*model.states, *model.observations]
@@ -75,9 +80,9 @@ def read_runs(path: str, model: Model, reading: Reading) -> Data:
     repeats = [key for key in reading.column if key != name_of(key)]
     columns = Columns(read_table(path, [*outputs, *repeats, *model.inputs], reading))
     layout, reading = find_layout(columns, model, reading)
-    table, sources = columns.table, layout.sources
-    others = [*(i for i in sources.values() if isinstance(i, int)), *layout.known.values()]
-    samples = read_samples(columns, layout.channels, layout.keys, others, reading)
+    table, sources, records = columns.table, layout.sources, layout.records
+    dose_times = dose_table(model, model.params, len(model.states))[0]
+    samples = read_samples(columns, layout, reading, dose_times)
     measured = {key: each for key, each in layout.measured.items() if samples.has(key)}
     if not measured:
         raise nothing_measured(columns, outputs)
@@ -88,22 +93,25 @@ def read_runs(path: str, model: Model, reading: Reading) -> Data:
     firsts = {name_of(key): each for key, each in reversed(measured.items())}
     firsts = {name: firsts[name] for name in outputs if name in firsts}
     names = [name for name in outputs if name in model.states or name in firsts]
-    known = _known_values(table, samples, layout.known, reading)
+    known = _known_values(table, samples, layout, reading)
     runs, idle = [], np.ones(len(table.lines), bool)
     for label, series in samples.runs.items():
         own, doses = {key: series[key] for key in measured}, []
-        if layout.records is not None:
-            doses = given_doses(layout.records, series[DOSES], model, samples.timeline, reading)
-        own, given = in_order(table, own, doses)
+        if records is not None:
+            doses = given_doses(records, series[DOSES], model, samples.timeline, reading)
+        own, given = in_order(own, doses)
         sigmas = {k: _sigmas(table, k, s, sources.get(k), samples) for k, s in own.items()}
         ts, ys, sigma, censored = _side_by_side(names, own, sigmas, layout.flags)
         if not len(ts):
             note(f"{table.path}: run {quoted(label)} has no measurements, and is left out.")
             continue
-        first = min([ts[0], *(dose.time for dose in given)])
+        first, is_reset = float(ts[0]), False
+        if records is not None and not records.observed.all():
+            first = min(first, first_record(records, series.values(), model))
+            is_reset = bool(records.resets[samples.rows[label]].any())
         signal = as_signal(table, model, series, np.array([first, ts[-1]]))
         values = {name: by_run[label] for name, by_run in known.items()}
-        runs.append(Run(label, ts, ys, sigma, censored, signal, values, given))
+        runs.append(Run(label, ts, ys, sigma, censored, signal, values, given, first, is_reset))
         for each in (series[name] for name in (*measured, *model.inputs)):
             idle[each.rows[~np.isnan(each.values)]] = False
         idle[[row for row, _ in doses if row < len(idle)]] = False
@@ -138,41 +146,46 @@ def _label(name: str, channel: Channel) -> str:
 
 
 def _known_values(
-    table: Table, samples: Samples, columns: Mapping[str, int], reading: Reading
+    table: Table, samples: Samples, layout: Layout, reading: Reading
 ) -> dict[str, dict[str, float]]:
     """By name and by run, the values of those parameters that their columns settle."""
     known = {}
-    for name, column in columns.items():
+    for name, column in layout.known.items():
         try:
             known[name] = {
-                label: _constant(table, name, column, rows, samples.numbers[column])
+                label: _constant(table, name, layout, rows, samples.numbers[column])
                 for label, rows in samples.rows.items()
             }
         except Mistake as problem:
             if name in reading.column:
                 raise
             if without_unit(table.headings[column]) == name:
-                note(f"{problem} For now the column is ignored.")
+                note(f"{problem} For now it is fitted, as with --ignore {table.name(column)}.")
             else:  # Only the letter case made it a candidate.
                 note(f"{table.about(column)} is not taken for {name}.")
         else:
-            note(f"{table.path} gives each run its own {name}, which is therefore not fitted.")
+            spare = name not in reading.column and column not in layout.keys
+            note(
+                f"{table.path} gives each run its own {name}, which is therefore not fitted."
+                + f" To fit it, pass --ignore {table.name(column)}." * spare
+            )
     return known
 
 
-def _constant(table: Table, name: str, column: int, rows: np.ndarray, values: np.ndarray) -> float:
+def _constant(
+    table: Table, name: str, layout: Layout, rows: np.ndarray, values: np.ndarray
+) -> float:
     """The value of a parameter in a run, of which one row may give it."""
+    column = layout.known[name]
     if not len(given := rows[~np.isnan(values[rows])]):
         message = f"this run has no value of the parameter {name}. Fill one in."
         raise table.mistake(rows[0], column, message)
     if len(changed := given[values[given] != values[given[0]]]):
-        raise table.mistake(
-            changed[0],
-            column,
-            f"the parameter {name} changes within a run. If a new run starts here, pass "
-            f"--run {table.name(column)}. If it varies in time, move it to [inputs]. If the column "
-            "is something else, rename it.",
-        )
+        message = f"the parameter {name} changes within a run."
+        if all(table.columns[column]) and 2 * len(np.unique(values[given])) <= len(given):
+            runs = table.options("--run", [*layout.keys, column])
+            message += f" If a new run starts here, pass {runs}."
+        raise table.mistake(changed[0], column, f"{message} If it varies, move it to [inputs].")
     return float(values[given[0]])
 
 

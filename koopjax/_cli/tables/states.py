@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, listing, note
+from koopjax._cli.messages import Mistake, listing
 from koopjax._cli.models.draws import draw
 from koopjax._cli.models.model import Model, Quantity
 from koopjax._cli.tables.cells.numerals import is_number
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import distinct, is_time
 from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.notes import counting_notes, note
 from koopjax._cli.tables.table import Reading
 
 
@@ -55,6 +56,7 @@ def draw_states(model: Model, count: int, seed: int) -> States:
     return States(model.states, x0, varying, labels, model.path, ())
 
 
+@counting_notes()
 def read_states(path: str, model: Model, reading: Reading, start: float, seed: int) -> States:
     """The states in a table. The model file supplies what has no column."""
     columns = Columns(read_table(path, [*model.states, *model.parameters], reading))

@@ -7,12 +7,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, note, quoted, suggestion
+from koopjax._cli.messages import Mistake, fold, quoted, ranges, suggestion
 from koopjax._cli.tables.cells import numerals
 from koopjax._cli.tables.cells.numerals import BadCell, censoring, is_missing, is_number, is_stamp
 from koopjax._cli.tables.cells.stamps import PACKED_DATE
 from koopjax._cli.tables.headings import time_unit, unit_of
+from koopjax._cli.tables.notes import note
 
+NOT_PICKED = "outside --rows"
 _SAMPLE = 100  # Cells that are enough to tell what a column holds.
 
 
@@ -34,6 +36,7 @@ class Reading:
     anchored: bool = False  # Whether the model refers to particular times.
     limit: Mapping[str, float] = dataclasses.field(default_factory=dict)  # "" is for all names.
     dose: str | None = None
+    keep_codes: bool = False
     time_zone: str | None = None
     date_order: str | None = None
     sheet: str | None = None
@@ -79,12 +82,19 @@ class Table:
     skipped: Mapping[int, str]  # Why each other line that holds something is not among the rows.
     cautions: Mapping[int, str] = dataclasses.field(default_factory=dict)  # For a column in use.
 
-    def name(self, column: int) -> str:
-        """A column as messages call it, which is also how an option can name it."""
+    def handle(self, column: int) -> str:
+        """What an option can call a column: its heading, or its position if that would not do."""
         heading = self.headings[column]
-        return quoted(
-            heading if heading and self.headings.count(heading) == 1 else f"#{column + 1}"
-        )
+        is_plain = quoted(heading) == f"'{heading}'" and heading[:1] not in ("", "-")
+        return heading if is_plain and self.headings.count(heading) == 1 else f"#{column + 1}"
+
+    def name(self, column: int) -> str:
+        return quoted(self.handle(column))
+
+    def options(self, option: str, columns: Iterable[int], between: str = " ") -> str:
+        """An option for each of the columns. One like `--column x=` pairs them with a name."""
+        flag, _, name = option.partition(" ")
+        return between.join(f"{flag} {name + self.handle(i)!r}" for i in columns)
 
     def about(self, column: int) -> str:
         """The beginning of a message on a whole column."""
@@ -103,10 +113,17 @@ class Table:
         return Mistake(f"{place}: {message}")
 
     def unreadable(self, row: int, column: int, message: str) -> Mistake:
-        """A mistake in a cell which, if it is a word, may be where the table has ended."""
-        if row and not self.columns[column][row][:1].isdigit():
-            message += rows_hint(self.first, self.lines[row - 1], self.lines[row])
+        """A mistake in a cell. If it is unlike its column, its line may be no row of the table."""
+        cells = self.columns[column]
+        below = [_kind(cell) for cell in cells[row + 1 : row + _SAMPLE] if not is_missing(cell)]
+        usual = next(filter(None, map(_kind, cells[:row])), None) or max(below, default="")
+        if usual and usual != _kind(cells[row]):
+            goes_on = 2 * below.count(usual) > len(below)
+            message += rows_hint([self.first, *self.lines], row + 1, self.skipped, goes_on)
         return self.mistake(row, column, message)
+
+    def rows_above(self, row: int) -> str:
+        return _rows_option(self.first, self.lines[row - 1], _left_out(self.skipped))
 
     def caution(self, used: Iterable[int]) -> None:
         """Note what a spreadsheet shows otherwise in the columns that are read."""
@@ -177,7 +194,29 @@ class Table:
         return dict(zip(columns, values.reshape(len(columns), len(self.lines)), strict=True))
 
 
-def rows_hint(header: int, above: int, line: int) -> str:
-    """The remedies for a line that is no row of data, by the last row `above` it."""
-    kept = f"--rows {header}-{above}"
-    return f" If the table ends above this line, pass {kept}. To skip it, pass {kept},{line + 1}-."
+def _kind(cell: str) -> str:
+    return "number" if is_number(cell) else "stamp" if is_stamp(cell) else ""
+
+
+def rows_hint(lines: Sequence[int], at: int, skipped: Mapping[int, str], goes_on: bool) -> str:
+    """The ways to leave out `lines[at]`, the likelier first. `lines[0]` is the header."""
+    left_out, hints = _left_out(skipped), []
+    if at > 1:
+        above = _rows_option(lines[0], lines[at - 1], left_out)
+        hints.append(f" If the table ends above this line, pass {above}.")
+    if at + 1 < len(lines):
+        last = max([lines[at], *left_out])
+        around = _rows_option(lines[0], last, {lines[at], *left_out})
+        around += f",{last + 1}-" * (last < lines[-1])
+        hints.append(f" To skip this line, pass {around}.")
+    follows_on = lines[at] == lines[at - 1] + 1
+    return "".join(reversed(hints) if goes_on and follows_on else hints)
+
+
+def _left_out(skipped: Mapping[int, str]) -> set[int]:
+    return {line for line, reason in skipped.items() if reason == NOT_PICKED}
+
+
+def _rows_option(first: int, last: int, left_out: Collection[int]) -> str:
+    kept = ranges(line for line in range(first, last + 1) if line not in left_out)
+    return "--rows " + ",".join(str(a) if a == b else f"{a}-{b}" for a, b in kept)

@@ -35,6 +35,20 @@ def test_doses_and_infusions_are_given_and_troughs_come_before_them(koopjax, wri
     assert all(label in Path("p.svg").read_text() for label in ("time (h)", "ID 2"))
 
 
+def test_a_state_grows_from_the_first_record_and_again_from_a_reset(koopjax, write):
+    def size(t):
+        return 10 * np.exp(0.05 * t) + 5 * np.exp(0.05 * (t - 14))
+
+    rows = ["ID,TIME,EVID,AMT,DV"]
+    for start, event in ((0, 2), (100, 3)):
+        rows += [f"1,{start},{event},.,.", f"1,{start + 14},1,5,."]
+        rows += [f"1,{start + t},0,.,{size(t)}" for t in 14 + TS]
+    model = DECAY.replace("0.5", "-0.1") + "[initial]\nx = { value = 10, fixed = true }"
+    command = "fit", write("m.toml", model), write("d.csv", "\n".join(rows)), "--dose", "x"
+    assert json.loads(koopjax(*command, "--json").out)["params"]["k"] == pytest.approx(-0.05)
+    assert "resets run '1 / 2' at 100" in koopjax(*command, "--start", 0, status=1).err
+
+
 @pytest.mark.parametrize(
     ("entry", "message"),
     [

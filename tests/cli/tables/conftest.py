@@ -1,10 +1,28 @@
+import contextlib
+import io
 import re
 import shlex
 
 import pytest
 
 from koopjax._cli.messages import Mistake
+from tests.cli.tables.advice import follow
 from tests.cli.tables.samples import DECAY
+
+
+@pytest.fixture
+def read(read):
+    """Every table that is refused in these tests is read again, as its message advises."""
+
+    def advised(table, *flags, **model):
+        try:
+            return read(table, *flags, **model)
+        except Mistake as error:
+            with contextlib.redirect_stderr(io.StringIO()):
+                follow(lambda flags: read(table, *flags, **model), flags, str(error))
+            raise
+
+    return advised
 
 
 @pytest.fixture

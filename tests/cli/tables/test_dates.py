@@ -68,7 +68,9 @@ def test_other_forms_of_time(hours, cells, heading, expected):
 
 def test_an_option_settles_the_order(hours):
     cells = ["01/02/2024", "01/03/2024"]
-    with pytest.raises(Mistake, match="dmy for 01 February 2024 or mdy for 02 January 2024"):
+    with pytest.raises(
+        Mistake, match="dmy for 01 February 2024 or --date-order mdy for 02 January 2024"
+    ):
         hours(cells)
     assert hours(cells, "--date-order", "dmy") == [0, 29 * 24]
     assert hours(cells, "--date-order", "mdy") == [0, 24]
@@ -106,12 +108,25 @@ def test_a_zone_accounts_for_daylight_saving(hours, capsys):
         (["45362.25", "45363.5"], [], "numbers that may be dates"),
         (["1710144000", "1710147600"], [], "numbers that may be dates"),
         (["10:00", "09:00"], [], "add the dates"),
-        (["10:00", "45:30"], [], "(h:mm) or (mm:ss)"),
+        (["10:00", "45:30"], [], "--table-unit mm:ss or --table-unit h:mm"),
     ],
 )
 def test_doubtful_times_are_refused(hours, cells, flags, message):
     with pytest.raises(Mistake, match=re.escape(message)):
         hours(cells, *flags)
+
+
+@pytest.mark.parametrize("heading", ["Date Time, GMT-05:00", "time (UTC)", "time_utc", "t [UTC+1]"])
+def test_the_offset_in_a_heading_holds(hours, capsys, heading):
+    spring = ["2024-03-09 22:00", "2024-03-10 02:30", "2024-03-10 04:00"]
+    assert hours(spring, heading=heading) == [0, 4.5, 6]
+    assert "--time-zone" not in capsys.readouterr().err
+    assert hours(spring, "--time-zone", "America/New_York", heading=heading) == [0, 4.5, 6]
+
+
+def test_time_columns_may_differ_in_their_offsets(read):
+    text = "x_time (UTC),x,v_time (UTC+05:30),v\n2024-03-09 10:00,1,2024-03-09 16:30,2"
+    assert read(text, "--time-unit", "h").runs[0].ts.tolist() == [0, 1]
 
 
 def test_the_unit_comes_from_the_option_or_the_model(read):

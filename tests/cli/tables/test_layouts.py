@@ -104,6 +104,15 @@ def test_a_column_gives_each_run_its_parameter(read, table, flags):
     assert [run.known for run in runs] == [{"k": 2}, {"k": 3}]
 
 
+def test_a_parameter_is_fitted_if_its_column_is_ignored(read, capsys):
+    text = "run,t,U,k\na,0,1,2\na,1,1,2"
+    assert read(text, model=PAIR).known == ["k"]
+    assert "pass --ignore 'k'" in capsys.readouterr().err
+    assert read(text, "--ignore", "k", model=PAIR).known == []
+    with pytest.raises(Mistake, match="--ignore 'k'"):
+        read(text, model=PAIR.replace("k = 1", "k = { value = 1, per_run = true }"))
+
+
 def test_a_column_that_only_resembles_a_parameter_is_left(read, capsys):
     assert read("t,U,K\n0,1,2\n1,1,3\n", model=PAIR).known == []
     assert "'K' is not taken for k" in capsys.readouterr().err
@@ -112,8 +121,8 @@ def test_a_column_that_only_resembles_a_parameter_is_left(read, capsys):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("t,what,n,y\n0,U,7,1\n", "--value HEADING"),
-        ("t,a,b,value\n0,U,V,1\n", "--quantity HEADING"),
+        ("t,what,n,y\n0,U,7,1\n", "--value 'y'"),
+        ("t,a,b,value\n0,U,V,1\n", "--quantity 'a'"),
         (LONG + "3,,5\n", "line 6, column 'observable': the quantity is missing"),
         (LONG + "3,U (raw),5\n", "could each be U"),
         (LONG + "0,U,5\n", "another run starts here"),

@@ -81,6 +81,64 @@ def test_dv_is_the_observation_or_else_its_compartment(read, model, name):
     assert list(read(COMPARTMENTS.rpartition("\n")[0], model=model).measured) == [name]
 
 
+@pytest.mark.parametrize("record", ["0,.,.,2,1", "0,.,.,3,1", "0,.,7,0,1", "0,.,.,0,0"])
+def test_a_run_starts_at_its_first_record(read, record):
+    (run,) = read(table(HEADER, f"1,{record}", "1,14,5,.,1,1", "1,15,.,3,0,0"), model=ONE).runs
+    assert (run.first, run.ts.tolist()) == (0, [15])
+
+
+def test_a_run_starts_at_the_dose_that_its_initial_state_stands_for(read):
+    text = table("ID,TIME,DV,EVID", "1,-1,.,2", "1,0,.,1", "1,2,3,0")
+    assert read(text, model=ONE + '[initial]\nx = "5*k"').runs[0].first == 0
+
+
+def test_an_ignored_dose_is_still_no_measurement(read):
+    (run,) = read(table("TIME,AMT,DV", "0,9,0", "1,0,5"), "--ignore", "AMT", model=ONE).runs
+    assert (run.first, run.ts.tolist(), run.doses) == (0, [1], [])
+
+
+@pytest.mark.parametrize("start", [0, 24])
+@pytest.mark.parametrize("by_period", [False, True])
+def test_a_reset_opens_another_run(read, start, by_period):
+    rows = [
+        row
+        for t, event in ((0, 1), (start, 4))
+        for i in (1, 2)
+        for row in (f"{i},{t},5,.,{event},1", f"{i},{t + i},.,3,0,0")
+    ]
+    rows.sort(key=lambda row: 0 if by_period else row[0])
+    runs = read(table(HEADER, *rows), model=ONE).runs
+    assert {run.label: (run.first, run.ts.tolist(), len(run.doses)) for run in runs} == {
+        f"{i} / {n}": (t, [t + i], 1) for i in (1, 2) for n, t in ((1, 0), (2, start))
+    }
+
+
+@pytest.mark.parametrize("default", ["0", ".", "", "1.0"])
+@pytest.mark.parametrize(
+    ("model", "other"), [(ONE, 1), (TWO, 1), (TWO.replace("body", "central"), 2)]
+)
+def test_a_measurement_without_a_compartment_is_of_the_default(read, default, model, other):
+    cell = f"{other}.0" if default == "1.0" else default
+    text = table("ID,TIME,AMT,DV,CMT", "1,0,9,.,1", f"1,1,.,3,{cell}", f"1,2,.,2,{other}")
+    assert read(text, model=model).runs[0].ys[:, other - 1].tolist() == [3, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "model", "message"),
+    [
+        (("ID,TIME,DV,CMT", "1,1,3,0", "1,2,2,2"), TWO, "--column 'body=2' --column 'body=0'"),
+        (("ID,TIME,DV,CMT", "1,1,3,5", "1,2,2,2"), TWO, "for each CMT: 5 and 2"),
+        (("ID,TIME,DV,DVID,CMT", "1,1,3,1,1", "1,2,2,1,2"), SEEN, "for each CMT: 1 and 2"),
+        ((HEADER, "1,0,9,4,1,0", "1,1,.,3,0,0"), ONE, "by EVID this row is no measurement"),
+        ((HEADER, "1,1,.,3,0,0", "1,.,.,.,3,1"), ONE, "the time is missing"),
+        (("C,ID,TIME,DV", "X,1,1,3", "C,1,2,2"), ONE, "if this row is a comment"),
+    ],
+)
+def test_no_record_is_passed_over(read, rows, model, message):
+    with pytest.raises(Mistake, match=message):
+        read(table(*rows), model=model)
+
+
 def test_a_first_dose_with_a_word_for_its_time_is_no_row_of_units(read):
     with pytest.raises(Mistake, match="'start' is not a number"):
         read(table("ID,TIME,AMT,DV", "1,start,7,.", "1,1,.,3"), model=TWO + "[observations]\nc = 1")
@@ -107,9 +165,17 @@ def test_a_parameter_keeps_a_column_amt(read):
         ("AMT,ADDL", "9,2", "Give it under II"),
         ("AMT,ADDL,II", "9,1.5,1", "whole number"),
         ("AMT,EVID", "9,0", "its EVID is not that of a dose"),
-        ("AMT,EVID", "9,4", "a reset within a subject"),
+        ("AMT,EVID,CMT", ".,2,-2", "emptying a compartment"),
+        ("AMT,CMT", ".,-1", "emptying a compartment"),
+        ("AMT,EVID,CMT", ".,2,2", "switching on a compartment"),
+        ("AMT,EVID", ".,1", "this dose has no amount"),
+        ("AMT,RATE", "0,5", "RATE but no dose"),
+        ("AMT,RATE,DUR", "9,3,1", "RATE gives another duration"),
+        ("AMT,MDV", "9,7", "MDV must be"),
+        ("AMT,ALAG1", "9,0.5", "a lag time is not applied"),
+        ("AMT,F1", "9,0.5", "a bioavailability is not applied"),
         ("AMT,EVID", "9,7", "EVID must be"),
-        ("DOSE,EVID", "9,1", "--column AMT=HEADING"),
+        ("DOSE,EVID", "9,1", "--column 'AMT=DOSE'"),
         ("AMT,CMT", "9,3", "'3' is not a state"),
         ("AMT", "-9", "negative"),
     ],
@@ -124,7 +190,7 @@ def test_what_would_not_be_done_is_refused_by_name(read, headings, cells, messag
     ("text", "model", "remedy"),
     [
         (table("ID,TIME,AMT,DV", "1,0,9,.", "1,1,.,3"), TWO, "--column body=DV"),
-        (COMPARTMENTS, SEEN, "--column conc=2"),
+        (COMPARTMENTS, SEEN, "--column 'conc=2'"),
         (table("time,dose,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=dose'"),
         (table("time,amount,x", "0,9,", "1,,5", "2,9,", "3,,3"), ONE, "--column 'AMT=amount'"),
         (table("time,amt,x", "0,9,5", "1,,3"), ONE, "--ignore 'amt'"),
@@ -173,6 +239,6 @@ def test_a_limit_is_never_guessed(read, text, message):
 
 def test_an_id_that_comes_again_is_not_pooled(read):
     text = table("STUDY,ID,TIME,AMT,DV", "1,1,0,9,.", "1,1,1,.,5", "2,1,0,4,.", "2,1,2,.,1")
-    with pytest.raises(Mistake, match="line 4: this dose comes before"):
+    with pytest.raises(Mistake, match=r"line 4: this dose comes before.*--run 'ID' --run 'STUDY'"):
         read(text, model=ONE)
     assert len(read(text, "--run", "STUDY", "--run", "ID", model=ONE).runs) == 2

@@ -14,17 +14,35 @@ def test_replicates_are_all_fitted(runs, header):
     assert runs(table(header, *THRICE)) == POOLED
 
 
-@pytest.mark.parametrize(
-    "header", ["t,x,x_2,x_3", "t,x,x rep B,again", "t,x,B,C", "t,x,x (2),x (3)"]
-)
+@pytest.mark.parametrize("header", ["t,x,x_2,x_3", "t,x,x rep B,again", "t,x,x (2),x (3)"])
 def test_what_may_be_replicates_is_asked_about(asked, header):
     text = table(header, *THRICE)
     assert asked(text, "--column 'x=#2' --column 'x=#3' --column 'x=#4'") == POOLED
     assert asked(text, "--column 'x=#2'") == {"": ([0, 1, 2], [9, 5, 2])}
 
 
-def test_a_column_without_a_heading_is_no_replicate_if_its_size_differs(asked, runs):
-    assert asked("t,x,\n0,9,18\n1,5,11", "--column 'x=#2'") == {"": ([0, 1], [9, 5])}
+@pytest.mark.parametrize(
+    ("heading", "cells", "noted"),
+    [
+        ("B2", (9.1, 5.2, 2.1), True),
+        ("x_2", (7, 6, 3), True),
+        ("x0", (9, 9, 9), False),
+        ("x2", (2.1, 2.1, 2.2), False),
+        ("", (18, 11, 4), False),
+    ],
+)
+def test_a_heading_or_values_alone_do_not_show_a_replicate(runs, capsys, heading, cells, noted):
+    assert runs(table(f"t,x,{heading}", *THRICE[:2], cells)) == {"": ([0, 1, 2], [9, 5, 2])}
+    assert ("--column 'x=#2' --column 'x=#3'" in capsys.readouterr().err) == noted
+
+
+@pytest.mark.parametrize("flags", ["--column x=WT", "--time WT", "--ignore WT"])
+def test_a_heading_that_comes_twice_is_asked_for_by_its_position(runs, flags):
+    with pytest.raises(Mistake, match="#3"):
+        runs(table("t,x,WT,WT", *THRICE[:2], range(3), range(3)), flags)
+
+
+def test_a_column_without_a_heading_is_no_replicate_if_its_size_differs(runs):
     assert runs("t,x,\n0,9,0.1\n1,5,0.2") == {"": ([0, 1], [9, 5])}
 
 

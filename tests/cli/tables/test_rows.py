@@ -11,7 +11,14 @@ BLOCKS = "Export\nt,x\n0,9\n1,7\n\nPlate 2\nx,t\n4,0\n3,2\n2,3\n\nGain,high\n"
 
 
 @pytest.mark.parametrize(
-    "rest", ["\nPlate 2\nt,x\n0,4\n1,3", "\nGain,12\nOperator,AB", "\nx,t\n4,0", "t,x\n0,4\n1,3"]
+    "rest",
+    [
+        "\nPlate 2\nt,x\n0,4\n1,3",
+        "\nGain,12\nOperator,AB",
+        "\nx,t\n4,0",
+        "t,x\n0,4\n1,3",
+        "End Time:,15.03.2024 10:32",
+    ],
 )
 def test_what_follows_a_table_names_the_rows_to_pick(asked, rest):
     assert asked("Export\nt,x\n0,9\n1,7\n" + rest, "--rows 2-4") == {"": ([0, 1], [9, 7])}
@@ -74,6 +81,36 @@ def test_a_line_with_a_word_can_be_skipped(asked):
     assert asked("t,x\n0,9\n1,OVRFLW\n2,4", "--rows 1-2,4-") == {"": ([0, 2], [9, 4])}
 
 
+@pytest.mark.parametrize("second", ["dilution,0.5", ",1"])
+def test_a_second_header_can_be_skipped(asked, second):
+    assert asked(f"t,x\n{second}\n0,9\n2,4", "--rows 1,3-") == {"": ([0, 2], [9, 4])}
+
+
+def test_lines_are_skipped_one_after_another(runs):
+    with pytest.raises(Mistake, match=r"cell\. To skip this line, pass --rows 1-2,4,6-\."):
+        runs("t,x\n0,9\n1,OVRFLW\n2,4\n3,OVRFLW\n4,2\n5,1", "--rows 1-2,4-")
+
+
+def test_commas_in_headings_do_not_split_them(runs):
+    rows = "\n15.03.2024 10:00;21,5;40,1\n15.03.2024 11:00;22,5;41,0"
+    header = "Date Time;x (°C) S/N: 1,  #1;RH (%) S/N: 1,  #1"
+    assert runs(header + rows) == {"": ([0, 1], [21.5, 22.5])}
+    with pytest.raises(Mistake, match="--column 'x=xylose S/N: 1,  #1'"):
+        runs(header.replace("x (°C)", "xylose") + rows)
+
+
+@pytest.mark.parametrize("mention", ["", "Read,x\n", "x\n"])
+def test_a_preamble_is_not_the_header(runs, capsys, mention):
+    settings = "".join(f"Setting {n},{n}\n" for n in range(30))
+    preamble = f"Time,10:00:00\nWavelengths,600,450\n{mention}{settings}"
+    text = preamble + table("Time,A1", range(4), FALLING) + "\nMax V" * 100
+    with pytest.raises(Mistake, match=r"has 'Time' and 'A1'.*--column 'x=A1'"):
+        runs(text)
+    assert runs(text, "--column x=A1") == {"": ([0, 1, 2, 3], list(FALLING))}
+    notes = capsys.readouterr().err.splitlines()
+    assert len(notes) == 4 and "96 more are like it" in notes[-1]
+
+
 def test_the_empty_rows_of_a_stopped_plate_reader_are_left(times):
     assert times("Time,x\n0:00:00,9\n1:00:00,7\n0:00:00,\n0:00:00,") == [[0, 1]]
 
@@ -86,8 +123,14 @@ def test_a_table_that_runs_across_is_refused_as_such(runs):
 @pytest.mark.parametrize("code", ["-9999", "999.9", "+9.9E+37"])
 def test_a_code_for_no_value_is_not_fitted(runs, capsys, code):
     assert runs(f"t,x\n0,9\n1,{code}\n2,4") == {"": ([0, 2], [9, 4])}
-    assert "taken for no value" in capsys.readouterr().err
+    assert "--keep-codes" in capsys.readouterr().err
+    assert runs(f"t,x\n0,9\n1,{code}\n2,4", "--keep-codes")[""][1] == [9, float(code), 4]
     assert runs("t,x\n0,5000\n1,-9999")[""][1] == [5000, -9999]
+
+
+@pytest.mark.parametrize("values", [[9999, 820, 75, 9, 1], [2, 30, 520, 9999]])
+def test_a_value_that_continues_a_steep_curve_is_no_code(runs, values):
+    assert runs(table("t,x", range(len(values)), values))[""][1] == values
 
 
 @pytest.mark.parametrize(("heading", "cells"), [("Exclude", (0, 1)), ("remark", ("", "BLQ"))])

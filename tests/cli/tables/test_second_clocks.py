@@ -90,8 +90,28 @@ def test_a_second_clock_that_changes_nothing_is_left(times):
 
 
 def test_one_of_two_clocks_can_be_chosen(asked):
-    text = table("Analysed,t,x", ("2024-05-01", "2024-06-01") * 2, JOINED, FALLING)
+    text = table("Date,t,x", ("2024-05-01", "2024-06-01") * 2, JOINED, FALLING)
     assert asked(text, "--time 't'")[""][0] == JOINED
+
+
+@pytest.mark.parametrize("heading", ["analysed", "HPLC", "shipped on"])
+@pytest.mark.parametrize("ts", [JOINED, [0, 5, 10, 20], [0.5, 1, 2, 4]])
+def test_the_date_of_something_else_is_no_second_time(times, heading, ts):
+    days = ("2024-05-01", "2024-05-09", "2024-05-09", "2024-06-01")
+    assert times(table(f"t,x,{heading}", ts, FALLING, days)) == [ts]
+
+
+def test_dates_that_change_at_midnight_agree_with_clock_times(times, asked):
+    clocks = ("22:00", "23:30", "00:30", "02:00")
+    days = [DAYS[0]] * 2 + [DAYS[2]] * 2
+    assert times(table("Sampled,Time,x", days, clocks, FALLING)) == [[0, 1.5, 2.5, 4]]
+    text = table("Sampled,Time,x", [*days[:2], DAYS[3], DAYS[3]], clocks, FALLING)
+    assert asked(text, "--time 'Time' --time 'Sampled'")[""][0] == [0, 1.5, 26.5, 28]
+
+
+def test_early_hours_that_go_back_need_their_days(asked):
+    text = table("Study day,Time (h),x", range(4), (2, 5, 3, 4), FALLING)
+    assert asked(text, "--time 'Time (h)' --time 'Study day'")[""][0] == [0, 27, 49, 74]
 
 
 @pytest.mark.parametrize("seed", range(40))

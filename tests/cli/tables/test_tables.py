@@ -20,7 +20,7 @@ VALUES = [[0, 1.5, -2], [0.5, 1250.25, 0.125], [1, 3, 4]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def read(content, names=("x", "v"), **options):
+def read_columns(content, names=("x", "v"), **options):
     """The time and the named columns, side by side."""
     with open("d.csv", "wb") as file:
         file.write(content.encode() if isinstance(content, str) else content)
@@ -83,12 +83,12 @@ SAME = {
 @pytest.mark.quick
 @pytest.mark.parametrize("form", SAME)
 def test_files_as_people_save_them(form):
-    np.testing.assert_array_equal(read(SAME[form]), VALUES)
+    np.testing.assert_array_equal(read_columns(SAME[form]), VALUES)
 
 
 @pytest.mark.parametrize("cell", ["", " ", "NA", "n/a", "NaN", "#N/A", "-"])
 def test_missing_values(cell):
-    np.testing.assert_array_equal(read(f"x,t\n{cell},0\n2,1\n"), [[0, np.nan], [1, 2]])
+    np.testing.assert_array_equal(read_columns(f"x,t\n{cell},0\n2,1\n"), [[0, np.nan], [1, 2]])
 
 
 @pytest.mark.parametrize(
@@ -96,18 +96,18 @@ def test_missing_values(cell):
 )
 def test_the_model_s_names_reveal_the_code_page(name, encoding):
     content = headed(f"t,{name},v").encode(encoding)
-    np.testing.assert_array_equal(read(content, [name, "v"]), VALUES)
+    np.testing.assert_array_equal(read_columns(content, [name, "v"]), VALUES)
 
 
 def test_letter_case_decides_only_when_it_must():
-    np.testing.assert_array_equal(read("s,t,S\n1,0,2\n", ["S", "s"]), [[0, 2, 1]])
-    np.testing.assert_array_equal(read("T,t\n300,0\n", ["T"]), [[0, 300]])
-    np.testing.assert_array_equal(read("t,x\n0,1\n", ["T", "x"]), [[0, 1]])
-    np.testing.assert_array_equal(read("time,t\n0,300\n", ["T"]), [[0, 300]])
+    np.testing.assert_array_equal(read_columns("s,t,S\n1,0,2\n", ["S", "s"]), [[0, 2, 1]])
+    np.testing.assert_array_equal(read_columns("T,t\n300,0\n", ["T"]), [[0, 300]])
+    np.testing.assert_array_equal(read_columns("t,x\n0,1\n", ["T", "x"]), [[0, 1]])
+    np.testing.assert_array_equal(read_columns("time,t\n0,300\n", ["T"]), [[0, 300]])
 
 
 def test_a_derivative_is_not_a_unit():
-    np.testing.assert_array_equal(read("t,x/dt,v\n0,1,2\n"), [[0, 2]])
+    np.testing.assert_array_equal(read_columns("t,x/dt,v\n0,1,2\n"), [[0, 2]])
 
 
 @pytest.mark.parametrize(
@@ -150,15 +150,15 @@ def test_a_derivative_is_not_a_unit():
     ],
     ids=lambda text: repr(text[:24]),
 )
-def test_doubtful_files_are_refused(content, message):
+def test_doubtful_files_are_refused(read, content, message):
     with pytest.raises(Mistake, match=re.escape(message)):
         read(content)
 
 
 def test_options_settle_the_doubt():
-    assert read("t;x\n0;1.250\n", decimal=".")[0, 1] == 1.25
-    assert read("t;x\n0;1.250\n", decimal=",")[0, 1] == 1250
-    assert read("t,λ\n0,1\n".encode("iso8859-7"), ["λ"], encoding="greek")[0, 1] == 1
+    assert read_columns("t;x\n0;1.250\n", decimal=".")[0, 1] == 1.25
+    assert read_columns("t;x\n0;1.250\n", decimal=",")[0, 1] == 1250
+    assert read_columns("t,λ\n0,1\n".encode("iso8859-7"), ["λ"], encoding="greek")[0, 1] == 1
 
 
 @given(
@@ -182,7 +182,7 @@ def test_numbers_are_read_rightly_or_not_at_all(values, layout, european):
 @given(st.lists(st.text(st.sampled_from("ab é,;\"'#%\t\n=|"), max_size=8), min_size=1, max_size=4))
 def test_our_own_output_reads_back(labels):
     rows = (csv_rows([label], np.array([[i, 0.1 + i]])) for i, label in enumerate(labels))
-    values = read(b"label,t,x\n" + b"".join(rows))
+    values = read_columns(b"label,t,x\n" + b"".join(rows))
     assert values.tolist() == [[i, 0.1 + i] for i in range(len(labels))]
 
 

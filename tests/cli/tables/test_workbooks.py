@@ -87,7 +87,7 @@ def test_cells_of_dates_times_and_durations(read, times):
 
 def test_a_sheet_is_chosen_by_name_or_number(read):
     raw = book(a=[ROWS[0], [7, 7]], Data=ROWS)
-    with pytest.raises(Mistake, match=r"sheet 'a' or 'Data'\. Choose one with --sheet"):
+    with pytest.raises(Mistake, match=r"sheet 'a' or 'Data'\. Choose one, as in --sheet"):
         read(raw)
     assert contents(read(raw, "--sheet", "data")) == contents(read(raw, "--sheet", "2")) == EXPECTED
     with pytest.raises(Mistake, match="Did you mean 'Data'"):
@@ -106,6 +106,7 @@ REFUSED = {
     "damaged": book(a=ROWS)[:-40],
     "is empty": book(a=[]),
     "none of the sheets": book(a=[["p"], [1]], b=[["q"], [1]]),
+    "--sheet 'b' --column 'x=q'": book(a=[["p"], [1]], b=[["t", "q"], [0, 1], [1, 2]]),
 }
 
 

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 from dateutil import parser
 
-from koopjax._cli.messages import listing, note, quoted
+from koopjax._cli.messages import listing, quoted
 from koopjax._cli.tables.cells.numerals import BadCell, is_number
 from koopjax._cli.tables.cells.zones import with_offsets
+from koopjax._cli.tables.notes import note
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -61,16 +62,18 @@ def read_dates(cells: Sequence[str], shown: Sequence[str], order: str | None) ->
         )
     if len({_spacing(each) for each in readings.values()}) > 1:
         at = next(at for at in unordered if len({each[at] for each in readings.values()}) > 1)
-        choices = (f"{each} for {dates[at]:%d %B %Y}" for each, dates in readings.items())
+        choices = (
+            f"--date-order {each} for {dates[at]:%d %B %Y}" for each, dates in readings.items()
+        )
         raise BadCell(
             at,
-            f"the order of day and month in {quoted(shown[at])} is open. Pass --date-order "
+            f"the order of day and month in {quoted(shown[at])} is open. Pass "
             f"{listing(choices, 'or')}.",
         )
     dates = next(iter(readings.values()))
     if unordered:
         converted = {at: dates[at] for at in sorted(triples.keys() - set(unordered))}
-        _check_converted(converted, shown[unordered[0]], confirmed=bool(order))
+        _check_converted(converted, shown[unordered[0]], [] if order else list(readings))
     return dates
 
 
@@ -95,8 +98,11 @@ def _as_months(cells: Sequence[str]) -> list[str]:
     return [f"1 {month} {year}" for month, year in pairs]
 
 
-def _check_converted(converted: dict[int, datetime.datetime], text: str, confirmed: bool) -> None:
-    """A spreadsheet that expects the other order converts the dates that it can, and wrongly."""
+def _check_converted(converted: dict[int, datetime.datetime], text: str, orders: list[str]) -> None:
+    """A spreadsheet that expects the other order converts the dates that it can, and wrongly.
+
+    The user is asked to confirm one of the `orders`, of which there are none if that is done.
+    """
     swappable = [at for at, date in converted.items() if date.day != date.month]
     if not swappable or any(date.day > 12 for date in converted.values()):
         return
@@ -104,8 +110,8 @@ def _check_converted(converted: dict[int, datetime.datetime], text: str, confirm
         f"one date is {converted[swappable[0]]:%d %B %Y}, but others are text like {quoted(text)}, "
         "so a spreadsheet may have swapped its day and month. If it has, correct such cells."
     )
-    if not confirmed:
-        remedy = "If not, pass the order of the text as --date-order dmy or mdy."
+    if orders:
+        remedy = f"If not, pass the order of the text, as in --date-order {orders[0]}."
         raise BadCell(swappable[0], f"{doubt} {remedy}")
     note(doubt)
 

@@ -44,6 +44,7 @@ _LONGEST_STAMP = 80  # Characters. The search takes quadratic time in a longer t
 # What loggers write for a missing value, and what instruments write for an overflow.
 _CODES = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999, 999.9, 9999, 99999, 9.9e37, 9.91e37)
 _APART = 10  # One of those is a code only if it is this many times the size of any other value.
+_STEADY = 2  # Successive ratios of values that differ by less than this factor are a trend.
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -79,10 +80,20 @@ def is_word(cell: str) -> bool:
 
 
 def are_codes(values: np.ndarray) -> np.ndarray:
-    """Which values stand for no value, as -9999 does among temperatures."""
+    """Which values stand for no value, as -9999 does among temperatures.
+
+    A 9999 that continues a steep rise or fall, as before 820 and 75, is a value.
+    """
     listed = np.isin(values, _CODES)
     others = abs(values[~listed & ~np.isnan(values)])
-    return listed & (abs(values) > _APART * (others.max() if others.any() else np.inf))
+    codes = listed & (abs(values) > _APART * (others.max() if others.any() else np.inf))
+    with np.errstate(all="ignore"):
+        ratios = values[1:] / values[:-1]
+        changes = ratios[1:] / ratios[:-1]
+    steady = (ratios[1:] > 0) & (changes > 1 / _STEADY) & (changes < _STEADY)
+    codes[:-2] &= ~steady
+    codes[2:] &= ~steady
+    return codes
 
 
 def censoring(cell: str) -> tuple[int, str] | None:
@@ -167,11 +178,11 @@ def _read_each(cells: Sequence[str], separator: str, mark: str | None) -> np.nda
     if not (mark or groups or (shown and separator == other)):
         for at in map(int, twofold):
             if other in _tidy(cells[at]):
-                raise BadCell(
-                    at,
-                    f"{quoted(cells[at])} could be {values['.'][at]:g} or {values[','][at]:g}. "
-                    "Pass --decimal point for the first, or --decimal comma for the second.",
-                )
+                remedy = "Pass --decimal point for the first, or --decimal comma for the second."
+                if shown:  # Another cell rules out the other mark.
+                    remedy = f"If it is {values[chosen][at]:g}, pass --decimal {_MARKS[chosen]}."
+                both = f"{values['.'][at]:g} or {values[','][at]:g}"
+                raise BadCell(at, f"{quoted(cells[at])} could be {both}. {remedy}")
     return values[chosen]
 
 

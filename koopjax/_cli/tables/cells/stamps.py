@@ -43,7 +43,8 @@ class Stamps(NamedTuple):
 
     micros: list[int]
     kind: str  # "date", "clock", "duration", or "either" of the last two.
-    remark: str
+    remark: str = ""
+    is_local: bool = False  # Whether they are dates in no zone, whose clocks may have changed.
 
 
 def is_clock(cell: str) -> bool:
@@ -68,27 +69,33 @@ def may_be_hhmm(cells: Sequence[str]) -> bool:
     return len(set(minutes)) == 1 and len(set(steps)) > 1 and len(steps) > 2
 
 
-def read_stamps(cells: Sequence[str], unit: str, order: str | None, zone: str | None) -> Stamps:
-    """The times in cells of which none is missing. `unit` is their heading's, such as `mm:ss`."""
+def read_stamps(
+    cells: Sequence[str], unit: str, order: str | None, zones: Sequence[datetime.tzinfo | None] = ()
+) -> Stamps:
+    """The times in cells of which none is missing.
+
+    `unit` is their heading's, such as `mm:ss`, and `zones` are for the cells that state none.
+    """
     cells = [_tidy(cell) for cell in cells]
     if _CLOCK.fullmatch(cells[0]):
         return _read_clocks(cells, unit)
     moments = _read_moments(cells, order)
-    if zone is not None:
-        moments = localised(moments, cells, zone)
+    if any(zones):
+        moments = localised(moments, cells, zones)
     aware = [moment.tzinfo is not None for moment in moments]
     if any(aware) and not all(aware):
         at = aware.index(False)
         raise BadCell(
             at,
             f"{quoted(cells[at])} has no time zone, but {quoted(cells[aware.index(True)])} has. "
-            "Give the missing one with --time-zone, such as --time-zone Europe/Berlin.",
+            "Name the missing one, as in --time-zone Europe/Berlin.",
         )
     remark = ""
     if not any(aware) and len({m.date() for m in moments}) > 1 and any(m.hour for m in moments):
-        remark = "If the clocks changed for daylight saving, pass --time-zone."
+        remark = "If the clocks changed, name their zone, as in --time-zone Europe/Berlin."
     epoch = datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC if aware[0] else None)
-    return Stamps([(m - epoch) // datetime.timedelta.resolution for m in moments], "date", remark)
+    micros = [(moment - epoch) // datetime.timedelta.resolution for moment in moments]
+    return Stamps(micros, "date", remark, is_local=not aware[0])
 
 
 def _tidy(cell: str) -> str:
@@ -142,8 +149,8 @@ def _read_clocks(cells: Sequence[str], unit: str) -> Stamps:
         if grows or tuple(map(int, clock["fields"].split(":"))) > (24, 0):
             raise BadCell(
                 at,
-                f"{quoted(cells[at])} could be hours and minutes, or minutes and seconds. End the "
-                "heading with (h:mm) or (mm:ss), or pass either as --table-unit.",
+                f"{quoted(cells[at])} could be hours and minutes, or minutes and seconds. Pass "
+                "--table-unit mm:ss or --table-unit h:mm, or end the heading with either.",
             )
     if minutes or any(c["days"] or c["sign"] for c in clocks) or max(micros) > DAY:
         return Stamps(micros, "duration", remark)

@@ -9,6 +9,9 @@ from koopjax._cli.messages import Mistake, quoted
 from koopjax._cli.tables.cells.numerals import BadCell
 
 _ABBREVIATION = re.compile(r"(?<=[\dmM.]) ?\(?\b(?!OCT|SEPT|SAT)([A-Z]{2,4}T|UTC|MES?Z)\b\)?")
+_OFFSET = re.compile(
+    r"(?i)(?<![a-z])(?:UTC|GMT)(?![a-z]) ?(?:([-+]) ?([01]?\d):?([0-5]\d)?)?(?!\d)"
+)
 # Hours east of Greenwich. They matter only where a column changes from one to another.
 _ZONES = {
     **{"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2},
@@ -34,22 +37,35 @@ def with_offsets(cells: Sequence[str]) -> list[str]:
     return cells
 
 
-def localised(
-    moments: Sequence[datetime.datetime], cells: Sequence[str], name: str
-) -> list[datetime.datetime]:
-    """Dates in a zone. In the hour that comes twice, the order of the rows tells which is meant."""
+def zone_named(name: str) -> datetime.tzinfo:
     try:
-        zone = zoneinfo.ZoneInfo(name)
+        return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         raise Mistake(f"{quoted(name)} is not a time zone. Name one like Europe/Berlin.") from None
-    local = [moment if moment.tzinfo else moment.replace(tzinfo=zone) for moment in moments]
+
+
+def zone_in(heading: str) -> datetime.tzinfo | None:
+    """The fixed offset that a heading such as `Date Time, GMT-05:00` or `time_utc` states."""
+    if not (found := _OFFSET.search(heading.replace("−", "-"))):
+        return None
+    offset = datetime.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+    return datetime.timezone(-offset if found[1] == "-" else offset)
+
+
+def localised(
+    moments: Sequence[datetime.datetime],
+    cells: Sequence[str],
+    zones: Sequence[datetime.tzinfo | None],
+) -> list[datetime.datetime]:
+    """Each date in its zone. In the hour that comes twice, the order of the rows tells which."""
+    local = [m.replace(tzinfo=m.tzinfo or zone) for m, zone in zip(moments, zones, strict=True)]
     twice: list[list[int]] = []
     for at, moment in enumerate(local):
-        gap = moment.replace(fold=1).timestamp() - moment.timestamp()
+        gap = moment.replace(fold=1).timestamp() - moment.timestamp() if moment.tzinfo else 0
         if gap < 0:
             raise BadCell(
                 at,
-                f"{quoted(cells[at])} never came in {name}, where the clocks went forward. "
+                f"{quoted(cells[at])} never came in {zones[at]}, where the clocks went forward. "
                 "If this clock did not, leave out --time-zone.",
             )
         if gap > 0:
@@ -61,8 +77,8 @@ def localised(
         if len(back) != 1:
             raise BadCell(
                 rows[0],
-                f"{quoted(cells[rows[0]])} came twice in {name}, where the clocks went back. "
-                "Add its offset, such as +01:00.",
+                f"{quoted(cells[rows[0]])} came twice in {zones[rows[0]]}, where the clocks went "
+                "back. Add its offset, such as +01:00.",
             )
         for at in range(back[0], rows[-1] + 1):
             local[at] = local[at].replace(fold=1)

@@ -1,138 +1,144 @@
-"""Signs that what was taken for one run is several: times that start again, and unused labels."""
+"""Evidence that one run is several: times that start again, or a curve that a label breaks up."""
 
-import collections
 import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, note, quoted
+from koopjax._cli.messages import Mistake, listing, quoted
 from koopjax._cli.tables.doubts.clocks import SecondClocks
+from koopjax._cli.tables.doubts.curves import breaks, separation
+from koopjax._cli.tables.layout.channels import Series
 from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading
 
-_LONGER = 1.5  # Pooling is suspect if it makes steps this much longer than those within a label.
-# The share of the rows whose label must recur. Readings that change slowly recur now and then too.
-_RECURRING_WORDS, _RECURRING_NUMBERS = 0.5, 0.8
-_INDIVIDUAL = re.compile(r"(?:patient|animal|well|sample|participant|id)(?:_?id|_no\.?)?")
+# Runs are sought in combinations of this many columns, among this many with the fewest labels.
+_COMBINED, _TRIED = 3, 8
 
 
 class Divisions:
-    """The unused columns, each of which might label runs."""
+    """The unused columns that `--run` could take: they label all the `rows`, and repeat."""
 
     def __init__(
         self,
         columns: Columns,
-        timeline: Timeline,
         keys: Sequence[int],
+        rows: np.ndarray,
         clocks: SecondClocks,
         reading: Reading,
     ) -> None:
         self.table, self.keys, self.clocks, self.reading = columns.table, keys, clocks, reading
-        self.dated = timeline.kind is not None
-        self.labels = {i: self.table.filled_down(i) for i in columns.free}
-        self.numeric = {i for i in columns.free if self.table.is_numeric(i)}
+        self.labels: dict[int, np.ndarray] = {}
+        for i in columns.free:
+            codes = {"": 0}
+            labels = np.array([codes.setdefault(c, len(codes)) for c in self.table.filled_down(i)])
+            if labels[rows].all() and 2 < len(codes) <= len(rows):
+                self.labels[i] = labels
 
-    def check(self, time: int, rows: np.ndarray, ts: np.ndarray, values: np.ndarray) -> None:
-        """Refuse one channel of one run if it could be several runs."""
-        if self.reading.one_run:
+    def check_order(self, time: int, series: Series) -> None:
+        """Refuse times that repeat or go back. They are only noted if nothing shows another run."""
+        table, rows, ts, steps = self.table, series.rows, series.ts, np.diff(series.ts)
+        if self.reading.one_run or (steps > 0).all() or (steps < 0).all():
             return
-        labels = {i: [cells[row] for row in rows.tolist()] for i, cells in self.labels.items()}
-        if not ((np.diff(ts) > 0).all() or (np.diff(ts) < 0).all()):
-            self._check_order(time, rows, ts, values, labels)
-        for i, cells in labels.items() if not self.reading.run else ():
-            if self._divides(i, cells, ts, values):
-                raise Mistake(
-                    f"{self.table.about(i)} divides the rows into "
-                    f"{listing(map(quoted, dict.fromkeys(cells)))}. {self._choices(time, i)}"
-                )
-
-    def _check_order(
-        self,
-        time: int,
-        rows: np.ndarray,
-        ts: np.ndarray,
-        values: np.ndarray,
-        labels: dict[int, list[str]],
-    ) -> None:
-        """Times repeat or go back. That is only noted if nothing shows a second run."""
-        table, steps = self.table, np.diff(ts)
         ordered = (steps >= 0).all() or (steps <= 0).all()
         at = int((steps == 0).argmax() if ordered else (steps < 0).argmax()) + 1
-        before, after = (
-            quoted(table.columns[time][rows[i]]) if self.dated else f"{ts[i]:g}"
-            for i in (at - 1, at)
+        before, after = (quoted(table.columns[time][rows[i]]) for i in (at - 1, at))
+        if not self.clocks.timeline.kind:
+            before, after = f"{ts[at - 1]:g}", f"{ts[at]:g}"
+        what = f"the time {after} " + ("is repeated." if ordered else f"comes after {before}.")
+        if self.clocks.timeline.is_local and re.search(r"(?<![\d:])0?[0-3]:\d\d", after):
+            what += " If the clocks went back, name their zone, as in --time-zone Europe/Berlin."
+        restarts = not ordered and (
+            len(np.unique(ts)) < len(ts) or _separation(np.cumsum(np.r_[0, steps < 0]), series) > 1
         )
-        what = f"the time {after} " + ("is repeated" if ordered else f"comes after {before}")
-        zone = " If the clocks went back, pass --time-zone." if self.dated else ""
-        for i, cells in labels.items():
-            sizes = collections.Counter(cells).values()
-            separates = len(set(zip(cells, ts, strict=True))) == len(ts)
-            if len(sizes) > 1 and min(sizes) > 1 and separates:
-                raise table.mistake(rows[at], time, f"{what}. {self._choices(time, i)}{zone}")
-        sweeps = np.cumsum(np.r_[0, steps < 0])
-        if not ordered and (len(np.unique(ts)) < len(ts) or _zigzags(sweeps, ts, values)):
+        if labels := self._separating(series, restarts):
+            raise table.mistake(rows[at], time, f"{what} {self._choices(time, rows, labels)}")
+        if restarts:
             raise table.mistake(
                 rows[at],
                 time,
-                f"{what}. If another run starts here, add a column headed 'run' that names each, "
-                f"or fit the first alone with --rows {table.first}-{table.lines[rows[at - 1]]}. "
-                f"If the rows all come from one initial state, pass --one-run.{zone}",
+                f"{what} If another run starts here, add a column headed 'run' that names each, "
+                f"or fit the rows above alone with {table.rows_above(rows[at])}. {self._pooling()}",
             )
-        line = table.lines[rows[at]]
-        note(f"{table.path}, line {line}: {what}. The rows are taken as one run.{zone}")
+        note(f"{table.path}, line {table.lines[rows[at]]}: {what} The rows are taken as one run.")
 
-    def _divides(self, column: int, cells: list[str], ts: np.ndarray, values: np.ndarray) -> bool:
-        """Whether a label cuts the rows into blocks, or tells interleaved curves apart."""
-        sizes, numeric = collections.Counter(cells), column in self.numeric
-        recurring = sum(size for size in sizes.values() if size > 1) / len(cells)
-        enough = _RECURRING_NUMBERS if numeric else _RECURRING_WORDS
-        if len(sizes) < 2 or recurring < enough or "" in sizes:
-            return False
-        if column in self.clocks.instants or column in self.clocks.weekdays:
-            return False  # They were held against the times.
-        if self.labels[column] is not self.table.columns[column] and not _are_numbered(list(sizes)):
-            return False  # Remarks here and there, which were filled down.
-        labels = np.array(cells)
-        if _INDIVIDUAL.fullmatch(fold(self.table.headings[column])) or _zigzags(labels, ts, values):
-            return True
-        in_blocks = sum(1 for _ in itertools.groupby(cells)) == len(sizes)
-        may_be_sensor = numeric and any(re.search(r"[.,]\d*[1-9]", cell) for cell in sizes)
-        return in_blocks and (not may_be_sensor or _breaks(labels, ts, values))
+    def check_curve(self, time: int, series: Series, doses: np.ndarray) -> None:
+        """Refuse a curve that zigzags between labels, or else that breaks where one changes."""
+        if self.reading.one_run or self.reading.run:
+            return
+        _, rows, ts, values = series.without_gaps().in_order()
+        labels = {i: self.labels[i][rows] for i in self._varying(rows)}
+        scores = {i: separation(own, ts, values) for i, own in labels.items()}
+        found = sorted((i for i in labels if scores[i] > 1), key=lambda i: -scores[i])
+        how = "jump back and forth between" if found else "break off between"
+        for i in found or (i for i, own in labels.items() if breaks(own, ts, values, doses)):
+            cells = self.table.filled_down(i)
+            names = listing(map(quoted, dict.fromkeys(cells[row] for row in rows)))
+            raise Mistake(
+                f"{self.table.about(i)} divides the rows: the values {how} {names}. "
+                f"{self._choices(time, rows, [i])}"
+            )
+        for i in labels:
+            if not (self.table.is_numeric(i) or self.table.is_stamped(i)):
+                note(f"{self.table.about(i)} changes, but the curve goes on, so it is one run.")
 
-    def _choices(self, time: int, label: int) -> str:
-        name = self.table.name
-        kept = [f"--run {name(key)}" for key in self.keys]
-        text = f"If they are several runs, pass {' '.join([*kept, f'--run {name(label)}'])}. "
-        if label in self.clocks.days:
-            text += f"If that is their day, pass --time {name(label)} --time {name(time)}. "
-        elif self.dated or self.table.time_unit(label):
-            text += "If it is a part of the time, write the whole in one column. "
-        if kept and not self.reading.run:
-            return f"{text}If they are not, pass only {' '.join(kept)}."
-        if kept:
-            return f"{text}If they are not, pass --ignore {name(label)}."
-        return f"{text}If they all come from one initial state, pass --one-run."
+    def check_doses(self, dosed: np.ndarray, records: Series, measured: Sequence[Series]) -> None:
+        """Refuse a dose that is earlier than a measurement between it and the run's first dose."""
+        rows, firsts = np.unique(np.hstack([s.rows for s in (records, *measured)]), True)
+        ts = np.hstack([each.ts for each in (records, *measured)])[firsts]
+        counts = np.logical_or.accumulate(dosed[rows]) & ~np.isin(rows, records.rows)
+        if (
+            early := dosed[rows] & (ts < np.maximum.accumulate(np.where(counts, ts, -np.inf)))
+        ).any():
+            raise Mistake(
+                f"{self.table.path}, line {self.table.lines[rows[early.argmax()]]}: this dose "
+                f"comes before measurements above it. {self.regrouping(rows, ts)}If a subject "
+                "starts afresh here, give the dose EVID 4. Otherwise sort the rows by time."
+            )
+
+    def regrouping(self, rows: np.ndarray, ts: np.ndarray) -> str:
+        """A sentence on the labels, if any, under which times that go back are in order."""
+        labels = self._separating(Series(0, rows, ts, np.zeros(len(ts))), restarts=True)
+        return f"If the rows are several runs, pass {self._runs(labels)}. " if labels else ""
+
+    def _varying(self, rows: np.ndarray) -> list[int]:
+        """The columns with several labels in these rows, but few enough to recur; fewest first."""
+        counts = {i: len(np.unique(labels[rows])) for i, labels in self.labels.items()}
+        return sorted((i for i in counts if 1 < counts[i] <= len(rows) / 2), key=counts.__getitem__)
+
+    def _separating(self, series: Series, restarts: bool) -> Sequence[int]:
+        """The likeliest columns whose labels overlap in time, and explain why the times recur."""
+        rows, ts = series.rows, series.ts
+        ranks, varying = {}, self._varying(rows)
+        several = (itertools.combinations(varying[:_TRIED], n + 1) for n in range(1, _COMBINED))
+        for chosen in itertools.chain(zip(varying), *several):
+            cells = np.array([self.labels[i][rows] for i in chosen]).T
+            _, labels, sizes = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+            own = np.split(ts[np.argsort(labels, kind="stable")], np.cumsum(sizes)[:-1])
+            spans = sorted((each.min(), each.max()) for each in own)
+            overlap = any(later[0] < earlier[1] for earlier, later in itertools.pairwise(spans))
+            in_order = restarts and all((np.diff(each) >= 0).all() for each in own)
+            if overlap and (in_order or all(len(set(each)) == len(each) for each in own)):
+                score = _separation(labels, series)
+                if restarts or score > 1 or (len(chosen) == 1 and sizes.min() > 1):
+                    ranks[chosen] = (in_order, -len(chosen), score)
+        return max(ranks, key=ranks.__getitem__, default=())
+
+    def _runs(self, labels: Sequence[int]) -> str:
+        return self.table.options("--run", [*self.keys, *labels])
+
+    def _choices(self, time: int, rows: np.ndarray, labels: Sequence[int]) -> str:
+        joining = self.clocks.joining(time, labels[0], rows) if len(labels) == 1 else ""
+        return f"If they are several runs, pass {self._runs(labels)}. {joining}{self._pooling()}"
+
+    def _pooling(self) -> str:
+        options = f"{self._runs(())} --one-run".strip()
+        return f"If they come from one initial state, pass {options}."
 
 
-def _breaks(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the longest pause or the largest jump comes where the label changes."""
-    changes = labels[1:] != labels[:-1]
-    steps = np.nan_to_num(abs(np.diff([ts, values])))
-    return bool((steps[:, changes].max(1) > _LONGER * steps[:, ~changes].max(1)).any())
-
-
-def _are_numbered(labels: Sequence[str]) -> bool:
-    """Whether labels differ only by a count, as `P1` and `P2` or `Flask A` and `Flask B` do."""
-    return len({re.sub(r"\d+|\b[A-Z]\b|^[A-Z](?=\d)", "", label) for label in labels}) == 1
-
-
-def _zigzags(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the values jump back and forth between the curves that the labels tell apart."""
-    order = np.argsort(ts, kind="stable")
-    order = order[~np.isnan(values[order])]
-    apart = order[np.argsort(labels[order], kind="stable")]
-    within = abs(np.diff(values[apart]))[labels[apart][1:] == labels[apart][:-1]]
-    return len(within) > 1 and bool(abs(np.diff(values[order])).mean() > _LONGER * within.mean())
+def _separation(labels: np.ndarray, series: Series) -> float:
+    """The `separation` of samples that are in any order, and may be missing."""
+    _, labels, ts, values = series._replace(rows=labels).without_gaps().in_order()
+    return separation(labels, ts, values) if len(ts) else 0.0

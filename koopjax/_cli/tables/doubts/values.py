@@ -5,10 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, note, quoted, spans
+from koopjax._cli.messages import Mistake, fold, listing, quoted, spans
 from koopjax._cli.tables.cells.numerals import censoring, is_missing
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.runs.timeline import Timeline
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import unit_named
@@ -30,16 +31,18 @@ def check_units(
         of_time = None not in units and (headed or any(len(cell) > 1 for cell in cells))
         differs = len((units | taken) - {None}) > 1 and units != taken
         if of_time and differs and timeline.kind is None and not reading.table_unit:
+            own = f"pass --table-unit {min(cells)!r}" if len(units) == 1 else "write all in one"
             raise Mistake(
                 f"{table.about(i)} names a unit of time, {listing(sorted(cells), 'or')}. If it is "
-                f"that of the times, write all in one, and pass it as --table-unit. {otherwise}"
+                f"that of the times, {own}. {otherwise}"
             )
         for channel in channels if headed else ():
-            own = {fold(c): c for c in set(np.array(table.columns[i])[channel.rows].tolist()) if c}
-            if len(own) > 1 and all(map(_UNIT.fullmatch, own)):
+            used = set(np.array(table.columns[i])[channel.rows].tolist()) - {""}
+            spelled = {fold(cell): cell for cell in used}
+            if len(spelled) > 1 and all(map(_UNIT.fullmatch, spelled)):
                 raise Mistake(
-                    f"{table.about(i)} has {listing(sorted(map(quoted, own.values())))}. If these "
-                    f"are units of {quoted(channel.heading)}, convert it to one. {otherwise}"
+                    f"{table.about(i)} has {listing(sorted(map(quoted, spelled.values())))}. If "
+                    f"these are units of {quoted(channel.heading)}, convert it to one. {otherwise}"
                 )
 
 
@@ -71,6 +74,6 @@ class LaterDoses:
                 raise self.table.mistake(
                     rows[later.argmax()],
                     i,
-                    f"if this is a dose, pass --column {quoted('AMT=' + self.table.headings[i])}. "
+                    f"if this is a dose, pass {self.table.options('--column AMT=', [i])}. "
                     f"If it is none, or the model gives it, pass --ignore {self.table.name(i)}.",
                 )

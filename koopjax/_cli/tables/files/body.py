@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from koopjax._cli.messages import Mistake, note, quoted, spans
+from koopjax._cli.messages import Mistake, quoted, spans
 from koopjax._cli.tables.cells.numerals import is_missing, is_number
 from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, Row, split
-from koopjax._cli.tables.table import Reading, Table, rows_hint
+from koopjax._cli.tables.notes import note
+from koopjax._cli.tables.table import NOT_PICKED, Reading, Table, rows_hint
 from koopjax._progress import progress
 
 
@@ -32,20 +33,25 @@ def read_body(path: str, header: Header, reading: Reading) -> Table:
     if not rows:
         hint = " Check the lines that --rows names." if reading.rows else ""
         raise Mistake(f"{path} has no rows of numbers below its header, line {first}.{hint}")
-    for at, row in enumerate(rows):
-        if len(row.cells) != header.width:
-            hint = rows_hint(first, rows[at - 1].end, row.end) if at else ""
-            rows[at] = _resized(path, header, row, hint)
     read, skipped = {i for row in (*heads, *rows) for i in range(row.start, row.end)}, {}
     for i, line in enumerate(header.lines):
         if i not in read and line.strip(f' "{header.separator}'):
             reason = reasons.get(i, "above the header" if i < first else "comment")
-            skipped[i + 1] = reason if reading.picks(i + 1) else "outside --rows"
+            skipped[i + 1] = reason if reading.picks(i + 1) else NOT_PICKED
+    lines = [row.start + 1 for row in rows]
+    for at, row in enumerate(rows):
+        if len(row.cells) != header.width:
+            try:
+                rows[at] = _resized(path, header, row)
+            except Mistake as error:
+                goes_on = header.is_data(rows[-1].cells)
+                hint = rows_hint([first, *lines], at + 1, skipped, goes_on)
+                raise Mistake(f"{error}{hint}") from None
     return Table(
         path,
         headings=header.row.cells,
         columns=list(zip(*(row.cells for row in rows), strict=True)),
-        lines=[row.start + 1 for row in rows],
+        lines=lines,
         separator=header.separator,
         decimal=reading.decimal,
         units=[row.cells for row in header.units],
@@ -96,7 +102,7 @@ def _is_footnote(header: Header, row: Row) -> bool:
     return bool(alone and worded) and not header.holds_number(row.cells)
 
 
-def _resized(path: str, header: Header, row: Row, ending: str) -> Row:
+def _resized(path: str, header: Header, row: Row) -> Row:
     """A row with the header's width, if what it has more or less of cannot matter."""
     width, separator, line = header.width, header.separator, header.lines[row.start]
     cells = row.cells
@@ -113,5 +119,5 @@ def _resized(path: str, header: Header, row: Row, ending: str) -> Row:
     raise Mistake(
         f"{path}, line {row.start + 1}: {quoted(line)} has {len(cells)} "
         f"cell{'' if len(cells) == 1 else 's'}, but the header on line {header.row.start + 1} has "
-        f"{width}. {hint}{ending}"
+        f"{width}. {hint}"
     )

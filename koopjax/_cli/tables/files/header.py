@@ -6,11 +6,10 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 
-from koopjax._cli.messages import Mistake, fold, listing, nearest, quoted
+from koopjax._cli.messages import fold
 from koopjax._cli.tables.cells.numerals import is_missing, is_number, is_stamp, is_word
 from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, Row, split
 from koopjax._cli.tables.headings import (
-    distance,
     is_mean,
     is_time,
     is_value,
@@ -22,7 +21,7 @@ from koopjax._cli.units import unit_named
 
 SEPARATORS = "\t;,| "
 _PREAMBLE = 500  # Lines in which the header is sought.
-_UNIT_ROWS = 3  # Rows of text allowed between the header and the numbers.
+UNIT_ROWS = 3  # Rows of text allowed between the header and the numbers.
 _TRIED = 10  # The best candidates that are tried, since each may cost a pass over the file.
 
 
@@ -30,7 +29,7 @@ def find_header(
     lines: Sequence[str], separators: str, names: Sequence[str], reading: Reading
 ) -> Header | None:
     """The header among the lines that `--rows` picks. If they begin with data, the one above."""
-    starts = _searched(lines, reading)
+    starts = searched(lines, reading)
     inside = _best(lines, starts, separators, names, reading)
     if not (reading.rows and starts) or (inside is not None and inside.row.start == starts[0]):
         return inside
@@ -42,12 +41,14 @@ def find_header(
     return above if above.is_data(split(lines, starts[0], above.separator).cells) else inside
 
 
-def _searched(lines: Sequence[str], reading: Reading) -> list[int]:
+def searched(lines: Sequence[str], reading: Reading) -> list[int]:
+    """The indices of the lines in which a header is sought."""
     filled = (i for i, line in enumerate(lines) if line.strip() and reading.picks(i + 1))
     return list(itertools.islice(filled, _PREAMBLE))
 
 
-def _among(words: Iterable[str]) -> Callable[[str], bool]:
+def among(words: Iterable[str]) -> Callable[[str], bool]:
+    """A test of whether a heading is one of the words, whatever its letter case and unit."""
     folded = {fold(word) for word in words}
     return lambda cell: fold(cell) in folded or fold(without_unit(cell)) in folded
 
@@ -61,7 +62,7 @@ def _best(
 ) -> Header | None:
     """The best header that has one of the `names`, or that has them in the rows of a long table."""
     chosen = [*reading.time, *filter(None, [reading.value])]
-    is_name, is_chosen = _among(names), _among(chosen)
+    is_name, is_chosen = among(names), among(chosen)
     places = set(map(position, [*names, *chosen])) - {None}
 
     def named(cells: Sequence[str]) -> list[int]:
@@ -117,7 +118,7 @@ def _examined(header: Header, named: Sequence[int]) -> Header | None:
     if not header.known:
         return None
     line, cells, spaced = header.lines[header.row.start], header.row.cells, header.separator == " "
-    below = list(itertools.islice(header.rows(), _UNIT_ROWS + 1))
+    below = list(itertools.islice(header.rows(), UNIT_ROWS + 1))
     units = list(itertools.takewhile(lambda row: _is_text(header, row), below))
     data = below[len(units)].cells if len(units) < len(below) else []
     fits = len(data) == header.width
@@ -161,44 +162,3 @@ def _commented_units(header: Header) -> list[Row]:
     row = _uncommented(header.lines, header.row.end, header.separator)
     fits = len(row.cells) == header.width and row.end == row.start + 1
     return [row] if fits and any(map(unit_named, row.cells)) else []
-
-
-def no_header(path: str, lines: Sequence[str], names: Sequence[str], reading: Reading) -> Mistake:
-    """Why no line would do, with the line above the first numbers as the likely header."""
-    if not (starts := _searched(lines, reading)):
-        return Mistake(f"{path} has nothing in the lines that --rows names. It has {len(lines)}.")
-    rows = {i + 1: _loose_cells(lines[i]) for i in starts if not COMMENT.match(lines[i])}
-    rows = {number: cells for number, cells in rows.items() if cells}
-    wanted, is_name = (
-        f"{path} has no column for {listing(map(quoted, names), 'or')}.",
-        _among(names),
-    )
-    for number, (first, *rest) in rows.items():
-        if is_name(first) and len(rest) > 2 and all(map(is_number, rest)):
-            return Mistake(f"{wanted} Line {number} has it as a row. Transpose the table.")
-    above = list(itertools.takewhile(lambda number: not _is_numeric(rows[number]), rows))
-    if not above:
-        return Mistake(f"{wanted} Add a first line that names the columns.")
-    number, cells = above[-1], rows[above[-1]]
-    if any(distance(cell, name) is not None for cell in cells for name in names):
-        return Mistake(
-            f"{path}, line {number}: the header and the rows need the same separator, and every "
-            "column a heading."
-        )
-    pairs = [(name, near) for name in names if (near := nearest(name, cells))]
-    pairs += [(n, c) for n in names for c in cells if fold(n) in re.split(r"[\W_\d]", fold(c))]
-    name, heading = pairs[0] if pairs else (names[0], "HEADING")
-    return Mistake(
-        f"{wanted} Line {number} has {listing(map(quoted, cells))}. Rename the columns, or "
-        f"pair them up with --column {quoted(f'{name}={heading}')}, once for each replicate."
-    )
-
-
-def _loose_cells(line: str) -> list[str]:
-    """The cells that hold something, whatever separates them."""
-    cells = (cell.strip('" \t') for cell in re.findall(r' *"[^"]*"|[^\t;,|]+', line))
-    return [cell for cell in cells if cell.strip()]
-
-
-def _is_numeric(cells: Sequence[str]) -> bool:
-    return 2 * sum(is_number(cell.split()[0]) or is_stamp(cell) for cell in cells) > len(cells)

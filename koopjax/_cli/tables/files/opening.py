@@ -4,11 +4,13 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
-from koopjax._cli.messages import Mistake, listing, note, quoted, spans
+from koopjax._cli.messages import Mistake, listing, quoted, spans
+from koopjax._cli.tables.files.blocks import is_preamble, no_header
 from koopjax._cli.tables.files.body import read_body
-from koopjax._cli.tables.files.header import SEPARATORS, find_header, no_header
+from koopjax._cli.tables.files.header import SEPARATORS, find_header
 from koopjax._cli.tables.files.summaries import without_summaries
 from koopjax._cli.tables.files.workbook import Sheet, is_workbook, read_sheets
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.text import decode, read_bytes
 
@@ -33,7 +35,8 @@ def read_table(path: str, names: Sequence[str], reading: Reading) -> Table:
 def _table_in(
     path: str, lines: Sequence[str], separators: str, headings: Sequence[str], reading: Reading
 ) -> Table:
-    if (header := find_header(lines, separators, headings, reading)) is None:
+    header = find_header(lines, separators, headings, reading)
+    if header is None or is_preamble(header, reading):
         raise no_header(path, lines, headings, reading)
     return read_body(path, header, reading)
 
@@ -59,14 +62,17 @@ def _choose(
     headers = {t: find_header(sheet.lines, "\t", headings, reading) for t, sheet in sheets.items()}
     found = [title for title, header in headers.items() if header and header.has_data]
     if not found:
+        title = max(sheets, key=lambda each: len(sheets[each].lines))
+        chosen = f"--sheet {title!r} "
+        largest = no_header(
+            f"Sheet {quoted(title)}", sheets[title].lines, headings, reading, chosen
+        )
         raise Mistake(
-            f"{path}: none of the sheets {listing(map(quoted, sheets))} has a column for "
-            f"{listing(map(quoted, headings), 'or')}. Name the sheet with --sheet, and pair up "
-            "its columns with --column NAME=HEADING."
+            f"{path}: none of the sheets {listing(map(quoted, sheets))} will do. {largest}"
         )
     if len(found) > 1:
         raise Mistake(
             f"{path}: the table could be on sheet {listing(map(quoted, found), 'or')}. "
-            "Choose one with --sheet NAME."
+            f"Choose one, as in --sheet {found[0]!r}."
         )
     return found[0]

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Sequence
 
-from koopjax._cli.messages import fold, note, quoted
+from koopjax._cli.messages import fold, quoted
 from koopjax._cli.tables.cells.numerals import is_number, is_stamp
 from koopjax._cli.tables.headings import is_run, is_time
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Table
 
 _TOTALS = r"(?:grand|sub)?_?totals?|totale|sum|summe|gesamt|suma|somme|итого|合計|合计"

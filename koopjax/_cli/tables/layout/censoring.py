@@ -62,7 +62,8 @@ def _marks(columns: Columns, channels: Mapping[str, Channel]) -> tuple[np.ndarra
         if column is not None:
             found[column] = np.nan_to_num(table.numbers([column])[column])
             if (bad := ~np.isin(found[column], allowed)).any():
-                message = f"the flag must be one of {allowed}. Correct it, or pass --ignore."
+                ignoring = table.options("--ignore", [column])
+                message = f"the flag must be one of {allowed}. Correct it, or pass {ignoring}."
                 raise table.mistake(int(bad.argmax()), column, message)
     for i in list(columns.free):
         if (signs := set(table.sample(i))) and signs <= _SIGNS.keys():

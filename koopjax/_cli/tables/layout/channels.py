@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, note, quoted, suggestion
+from koopjax._cli.messages import Mistake, fold, listing, quoted, suggestion
 from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, is_run, is_sigma, is_value, without_unit
 from koopjax._cli.tables.layout.columns import Columns
 from koopjax._cli.tables.layout.replicates import further_columns
 from koopjax._cli.tables.layout.times import likely_time, settled_time, times_of
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, name_of
 
 
@@ -23,6 +24,23 @@ class Channel(NamedTuple):
     sigma: int | None
     rows: np.ndarray  # A flag for each row.
     quantity: int | None = None  # The column that names it, in a long table.
+
+
+class Series(NamedTuple):
+    """The samples of one channel in one run. A missing value is NaN."""
+
+    column: int
+    rows: np.ndarray
+    ts: np.ndarray
+    values: np.ndarray
+
+    def in_order(self) -> "Series":
+        order = np.argsort(self.ts, kind="stable")
+        return Series(self.column, self.rows[order], self.ts[order], self.values[order])
+
+    def without_gaps(self) -> "Series":
+        kept = ~np.isnan(self.values)
+        return Series(self.column, self.rows[kept], self.ts[kept], self.values[kept])
 
 
 def find_channels(
@@ -89,9 +107,9 @@ def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -
         if any(distance(c, each) is not None for c in set(table.columns[i]) for each in labels)
     ]
     if found:
-        return columns.one(found, "the quantities' names", "Choose with --quantity HEADING.")
+        return columns.one(found, "the quantities' names", "--quantity")
     if reading.value:
-        raise Mistake(f"{table.path}: --value is for a long table. Pass --quantity HEADING too.")
+        raise Mistake(f"{table.path}: --value is for a long table, and needs --quantity too.")
     return None
 
 
@@ -112,7 +130,7 @@ def _labels(
         elif first != cell:
             labels[nearest[0]].append(cell)
         if problem:
-            message = f"{quoted(cell)} {problem}. Rename it, or pass --column NAME=QUANTITY."
+            message = f"{quoted(cell)} {problem}. Rename one, so that they differ by more."
             raise table.mistake(table.columns[column].index(cell), column, message)
     for name in renamed.keys() & set(names) - labels.keys():
         if not columns.has(renamed[name]):
@@ -132,7 +150,12 @@ def _labels(
 def _sigma_column(columns: Columns) -> int | None:
     table = columns.table
     named = [i for i in columns.free if is_sigma(table.headings[i]) and table.sample(i)]
-    return columns.one(named, "the noise", "Name it under [sigma].") if named else None
+    if len(named) > 1:
+        raise Mistake(
+            f"{table.path}: the noise could be column {listing(map(table.name, named), 'or')}. To "
+            f"take the first, pass {table.options('--ignore', named[1:])}."
+        )
+    return columns.use(named[0]) if named else None
 
 
 def _value_column(columns: Columns, reserved: Collection[str]) -> int:
@@ -141,5 +164,5 @@ def _value_column(columns: Columns, reserved: Collection[str]) -> int:
     named = [i for i in columns.free if is_value(table.headings[i]) and table.sample(i)]
     numeric = [i for i in columns.free if columns.may_be_measured(i, reserved)]
     if not (named or numeric):
-        raise Mistake(f"{table.path} has no column of values. Name it with --value HEADING.")
-    return columns.one(named or numeric, "the values", "Choose with --value HEADING.")
+        raise Mistake(f"{table.path} has no column of values. Add one, headed 'value'.")
+    return columns.one(named or numeric, "the values", "--value")

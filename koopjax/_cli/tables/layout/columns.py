@@ -14,7 +14,9 @@ from koopjax._cli.tables.headings import (
     position,
     unit_of,
 )
-from koopjax._cli.tables.table import Table
+from koopjax._cli.tables.table import Table, name_of
+
+_OFFERED = 4  # The most columns that a message offers to choose from.
 
 
 class Columns:
@@ -32,11 +34,14 @@ class Columns:
             self.roles[column] = role
         return column
 
-    def one(self, candidates: Sequence[int], what: str, remedy: str) -> int:
-        """Take the only candidate. Several are a question for the user."""
+    def one(self, candidates: Sequence[int], what: str, option: str, first: str = "") -> int:
+        """Take the only candidate. Several are a question, whose likeliest answer comes `first`."""
         if len(candidates) > 1:
             names = listing(map(self.table.name, candidates), "or")
-            raise Mistake(f"{self.table.path}: {what} could be column {names}. {remedy}")
+            choices = self.table.options(option, candidates[:_OFFERED], " or ")
+            raise Mistake(
+                f"{self.table.path}: {what} could be column {names}. {first}Choose with {choices}."
+            )
         return self.use(candidates[0])
 
     def rewrite(self, column: int, cells: Sequence[str]) -> None:
@@ -49,20 +54,21 @@ class Columns:
 
     def take(self, heading: str, source: str) -> int:
         """The column that the user named in `source`, an option or a section, or its position."""
+        named = source.split()[0]
         if not self.has(heading) and (at := position(heading)) is not None:
             if at not in self.free:
                 raise Mistake(
-                    f"{self.table.path}: column {at + 1}, for {source}, is used for something "
+                    f"{self.table.path}: column {at + 1}, for {named}, is used for something "
                     f"else or is not there. The table has {len(self.table.headings)} columns."
                 )
             return self.use(at)
-        found = self._match({heading: heading}, range(4))
+        found = self._match({heading: heading}, range(4), source=source)
         if heading not in found:
             headings = self.table.headings
             hint = suggestion(heading, [headings[i] for i in self.free if headings[i]])
             if self.has(heading):
                 hint = "The one of that name is used for something else."
-            raise Mistake(f"{self.table.path} has no column {quoted(heading)} for {source}. {hint}")
+            raise Mistake(f"{self.table.path} has no column {quoted(heading)} for {named}. {hint}")
         return found[heading]
 
     def has(self, heading: str) -> bool:
@@ -75,7 +81,11 @@ class Columns:
 
         With `keep_time`, a column `t` that is the only one for time is not given to a state `T`.
         """
-        found = {name: self.take(renamed[name], "--column") for name in names if name in renamed}
+        found = {
+            name: self.take(renamed[name], f"--column {name_of(name)}=")
+            for name in names
+            if name in renamed
+        }
         found |= self._match({name: name for name in names if name not in found}, (0, 1))
         times = self.times()
         kept = times if keep_time and len(times) == 1 else []
@@ -92,7 +102,11 @@ class Columns:
         return {name: found[name] for name in names if name in found}
 
     def _match(
-        self, wanted: Mapping[str, str], distances: Sequence[int], kept: Sequence[int] = ()
+        self,
+        wanted: Mapping[str, str],
+        distances: Sequence[int],
+        kept: Sequence[int] = (),
+        source: str = "",
     ) -> dict[str, int]:
         table, found = self.table, {}
         for far in distances:
@@ -105,21 +119,28 @@ class Columns:
             ]
             for name, i in pairs:
                 if len(rivals := [j for other, j in pairs if other == name]) > 1:
-                    raise self._rivals(name, rivals)
+                    raise self._rivals(name, rivals, source)
                 if len(claims := [other for other, j in pairs if j == i]) > 1:
                     raise Mistake(
                         f"{table.about(i)} could be {listing(claims, 'or')}. "
-                        "Spell it as the model does, or choose with --column NAME=HEADING."
+                        "Spell it as the model does, or choose with "
+                        f"{listing((table.options(f'--column {n}=', [i]) for n in claims), 'or')}."
                     )
                 found[name] = self.use(i)
         return found
 
-    def _rivals(self, name: str, columns: Sequence[int]) -> Mistake:
-        places = (f"{i + 1} ({quoted(self.table.headings[i])})" for i in columns)
+    def _rivals(self, name: str, columns: Sequence[int], source: str = "") -> Mistake:
+        """Several columns have the heading `name`: the model's own, or that given in `source`."""
+        table = self.table
+        places = listing(f"{i + 1} ({quoted(table.headings[i])})" for i in columns)
+        flag, _, prefix = (source or f"--column {name}=").partition(" ")
+        each = [f"{flag} {f'{prefix}#{i + 1}'!r}" for i in columns]
+        instead = f" in place of {flag} {prefix + name!r}" * bool(source)
+        remedies = [f"To take one, give its position, as in {each[0]}{instead}."]
+        if prefix and len({table.headings[i] for i in columns}) == 1:
+            remedies.insert(0, f"If they are replicates, pass {' '.join(each)}{instead}.")
         return Mistake(
-            f"{self.table.path}: columns {listing(places)} could each be {quoted(name)}. Choose "
-            f"one by its position, as in --column {quoted(f'{name}=#{columns[0] + 1}')}. For "
-            "replicates, give that option once for each."
+            f"{table.path}: columns {places} could each be {quoted(name)}. {' '.join(remedies)}"
         )
 
     def _holding(self, name: str) -> list[int]:
@@ -133,12 +154,12 @@ class Columns:
 
     def absent(self, name: str) -> str:
         """A sentence about a name without a column, and the unused column most like it."""
-        headings = [h for i in self.free if not is_spread(h := self.table.headings[i])]
-        holding = [self.table.headings[i] for i in self._holding(name)]
-        near = next(iter(holding), None) or nearest(name, headings)
-        return (
-            f" If it is {quoted(near)}, pass --column {quoted(f'{name}={near}')}." if near else ""
-        )
+        table = self.table
+        usable = [i for i in self.free if table.is_numeric(i) and not is_spread(table.headings[i])]
+        near = nearest(name, [table.headings[i] for i in usable])
+        for i in self._holding(name) or [i for i in usable if table.headings[i] == near]:
+            return f" If it is {table.name(i)}, pass {table.options(f'--column {name}=', [i])}."
+        return ""
 
     def may_be_measured(self, column: int, reserved: Collection[str]) -> bool:
         """Whether a column has numbers, and is headed like neither a run nor a `reserved` name."""

@@ -1,18 +1,21 @@
 """Dosing records in NONMEM's layout: which rows are doses, and which are measurements."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing
+from koopjax._cli.messages import Mistake, fold, spans
 from koopjax._cli.models.entries import MAX_DOSES
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.cells.numerals import is_missing, is_number, read_roughly
+from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, without_unit
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.table import Reading, Table, name_of
+from koopjax._cli.tables.layout.compartments import KINDS, code, state_named, with_values
+from koopjax._cli.tables.notes import note
+from koopjax._cli.tables.table import Reading, Table
 
 _NUMBERS = ("AMT", "EVID", "MDV", "RATE", "DUR", "TINF", "ADDL", "II")
 _UNSUPPORTED = {
@@ -21,8 +24,9 @@ _UNSUPPORTED = {
     "ADM": "a route of administration. Give each dose's state under CMT",
     "CONT": "a record that goes on in the next row. Put each in one row",
 }
-_KINDS = ("DVID", "YTYPE", "CMT")  # The first of these tells what a row of DV measures.
-ITEMS = (*_NUMBERS, *_KINDS, *_UNSUPPORTED)
+# NONMEM lets a column give each dose its lag time, or the share of it that arrives.
+_ADJUSTING = {r"ALAG\d*|TLAG": (0, "a lag time"), r"F\d": (1, "a bioavailability")}
+ITEMS = (*_NUMBERS, *KINDS, *_UNSUPPORTED)
 """The headings of the layout, which `--column` can also give to a column."""
 
 
@@ -35,6 +39,10 @@ class Records:
     numbers: dict[str, np.ndarray]  # For each of `_NUMBERS`, with 0 where there is none.
     dosed: np.ndarray
     observed: np.ndarray
+
+    @property
+    def resets(self) -> np.ndarray:
+        return self.numbers["EVID"] > 2
 
     def refuse(self, rows: np.ndarray, item: str, message: str) -> None:
         if rows.any():
@@ -49,20 +57,33 @@ def take_records(
     if items is None:
         return None, reading
     _skip_commented(columns)
-    table, identity, value = columns.table, items.pop("ID", None), items.pop("DV", None)
+    identity, value = items.pop("ID", None), items.pop("DV", None)
     for item, column in items.items():
         columns.use(column, item)
+        if item in KINDS:
+            codes = {cell: code(cell) for cell in set(columns.table.columns[column])}
+            columns.rewrite(column, [codes[cell] for cell in columns.table.columns[column]])
+    table = columns.table
     read = table.numbers([items[item] for item in _NUMBERS if item in items])
     nothing = np.zeros(len(table.lines))
     numbers = {i: np.nan_to_num(read[items[i]]) if i in items else nothing for i in _NUMBERS}
     amount, event, missing = numbers["AMT"], numbers["EVID"], numbers["MDV"] != 0
     dosed = np.isin(event, (1, 4)) if "EVID" in items else amount != 0
+    withheld = [i for i, h in enumerate(table.headings) if without_unit(h).upper() == "AMT"]
+    if withheld and value is not None and not items.keys() & {"AMT", "EVID"}:
+        # The model gives these doses, but the 0 that fills their DV is still no measurement.
+        amounts, values = (np.nan_to_num(table.rough_numbers(i)) for i in (withheld[0], value))
+        dosed = (amounts > 0) & (values == 0) & (amounts == 0).any()
     records = Records(table, items, numbers, dosed, ~dosed & (event == 0) & ~missing)
-    _check(records, identity, model, reading)
+    _check_columns(records, columns, model)
+    _check_rows(records, model)
+    if "EVID" in items and "AMT" not in items and not (model.doses or reading.ignore):
+        _check_amountless(records, columns, identity, model)
     if identity is not None:
         reading = _by_subject(columns, identity, bool(amount.any()), reading)
     if value is not None:
-        reading = _with_values(columns, records, value, model, reading)
+        _keep_observed(columns, records, value)
+        reading = with_values(columns, items, value, model, reading)
     return records, reading
 
 
@@ -87,21 +108,32 @@ def observed(
 ) -> dict[str, Channel]:
     """The channels without the rows that are no measurements, whose cells are emptied."""
     for each in channels.values():
-        table = columns.table
-        if "AMT" in records.items and "EVID" not in records.items:
-            values = np.nan_to_num(table.rough_numbers(each.value))
-            records.refuse(
-                records.dosed & (values != 0) & (records.numbers["MDV"] == 0),
-                "AMT",
-                "this row has both a dose and a measurement. Give each a row of its own, or, if "
-                f"the column holds no doses, pass --ignore {table.name(records.items['AMT'])}.",
-            )
         _keep_observed(columns, records, each.value)
+        untimed = np.array(list(map(is_missing, columns.table.columns[each.time])))
+        if (lost := untimed & (records.dosed | records.resets)).any():
+            raise columns.table.mistake(int(lost.argmax()), each.time, "the time is missing.")
     return {key: c._replace(rows=c.rows & records.observed) for key, c in channels.items()}
 
 
 def _keep_observed(columns: Columns, records: Records, column: int) -> None:
-    columns.rewrite(column, np.where(records.observed, columns.table.columns[column], "").tolist())
+    """Empty a column of values in the other rows, unless one seems meant as a measurement."""
+    table, items = columns.table, records.items
+    filled = np.nan_to_num(table.rough_numbers(column)) != 0
+    stray = filled & ~records.observed & (records.numbers["MDV"] == 0)
+    if "EVID" not in items and "AMT" in items:
+        records.refuse(
+            stray,
+            "AMT",
+            "this row has both a dose and a measurement. Give each a row of its own, or, if the "
+            f"column holds no doses, pass --ignore {table.name(items['AMT'])}.",
+        )
+    elif "MDV" in items:
+        message = "by EVID this row is no measurement. Give the value a row of its own, or MDV 1."
+        records.refuse(stray & (table.rough_numbers(items["MDV"]) == 0), "MDV", message)
+    elif stray.any():
+        lines = spans(np.array(table.lines)[stray].tolist())
+        note(f"{table.about(column)} is not fitted in lines {lines}, whose EVID is not 0.")
+    columns.rewrite(column, np.where(records.observed, table.columns[column], "").tolist())
 
 
 def _items(columns: Columns, model: Model, reading: Reading) -> dict[str, int] | None:
@@ -144,31 +176,47 @@ def _skip_commented(columns: Columns) -> None:
     table = columns.table
     rows = {row for row, cell in enumerate(table.columns[0]) if cell.startswith("C")}
     others = (cell for row, cell in enumerate(table.columns[0]) if row not in rows)
-    if table.headings[0] == "C" and all(cell == "0" or is_missing(cell) for cell in others):
-        columns.use(0, "comment")
-        columns.table = table.without(rows, "comment")
+    if table.headings[0] != "C" or 0 not in columns.free or not rows:
+        return
+    if not all(cell == "0" or is_missing(cell) for cell in others):
+        message = "if this row is a comment, empty the other cells of the column."
+        raise table.mistake(min(rows), 0, f"{message} If it is none, pass --ignore 'C'.")
+    columns.use(0, "comment")
+    columns.table = table.without(rows, "comment")
 
 
-def _check(records: Records, identity: int | None, model: Model, reading: Reading) -> None:
-    """Refuse whatever the records say that would not be done."""
-    table, items, numbers, dosed = records.table, records.items, records.numbers, records.dosed
-    for item in items.keys() & _UNSUPPORTED.keys():
+def _check_columns(records: Records, columns: Columns, model: Model) -> None:
+    """Refuse the columns that ask for what would not be done."""
+    table, items = records.table, records.items
+    for item in (item for item in _UNSUPPORTED if item in items):
         usual = np.isin(table.rough_numbers(items[item]), (0, 1) if item == "ADM" else 0)
         used = ~usual & [not is_missing(cell) for cell in table.columns[items[item]]]
-        message = f"{item} is not supported: it asks for {_UNSUPPORTED[item]}."
-        records.refuse(used, item, f"{message} To do without it, pass --ignore {item}.")
-    ids = np.array(table.columns[identity] if identity is not None else [""] * len(dosed))
+        message = f"{item} is not supported: it asks for {_UNSUPPORTED[item]}. To do without it,"
+        records.refuse(used, item, f"{message} pass --ignore {table.name(items[item])}.")
+    names = {fold(name) for name in model.names}
+    for i in (i for i in columns.free if fold(table.headings[i]) not in names):
+        for pattern, (neutral, what) in _ADJUSTING.items():
+            if re.fullmatch(pattern, table.headings[i]):
+                used = records.dosed & (abs(table.rough_numbers(i) - neutral) > 0)
+                message = f"{what} is not applied. Correct the dose for it, and pass --ignore"
+                if used.any():
+                    raise table.mistake(int(used.argmax()), i, f"{message} {table.name(i)}.")
+
+
+def _check_rows(records: Records, model: Model) -> None:
+    """Refuse the codes and the numbers that nothing would act on."""
+    numbers, dosed, refuse = records.numbers, records.dosed, records.refuse
     event, amount, extra = numbers["EVID"], numbers["AMT"], numbers["ADDL"] * dosed
-    refuse, follows = records.refuse, np.r_[False, ids[1:] == ids[:-1]]
     refuse(~np.isin(event, range(5)), "EVID", "EVID must be 0, 1, 2, 3 or 4.")
-    reset = "a reset within a subject is not supported. Give the rows from here on another ID."
-    refuse((event > 2) & follows, "EVID", reset)
+    refuse(~np.isin(numbers["MDV"], (0, 1, 2, 100, 101)), "MDV", "MDV must be 0 or 1.")
     refuse((amount != 0) & ~dosed, "AMT", "there is an amount, but its EVID is not that of a dose.")
     refuse(amount < 0, "AMT", "an amount cannot be negative.")
-    # A single dose for each subject may be the initial state that the model knows.
-    initial = model.known_initial and np.unique(ids[dosed]).size == dosed.sum()
-    if "AMT" not in items and not (initial or model.doses or reading.ignore):
-        refuse(dosed, "EVID", "this dose has no amount. Name it with --column AMT=HEADING.")
+    if "AMT" in records.items:
+        empty = np.isnan(records.table.rough_numbers(records.items["AMT"]))
+        refuse(dosed & empty, "AMT", "this dose has no amount. Fill it in, with 0 for a placebo.")
+        for item in ("RATE", "DUR", "TINF", "ADDL"):  # Some copy a dose's to the rows below it.
+            stray = (amount == 0) & ~np.isin(numbers[item], [0, *numbers[item][amount > 0]])
+            refuse(stray, item, f"this row has {item} but no dose. Give it an AMT, or empty it.")
     modelled = "a rate or a duration that the model sets is not supported. Give it as a number."
     for item in ("RATE", "DUR", "TINF"):
         refuse(dosed & (numbers[item] < 0), item, modelled)
@@ -176,54 +224,24 @@ def _check(records: Records, identity: int | None, model: Model, reading: Readin
     refuse(~counts, "ADDL", f"ADDL must be a whole number from 0 to {MAX_DOSES:,}.")
     untimed = (extra > 0) & (numbers["II"] <= 0)
     refuse(untimed, "ADDL", "further doses need the interval between them. Give it under II.")
+    if "CMT" in records.items:
+        cells = np.array(records.table.columns[records.items["CMT"]])
+        remedy = "is not supported. Fit the total so far in its place, and remove such records."
+        refuse(np.char.startswith(cells, "-"), "CMT", f"emptying a compartment {remedy}")
+        known = {"0", *cells[records.observed], *(c for c in set(cells) if state_named(model, c))}
+        opened = (event == 2) & ~np.isin(cells, list(known))
+        refuse(opened, "CMT", f"switching on a compartment that is no state {remedy}")
 
 
-def _with_values(
-    columns: Columns, records: Records, value: int, model: Model, reading: Reading
-) -> Reading:
-    """The options that say what `DV` measures: one quantity, or one for each `DVID` or `CMT`."""
-    table, outputs = records.table, [*model.states, *model.observations]
-    if reading.quantity or reading.value:
-        columns.free += [records.items[item] for item in _KINDS if item in records.items]
-        return reading
-    others = [table.headings[i] for i in columns.free if i != value]
-    if any(distance(heading, name) is not None for heading in others for name in outputs):
-        return reading  # The model's names have columns of their own.
-    given = {key: each for key, each in reading.column.items() if name_of(key) in outputs}
-    names: dict[str, str] = {}
-    if item := next((each for each in _KINDS if each in records.items), None):
-        column = records.items[item]
-        rows = records.observed & [not is_missing(cell) for cell in table.columns[value]]
-        kinds = list(dict.fromkeys(np.array(table.columns[column])[rows].tolist()))
-        names = {name: kind for kind in kinds for name in outputs if fold(name) == fold(kind)}
-        if item == "CMT" and not (model.observations or given):
-            names |= {state: kind for kind in kinds if (state := state_named(model, kind))}
-        names |= {key: kind for key, kind in given.items() if kind in kinds}
-        if len(kinds) > 1 and not names:
-            raise Mistake(
-                f"{table.path}: DV holds a quantity for each {item}: {listing(kinds)}. Say which "
-                f"is which, as in --column {(model.observations or outputs)[0]}={kinds[0]}."
-            )
-        if len(kinds) > 1 or names.keys() & given.keys():  # Then it is read as a long table.
-            _keep_observed(columns, records, column)
-            _keep_observed(columns, records, value)
-            columns.free.append(column)
-            names = {**reading.column, **names}
-            return dataclasses.replace(
-                reading, column=names, quantity=f"#{column + 1}", value=f"#{value + 1}"
-            )
-    if given:
-        return reading
-    if len(choices := list(names or model.observations or model.states)) > 1:
-        raise Mistake(
-            f"{table.path}: DV could be {listing(choices, 'or')}. Say which, as in --column "
-            f"{choices[-1]}=DV."
-        )
-    return dataclasses.replace(reading, column={**reading.column, choices[0]: f"#{value + 1}"})
-
-
-def state_named(model: Model, cell: str) -> str | None:
-    """The state that a compartment stands for: by its name, or by its place in the equations."""
-    if is_number(cell) and (place := read_roughly([cell], ",", None)[0]) % 1 == 0:
-        return dict(enumerate(model.states, 1)).get(int(place))
-    return {fold(state): state for state in model.states}.get(fold(cell))
+def _check_amountless(
+    records: Records, columns: Columns, identity: int | None, model: Model
+) -> None:
+    """A dose needs an amount, unless it is a subject's only one and the initial state is known."""
+    table, dosed = records.table, records.dosed
+    ids = np.array(table.columns[identity] if identity is not None else [""] * len(dosed))
+    if model.known_initial and np.unique(ids[dosed]).size == dosed.sum():
+        return
+    untimed = [i for i in columns.free if i not in columns.times()]
+    likely = [i for i in untimed if np.array_equal(table.rough_numbers(i) > 0, dosed)]
+    remedy = f"Name it, as in {table.options('--column AMT=', likely[:1])}." if likely else ""
+    records.refuse(dosed, "EVID", f"this dose has no amount. {remedy or 'Add a column AMT.'}")

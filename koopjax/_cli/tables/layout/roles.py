@@ -1,8 +1,7 @@
 """The role of every column of a table of measurements, in the order in which they are given."""
 
 import dataclasses
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -20,16 +19,17 @@ DOSES = " doses"
 """The key of the channel of the records that are no measurements. No model has such a name."""
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     """What each column is for."""
 
     channels: dict[str, Channel]  # Those that are measured, the inputs, and the doses.
-    measured: dict[str, Channel]
-    keys: list[int]  # The columns that name the runs.
-    records: Records | None
-    flags: dict[str, np.ndarray]  # Of the censored rows.
-    sources: dict[str, Source]  # Of the noise.
-    known: dict[str, int]  # The columns that are named like parameters.
+    measured: Mapping[str, Channel] = dataclasses.field(default_factory=dict)
+    keys: Sequence[int] = ()  # The columns that name the runs.
+    records: Records | None = None
+    flags: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # Of censored rows.
+    sources: Mapping[str, Source] = dataclasses.field(default_factory=dict)  # Of the noise.
+    known: Mapping[str, int] = dataclasses.field(default_factory=dict)  # Columns of parameters.
 
 
 def find_layout(columns: Columns, model: Model, reading: Reading) -> tuple[Layout, Reading]:
@@ -43,9 +43,8 @@ def find_layout(columns: Columns, model: Model, reading: Reading) -> tuple[Layou
     table = columns.table
     runs = [i for i in columns.free if is_run(table.headings[i]) and table.repeats(i)]
     if runs and not (keys or reading.one_run):
-        keys = [
-            columns.one(runs, "the run", "Choose with --run HEADING, once for each that counts.")
-        ]
+        both = f"If all of them count, pass {table.options('--run', runs)}. "
+        keys = [columns.one(runs, "the run", "--run", both)]
         if records is not None:
             reading = dataclasses.replace(reading, run=[f"#{keys[0] + 1}"])
     measured = {key: each for key, each in channels.items() if name_of(key) in outputs}
@@ -81,7 +80,8 @@ def _parameter_columns(
         if model.parameters[name].per_run:
             raise Mistake(
                 f"{table.path} has a column {table.name(column)}, but {model.path} asks to "
-                f"estimate {name} for each run. Remove per_run = true, or rename the column."
+                f"estimate {name} for each run. Pass --ignore {table.name(column)}, or remove "
+                "per_run = true."
             )
     return found
 

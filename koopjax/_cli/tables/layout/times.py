@@ -5,14 +5,19 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, note
+from koopjax._cli.messages import Mistake, fold, listing
 from koopjax._cli.tables.cells.stamps import as_clock, is_clock, may_be_hhmm
 from koopjax._cli.tables.headings import clock_word, is_time, without_unit
 from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.units import SECONDS, unit_named
 
 _COUNTERS = {"", "#", "id", "index", "idx", "row", "no", "no.", "nr", "n", "unnamed:_0"}
+
+
+class _OpenUnit(Mistake):
+    """Two columns can be joined, once the unit of one is known."""
 
 
 def settled_time(columns: Columns, reading: Reading) -> int | None:
@@ -31,17 +36,26 @@ def likely_time(columns: Columns) -> int:
     numeric = [i for i in named if table.is_numeric(i)]
     if len(numeric) == 1 and fold(table.headings[numeric[0]]).startswith("t"):
         named = numeric
-    remedy = "Name it with --time HEADING, or give that twice for a day and the time within it."
     candidates = named or [i for i in columns.free if table.is_stamped(i)]
-    if named or len(candidates) == 1:
-        return columns.one(candidates, "the time", remedy)
+    candidates.sort(key=lambda i: -len(set(table.columns[i])))  # The finest is the likeliest.
+    if candidates:
+        has_day = any(table.is_dated(i) or table.time_unit(i) == "day" for i in candidates)
+        if has_day and len(candidates) == 2 and can_join(table, candidates, Reading()):
+            names = listing(map(table.name, candidates), "or")
+            raise Mistake(
+                f"{table.path}: the time could be column {names}. For a day and the time within "
+                f"it, pass {table.options('--time', candidates)}. If only one counts, name only it."
+            )
+        return columns.one(candidates, "the time", "--time")
     left = [i for i in columns.free if fold(table.headings[i]) not in _COUNTERS]
     left = [i for i in left if table.is_numeric(i)]
     if len(left) == 1 and _mostly_rises(table.numbers(left)[left[0]]):
         note(f"{table.about(left[0])} is taken for the time.")
         return columns.use(left[0])
-    unused = listing(map(table.name, columns.free))
-    remedy = f"{remedy} The unused ones are {unused}." if unused else "Add one, headed 'time'."
+    likely = sorted(left, key=lambda i: not _mostly_rises(table.rough_numbers(i)))
+    remedy = "Add one, headed 'time'."
+    if likely := likely or [i for i in columns.free if table.is_numeric(i)]:
+        remedy = f"Name it, as in {table.options('--time', likely[:1])}."
     raise Mistake(f"{table.path}: cannot tell which column is the time. {remedy}")
 
 
@@ -63,6 +77,15 @@ def _date_and_clock(columns: Columns, named: Sequence[int]) -> list[int]:
     if long or not all(map(is_time, headings)) or re.search("elapsed|since|after", headings[1]):
         return []
     return [*dates, *clocks]
+
+
+def can_join(table: Table, pair: Sequence[int], reading: Reading) -> bool:
+    """Whether `--time` would take two columns for a day and the time within it."""
+    try:
+        _joined(Columns(table), pair, reading)
+    except Mistake as error:
+        return isinstance(error, _OpenUnit)
+    return True
 
 
 def _joined(columns: Columns, pair: Sequence[int], reading: Reading) -> int:
@@ -99,7 +122,7 @@ def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str
     if table.is_hhmm(column, reading.table_unit) or (may_be_hhmm(sample) and not pointed):
         return list(map(as_clock, cells))
     if pointed and not (reading.table_unit or table.remarks(column)):
-        raise Mistake(
+        raise _OpenUnit(
             f"{table.about(column)} could hold hours and minutes, or decimal hours. Pass "
             "--table-unit hhmm or --table-unit h."
         )
@@ -107,8 +130,8 @@ def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str
     values = table.numbers([column])[column]
     if unit is None or (values * unit > SECONDS["day"]).any():
         raise Mistake(
-            f"{table.about(column)} does not hold times within a day. Pass its unit as "
-            "--table-unit, which may be hhmm, or pass only one --time."
+            f"{table.about(column)} does not hold times within a day. Give --time only once, "
+            "or state the column's unit in its heading, such as (min) or (hhmm)."
         )
     return [
         "" if np.isnan(s) else f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}"
@@ -132,7 +155,8 @@ def times_of(columns: Columns, found: Mapping[str, int], shared: int | None) -> 
         else:
             raise Mistake(
                 f"{table.path} has no time column for {listing(lacking)}. Add one headed "
-                f"'{lacking[0]}_time', or name one with --time HEADING."
+                f"'{lacking[0]}_time', or share one, as in "
+                f"{table.options('--time', list(own.values())[:1])}."
             )
     clocks = {name: own.get(name, shared or 0) for name in found}
     idle = [
@@ -162,7 +186,11 @@ def _by_heading(columns: Columns, found: Mapping[str, int], offered: list[int]) 
                 i for i in matches if name in re.split(r"[\W_]", table.headings[i])
             ] or matches
         if len(matches) > 1:
-            columns.one(matches, f"the time of {name}", "Rename all but one.")
+            raise Mistake(
+                f"{table.path}: the time of {name} could be column "
+                f"{listing(map(table.name, matches), 'or')}. To take the first, pass "
+                f"{table.options('--ignore', matches[1:])}."
+            )
         if matches:
             own[name] = matches[0]
             # Time (s) is in seconds, though there be a state s.

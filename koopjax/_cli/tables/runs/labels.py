@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import fold, listing, note, quoted
+from koopjax._cli.messages import fold, listing, quoted
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Table
 
 Label = tuple[str, ...]

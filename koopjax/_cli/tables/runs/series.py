@@ -6,27 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopjax._cli.messages import note
+from koopjax._cli.messages import Mistake
 from koopjax._cli.tables.cells.numerals import are_codes
 from koopjax._cli.tables.doubts.clocks import SecondClocks
 from koopjax._cli.tables.doubts.labels import Divisions
 from koopjax._cli.tables.doubts.values import LaterDoses, check_units, note_flags
 from koopjax._cli.tables.headings import without_unit
-from koopjax._cli.tables.layout.channels import Channel
+from koopjax._cli.tables.layout.channels import Channel, Series
 from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.layout.roles import DOSES
+from koopjax._cli.tables.layout.roles import DOSES, Layout
+from koopjax._cli.tables.notes import note
+from koopjax._cli.tables.runs.dosing import split_at_resets
 from koopjax._cli.tables.runs.labels import group_rows
 from koopjax._cli.tables.runs.timeline import Sweep, Timeline, read_timeline
 from koopjax._cli.tables.table import Reading, Table
-
-
-class Series(NamedTuple):
-    """One channel of one run, in order of time. A missing value is NaN."""
-
-    column: int
-    rows: np.ndarray
-    ts: np.ndarray
-    values: np.ndarray
 
 
 class Samples(NamedTuple):
@@ -42,49 +35,62 @@ class Samples(NamedTuple):
 
 
 def read_samples(
-    columns: Columns,
-    channels: Mapping[str, Channel],
-    keys: Sequence[int],
-    others: Sequence[int],
-    reading: Reading,
+    columns: Columns, layout: Layout, reading: Reading, doses: Sequence[float] = ()
 ) -> Samples:
-    """The channels, split into runs by the columns `keys`. The columns `others` are read too."""
-    table = columns.table
-    numbers, timeline = _read_columns(table, channels, others, reading)
+    """The channels, split into runs. `doses` are the times at which the model makes them jump."""
+    table, channels, keys, records = columns.table, layout.channels, layout.keys, layout.records
+    numbers, timeline = _read_columns(table, layout, reading)
     timed = {name: _timed(table, each, numbers, timeline) for name, each in channels.items()}
     filled = np.any([c.rows & ~np.isnan(numbers[c.value]) for c in channels.values()], axis=0)
     identity = [
         *timeline.values,
         *{c.quantity for c in channels.values() if c.quantity is not None},
     ]
-    groups = group_rows(table, keys, np.flatnonzero(np.any(list(timed.values()), axis=0)), identity)
+    timed_rows = np.flatnonzero(np.any(list(timed.values()), axis=0))
+    groups = group_rows(table, keys, timed_rows, identity)
+    if records is not None:
+        groups = split_at_resets(records, groups)
     check_units(columns, channels.values(), timeline, reading)
     note_flags(columns)
-    second_clocks, later_doses = SecondClocks(columns, timeline, reading), LaterDoses(columns)
-    divisions = Divisions(columns, timeline, keys, second_clocks, reading)
-    checked, runs = _distinct(channels, timed), {}
+    clocks, later_doses = SecondClocks(columns, timeline, keys, reading), LaterDoses(columns)
+    divisions = Divisions(columns, keys, timed_rows, clocks, reading)
+    checked, runs, time = _distinct(channels, timed), {}, next(iter(timeline.values))
     for label, rows in groups.items():
         if filled[rows].any():  # A plate reader that was stopped pads the table with 0:00:00.
             rows = rows[rows <= rows[filled[rows]].max()]
-        second_clocks.check_days(next(iter(timeline.values)), rows)
+        clocks.check_days(time, rows)
         sweeps = {name: (each.time, rows[timed[name][rows]]) for name, each in channels.items()}
+        try:
+            times = _times(timeline, sweeps)
+        except Mistake as error:  # A clock went back, and not past midnight.
+            regrouping = divisions.regrouping(rows, timeline.values[time][rows])
+            raise Mistake(f"{error} {regrouping}".strip()) from None
         series = {}
-        for name, ts in _times(timeline, sweeps).items():
-            (time, at), column = sweeps[name], channels[name].value
-            values, order = numbers[column][at], np.argsort(ts, kind="stable")
-            if name in checked and len(at) > 1:
-                second_clocks.check(time, at, ts)
-                later_doses.check(at, ts)
-                divisions.check(time, at, ts, values)
-            series[name] = Series(column, at[order], ts[order], values[order])
-        runs[label] = series
+        for name, ts in times.items():
+            column, at = channels[name].value, sweeps[name][1]
+            series[name] = Series(column, at, ts, numbers[column][at])
+        given = np.array(doses)
+        if records is not None:
+            measured = [series[name] for name in layout.measured]
+            divisions.check_doses(records.dosed, series[DOSES], measured)
+            given = np.r_[given, series[DOSES].ts[records.dosed[series[DOSES].rows]]]
+        for name, each in series.items():
+            if name in checked and len(each.rows) > 1:
+                divisions.check_order(channels[name].time, each)
+                clocks.check(channels[name].time, each.rows, each.ts)
+                later_doses.check(each.rows, each.ts)
+        for name, channel in layout.measured.items():
+            divisions.check_curve(channel.time, series[name], np.sort(given))
+        runs[label] = {name: each.in_order() for name, each in series.items()}
     return Samples(runs, groups, numbers, timeline)
 
 
 def _read_columns(
-    table: Table, channels: Mapping[str, Channel], others: Sequence[int], reading: Reading
+    table: Table, layout: Layout, reading: Reading
 ) -> tuple[dict[int, np.ndarray], Timeline]:
     """All the numbers are read at once, since any of them may show the decimal mark."""
+    channels = layout.channels
+    others = [*(i for i in layout.sources.values() if isinstance(i, int)), *layout.known.values()]
     clocks: dict[int, list[str]] = {each.time: [] for each in channels.values()}
     for name, each in channels.items() if len(clocks) > 1 else ():
         clocks[each.time] += [name, without_unit(each.heading)]
@@ -92,8 +98,11 @@ def _read_columns(
     numeric += [each.value for each in channels.values()]
     numbers = table.numbers(list(dict.fromkeys([*numeric, *others])))
     for column in dict.fromkeys(each.value for key, each in channels.items() if key != DOSES):
-        if (codes := are_codes(values := numbers[column])).any():
-            note(f"{table.about(column)} has {values[codes][0]:g}, which is taken for no value.")
+        if (codes := are_codes(values := numbers[column])).any() and not reading.keep_codes:
+            note(
+                f"{table.about(column)} has {values[codes][0]:g}, which is taken for no value. "
+                "If it is one, pass --keep-codes."
+            )
             values[codes] = np.nan
     table.caution([*clocks, *numbers])
     return numbers, read_timeline(table, clocks, numbers, reading)

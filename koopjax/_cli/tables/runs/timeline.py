@@ -1,23 +1,26 @@
 """The time columns of a table as numbers, in the unit of the equations."""
 
 import dataclasses
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from koopjax._cli.messages import Mistake, fold, listing, note, quoted
+from koopjax._cli.messages import Mistake, fold, listing, quoted
 from koopjax._cli.tables.cells.numerals import BadCell, is_missing
 from koopjax._cli.tables.cells.stamps import DAY, SECOND, as_clock, may_be_hhmm, read_stamps
+from koopjax._cli.tables.cells.zones import zone_in, zone_named
 from koopjax._cli.tables.headings import without_unit
+from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS
 
 _PACKED_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
 # The years 2000 to 2050, as spreadsheets count days, and as Unix counts seconds and milliseconds.
-_SERIALS = ((36_526, 54_789), (9.46e8, 2.53e9), (9.46e11, 2.53e12))
-_NIGHT = DAY // 2  # A clock that goes back has passed midnight if that makes a step below this.
-_MORNING = DAY // 4  # Times that begin before this are as likely durations as times of day.
+_SERIALS = {"day": (36_526, 54_789), "s": (9.46e8, 2.53e9), "ms": (9.46e11, 2.53e12)}
+NIGHT = DAY // 2  # A clock that goes back has passed midnight if that makes a step below this.
+MORNING = DAY // 4  # Times that begin before this are as likely durations as times of day.
 
 Sweep = tuple[int, np.ndarray]
 """A time column, and the rows in which one run's times follow each other in it."""
@@ -33,6 +36,7 @@ class Timeline:
     stated: dict[int, str]  # Each column's own unit, or "".
     kind: str | None = None  # That of `Stamps`.
     shifted: bool = False  # Whether each run counts from its earliest row.
+    is_local: bool = False  # That of `Stamps`.
 
     def times(self, sweeps: Sequence[Sweep]) -> list[np.ndarray]:
         """The times of one run."""
@@ -50,12 +54,12 @@ class Timeline:
             for at in np.flatnonzero(steps < 0):
                 before, after = (quoted(table.columns[column][rows[i]]) for i in (at - 1, at))
                 what = f"{after} comes after {before}"
-                if steps[at] + DAY > _NIGHT:
+                if steps[at] + DAY > NIGHT:
                     raise table.mistake(
                         rows[at],
                         column,
                         f"{what}. If it is on another day, add the dates. If another run starts "
-                        "here, name the runs' column with --run. Otherwise sort the rows.",
+                        "here, add a column headed 'run'. Otherwise sort the rows.",
                     )
                 note(f"{table.path}, line {table.lines[rows[at]]}: {what}, and so past midnight.")
             later.append(own + DAY * np.cumsum(steps < 0))
@@ -98,8 +102,9 @@ def read_timeline(
     if table.is_hhmm(first, reading.table_unit):
         cells = list(map(as_clock, cells))
     unit = reading.table_unit or fold(next(iter(table.remarks(first)), ""))
+    zones = {i: _zone(table, i, reading) for i in columns}
     try:
-        stamps = read_stamps(cells, unit, reading.date_order, reading.time_zone)
+        stamps = read_stamps(cells, unit, reading.date_order, [zones[i] for _, i in places])
     except BadCell as error:
         raise table.unreadable(*places[error.index], str(error)) from None
     micros = np.array(stamps.micros) - (stamps.micros[0] if stamps.kind == "date" else 0)
@@ -111,7 +116,16 @@ def read_timeline(
     if stamps.remark:
         note(f"{table.path}: {stamps.remark}")
     stated = dict.fromkeys(columns, "")
-    return Timeline(table, values, reading.time_unit, stated, stamps.kind, shifted)
+    return Timeline(table, values, reading.time_unit, stated, stamps.kind, shifted, stamps.is_local)
+
+
+def _zone(table: Table, column: int, reading: Reading) -> datetime.tzinfo | None:
+    """The offset in a column's heading holds. Failing one, `--time-zone` does."""
+    given = zone_named(reading.time_zone) if reading.time_zone else None
+    stated = zone_in(" ".join([table.headings[column], *table.remarks(column)]))
+    if given and stated:
+        note(f"{table.about(column)} is in {stated}, so --time-zone is not applied to it.")
+    return stated or given
 
 
 def _counts_from_first_row(
@@ -128,7 +142,7 @@ def _counts_from_first_row(
     if cell.startswith("0:") or re.search("elapsed|duration|since|after", heading):
         return False
     gaps = np.diff(np.unique(micros))
-    early = micros[0] < _MORNING or micros[0] <= gaps.max(initial=0) or micros.max() == DAY
+    early = micros[0] < MORNING or micros[0] <= gaps.max(initial=0) or micros.max() == DAY
     if early and micros[0] > 0:
         raise table.mistake(
             *place,
@@ -145,7 +159,7 @@ def _stated_unit(
     if reading.table_unit in CLOCK_FORMS:
         raise Mistake(
             f"{table.about(column)} holds numbers, and no times like "
-            f"{reading.table_unit}. Pass their unit as --table-unit, or write them with a colon."
+            f"{reading.table_unit}. Write them with a colon, or leave out --table-unit."
         )
     if reading.table_unit:
         return reading.table_unit
@@ -164,13 +178,15 @@ def _stated_unit(
         remarks = listing(map(quoted, table.remarks(column) or [table.headings[column]]))
         raise Mistake(
             f"{place} is in a unit that is not understood: {remarks}. Pass --table-unit "
-            f"{listing(SECONDS, 'or')}. With --table-unit {reading.time_unit} nothing is converted."
+            f"{reading.time_unit} to convert nothing, or another of {listing(SECONDS)}."
         )
     if reading.time_unit and not own and may_be_dates(table.headings[column], values):
+        size = np.nanmax(values, initial=0)
+        unit = next((unit for unit, (_, end) in _SERIALS.items() if size < end), "ms")
         raise Mistake(
-            f"{place} holds numbers that may be dates, in no stated unit. Pass --table-unit day "
-            "for a spreadsheet's dates or --table-unit s for Unix time, and --origin first to "
-            "count from each run's first row."
+            f"{place} holds numbers that may be dates, in no stated unit. To count from each "
+            f"run's first row, pass --table-unit {unit} --origin first. If they are elapsed times, "
+            f"pass their unit, as in --table-unit {reading.time_unit}."
         )
     return own or ""
 
@@ -183,7 +199,7 @@ def _converted(
     if reading.time_unit is None and len(units) > 1:
         raise Mistake(
             f"{table.path}: the time columns {listing(map(table.name, stated))} differ in "
-            "unit. Give that of the equations with --time-unit."
+            "unit. Give that of the equations, as in --time-unit h."
         )
     unit, values = reading.time_unit or next(iter(units), None), {i: numbers[i] for i in stated}
     for i, own in stated.items():
@@ -196,5 +212,5 @@ def _converted(
 def may_be_dates(heading: str, values: np.ndarray) -> bool:
     """Whether numbers could be dates, as a spreadsheet or Unix counts them."""
     values = values[~np.isnan(values)]
-    serial = len(values) and any(((a < values) & (values < b)).all() for a, b in _SERIALS)
+    serial = len(values) and any(((a < values) & (values < b)).all() for a, b in _SERIALS.values())
     return bool(serial or re.match("date|timestamp", fold(without_unit(heading))))
