@@ -183,9 +183,14 @@ class Table:
         """The values of a column that may never be used, with NaN for whatever is no number."""
         return numerals.read_roughly(self.columns[column], self.separator, self.decimal)
 
-    def numbers(self, columns: Sequence[int]) -> dict[int, np.ndarray]:
-        """The values in these columns, with NaN for the missing ones."""
+    def numbers(self, columns: Sequence[int], beside: Sequence[int] = ()) -> dict[int, np.ndarray]:
+        """The values in these columns, with NaN for the missing ones.
+
+        The numbers in the columns `beside` only help to tell the decimal mark.
+        """
         cells = [cell for column in columns for cell in self.columns[column]]
+        cells += [cell if is_number(cell) else "" for i in beside for cell in self.columns[i]]
+        columns = [*columns, *beside]
         try:
             values = numerals.read_numbers(cells, self.separator, self.decimal)
         except BadCell as error:

@@ -69,6 +69,17 @@ def test_the_curve_tells_an_operator_from_a_flask(times, asked, seed):
     )
 
 
+def test_a_second_rise_and_fall_after_a_pause_is_asked_about(asked):
+    ts = (0, 1, 2, 4, 8, 240, 241, 242, 244, 248)
+    text = table("t,x,who", ts, (0, 8, 6, 3, 0.5, 0, 6, 5, 2, 0.4), "1111122222")
+    assert list(asked(text, "--run 'who'")) == ["1", "2"]
+
+
+def test_growth_overnight_is_no_break(times):
+    ts = np.array([0, 2, 4, 6, 24, 26, 28, 30])
+    assert len(times(table("t,x,who", ts, 1 / (1 + 2000 * np.exp(-ts / 2)), "aaaabbbb"))) == 1
+
+
 def test_a_dose_explains_a_break(times):
     text = table("t,x,cycle", range(6), (9, 7, 5, 14, 11, 9), "aaabbb")
     assert len(times(text, model=DECAY + "[doses]\nx = { amount = 9, at = 3 }")) == 1

@@ -28,6 +28,7 @@ def doses(run):
     [
         (table(HEADER, "1,0,100,0,1,1", "1,1,0,9,0,0", "1,2,0,5,0,1", "1,3,50,7,1,1"), ""),
         (table("#ID TIME AMT DV", "1 0 100 .", "1 1 . 9", "1 3 50 0"), ""),
+        (table("ID,TIME,AMT,DV,DOSE", "1,0,100,.,.", "1,1,.,9,100", "1,2,.,.,.", "1,3,50,.,."), ""),
         (table("id,time,amt,x", "1,0,100,", "1,1,,9", "1,3,50,"), ""),
         (table("ID,TIME,AMT,DV,EVID", "1,0,100,0,4", "1,1,0,9,0", "1,2,0,0,2", "1,3,50,0,1"), ""),
         (table("C,ID,TIME,AMT,DV", ".,1,0,100,.", ".,1,1,.,9", "Clot,1,2,.,5", ".,1,3,50,."), ""),
@@ -137,6 +138,11 @@ def test_a_measurement_without_a_compartment_is_of_the_default(read, default, mo
 def test_no_record_is_passed_over(read, rows, model, message):
     with pytest.raises(Mistake, match=message):
         read(table(*rows), model=model)
+
+
+def test_the_measurements_show_the_decimal_mark_of_the_amounts(read):
+    text = table("TIME,AMT,DV", '0,"1,500",.', '1,.,"1,250.5"')
+    assert doses(read(text, model=ONE).runs[0]) == [(0, "x", 1500, 0)]
 
 
 def test_a_first_dose_with_a_word_for_its_time_is_no_row_of_units(read):

@@ -109,6 +109,14 @@ def test_dates_that_change_at_midnight_agree_with_clock_times(times, asked):
     assert asked(text, "--time 'Time' --time 'Sampled'")[""][0] == [0, 1.5, 26.5, 28]
 
 
+@pytest.mark.parametrize(
+    ("values", "first"), [((9, 8, 7, 6, 5, 4), "time"), ((9, 8, 7) * 2, "run")]
+)
+def test_the_curve_tells_whether_days_are_likelier_than_runs(runs, values, first):
+    with pytest.raises(Mistake, match=rf"^[^-]*--{first} "):
+        runs(table("Date,Time (h),x", np.repeat(DAYS[1:3], 3), (0, 8, 16) * 2, values))
+
+
 def test_early_hours_that_go_back_need_their_days(asked):
     text = table("Study day,Time (h),x", range(4), (2, 5, 3, 4), FALLING)
     assert asked(text, "--time 'Time (h)' --time 'Study day'")[""][0] == [0, 27, 49, 74]

@@ -13,6 +13,8 @@ _STEEPER = 2
 _CLEARER = 2.5
 # A few samples cannot show their noise, so one is allowed this share of the curve's range.
 _UNSEEN_NOISE = 0.2
+# A pause is this many times as long as any step beside it, and a repeat correlates this well.
+_PAUSE, _ALIKE = 2, 0.9
 
 
 def separation(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> float:
@@ -61,7 +63,26 @@ def breaks(labels: np.ndarray, ts: np.ndarray, values: np.ndarray, doses: np.nda
         quiet = (excess / gain)[~changes[1:-1] & undosed]
         allowed = _CLEARER * gain * np.nanmax(quiet, initial=0)
     allowed += _UNSEEN_NOISE * np.ptp(values) / np.sqrt(1 + len(quiet))
-    return bool(2 * (judged & (excess > allowed) & ~is_exponential).sum() >= judged.sum())
+    broken = ((excess > allowed) & ~is_exponential) | _starts_over(changes, ts, values)[1:-1]
+    return bool(2 * (judged & broken).sum() >= judged.sum())
+
+
+def _starts_over(changes: np.ndarray, ts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each step, whether it is a pause after which the curve runs its whole course again.
+
+    This shows a second rise and fall, which begins where the first ended and so has no jump.
+    """
+    found, steps = np.zeros(len(changes), bool), np.diff(ts)
+    edges = np.r_[0, np.flatnonzero(changes) + 1, len(ts)]
+    for start, middle, end in zip(edges, edges[1:], edges[2:], strict=False):
+        before, after = slice(start, middle), slice(middle, end)
+        within = np.r_[steps[start : middle - 1], steps[middle : end - 1]]
+        if min(middle - start, end - middle) < 3 or steps[middle - 1] < _PAUSE * within.max():
+            continue
+        earlier = np.interp(ts[after] - ts[middle], ts[before] - ts[start], values[before])
+        is_whole = 2 * min(np.ptp(earlier), np.ptp(values[after])) > np.ptp(values[start:end])
+        found[middle - 1] = is_whole and np.corrcoef(earlier, values[after])[0, 1] > _ALIKE
+    return found
 
 
 def _excess(

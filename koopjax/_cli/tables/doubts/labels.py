@@ -54,7 +54,7 @@ class Divisions:
             len(np.unique(ts)) < len(ts) or _separation(np.cumsum(np.r_[0, steps < 0]), series) > 1
         )
         if labels := self._separating(series, restarts):
-            raise table.mistake(rows[at], time, f"{what} {self._choices(time, rows, labels)}")
+            raise table.mistake(rows[at], time, f"{what} {self._choices(time, series, labels)}")
         if restarts:
             raise table.mistake(
                 rows[at],
@@ -78,7 +78,7 @@ class Divisions:
             names = listing(map(quoted, dict.fromkeys(cells[row] for row in rows)))
             raise Mistake(
                 f"{self.table.about(i)} divides the rows: the values {how} {names}. "
-                f"{self._choices(time, rows, [i])}"
+                f"{self._choices(time, series, [i])}"
             )
         for i in labels:
             if not (self.table.is_numeric(i) or self.table.is_stamped(i)):
@@ -129,9 +129,15 @@ class Divisions:
     def _runs(self, labels: Sequence[int]) -> str:
         return self.table.options("--run", [*self.keys, *labels])
 
-    def _choices(self, time: int, rows: np.ndarray, labels: Sequence[int]) -> str:
-        joining = self.clocks.joining(time, labels[0], rows) if len(labels) == 1 else ""
-        return f"If they are several runs, pass {self._runs(labels)}. {joining}{self._pooling()}"
+    def _choices(self, time: int, series: Series, labels: Sequence[int]) -> str:
+        """The answers, of which days come before runs if the curve goes on from day to day."""
+        choices = [f"If they are several runs, pass {self._runs(labels)}. "]
+        if len(labels) == 1:
+            _, rows, _, values = series.without_gaps()
+            days, places = self.labels[labels[0]][rows], np.arange(len(rows), dtype=float)
+            goes_on = len(rows) and not breaks(days, places, values, np.empty(0))
+            choices.insert(0 if goes_on else 1, self.clocks.joining(time, labels[0], series.rows))
+        return "".join(choices) + self._pooling()
 
     def _pooling(self) -> str:
         options = f"{self._runs(())} --one-run".strip()

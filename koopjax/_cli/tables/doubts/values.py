@@ -66,6 +66,7 @@ class LaterDoses:
     def __init__(self, columns: Columns) -> None:
         self.table = table = columns.table
         named = [i for i in columns.free if _DOSE.match(fold(table.headings[i]))]
+        named = [] if "AMT" in columns.roles.values() else named  # Then it only describes them.
         self.given = {i: table.rough_numbers(i) > 0 for i in named if table.is_numeric(i)}
 
     def check(self, rows: np.ndarray, ts: np.ndarray) -> None:

@@ -64,7 +64,8 @@ def take_records(
             codes = {cell: code(cell) for cell in set(columns.table.columns[column])}
             columns.rewrite(column, [codes[cell] for cell in columns.table.columns[column]])
     table = columns.table
-    read = table.numbers([items[item] for item in _NUMBERS if item in items])
+    beside = [] if value is None else [value]
+    read = table.numbers([items[item] for item in _NUMBERS if item in items], beside)
     nothing = np.zeros(len(table.lines))
     numbers = {i: np.nan_to_num(read[items[i]]) if i in items else nothing for i in _NUMBERS}
     amount, event, missing = numbers["AMT"], numbers["EVID"], numbers["MDV"] != 0

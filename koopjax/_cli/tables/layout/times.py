@@ -46,7 +46,8 @@ def likely_time(columns: Columns) -> int:
                 f"{table.path}: the time could be column {names}. For a day and the time within "
                 f"it, pass {table.options('--time', candidates)}. If only one counts, name only it."
             )
-        return columns.one(candidates, "the time", "--time")
+        parts = "If they are parts of one time, write it in one column. " * (len(numeric) > 1)
+        return columns.one(candidates, "the time", "--time", parts)
     left = [i for i in columns.free if fold(table.headings[i]) not in _COUNTERS]
     left = [i for i in left if table.is_numeric(i)]
     if len(left) == 1 and _mostly_rises(table.numbers(left)[left[0]]):
