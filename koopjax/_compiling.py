@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import inspect
 import operator
 import os
 import threading
@@ -22,6 +23,8 @@ _Result = TypeVar("_Result")
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_backend_optimization_level", 2))
 """Elementwise loops run up to twice as fast so wide. Level 3 only takes longer to compile."""
 
+_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
+
 LIBRARY_SUM = 2**12
 """XLA hands a reduction of so many numbers to a library, which one kernel cannot call."""
 
@@ -34,6 +37,7 @@ remembered = functools.lru_cache(maxsize=PROGRAMS_KEPT)
 """For a function that makes a jitted function. JAX frees the code once that is forgotten."""
 
 _unknown_options: set[str] = set()
+_caches: list[Any] = []  # One for each function that is `kept`.
 
 
 def on_cpu() -> bool:
@@ -41,8 +45,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """`jax.jit(function, **settings)`. Only an outermost call may have options, so only it does."""
+def compiled(
+    function: Callable[..., Any], *, optimised: bool = True, **settings: Any
+) -> Callable[..., Any]:
+    """`jax.jit(function, **settings)`. Only an outermost call may have options, so only it does.
+
+    A program that is not `optimised` compiles in half the time, which suits a few numbers.
+    """
     nested = jax.jit(function, **settings)
 
     @functools.cache
@@ -53,7 +62,8 @@ def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any
     def call(*arguments: Any, **keywords: Any) -> Any:
         if is_transformed(arguments, keywords) or not on_cpu():
             return nested(*arguments, **keywords)
-        chosen = tuple(option for option in _OPTIONS if option[0] not in _unknown_options)
+        options = _OPTIONS if optimised else _UNOPTIMISED
+        chosen = tuple(option for option in options if option[0] not in _unknown_options)
         try:
             return outermost(chosen)(*arguments, **keywords)
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go.
@@ -81,15 +91,55 @@ def first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return call
 
 
-def kept(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, with a program for each kind of arguments, of which only the latest are kept."""
-    program = remembered(lambda *kind: compiled(functools.partial(function)))
+def kept(
+    function: Callable[..., _Result],
+    *,
+    static: int = 0,
+    donate: tuple[int, ...] = (),
+    optimised: bool = True,
+) -> Callable[..., _Result]:
+    """`function`, compiled for each kind of arguments. Only the latest programs are kept.
 
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        return program(structure, tuple(map(jax.typeof, leaves)))(*arguments)
+    `jax.jit` alone would keep every program for as long as the function lives. Several threads may
+    call the result at once, and a program is still compiled only once.
 
+    Args:
+        function: A pure function of positional arguments.
+        static: How many of its first arguments are hashable values that the program is made for.
+        donate: The places of the arguments whose memory the results may take over.
+        optimised: See `compiled`.
+    """
+    donated, lock = tuple(place - static for place in donate), threading.Lock()
+
+    @remembered
+    def program(fixed: tuple[Any, ...], *kind: Any) -> Callable[..., _Result]:
+        def own(*arguments: Any) -> _Result:  # JAX frees the code together with this function.
+            return function(*fixed, *arguments)
+
+        # In a profile, a program that applies a static function goes by that function's name.
+        named = (each.__name__ for each in (*fixed, function) if inspect.isfunction(each))
+        own.__name__ = next(named, "program")
+        return first_alone(compiled(own, optimised=optimised, donate_argnums=donated))
+
+    def call(*arguments: Any) -> _Result:
+        leaves, structure = jax.tree.flatten(arguments[static:])
+        with lock:
+            found = program(arguments[:static], structure, *map(_kind_of, leaves))
+        return found(*arguments[static:])
+
+    _caches.append(program)
     return call
+
+
+def _kind_of(leaf: Any) -> Any:
+    """`jax.typeof`, which is slow for the NumPy arrays that a loop on the host brings."""
+    return (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else jax.typeof(leaf)
+
+
+def forget_programs() -> None:
+    """Free all the programs that `kept` holds."""
+    for cache in _caches:
+        cache.cache_clear()
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,7 +1,4 @@
-"""The integrator on any number of states: a few lanes at a time, so that their work stays in cache.
-
-`integrate` can be traced. `run` is for concrete states on the host, and uses all the cores.
-"""
+"""The integrator on any number of states, a few lanes at a time so that they stay in cache."""
 
 import functools
 import math
@@ -10,10 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import compiled, cores, first_alone, on_all_cores, on_cpu, remembered
+from koopjax._compiling import on_cpu
 from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
 from koopjax._ode.job import Job, Run
 from koopjax._ode.lanes import Derivatives
@@ -23,14 +19,11 @@ Slopes = Any
 
 
 _LANES = 64  # On a CPU, more gain nothing and wait longer for their slowest.
-_FEWEST_LANES = 8  # Two vectors.
+FEWEST_LANES = 8  # Two vectors.
 _CACHE = 2**11  # Numbers in one stage of all the lanes, so that the stages stay in cache.
 _WORKSPACE = 2**23  # Numbers that one set of lanes may hold on a CPU...
 _DEVICE_WORKSPACE = 2**28  # ...and on an accelerator, which needs many lanes to be busy.
 _DEVICE_LANES = 2**17
-_DEVICE_CALLS = (2**10, 2**14)  # Fewer states are padded only to these. Each size compiles anew.
-_BLOCK = 2**18  # Numbers that one call from the host returns, where there is a choice.
-_SETS = 32  # The most sets of lanes in one such call. It takes some milliseconds.
 
 
 def state_count(tree: Any) -> int:
@@ -42,7 +35,7 @@ def select(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], tree)
 
 
-def _sizes(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int]:
+def sizes_of(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int]:
     """For one state: its components, how many copies the directions make, and what it stores."""
     m, schedule = job.x.shape[1], job.schedule
     directions: Any = [moves] if isinstance(moves, Job) else moves or ()
@@ -53,19 +46,19 @@ def _sizes(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int]:
 
 def lane_count(job: Job, moves: Job | Sequence[Job] | None, stiff: bool) -> int:
     """How many states go side by side, if there are that many."""
-    m, copies, stored = _sizes(job, moves)
+    m, copies, stored = sizes_of(job, moves)
     held = stored + copies * m * (32 + 4 * m * stiff)
     if not on_cpu():
-        return _power_of_two(min(_DEVICE_LANES, _DEVICE_WORKSPACE / held))
+        return power_of_two(min(_DEVICE_LANES, _DEVICE_WORKSPACE / held))
     if stiff and m > linear.LARGEST_ACROSS_LANES:
         return 1  # LAPACK takes one matrix at a time.
     # A field that multiplies by a matrix needs many states to make good use of it.
-    fewest = _FEWEST_LANES if job.system.field.program.operations < 32 * m else _LANES // 2
+    fewest = FEWEST_LANES if job.system.field.program.operations < 32 * m else _LANES // 2
     cached = max(_CACHE / (copies * m * (2 * m if stiff else 1)), fewest)
-    return _power_of_two(min(_LANES, cached, _WORKSPACE / held))
+    return power_of_two(min(_LANES, cached, _WORKSPACE / held))
 
 
-def _power_of_two(most: float) -> int:
+def power_of_two(most: float) -> int:
     return 2 ** int(math.log2(max(most, 1)))
 
 
@@ -175,69 +168,3 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
         and not (stiff and job.system.m > linear.LARGEST_ACROSS_LANES)
         and all(function.program.is_plain for function in job.system.functions)
     )
-
-
-@remembered
-def _program(structure: Any, shapes: Any, stiff: bool, width: int) -> Callable[..., Any]:
-    """One compiled program. All arguments but the last two only keep it in an entry of its own."""
-    whole = functools.partial(integrate, stiff=stiff, width=width, one_kernel=True)
-    return first_alone(compiled(whole))
-
-
-def run(job: Job, moves: Job | None = None, *, stiff: bool, most: int) -> tuple[Run, Slopes]:
-    """`integrate`, from the host and into NumPy arrays.
-
-    `most` is the largest number of states that the caller will bring. Calls that agree on it, and
-    most that do not, share one compiled program.
-    """
-    count = state_count((job, moves))
-    width, block = _shape(job, moves, stiff, most, count)
-    leaves, structure = jax.tree.flatten((job, moves))
-    # A lone state's arrays cannot show which of them are its own, and must get the same program.
-    each = job.control
-    own = set(map(id, (job.x, job.own, each.level, each.jitter, each.stride, each.outlook)))
-    is_own = [len(leaf) > 1 or id(leaf) in own for leaf in leaves]
-    shapes = tuple((mine, a.shape[1:], a.dtype) for mine, a in zip(is_own, leaves, strict=True))
-    program = _program(structure, (block, shapes), stiff, width)
-    # A few states are spread over all the cores. The lanes that they leave idle cost little.
-    length = min(block, width * math.ceil(count / width / (2 * cores()))) if on_cpu() else block
-    if count > 4 * length:
-        common = jax.device_put({i: a for i, a in enumerate(leaves) if not is_own[i]})
-        leaves = [common.get(i, a) for i, a in enumerate(leaves)]
-
-    def one_block(first: int) -> Any:
-        used = min(length, count - first)
-        pairs = zip(is_own, leaves, strict=True)
-        job, moves = jax.tree.unflatten(
-            structure, [_block(a, first, used, block) if mine else a for mine, a in pairs]
-        )
-        job.control.level[used:] = 0
-        return [np.asarray(a)[:used] for a in jax.tree.leaves(program(job, moves))]
-
-    firsts = range(0, count, length)
-    results = on_all_cores(one_block, firsts) if on_cpu() else list(map(one_block, firsts))
-    joined = (
-        results[0] if len(results) == 1 else [np.concatenate(a) for a in zip(*results, strict=True)]
-    )
-    return Run(*joined[: len(Run._fields)]), None if moves is None else joined[-1]
-
-
-def _block(leaf: np.ndarray, first: int, used: int, size: int) -> np.ndarray:
-    """A copy of some of the states, and of the last of them to fill it up."""
-    part = np.empty((size, *leaf.shape[1:]), leaf.dtype)
-    part[:used] = leaf if len(leaf) == 1 else leaf[first : first + used]
-    part[used:] = part[used - 1]
-    return part
-
-
-def _shape(job: Job, moves: Job | None, stiff: bool, most: int, count: int) -> tuple[int, int]:
-    """The lanes side by side, and the states in one call. Few shapes mean few programs."""
-    widest = lane_count(job, moves, stiff)
-    if not on_cpu():
-        enough = next((size for size in _DEVICE_CALLS if size >= count), widest)
-        return (min(widest, enough, 2 ** math.ceil(math.log2(most))),) * 2
-    if most <= 2 and not job.system.field.program.is_plain and job.system.m > _FEWEST_LANES:
-        return 1, 1  # A large state fills the vectors alone, and each of its two runs gets a core.
-    if most <= 4 * _FEWEST_LANES:
-        return (min(widest, most if most <= 2 else _FEWEST_LANES),) * 2
-    return widest, widest * _power_of_two(min(_SETS, _BLOCK / (_sizes(job, moves)[2] * widest)))

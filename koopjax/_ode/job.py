@@ -118,10 +118,10 @@ def shared(tree: Any) -> Any:
 
 def control(level: Any, scale: Any, **others: Any) -> Control:
     """A `Control` from numbers for all the states, or arrays with one for each."""
-    dtype, xp = working_dtype(), getattr(level, "__array_namespace__", lambda: np)()
+    dtype = working_dtype()
     fields = Control(level, scale, **others)._asdict().items()
     width = {"scale": (np.shape(scale)[-1],)}
-    return Control(*(xp.asarray(v, dtype).reshape(-1, *width.get(n, ())) for n, v in fields))
+    return Control(*(jnp.asarray(v, dtype).reshape(-1, *width.get(n, ())) for n, v in fields))
 
 
 def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -7,10 +7,7 @@ share of the explicit one's cost, and then hands the state back. The explicit me
 unless its own cost turns out far higher than it had seemed.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from koopjax._ode.control import MOST_STEPS, Progress
@@ -77,11 +74,11 @@ def watch_implicit(system: System, control: Control, progress: Progress) -> Prog
     return progress._replace(status=jnp.where(dearer, float(NOT_STIFF), progress.status))
 
 
-def outlook_after(status: Any, steps: Any, xp: Any = np) -> Any:
+def outlook_after(status: Array, steps: Array) -> Array:
     """`Control.outlook`, from an explicit run that ended so."""
-    return xp.where((status == STIFF) & (steps < MOST_STEPS), steps, 0)
+    return jnp.where((status == STIFF) & (steps < MOST_STEPS), steps, 0)
 
 
-def wants_implicit(status: Any) -> Any:
+def wants_implicit(status: Array) -> Array:
     """Whether an explicit run that ended so should be made again implicitly."""
     return (status == STIFF) | (status == int(Status.TOO_MANY_STEPS))

@@ -8,8 +8,8 @@ from koopjax._maps.projection import LARGEST_BASIS
 from koopjax._ode.status import PILING_UP, SLIDING, Status
 from koopjax._polynomials.indices import highest_order
 from koopjax._solving.flows import defects
-from koopjax._solving.integrating import direct
-from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.integrating import calls, direct
+from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.problem import Problem
 
@@ -55,6 +55,11 @@ _EXPLANATIONS = {
         "the system is stiff, which the Koopman matrix on one box cannot follow",
         "Leave method out.",
     ),
+    "explicit": (
+        "near t = {when:.6g} the system turns stiff, or moves so fast that it would take over ten "
+        "million steps, and stiff=False allows the explicit method alone",
+        "Leave out stiff=False, so that the implicit method may take over. Or shorten the horizon.",
+    ),
     "chaos": (
         "the solution is too sensitive to its initial state (chaos, an instability, or an event "
         "that is only grazed) for so long a horizon",
@@ -86,10 +91,17 @@ _EXPLANATIONS = {
     ),
 }
 
-_KINDS = {"sliding": "kink", "piling up": "steps", "vanishing": "chaos", "clock": "rounding"}
+_KINDS = {
+    "sliding": "kink",
+    "piling up": "steps",
+    "vanishing": "chaos",
+    "clock": "rounding",
+    "explicit": "stiffness",
+}
 """Explanations that are kinds of another cause."""
 
 _CAUSES = {Status.BLOW_UP: "blow-up", Status.SINGULARITY: "singularity", Status.CHAOS: "chaos"}
+_LIKE_STIFFNESS = "singularity", "blow-up", "chaos", "float32", "rounding"
 _LATE = 100  # Spans. From a later t0, the time has lost digits that the values may need.
 _LOOKS = 200  # Times at which a failed state is examined, to see how long the tolerance held.
 _MARGIN = 20  # It held where it was met this many times over, so that a second try succeeds.
@@ -162,7 +174,7 @@ def not_finite(points: np.ndarray, m: int) -> ValueError:
 
 
 def of_states(
-    problem: Problem, points: np.ndarray, settings: Settings, found: Checked
+    problem: Problem, points: np.ndarray, settings: Settings, found: Attempt
 ) -> AccuracyError:
     """For points of which some failed in the direct method. It names the one that failed first."""
     first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
@@ -182,6 +194,10 @@ def of_states(
         cause = "rounding"
     elif run.status[0] in (SLIDING, PILING_UP):
         cause = "sliding" if run.status[0] == SLIDING else "piling up"
+    elif status == Status.TOO_MANY_STEPS and problem.options.stiff is False:
+        cause = "explicit"
+    # Stiffness can also shorten explicit steps until the clock stands, or their roundings add up.
+    may_be_stiff = problem.options.stiff is False and cause in _LIKE_STIFFNESS
     elapsed, finished = problem.timeline.ts - problem.timeline.t0, run.status[0] == Status.OK
     reached = elapsed[abs(elapsed).argmax()] if finished else float(run.reached[0])
     return _refusal(
@@ -192,6 +208,7 @@ def of_states(
         reached
         if cause in ("sliding", "piling up")
         else _held(problem, points[first], settings, reached, finished),
+        "If the system is stiff, leave out stiff=False. Or: " if may_be_stiff else "",
         when=problem.timeline.t0 + reached,
         where=f"{_point(run.last[0])}, from {_point(points[first])},",
         size=np.nanmax(run.size),
@@ -209,19 +226,17 @@ def _held(
     if not finished and end == 0:
         return 0.0
     timeline = dataclasses.replace(problem.timeline, ts=problem.timeline.t0 + elapsed)
-    looks = dataclasses.replace(problem, timeline=timeline)
-    level, scale = np.array([np.finfo(problem.dtype).eps]), settings.target.scale
-    settings = settings._replace(patience=np.inf, most=1, outlook=0.0)
-    rough, careful = direct.run_pair(looks, point[None], level, scale, settings)
-    if careful.status[0] < 0:
-        rough, careful = direct.run_pair(
-            looks, point[None], level, scale, settings._replace(stiff=True)
-        )
-    error = abs(rough.values - careful.values) + np.finfo(problem.dtype).eps * abs(careful.values)
-    good = (
-        error[:, looks.columns.outputs].reshape(looks.shape) <= settings.target.tol / _MARGIN
-    ).all(1)
-    good &= abs(elapsed) <= abs(careful.reached[0]) * (1 + 1e-9)
+    options = dataclasses.replace(problem.options, check=True)
+    looks = dataclasses.replace(problem, timeline=timeline, options=options)
+    # Only the errors are wanted from this round, at the lowest level, and not its verdict.
+    target = settings.target._replace(columns=np.ones((1, looks.width)))
+    settings = Settings(target, float(np.finfo(problem.dtype).eps), settings.stiff, np.inf, 1)
+    found = direct.one_round(looks, point[None], calls.untried(1, settings), settings)
+    if found.run.status[0] < 0:
+        found = direct.one_round(looks, point[None], found, settings._replace(stiff=True))
+    error = found.error[:, looks.columns.outputs].reshape(looks.shape)
+    good = (error <= target.tol / _MARGIN).all(1)
+    good &= abs(elapsed) <= abs(found.run.reached[0]) * (1 + 1e-9)
     return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
 
 
@@ -238,7 +253,7 @@ def of_polynomial(
     problem: Problem,
     points: np.ndarray,
     settings: Settings,
-    sample: Checked,
+    sample: Attempt,
     method: str,
     error: np.ndarray | None = None,
     held: float = 0.0,

@@ -65,14 +65,13 @@ def test_a_new_lambda_for_the_same_field_compiles_nothing(compilations):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
-def test_programs_that_are_forgotten_are_freed(monkeypatch):
-    from koopjax._ode import batch
-
-    assert batch._program.cache_info().maxsize == _compiling.PROGRAMS_KEPT
+def test_programs_that_are_forgotten_are_freed():
+    sizes = {cache.cache_info().maxsize for cache in _compiling._caches}
+    assert sizes == {_compiling.PROGRAMS_KEPT}
     counts = []
     for rate in (1.1, 1.2, 1.3, 1.4):
         decayed(lambda x, _, rate=rate: -rate * x)
-        batch._program.cache_clear()
+        _compiling.forget_programs()
         gc.collect()
         counts.append(len(Path("/proc/self/maps").read_text().splitlines()))
     assert counts[-1] - counts[1] < 20

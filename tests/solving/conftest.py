@@ -1,6 +1,7 @@
 import pytest
 
 import koopjax as kj
+from koopjax._solving.integrating import sharing
 
 
 @pytest.fixture(scope="session")
@@ -17,3 +18,13 @@ def chained():
     found = kj.flow_map(kj.systems.duffing, *box, [22.0, -1.0, 0.5, 9.0], {"eps": 1.0}, tol=1e-6)
     assert "chain of" in repr(found)
     return found
+
+
+@pytest.fixture
+def methods_run(monkeypatch):
+    """A list that gains an entry for each plain call of the integrator: whether it is implicit."""
+    methods, runs = [], sharing._runs
+    monkeypatch.setattr(
+        sharing, "_runs", lambda stiff, *a: methods.append(stiff) or runs(stiff, *a)
+    )
+    return methods

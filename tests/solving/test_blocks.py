@@ -1,14 +1,14 @@
-"""The direct method for a cloud's pending states: in NumPy, on a device, and as on a GPU."""
+"""The direct method for a cloud's pending states: from the host, on a device, and as on a GPU."""
 
 import jax
 import numpy as np
 import pytest
 
 import koopjax as kj
-from koopjax._ode import batch
+from koopjax import _compiling
 from koopjax._problem.parameters import Layout
 from koopjax._solving import refusals
-from koopjax._solving.integrating import blocks, direct, finishing, rounds
+from koopjax._solving.integrating import blocks, calls, direct, finishing, pairs, sharing
 from koopjax._solving.problem import pose
 
 TOL = 1e-7
@@ -26,9 +26,9 @@ def settings(problem):
     return direct.calibrate(problem, np.linspace(-1, 0, 20)[:, None], np.array([TOL]), 10**6)[0]
 
 
-@pytest.fixture(params=[True, False], ids=["numpy", "device"])
-def in_numpy(request, monkeypatch):
-    monkeypatch.setattr(finishing, "MOST_IN_NUMPY", np.inf if request.param else -1)
+@pytest.fixture(params=[True, False], ids=["host", "device"])
+def on_host(request, monkeypatch):
+    monkeypatch.setattr(blocks, "is_viewable", lambda _: request.param)
     monkeypatch.setattr(finishing, "_BLOCK", 2**14)
 
 
@@ -37,7 +37,7 @@ def finish(problem, settings, x0, pending, **options):
     return finishing.finish(problem, *arrays, settings, **options)
 
 
-def test_each_pending_state_is_right_or_marked_and_no_other_is_touched(problem, settings, in_numpy):
+def test_each_pending_state_is_right_or_marked_and_no_other_is_touched(problem, settings, on_host):
     x0, pending = np.linspace(-1, 0.99, 6000), np.arange(6000) % 7 > 0
     x0[[100, 5000]], x0[2000] = (2.0, 4.0), np.nan
     found = finish(problem, settings, x0, pending)
@@ -57,7 +57,7 @@ def test_each_pending_state_is_right_or_marked_and_no_other_is_touched(problem, 
 def test_only_a_sample_and_a_few_counts_for_each_block_come_to_the_host(
     problem, settings, monkeypatch, host_bytes
 ):
-    monkeypatch.setattr(finishing, "MOST_IN_NUMPY", -1)
+    monkeypatch.setattr(blocks, "is_viewable", lambda _: False)
     monkeypatch.setattr(finishing, "_BLOCK", 2**14)
 
     def crossing(count):
@@ -86,9 +86,9 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         return call
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    for module in (batch, blocks):
-        monkeypatch.setattr(module, "compiled", lowering)
-        monkeypatch.setattr(module, "_program", module._program.__wrapped__)
+    monkeypatch.setattr(_compiling, "compiled", lowering)
+    monkeypatch.setattr(sharing, "_runs", _compiling.kept(calls.runs, static=2))
+    monkeypatch.setattr(blocks, "_keeping", _compiling.kept(blocks._on_each_device, static=3))
     x0 = np.zeros(300)
     for call in (
         lambda: direct.integrate(problem, x0[:, None], settings),
@@ -101,18 +101,49 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         assert "callback" not in text and "xla_cpu" not in text
 
 
-@pytest.mark.parametrize(
-    ("missed", "is_blind", "passes"), [(5, False, True), (20, False, False), (0, True, False)]
-)
-def test_runs_that_agree_count_for_nothing_by_luck_or_on_the_wrong_scale(
-    problem, settings, missed, is_blind, passes
-):
+@pytest.fixture(scope="module")
+def agreeing(problem, settings):
+    """A hundred points, and runs of them that agree."""
     points = np.linspace(-1, -0.5, 100)[:, None]
-    fine = direct.integrate(problem, points, settings).run
-    coarse = fine._replace(values=fine.values + 100 * TOL * (np.arange(100) < missed)[:, None])
-    job, before = problem.job(points, None, True), rounds.untried(100, 1e-6, False, 0.0, np)
-    after = rounds.judged(
-        job, before, (coarse, fine), settings.target, problem.dtype, np, is_blind=is_blind
-    )
-    status = rounds.without_flukes(before, after, np).status
-    np.testing.assert_array_equal(status == kj.Status.OK, passes & (np.arange(100) >= missed))
+    return points, sharing.runs(problem, points, calls.untried(100, settings), settings)[1]
+
+
+def with_misses(fine, missed):
+    values = fine[0].values + 100 * TOL * (np.arange(100) < missed)[:, None]
+    return [(fine[0]._replace(values=values), fine[1]), fine]
+
+
+@pytest.mark.parametrize(("missed", "passes"), [(5, True), (20, False)])
+def test_runs_that_agree_by_luck_count_for_nothing_in_plain_and_traced_rounds(
+    problem, settings, agreeing, missed, passes
+):
+    (points, fine), before = agreeing, calls.untried(100, settings)
+    runs, job = with_misses(fine, missed), problem.job(points, None, True)
+    plain = sharing.verdicts(problem, points, before, runs, settings)
+    traced = traced_verdicts(job, jax.tree.map(lambda *a: np.concatenate(a), *runs), 1.0)
+    for found in (plain, traced):
+        is_ok = found.status == kj.Status.OK
+        np.testing.assert_array_equal(is_ok, passes & (np.arange(100) >= missed))
+
+
+@jax.jit
+def traced_verdicts(job, runs, magnified):
+    """At the default tolerance, of runs that were made on a scale so many times too large."""
+    first = pairs.untried(np.dtype(float), job, None, [])
+    first = first._replace(target=first.target._replace(scale=magnified * first.target.scale))
+    return pairs.judged(np.dtype(float), job, None, first, runs)
+
+
+def test_runs_that_agree_on_the_wrong_scale_count_for_nothing(problem, agreeing):
+    points, fine = agreeing
+    runs = jax.tree.map(lambda a: np.concatenate([a, a]), fine)
+    assert traced_verdicts(problem.job(points, None, True), runs, 1e4).status.all()
+
+
+def test_a_first_call_on_a_cloud_compiles_the_integrator_and_the_verdicts_once(compilations):
+    x0 = np.linspace(0.5, 1, 50_000)[:, None]
+    x0[7] = 40.0
+    sol = kj.solve(lambda x, _: -1.25 * x**2, x0, [1.0], tol=1e-9)
+    assert sol.method != "direct" and sol._counts[-1]
+    assert compilations.count("jit(runs)") == compilations.count("jit(verdicts)") == 1
+    np.testing.assert_allclose(sol.ys[:, 0], x0 / (1 + 1.25 * x0), rtol=0, atol=1e-9)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import koopjax as kj
-from koopjax._ode import batch
 
 
 def falling(x, g):
@@ -316,10 +315,6 @@ def test_a_function_that_underflows_causes_no_event(power):
     assert not sol.event_count.any() and abs(sol.ys).max() < 1e-8
 
 
-def test_steps_that_an_event_cuts_short_do_not_hide_stiffness(monkeypatch):
-    methods, integrate = [], batch.run
-    monkeypatch.setattr(
-        batch, "run", lambda *a, **k: methods.append(k["stiff"]) or integrate(*a, **k)
-    )
+def test_steps_that_an_event_cuts_short_do_not_hide_stiffness(methods_run):
     sol = kj.solve(lambda x, k: -k * x, [1.0], [20.0], 1e4, event=lambda x, _: x[0] ** 8)
-    assert any(methods) and not sol.event_count and abs(sol.ys).max() < 1e-8
+    assert any(methods_run) and not sol.event_count and abs(sol.ys).max() < 1e-8

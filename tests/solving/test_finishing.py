@@ -7,7 +7,6 @@ import pytest
 
 import koopjax as kj
 from experiments.clouds import robertson
-from koopjax._ode import batch
 
 
 def clock(t):
@@ -122,16 +121,14 @@ def test_a_population_that_all_but_vanishes_and_regrows():
         regrown(40.0)  # It would fall to 1e-348.
 
 
-def test_the_explicit_method_takes_over_again_where_the_implicit_one_is_dearer(monkeypatch):
+def test_the_explicit_method_takes_over_again_where_the_implicit_one_is_dearer(methods_run):
     def field(x, params):
         # A mode that holds back explicit steps, beside a wave that any method must follow.
         return jnp.array([-3e4 * (x[0] - 1), 300 * x[2], -300 * x[1]])
 
-    ways, run = [], batch.run
-    monkeypatch.setattr(batch, "run", lambda *a, **k: ways.append(k["stiff"]) or run(*a, **k))
     sol = kj.solve(field, [0, 0, 1], [20.0], tol=1e-4)
     np.testing.assert_allclose(sol.ys[0], [1, np.sin(6e3), np.cos(6e3)], atol=1e-4)
-    assert any(ways) and not ways[-1]
+    assert any(methods_run) and not methods_run[-1]
 
 
 @pytest.mark.parametrize("sampled", [False, True], ids=["switch", "signal"])

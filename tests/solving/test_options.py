@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from koopjax._solving.integrating import blocks
 
 
 def relaxing(x, k):
@@ -38,13 +39,14 @@ def test_an_unchecked_run_of_one_method_has_no_loop_of_rounds():
     assert loops(stiff=False, check=False) == loops(stiff=False) - 1 == 1
 
 
-def test_unchecked_states_still_change_their_method_and_report_failure():
+@pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit], ids=["plain", "traced"])
+def test_unchecked_states_still_change_their_method_and_report_failure(wrap):
     def solve(rates):
         options = {"varying": {"params": rates}, "tol": 1e-6, "throw": False}
         return kj.solve(relaxing, [0.0, 1.0], [2.0], 1.0, check=False, **options)
 
     rates = np.array([3.0, 1e9, np.nan, -1e3])
-    sol = jax.jit(solve)(rates)
+    sol = wrap(solve)(rates)
     np.testing.assert_allclose(sol.ys[:2, 0], relaxed(rates[:2], 2.0), rtol=0, atol=3e-6)
     assert sol.ok.tolist() == [True, True, False, False] and (sol.status[2:] > 0).all()
     assert np.isnan(sol.ys[2:]).all() and np.isnan(sol.error)
@@ -74,3 +76,33 @@ def test_a_traced_state_too_large_for_the_implicit_method_goes_on_explicitly(mon
 def test_no_polynomial_goes_unchecked(method):
     with pytest.raises(ValueError, match="check=False"):
         kj.solve(relaxing, [0.0, 1.0], [2.0], 3.0, method=method, check=False)
+
+
+@pytest.mark.parametrize("on_host", [True, False], ids=["host", "device"])
+def test_an_unchecked_cloud_goes_direct_and_near_the_tolerance(monkeypatch, on_host):
+    monkeypatch.setattr(blocks, "is_viewable", lambda _: on_host)
+    rates = np.linspace(2, 3, 20_000)
+    options = {"varying": {"params": rates}, "tol": 1e-7, "check": False}
+    sol = kj.solve(relaxing, [0.0, 1.0], [2.0], 1.0, **options)
+    assert sol.method == "direct" and sol.ok.all() and np.isnan(sol.error)
+    assert 1e-10 < abs(sol.ys[:, 0] - relaxed(rates, 2.0)).max() < 3e-7
+
+
+def test_a_plain_unchecked_call_integrates_once_and_still_refuses_a_blow_up(methods_run):
+    sol = kj.solve(lambda x, _: x * x, [0.5], [1.0], check=False)
+    assert sol.ys[0, 0] == pytest.approx(1, abs=1e-7) and len(methods_run) == 1
+    with pytest.raises(kj.AccuracyError, match=r"blows up near t = 0\.5"):
+        kj.solve(lambda x, _: x * x, [2.0], [1.0], check=False)
+
+
+@pytest.mark.parametrize(("stiff", "rate"), [(False, 1e5), (True, 1e5), (True, 3.0)])
+def test_a_plain_call_keeps_to_the_method_that_was_chosen(methods_run, stiff, rate):
+    sol = kj.solve(relaxing, [0.0, 1.0], [2.0], rate, tol=1e-8, stiff=stiff)
+    np.testing.assert_allclose(sol.ys[0], relaxed(rate, 2.0), rtol=0, atol=1e-8)
+    assert set(methods_run) == {stiff}
+
+
+def test_a_state_too_stiff_for_the_explicit_method_is_refused_with_the_option(methods_run):
+    with pytest.raises(kj.AccuracyError, match="Leave out stiff=False") as caught:
+        kj.solve(relaxing, [0.0, 1.0], [2.0], 1e12, tol=1e-8, stiff=False)
+    assert caught.value.cause == "stiffness" and not any(methods_run)

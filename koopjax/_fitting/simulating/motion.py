@@ -147,7 +147,7 @@ def _goes_alone(start: Start, stiff: bool, width: int) -> bool:
 def _summaries(status: Array, steps: Array) -> Array:
     """A row for each run, with the fields of its `Summary`."""
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
-    outlook = stiffness.outlook_after(status, steps, jnp)
+    outlook = stiffness.outlook_after(status, steps)
     parts = steps, status == STIFF, is_slow, status == NOT_STIFF, outlook
     return jnp.stack([part.astype(steps.dtype) for part in parts], 1)
 

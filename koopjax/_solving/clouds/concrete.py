@@ -18,7 +18,7 @@ from koopjax._solving import refusals
 from koopjax._solving.clouds import memory
 from koopjax._solving.clouds.cloud import Axes, Cloud, batch_sharding, joined, to_host
 from koopjax._solving.clouds.search import Sample
-from koopjax._solving.integrating import direct, finishing, rounds
+from koopjax._solving.integrating import direct, finishing
 from koopjax._solving.integrating.tolerance import Target, by_output
 from koopjax._solving.planning.carrying import SAMPLE
 from koopjax._solving.problem import Problem
@@ -40,6 +40,7 @@ def solve(
     problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str, throw: bool
 ) -> Solution:
     """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
+    method = method if problem.options.check else "direct"  # No polynomial is trusted unchecked.
     count, sharding = math.prod(batch), batch_sharding(parts, batch)
     device = next((p.device for p in parts if getattr(p, "committed", False)), None)
     device = device if isinstance(device, jax.Device) else None
@@ -54,6 +55,7 @@ def solve(
     counts = np.array([found.counts.get(name, 0) for name in METHODS])
     error = by_output(found.error[None], found.target, problem.shape[0], np)[0]
     error = error if counts.any() or not count else np.full_like(error, np.inf)
+    error = error if problem.options.check else np.full_like(error, np.nan)
     summary = error if np.ndim(tol) == 1 else error.max(), found.target.tol[0]
     error, held = jax.device_put([np.asarray(a, problem.dtype) for a in summary])
     method = METHODS[counts.argmax()] if counts.any() else "direct"
@@ -85,12 +87,12 @@ def _solve_few(
             bar.update(len(first))
             solved.append((rest, direct.integrate(problem, points[rest], sample.settings)))
     values, error = np.full((len(points), problem.width), np.nan), np.zeros(problem.width)
-    status, job = np.full(len(points), Status.NOT_FINITE, np.int8), problem.job(points, None, True)
+    status = np.full(len(points), Status.NOT_FINITE, np.int8)
     for rows, found in solved:
         if throw and found.status.any():
             raise refusals.of_states(problem, points[rows], sample.settings, found)
-        values[rows] = rounds.results(job, found.run.values, found.status, np)
-        status[rows], error = found.status, np.maximum(error, rounds.summary(found, np).error)
+        values[rows], status[rows] = found.values, found.status
+        error = np.maximum(error, found.error[found.status == Status.OK].max(0, initial=0))
     fields = _fields(problem, values.reshape(*batch, problem.width), status.reshape(batch), np)
     return _Found(fields, {"direct": int((status == 0).sum())}, error, sample.settings.target)
 

@@ -15,7 +15,7 @@ from koopjax._solving.clouds.check import Served, check
 from koopjax._solving.clouds.cloud import POOL, Cloud
 from koopjax._solving.clouds.serving import cloud_map
 from koopjax._solving.integrating import direct
-from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.planning import covering, galerkin, planner
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import Course, usual_course
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     problem: Problem
     points: np.ndarray  # The few that were integrated...
     settings: Settings
-    solved: Checked  # ...and what came of them.
+    solved: Attempt  # ...and what came of them.
 
 
 def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served | None:

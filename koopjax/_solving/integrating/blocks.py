@@ -1,11 +1,13 @@
 """A cloud's pending states, a block at a time, on the devices that hold them.
 
 Each program here runs on all the devices at once, each on its own part of the cloud. Only counts,
-largest errors and samples come to the host.
+largest errors and samples come to the host. But a lone CPU's arrays are the host's own memory. Its
+blocks go to `direct.integrate`, and so share the programs that the sample has compiled.
 """
 
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,56 +16,95 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import compiled, remembered
+from koopjax._compiling import kept
+from koopjax._memory import is_viewable
 from koopjax._ode import batch
-from koopjax._ode.job import Job, Run
+from koopjax._ode.job import Job
 from koopjax._ode.methods import by_state
-from koopjax._ode.status import IDLE
-from koopjax._solving.integrating import rounds
-from koopjax._solving.integrating.rounds import Checked, Settings
+from koopjax._ode.status import IDLE, Status
+from koopjax._solving.integrating import calls, direct
+from koopjax._solving.integrating.calls import Settings
+from koopjax._solving.integrating.pairs import Attempt, Runs
+from koopjax._solving.integrating.tolerance import Target
 from koopjax._solving.problem import Problem
 
 
-class OnDevices:
-    """See `finishing.finish` for the arrays."""
+class Block(NamedTuple):
+    """Some states of a cloud."""
+
+    rows: Any
+    points: Any
+    found: Attempt
+
+
+class Summary(NamedTuple):
+    passed: Any
+    failed: Any
+    error: Any  # (Q,) Each value's largest, among the states that passed.
+
+
+class Pending:
+    """The states that are left to integrate, and the `results` so far.
+
+    See `finishing.finish` for the arrays. A state's *rank* is its place among the pending states of
+    its device, and `count` is the most that any device has.
+    """
 
     def __init__(self, problem: Problem, points: Array, pending: Array, values: Array) -> None:
-        self._problem, self._sharding = problem, None
+        self._problem, self._points, self._sharding = problem, points, None
         if isinstance(sharding := points.sharding, NamedSharding):
             self._sharding = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:1]))
-        (ranks, status), counts = self._call(_ranked, (pending,))
-        self._cloud, self.results, self.count = (points, ranks), (values, status), int(counts.max())
+        self._rows = np.flatnonzero(pending) if is_viewable(points) else None
+        if self._rows is None:
+            (self._ranks, status), counts = self._call(_ranked, (pending,))
+        else:
+            device = values.device if values.committed else None
+            status, counts = jax.device_put(np.zeros(len(points), np.int8), device), len(self._rows)
+        self.results, self.count = (values, status), int(np.max(counts))
 
-    def integrate(self, ranks: np.ndarray, size: int, settings: Settings) -> rounds.Block:
-        """The pending states with these ranks on each device, in a block of this `size`."""
+    def integrate(self, ranks: np.ndarray, size: int, settings: Settings) -> Block:
+        """The pending states with these ranks on each device, in a block of up to this `size`."""
+        if self._rows is not None:
+            points = np.asarray(self._points).take(rows := self._rows[ranks], axis=0)
+            return Block(rows, points, direct.integrate(self._problem, points, settings))
         wanted = np.pad(ranks, (0, size - len(ranks)), constant_values=self.count).astype(np.int32)
-        start = wanted, settings.level, settings.stiff, settings.outlook
-        block = self._call(_take, self._cloud, *start)[0]
+        cloud, first = (self._points, self._ranks), calls.untried(1, settings)
+        block = self._call(_take, cloud, wanted, first)[0]
 
-        def one_round(before: Checked, settings: Settings) -> tuple[Checked, np.ndarray]:
-            own = block.points, before._replace(run=None, error=None)  # type: ignore[arg-type]
-            limits = {"patience": float(settings.patience), "overrun": float(settings.overrun)}
-            shared = self._job(not settings.stiff), settings.target, limits
-            static = settings.stiff, self._problem.dtype
-            after, due = self._call(_one_round, own, *shared, static=static)
-            if before.run is not None:
-                after, due = self._call(_merged, (before, after))
-            return after, due.sum(0)
+        def one_round(before: Attempt, settings: Settings) -> Attempt:
+            own, stiff = (block.points, calls.carried(before)), settings.stiff
+            shared = self._job(not stiff), settings.limits(), settings.target
+            after = self._call(_one_round, own, *shared, static=(stiff, self._problem.dtype))[0]
+            return after if before.run is None else self._call(_merged, (before, after))[0]
 
-        due = not settings.stiff, settings.stiff
-        return block._replace(found=rounds.until_judged(one_round, block.found, due, settings))
+        def count_due(found: Attempt) -> list[int]:
+            return self._call(_count_due, (calls.carried(found),))[1].sum(0).tolist()
 
-    def keep(self, block: rounds.Block) -> rounds.Summary:
+        return block._replace(
+            found=direct.until_judged(one_round, count_due, block.found, settings)
+        )
+
+    def keep(self, block: Block, size: int) -> Summary:
         """Put a block into the `results`."""
-        own = self.results, block
-        self.results, (passed, failed, error) = self._call(_put, own, self._job(True), donate=True)
-        return rounds.Summary(passed.sum(), failed.sum(), error.max(0))
+        rows, parts = block.rows, (block.found.values, block.found.status)
+        if spare := size - len(rows):  # Only the host's blocks can be short.
+            rows = np.pad(rows, (0, spare), constant_values=len(self._points))
+            parts = np.pad(parts[0], ((0, spare), (0, 0))), np.pad(parts[1], (0, spare))
+        self.results = self._call(_put, (self.results, rows, parts), program=_donating)[0]
+        own = block.found.status, block.found.error
+        if self._rows is not None:
+            return _summary(own)[1]
+        passed, failed, error = self._call(_summary, own)[1]
+        return Summary(passed.sum(), failed.sum(), error.max(0))
 
-    def verdicts(self, block: rounds.Block, count: int) -> Checked:
+    def verdicts(self, block: Block, count: int) -> Attempt:
         """What `direct.learned` needs of the first states of a block."""
-        return jax.tree.map(np.concatenate, self._call(_verdicts, (block,), static=(count,))[1])
+        if self._rows is not None:
+            return block.found
+        found = self._call(_first, (calls.carried(block.found),), static=(count,))[1]
+        return jax.tree.map(np.concatenate, found)
 
-    def failures(self, block: rounds.Block) -> rounds.Block:
+    def failures(self, block: Block) -> Block:
         """The state that failed first on each device, where one did."""
         picked = jax.tree.map(np.concatenate, self._call(_first_failure, (block,))[1])
         return jax.tree.map(lambda a: a[picked.found.status > 0], picked)
@@ -72,36 +113,35 @@ class OnDevices:
         return self._problem.job(np.zeros((0, self._problem.m)), None, interpolate)
 
     def _call(
-        self, function: Any, own: Any, *shared: Any, static: Any = (), donate: bool = False
+        self, function: Any, own: Any, *shared: Any, static: Any = (), program: Any = None
     ) -> tuple[Any, Any]:
         """`function(*static, own, *shared)` on each device's part of the arrays in `own`.
 
         It returns new arrays of that kind, and a summary. The summaries of all the devices are
-        stacked, and come to the host. With `donate`, the first thing in `own` is used up.
+        stacked, and come to the host. The `program` that is `_donating` uses up `own[0]`.
         """
-        leaves, structure = jax.tree.flatten((own, shared))
-        shapes = structure, tuple(map(np.shape, leaves))
-        program = _program(function, static, self._sharding, donate, shapes)
-        own, summary = program(own[0], own[1:], shared)
+        arguments = function, static, self._sharding, own[0], own[1:], shared
+        own, summary = (program or _keeping)(*arguments)
         return own, jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), summary)
 
 
-@remembered
-def _program(
-    function: Callable[..., Any], static: Any, sharding: NamedSharding | None, donate: bool, _: Any
-) -> Callable[..., Any]:
+def _on_each_device(
+    function: Callable[..., Any], static: Any, sharding: NamedSharding | None, *arguments: Any
+) -> tuple[Any, Any]:
     axes = sharding.spec[0] if sharding is not None and sharding.spec else None
 
     def on_one(first: Any, others: Any, shared: Any) -> tuple[Any, Any]:
         own, summary = function(*static, (first, *others), *shared)
         return own, jax.tree.map(lambda a: lax.all_gather(a, axes) if axes else a[None], summary)
 
-    whole: Any = on_one
-    if sharding is not None:
-        mine, common = sharding.spec, PartitionSpec()
-        specs: dict[str, Any] = {"in_specs": (mine, mine, common), "out_specs": (mine, common)}
-        whole = jax.shard_map(on_one, mesh=sharding.mesh, check_vma=False, **specs)
-    return compiled(whole, donate_argnums=(0,) if donate else ())
+    if sharding is None:
+        return on_one(*arguments)
+    mine, common = sharding.spec, PartitionSpec()
+    specs: dict[str, Any] = {"in_specs": (mine, mine, common), "out_specs": (mine, common)}
+    return jax.shard_map(on_one, mesh=sharding.mesh, check_vma=False, **specs)(*arguments)
+
+
+_keeping, _donating = kept(_on_each_device, static=3), kept(_on_each_device, static=3, donate=(3,))
 
 
 def _ranked(own: tuple[Array]) -> Any:
@@ -111,68 +151,68 @@ def _ranked(own: tuple[Array]) -> Any:
     return (ranks, jnp.zeros(len(pending), np.int8)), pending.sum()
 
 
-def _take(cloud: tuple[Array, Array], wanted: Array, level: Any, stiff: Any, outlook: Any) -> Any:
+def _take(cloud: tuple[Array, Array], wanted: Array, first: Attempt) -> Any:
     """A rank that no state has gives a row past the end, which stays idle."""
     points, ranks = cloud
     rows = jnp.searchsorted(ranks, wanted + 1)
-    found = rounds.untried(len(rows), level, stiff, outlook, jnp)
+    found = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape), first)
     found = found._replace(status=jnp.where(rows < len(points), found.status, np.int8(IDLE)))
     chosen = points.take(rows, axis=0, mode="clip").astype(working_dtype())
-    return rounds.Block(rows, chosen, found), None
+    return Block(rows, chosen, found), None
 
 
-def _one_round(stiff: bool, dtype: np.dtype, own: Any, job: Job, target: Any, limits: Any) -> Any:
-    (points, before), m = own, job.system.m
-    job = job._replace(x=points[:, :m], own=points[:, m:])
-    due = rounds.is_due(before, stiff)
-    level, width = jnp.where(due, before.level, 0), batch.lane_count(job, None, stiff)
+def _one_round(
+    stiff: bool, dtype: np.dtype, own: tuple[Array, Attempt], job: Job, limits: Any, target: Target
+) -> Any:
+    """States that are not due for this method come back as `IDLE`."""
+    (points, before), width = own, batch.lane_count(job, None, stiff)
+    due = calls.is_due(before, stiff)
+    level = jnp.where(due, before.level, 0)
 
-    def run(effort: Array, is_coarse: Any) -> tuple[Array, Run]:
+    def run(effort: Array, is_coarse: Array) -> tuple[Array, Runs]:
         # Lanes wait for their slowest, so like goes beside like, and idle states come last.
         order = jnp.argsort(jnp.where(due, effort, jnp.inf), stable=False)
-        control = rounds.controls(
-            level[order], stiff, is_coarse, target.scale, outlook=before.outlook[order], **limits
-        )
-        lined_up = job._replace(x=job.x[order], own=job.own[order], control=control)
-        found = batch.integrate(lined_up, stiff=stiff, width=width, one_kernel=True)[0]
+        lanes = calls.Lanes(points[order], level[order], before.outlook[order], is_coarse)
+        found = calls.runs(stiff, width, lanes, job, limits, [])
         places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-        found = Run(*(a[places] for a in found))
-        return found.steps, found
+        found = jax.tree.map(lambda a: a[places], found)
+        return found[0].steps, found
 
-    both = lax.scan(run, level, np.array([True, False]))[1]  # A loop compiles the run only once.
-    runs = Run(*(a[0] for a in both)), Run(*(a[1] for a in both))
-    after = rounds.without_flukes(before, rounds.judged(job, before, runs, target, dtype, jnp), jnp)
-    numbers = {
-        name: getattr(after, name).astype(level.dtype) for name in ("excess", "level", "outlook")
-    }
-    return after._replace(**numbers), rounds.count_due(after, jnp)
+    is_coarse = np.array([True, False] if job.options.check else [True])
+    stacked = lax.scan(run, before.steps, is_coarse)[1]  # A loop compiles the run only once.
+    runs = [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(is_coarse))]
+    after = calls.verdicts(dtype, (points, before, runs), job, target)
+    return calls.with_run(after, runs[-1][0]), None
 
 
-def _merged(own: tuple[Checked, Checked]) -> tuple[Checked, Array]:
+def _merged(own: tuple[Attempt, Attempt]) -> Any:
     before, after = own
-    found = by_state(after.status != IDLE, after, before)
-    return found, rounds.count_due(found, jnp)
+    return by_state(after.status != IDLE, after, before), None
 
 
-def _put(own: Any, job: Job) -> Any:
-    (values, status), (rows, _, found) = own
-    values = written(values, rows, rounds.results(job, found.run.values, found.status, jnp))
-    return (values, written(status, rows, found.status)), rounds.summary(found, jnp)
+def _count_due(own: tuple[Attempt]) -> Any:
+    return None, jnp.stack([calls.is_due(own[0], stiff).sum() for stiff in (False, True)])
 
 
-def written(whole: Array, rows: Array, part: Array) -> Array:
-    """`whole` with `part` in some rows. Rows past its end are left out."""
-    return whole.at[rows].set(part.astype(whole.dtype), mode="drop")
+def _put(own: Any) -> Any:
+    """Rows past the end of the cloud are left out."""
+    results, rows, parts = own
+    both = zip(results, parts, strict=True)
+    return tuple(a.at[rows].set(part.astype(a.dtype), mode="drop") for a, part in both), None
 
 
-def _verdicts(count: int, own: tuple[rounds.Block]) -> Any:
-    found = own[0].found
-    wide = {name: None for name, a in found.run._asdict().items() if a.ndim > 1}
-    narrow = found._replace(run=found.run._replace(**wide), error=None)
-    return None, jax.tree.map(lambda a: a[:count], narrow)
+def _summary(own: tuple[Array, Array]) -> tuple[None, Summary]:
+    status, error = own
+    good = status == int(Status.OK)
+    largest = error.max(0, where=good[:, None], initial=0)
+    return None, Summary(good.sum(), (status > 0).sum(), largest)
 
 
-def _first_failure(own: tuple[rounds.Block]) -> Any:
+def _first(count: int, own: tuple[Attempt]) -> Any:
+    return None, jax.tree.map(lambda a: a[:count], own[0])
+
+
+def _first_failure(own: tuple[Block]) -> Any:
     found = own[0].found
     row = jnp.argmin(jnp.where(found.status > 0, abs(found.run.reached), jnp.inf), keepdims=True)
     return None, jax.tree.map(lambda a: a[row], own[0])

@@ -3,19 +3,23 @@
 The fine run's values are returned. The difference between the two is the coarse run's error, and
 the fine run's is hundreds of times less. That margin covers the states in which the two errors
 happen to be alike. A state that fails goes again at a lower level.
-
-These functions serve the host and traced code alike.
 """
 
-from typing import Any, NamedTuple
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from koopjax._checks import working_dtype
 from koopjax._ode import stiffness
 from koopjax._ode.job import Job, Run, columns_of
 from koopjax._ode.status import IDLE, NOT_STIFF, PILING_UP, POSTPONED, SLIDING, STIFF, Status
 from koopjax._solving.integrating import vanishing
+from koopjax._solving.integrating.tolerance import row_maximum
 
 MARGIN = {False: 300.0, True: 100.0}
 """The coarse run's level over the fine one's, for the explicit method and the implicit one.
@@ -35,28 +39,37 @@ _BOLDEST = 1e-5  # The most by which one round lowers the level. A saturated err
 _SAME_TIME = 1e-4  # Of the time since t0. Two runs that break down this near each other confirm it.
 _LAST_RESORT = 1e6  # Times the least float: a level at which vanishing components keep every digit.
 _NEAR_ROUNDING = 1e3  # A tolerance within this many roundings of the values is blamed on rounding.
+_FLUKE = 30.0  # Where a tenth of the states miss by this factor, those that pass may be lucky.
+
+
+class Tried(NamedTuple):
+    """How a round's runs were made: see `pairs.Attempt`."""
+
+    level: Array
+    stiff: Array
+    outlook: Array
 
 
 class Verdict(NamedTuple):
-    status: Any  # A `Status`, or `AGAIN`.
-    error: Any  # (Q,) For each value.
-    excess: Any  # The largest error over the share of the tolerance that it may use.
-    level: Any  # For the next round, if there is one...
-    stiff: Any  # ...whether that is implicit...
-    outlook: Any  # ...and see `Control`.
+    status: Array  # A `Status`, or `AGAIN`.
+    error: Array  # (Q,) For each value.
+    excess: Array  # The largest error over the share of the tolerance that it may use.
+    level: Array  # For the next round, if there is one...
+    stiff: Array  # ...whether that is implicit...
+    outlook: Array  # ...and see `Control`.
 
 
-def reached(job: Job, values: Any, xp: Any) -> Any:
+def reached(job: Job, values: Array) -> Array:
     """`(N, Q)` which of the values exist: outputs up to the event, and the event if it came."""
     if not job.system.events:
-        return xp.ones((1, 1), bool)
+        return jnp.ones((1, 1), bool)
     when = values[:, columns_of(job.system, job.schedule.distances.shape[1]).when]
-    outputs = xp.repeat(~(job.schedule.distances > when), job.system.k, axis=1)
-    stop = xp.repeat(~xp.isnan(when), 1 + job.system.m, axis=1)
-    return xp.concatenate([outputs, stop, xp.ones((len(when), job.system.events), bool)], 1)
+    outputs = jnp.repeat(~(job.schedule.distances > when), job.system.k, axis=1)
+    stop = jnp.repeat(~jnp.isnan(when), 1 + job.system.m, axis=1)
+    return jnp.concatenate([outputs, stop, jnp.ones((len(when), job.system.events), bool)], 1)
 
 
-def _rounding(job: Job, values: Any, dtype: np.dtype, xp: Any) -> Any:
+def _rounding(job: Job, values: Array, dtype: np.dtype) -> Array:
     """That of each value in the result. An event's time is given from zero, and not from t0."""
     sizes = abs(values)
     if job.system.events and job.schedule.clock:
@@ -65,107 +78,127 @@ def _rounding(job: Job, values: Any, dtype: np.dtype, xp: Any) -> Any:
     return np.finfo(dtype).eps * sizes
 
 
-def _blur(job: Job, run: Run, xp: Any) -> Any:
-    """About what the rounding of the time does to the values, as a share of them."""
-    if not (job.schedule.clock and (job.system.has_clock or job.system.reads_time)):
-        return xp.zeros(len(run.steps), run.steps.dtype)
-    return (
-        np.finfo(working_dtype()).eps * abs(job.schedule.clock.t0) / job.schedule.distances.max(-1)
-    )
+def _blur(job: Job, coarse: Run, fine: Run, tol: Array) -> Array:
+    """About what share of the tolerance the rounding of the time takes."""
+    clock = job.schedule.clock
+    if not (clock and (job.system.has_clock or job.system.reads_time)):
+        return jnp.zeros((), fine.size.dtype)
+    share = np.finfo(working_dtype()).eps * abs(clock.t0) / row_maximum(job.schedule.distances)
+    return share * row_maximum(jnp.fmax(coarse.size, fine.size)) * row_maximum(1 / tol)
 
 
 def judge(
     job: Job,
     coarse: Run,
     fine: Run,
-    tol: Any,
-    tried: Any,
+    tol: Array,
+    tried: Tried,
     dtype: np.dtype,
-    xp: Any,
-    further: Any = 0.0,
+    further: Array | float = 0.0,
 ) -> Verdict:
     """Compare two runs, for a result of this `dtype` with the tolerances `tol`.
 
-    `tried` has the `level`, `stiff` and `outlook` with which they were made. `further` is the
-    excess of anything else that the runs carried.
+    `further` is the excess of anything else that the runs carried.
     """
-    found = _compared(job, coarse, fine, tol, dtype, xp)
-    excess, is_last = xp.maximum(found.excess, further / _SHARE), _is_last_resort(tried.level)
-    excess = xp.where(xp.isnan(excess), np.inf, excess)
-    # It came to the last resort because small errors matter. Then so may a component that was lost.
-    if xp is not np or is_last.any():
-        excess = xp.where(is_last & vanishing.underflowed(job.x, fine, xp), np.inf, excess)
-    stiff, outlook, is_cut_short = _next_method(job, (coarse, fine), tried, xp)
+    found = _compared(job, coarse, fine, tol, dtype)
+    excess, is_last = jnp.maximum(found.excess, further / _SHARE), _is_last_resort(tried.level)
+    excess = jnp.where(jnp.isnan(excess), np.inf, excess)
+    # At the tightest level, a component that underflowed may have mattered, so reject the state.
+    excess = jnp.where(is_last & vanishing.underflowed(job.x, fine), np.inf, excess)
+    stiff, outlook, is_cut_short = _next_method(job, (coarse, fine), tried)
     regrew = (coarse.status == 0) & (found.status == 0)
-    regrew &= ~is_last & vanishing.regrew(job, fine, tried.level, xp)
+    regrew &= ~is_last & vanishing.regrew(job, fine, tried.level)
 
     is_final = _is_final(coarse, fine, found, is_last, is_cut_short)
-    status = xp.where(is_final, _cause(found, is_last, xp), np.int8(AGAIN))
-    status = xp.where(excess <= 1, np.int8(Status.OK), status)
-    status = xp.where(regrew, np.int8(AGAIN), status)
-    status = xp.where(fine.status == IDLE, np.int8(IDLE), status)
-    lower = _lower_level(tried.level, excess, regrew, xp)
-    level = xp.where((status != AGAIN) | is_cut_short, tried.level, lower)
+    status = jnp.where(is_final, _cause(found, is_last), np.int8(AGAIN))
+    status = jnp.where(excess <= 1, np.int8(Status.OK), status)
+    status = jnp.where(regrew, np.int8(AGAIN), status)
+    status = jnp.where(fine.status == IDLE, np.int8(IDLE), status)
+    lower = _lower_level(tried.level, excess, regrew)
+    level = jnp.where(((excess <= 1) & ~regrew) | is_cut_short, tried.level, lower)
     return Verdict(status, found.error, excess, level, stiff, outlook)
 
 
-def unverified(job: Job, run: Run, tried: Any, xp: Any) -> Verdict:
+def without_flukes(verdict: Verdict, is_first: Array) -> Verdict:
+    """If the first round went badly for many states, those that passed it go again too."""
+    if len(is_first) == 1:
+        return verdict
+    compared = is_first & jnp.isfinite(verdict.excess)
+    missed = compared & (verdict.excess > _FLUKE)
+    # More than a tenth must have missed, and more than one. A single sum compiles faster than two.
+    is_doubtful = (10 * missed.astype(np.int32) - compared.astype(np.int32)).sum() >= 10
+    has_room = verdict.level > _FLUKE * np.finfo(working_dtype()).eps
+    lucky = is_doubtful & compared & has_room & (verdict.excess <= 1)
+    return verdict._replace(
+        status=jnp.where(lucky, np.int8(AGAIN), verdict.status),
+        level=jnp.where(lucky, verdict.level / _FLUKE, verdict.level),
+    )
+
+
+def unverified(job: Job, run: Run, tried: Tried) -> Verdict:
     """The verdict on a lone run, for `check=False`. It says only whether the run finished."""
-    stiff, outlook, is_cut_short = _next_method(job, (run,), tried, xp)
-    is_broken = (~xp.isfinite(run.values) & reached(job, run.values, xp)).any(1)
-    status = xp.where((run.status == 0) & is_broken, np.int8(Status.SINGULARITY), run.status)
-    status = xp.where(_chatters(status), np.int8(Status.TOO_MANY_STEPS), status)
-    status = xp.where(is_cut_short, np.int8(AGAIN), status)
-    error, excess = xp.full_like(run.values, np.nan), xp.full_like(tried.level, np.nan)
+    stiff, outlook, is_cut_short = _next_method(job, (run,), tried)
+    is_broken = row_maximum(~jnp.isfinite(run.values) & reached(job, run.values))
+    status = jnp.where((run.status == 0) & is_broken, np.int8(Status.SINGULARITY), run.status)
+    status = jnp.where(_chatters(status), np.int8(Status.TOO_MANY_STEPS), status)
+    status = jnp.where(is_cut_short, np.int8(AGAIN), status)
+    error, excess = jnp.full_like(run.values, np.nan), jnp.full_like(tried.level, np.nan)
     return Verdict(status, error, excess, tried.level, stiff, outlook)
 
 
-def _next_method(job: Job, runs: tuple[Run, ...], tried: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _next_method(job: Job, runs: tuple[Run, ...], tried: Tried) -> tuple[Array, Array, Array]:
     """Whether each state's next round is implicit, its outlook, and whether a run was cut short."""
-    outcomes = xp.stack([run.status for run in runs])
-    is_postponed = (outcomes == POSTPONED).any(0)
+
+    def in_any(test: Callable[[Array], Array]) -> Array:
+        return functools.reduce(operator.or_, (test(run.status) for run in runs))
+
+    is_postponed = in_any(lambda status: status == POSTPONED)
     if job.options.stiff is not None:
         return tried.stiff, tried.outlook, is_postponed
     # In the last resort too many steps show only that too much was asked.
-    is_last = _is_last_resort(tried.level)
-    is_stiff = xp.where(is_last, outcomes == STIFF, stiffness.wants_implicit(outcomes)).any(0)
+    is_stiff = in_any(lambda status: status == STIFF)
+    is_stiff |= in_any(stiffness.wants_implicit) & ~_is_last_resort(tried.level)
     turns_stiff = ~tried.stiff & is_stiff
-    turns = turns_stiff | (outcomes == NOT_STIFF).any(0)
-    seen = stiffness.outlook_after(outcomes, xp.stack([run.steps for run in runs]), xp).max(0)
-    return tried.stiff ^ turns, xp.where(turns_stiff, seen, tried.outlook), turns | is_postponed
+    turns = turns_stiff | in_any(lambda status: status == NOT_STIFF)
+    seen = (stiffness.outlook_after(run.status, run.steps) for run in runs)
+    outlook = jnp.where(turns_stiff, functools.reduce(jnp.maximum, seen), tried.outlook)
+    return tried.stiff ^ turns, outlook, turns | is_postponed
 
 
 class _Compared(NamedTuple):
-    status: Any  # The fine run's, or `SINGULARITY` if one of its values is not finite.
-    error: Any
-    excess: Any  # Infinite unless both runs finished, and agree on whether an event stopped them.
-    rounding: Any  # The largest share of the tolerance that the values' rounding takes...
-    blur: Any  # ...and that the rounding of the time does.
+    status: Array  # The fine run's, or `SINGULARITY` if one of its values is not finite.
+    error: Array
+    excess: Array  # Infinite unless both runs finished, and agree on whether an event stopped them.
+    rounding: Array  # The largest share of the tolerance that the values' rounding takes...
+    blur: Array  # ...and that the rounding of the time does.
 
 
-def _compared(job: Job, coarse: Run, fine: Run, tol: Any, dtype: np.dtype, xp: Any) -> _Compared:
-    rounding = _rounding(job, fine.values, dtype, xp)
-    error, broken = abs(coarse.values - fine.values) + rounding / 2, ~xp.isfinite(fine.values)
+def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> _Compared:
+    rounding = _rounding(job, fine.values, dtype)
+    error, broken = abs(coarse.values - fine.values) + rounding / 2, ~jnp.isfinite(fine.values)
     comparable = coarse.status == 0
     if job.system.events:
-        here, there = reached(job, fine.values, xp), reached(job, coarse.values, xp)
-        error, rounding = xp.where(here & there, error, 0), xp.where(here, rounding, 0)
+        here, there = reached(job, fine.values), reached(job, coarse.values)
+        error, rounding = jnp.where(here & there, error, 0), jnp.where(here, rounding, 0)
         broken, comparable = broken & here, comparable & (here == there)[:, -1 - job.system.events]
-    status = xp.where((fine.status == 0) & broken.any(1), np.int8(Status.SINGULARITY), fine.status)
-    excess = xp.where(comparable & (status == 0), (error / tol).max(1) / _SHARE, np.inf)
-    blur = _blur(job, fine, xp) * (xp.fmax(coarse.size, fine.size).max(1) / tol.min(1))
-    return _Compared(status, error, excess, (rounding / tol).max(1), blur)
+    is_broken = (fine.status == 0) & row_maximum(broken)
+    status = jnp.where(is_broken, np.int8(Status.SINGULARITY), fine.status)
+    excess = jnp.where(comparable & (status == 0), row_maximum(error / tol) / _SHARE, np.inf)
+    blur = _blur(job, coarse, fine, tol)
+    return _Compared(status, error, excess, row_maximum(rounding / tol), blur)
 
 
-def _is_last_resort(level: Any) -> Any:
+def _is_last_resort(level: Array) -> Array:
     return level < np.finfo(working_dtype()).eps / 2
 
 
-def _chatters(status: Any) -> Any:
+def _chatters(status: Array) -> Array:
     return (status == SLIDING) | (status == PILING_UP)
 
 
-def _is_final(coarse: Run, fine: Run, found: _Compared, is_last: Any, is_cut_short: Any) -> Any:
+def _is_final(
+    coarse: Run, fine: Run, found: _Compared, is_last: Array, is_cut_short: Array
+) -> Array:
     """Whether no further round could help a state that has not passed."""
     apart, when = abs(coarse.reached - fine.reached), abs(fine.reached)
     is_confirmed = (found.status > 0) & (apart <= _SAME_TIME * when)
@@ -177,17 +210,17 @@ def _is_final(coarse: Run, fine: Run, found: _Compared, is_last: Any, is_cut_sho
     return ((is_last | is_confirmed | is_too_slow | is_too_fine) & ~is_cut_short) | chatters
 
 
-def _cause(found: _Compared, is_last: Any, xp: Any) -> Any:
+def _cause(found: _Compared, is_last: Array) -> Array:
     """The `Status` of a state that is given up."""
-    is_rounding = xp.fmax(found.rounding, found.blur) * _NEAR_ROUNDING > 1
-    cause = xp.where(is_rounding, np.int8(Status.ROUNDING), np.int8(Status.CHAOS))
+    is_rounding = jnp.fmax(found.rounding, found.blur) * _NEAR_ROUNDING > 1
+    cause = jnp.where(is_rounding, np.int8(Status.ROUNDING), np.int8(Status.CHAOS))
     # A run that was asked for more than the floats can give is not to blame for its steps.
     is_excused = (found.status == int(Status.TOO_MANY_STEPS)) & (is_last | (found.blur > 1))
-    cause = xp.where((found.status > 0) & ~is_excused, found.status, cause)
-    return xp.where(_chatters(found.status), np.int8(Status.TOO_MANY_STEPS), cause)
+    cause = jnp.where((found.status > 0) & ~is_excused, found.status, cause)
+    return jnp.where(_chatters(found.status), np.int8(Status.TOO_MANY_STEPS), cause)
 
 
-def _lower_level(level: Any, excess: Any, regrew: Any, xp: Any) -> Any:
+def _lower_level(level: Array, excess: Array, regrew: Array) -> Array:
     limits = np.finfo(working_dtype())
-    lower = xp.maximum(level * xp.maximum(_AIM / xp.maximum(excess, 1), _BOLDEST), limits.eps)
-    return xp.where((level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, lower)
+    lower = jnp.maximum(level * jnp.maximum(_AIM / jnp.maximum(excess, 1), _BOLDEST), limits.eps)
+    return jnp.where((level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, lower)

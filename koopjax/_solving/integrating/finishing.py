@@ -2,22 +2,19 @@
 
 import math
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import compiled, cores, in_threads, on_cpu, remembered
+from koopjax._compiling import cores, in_threads, on_cpu
 from koopjax._memory import is_viewable
 from koopjax._progress import progress
-from koopjax._solving.integrating import blocks, direct, rounds
-from koopjax._solving.integrating.rounds import Block, Checked, Settings, Summary
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.blocks import Block, Pending, Summary
+from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.problem import Problem
-
-MOST_IN_NUMPY = 2**20
-"""A lone CPU's arrays are the host's own memory, and up to so many states are judged there by
-NumPy. Compiling the same rounds for the device takes about as long as integrating that many."""
 
 INTEGRATING = "koopjax: integrating"
 """The line of progress."""
@@ -36,7 +33,7 @@ class Finished(NamedTuple):
     passed: int
     failed: int
     error: np.ndarray  # (Q,) Each value's largest, among the states that passed.
-    failures: tuple[np.ndarray, Checked] | None  # With `throw`: see `refusals.of_states`.
+    failures: tuple[np.ndarray, Attempt] | None  # With `throw`: see `refusals.of_states`.
 
 
 def finish(
@@ -53,14 +50,10 @@ def finish(
     `values` is used up. The three arrays may be sharded alike along their first axis. With
     `throw`, the work stops once a state has failed.
     """
-    is_lone_cpu = is_viewable(points)
-    in_numpy = is_lone_cpu and np.count_nonzero(pending) <= MOST_IN_NUMPY
-    cloud: Any = (_InNumpy if in_numpy else blocks.OnDevices)(problem, points, pending, values)
+    cloud = Pending(problem, points, pending, values)
     # Devices that wait for each other must all be given their programs in one order.
-    threads, size = (
-        cores() if is_lone_cpu else 1,
-        _block_size(problem, points.shape[1], cloud.count),
-    )
+    threads = cores() if is_viewable(points) else 1
+    size = _block_size(problem, points.shape[1], cloud.count)
     summaries, failures = [Summary(0, 0, np.zeros(problem.width))], dict[int, Block]()
     lock = threading.Lock()
 
@@ -68,7 +61,7 @@ def finish(
         with jax.debug_nans(False), jax.debug_infs(False):  # Each thread has its own switches.
             block = cloud.integrate(ranks, size, settings)
             with lock:
-                summaries.append(summary := cloud.keep(block))
+                summaries.append(summary := cloud.keep(block, size))
                 if throw and summary.failed:
                     failures[ranks[0]] = cloud.failures(block)
                 bar.update(len(ranks))
@@ -83,7 +76,7 @@ def finish(
         spacing = max(math.ceil(cloud.count / min(_SAMPLE, size)), 1)
         sample = np.arange(0, cloud.count, spacing)
         first = solved(sample) if len(sample) else None
-        if left := cloud.count - len(sample):
+        if first is not None and (left := cloud.count - len(sample)):
             settings = direct.learned(settings, cloud.verdicts(first, len(sample)))
             length = math.ceil(left / (threads * math.ceil(left / size / threads)))
             parts = [range(i, min(i + length, left)) for i in range(0, left, length)]
@@ -99,46 +92,3 @@ def _block_size(problem: Problem, dimension: int, count: int) -> int:
     room = (_BLOCK if on_cpu() else _DEVICE_BLOCK) / (problem.width + _HELD * dimension)
     exponent = min(math.floor(math.log(room, 4)), math.ceil(math.log(max(count, _SAMPLE), 4)))
     return max(4**exponent, _SMALLEST_BLOCK)
-
-
-class _InNumpy:
-    """`blocks.OnDevices`, for arrays in the host's memory."""
-
-    def __init__(self, problem: Problem, points: Array, pending: Array, values: Array) -> None:
-        self._problem, self._points, self._rows = (
-            problem,
-            np.asarray(points),
-            np.flatnonzero(pending),
-        )
-        self._values, self._status = values, np.zeros(len(points), np.int8)
-        self.count = len(self._rows)
-        self._size = _block_size(problem, points.shape[1], self.count)
-
-    @property
-    def results(self) -> tuple[Array, Array]:
-        device = self._values.device if self._values.committed else None
-        return self._values, jax.device_put(self._status, device)
-
-    def integrate(self, ranks: np.ndarray, size: int, settings: Settings) -> Block:
-        points = self._points.take(rows := self._rows[ranks], axis=0)
-        return Block(rows, points, direct.integrate(self._problem, points, settings))
-
-    def keep(self, block: Block) -> Summary:
-        (rows, points, found), spare = block, self._size - len(block.rows)
-        job = self._problem.job(points[:0], None, True)
-        part = np.pad(rounds.results(job, found.run.values, found.status, np), ((0, spare), (0, 0)))
-        padded = np.pad(rows, (0, spare), constant_values=len(self._points))
-        self._values = _writer(self._values.shape, self._size)(self._values, padded, part)
-        self._status[rows] = found.status
-        return rounds.summary(found, np)
-
-    def verdicts(self, block: Block, count: int) -> Checked:
-        return block.found
-
-    def failures(self, block: Block) -> Block:
-        return block
-
-
-@remembered
-def _writer(*shapes: Any) -> Any:
-    return compiled(lambda *arguments: blocks.written(*arguments), donate_argnums=0)

@@ -2,7 +2,8 @@
 
 A round has three steps. `paired` makes a job with a coarse and a fine run of each state that still
 needs one, `methods.either_way` integrates that job, and `judged` compares the runs. The steps are
-apart so that a loop which has other work for the integrator need compile it only once.
+apart so that a loop which has other work for the integrator need compile it only once. A plain call
+makes its rounds from the same steps, but holds a whole cloud to one target: see `calls.py`.
 
 With `check=False` a round has one run of each state, and nothing to compare it with. A state then
 goes again only if that run was cut short, as for a change of method.
@@ -10,7 +11,7 @@ goes again only if that run was cut short, as for a change of method.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,21 @@ from jax import Array, lax
 
 from koopjax._ode import batch, methods
 from koopjax._ode.batch import Derivatives
-from koopjax._ode.job import Job, Run, control
+from koopjax._ode.job import Control, Job, Run, control
 from koopjax._ode.sensitivities import copies_of
-from koopjax._ode.status import Status
+from koopjax._ode.status import IDLE, Status
 from koopjax._problem.schedule import Schedule
-from koopjax._solving.integrating import rounds, slopes
-from koopjax._solving.integrating.comparison import AGAIN, reached, unverified
+from koopjax._solving.integrating import slopes
+from koopjax._solving.integrating.comparison import (
+    AGAIN,
+    MARGIN,
+    STRIDE,
+    Tried,
+    judge,
+    reached,
+    unverified,
+    without_flukes,
+)
 from koopjax._solving.integrating.tolerance import (
     Target,
     first_settings,
@@ -35,6 +45,9 @@ from koopjax._solving.integrating.tolerance import (
 )
 
 _Tree = TypeVar("_Tree")
+
+Runs = tuple[Run, Derivatives]
+"""One run of each of some states, with its derivatives."""
 
 _UNCHECKED = 100.0
 """The level of an unchecked run over that of a first coarse run. The latter stays so far below the
@@ -57,12 +70,14 @@ class Attempt(NamedTuple):
     steps: Array  # Those of the fine run.
     low: Array  # (m,) Each component's extremes along the fine run.
     high: Array
+    excess: Array  # See `Verdict`. NaN before the first round.
+    run: Any = None  # The whole of the fine `Run`. Only plain calls keep it.
 
 
 def settings_at_start(dtype: np.dtype, job: Job, tol: Array | None) -> tuple[Array, Array]:
     """The level and the scale of a first round, from the initial states alone."""
     start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
-    level, scale = first_settings(tol, start, is_tiny(start, jnp), dtype, observed, jnp)
+    level, scale = first_settings(tol, start, is_tiny(start), dtype, observed)
     return level if job.options.check else _UNCHECKED * level, scale
 
 
@@ -71,7 +86,7 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
     count, start = len(job.x), jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
     level, scale = settings_at_start(dtype, job, tol)
     sizes, zero = jnp.ones((count, job.system.k), start.dtype), jnp.zeros(count, start.dtype)
-    target = set_target(job, tol, sizes, start, start < 0, dtype, jnp)._replace(scale=scale)
+    target = set_target(job, tol, sizes, start, start < 0, dtype)._replace(scale=scale)
     target = jax.tree.map(lambda a: a.astype(start.dtype), target)
     blank = jnp.zeros_like(target.columns)
     blank_slopes = jnp.repeat(blank[:, None], copies_of(directions) - 1, 1)
@@ -89,6 +104,7 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
         steps=zero,
         low=start,
         high=start,
+        excess=zero + jnp.nan,
     )
 
 
@@ -108,68 +124,113 @@ def twice(job: Job, tree: _Tree) -> _Tree:
     return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
 
 
+def control_of(level: Array, stiff: Any, is_coarse: Any, scale: Array, **limits: Any) -> Control:
+    """For the coarse run of a round at this `level`, or for the fine one."""
+    level = jnp.where(is_coarse, level, level / jnp.where(stiff, MARGIN[True], MARGIN[False]))
+    return control(level, scale, jitter=is_coarse, stride=jnp.where(is_coarse, 1, STRIDE), **limits)
+
+
 def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
     """A job with both runs of each state, and which are implicit. Judged states stay idle."""
     count, level = len(job.x), jnp.where(attempt.status == AGAIN, attempt.level, 0)
-    if not job.options.check:
-        lone = control(level, attempt.target.scale, outlook=attempt.outlook, slack=attempt.slack)
-        return job._replace(control=lone), attempt.stiff
     level, stiff, scale = twice(job, (level, attempt.stiff, attempt.target.scale))
     limits = twice(job, {"outlook": attempt.outlook, "slack": attempt.slack})
+    if not job.options.check:
+        return job._replace(control=control(level, scale, **limits)), stiff
     is_coarse = _joined(job, jnp.ones(count, bool), jnp.zeros(count, bool))
-    both = rounds.controls(level, stiff, is_coarse, scale, **limits)
+    both = control_of(level, stiff, is_coarse, scale, **limits)
     return twice(job, job)._replace(control=both), stiff
 
 
-def judged(
-    dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs: tuple[Run, Derivatives]
-) -> Attempt:
-    """The states after a round, from the `runs` of the job that `paired` made."""
+def _apart(job: Job, runs: Runs) -> list[Runs]:
+    """The coarse runs and the fine ones, from those of the job that `paired` made."""
+    if not job.options.check:
+        return [runs]
     count, axis = len(job.x), _pair_axis(job)
 
     def half(which: int, both: Array) -> Array:
-        if not job.options.check:
-            return both
         shape = (count, 2) if axis else (2, count)
         return lax.index_in_dim(both.reshape(*shape, *both.shape[1:]), which, axis, False)
 
-    halves = (jax.tree.map(functools.partial(half, which), runs) for which in (0, 1))
-    (coarse, coarse_slopes), (fine, fine_slopes) = halves
-    target = target_after(job, tol, fine, lambda sizes: sizes, dtype, jnp)
-    exists, further = reached(job, fine.values, jnp), jnp.zeros_like(attempt.level)
-    has_slopes, slope_tol = attempt.slopes.shape[1] > 0, attempt.slope_tol
-    is_checked = (attempt.slack < jnp.inf) & has_slopes
+    return [jax.tree.map(functools.partial(half, which), runs) for which in (0, 1)]
+
+
+def held_to(
+    target: Target,
+    dtype: np.dtype,
+    job: Job,
+    attempt: Attempt,
+    runs: Sequence[Runs],
+    is_blind: Array | bool = False,
+) -> Attempt:
+    """What one round's runs show of the states, against a `target` that is known.
+
+    Args:
+        target: Each state's own, or with a first axis of 1, that of their cloud.
+        dtype: That of the result.
+        job: The states.
+        attempt: The states before the round. Those that it left idle come back as `IDLE`.
+        runs: The coarse runs and the fine ones, or the only ones if they are unchecked.
+        is_blind: The states whose runs were made on too large a scale: see `rescaled`. They go
+            again at the same level.
+    """
+    (coarse, coarse_slopes), (fine, fine_slopes) = runs[0], runs[-1]
+    exists, tried = reached(job, fine.values), Tried(attempt.level, attempt.stiff, attempt.outlook)
+    has_slopes, slope_tol = fine_slopes.slopes.shape[1] > 0, fine_slopes.slopes
+    is_wanted = attempt.slack < jnp.inf
     if has_slopes:
         slope_tol = slopes.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
-    used = scale = attempt.target.scale
     if job.options.check:
+        further: Array | float = 0.0
         if has_slopes:
             further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
-            further = jnp.where(is_checked, further, 0)
-        scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0, jnp)
-        verdict = rounds.judged(job, attempt, (coarse, fine), target, dtype, jnp, further, is_blind)
+            further = jnp.where(is_wanted, further, 0)
+        verdict = judge(job, coarse, fine, target.columns, tried, dtype, further)
+        # A round on the wrong scale, or by the wrong method, does not count as the first.
+        is_void = is_blind | (verdict.stiff != attempt.stiff)
+        verdict = verdict._replace(
+            status=jnp.where(is_blind & (verdict.status != IDLE), np.int8(AGAIN), verdict.status),
+            level=jnp.where(is_blind, attempt.level, verdict.level),
+            excess=jnp.where(is_void, attempt.excess, verdict.excess),
+        )
+        verdict = without_flukes(verdict, jnp.isnan(attempt.excess))
     else:
-        verdict = rounds.Checked(fine, *unverified(job, fine, attempt, jnp))
-    # Derivatives that cannot be had must not take the values with them.
-    gives_up = is_checked & (verdict.status > 0) & job.options.check
-    status = jnp.where(gives_up, np.int8(AGAIN), verdict.status)
-    is_ok = (status == int(Status.OK))[:, None]
+        verdict = unverified(job, fine, tried)
+    is_ok = (verdict.status == int(Status.OK))[:, None]
     known = jnp.where(exists[:, None], fine_slopes.slopes, 0)
-    new = Attempt(
-        values=rounds.results(job, fine.values, status, jnp),
-        slopes=jnp.where((is_ok & is_checked[:, None])[..., None], known, jnp.nan),
+    return Attempt(
+        values=jnp.where(exists & is_ok, fine.values, jnp.nan),
+        slopes=jnp.where((is_ok & is_wanted[:, None])[..., None], known, jnp.nan),
         slope_tol=slope_tol,
-        status=status,
-        error=verdict.error,
-        target=target._replace(scale=jnp.where(is_ok, used, scale)),
-        level=jnp.where(gives_up, settings_at_start(dtype, job, tol)[0], verdict.level),
-        stiff=verdict.stiff,
-        outlook=verdict.outlook,
-        slack=jnp.where(gives_up, jnp.inf, attempt.slack),
+        target=target,
+        slack=attempt.slack,
         steps=fine.steps,
         low=fine.low,
         high=fine.high,
+        **verdict._asdict(),
     )
+
+
+def judged(dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs: Runs) -> Attempt:
+    """The states after a round, from the `runs` of the job that `paired` made.
+
+    Each state is held to a target of its own, which follows from `tol` and from its sizes.
+    """
+    halves, used = _apart(job, runs), attempt.target.scale
+    fine = halves[-1][0]
+    target = target_after(job, tol, fine, dtype)
+    scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0)
+    new = held_to(target, dtype, job, attempt, halves, is_blind)
+    scale = jnp.where((new.status == int(Status.OK))[:, None], used, scale)
+    new = new._replace(target=target._replace(scale=scale))
+    if job.options.check and attempt.slopes.shape[1]:
+        # Derivatives that cannot be had must not take the values with them.
+        gives_up = (attempt.slack < jnp.inf) & (new.status > 0)
+        new = new._replace(
+            status=jnp.where(gives_up, np.int8(AGAIN), new.status),
+            level=jnp.where(gives_up, settings_at_start(dtype, job, tol)[0], new.level),
+            slack=jnp.where(gives_up, jnp.inf, attempt.slack),
+        )
     new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, attempt)
     return methods.by_state(attempt.status == AGAIN, new, attempt)
 

@@ -9,7 +9,7 @@ from koopjax._maps.domain import Domain
 from koopjax._ode.job import Run
 from koopjax._ode.status import Status
 from koopjax._solving.integrating import direct
-from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.problem import Problem
 
@@ -38,20 +38,20 @@ class Request(NamedTuple):
     def carried(self) -> Carried:
         return Carried(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)
 
-    def integrated(self, points: np.ndarray) -> Checked:
+    def integrated(self, points: np.ndarray) -> Attempt:
         return direct.integrate(self.problem, points, self.settings)
 
     def errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`(N, Q)` of a polynomial's values at some points. Infinite where either has none."""
         return self.errors_against(self.integrated(points), points, values)
 
-    def errors_against(self, found: Checked, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def errors_against(self, found: Attempt, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`errors`, for points that have been integrated already."""
         truth, doubt = self._truth(found, points), found.error
         error = abs(values - truth) + np.finfo(self.problem.dtype).eps * abs(truth) / 2
         error[:, : doubt.shape[1]] += _DOUBT * doubt
         return np.where(np.isnan(error), np.inf, error)
 
-    def _truth(self, found: Checked, points: np.ndarray) -> np.ndarray:
+    def _truth(self, found: Attempt, points: np.ndarray) -> np.ndarray:
         good = (found.status == Status.OK)[:, None]
         return np.where(good, self.columns(found.run, points), np.nan)

@@ -15,7 +15,7 @@ import numpy as np
 from koopjax._maps.region import central_range
 from koopjax._ode.job import Run
 from koopjax._ode.status import Status
-from koopjax._solving.integrating.direct import Checked
+from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.problem import Problem
 
@@ -54,7 +54,7 @@ def course_of(problem: Problem, run: Run, points: np.ndarray) -> np.ndarray:
     return np.c_[run.course, problem.fixed_switches(points)[1]]
 
 
-def usual_course(problem: Problem, points: np.ndarray, sample: Checked) -> Course:
+def usual_course(problem: Problem, points: np.ndarray, sample: Attempt) -> Course:
     """The course of most of some points. `sample` is their solution, and some of them finished."""
     run, good, columns = sample.run, sample.status == Status.OK, problem.columns
     taken = course_of(problem, run, points)

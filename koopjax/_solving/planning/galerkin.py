@@ -10,7 +10,7 @@ from koopjax._galerkin import contraction, legs
 from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
 from koopjax._polynomials.indices import basis_size, highest_order, total_degree
-from koopjax._solving.integrating.direct import Checked, Settings
+from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.problem import Problem
 
 _SHARE = 0.05  # Of the tolerance, for the operator's own error. The rest is for the projection.
@@ -84,7 +84,7 @@ def motion_box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def find(
     problem: Problem,
     points: np.ndarray,
-    solved: Checked,
+    solved: Attempt,
     settings: Settings,
     budget: Budget,
     insist: bool,

@@ -7,23 +7,19 @@ held to the values' tolerance, or to their relative accuracy where it is larger 
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
-from koopjax._ode import batch, stiffness
-from koopjax._ode.job import control
-from koopjax._ode.status import Status
-from koopjax._solving.integrating.comparison import MARGIN, STRIDE
-from koopjax._solving.integrating.slopes import SLACK
+from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.comparison import MARGIN
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.planning import planner
 from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import check_domain
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.planning.planner import LIMIT, Task
+from koopjax._solving.planning.planner import Task
 
 _SECONDS = 4.0  # Counted seconds for one such polynomial, besides its first nodes.
 
@@ -35,31 +31,16 @@ def tolerance(slopes: Any, tol: np.ndarray, sizes: np.ndarray, xp: Any = np) -> 
 
 
 def sensitivities(request: Request, directions: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """`(N, n Q)` slopes along `(n, D)` directions. NaN unless two runs in a row agree on one."""
-    problem, settings, count = request.problem, request.settings, len(points)
-    points, directions = points.repeat(len(directions), 0), np.tile(directions, (count, 1))
-    tol, sizes = settings.target.columns, np.tile(request.sizes, problem.shape[0])
-    found, before = np.full((2, len(points), request.problem.width), np.nan)
-    rows, level, stiff, stride = np.arange(len(points)), settings.level, settings.stiff, 1.0
-    eps = np.finfo(working_dtype()).eps
-    level = max(level / MARGIN[stiff] ** 0.5, eps)
-    while len(rows) and level > eps / MARGIN[False] ** 2:
-        levels = np.full(len(rows), level)
-        job = problem.job(
-            points[rows], control(levels, settings.target.scale, stride=stride, slack=SLACK), False
-        )
-        x, own = np.split(directions[rows, None].astype(job.x.dtype), [problem.m], axis=2)
-        moves = jax.tree.map(lambda _: None, job)._replace(x=x, own=own if own.size else None)
-        run, slopes = batch.run(job, moves, stiff=stiff, most=settings.most)
-        if not stiff and stiffness.wants_implicit(run.status).any():
-            stiff = True  # The derivatives can be stiff where the motion is not.
-            continue
-        slopes = np.where((run.status == Status.OK)[:, None], slopes[:, 0], np.nan)
-        agree = (abs(slopes - before[rows]) <= LIMIT * tolerance(slopes, tol, sizes)).all(1)
-        found[rows[agree]], before[rows] = slopes[agree], slopes
-        rows = rows[~agree & np.isfinite(slopes).all(1)]
-        level, stride = level / MARGIN[stiff], stride * STRIDE
-    return request.columns(run._replace(values=found), directions).reshape(count, -1)
+    """`(N, n Q)` slopes along `(n, D)` directions. NaN where they fail the check of derivatives."""
+    settings = request.settings
+    # The cloud's level and patience were learned from values alone, and slopes ask for more.
+    level = max(
+        settings.level / MARGIN[settings.stiff] ** 0.5, float(np.finfo(working_dtype()).eps)
+    )
+    settings = settings._replace(level=level, patience=np.inf)
+    found = direct.integrate(request.problem, points, settings, directions=directions)
+    run = found.run._replace(values=found.slopes.reshape(-1, request.problem.width).astype(float))
+    return request.columns(run, np.tile(directions, (len(points), 1))).reshape(len(points), -1)
 
 
 def _task(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple[Task, Budget]:
