@@ -59,6 +59,17 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=(), stiff=False
     return np.stack([found[t].reshape(x0.shape) for t in ts], axis=-2)
 
 
+def is_float32() -> bool:
+    """Whether x64 is off, so that koopjax computes in float32."""
+    return not jax.config.jax_enable_x64
+
+
+def as_posed(tree):
+    """The numbers as koopjax will round them, in float64, so that a truth has the same ones."""
+    dtype = np.float32 if is_float32() else float
+    return jax.tree.map(lambda a: np.asarray(a, dtype).astype(float), tree)
+
+
 def save_figure(figure, name: str) -> None:
     """Write a figure for the docs."""
     path = ROOT / "docs" / "figures" / f"{name}.png"

@@ -1,12 +1,15 @@
 """Is a finite derivative ever wrong? A seeded sweep over systems with exact solutions.
 
-    python -m experiments.derivative_sweep [--share 1] [MODE ...]
+    python -m experiments.derivative_sweep [--share 1] [--float32] [MODE ...]
 
 Each system is linear, stiff or not, and is seen through a random nonlinear change of coordinates.
 Its components differ in scale by up to 1e12. A quarter start at an equilibrium and a quarter near
 one, and half have parameters that are zero. Half have the default tolerance. Each mode has cases
 of its own: `grad`, `jacfwd`, `hessian`, and `grad` in 66 inputs, which takes the steps backward.
 It rewrites a table in docs/limits.md.
+
+With `--float32`, x64 is off and there are a tenth as many cases. The tolerances have 2 to 4.5
+digits and not 3 to 9, and the fast rates go up to 1e4 and not 1e5. A NaN is then no fault.
 """
 
 import argparse
@@ -17,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import koopjax as kj
-from experiments.common import publish
+from experiments.common import as_posed, is_float32, publish
 
 M, SHARES = 3, 60
 TS = np.array([0.3, 2.0, 7.0])
@@ -82,7 +85,7 @@ def drawn(seed: int) -> Case:
     rng = np.random.default_rng([2027, seed])
     real, decay = -(10.0 ** rng.uniform(-1, 0.5, 2))
     if rng.random() < 0.4:
-        real = -(10.0 ** rng.uniform(2, 5))
+        real = -(10.0 ** rng.uniform(2, 4 if is_float32() else 5))
     elif rng.random() < 0.2:
         real = rng.uniform(0.1, 0.5)
     basis = np.linalg.qr(rng.normal(size=(M, M)))[0] * rng.uniform(0.5, 1, M)
@@ -98,7 +101,7 @@ def drawn(seed: int) -> Case:
         rng.normal(size=(2, M)),
         rng.uniform(-0.5, 0.5, M),
         scale,
-        scale * 10.0 ** -rng.uniform(3, 9),
+        scale * 10.0 ** -(rng.uniform(2, 4.5) if is_float32() else rng.uniform(3, 9)),
         rng.uniform(-1, 1, (len(TS), M)) / scale,
         rng.uniform(0.5, 1.5, SHARES),
     )
@@ -131,7 +134,10 @@ def excess(cases: Case, mode: str) -> np.ndarray:
     call = jax.jit(differentiated(ours, mode))
     count = len(cases.inputs)
     found = np.stack([call(jax.tree.map(lambda a, i=i: a[i], cases)) for i in range(count)])
-    right = np.asarray(jax.jit(jax.vmap(differentiated(exact, mode)))(cases))
+    default = 3e-4 if is_float32() else 1e-8
+    with jax.enable_x64(True):
+        right = np.asarray(jax.jit(jax.vmap(differentiated(exact, mode)))(cases))
+        motion = np.asarray(jax.jit(jax.vmap(exact))(cases)) / cases.scale[:, None]
     units = np.c_[cases.scale, np.where(cases.inputs == 0, 1, abs(cases.inputs))[:, M:]]
     if mode == "grad in many":  # A probe knows only the own sizes of the inputs.
         own = abs(cases.inputs[:, :M])
@@ -142,35 +148,38 @@ def excess(cases: Case, mode: str) -> np.ndarray:
     }.get(mode, units)
     error, size = ((abs(a) * units).reshape(count, -1).max(1) for a in (found - right, right))
     if cases.tol is None:
-        return error / (1e-8 * np.maximum(size, 1))
-    tol, motion = (cases.tol / cases.scale).max(1), jax.vmap(exact)(cases) / cases.scale[:, None]
+        return error / (default * np.maximum(size, 1))
+    tol = (cases.tol / cases.scale).max(1)
     reach = np.maximum(abs(motion).max((1, 2)), abs(cases.inputs[:, :M] / cases.scale).max(1))
-    relative = np.where(reach > tol, tol / np.maximum(reach, 1e3 * tol), 1e-8)
+    relative = np.where(reach > tol, tol / np.maximum(reach, 1e3 * tol), default)
     return error / np.maximum(tol, relative * size)
 
 
 def stacked(seeds) -> Case:
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(drawn, seeds))
+    return as_posed(jax.tree.map(lambda *parts: np.stack(parts), *map(drawn, seeds)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--share", type=float, default=1.0, help="of the cases")
     parser.add_argument("modes", nargs="*", default=list(COUNTS))
+    parser.add_argument("--float32", action="store_true", help="with x64 off")
     args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not args.float32)
+    share = args.share / 10 if args.float32 else args.share
     table, faults = [["Derivative", "Cases", "NaN", "Finite and wrong", "Worst error, in `tol`"]], 0
     for mode in args.modes:
-        first, half = 10_000 * list(COUNTS).index(mode), int(args.share * COUNTS[mode] / 2)
+        first, half = 10_000 * list(COUNTS).index(mode), round(share * COUNTS[mode] / 2)
         given, default = (stacked(range(start, start + half)) for start in (first, first + half))
         found = np.r_[excess(given, mode), excess(default._replace(tol=None), mode)]
         missing, wrong = np.flatnonzero(np.isnan(found)), np.flatnonzero(found > 1)
         print(mode, "NaN:", missing[:20], "wrong:", wrong[:20], found[wrong[:20]], flush=True)
         counts = len(found), len(missing), len(wrong)
         table.append([mode, *(f"{n:,}" for n in counts), f"{np.nanmax(found):.2g}"])
-        faults += len(missing) + len(wrong)
+        faults += len(wrong) + (0 if args.float32 else len(missing))
     is_whole = args.share >= 1 and len(args.modes) == len(COUNTS)
-    publish("limits.md" if is_whole else None, "derivatives", table)
+    name = "derivatives in float32" if args.float32 else "derivatives"
+    publish("limits.md" if is_whole else None, name, table)
     raise SystemExit(bool(faults))
 
 

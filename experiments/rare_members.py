@@ -1,9 +1,11 @@
 """Clouds with rare members, against their exact solutions. Every state is compared.
 
-    python -m experiments.rare_members [--clouds 12] [--states 200000]
+    python -m experiments.rare_members [--clouds 12] [--states 200000] [--float32]
 
 Each kind draws its clouds at random: their shapes, and the size and the place of what is rare.
 A state is wrong if it is given as `ok` and errs by more than the tolerance.
+
+With `--float32`, x64 is off, every tolerance is 2e-4, and each kind has 3 clouds of 50,000.
 """
 
 import argparse
@@ -16,7 +18,13 @@ import numpy as np
 from scipy.special import erf
 
 import koopjax as kj
-from experiments.common import publish
+from experiments.common import as_posed, is_float32, publish
+
+FLOAT32_TOL = 2e-4
+
+
+def _tolerance(in_float64: float) -> float:
+    return FLOAT32_TOL if is_float32() else in_float64
 
 
 class Outcome(NamedTuple):
@@ -39,10 +47,10 @@ def logistic(x, sign):
 def boundary_layer(rng, count, until=None, end=None) -> Outcome:
     """Logistic growth saturates, but for the states that start next to its unstable end."""
     until, end = until or rng.uniform(18, 28), rng.integers(2) if end is None else end
-    x0 = np.c_[rng.uniform(0, 1, count), rng.normal(size=(count, 2))]
+    x0 = as_posed(np.c_[rng.uniform(0, 1, count), rng.normal(size=(count, 2))])
     x0[rng.integers(count), 0] = end
     sign, x = 1.0 - 2 * end, x0[:, 0]
-    solution = kj.solve(logistic, x0, [until], sign, tol=1e-5, throw=False)
+    solution = kj.solve(logistic, x0, [until], sign, tol=_tolerance(1e-5), throw=False)
     exact = np.c_[x / (x + (1 - x) * np.exp(-sign * until)), x0[:, 1:] * np.exp(-until)]
     return _outcome(solution, solution.ys[:, 0], exact, abs(exact[:, 0] - 1 + end) > 1e-5)
 
@@ -58,7 +66,8 @@ def spiralled(x0: np.ndarray, t: float) -> np.ndarray:
 
 
 def _of_spiral(x0: np.ndarray, rare: np.ndarray) -> Outcome:
-    solution = kj.solve(spiral, x0, [6.0], tol=1e-7)
+    x0 = as_posed(x0)
+    solution = kj.solve(spiral, x0, [6.0], tol=_tolerance(1e-7), throw=False)
     return _outcome(solution, solution.ys[:, 0], spiralled(x0, 6.0), rare)
 
 
@@ -90,11 +99,14 @@ def peak(x, disc):
 def small_target(rng, count, observable=None, share=None) -> Outcome:
     """An observable that is zero but in a small disc. It jumps there, or is a smooth peak."""
     observable = observable or (inside, peak)[rng.integers(2)]
-    x0 = rng.uniform(-0.5, 0.5, (count, 2))
+    x0 = as_posed(rng.uniform(-0.5, 0.5, (count, 2)))
     ends, share = spiralled(x0, 6.0), share or 10 ** rng.uniform(-5, -3)
-    disc = np.r_[ends[0] + 1e-4, np.sqrt(share / np.pi)]
-    solution = kj.solve(spiral, x0, [6.0], disc, observables=observable, tol=1e-6)
-    exact = np.asarray(observable(ends, disc))
+    disc = as_posed(np.r_[ends[0] + 1e-4, np.sqrt(share / np.pi)])
+    solution = kj.solve(
+        spiral, x0, [6.0], disc, observables=observable, tol=_tolerance(1e-6), throw=False
+    )
+    with jax.enable_x64(True):
+        exact = np.asarray(observable(ends, disc))
     return _outcome(solution, solution.ys[:, 0, 0], exact, exact > 1e-6)
 
 
@@ -114,8 +126,8 @@ def near_misses(rng, count, event=None, hits=None) -> Outcome:
     """Straight flights past a small sphere, whose surface is an event in one of several forms."""
     event, hits = event or SPHERES[rng.integers(len(SPHERES))], hits or 10 ** rng.uniform(0.3, 2)
     x0 = rng.uniform([-3, -1, -1], [-2, 1, 1], (count, 3)) + np.r_[0, rng.uniform(-0.5, 0.5, 2)]
-    radius = np.sqrt(4 * hits / count / np.pi)
-    solution = kj.solve(flight, x0, [5.0], radius, event=event, tol=1e-7)
+    x0, radius = as_posed((x0, np.sqrt(4 * hits / count / np.pi)))
+    solution = kj.solve(flight, x0, [5.0], radius, event=event, tol=_tolerance(1e-7), throw=False)
     depth = radius**2 - (x0[:, 1:] ** 2).sum(1)
     exact = np.where(depth > 0, -x0[:, 0] - np.sqrt(abs(depth)), np.nan)
     return _outcome(solution, solution.event_time, exact, depth > 0)
@@ -130,7 +142,8 @@ def narrow_source(rng, count, share=None) -> Outcome:
     share = share or rng.uniform(0.003, 0.01)
     x0 = np.c_[rng.uniform([-3, 0], [-2, 1], (count, 2)), np.zeros(count)]
     where = np.array([rng.uniform(0, 1), share / (2 * np.sqrt(np.log(1e6)))])
-    solution = kj.solve(source, x0, [5.0], where, tol=1e-6)
+    x0, where = as_posed((x0, where))
+    solution = kj.solve(source, x0, [5.0], where, tol=_tolerance(1e-6), throw=False)
     passed = np.sqrt(np.pi) / 2 * (erf(x0[:, 0] + 5) - erf(x0[:, 0]))
     gain = passed * np.exp(-(((x0[:, 1] - where[0]) / where[1]) ** 2))
     return _outcome(
@@ -150,14 +163,16 @@ KINDS: dict[str, Callable[..., Outcome]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--clouds", type=int, default=12, help="of each kind")
-    parser.add_argument("--states", type=int, default=200_000, help="in each cloud")
+    parser.add_argument("--clouds", type=int, help="of each kind")
+    parser.add_argument("--states", type=int, help="in each cloud")
+    parser.add_argument("--float32", action="store_true", help="with x64 off")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.float32)
+    clouds, states = (3, 50_000) if options.float32 else (12, 200_000)
     table = [["Clouds with", "States", "Rare", "Mapped", "Not ok", "Wrong", "Worst / `tol`"]]
     for name, kind in KINDS.items():
-        seeds = range(options.clouds)
-        outcomes = [kind(np.random.default_rng(seed), options.states) for seed in seeds]
+        seeds = range(options.clouds or clouds)
+        outcomes = [kind(np.random.default_rng(seed), options.states or states) for seed in seeds]
         excess = np.concatenate([outcome.excess for outcome in outcomes])
         rare = sum(outcome.rare.sum() for outcome in outcomes)
         mapped = sum(outcome.solution._counts[:2].sum() for outcome in outcomes) / len(excess)
@@ -170,7 +185,8 @@ def main() -> None:
             f"{(excess > 1).sum()}",
         )
         table.append([name, *counts, f"{excess.max():.2f}"])
-    publish("method.md" if options == parser.parse_args([]) else None, "rare", table)
+    page, name = ("limits.md", "rare in float32") if options.float32 else ("method.md", "rare")
+    publish(None if options.clouds or options.states else page, name, table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 76] [--first 0]
+    python -m experiments.sweep [--count 76] [--first 0] [--float32]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
@@ -8,6 +8,8 @@ box, a Gaussian or a correlated Gaussian, and go through `solve` in batches of 1
 through `flow_map` or `gaussian_map`. The truth is SciPy's, on the outermost states, on some at
 random, and on those that differ most from a far tighter solution of up to 20,000. No system is
 drawn again, and a state that `solve` refuses counts against it unless SciPy fails there too.
+
+With `--float32`, x64 is off and the tolerances run from 1e-2 to 1e-5. A refusal is then no fault.
 """
 
 import argparse
@@ -23,9 +25,10 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import koopjax as kj
-from experiments.common import CORES, publish, save_figure
+from experiments.common import CORES, as_posed, is_float32, publish, save_figure
 
 COUNT = 76  # Each kind of field at each size, two or three times.
+FLOAT32_SEEDS = range(0, 42, 3)  # Two kinds of field at about each size.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
 COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.
@@ -121,8 +124,9 @@ def draw_system(rng, m):
 
 def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     rng = np.random.default_rng([2026, seed])
-    f, m, tol = FIELDS[seed % 4], SIZES[seed // 4 % 7], 10.0 ** -rng.uniform(4, 10)
-    params, ts = draw_system(rng, m), np.sort(rng.uniform(0, rng.uniform(1, 6), 3))
+    digits, tightest = ((2, 5), 1e-5) if is_float32() else ((4, 10), 1e-11)
+    f, m, tol = FIELDS[seed % 4], SIZES[seed // 4 % 7], 10.0 ** -rng.uniform(*digits)
+    params, ts = as_posed((draw_system(rng, m), np.sort(rng.uniform(0, rng.uniform(1, 6), 3))))
     centre = rng.uniform(-0.6, 0.6, m)
     radius = rng.uniform(0.1, 1, m) * 10.0 ** -rng.uniform(0, 2 + 2 * (m > 4)) / m**0.5
     shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25
@@ -135,6 +139,7 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     x0 = centre + rng.normal(size=(count, root.shape[1])) @ root.T
     if shape == "box":
         x0 = centre + radius * np.clip(rng.uniform(-1.05, 1.05, (count, m)), -1, 1)
+    x0 = as_posed(x0)
     call = "solve" if not is_map else "flow_map" if shape == "box" else "gaussian_map"
     facts, start, unjust = (seed, f.__name__, call, m, tol), time.perf_counter(), False
     if is_map:
@@ -157,7 +162,7 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     half = COMPARED // m // (10 if f is stiff else 1) // 2
     rows = np.union1d(np.argsort(-distance)[:half], np.arange(min(half, count)))
     x0, ys, distance = (a[rows[ok[rows]]] for a in (x0, ys, distance))
-    tight = kj.solve(f, x0, ts, params, tol=max(tol / 30, 1e-11), method="direct", throw=False)
+    tight = kj.solve(f, x0, ts, params, tol=max(tol / 30, tightest), method="direct", throw=False)
     suspicion = np.nan_to_num(abs(ys - tight.ys).max((1, 2)), nan=np.inf)
     rows = np.unique(np.r_[np.argsort(-suspicion)[:3], np.argsort(-distance)[:2], 0])
     true = max(abs(ys[i] - by_scipy(f, x0[i], ts, params)).max() for i in rows)
@@ -165,9 +170,7 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     return Outcome(*facts, float(result.error), float(true), seconds, note, unjust)
 
 
-def report(outcomes: list[Outcome]) -> None:
-    import matplotlib.pyplot as plt
-
+def tabulate(outcomes: list[Outcome], name: str) -> None:
     rows = [
         [
             "Call",
@@ -186,7 +189,12 @@ def report(outcomes: list[Outcome]) -> None:
         rows.append(
             [f"`{call}`", *map(str, counts), unjust, f"{max(refusals):.0f} s" if refusals else "-"]
         )
-    publish("limits.md", "sweep", rows)
+    publish("limits.md", name, rows)
+
+
+def draw(outcomes: list[Outcome]) -> None:
+    import matplotlib.pyplot as plt
+
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
     for method in ("galerkin", "map", "direct"):
         some = [o for o in outcomes if o.solved and o.note.startswith(method)]
@@ -202,9 +210,9 @@ def report(outcomes: list[Outcome]) -> None:
     save_figure(figure, "sweep")
 
 
-def announced(seed: int) -> Outcome:
-    jax.config.update("jax_enable_x64", True)
-    o = attempt(seed)
+def announced(seed: int, float32: bool) -> Outcome:
+    jax.config.update("jax_enable_x64", not float32)
+    o = attempt(seed, BATCHES[-2] if float32 else BATCHES[-1])
     print(
         f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
         f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
@@ -218,14 +226,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=COUNT)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--float32", action="store_true", help="with x64 off, on fewer systems")
     args = parser.parse_args()
+    seeds = range(args.first, args.first + args.count)
+    is_whole = args.count >= COUNT
+    seeds = FLOAT32_SEEDS if args.float32 and seeds == range(COUNT) else seeds
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        outcomes = list(pool.map(announced, range(args.first, args.first + args.count)))
-    solved, faults = sum(o.solved for o in outcomes), sum(o.wrong or o.unjust for o in outcomes)
+        outcomes = list(pool.map(announced, seeds, itertools.repeat(args.float32)))
+    solved = sum(o.solved for o in outcomes)
+    faults = sum(o.wrong or (o.unjust and not args.float32) for o in outcomes)
     worst = max(o.understatement for o in outcomes)
     print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")
-    if args.count >= COUNT:
-        report(outcomes)
+    if is_whole:
+        tabulate(outcomes, "sweep in float32" if args.float32 else "sweep")
+    if is_whole and not args.float32:
+        draw(outcomes)
     raise SystemExit(bool(faults))
 
 

@@ -1,101 +1,14 @@
-"""Random piecewise linear models, against their exact values and derivatives.
+"""Random piecewise linear models, against their exact values and derivatives."""
 
-A linear pair is driven by a pulse in time, and gets a dose. A third component runs up a ramp whose
-pace switches halfway, and which also switches the pair's matrix. At the top it is reset, and so is
-the pair. Every moment at which something happens is known, so the exact solution is a product of
-exponentials. A complex step through it gives the exact derivatives.
-"""
-
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-import koopjax as kj
-
-SIZES = {"low": 4, "high": 4, "push": 2, "mix": 4, "dose": 2, "paces": 2, "x0": 2}
-SIZES |= dict.fromkeys(["start", "width", "when", "middle", "top"], 1)
-
-
-def draw(rng, stiff):
-    p = {name: rng.uniform(-1, 1, size) for name, size in SIZES.items()}
-    p["low"][[0, 3]] -= 1, 10 ** rng.uniform(4, 7) if stiff else 1
-    p["high"][[0, 3]] -= 1
-    p["paces"], p["width"] = rng.uniform(1, 6, 2), 10 ** rng.uniform(-6, -1, 1)
-    p["start"], p["when"], p["middle"] = rng.uniform(0.05, 0.85, (3, 1))
-    p["top"] = rng.uniform(0.9, 1.5, 1)
-    return p
-
-
-def field(x, p, t):
-    is_low, since = x[2] < p["middle"][0], t - p["start"][0]
-    pulse = jnp.where((since >= 0) & (since < p["width"][0]), p["push"] / p["width"], 0)
-    matrix = jnp.where(is_low, p["low"], p["high"]).reshape(2, 2)
-    return jnp.append(matrix @ x[:2] + pulse, jnp.where(is_low, *p["paces"]))
-
-
-def ours(p):
-    return kj.solve(
-        field,
-        jnp.append(p["x0"], 0),
-        [0.5, 1.0],
-        p,
-        inputs=lambda t: t,
-        jumps=lambda p: kj.Jumps(p["when"], jnp.append(p["dose"], 0)[None]),
-        event=kj.Event(
-            lambda x, p: x[2] - p["top"][0],
-            reset=lambda x, p: jnp.append(p["mix"].reshape(2, 2) @ x[:2], 0),
-            direction=1,
-        ),
-        tol=1e-8,
-    )
-
-
-def exact(p):
-    (start,), (width,), (when,), (middle,), (top,) = (p[name] for name in list(SIZES)[-5:])
-    rise = middle / p["paces"][0]
-    period = rise + (top - middle) / p["paces"][1]
-    moments = [(start, "on"), (start + width, "off"), (when, "dose"), (0.5, "out"), (1.0, "out")]
-    moments += [(n * period + rise, "high") for n in range(8)]
-    moments += [(n * period, "low") for n in range(1, 8)]
-    x, now, side, push, ys, resets = p["x0"], 0, "low", 0 * p["push"], [], 0
-    for time, kind in sorted((m for m in moments if m[0].real <= 1), key=lambda m: m[0].real):
-        matrix = np.zeros((3, 3), complex)
-        matrix[:2, :2], matrix[:2, 2] = p[side].reshape(2, 2), push
-        x, now = (scipy.linalg.expm(matrix * (time - now)) @ np.append(x, 1))[:2], time
-        push = {"on": p["push"] / width, "off": 0 * push}.get(kind, push)
-        side = kind if kind in p and kind != "dose" else side
-        if kind == "low":
-            x, resets = p["mix"].reshape(2, 2) @ x, resets + 1
-        elif kind == "dose":
-            x = x + p["dose"]
-        elif kind == "out":
-            ys.append(x)
-    return np.array(ys), resets
-
-
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-@jax.vmap
-def with_slope(p, direction):
-    return jax.jvp(lambda p: ((sol := ours(p)).ys[:, :2], sol), (p,), (direction,), has_aux=True)
+from experiments import piecewise
 
 
 def test_values_and_first_derivatives_are_the_exact_ones():
     rng = np.random.default_rng(0)
     for part in range(8):
-        models = [draw(rng, stiff=part == 0 and i < 64) for i in range(250)]
-        # Each input changes by about its own size.
-        moves = [{name: a * rng.uniform(-1, 1, a.shape) for name, a in p.items()} for p in models]
-        ys, slopes, sol = with_slope(
-            *(jax.tree.map(lambda *a: np.stack(a), *each) for each in (models, moves))
-        )
-        stepped = (
-            jax.tree.map(lambda a, b: a + 1e-30j * b, *pair)
-            for pair in zip(models, moves, strict=True)
-        )
-        expected, resets = map(np.array, zip(*map(exact, stepped), strict=True))
-        np.testing.assert_allclose(ys, expected.real, rtol=0, atol=1e-8)
-        np.testing.assert_allclose(slopes, expected.imag * 1e30, rtol=1e-7, atol=1e-7)
-        np.testing.assert_array_equal(sol.event_count[:, 0], resets)
+        found, right = piecewise.compared(rng, 250, stiff=64 if part == 0 else 0)
+        np.testing.assert_allclose(found.values, right.values, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(found.slopes, right.slopes, rtol=1e-7, atol=1e-7)
+        np.testing.assert_array_equal(found.resets, right.resets)

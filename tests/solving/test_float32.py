@@ -1,0 +1,82 @@
+"""With x64 off, a result is within the tolerance or is refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import koopjax as kj
+from experiments import derivative_sweep, piecewise, rare_members, sweep
+
+
+@pytest.fixture(autouse=True)
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def excess(sol, exact):
+    """The largest error over the tolerance. It is NaN for a refusal."""
+    assert sol.ys.dtype == np.float32
+    return (abs(np.asarray(sol.ys) - exact) / np.asarray(sol.tol)).max()
+
+
+def ringing(x, decay):
+    return jnp.array([x[1], -x[0], -decay * x[2]])
+
+
+def test_a_long_stiff_run_keeps_its_phase():
+    sol = kj.solve(ringing, [1.0, 0.0, 1.0], [300.0], 1e4)
+    assert excess(sol, [np.cos(300), -np.sin(300), 0]) < 0.3
+
+
+def test_a_component_that_moves_less_than_its_last_digit_in_each_step():
+    sol = kj.solve(ringing, [1.0, 0.0, 1.0], [3000.0], 1e-8, tol=np.array([0.1, 0.1, 1e-4]))
+    assert abs(sol.ys[0, 2] - np.exp(-3e-5)) < 1e-6
+
+
+def after_pulses(t, width, period, first=0.0):
+    starts = np.arange(first, t, period)
+    return 16 / width * (np.exp((starts + width - t) / 16) - np.exp((starts - t) / 16)).sum()
+
+
+def test_late_pulses_are_placed_exactly():
+    def field(x, p, t):
+        return jnp.where(t % p[1] < p[0], 1 / p[0], 0) - x / 16
+
+    # The times are traced, so the clock is a sum that rounds.
+    solve = jax.jit(lambda p, ts: kj.solve(field, jnp.zeros(1), ts, p, inputs=lambda t: t))
+    for p in np.float32([[1 / 8, 24], [0.3, 23.7], [1e-3, 24]]):
+        sol = solve(p, np.float32([4001, 8749]))
+        assert excess(sol, [[after_pulses(t, *p.astype(float))] for t in (4001, 8749)]) < 0.2
+
+
+def test_late_pulses_whose_edges_are_rounded_are_refused():
+    def field(x, _, t):
+        return jnp.where(t - 24 * jnp.floor(t / 24) < 1 / 8, 8, 0) - x / 16
+
+    early, late = (
+        kj.solve(field, [0.0], [t], inputs=lambda t: t, throw=False) for t in (719.0, 8759.0)
+    )
+    assert excess(early, after_pulses(719, 1 / 8, 24)) < 1
+    assert not excess(late, after_pulses(8759, 1 / 8, 24)) > 1
+
+
+def test_a_slice_of_the_sweep_of_values():
+    outcome = sweep.attempt(3, largest=30)
+    assert outcome.solved and not outcome.wrong
+
+
+def test_a_slice_of_the_sweep_of_derivatives():
+    found = derivative_sweep.excess(derivative_sweep.stacked(range(24)), "jacfwd")
+    assert np.isnan(found).mean() < 0.2 and np.nanmax(found) <= 1
+
+
+def test_a_slice_of_the_rare_members():
+    outcome = rare_members.clusters(np.random.default_rng(0), 50_000)
+    assert outcome.rare.any() and outcome.solution.ok.all() and outcome.excess.max() <= 1
+
+
+def test_a_slice_of_the_piecewise_models():
+    for found in piecewise.excess(*piecewise.compared(np.random.default_rng(0), 100, stiff=0)):
+        assert np.isnan(found).mean() < 0.5 and np.nanmax(found) <= 1
