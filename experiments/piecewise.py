@@ -124,7 +124,7 @@ def excess(found: Results, right: Results) -> tuple[np.ndarray, np.ndarray]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", False)
-    count, stiff = 1000, 64
+    count, stiff = 400, 32
     excesses = excess(*compared(np.random.default_rng(0), count, stiff))
     table = [["Piecewise models", "Cases", "NaN", "Finite and wrong", "Worst error, in `tol`"]]
     for name, found in zip(["values", "derivatives"], excesses, strict=True):

@@ -13,7 +13,7 @@ from jax import Array, lax
 from koopjax._ode import control as controller
 from koopjax._ode import gaps, timing, watching
 from koopjax._ode.job import Job, across_lanes, by_rows
-from koopjax._ode.sensitivities import past_infinite_slopes
+from koopjax._ode.sensitivities import after_switch, past_infinite_slopes
 from koopjax._ode.state import (
     Motion,
     Passage,
@@ -62,6 +62,11 @@ def cross(passage: Passage, state: State) -> State:
         rest = with_slope_of(jnp.where(returns, 0, rest), moving)
     time = jnp.where(returns, -motion.lag, rest)
     x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
+    if x.dtype == jnp.float32:
+        # A glide may then outlast a stiff mode. With jitter it takes the slope at its end instead
+        # of that at its start, so that the two runs of a check differ by twice its error.
+        bend = time[None] * (field_on(job, segment, watch.counts)(t, x) - motion.rate)
+        x += jnp.where((job.control.jitter > 0)[None] & jnp.isfinite(bend), bend, 0)
     if event is not None:
         event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
     # Rounding must not decide whether a dose at the initial time has been given.
@@ -79,6 +84,9 @@ def cross(passage: Passage, state: State) -> State:
         doubt = jnp.where(weights != 0, doubt, 0).max(0)
         x += timing.mistiming(job, x, rate - motion.rate, doubt)
     motion = chosen(active, Motion(x, rate, motion.lag + time, event), motion)
+    if passage.order:
+        x, peak = after_switch(job, state.motion.x, motion.x, state.peak)
+        state, motion = state._replace(peak=peak), motion._replace(x=x)
 
     x, rate, lag = lax.stop_gradient(motion[:3])
     gap, is_defined, _ = watching.measure(passage, counts, progress.t + lag, x, rate, [])

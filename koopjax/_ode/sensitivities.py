@@ -29,6 +29,9 @@ NEGLIGIBLE = 1e-4
 STRAY = 10.0
 """Roundings of the state, or of a derivative's largest component, that stray into the others."""
 
+_CANCELLED = 0.25  # A switch that leaves less than this share of a derivative has cancelled it...
+_CANCELLING = 32.0  # ...and a run with jitter is then left with this many of its roundings.
+
 
 def _axis(order: int) -> str:
     """The name of a `vmap` over directions. They all share one sequence of steps."""
@@ -150,6 +153,25 @@ def past_infinite_slopes(order: int, rate: Array) -> Array:
 
 def _finite(slope: Array, _: None) -> tuple[Array, tuple[()]]:
     return jnp.where(is_steep(slope), 0, slope), ()
+
+
+def after_switch(job: Job, before: Array, after: Array, peak: Array) -> tuple[Array, Array]:
+    """The state `after` a switch and the `peak` of `judged`, where a derivative was cancelled.
+
+    Moving a short pulse changes the state hugely while it lasts, and its end takes nearly all of
+    that back. The huge value must then excuse no errors, and its rounding must show in the check.
+    """
+    arrays = before, after, peak
+    return on_derivatives(_cancelled, job.system.order, arrays, job.control.jitter)[0][1:]
+
+
+def _cancelled(slopes: tuple[Array, Array, Array], jitter: Array) -> Any:
+    before, after, peak = slopes
+    is_cancelled = (abs(after) < _CANCELLED * abs(before)) & (abs(before) > _CANCELLED * peak)
+    is_cancelled &= ~is_steep(before)
+    rounding = _CANCELLING * jnp.finfo(before.dtype).eps * jitter[None] * before
+    peak = jnp.where(is_cancelled, lax.stop_gradient(abs(after)), peak)
+    return (before, after + jnp.where(is_cancelled, rounding, 0), peak), ()
 
 
 def judged(
