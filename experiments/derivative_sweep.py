@@ -177,7 +177,7 @@ def main() -> None:
         counts = len(found), len(missing), len(wrong)
         table.append([mode, *(f"{n:,}" for n in counts), f"{np.nanmax(found):.2g}"])
         faults += len(wrong) + (0 if args.float32 else len(missing))
-    is_whole = args.share >= 1 and len(args.modes) == len(COUNTS)
+    is_whole = args.share >= 1 and (args.float32 or len(args.modes) == len(COUNTS))
     name = "derivatives in float32" if args.float32 else "derivatives"
     publish("limits.md" if is_whole else None, name, table)
     raise SystemExit(bool(faults))
