@@ -27,11 +27,11 @@ SIZES = {"low": 4, "high": 4, "push": 2, "mix": 4, "dose": 2, "paces": 2, "x0": 
 SIZES |= dict.fromkeys(["start", "width", "when", "middle", "top"], 1)
 
 
-def draw(rng, stiff):
+def draw(rng, stiff, widths):
     p = {name: rng.uniform(-1, 1, size) for name, size in SIZES.items()}
     p["low"][[0, 3]] -= 1, 10 ** rng.uniform(4, 7) if stiff else 1
     p["high"][[0, 3]] -= 1
-    p["paces"], p["width"] = rng.uniform(1, 6, 2), 10 ** rng.uniform(-6, -1, 1)
+    p["paces"], p["width"] = rng.uniform(1, 6, 2), 10 ** rng.uniform(*widths, 1)
     p["start"], p["when"], p["middle"] = rng.uniform(0.05, 0.85, (3, 1))
     p["top"] = rng.uniform(0.9, 1.5, 1)
     return as_posed(p)
@@ -98,9 +98,12 @@ class Results(NamedTuple):
     resets: np.ndarray
 
 
-def compared(rng, count: int, stiff: int) -> tuple[Results, Results]:
-    """Our results and the exact ones, for `count` models of which the first few are `stiff`."""
-    models = [draw(rng, stiff=i < stiff) for i in range(count)]
+def compared(rng, count: int, stiff: int, widths=(-6, -1)) -> tuple[Results, Results]:
+    """Our results and the exact ones, for `count` models of which the first few are `stiff`.
+
+    The pulses last between the two powers of ten in `widths`.
+    """
+    models = [draw(rng, i < stiff, widths) for i in range(count)]
     # Each input changes by about its own size.
     moves = [{name: a * rng.uniform(-1, 1, a.shape) for name, a in p.items()} for p in models]
     moves = as_posed(moves)

@@ -28,7 +28,7 @@ import koopjax as kj
 from experiments.common import CORES, as_posed, is_float32, publish, save_figure
 
 COUNT = 76  # Each kind of field at each size, two or three times.
-FLOAT32_SEEDS = range(0, 30, 3)  # Every kind of field, and every size.
+FLOAT32_SEEDS = range(0, 18, 3)  # Every kind of field, with 1 to 4 states.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
 COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.

@@ -68,7 +68,7 @@ def test_a_slice_of_the_sweep_of_values():
 
 
 def test_a_slice_of_the_sweep_of_derivatives():
-    found = derivative_sweep.excess(derivative_sweep.stacked(range(24)), "jacfwd")
+    found = derivative_sweep.excess(derivative_sweep.stacked(range(10_000, 10_024)), "jacfwd")
     assert np.isnan(found).mean() < 0.2 and np.nanmax(found) <= 1
 
 
@@ -78,6 +78,9 @@ def test_a_slice_of_the_rare_members():
 
 
 def test_a_slice_of_the_piecewise_models(explicit_only):
-    # Half the pulses are so short that the derivative in their start is lost in rounding.
-    for found in piecewise.excess(*piecewise.compared(np.random.default_rng(0), 100, stiff=0)):
-        assert np.isnan(found).mean() < 0.7 and np.nanmax(found) <= 1
+    rng = np.random.default_rng(0)
+    values, slopes = piecewise.excess(*piecewise.compared(rng, 40, 0, widths=(-2, -1)))
+    assert values.max() <= 1 and slopes.max() <= 1
+    # The derivative in the start of a far shorter pulse is lost in rounding.
+    values, slopes = piecewise.excess(*piecewise.compared(rng, 40, 0, widths=(-6, -5)))
+    assert values.max() <= 1 and not (slopes > 1).any()

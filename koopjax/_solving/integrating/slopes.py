@@ -30,7 +30,12 @@ def tolerance(
     # A state that stays within its tolerance of zero shows no relative accuracy.
     relative = jnp.where(digits > 1, jnp.minimum(1 / digits, _ROUGHEST), default_tolerance(dtype))
     is_known = exists[:, None] & ~jnp.isnan(fine.slopes)
-    largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), fine.peaks)
+    peaks = fine.peaks
+    if size.dtype == np.float32 and job.system.varies and job.system.observer is None:
+        # After a switch, a stiff mode's derivative may be a million times the state for an instant.
+        # In float32 an error relative to that would exceed the state itself.
+        peaks = jnp.minimum(peaks, size[:, None])
+    largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
     return jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
