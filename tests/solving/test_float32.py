@@ -63,7 +63,7 @@ def test_late_pulses_whose_edges_are_rounded_are_refused():
 
 
 def test_a_slice_of_the_sweep_of_values():
-    outcome = sweep.attempt(3, largest=30)
+    outcome = sweep.attempt(12)
     assert outcome.solved and not outcome.wrong
 
 
