@@ -20,6 +20,9 @@ from koopjax._checks import is_staging, is_transformed
 
 _Result = TypeVar("_Result")
 
+Layout = tuple[Any, Any, Any] | None
+"""A mesh, with the specs of a program's arguments and of its results. None on a single device."""
+
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_backend_optimization_level", 2))
 """Elementwise loops run up to twice as fast so wide. Level 3 only takes longer to compile."""
 
@@ -34,7 +37,7 @@ PROGRAMS_KEPT = 32
 """Compiled programs of one kind that are kept. Each holds megabytes and dozens of memory maps."""
 
 remembered = functools.lru_cache(maxsize=PROGRAMS_KEPT)
-"""For a function that makes a jitted function. JAX frees the code once that is forgotten."""
+"""For what is worked out from a captured function. It is forgotten as soon as its programs are."""
 
 _unknown_options: set[str] = set()
 _caches: list[Any] = []  # One for each function that is `kept`.
@@ -75,7 +78,7 @@ def compiled(
     return call
 
 
-def first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
+def _first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """A compiled `function` for several threads. They wait for its first call, which compiles."""
     lock, is_ready = threading.RLock(), threading.Event()
 
@@ -98,7 +101,7 @@ def kept(
     donate: tuple[int, ...] = (),
     optimised: bool = True,
 ) -> Callable[..., _Result]:
-    """`function`, compiled for each kind of arguments. Only the latest programs are kept.
+    """`function`, compiled for each shape of arguments. Only the latest programs are kept.
 
     `jax.jit` alone would keep every program for as long as the function lives. Several threads may
     call the result at once, and a program is still compiled only once.
@@ -119,27 +122,46 @@ def kept(
         # In a profile, a program that applies a static function goes by that function's name.
         named = (each.__name__ for each in (*fixed, function) if inspect.isfunction(each))
         own.__name__ = next(named, "program")
-        return first_alone(compiled(own, optimised=optimised, donate_argnums=donated))
+        return _first_alone(compiled(own, optimised=optimised, donate_argnums=donated))
 
     def call(*arguments: Any) -> _Result:
         leaves, structure = jax.tree.flatten(arguments[static:])
+        # Within an entry JAX tells apart what else matters, such as dtypes and shardings.
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         with lock:
-            found = program(arguments[:static], structure, *map(_kind_of, leaves))
+            found = program(arguments[:static], structure, shapes)
         return found(*arguments[static:])
 
     _caches.append(program)
     return call
 
 
-def _kind_of(leaf: Any) -> Any:
-    """`jax.typeof`, which is slow for the NumPy arrays that a loop on the host brings."""
-    return (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else jax.typeof(leaf)
-
-
 def forget_programs() -> None:
     """Free all the programs that `kept` holds."""
     for cache in _caches:
         cache.cache_clear()
+
+
+def on_each_device(
+    function: Callable[..., Any], static: Any, layout: Layout, *arguments: Any, donate: bool = False
+) -> Any:
+    """`function(*static, *arguments)` as one kept program, which each device runs on its own share.
+
+    With `donate`, the first of the `arguments` is used up.
+    """
+    return (_donating if donate else _keeping)(function, static, layout, *arguments)
+
+
+def _laid_out(function: Callable[..., Any], static: Any, layout: Layout, *arguments: Any) -> Any:
+    each = functools.partial(function, *static)
+    if layout is None:
+        return each(*arguments)
+    mesh, given, returned = layout
+    specs: dict[str, Any] = {"in_specs": given, "out_specs": returned}
+    return jax.shard_map(each, mesh=mesh, check_vma=False, **specs)(*arguments)
+
+
+_keeping, _donating = kept(_laid_out, static=3), kept(_laid_out, static=3, donate=(3,))
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -46,11 +46,7 @@ def data():
 @pytest.fixture
 def explicit_only(monkeypatch):
     """Leaves the implicit method out of traced programs, which halves the time to compile them."""
-    from koopjax._solving.integrating import traced
-
     monkeypatch.setattr("koopjax._ode.methods.LARGEST_IMPLICIT", 0)
-    yield
-    traced._programs.cache_clear()  # A later test may bring the same field, and make it stiff.
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import is_traced, working_dtype
-from koopjax._compiling import outside_traces, remembered
+from koopjax._compiling import kept, outside_traces
 from koopjax._problem.branches import Holder
-from koopjax._problem.capture import Captured, Program, capture, digest
+from koopjax._problem.capture import Captured, capture, digest
 from koopjax._problem.switches import held, switches_of
 
 CELLS = 2**18
@@ -56,23 +56,23 @@ def _memory(key: Any) -> list[np.ndarray]:
     return []
 
 
-@remembered
-def _batched(program: Program) -> Callable[..., Any]:
-    switches = switches_of(program)
+@kept
+def _read(u: Captured, ts: Array) -> tuple[Array, Array]:
+    """The input at some times, and the branches that it takes there."""
+    switches = switches_of(u.program)
 
-    def read(u: Captured, t: Array) -> tuple[Array, Array]:
-        """The input, and the branches that it takes."""
+    def at(t: Array) -> tuple[Array, Array]:
         none = jnp.zeros(len(switches.varies), t.dtype)
         holder = Holder(none, none - 1, t.dtype)
         return held(u, switches, (t, t, t), holder), holder.results()[1]
 
-    return jax.jit(jax.vmap(read, (None, 0)))
+    return jax.vmap(at)(ts)
 
 
 def _scan(u: Captured, start: float, end: float, dtype: np.dtype) -> np.ndarray:
     ts = np.linspace(start, end, CELLS + 1).astype(dtype)
     padded = np.pad(ts, (0, -len(ts) % _CALL), "edge").reshape(-1, _CALL)
-    parts = zip(*(_batched(u.program)(u, part) for part in padded), strict=True)
+    parts = zip(*(_read(u, part) for part in padded), strict=True)
     values, branches = (np.concatenate(each)[: len(ts)] for each in parts)
     values = np.where(np.isfinite(values), values, 0).astype(float)
     unit = np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), np.inf)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from koopjax._checks import is_traced, working_dtype
-from koopjax._compiling import compiled, remembered
+from koopjax._compiling import kept
 from koopjax._ode.job import Columns, Control, Job, Options, across_lanes, columns_of, shared
 from koopjax._problem.arguments import as_timeline
 from koopjax._problem.capture import digest
@@ -98,18 +98,14 @@ class Problem:
         return np.split(self._at(System.fixed_switches, points), 2, axis=1)
 
     def _at(self, function: Callable[..., Any], points: np.ndarray, *rest: Any) -> np.ndarray:
-        leaves, structure = jax.tree.flatten(self.system)
-        program = _on_lanes(function, structure, tuple(leaf.shape for leaf in leaves))
         system, rest = jax.tree.map(lambda leaf: leaf[..., None], (self.system, rest))
         rows = np.minimum(np.arange(len(points) + -len(points) % _CALL), len(points) - 1)
         parts = points.astype(working_dtype())[rows].reshape(-1, _CALL, points.shape[1])
-        values = [program(system, p.T[: self.m], p.T[self.m :], *rest) for p in parts]
+        values = [_on_lanes(function, system, p.T[: self.m], p.T[self.m :], *rest) for p in parts]
         return np.concatenate(values, axis=1).T[: len(points)].astype(float)
 
 
-@remembered
-def _on_lanes(function: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
-    return compiled(functools.partial(across_lanes, function))
+_on_lanes = kept(across_lanes, static=1)
 
 
 def pose(

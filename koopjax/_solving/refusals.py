@@ -178,7 +178,7 @@ def of_states(
 ) -> AccuracyError:
     """For points of which some failed in the direct method. It names the one that failed first."""
     first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
-    status, run = Status(found.status[first]), direct.select(found, np.array([first])).run
+    status, run = Status(int(found.status[first])), direct.select(found, np.array([first])).run
     cause, error, t0 = _CAUSES.get(status, "steps"), found.error[first], problem.timeline.t0
     span, eps = abs(problem.timeline.ts - t0).max(), np.finfo(problem.dtype).eps
     vanished = (points[first, : problem.m] > 0) & (
@@ -204,7 +204,7 @@ def of_states(
         problem,
         settings,
         cause,
-        error if finished else np.full_like(error, np.inf),
+        np.asarray(error) if finished else np.full_like(error, np.inf),
         reached
         if cause in ("sliding", "piling up")
         else _held(problem, points[first], settings, reached, finished),

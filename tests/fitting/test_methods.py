@@ -13,7 +13,6 @@ from scipy.optimize import least_squares
 import koopjax as kj
 from experiments.common import truth
 from koopjax import _compiling
-from koopjax._fitting.posing import runs
 
 TS = np.linspace(0, 4, 11)
 
@@ -147,11 +146,10 @@ def test_a_new_lambda_compiles_nothing_and_reads_its_globals_anew(compilations):
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
 def test_programs_that_are_forgotten_are_freed():
-    assert runs._program.cache_info().maxsize == _compiling.PROGRAMS_KEPT
     counts = []
     for scale in (1.1, 1.2):
         kj.fit(lambda x, k, scale=scale: -scale * k * x, TS, np.exp(-0.7 * TS), 0.1)
-        runs._program.cache_clear()
+        _compiling.forget_programs()
         gc.collect()
         counts.append(len(Path("/proc/self/maps").read_text().splitlines()))
     assert counts[-1] - counts[0] < 20

@@ -6,8 +6,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import koopjax as kj
-from koopjax._fitting.costs import on_device
-from koopjax._fitting.posing import runs
+from koopjax import _compiling
 from koopjax._fitting.searching import descent
 
 TS = np.linspace(0, 2, 5)
@@ -45,18 +44,22 @@ def test_what_comes_to_the_host_in_a_step_does_not_grow_with_the_runs(monkeypatc
 def test_the_programs_of_a_step_lower_for_a_gpu(monkeypatch):
     texts = {}
 
-    def lowering(function, *_):
+    def lowering(function, **settings):
+        program = compiled(function, **settings)
+
         def call(*arguments):
             traced = jax.jit(function).trace(*arguments)
             texts[function] = traced.lower(lowering_platforms=("cuda",)).as_text()
-            if getattr(function, "func", None) is on_device.reduce:
+            if function.__name__ == "reduce":
                 raise InterruptedError
-            return program(function, *_)(*arguments)
+            return program(*arguments)
 
         return call
 
-    program = runs._program
-    monkeypatch.setattr(runs, "_program", lowering)
+    compiled = _compiling.compiled
+    monkeypatch.setattr(_compiling, "compiled", lowering)
+    _compiling.forget_programs()
     with pytest.raises(InterruptedError):
         fit(4000)
+    _compiling.forget_programs()
     assert len(texts) >= 4 and not any("callback" in text for text in texts.values())

@@ -66,8 +66,6 @@ def test_a_new_lambda_for_the_same_field_compiles_nothing(compilations):
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
 def test_programs_that_are_forgotten_are_freed():
-    sizes = {cache.cache_info().maxsize for cache in _compiling._caches}
-    assert sizes == {_compiling.PROGRAMS_KEPT}
     counts = []
     for rate in (1.1, 1.2, 1.3, 1.4):
         decayed(lambda x, _, rate=rate: -rate * x)
@@ -153,3 +151,14 @@ def test_an_option_that_xla_no_longer_knows_is_dropped(monkeypatch):
     monkeypatch.setattr(_compiling, "_unknown_options", set())
     assert _compiling.compiled(lambda x: 2 * x)(3.0) == 6
     assert _compiling._unknown_options == {"xla_cpu_gone"}
+
+
+def test_a_kept_function_compiles_once_for_each_shape_and_keeps_only_the_latest(compilations):
+    scaled = _compiling.kept(lambda factor, x: factor * x, static=1)
+    on_device = jax.device_put(np.ones(2))
+    compilations.clear()
+    found = _compiling.in_threads(lambda x: scaled(2, x), [np.ones(2), on_device] * 2, 4)
+    assert (np.array(found) == 2).all() and len(compilations) == 1
+    for factor in range(3, 3 + _compiling.PROGRAMS_KEPT):
+        assert jax.eval_shape(lambda x, factor=factor: scaled(factor, x), on_device).shape == (2,)
+    assert scaled(2, on_device)[0] == 2 and compilations.count("jit(<lambda>)") == 2

@@ -88,7 +88,7 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(_compiling, "compiled", lowering)
     monkeypatch.setattr(sharing, "_runs", _compiling.kept(calls.runs, static=2))
-    monkeypatch.setattr(blocks, "_keeping", _compiling.kept(blocks._on_each_device, static=3))
+    monkeypatch.setattr(_compiling, "_keeping", _compiling.kept(_compiling._laid_out, static=3))
     x0 = np.zeros(300)
     for call in (
         lambda: direct.integrate(problem, x0[:, None], settings),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import nan_unless, refuse_complex, working_dtype
+from koopjax._compiling import kept
 from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.likelihood import LEVEL_STEPS
 from koopjax._fitting.posing.losses import Loss
@@ -17,7 +18,7 @@ from koopjax._fitting.posing.noise import usable_noise
 from koopjax._fitting.posing.parameters import Parameters
 from koopjax._fitting.posing.prior import Prior
 from koopjax._fitting.posing.problem import Problem, pose
-from koopjax._fitting.posing.runs import UNDEFINED, Runs, Setting, program
+from koopjax._fitting.posing.runs import UNDEFINED, Runs, Setting
 from koopjax._fitting.simulating import steady
 from koopjax._host import planning
 from koopjax._ode.status import Status
@@ -77,9 +78,10 @@ class Objective:
         x0 = runs.initial_states(runs.system_at(by_place), own, x0)
         given = Setting(by_place, own, x0)
         arguments = dataclasses.replace(runs, initial=None), self._measured, given, arrays
-        return program(_cost, *arguments)(*arguments)
+        return _cost(*arguments)
 
 
+@kept
 def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array:
     """`arrays` are those of all the parameters, for the prior."""
     x0, system = jnp.broadcast_to(given.x0, runs.x0.shape), runs.system_at(given.numbers)

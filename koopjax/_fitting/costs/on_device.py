@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import remembered
+from koopjax._compiling import kept
 from koopjax._fitting.posing.losses import Loss
-from koopjax._fitting.posing.runs import program
 
 
 def reduced(loss: Loss, *arrays: Any) -> tuple[Array, Array, float, np.ndarray, np.ndarray]:
@@ -22,16 +21,12 @@ def reduced(loss: Loss, *arrays: Any) -> tuple[Array, Array, float, np.ndarray, 
 
     The `arrays` are those of `reduce`.
     """
-    terms, slopes, *sums = program(_with_loss(loss), *arrays)(*arrays)
+    terms, slopes, *sums = reduce(loss, *arrays)
     squares, gradient, root = (np.asarray(a, float) for a in sums)
     return terms, slopes, float(squares), gradient, root.swapaxes(1, 2) @ root
 
 
-@remembered
-def _with_loss(loss: Loss) -> Any:
-    return functools.partial(reduce, loss)
-
-
+@functools.partial(kept, static=1)
 def reduce(
     loss: Loss, values: Array, slopes: Array, data: tuple[Array, Array, Array], units: Array
 ) -> tuple[Array, ...]:

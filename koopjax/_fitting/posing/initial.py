@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
+from koopjax._compiling import kept
 from koopjax._fitting.posing.observations import Observations
-from koopjax._fitting.posing.runs import Runs, program
+from koopjax._fitting.posing.runs import Runs
 from koopjax._problem.system import System
 
 _LARGEST_GUESSED = 16  # Components of a state whose size is found by trying.
@@ -115,9 +116,10 @@ def _at_start(runs: Runs, x0: np.ndarray) -> list[np.ndarray]:
     context, clock = runs.schedule.segments.context[:, 0], runs.schedule.clock
     t0 = np.zeros((1, 1), context.dtype) if clock is None else clock.t0[:, None]
     arguments = runs.system, (x0.astype(working_dtype()), runs.own, context, t0)
-    return [np.asarray(a, float) for a in program(_start, *arguments)(*arguments)]
+    return [np.asarray(a, float) for a in _start(*arguments)]
 
 
+@kept
 def _start(system: System, each: tuple[Array, ...]) -> tuple[Array, ...]:
     def one(x: Array, own: Array, context: Array, t0: Array) -> tuple[Array, ...]:
         rate = system.rate(x, own, context, jnp.zeros((), x.dtype))

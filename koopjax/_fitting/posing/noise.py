@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._fitting.posing.runs import Runs, program
+from koopjax._compiling import kept
+from koopjax._fitting.posing.runs import Runs
 from koopjax._problem.capture import Captured
 from koopjax._problem.events import call_on_state
 from koopjax._problem.parameters import Layout
@@ -73,10 +74,11 @@ def noise_with_slopes(
     """The noise `(N, T, k)` and its slopes `(N, T, k, D)`, from the model's, at `values`."""
     bare = dataclasses.replace(runs, schedule=None, initial=None, before=None)  # type: ignore[arg-type]
     arguments = sigma, bare, *(a.astype(working_dtype()) for a in (clocks, values, ys, slopes))
-    noise, moves = program(_with_slopes, *arguments)(*arguments)
+    noise, moves = _with_slopes(*arguments)
     return np.asarray(noise, float), np.asarray(moves, float)
 
 
+@kept
 def _with_slopes(
     sigma: Captured, runs: Runs, clocks: Array, values: Array, ys: Array, slopes: Array
 ) -> tuple[Array, Array]:

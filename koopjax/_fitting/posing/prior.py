@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
+from koopjax._compiling import kept
 from koopjax._fitting.posing import branches
 from koopjax._fitting.posing.kinks import Kinks
 from koopjax._fitting.posing.parameters import Parameters
-from koopjax._fitting.posing.runs import program
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._problem.capture import Captured
 from koopjax._problem.parameters import Layout
@@ -88,7 +88,7 @@ def penalty(prior: Prior, unknowns: Unknowns, point: np.ndarray) -> Penalty | No
     numbered = labels[:, None] * mix
     directions = np.concatenate([np.repeat(np.eye(size)[:, None], count, 1), numbered[None]])
     arguments = prior, unknowns.values(point).astype(dtype), unknowns.logs, directions.astype(dtype)
-    found = program(_derivatives, *arguments)(*arguments)
+    found = _derivatives(*arguments)
     value, gradient, bends, choices, moves, worth = jax.tree.map(np.float64, found)
     if not np.isfinite(value + gradient.sum() + bends.sum()):
         return None
@@ -112,6 +112,7 @@ def penalty(prior: Prior, unknowns: Unknowns, point: np.ndarray) -> Penalty | No
     return Penalty(float(value), gradient - kinks.gradient(table[..., 0]), hessian, kinks)
 
 
+@kept
 def _derivatives(prior: Prior, values: Array, logs: Array, directions: Array) -> tuple[Any, ...]:
     """The value, its gradient, and the choices. In each direction, the slopes of the gradient, of
     the choices' gaps, and of what they are worth."""

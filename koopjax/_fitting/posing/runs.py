@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._compiling import compiled, first_alone, remembered
+from koopjax._compiling import kept
 from koopjax._ode import batch
 from koopjax._ode.job import Control, Job, shared
 from koopjax._problem.capture import Captured, capture
@@ -117,13 +116,14 @@ class Runs:
         assert (rested is None) == (self.before is None)
         # It is a program of its own, which callers share: it may hold a whole `solve`.
         arguments = self.initial, system.numbers, own, rested, self.derived, x0
-        return program(_derived_states, *arguments)(*arguments)
+        return _derived_states(*arguments)
 
     def job(self, setting: Setting, control: Control) -> Job:
         system = shared(self.system_at(setting.numbers))
         return Job(system, self.schedule, setting.x0, setting.own, control)
 
 
+@kept
 def _derived_states(
     initial: Captured, numbers: Any, own: Array, rested: Any, derived: Array, x0: Array
 ) -> Array:
@@ -139,15 +139,3 @@ def _replaced(array: Any, places: np.ndarray, values: Array, first: int) -> Any:
     if len(places) == array.shape[-1] and (np.diff(places) > 0).all():
         return new
     return jnp.broadcast_to(array, (*new.shape[:-1], array.shape[-1])).at[..., places].set(new)
-
-
-def program(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """`function`, compiled for arguments like the `example`, in a cache of bounded size."""
-    leaves, structure = jax.tree.flatten(example)
-    return _program(function, structure, tuple(map(np.shape, leaves)))
-
-
-@remembered
-def _program(function: Callable[..., Any], *_: Any) -> Callable[..., Any]:
-    # JAX keeps compiled code for as long as the function lives, so each entry has one of its own.
-    return first_alone(compiled(lambda *arguments: function(*arguments)))

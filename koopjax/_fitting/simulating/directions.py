@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from koopjax._compiling import kept
 from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.simulating import hoisting
 from koopjax._ode.job import Job
@@ -60,6 +61,7 @@ def along_each(function: Any, values: Array, states: Any = None) -> tuple[Any, A
     return jax.vmap(along, (0, 1), (None, 0))(directions, slopes)
 
 
+@kept
 def begin(runs: Runs, values: Array, rested: States | None) -> tuple[Start, Array]:
     """At the unknowns `values`, and the most directions that reach any one run."""
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import remembered
-from koopjax._fitting.posing.runs import Runs, program
+from koopjax._compiling import kept, remembered
+from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.simulating.sensitivities import Solved, Stepping
 from koopjax._galerkin import legs
 
@@ -37,9 +37,7 @@ class Operator:
         self._history = _history(jax.tree.structure(self._model), len(self._cut.since))
         # A search asks for several sets of initial states at the same parameters.
         self._series = functools.lru_cache(1)(
-            lambda shared: _run(
-                _series, self._model, np.array(shared, working_dtype()), self._cut.since
-            )
+            lambda shared: _series(self._model, np.array(shared, working_dtype()), self._cut.since)
         )
 
     def __call__(self, runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
@@ -47,7 +45,7 @@ class Operator:
         shared, x0 = _split(runs, values)
         series = self._series(tuple(shared))
         self._history.is_compiled = True
-        found = _run(_outputs, self._model, shared, *series, self._cut, x0)
+        found = _outputs(self._model, shared, *series, self._cut, x0)
         outputs, slopes = (np.asarray(part, float) for part in found)
         return Solved(outputs, slopes, self._model.box[:, None], 0.0, False)
 
@@ -57,12 +55,12 @@ class Operator:
         if self._history.is_compiled:
             series = np.asarray(self._series(tuple(shared))[0])
         else:
-            rates = np.asarray(_run(_rates, model, shared))
+            rates = np.asarray(_kept_rates(model, shared))
             series = legs.series(rates, model.box, model.order, self._cut.since)
         states = legs.carry(series, model.box, model.order, self._cut, x0)
         if runs.system.observer is None:
             return states
-        return np.asarray(_run(_observed, model, shared, states), float)
+        return np.asarray(_kept_observed(model, shared, states), float)
 
 
 @remembered
@@ -76,10 +74,6 @@ def _split(runs: Runs, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     p, x0 = len(runs.places.shared), runs.x0.astype(working_dtype())
     x0[:, list(runs.places.state)] = values[:, p:]
     return values[0, :p].astype(working_dtype()), x0
-
-
-def _run(function: Any, *arguments: Any) -> Any:
-    return program(function, *arguments)(*arguments)
 
 
 def _system(model: _Model, shared: Array) -> Any:
@@ -99,6 +93,10 @@ def _observed(model: _Model, shared: Array, states: Array) -> Array:
     return jax.vmap(jax.vmap(lambda x: system.observe(x, model.runs.own[0])))(states)
 
 
+_kept_rates, _kept_observed = kept(_rates), kept(_observed)
+
+
+@kept
 def _series(model: _Model, shared: Array, ts: Array) -> tuple[Array, Array]:
     """`H exp(K t)`, `(T, m, n)`, and its slopes `(p, T, m, n)` in the shared unknowns."""
 
@@ -111,6 +109,7 @@ def _series(model: _Model, shared: Array, ts: Array) -> tuple[Array, Array]:
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(shared), dtype=shared.dtype))
 
 
+@kept
 def _outputs(
     model: _Model, shared: Array, series: Array, slopes: Array, cut: legs.Cut, x0: Array
 ) -> tuple[Array, Array]:

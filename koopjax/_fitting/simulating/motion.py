@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import cores, on_all_cores, on_cpu, remembered
-from koopjax._fitting.posing.runs import program
+from koopjax._compiling import cores, kept, on_all_cores, on_cpu
 from koopjax._fitting.simulating import directions
 from koopjax._fitting.simulating.directions import Start
 from koopjax._ode import batch, stiffness
@@ -62,7 +61,7 @@ def follow(
     settings = np.array(dials, working_dtype())
 
     def call(*runs: Any) -> Any:
-        return program(_method(stiff, width), *runs, settings)(*runs, settings)
+        return _follow(stiff, width, *runs, settings)
 
     shares = min(cores(), len(start.states.x))
     work = start.system.field.program.operations * (1 + width)
@@ -103,11 +102,7 @@ def usable(size: Array) -> Array:
     return jnp.where(is_seen, size, _UNKNOWN * largest)
 
 
-@remembered
-def _method(stiff: bool, width: int) -> Any:
-    return functools.partial(_follow, stiff, width)
-
-
+@functools.partial(kept, static=2)
 def _follow(
     stiff: bool,
     width: int,

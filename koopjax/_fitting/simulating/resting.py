@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._fitting.posing.runs import program
+from koopjax._compiling import kept
 from koopjax._fitting.simulating.directions import Start, States
 from koopjax._fitting.simulating.motion import Motion, Summary, usable
 from koopjax._ode.job import across_lanes
@@ -54,18 +54,19 @@ def rest(
     Their fields stay as they are from the times `until` on. Both are `(N or 1,)`.
     """
     common = start.system, start.own, schedule, until
-    look, leg = program(_first_look, common, start.states)(common, start.states, size, wanted)
+    look, leg = _first_look(common, start.states, size, wanted)
     steps = 0.0
     for _ in range(HORIZONS):
         start = start._replace(states=States(look.local.x, look.slopes))
         motion, summary = follow(start, leg, look.size, look.status == MOVING)
-        look, leg, is_moving = program(_next_look, common, motion)(common, look, motion)
+        look, leg, is_moving = _next_look(common, look, motion)
         steps = max(steps, summary.steps)
         if not is_moving:
             break
-    return Rest(program(_at_rest, look)(look), look.size, steps)
+    return Rest(_at_rest(look), look.size, steps)
 
 
+@kept
 def _at_rest(look: _Look) -> States:
     return States(
         jnp.where((look.status == int(Status.OK))[:, None], look.local.x, jnp.nan), look.slopes
@@ -85,6 +86,7 @@ def _in_each_field(function: Callable[..., Any], common: Any, *arrays: Any) -> A
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 
+@kept
 def _first_look(common: Any, states: States, size: Array, wanted: Array) -> tuple[_Look, Schedule]:
     local, until = _in_each_field(linearised, common, states.x), common[-1]
     zero = jnp.zeros_like(states.x[:, 0])
@@ -96,6 +98,7 @@ def _first_look(common: Any, states: States, size: Array, wanted: Array) -> tupl
     return look, _leg(common, zero, jnp.where(wanted, until + horizon, 0))
 
 
+@kept
 def _next_look(common: Any, last: _Look, motion: Motion) -> tuple[_Look, Schedule, Array]:
     size = jnp.fmax(last.size, abs(motion.extremes).max(0))
     local, slopes = _in_each_field(linearised, common, motion.states[:, 0]), motion.slopes[:, :, 0]

@@ -6,7 +6,7 @@ integrator's, which is the slow one to compile, also serves to find steady state
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._fitting.posing.runs import Runs, program
+from koopjax._compiling import kept
+from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.precision import precision
 from koopjax._fitting.simulating import directions, motion, resting
 from koopjax._fitting.simulating.directions import Start, States
@@ -90,7 +91,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
             width=values.shape[1]
         )  # What reaches the later run is not yet known.
         start = _begin(runs.earlier, values, None)[0]
-        wait = program(_until, runs, values)(runs, values)
+        wait: Any = _until(runs, values)
         follow = functools.partial(_follow, stepping._replace(horizon=np.inf))
         rested, size, steps = resting.rest(follow, start, runs.schedule, size, before.wanted, wait)
         rested, size = _copied((rested, size), before.source)
@@ -106,7 +107,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         wanted, wait = runs.at_rest.any(1), np.zeros(1, dtype)
         final, _, steps = resting.rest(follow, start, runs.schedule, size, wanted, wait)
     arguments = dataclasses.replace(runs, initial=None, before=None), values, found, final
-    outputs, slopes = program(_observed, *arguments)(*arguments)
+    outputs, slopes = cast(Any, _observed(*arguments))
     solved = Solved(
         outputs,
         slopes,
@@ -122,7 +123,7 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
 
 def _begin(runs: Runs, values: np.ndarray, rested: States | None) -> tuple[Start, Array]:
     arguments = dataclasses.replace(runs, schedule=None), values, rested  # type: ignore[arg-type]
-    return program(directions.begin, *arguments)(*arguments)
+    return directions.begin(*arguments)
 
 
 @jax.jit
@@ -130,6 +131,7 @@ def _copied(arrays: Any, source: Array) -> Any:
     return jax.tree.map(lambda array: array[source], arrays)
 
 
+@kept
 def _until(runs: Runs, values: Array) -> Array:
     assert runs.before is not None
     earlier = dataclasses.replace(runs.earlier, initial=runs.before.until)
@@ -167,6 +169,7 @@ def _by_either_method(stepping: Stepping, *job: Any) -> tuple[Motion, Summary, S
             return found, summary, stepping
 
 
+@kept
 def _observed(
     runs: Runs, values: Array, found: Motion, final: States | None
 ) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ summaries come to the host, and every process gets the same ones.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from koopjax._compiling import compiled, remembered
+from koopjax._compiling import on_each_device
 from koopjax._memory import aligned
 
 POOL = 2**15
@@ -71,8 +70,8 @@ class Cloud:
             placed = (NamedSharding(sharding.mesh, spec) for spec in specs)
             parts = list(map(jax.device_put, parts, placed))
         share = batch if sharding is None else sharding.shard_shape(batch)
-        layout = sharding and (sharding.mesh, specs, PartitionSpec(_axes(sharding)))
-        return cls(_program(_flattened, (share,), layout)(*parts), batch, sharding)
+        layout = (sharding.mesh, specs, PartitionSpec(_axes(sharding))) if sharding else None
+        return cls(on_each_device(_flattened, (share,), layout, *parts), batch, sharding)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -90,10 +89,8 @@ class Cloud:
         """
         axes, whole = _axes(self.sharding), PartitionSpec()
         specs = whole, PartitionSpec(axes)
-        layout = self.sharding and (self.sharding.mesh, specs, specs[::-1])
-        key = _shapes((shared, arrays))
-        program = _program(function, (*static, axes), layout, (), key)
-        results, summary = program(shared, arrays)
+        layout = (self.sharding.mesh, specs, specs[::-1]) if self.sharding else None
+        results, summary = on_each_device(function, (*static, axes), layout, shared, arrays)
         return results, jax.device_get(summary)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -112,22 +109,16 @@ class Cloud:
         """`function(*static, shared, arrays)`, with the `arrays` in the shape of the batch."""
         share, layout = self.batch, None
         if self.sharding is not None:
-            specs = PartitionSpec(), PartitionSpec(_axes(self.sharding))
+            specs = PartitionSpec(_axes(self.sharding)), PartitionSpec()
             share = self.sharding.shard_shape(self.batch)
             layout = self.sharding.mesh, specs, self.sharding.spec
-        key, donated = _shapes((shared, arrays)), (1,) if donate else ()
-        program = _program(_shaped, (function, static, share), layout, donated, key)
-        return program(shared, arrays)
+        fixed = function, static, share
+        return on_each_device(_shaped, fixed, layout, arrays, shared, donate=donate)
 
 
 def first_row(axes: Axes, count: int) -> Array | int:
     """The number in the whole cloud of this device's first state, if each has `count`."""
     return lax.axis_index(axes) * count if axes else 0
-
-
-def _shapes(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(np.shape, leaves))
 
 
 def _axes(sharding: NamedSharding | None) -> Axes:
@@ -139,26 +130,6 @@ def _spec_of(shape: tuple[int, ...], batch: tuple[int, ...], sharding: Any) -> P
     spec = [*(() if sharding is None else sharding.spec), *[None] * len(batch)]
     mine = spec[len(batch) - len(shape) : len(batch)]
     return PartitionSpec(*(s if n > 1 else None for s, n in zip(mine, shape, strict=True)))
-
-
-@remembered
-def _program(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    layout: Any,
-    donated: tuple[int, ...] = (),
-    key: Any = None,
-) -> Callable[..., Any]:
-    """`layout` is a mesh, with the specs of the arguments and the results, or None.
-
-    The `key` only keeps each program in an entry of its own, so that it is freed in time.
-    """
-    each: Any = functools.wraps(function)(functools.partial(function, *static))
-    del each.__wrapped__  # JAX would take the static arguments for its first ones.
-    if layout is not None:
-        mesh, given, returned = layout
-        each = jax.shard_map(each, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
-    return compiled(each, donate_argnums=donated)
 
 
 def _flattened(batch: tuple[int, ...], *parts: Array) -> Array:
@@ -174,7 +145,7 @@ def _taken(axes: Axes, rows: Array, points: Array) -> tuple[None, Array]:
 
 
 def _shaped(
-    function: Callable[..., Any], static: Any, batch: tuple[int, ...], shared: Any, arrays: Any
+    function: Callable[..., Any], static: Any, batch: tuple[int, ...], arrays: Any, shared: Any
 ) -> Any:
     return function(
         *static, shared, jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), arrays)

@@ -7,7 +7,7 @@ blocks go to `direct.integrate`, and so share the programs that the sample has c
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import kept
+from koopjax._compiling import on_each_device
 from koopjax._memory import is_viewable
 from koopjax._ode import batch
 from koopjax._ode.job import Job
@@ -86,11 +86,11 @@ class Pending:
 
     def keep(self, block: Block, size: int) -> Summary:
         """Put a block into the `results`."""
-        rows, parts = block.rows, (block.found.values, block.found.status)
+        rows, parts = block.rows, cast(Any, [block.found.values, block.found.status])
         if spare := size - len(rows):  # Only the host's blocks can be short.
             rows = np.pad(rows, (0, spare), constant_values=len(self._points))
-            parts = np.pad(parts[0], ((0, spare), (0, 0))), np.pad(parts[1], (0, spare))
-        self.results = self._call(_put, (self.results, rows, parts), program=_donating)[0]
+            parts = [np.pad(parts[0], ((0, spare), (0, 0))), np.pad(parts[1], (0, spare))]
+        self.results = self._call(_put, (self.results, rows, parts), donate=True)[0]
         own = block.found.status, block.found.error
         if self._rows is not None:
             return _summary(own)[1]
@@ -113,35 +113,28 @@ class Pending:
         return self._problem.job(np.zeros((0, self._problem.m)), None, interpolate)
 
     def _call(
-        self, function: Any, own: Any, *shared: Any, static: Any = (), program: Any = None
+        self, function: Any, own: Any, *shared: Any, static: Any = (), donate: bool = False
     ) -> tuple[Any, Any]:
         """`function(*static, own, *shared)` on each device's part of the arrays in `own`.
 
         It returns new arrays of that kind, and a summary. The summaries of all the devices are
-        stacked, and come to the host. The `program` that is `_donating` uses up `own[0]`.
+        stacked, and come to the host. With `donate`, the first thing in `own` is used up.
         """
-        arguments = function, static, self._sharding, own[0], own[1:], shared
-        own, summary = (program or _keeping)(*arguments)
+        layout, axes = None, None
+        if self._sharding is not None:
+            mine, common = self._sharding.spec, PartitionSpec()
+            layout = self._sharding.mesh, (mine, mine, common), (mine, common)
+            axes = mine[0] if mine else None
+        fixed, given = (function, static, axes), (own[0], own[1:], shared)
+        own, summary = on_each_device(_summarised, fixed, layout, *given, donate=donate)
         return own, jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), summary)
 
 
-def _on_each_device(
-    function: Callable[..., Any], static: Any, sharding: NamedSharding | None, *arguments: Any
+def _summarised(
+    function: Callable[..., Any], static: Any, axes: Any, first: Any, others: Any, shared: Any
 ) -> tuple[Any, Any]:
-    axes = sharding.spec[0] if sharding is not None and sharding.spec else None
-
-    def on_one(first: Any, others: Any, shared: Any) -> tuple[Any, Any]:
-        own, summary = function(*static, (first, *others), *shared)
-        return own, jax.tree.map(lambda a: lax.all_gather(a, axes) if axes else a[None], summary)
-
-    if sharding is None:
-        return on_one(*arguments)
-    mine, common = sharding.spec, PartitionSpec()
-    specs: dict[str, Any] = {"in_specs": (mine, mine, common), "out_specs": (mine, common)}
-    return jax.shard_map(on_one, mesh=sharding.mesh, check_vma=False, **specs)(*arguments)
-
-
-_keeping, _donating = kept(_on_each_device, static=3), kept(_on_each_device, static=3, donate=(3,))
+    own, summary = function(*static, (first, *others), *shared)
+    return own, jax.tree.map(lambda a: lax.all_gather(a, axes) if axes else a[None], summary)
 
 
 def _ranked(own: tuple[Array]) -> Any:
@@ -178,7 +171,7 @@ def _one_round(
         found = jax.tree.map(lambda a: a[places], found)
         return found[0].steps, found
 
-    is_coarse = np.array([True, False] if job.options.check else [True])
+    is_coarse = jnp.array([True, False] if job.options.check else [True])
     stacked = lax.scan(run, before.steps, is_coarse)[1]  # A loop compiles the run only once.
     runs = [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(is_coarse))]
     after = calls.verdicts(dtype, (points, before, runs), job, target)

@@ -45,11 +45,11 @@ class Settings(NamedTuple):
 def untried(count: int, settings: Settings) -> Attempt:
     """States before their first round. They have only the fields that are `carried`."""
     numbers = {"level": settings.level, "outlook": settings.outlook, "excess": np.nan, "steps": 0}
-    return _NOTHING._replace(
-        status=np.full(count, AGAIN, np.int8),  # type: ignore[arg-type]
-        stiff=np.full(count, settings.stiff),  # type: ignore[arg-type]
-        **{name: np.full(count, value, working_dtype()) for name, value in numbers.items()},
-    )
+    fields: dict[str, Any] = {
+        name: np.full(count, a, working_dtype()) for name, a in numbers.items()
+    }
+    fields |= {"status": np.full(count, AGAIN, np.int8), "stiff": np.full(count, settings.stiff)}
+    return _NOTHING._replace(**fields)
 
 
 def carried(found: Attempt) -> Attempt:

@@ -61,7 +61,7 @@ def integrate(
     """
 
     def count_due(found: Attempt) -> list[int]:
-        return [np.count_nonzero(calls.is_due(found, stiff)) for stiff in (False, True)]
+        return [calls.is_due(found, stiff).sum() for stiff in (False, True)]
 
     found = calls.untried(len(points), settings) if found is None else found
     each = functools.partial(one_round, problem, points, directions=directions)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from koopjax._compiling import kept, remembered
+from koopjax._compiling import kept
 from koopjax._ode import methods
 from koopjax._ode.job import Job, control
 from koopjax._ode.sensitivities import copies_of, moving_leaves
@@ -45,13 +45,12 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Attempt:
 def _solution(
     dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]
 ) -> Attempt:
-    return _programs(dtype)(job, dense, tol, directions)
+    return _rounds(dtype, job, dense, tol, directions)
 
 
-@remembered
-def _programs(dtype: np.dtype) -> Any:
-    rounds = functools.partial(pairs.until_judged, dtype)
-    return kept(lambda *arguments: folding_vmap(rounds)(*arguments))
+@functools.partial(kept, static=1)
+def _rounds(dtype: np.dtype, *arguments: Any) -> Attempt:
+    return folding_vmap(functools.partial(pairs.until_judged, dtype))(*arguments)
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)

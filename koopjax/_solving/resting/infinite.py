@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import is_traced, is_transformed, nan_unless, working_dtype
-from koopjax._compiling import compiled, remembered
+from koopjax._compiling import kept
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
 from koopjax._problem.inputs import Inputs
@@ -103,25 +103,19 @@ def _steady(
 
 def outputs_at_rest(finite: Solve, system: System, points: Any, tol: Any, *, throw: bool) -> Rest:
     """For each point: an initial state, followed by its own parameters."""
-    leaves, structure = jax.tree.flatten(given := (system, points, tol))
-    rest = _program(finite, structure, tuple(map(np.shape, leaves)))(*given)
+    rest = _each_at_rest(finite, system, points, tol)
     if throw and not is_transformed(rest) and np.any(rest.status):
         raise _refusal(rest, points[:, : system.m])
     return rest
 
 
-@remembered
-def _program(finite: Solve, *_: Any) -> Callable[..., Rest]:
-    """The other arguments only keep each program in its own entry."""
-
-    def each_state(system: System, points: Array, tol: Any) -> Rest:
-        one = functools.partial(_one_at_rest, finite, system, tol)
-        if len(points) > 1:
-            return jax.vmap(one)(points)
-        # With no states there is still one to follow, which gives the shapes.
-        return jax.tree.map(lambda a: a[None][: len(points)], one(points.sum(0)))
-
-    return compiled(each_state)
+@functools.partial(kept, static=1)
+def _each_at_rest(finite: Solve, system: System, points: Array, tol: Any) -> Rest:
+    one = functools.partial(_one_at_rest, finite, system, tol)
+    if len(points) > 1:
+        return jax.vmap(one)(points)
+    # With no states there is still one to follow, which gives the shapes.
+    return jax.tree.map(lambda a: a[None][: len(points)], one(points.sum(0)))
 
 
 def _one_at_rest(finite: Solve, system: System, tol: Any, point: Array) -> Rest:
