@@ -1,4 +1,4 @@
-"""Two ways to tell JAX how a function transforms: `vmap` by longer arrays, and a transpose."""
+"""Telling JAX how a function transforms: `vmap` by longer arrays or by a loop, and a transpose."""
 
 import dataclasses
 import functools
@@ -8,13 +8,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
 def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays with a first axis of states, which `vmap` merely makes longer."""
+    return _with_vmap_rule(function, _folded)
 
+
+def looping_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `vmap` calls for one member of the batch after another."""
+    return _with_vmap_rule(function, _looped)
+
+
+def no_change(result: Any) -> Any:
+    """The tangent of a pytree that does not move, for a rule of a `custom_jvp` to return."""
+    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), result)
+
+
+def _with_vmap_rule(
+    function: Callable[..., Any], rule: Callable[..., list[Array]]
+) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         # Only lists go in and out: the derivative of a `custom_vmap` mistakes a None for a leaf.
         (leaves, structure), layouts = jax.tree.flatten(arguments), []
@@ -27,13 +43,20 @@ def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
 
         @flat.def_vmap
         def _(size: int, mapped: Any, leaves: list[Array]) -> tuple[list[Array], list[bool]]:
-            results = _folded(flat, size, mapped[0], leaves)
+            results = rule(flat, size, mapped[0], leaves)
             return results, [True] * len(results)
 
         results = flat(leaves)
         return jax.tree.unflatten(layouts[0], results)
 
     return call
+
+
+def _looped(
+    function: Callable[..., Any], size: int, mapped: Sequence[bool], leaves: Sequence[Array]
+) -> list[Array]:
+    members = {i: leaf for i, leaf in enumerate(leaves) if mapped[i]}
+    return jax.lax.map(lambda own: function([own.get(i, a) for i, a in enumerate(leaves)]), members)
 
 
 def _folded(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import AbstractMesh
 
 from koopjax._compiling import batch_maximum
 from koopjax._ode import batch
@@ -68,13 +69,15 @@ def by_each_method(
 
 
 def is_shared_out(job: Job) -> bool:
-    """Whether the states may lie on several devices, so that no loop should run along them.
+    """Whether the states may lie on several devices, so that no loop should run along them."""
+    return mesh_of(job) is not None
 
-    Inside a `shard_map` they are all on one.
-    """
+
+def mesh_of(job: Job) -> AbstractMesh | None:
+    """The mesh over which the states may be shared out. Inside a `shard_map` there is none."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(job)]
     meshes.append(jax.sharding.get_abstract_mesh())
-    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+    return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.are_all_axes_manual), None)
 
 
 def either_way(

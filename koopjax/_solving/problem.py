@@ -56,6 +56,12 @@ class Problem:
         driven = self.timeline.inputs.width or len(self.timeline.jumps.times)
         return not driven and self.system.triggers is None and not self.system.reads_time
 
+    @property
+    def operator_times(self) -> np.ndarray | None:
+        """The output times counted from `t0`, if they are known and the operator could serve."""
+        ts, t0 = self.timeline.ts, self.timeline.t0
+        return ts - t0 if self.is_autonomous and not is_traced(ts, t0) else None
+
     def schedule(self, interpolate: bool) -> Schedule:
         """With an axis that shares it between all states."""
         if interpolate not in self._schedules:

@@ -10,6 +10,7 @@ from jax import Array
 from koopjax._checks import is_traced
 from koopjax._ode.status import Status
 from koopjax._pickling import KeepsPrecision
+from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.problem import Problem
 
 METHODS = ("galerkin", "map", "direct")
@@ -46,7 +47,8 @@ class Solution(KeepsPrecision):
             bound. It has one entry for each component if `tol` was given that way.
         tol: The tolerance, for each component.
         status: `(...)` a `Status` for each state, as an integer: why it is not `ok`.
-        method: The method that served most states: `"galerkin"`, `"map"` or `"direct"`.
+        method: The method that served most states: `"galerkin"`, `"map"` or `"direct"`. Inside
+            a transformation it is `"auto"` for a large cloud, since that is not yet known.
         event_time, event_state: `(...)` and `(..., m)` where an event stopped the state, and NaN
             where none did. These and the next two are None if no event was given.
         event_index: `(...)` the place of that event in the list, or -1.
@@ -61,9 +63,18 @@ class Solution(KeepsPrecision):
     event_time: Any = None
     event_state: Any = None
     _counts: Any = None  # The states that each of the `METHODS` served.
-    method: str = dataclasses.field(default="direct", metadata={"static": True})
     event_index: Any = None
     event_count: Any = None
+
+    @property
+    def method(self) -> str:
+        """The method that served most states."""
+        if self._counts is None:
+            return "direct"
+        if is_traced(self._counts):
+            return "direct" if self.ok.size < FEWEST_STATES else "auto"
+        served = np.reshape(self._counts, (-1, len(METHODS))).sum(0)
+        return METHODS[served.argmax()] if served.any() else "direct"
 
     def __repr__(self) -> str:
         if not isinstance(self.ok, Array) or is_traced(self):

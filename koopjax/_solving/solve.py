@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from koopjax._checks import as_real, is_traced, is_transformed, working_dtype
@@ -20,8 +20,8 @@ from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import forms
 from koopjax._solving.clouds import concrete
-from koopjax._solving.integrating import traced
-from koopjax._solving.integrating.tolerance import by_output
+from koopjax._solving.mapping import clouds
+from koopjax._solving.mapping.mapped import Answer
 from koopjax._solving.planning import galerkin
 from koopjax._solving.problem import Problem, as_options, pose
 from koopjax._solving.resting import infinite
@@ -50,8 +50,8 @@ def solve(
     """Solve `dx/dt = f(x, params)` from one state or from millions, to a tolerance.
 
     A large cloud gets a polynomial where one pays, from the Koopman matrix or from integrated
-    nodes. Other states are integrated one by one, implicitly if they are stiff. Under `jit`, `vmap`
-    and differentiation all states are integrated, and a failure is NaN with `ok` false.
+    nodes. Other states are integrated one by one, implicitly if they are stiff. All this works
+    under `jit`, `vmap` and differentiation too. There a failure is NaN, with `ok` false.
 
     Args:
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
@@ -129,58 +129,52 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
         )
     tol = arguments.as_tolerance(options["tol"], problem.system.k)
     timeline = problem.timeline
-    if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
-        if method not in ("auto", "direct"):
-            raise TypeError(
-                f"method={method!r} plans on concrete values, so it cannot run under jit, vmap or "
-                "grad. Leave method out, or plan outside with flow_map and call the flow inside."
-            )
-        found = _solve_traced(problem, [x0, *parts], batch, tol)
-        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
     if method == "galerkin":
         galerkin.require_applicable(problem)
+    if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
+        found = _solve_traced(problem, [x0, *parts], batch, tol, method)
+        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
     require_room((*batch, *problem.shape), dtype.itemsize)
     return concrete.solve(problem, [x0, *parts], batch, tol, method, options["throw"])
 
 
-def _solve_traced(problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any) -> Solution:
-    (count, k), dtype = problem.shape, working_dtype()
+def _solve_traced(
+    problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str
+) -> Solution:
+    """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
+    k, dtype, count = problem.system.k, working_dtype(), math.prod(batch)
 
-    def each_state(parts: list[Array], tol: Any) -> tuple[Any, ...]:
+    def each_state(parts: list[Array], tol: Any) -> Answer:
         wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
-        points = jnp.concatenate(wide, -1)
-        points = points.reshape(math.prod(batch), points.shape[-1])
+        wide = [part.reshape(count, part.shape[-1]) for part in wide]
         # With no states there is still one to integrate, which gives the shapes.
-        job = problem.job(points if len(points) else jnp.ones((1, points.shape[1])), None, True)
+        wide = wide if count else [jnp.ones((1, part.shape[1]), dtype) for part in wide]
+        # The states and their own parameters stay apart, since only one of them may be moving.
+        own = jnp.concatenate([lax.stop_gradient(wide[0][:, :0]), *wide[1:]], 1)
+        job = problem.job(np.empty((0, 0)), None, True)._replace(x=wide[0], own=own)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
-        found = traced.integrate(job, problem.schedule(False), tol, problem.dtype)
-        found = jax.tree.map(lambda a: a[: len(points)], found)
-        error = by_output(found.error, found.target, count, jnp)
-        results = found.values, found.status, error, found.target.tol
-        return tuple(a.reshape((*batch, *a.shape[1:])) for a in results)
+        stops, times = problem.schedule(False), problem.operator_times
+        answer = clouds.solve(job, stops, tol, problem.dtype, method, times)
+        values, status = (a[:count].reshape((*batch, *a.shape[1:])) for a in answer[:2])
+        return Answer(values, status, *(a if count else jnp.zeros_like(a) for a in answer[2:]))
 
     mesh = jax.typeof(parts[0]).sharding.mesh if is_traced(parts[0]) else None
     if mesh is not None and mesh.explicit_axes:
         spec = PartitionSpec(*tuple(jax.typeof(parts[0]).sharding.spec)[:-1])
+        specs = Answer(spec, spec, *[PartitionSpec()] * 3)  # type: ignore[arg-type]
         with jax.sharding.use_abstract_mesh(mesh):
-            results = jax.sharding.auto_axes(each_state, out_sharding=spec)(parts, tol)
+            answer = jax.sharding.auto_axes(each_state, out_sharding=specs)(parts, tol)
     else:
-        results = each_state(parts, tol)
-    values, status, errors, tols = results
-    ok, axes = status == int(Status.OK), tuple(range(len(batch)))
-    error, held = (jnp.where(ok[..., None], a, 0).max(axes, initial=0) for a in (errors, tols))
-    error = jnp.where(
-        ok.any() | (ok.size == 0), error if np.ndim(tol) == 1 else error.max(), jnp.inf
-    )
+        answer = each_state(parts, tol)
+    error = answer.error if np.ndim(tol) == 1 else answer.error.max()
+    error = jnp.where(answer.counts.any() | (count == 0), error, jnp.inf)
     error = error if problem.options.check else jnp.full_like(error, jnp.nan)
-    held = held if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
-    error, held = error.astype(problem.dtype), held.astype(problem.dtype)
-    counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)
+    held = answer.tol if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
     return Solution(
-        ok=ok,
-        error=error,
-        tol=held,
-        status=status,
-        _counts=counts,
-        **arranged(problem, values, jnp),
+        ok=answer.status == int(Status.OK),
+        error=error.astype(problem.dtype),
+        tol=held.astype(problem.dtype),
+        status=answer.status,
+        _counts=answer.counts,
+        **arranged(problem, answer.values, jnp),
     )

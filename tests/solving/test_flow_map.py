@@ -98,7 +98,7 @@ def test_a_large_batch_at_other_parameters_and_a_term_that_was_planned_at_zero()
     flow = kj.flow_map(field, [-0.7, -0.7], [0.7, 0.7], [4.0], 0.0, tol=1e-8)
     x0 = np.r_[np.tile(X0, (3000, 1)), [[5.0, 0.0]]]
     both = jax.jit(lambda eps: jax.jvp(lambda eps: flow(x0, eps), (eps,), (1.0,)))
-    assert flow._field._projector is not None and flow._field._series is not None
+    assert flow.method == "galerkin"
     # The operator serves the first. Its slopes fail at the second, and its values at the third.
     for eps in (0.0, 0.05, 0.06):
         ys, slopes = both(eps)

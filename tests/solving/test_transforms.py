@@ -5,7 +5,6 @@ import pytest
 import scipy.linalg
 
 import koopjax as kj
-from koopjax.systems import pendulum
 
 
 def growth(x, k):
@@ -70,8 +69,6 @@ def test_many_times_in_float32_under_jit():
 
 
 def test_what_must_plan_says_so():
-    with pytest.raises(TypeError, match="flow_map"):
-        jax.jit(lambda x: kj.solve(pendulum, x, [1.0], method="map").ys)(jnp.zeros(2))
     with pytest.raises(TypeError, match="Plan once outside"):
         jax.grad(lambda k: kj.flow_map(lambda x, _: -k * x, [0], [1], [1.0])([1.0]).sum())(1.0)
 

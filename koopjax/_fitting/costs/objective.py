@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._checks import nan_unless, refuse_complex, working_dtype
-from koopjax._compiling import kept
+from koopjax._checks import is_traced, nan_unless, refuse_complex, working_dtype
+from koopjax._compiling import kept, outside_traces
 from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.likelihood import LEVEL_STEPS
+from koopjax._fitting.costs.squares import Condensed, Data, condense, squares
 from koopjax._fitting.posing.losses import Loss
 from koopjax._fitting.posing.noise import usable_noise
 from koopjax._fitting.posing.parameters import Parameters
@@ -21,10 +22,15 @@ from koopjax._fitting.posing.problem import Problem, pose
 from koopjax._fitting.posing.runs import UNDEFINED, Runs, Setting
 from koopjax._fitting.simulating import steady
 from koopjax._host import planning
+from koopjax._ode import batch, methods
+from koopjax._ode.job import Job
 from koopjax._ode.status import Status
 from koopjax._problem.capture import Captured
 from koopjax._problem.parameters import Layout
-from koopjax._solving.integrating import traced
+from koopjax._solving.mapping import clouds
+from koopjax._solving.mapping.mapped import mapped
+from koopjax._solving.mapping.plan import FEWEST_STATES, Plan, plan_for
+from koopjax._solving.problem import as_options
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +46,23 @@ class _Measured:
     loss: Loss = dataclasses.field(metadata={"static": True})
     has_sigma: bool = dataclasses.field(metadata={"static": True})
     is_likelihood: bool = dataclasses.field(metadata={"static": True})
+    operator_times: tuple[float, ...] | None = dataclasses.field(metadata={"static": True})
+    """See `plan_for`."""
+
+    def of_runs(self, rows: Array) -> "_Measured":
+        names = "values", "weights", "clocks", "censored"
+        arrays = batch.select({name: getattr(self, name) for name in names}, rows)
+        shape = len(rows), *self.values.shape[1:]
+        return dataclasses.replace(
+            self, **arrays | {"values": jnp.broadcast_to(arrays["values"], shape)}
+        )
+
+
+class _Shortcut(NamedTuple):
+    """How a plain sum of squares of many runs is found without their values: see `squares`."""
+
+    plan: Plan
+    condensed: Condensed | None
 
 
 @jax.tree_util.register_dataclass
@@ -51,8 +74,8 @@ class Objective:
     the log-likelihood and the prior, with all their constants.
 
     It is a pytree, and works under `jit`, `vmap` and both modes of differentiation. Each call
-    integrates the runs, stiff or not, and checks their error as `solve` does. Where a run cannot be
-    solved, the cost and its gradient are NaN.
+    solves the runs and checks their error as `solve` does, so thousands of runs at the same times
+    get a polynomial. Where a run cannot be solved, the cost and its gradient are NaN.
 
     Attributes:
         x0: `(N, m)` the initial states that a call uses by default. Entries that came from a
@@ -64,9 +87,25 @@ class Objective:
     _measured: _Measured
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _parameters: Parameters = dataclasses.field(metadata={"static": True})
+    _shortcut: _Shortcut | None = None
 
-    def __call__(self, params: Any, x0: Any = None) -> Array:
-        """The cost at `params`, from initial states `(m,)` or `(N, m)`."""
+    def __call__(self, params: Any, x0: Any = None, *, runs: Any = None) -> Array:
+        """The cost at `params`, from initial states `(m,)` or `(N, m)`.
+
+        `runs` holds the indices of a minibatch, which may be traced and may repeat. The cost is
+        then that of those runs alone, with their share of any prior. `params` and `x0` are still
+        those of all the runs. A traced index that is out of range gives NaN.
+        """
+        model, given, arrays = self._setting(params, x0)
+        if runs is not None:
+            rows = _as_indices(runs, len(self.x0))
+            return _minibatch_cost(model, self._measured, given, arrays, rows)
+        if self._shortcut is not None and x0 is None:
+            return _shortcut_cost(model, self._measured, given, self._shortcut)
+        return _whole_cost(model, self._measured, given, arrays)
+
+    def _setting(self, params: Any, x0: Any) -> tuple[Runs, Setting, tuple[Array, ...]]:
+        """The model, what `params` and `x0` decide in it, and the arrays of all the parameters."""
         runs = self._runs if x0 is None else dataclasses.replace(self._runs, initial=None)
         refuse_complex("x0", x0)
         x0 = self.x0 if x0 is None else jnp.asarray(x0, self.x0.dtype)
@@ -76,17 +115,63 @@ class Objective:
         numbers, own = self._parameters.of_one_run(arrays, runs.own)
         by_place = dict(enumerate(numbers))
         x0 = runs.initial_states(runs.system_at(by_place), own, x0)
-        given = Setting(by_place, own, x0)
-        arguments = dataclasses.replace(runs, initial=None), self._measured, given, arrays
-        return _cost(*arguments)
+        return dataclasses.replace(runs, initial=None), Setting(by_place, own, x0), arrays
+
+
+def _as_indices(runs: Any, count: int) -> Array:
+    rows = jnp.asarray(runs) if is_traced(runs) else np.asarray(runs)
+    if rows.ndim != 1 or not rows.size or not jnp.issubdtype(rows.dtype, jnp.integer):
+        raise ValueError(
+            f"runs must be a vector of one or more integer indices, but it is {rows.dtype} of "
+            f"shape {rows.shape}. For a mask, pass np.flatnonzero(mask)."
+        )
+    if not is_traced(rows) and (rows.min() < -count or rows.max() >= count):
+        raise ValueError(
+            f"runs has indices from {rows.min()} to {rows.max()}, but there are only {count} runs. "
+            "Count them from 0."
+        )
+    return jnp.asarray(rows, int)
+
+
+def _job(runs: Runs, given: Setting) -> Job:
+    x0 = jnp.broadcast_to(given.x0, runs.x0.shape)
+    return methods.without_huge_matrices(runs.job(given._replace(x0=x0), None))  # type: ignore[arg-type]
 
 
 @kept
-def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array:
+def _shortcut_cost(runs: Runs, measured: _Measured, given: Setting, shortcut: _Shortcut) -> Array:
+    values, weights = (a.reshape(len(a), -1) for a in (measured.values, measured.weights))
+    data = Data(values, weights, shortcut.condensed)
+    return squares(shortcut.plan, _job(runs, given), data, [])[0]
+
+
+@kept
+def _whole_cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array:
+    return _cost(runs, measured, given, arrays, prior_share=1.0)
+
+
+@kept
+def _minibatch_cost(
+    runs: Runs, measured: _Measured, given: Setting, arrays: Any, rows: Array
+) -> Array:
+    count = len(runs.x0)
+    x0 = jnp.broadcast_to(given.x0, runs.x0.shape)[rows]
+    given = given._replace(own=batch.select(given.own, rows), x0=x0)
+    some = dataclasses.replace(runs.of_runs(rows), x0=x0)
+    cost = _cost(some, measured.of_runs(rows), given, arrays, prior_share=len(rows) / count)
+    return nan_unless(((rows >= -count) & (rows < count)).all(), cost)
+
+
+def _cost(
+    runs: Runs, measured: _Measured, given: Setting, arrays: Any, prior_share: float
+) -> Array:
     """`arrays` are those of all the parameters, for the prior."""
-    x0, system = jnp.broadcast_to(given.x0, runs.x0.shape), runs.system_at(given.numbers)
-    job = runs.job(given._replace(x0=x0), None)  # type: ignore[arg-type]
-    found = traced.integrate(job, job.schedule, None, working_dtype())
+    job, system = _job(runs, given), runs.system_at(given.numbers)
+    x0, times = (
+        job.x,
+        None if measured.operator_times is None else np.array(measured.operator_times),
+    )
+    found = clouds.solve(job, job.schedule, None, working_dtype(), times=times)
     model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)
     if runs.at_rest is not None:
         rested = steady.outputs(runs, given._replace(x0=x0))
@@ -103,7 +188,7 @@ def _cost(runs: Runs, measured: _Measured, given: Setting, arrays: Any) -> Array
         )
     else:
         noise = jnp.ones(()) if measured.has_sigma else _likeliest_level(measured, residuals)
-    prior = 0 if measured.prior is None else measured.prior(arrays)
+    prior = 0 if measured.prior is None else prior_share * measured.prior(arrays)
     return nan_unless(solved & (noise > 0).all(), 2 * (_nll(measured, residuals, noise) + prior))
 
 
@@ -131,13 +216,52 @@ def _likeliest_level(measured: _Measured, residuals: Array) -> Array:
 
 def objective_at(problem: Problem, params: Any, x0: np.ndarray, noise: np.ndarray) -> Objective:
     """For parameters shaped like `params`, and from the initial states `x0` by default."""
-    runs, data, dtype = problem.runs, problem.data, working_dtype()
+    data, dtype = problem.data, working_dtype()
+    runs = problem.alike_runs if problem.has_one_timeline else problem.runs
     runs = runs if data.weights.all() else runs.with_finite_outputs()
+    times = data.times[0] if problem.has_one_timeline and not problem.is_driven else None
     numbers = data.values, data.weights, noise, data.true_clocks, data.censored
-    options = problem.noise, problem.prior, problem.loss, data.has_sigma, problem.is_likelihood
-    measured = _Measured(*jax.tree.map(lambda a: a.astype(dtype), numbers), *options)  # type: ignore[call-arg]
+    measured = _Measured(
+        *jax.tree.map(lambda a: a.astype(dtype), numbers),
+        problem.noise,
+        problem.prior,
+        problem.loss,
+        data.has_sigma,
+        problem.is_likelihood,
+        None if times is None else tuple(times.tolist()),
+    )  # type: ignore[call-arg]
     arrays = jax.device_put((x0.astype(dtype), runs, measured))
-    return Objective(*arrays, Layout(params), problem.parameters)  # type: ignore[call-arg]
+    cost = Objective(*arrays, Layout(params), problem.parameters)  # type: ignore[call-arg]
+    is_plain = not problem.is_likelihood and problem.loss.name is None and runs.at_rest is None
+    if is_plain and runs.initial is None and not problem.parameters.per_run.any():
+        shortcut = outside_traces(_find_shortcut, problem, cost, params, times)
+        cost = dataclasses.replace(cost, _shortcut=shortcut)
+    return cost
+
+
+def _find_shortcut(
+    problem: Problem, cost: Objective, params: Any, times: np.ndarray | None
+) -> _Shortcut | None:
+    """Solve the runs at `params`, and keep what that shows for the later calls.
+
+    The result is None if the runs are too few for a polynomial, or if one of them fails.
+    """
+    if len(cost.x0) < FEWEST_STATES:
+        return None
+    job = _job(*cost._setting(params, None)[:2])
+    if (plan := plan_for(job, "auto", times)) is None:
+        return None
+    answer, found = mapped(working_dtype(), plan, job, None, None, [])
+    if np.any(answer.status):
+        return None
+    if not found.polynomial.blocks:  # At other parameters one may serve, after a full check.
+        return _Shortcut(plan, None)
+    if not answer.counts[0]:  # The operator has not served, so it need not be compiled again.
+        plan = dataclasses.replace(plan, operator_order=None, cut=None)
+    data = problem.data
+    with planning():
+        values, weights = (a.reshape(len(a), -1) for a in (data.values, data.weights))
+        return _Shortcut(plan.lightened(), condense(found, values, weights))
 
 
 def objective(
@@ -158,12 +282,15 @@ def objective(
     event: Any = None,
     censored: Any = None,
     prior: Callable[[Any], Any] | None = None,
+    stiff: bool | None = None,
+    check: bool = True,
 ) -> Objective:
     """The cost that `fit` minimises, as a pure function `cost(params)` or `cost(params, x0)`.
 
-    The arguments are those of `fit`. They must be concrete, so call this outside `jit`. A robust
-    `loss` needs `sigma`, which says where it bends. In a call of the cost, a `per_run` parameter
-    has a first axis of runs.
+    The arguments are those of `fit`, but for `stiff` and `check`, which are those of `solve`. They
+    must be concrete, so call this outside `jit`. A robust `loss` needs `sigma`, which says where it
+    bends. In a call of the cost, a `per_run` parameter has a first axis of runs, and
+    `cost(params, runs=indices)` is the cost of a minibatch.
 
     Example:
         >>> ts = np.linspace(0, 2, 9)
@@ -171,6 +298,7 @@ def objective(
         >>> bool(jax.grad(cost)(0.5) < 0)
         True
     """
+    options = as_options(stiff, check)
     with planning():
         problem = pose(
             f,
@@ -193,9 +321,10 @@ def objective(
         )
     if problem.loss.name is not None and sigma is None and not problem.is_likelihood:
         raise ValueError("a robust loss needs the noise level: pass sigma, or use fit.")
+    problem = dataclasses.replace(problem, runs=dataclasses.replace(problem.runs, options=options))
     params = problem.parameters.tree()
     cost = objective_at(problem, params, problem.runs.x0, np.ones(problem.runs.system.k))
-    if np.isnan(cost(params)):
+    if cost._shortcut is None and np.isnan(cost(params)):  # A shortcut has solved every run.
         others = ", or sigma is not positive," if callable(sigma) else ""
         others += "" if prior is None else " or the prior is NaN"
         raise ValueError(

@@ -50,6 +50,19 @@ class Problem:
         return bool(self.loss.laplace) or any(option is not None for option in options)
 
     @property
+    def is_driven(self) -> bool:
+        """Whether inputs, jumps, events or the time itself act on the runs."""
+        segments = self.runs.schedule.segments
+        has_inputs = segments.context.shape[-1] > 0 or segments.change is not None
+        return has_inputs or self.runs.system.needs_clock
+
+    @property
+    def has_one_timeline(self) -> bool:
+        """Whether the runs are driven and sampled alike, each from its own start."""
+        times = self.data.times
+        return len(times) == 1 or (not self.is_driven and bool((times == times[0]).all()))
+
+    @property
     def alike_runs(self) -> Runs:
         """The runs with the first one's schedule, for those that differ only in when they start."""
         schedule = batch.select(self.runs.schedule, slice(1))

@@ -11,7 +11,8 @@ from jax import Array
 
 from koopjax._compiling import kept
 from koopjax._ode import batch
-from koopjax._ode.job import Control, Job, shared
+from koopjax._ode.job import Control, Job, Options, shared
+from koopjax._problem import observers
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
@@ -58,6 +59,7 @@ class Runs:
     places: Places = dataclasses.field(metadata={"static": True})
     at_rest: Any = None  # (N or 1, T) Which outputs are those of the steady state, if any is.
     before: Before | None = None
+    options: Options = dataclasses.field(default_factory=Options)
 
     @property
     def earlier(self) -> "Runs":
@@ -78,13 +80,14 @@ class Runs:
             first += math.prod(leaf.shape)
         return found
 
-    def of_runs(self, runs: np.ndarray) -> "Runs":
-        arrays = {name: getattr(self, name) for name in ("schedule", "own", "x0", "derived")}
+    def of_runs(self, runs: np.ndarray | Array) -> "Runs":
+        names = "schedule", "own", "x0", "derived", "at_rest"
+        arrays = {name: getattr(self, name) for name in names}
         return dataclasses.replace(self, **batch.select(arrays, runs))
 
     def with_finite_outputs(self) -> "Runs":
         """The same, with `UNDEFINED` wherever the observer is not finite."""
-        if (observer := self.system.observer) is None:
+        if (observer := self.system.observer) is None or observers.is_finite(observer):
             return self
 
         def observe(*arguments: Any) -> Array:
@@ -120,7 +123,7 @@ class Runs:
 
     def job(self, setting: Setting, control: Control) -> Job:
         system = shared(self.system_at(setting.numbers))
-        return Job(system, self.schedule, setting.x0, setting.own, control)
+        return Job(system, self.schedule, setting.x0, setting.own, control, self.options)
 
 
 @kept

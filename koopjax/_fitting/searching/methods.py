@@ -54,16 +54,14 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
 
 
 def _obstacle(problem: Problem, method: str) -> str | None:
-    runs, times, segments = problem.runs, problem.data.times, problem.runs.schedule.segments
-    driven = segments.context.shape[-1] > 0 or segments.change is not None
-    driven = driven or runs.system.needs_clock
+    runs = problem.runs
     if runs.at_rest is not None:
         return "an infinite time, since only the integrator finds steady states"
     if runs.own.shape[1] or runs.initial is not None:
         return "varying, per_run or a function as x0, since one polynomial serves all the runs"
-    if len(times) > 1 and (driven or (times != times[0]).any()):
+    if not problem.has_one_timeline:
         return "runs with times, inputs or jumps of their own, since one polynomial serves them all"
-    if driven and method == "galerkin":
+    if problem.is_driven and method == "galerkin":
         return "inputs, jumps, events or the time, since it needs one operator for the whole motion"
     return None
 

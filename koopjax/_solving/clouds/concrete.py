@@ -58,8 +58,7 @@ def solve(
     error = error if problem.options.check else np.full_like(error, np.nan)
     summary = error if np.ndim(tol) == 1 else error.max(), found.target.tol[0]
     error, held = jax.device_put([np.asarray(a, problem.dtype) for a in summary])
-    method = METHODS[counts.argmax()] if counts.any() else "direct"
-    return Solution(error=error, tol=held, _counts=counts, method=method, **fields)
+    return Solution(error=error, tol=held, _counts=counts, **fields)
 
 
 def _sample(problem: Problem, points: np.ndarray, tol: Any, most: int, throw: bool) -> Sample:

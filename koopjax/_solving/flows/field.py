@@ -1,12 +1,12 @@
 """The field that a flow map keeps, for what its own polynomial cannot give.
 
-That is the states at other parameters, and derivatives that are checked. Each gets a polynomial of
-its own, planned when it is first needed. Where that fails its check, the states are integrated.
+That is the states at other parameters, which are solved as a cloud is under a transformation, and
+derivatives that are checked. Those get a polynomial of their own, planned when it is first needed.
+If that fails its check, they are integrated.
 """
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -14,21 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from koopjax._checks import working_dtype
 from koopjax._compiling import outside_traces
 from koopjax._host import planning
 from koopjax._maps import chain as chains
 from koopjax._maps import stages
 from koopjax._maps.chain import Chain
 from koopjax._maps.domain import Frame
+from koopjax._ode.job import shared
 from koopjax._polynomials import batching
 from koopjax._problem.parameters import Layout
-from koopjax._solving.flows import reprojection
+from koopjax._solving.mapping import clouds
 from koopjax._solving.planning import slopes
 from koopjax._solving.planning.carrying import Request
-from koopjax._solving.planning.galerkin import Series
-from koopjax._solving.planning.planner import Projector
-
-_FEWEST_STATES = 2**13  # With fewer, new nodes would be much of the work.
 
 
 @jax.tree_util.register_static
@@ -41,13 +39,13 @@ class KeptField:
         layout: Layout,
         sizes: np.ndarray,
         is_single: bool,
-        series: Series | None,
+        by_operator: bool,
     ) -> None:
-        """`sizes` are those of a point's components. `series` is the operator's, if it served."""
+        """`sizes` are those of a point's components. `by_operator` says what made the map."""
         self._request, self._layout, self._sizes = request, layout, sizes
         # A further polynomial is checked too lightly to find the few states that meet a switch.
         self._can_project = is_single and request.problem.system.is_smooth
-        self._series = series
+        self._by_operator = by_operator
         self._compiled = jax.jit(self._at_parameters)
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
@@ -60,38 +58,35 @@ class KeptField:
 
     def _at_parameters(self, planned: Chain, frame: Frame | None, x0: Array, numbers: Any) -> Array:
         x0 = x0.astype(jnp.result_type(x0, planned.table))
-        can_project = self._can_project and not self._request.domain.flat.any()
-        is_many = can_project and math.prod(x0.shape[:-1]) >= _FEWEST_STATES
-        projector = outside_traces(lambda: self._projector) if is_many else None
-        if projector is None:
-            return self._integrated(planned, frame, x0, numbers)
-        rows, fits = reprojection.coefficients(self._request, projector, self._series, numbers)
-        fits &= ~reprojection.is_differentiated(x0)  # Only the integrator checks those slopes.
-        table = rows.T.reshape(*planned.table.shape[:2], -1).astype(planned.table.dtype)
-        polynomial = dataclasses.replace(planned, terms=projector.terms, table=table)
-        return lax.cond(
-            fits,
-            lambda: chains.evaluate(polynomial, x0, frame),
-            lambda: self._integrated(planned, frame, x0, numbers, ~fits),
-        )
+        return self._solved(planned, frame, x0, numbers, "auto" if self._can_project else "direct")
 
-    def _integrated(
-        self, planned: Chain, frame: Frame | None, x0: Array, numbers: Any, wanted: Any = True
+    def _solved(
+        self, planned: Chain, frame: Frame | None, x0: Array, numbers: Any, method: str
     ) -> Array:
-        """What the map gives, by the integrator. Under `vmap`, a `cond` runs it even unwanted."""
+        """What the map gives, from `solve`'s own functions. States outside its domain give NaN."""
         y = x0 if frame is None else frame(x0)
         low, high = jnp.expand_dims(planned.limits, range(1, x0.ndim)).astype(x0.dtype)
         inside = ((y >= low) & (y <= high)).all(-1, keepdims=True)
-        points = jnp.where(inside & wanted, x0, jnp.nan)
-        integrated = functools.partial(reprojection.integrated, self._request)
-        values = batching.keep_sharding(integrated, numbers, points).astype(x0.dtype)
+        values_of = functools.partial(self._values, method)
+        values = batching.keep_sharding(values_of, numbers, jnp.where(inside, x0, jnp.nan))
+        values = values.astype(x0.dtype)
         values += chains.nan_tangents(jnp.where(inside, 0, jnp.nan).astype(x0.dtype), x0)
         return values.reshape(*x0.shape[:-1], *planned.table.shape[:2])
 
-    @functools.cached_property
-    def _projector(self) -> Projector | None:
-        with planning():
-            return reprojection.plan(self._request)
+    def _values(self, method: str, numbers: Any, points: Array) -> Array:
+        """The values `(..., Q)` of points `(..., D)`, at the parameters with these `numbers`."""
+        problem, flat = self._request.problem, points.reshape(-1, points.shape[-1])
+        if not len(flat):
+            return jnp.zeros((*points.shape[:-1], problem.width), points.dtype)
+        job = problem.job(flat, None, True)
+        job = job._replace(system=dataclasses.replace(job.system, numbers=shared(numbers)))
+        tol = self._request.settings.target.tol.astype(working_dtype())
+        stops, times = (
+            problem.schedule(False),
+            problem.operator_times if self._by_operator else None,
+        )
+        answer = clouds.solve(job, stops, tol, problem.dtype, method, times, is_familiar=True)
+        return answer.values.reshape(*points.shape[:-1], problem.width)
 
     @functools.cached_property
     def _jacobian(self) -> Chain | None:
@@ -120,7 +115,10 @@ class KeptField:
         self, planned: Chain, frame: Frame | None, x0: Array, move: Array
     ) -> Array:
         numbers = self._request.problem.system.numbers
-        return jax.jvp(lambda x0: self._integrated(planned, frame, x0, numbers), (x0,), (move,))[1]
+        integrated = functools.partial(
+            self._solved, planned, frame, numbers=numbers, method="direct"
+        )
+        return jax.jvp(integrated, (x0,), (move,))[1]
 
     def slopes(self, planned: Chain, frame: Frame | None, x0: Array) -> Array:
         """`(..., D, T, k)` from their polynomial."""

@@ -200,8 +200,7 @@ def _plan(
     facts.append(np.array((0, 0) if carried is None else (carried.legs, carried.order), np.int32))
     polynomials = stages.as_chain(plan.stages, domain.limits(dtype), dtype)
     frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
-    series = None if carried is None else carried.series
-    field = KeptField(request, layout, all_sizes, len(plan.stages) == 1, series)
+    field = KeptField(request, layout, all_sizes, len(plan.stages) == 1, carried is not None)
     return on_device(facts, polynomials, frame, field)
 
 

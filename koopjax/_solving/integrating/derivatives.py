@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from koopjax._checks import nan_unless
 from koopjax._compiling import batch_maximum, kept
@@ -32,6 +33,12 @@ MOST_DIRECTIONS = 48
 
 _TRIES = 3  # At a gradient. Few need a second.
 _TIGHTER = 100.0  # Each try's level, against the last. An eighth order takes 1.8 times the steps.
+
+
+def moves_of(job: Job, tangent: Job) -> tuple[Job, Leaves]:
+    """A job's `tangent` with None for what does not move, and the leaves of it that do."""
+    moved = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangent)
+    return moved, {place: move for place, move in moving_leaves(job, moved).items() if move.size}
 
 
 def is_few(job: Job, moves: Leaves) -> bool:
@@ -77,18 +84,22 @@ def _as_job(job: Job, rows: Leaves) -> Job:
     return jax.tree.unflatten(structure, [rows.get(i) for i in range(len(leaves))])
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def each_input(job: Job, places: tuple[int, ...]) -> tuple[Job, Leaves]:
+@functools.partial(jax.jit, static_argnames=("places", "shared"))
+def each_input(job: Job, places: tuple[int, ...], shared: bool = False) -> tuple[Job, Leaves]:
     """A direction for each number in some leaves, and the directions' lengths.
 
     Each is as long as its input is large, so that its derivative compares with the state. The
     state's own size says little near an equilibrium, so its directions are no shorter than one.
+    With `shared`, all the states get the same directions: the longest that any of them would get.
     """
     leaves = jax.tree.leaves(job)
     units = {place: _own_size(leaves[place]) for place in places}
     if place_of_state(job) in units:
         largest = lax.stop_gradient(abs(job.x)).max(1, keepdims=True)
         units[place_of_state(job)] = jnp.broadcast_to(jnp.fmax(largest, 1), job.x.shape)
+    if shared:
+        finite = {place: jnp.where(a < jnp.inf, a, 0) for place, a in units.items()}
+        units = {place: _own_size(a.max(0, keepdims=True)) for place, a in finite.items()}
     ends = np.cumsum([0, *(_count(leaves[place]) for place in places)])
     rows = {}
     for place, part in zip(places, np.split(np.eye(ends[-1]), ends[1:-1], axis=1), strict=True):
@@ -104,13 +115,17 @@ def each_input(job: Job, places: tuple[int, ...]) -> tuple[Job, Leaves]:
 @jax.jit
 def by_jacobian(slopes: Array, is_solved: Array, moves: Leaves, units: Leaves) -> Array:
     """The change `(N, C, Q)`, from the `slopes` `(N, D, C, Q)` along `each_input`."""
+    like = jnp.zeros((len(slopes), *slopes.shape[2:]), slopes.dtype)
+    return product((slopes, is_solved), amounts_of(moves, units, len(slopes)), like)
+
+
+def amounts_of(moves: Leaves, units: Leaves, count: int) -> Array:
+    """`(count, D)` how far the `moves` go along each of the directions of `each_input`."""
     amounts = []
     for place, move in sorted(moves.items()):
         amount = (move / units[place]).reshape(-1, math.prod(move.shape[1:]))
         amounts += [amount.real, amount.imag] if jnp.iscomplexobj(move) else [amount]
-    amounts = [jnp.broadcast_to(a, (len(slopes), a.shape[1])) for a in amounts]
-    like = jnp.zeros((len(slopes), *slopes.shape[2:]), slopes.dtype)
-    return _product((slopes, is_solved), jnp.concatenate(amounts, 1), like)
+    return jnp.concatenate([jnp.broadcast_to(a, (count, a.shape[1])) for a in amounts], 1)
 
 
 def _times(slopes: Array, factor: Array) -> Array:
@@ -126,9 +141,10 @@ def _weighted(fixed: tuple[Array, Array], weights: Array, _: Array) -> Array:
     return _times(slopes, jnp.where(is_masked, 0, weights)[:, None]).sum((2, 3))
 
 
-_product = Linear(
+product = Linear(
     lambda fixed, amounts, _: _times(fixed[0], amounts[..., None, None]).sum(1), _weighted
 )
+"""The slopes `(N, D, C, Q)` of the states that are solved, times amounts `(N, D)`."""
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -173,7 +189,7 @@ def by_steps(passed: Passed, values: Array, is_solved: Array, moves: Leaves) -> 
     anchor = _blend({place: leaves[place] for place in moves}, len(like))[..., None, None]
     refusal = nan_unless(~is_refused, 0 * anchor)
     change = jnp.where(jnp.isnan(values) | is_refused[:, 0], 0, change)
-    return change + _product((refusal, is_solved), _blend(moves, len(like)), like)
+    return change + product((refusal, is_solved), _blend(moves, len(like)), like)
 
 
 def _blend(leaves: Leaves, count: int) -> Array:

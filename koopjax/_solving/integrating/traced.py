@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from koopjax._compiling import kept
 from koopjax._ode import methods
 from koopjax._ode.job import Job, control
-from koopjax._ode.sensitivities import copies_of, moving_leaves
+from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
 from koopjax._solving.integrating import derivatives, pairs, slopes
 from koopjax._solving.integrating.comparison import STRIDE
 from koopjax._solving.integrating.pairs import Attempt
-from koopjax._transforming import folding_vmap
+from koopjax._transforming import folding_vmap, no_change
 
 _AGAIN_MARGIN = 30.0
 """The coarse run's level over that of a run which is differentiated in many inputs. The former's
@@ -53,15 +52,13 @@ def _rounds(dtype: np.dtype, *arguments: Any) -> Attempt:
     return folding_vmap(functools.partial(pairs.until_judged, dtype))(*arguments)
 
 
-@functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
+def solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     """The solution with one more order of directions holds this one, and its derivatives."""
     job, dense, tol, directions = primals
-    moved = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
-    moves = {place: move for place, move in moving_leaves(job, moved).items() if move.size}
+    moved, moves = derivatives.moves_of(job, tangents[0])
     if not moves:
         found = _solution(dtype, *primals)
-        return found, _still(found)
+        return found, no_change(found)
     derivatives.require_differentiable(job, moved, len(directions) + 1)
     dense, is_few = (
         None if jax.tree.leaves(moved.schedule) else dense,
@@ -81,11 +78,10 @@ def _solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt
         checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
         passed = derivatives.Passed(again, dense, higher.stiff, [*directions, new], *checked)
         change = derivatives.by_steps(passed, values, is_solved, moves)
-    return found, _still(found)._replace(values=change[:, 0], slopes=change[:, 1:])
+    return found, no_change(found)._replace(values=change[:, 0], slopes=change[:, 1:])
 
 
-def _still(found: Attempt) -> Attempt:
-    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), found)
+_solution.defjvp(solution_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._galerkin import contraction, legs
+from koopjax._galerkin.contraction import AnyArray
 from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
-from koopjax._polynomials.indices import basis_size, highest_order, total_degree
+from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.problem import Problem
 
-_SHARE = 0.05  # Of the tolerance, for the operator's own error. The rest is for the projection.
+OPERATOR_SHARE = 0.05
+"""Of the tolerance, for the operator's own error. The rest is for the projection."""
+
 _MARGIN = 0.03  # Of the box around the motion, for the turning points between a sample's steps.
 _THINNEST = 1e-3  # Of a component's size, for a box around one that does not move.
 
@@ -29,24 +32,12 @@ _MOST_ENTRIES = 2**26  # Numbers held while assembling.
 _ALL_LEGS = (1, 4, 16, 64, 256, 1024)
 
 
-class Series(NamedTuple):
-    """The polynomial `H exp(K t)`: the state at `ts[i]` is `coefficients[i] @ L(point)`.
-
-    `L` are the products of Legendre polynomials that are orthonormal on `[-1, 1]^D`, at the point
-    mapped there from the box, as `host_lift` gives them. `legs.series` makes the coefficients.
-    """
-
-    box: np.ndarray  # (2, D) The lower and the upper corner, around the whole motion.
-    indices: np.ndarray  # (n, D) Each product's degree along each axis.
-    coefficients: np.ndarray  # (T, m, n) In the user's units.
-
-
 class Carried(NamedTuple):
     values: Callable[[np.ndarray], np.ndarray]  # From points to `(N, Q)`.
     seconds: float  # For one point.
     legs: int
     order: int
-    series: Series | None = None  # If one leg is enough, and the outputs are the states.
+    is_polynomial: bool = False  # It is, of that order, for one leg and with no observables.
 
 
 def require_applicable(problem: Problem) -> None:
@@ -72,13 +63,13 @@ def orders(dimension: int, insist: bool) -> Iterator[int]:
             yield (tried := order)
 
 
-def motion_box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def motion_box(low: AnyArray, high: AnyArray) -> AnyArray:
     """The box `(2, D)` around some trajectories' extremes, `(N, D)`."""
-    low, high = low.min(0), high.max(0)
-    size = np.maximum(abs(low), abs(high))
-    half = np.maximum((1 + _MARGIN) * (high - low) / 2, _THINNEST * size * (high == low))
-    half = np.where(half > 0, half, _THINNEST * (size.max() or 1))
-    return (low + high) / 2 + np.stack([-half, half])
+    xp, low, high = low.__array_namespace__(), low.min(0), high.max(0)
+    size = xp.maximum(abs(low), abs(high))
+    half = xp.maximum((1 + _MARGIN) * (high - low) / 2, _THINNEST * size * (high == low))
+    half = xp.where(half > 0, half, _THINNEST * xp.where(size.any(), size.max(), 1))
+    return ((low + high) / 2)[None] + xp.stack([-half, half])
 
 
 def find(
@@ -117,11 +108,10 @@ def find(
             cut = legs.cut(ts, count)
             rows = legs.series(rates, box, order, cut.since)
             carry = functools.partial(_outputs, problem, rows, box, order, cut)
-            excess = np.max(abs(carry(points) - truth) / settings.target.columns) / _SHARE
+            excess = np.max(abs(carry(points) - truth) / settings.target.columns) / OPERATOR_SHARE
             if excess <= 1:
-                series = Series(box, total_degree(dimension, order), rows[: len(ts)])
-                is_whole = count == 1 and problem.system.observer is None
-                return Carried(carry, each, count, order, series if is_whole else None)
+                is_polynomial = count == 1 and problem.system.observer is None
+                return Carried(carry, each, count, order, is_polynomial)
             if not insist and not excess < _PROMISING:
                 break
     return None

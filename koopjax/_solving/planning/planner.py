@@ -80,7 +80,7 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], Verdict]) -> 
     def carry(z: np.ndarray) -> np.ndarray:
         return carried.values(domain.states(domain.coordinates(z)))
 
-    order = task.order if carried.series is None else carried.order  # A series is only re-expanded.
+    order = carried.order if carried.is_polynomial else task.order  # It is then only re-expanded.
     verdict = Verdict(None, np.full(len(task.tol), np.inf))
     for _ in range(task.attempts):
         found: Projection | None

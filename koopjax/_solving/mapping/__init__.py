@@ -1,0 +1,1 @@
+"""The polynomial method as one pure function, which works under every transformation."""
