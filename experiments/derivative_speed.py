@@ -73,6 +73,11 @@ DESCRIPTIONS = {
     "one predation": "the same for one state",
     "halo": "Jacobian in the state",
 }
+OPTIONS = {
+    "By default": {},
+    "`stiff=False`": {"stiff": False},
+    "And `check=False`": {"stiff": False, "check": False},
+}
 
 
 def differentiated(case: Case, solution: Callable, forward: bool) -> Callable:
@@ -86,14 +91,17 @@ def differentiated(case: Case, solution: Callable, forward: bool) -> Callable:
     return jax.jit(mode(result, int(case.params is not None), has_aux=True))
 
 
-def contender(case: Case, peer: tuple[str, bool] | None) -> Callable:
-    """It takes `(x0, params, tol)`. A `peer` is diffrax's solver, and whether it goes forward."""
-    if peer is None:
-        return differentiated(
-            case,
-            lambda x0, params, _: kj.solve(case.field, x0, case.ts, params, tol=case.tol).ys,
-            case.params is None,
-        )
+def contender(case: Case, peer: tuple[str, bool] | dict) -> Callable:
+    """It takes `(x0, params, tol)`.
+
+    A `peer` is diffrax's solver and whether it goes forward, or else the options of `solve`.
+    """
+    if isinstance(peer, dict):
+
+        def ours(x0, params, tol):
+            return kj.solve(case.field, x0, case.ts, params, tol=tol, **peer).ys
+
+        return differentiated(case, ours, case.params is None)
     import diffrax
 
     adjoint = None if peer[1] else diffrax.RecursiveCheckpointAdjoint()
@@ -124,27 +132,36 @@ def timed(name: str, peer: Any, tol: float) -> tuple[float, float, Any]:
     return time.perf_counter() - start, best_time(call, *arguments), found
 
 
+def described(first: float, later: float) -> str:
+    return f"{first:.1f} s, then {1e3 * later:.3g} ms"
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    heads = "diffrax's first", "Its later, forward", "Its later, in reverse"
-    table = [["Work", "First call", "Later call", *heads]]
+    table = [["Work", *OPTIONS, "diffrax"]]
     for name in sys.argv[1:] or CASES:
         case = CASES[name]
         modes = {"network": [False], "halo": [True]}.get(name, [True, False])
         calls = {p: contender(case, p) for p in itertools.product(("Dopri8", "Tsit5"), modes)}
         truth = calls["Dopri8", modes[0]](case.x0, case.params, 1e-13)
-        *ours, found = in_fresh_process(timed, name, None, case.tol)
-        assert excess(case, found, truth) <= 1, name
+        tols, cells = case.tol * 10 ** -np.arange(-1, 6, 0.5), []
+        for options in OPTIONS.values():
+            tol = case.tol
+            if not options.get("check", True):  # Unchecked, it is tuned as diffrax is.
+                call = contender(case, options)
+                tol = next(
+                    t for t in tols if excess(case, call(case.x0, case.params, t), truth) <= 1
+                )
+            *ours, found = in_fresh_process(timed, name, options, tol)
+            assert excess(case, found, truth) <= 1, name
+            print(name, options, f"{tol:.0e}", ours, flush=True)
+            cells.append(described(*ours))
         theirs = {}
         for peer, call in calls.items():
-            tols = case.tol * 10 ** -np.arange(-1, 6, 0.5)
             tol = next(t for t in tols if excess(case, call(case.x0, case.params, t), truth) <= 1)
             theirs[peer] = in_fresh_process(timed, name, peer, tol)[:2]
             print(name, peer, f"{tol:.0e}", theirs[peer], flush=True)
-        cells = [f"{ours[0]:.1f} s", f"{1e3 * ours[1]:.3g} ms", f"{min(theirs.values())[0]:.1f} s"]
-        for forward in (True, False):
-            times = [later for peer, (_, later) in theirs.items() if peer[1] == forward]
-            cells.append(f"{1e3 * min(times):.3g} ms" if times else "-")
+        cells.append(described(*map(min, zip(*theirs.values(), strict=True))))
         table.append([f"{name}: {DESCRIPTIONS[name]}", *cells])
     publish(None if sys.argv[1:] else "performance.md", "derivatives", table)
 

@@ -7,6 +7,7 @@ The model and the published moments are posteriordb's `hudson_lynx_hare-lotka_vo
 solvers get the same sampler, seed and accuracy. It rewrites a table in docs/identification.md.
 """
 
+import functools
 import time
 
 import blackjax
@@ -28,8 +29,16 @@ TS = np.arange(21.0)
 TOL = 1e-3  # Thousands of pelts. The noise is a quarter of counts from 4 to 77.
 
 
-def through_koopjax(x0, params):
-    return kj.solve(lynx_hare.field, x0, TS, params, tol=TOL).ys
+def through_koopjax(x0, params, tol=TOL, **options):
+    return kj.solve(lynx_hare.field, x0, TS, params, tol=tol, **options).ys
+
+
+def unchecked(x0, params):
+    """At the loosest tolerance that is within `TOL` at the optimum, as diffrax is tuned."""
+    exact, options = truth(lynx_hare.field, x0, TS, params), {"stiff": False, "check": False}
+    at = jax.jit(lambda tol: through_koopjax(x0, params, tol, **options))
+    tol = next(tol for tol in 10 ** -np.arange(1, 10, 0.5) if abs(at(tol) - exact).max() <= TOL)
+    return functools.partial(through_koopjax, tol=tol, **options)
 
 
 def through_diffrax(method, x0, params):
@@ -102,7 +111,12 @@ def main():
     found = lynx_hare.fit(setup(), logarithms=True)
     counts = np.exp(found.data)
     start = jnp.log(jnp.array([*(found.params[name] for name in NAMES[:4]), *found.x0, 0.25, 0.25]))
-    densities = {"`koopjax.solve`": log_density(through_koopjax, counts)}
+    ours = {
+        "`koopjax.solve`": through_koopjax,
+        "with `stiff=False`": functools.partial(through_koopjax, stiff=False),
+        "and `check=False`": unchecked(found.x0, found.params),
+    }
+    densities = {name: log_density(solution, counts) for name, solution in ours.items()}
     for method in ("Tsit5", "Dopri8") * peers.installed("diffrax"):
         solution = through_diffrax(method, found.x0, found.params)
         densities[f"diffrax, {method}"] = forward(log_density(solution, counts))

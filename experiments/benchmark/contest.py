@@ -41,7 +41,8 @@ def first_call(name: str, solver: str, count: int, setting: dict) -> float:
     elif solver == "heyoka":
         peers.forget_heyoka_compilations()
     start = time.perf_counter()
-    solve = case.solve if solver == "solve" else _peer(case, solver, **setting)
+    ours = {"solve": case.solve, "jitted": jax.jit(case.solve)}
+    solve = ours[solver] if solver in ours else _peer(case, solver, **setting)
     if solver != "heyoka":  # Its run is scaled from the warm one, over all the cores.
         jax.block_until_ready(solve(points))
     return time.perf_counter() - start
@@ -80,12 +81,12 @@ class Contest:
         return Result({"method": solution.method}, excess, warm, first, large)
 
     def jitted(self) -> Result:
-        """`solve` inside the user's `jit`, where every state is integrated."""
-        solve = jax.jit(lambda points: self.case.solve(points).ys)
-        count = 2**11
-        ys = solve(np.r_[self.sample, self.points[: count - len(self.sample)]])
-        seconds = best_time(solve, self.points[:count]) * self.case.count / count
-        return Result({}, self.excess(ys[: len(self.sample)]), seconds)
+        """`solve` inside the user's `jit`, which finds and checks a polynomial at every call."""
+        solve, points = jax.jit(self.case.solve), jax.device_put(self.points)
+        solution = solve(points)
+        excess = self.excess(np.asarray(solution.ys)[self.rows])
+        warm, first = best_time(solve, points), self._first("jitted", self.case.count, {})
+        return Result({"method": solution.method}, excess, warm, first)
 
     def flow(self) -> Result:
         case, points = self.case, jax.device_put(self.points)
@@ -120,9 +121,11 @@ class Contest:
             tuned.append((excess > 1, each, {"tol": tol, "method": method}, excess))
         _, each, setting, excess = min(tuned, key=lambda found: found[:2])
         trials = []
-        for chunk in (128, 1024, 8192):
-            part = self.points[: max(len(self._part(each)), chunk)]
-            if len(part) * each < 10 * PART_SECONDS:
+        for chunk in (
+            (128, 1024, 8192) if jax.default_backend() == "cpu" else (len(self.points) // 2,)
+        ):
+            part = jax.device_put(self.points[: max(len(self._part(each)), chunk)])
+            if len(part) * each < 10 * PART_SECONDS or jax.default_backend() != "cpu":
                 solve = _peer(self.case, "diffrax", chunk=chunk, **setting)
                 trials.append((best_time(solve, part, seconds=0.5) / len(part), chunk))
         each, chunk = min(trials, default=(each, len(self.sample)))
@@ -177,8 +180,8 @@ class Contest:
 
 
 def measure(case: Case) -> dict[str, Result]:
-    contest, solvers = Contest(case), ["solve"]
-    solvers += ["jitted"] if case.box is None else ["flow", "writing"]
+    contest, solvers = Contest(case), ["solve", "jitted"]
+    solvers += [] if case.box is None else ["flow", "writing"]
     solvers += ["diffrax"] * peers.installed("diffrax")
     if peers.installed("heyoka") and not case.stiff:
         solvers += ["heyoka"] + ["taylor_map"] * (case.box is not None and len(case.ts) == 1)

@@ -118,9 +118,53 @@ def kernels(results: dict, product_rate: float) -> list[list[str]]:
 
 
 def jitted(results: dict) -> list[list[str]]:
-    clouds = [name for name in results if name not in BOXES]
-    speeds = (ratio(over(results[name], "diffrax", "jitted")) for name in clouds)
-    return [["Cloud", *clouds], ["Speed over diffrax's", *speeds]]
+    heads = (
+        "First call",
+        "Later call",
+        "First, over diffrax",
+        "Later, over diffrax",
+        "Error / `tol`",
+    )
+    rows = [["Case", "Method", *heads]]
+    for name, found in results.items():
+        ours = found["jitted"]
+        speeds = (ratio(over(found, "diffrax", "jitted", kind)) for kind in ("first", "warm"))
+        times = seconds(ours.first), seconds(ours.warm)
+        rows.append([name, ours.setting["method"], *times, *speeds, f"{ours.excess:.2f}"])
+    return rows
+
+
+def gradients(timings: dict) -> list[list[str]]:
+    titles = {
+        "solve": "`solve`",
+        "objective": "`objective`",
+        "with gaps": "`objective`, with a tenth of the data missing",
+        "diffrax": "diffrax",
+    }
+    heads = "First call", "Later call", "Later, over diffrax", "Memory", "With 200,000 runs"
+    rows = [["Through", *heads]]
+    for who in filter(timings.__contains__, titles):
+        ours, more = timings[who], timings.get(f"{who}, ten times")
+        times = (
+            seconds(ours.first),
+            seconds(ours.later),
+            ratio(over(timings, "diffrax", who, "later")),
+        )
+        larger = "-" if more is None else f"{seconds(more.later)}, {more.memory / 1e6:,.0f} MB"
+        rows.append([titles[who], *times, f"{ours.memory / 1e6:,.0f} MB", larger])
+    return rows
+
+
+def headline(results: dict, timings: dict) -> list[list[str]]:
+    """The README's table."""
+    rows = speeds(results, HEADLINE)
+    under_jit = {"solve": results["weak"]["jitted"]}
+    rows += speeds({"weak": results["weak"] | under_jit}, {"weak": "the first, inside `jit`"})[1:]
+    first, later = (
+        ratio(over(timings, "diffrax", "objective", kind)) for kind in ("first", "later")
+    )
+    title = "the gradient of `objective` in 3 parameters, 20,000 runs"
+    return [*rows, [title, "map", first, "-", later, "-"]]
 
 
 def settings(results: dict) -> list[list[str]]:

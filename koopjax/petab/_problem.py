@@ -129,11 +129,11 @@ class Problem:
         from_models_start = functools.cache(built)
         from_given_start = functools.cache(lambda: built(observe=self._data.observe))
 
-        def cost(params: Params, x0: ArrayLike | None = None) -> Array:
+        def cost(params: Params, x0: ArrayLike | None = None, *, runs: Any = None) -> Array:
             if x0 is None:
-                return from_models_start()({**params, RUN: 0})
+                return from_models_start()({**params, RUN: 0}, runs=runs)
             x0 = self._model.events.with_marks(jnp.asarray(x0, working_dtype()))
-            return from_given_start()({**params, RUN: 0}, x0)
+            return from_given_start()({**params, RUN: 0}, x0, runs=runs)
 
         return cost
 

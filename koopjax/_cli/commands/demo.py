@@ -5,14 +5,17 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from koopjax import Basis, assemble, fit, flow_map, plot, propagate, solve
+from koopjax import Basis, Objective, assemble, flow_map, objective, plot, propagate, solve
 from koopjax._cli.commands import figures
 from koopjax.systems import duffing
 
 _NAMES = ["q", "p"]
+_STEPS = 100  # Of gradient descent. They bring eps to about seven digits.
+_Params = dict[str, jax.Array]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -98,16 +101,32 @@ def _million(path: str) -> None:
 def _identify(path: str) -> None:
     import optax
 
-    eps, guess, ts = 0.05, 0.001, np.linspace(0, 10, 51)
-    print(f"3. eps from 4 of SciPy's trajectories, by optax.adam, starting at {guess}")
-    x0 = np.random.default_rng(1).uniform(-0.7, 0.7, (4, 2))
+    eps, guess, count, ts = 0.05, 0.001, 10_000, np.linspace(0, 10, 51)
+    print(f"3. eps from {count:,} of SciPy's trajectories, by optax.adam, starting at {guess}")
+    x0 = np.random.default_rng(1).uniform(-0.7, 0.7, (count, 2))
     ys, start = _scipy(x0, ts, eps), time.perf_counter()
-    found = fit(duffing, ts, ys, {"eps": guess}, x0=x0, fit_x0=False, optimizer=optax.adam(1e-2))
-    error = abs(found.params["eps"] / eps - 1)
-    print(f"   eps = {found.params['eps']:.10f}, true {eps}: relative error {error:.1e}")
-    print(f"   {found.message} in {time.perf_counter() - start:.1f} s, compiling included")
+    cost, optimizer = objective(duffing, ts, ys, {"eps": guess}, stiff=False), optax.adam(5e-3, 0.7)
+
+    @jax.jit
+    def step(cost: Objective, params: _Params, state: optax.OptState) -> tuple:
+        updates, state = optimizer.update(jax.grad(cost)(params), state)
+        return optax.apply_updates(params, updates), state
+
+    params = {"eps": jnp.float64(guess)}
+    state, estimates, clocks = optimizer.init(params), [guess], []
+    for _ in range(_STEPS):
+        params, state = step(cost, params, state)
+        estimates.append(float(params["eps"]))
+        clocks.append(time.perf_counter())
+    errors, each = abs(np.array(estimates) / eps - 1), np.median(np.diff(clocks))
+    print(f"   eps = {estimates[-1]:.10f}, true {eps}: relative error {errors[-1]:.1e}")
+    print(f"   {_STEPS} steps of {1e3 * each:.0f} ms, after {clocks[0] - start:.1f} s of compiling")
     with figures.drawn(path, []) as figure:
         assert figure is not None
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        plot.fit(found, ax=(top, bottom), names=_NAMES, components=[0])
-        top.set_title(f"eps = {found.params['eps']:.6f}, fitted from a guess of {guess}")
+        top, bottom = figure.subplots(2, sharex=True)
+        top.plot(estimates, label="estimate")
+        top.axhline(eps, color="k", linestyle=":", label="true value")
+        top.set(ylabel="eps", title=f"Gradient descent on {count:,} trajectories")
+        top.legend()
+        bottom.semilogy(errors)
+        bottom.set(xlabel="step", ylabel="relative error")
