@@ -1,6 +1,7 @@
 """`objective` for thousands of runs, and for minibatches, against an exact solution."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +60,8 @@ def test_the_cost_and_its_gradient_are_right_wherever_the_parameters_go(gaps):
     moved = dataclasses.replace(cost, x0=jnp.asarray(X0[::-1]))
     assert_same(with_gradient(moved, GUESS), expected(GUESS, X0[::-1]))
     assert np.isnan(with_gradient(cost, np.array([1.0, np.nan]))[1]).all()
+    text = with_gradient.trace(cost, GUESS).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text and all("HIGHEST" in p for p in re.findall("dot_general.*", text))
 
 
 def test_a_second_derivative_of_one_observed_component_with_gaps():

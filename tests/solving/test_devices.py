@@ -62,6 +62,13 @@ FOUR_DEVICES = """
         traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(few)
         assert traced.sharding.is_equivalent_to(rows, 3)
         assert abs(np.asarray(traced)[:, 0] - exact[:8]).max() < 1e-8
+        many = jax.device_put(x[:40_000, :1], rows)
+        program = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0, method="map", stiff=False))
+        program = program.lower(many).compile()
+        sol, text = program(many), program.as_text()
+        assert sol.method == "map" and sol.ys.sharding.is_equivalent_to(rows, 3)
+        assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
+        assert not re.findall("all-gather|all-to-all|collective-permute", text)
         rates = jax.device_put(np.linspace(0, 1, 8), rows)
         sol = kj.solve(field, [1.0], [1.0], 1.0, varying={"params": rates})
         assert [shard.data.shape for shard in sol.ok.addressable_shards] == [(2,)] * 4
@@ -152,6 +159,20 @@ def test_solve_and_its_gradient_lower_for_cuda_as_they_would_there(monkeypatch, 
     with jax.enable_x64(False):
         products = lowers_for_cuda(run, jnp.ones((5000, m)), jnp.eye(m))
     assert m == 2 or products
+
+
+@pytest.mark.quick
+def test_a_cloud_under_jit_lowers_for_cuda_and_is_right_with_the_blocks_it_has_there(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    x0, ts = np.random.default_rng(0).uniform(0.5, 1, (3001, 2)), np.array([1.0, 2.0])
+    x0[9] = 40
+
+    def run(x0, k):
+        return kj.solve(lambda x, k: -k * x**2, x0, ts, k, tol=1e-8, stiff=False)
+
+    assert lowers_for_cuda(lambda k: run(x0, k).ys, 1.0)
+    sol, exact = jax.jit(run)(x0, 1.0), x0[:, None] / (1 + ts[:, None] * x0[:, None])
+    assert sol._counts[:2].sum() == 3000 and abs(sol.ys - exact).max() < 1e-8
 
 
 def test_the_objective_and_its_gradient_lower_for_cuda():

@@ -197,3 +197,8 @@ def test_float32_with_the_default_tolerance_and_no_alarm_about_constants(capfd):
     expected = jax.grad(lambda p: jnp.sin(exact(X0, p)).mean())(STRONG)
     np.testing.assert_allclose(gradient, expected, rtol=0, atol=1e-5)
     assert "folding" not in capfd.readouterr().err
+
+
+def test_it_traces_under_the_strictest_rules_of_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(jax.grad(lambda p: ours(X0, p).sum()), WEAK).shape == (2,)
