@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._compiling import batch_maximum, kept, remembered
+from koopjax._compiling import batch_maximum, kept
 from koopjax._ode import batch
 from koopjax._ode.adjoint import Leaves
 from koopjax._ode.job import Job
@@ -79,12 +79,12 @@ def mapped(
     directions: Sequence[Job],
 ) -> tuple[Answer, Slopes]:
     """Solve a cloud, by a polynomial as far as one serves. The arguments are those of `search`."""
-    return _programs(dtype)(plan, job, dense, tol, directions)
+    return _program(dtype, plan, job, dense, tol, directions)
 
 
-@remembered
-def _programs(dtype: np.dtype) -> Any:
-    return kept(lambda *arguments: looping_vmap(functools.partial(_mapped, dtype))(*arguments))
+@functools.partial(kept, static=1)
+def _program(dtype: np.dtype, *arguments: Any) -> tuple[Answer, Slopes]:
+    return looping_vmap(functools.partial(_mapped, dtype))(*arguments)
 
 
 def _mapped(
