@@ -109,7 +109,7 @@ def extended(polynomial: Interpolant, misfit: Array, is_wanted: Array) -> Interp
     new = jnp.tensordot(matrix, misfit, 1, precision="highest")
     new = jnp.where(is_wanted, new, lax.dynamic_slice_in_dim(polynomial.coefficients, first, BLOCK))
     return polynomial._replace(
-        blocks=polynomial.blocks + is_wanted,
+        blocks=polynomial.blocks + is_wanted.astype(np.int32),
         coefficients=lax.dynamic_update_slice_in_dim(polynomial.coefficients, new, first, 0),
     )
 
@@ -236,4 +236,4 @@ def host_terms(degrees: np.ndarray, z: np.ndarray) -> np.ndarray:
     count = degrees.max()
     steps = (z[:, None].astype(float) - points[:count, None]) * factors[:count, None]
     tables = np.cumprod(np.pad(steps, ((0, 0), (1, 0), (0, 0)), constant_values=1), axis=1)
-    return functools.reduce(operator.mul, map(operator.getitem, tables, degrees.T)).T
+    return functools.reduce(np.multiply, (a[b] for a, b in zip(tables, degrees.T, strict=True))).T

@@ -55,12 +55,12 @@ class Probes(NamedTuple):
     points: Array  # (D, lanes)
     is_new: Array  # (lanes,) The nodes or the states of the check, whose values are not yet known.
     z: Array  # (A, L) The first points, in the unit cube. Later ones are never used.
-    count: Array  # How many are new.
+    new_count: Array  # How many are new.
 
 
 def next_probes(plan: Plan, growth: Growth, points: Array, cloud: Survey) -> Probes:
     """What the next pass takes, in the stages from `OPERATOR` to `CHECK`."""
-    lanes, is_check = np.arange(2 * plan.block, dtype=np.int32), growth.stage == Stage.CHECK
+    lanes, is_check = jnp.arange(2 * plan.block, dtype=np.int32), growth.stage == Stage.CHECK
     most = min(len(lanes), max(GUIDES + plan.terms, len(cloud.checks)))
     first = jnp.where(is_check, 0, np.int32(GUIDES))
     total = jnp.where(is_check, plan.checks, BLOCK * interpolation.most_blocks(growth.polynomial))
@@ -73,7 +73,7 @@ def next_probes(plan: Plan, growth: Growth, points: Array, cloud: Survey) -> Pro
         points=jnp.where(is_state, points[:, rows], cloud.region.points(nodes)),
         is_new=(lanes >= first) & (lanes < first + count),
         z=jnp.where(is_state, cloud.z[:, rows], nodes)[:, :most],
-        count=count,
+        new_count=count,
     )
 
 
@@ -106,7 +106,9 @@ def after_probes(
         values = interpolation.evaluate(polynomial, probes.z)
         misfit, excess = truth - values, guiding.excess(guides, values[:GUIDES])
         first = polynomial.blocks * BLOCK - growth.done
-        grows = is_growing & (first < probes.count) & ((excess > _GOAL) | (polynomial.blocks == 0))
+        grows = (
+            is_growing & (first < probes.new_count) & ((excess > _GOAL) | (polynomial.blocks == 0))
+        )
         block = lax.dynamic_slice_in_dim(misfit, GUIDES + first, BLOCK)
         error = abs(misfit) + np.finfo(dtype).eps / 2 * abs(truth)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
@@ -125,7 +127,7 @@ def after_probes(
     is_full = is_growing & (polynomial.blocks >= interpolation.most_blocks(polynomial))
     is_refuted = is_check & ~(error <= LIMIT * guides.tol).all()
     fails = is_refuted | is_broken | (is_full & ~is_grown)
-    done = growth.done + jnp.where(is_growing | is_check, probes.count, 0)
+    done = growth.done + jnp.where(is_growing | is_check, probes.new_count, 0)
     stage = jnp.where(is_grown, np.int32(Stage.CHECK), growth.stage)
     stage = jnp.where(fails | (is_check & (done >= plan.checks)), np.int32(Stage.DIRECT), stage)
     if not plan.operator_only:  # An operator that missed the guides has given NaN for the nodes.

@@ -64,7 +64,7 @@ def answer_of(job: Job, attempt: Attempt) -> Answer:
     ok = attempt.status == int(Status.OK)
     error = by_output(attempt.error, attempt.target, job.schedule.picks.shape[1], jnp)
     error, tol = (jnp.where(ok[:, None], a, 0).max(0) for a in (error, attempt.target.tol))
-    counts = np.array([0, 0, 1], np.int32) * ok.sum(dtype=np.int32)
+    counts = jnp.array([0, 0, 1], np.int32) * ok.sum(dtype=np.int32)
     return Answer(attempt.values, attempt.status, error, tol, counts)
 
 
@@ -100,7 +100,7 @@ def _mapped(
         return tuple(a.at[rows].set(b, mode="drop") for a, b in zip(store, parts, strict=True))
 
     count, width = batch.state_count(job), job.schedule.picks.shape[1] * job.system.k
-    store = (
+    store: tuple[Array, ...] = (
         jnp.zeros((count, width), job.x.dtype),
         jnp.zeros((count, copies_of(directions) - 1, width), job.x.dtype),
         jnp.zeros(count, np.int8),
@@ -155,7 +155,7 @@ def _change(slopes: Slopes, is_solved: Array, moves: Leaves, units: Leaves) -> A
     amounts = derivatives.amounts_of(moves, units, 1)
     like = jnp.zeros_like(slopes.integrated[:, 0])
     coefficients = (slopes.polynomial.coefficients * amounts[:, :, None]).sum(1)
-    terms = slopes.polynomial._replace(coefficients=None)
+    terms = slopes.polynomial._replace(coefficients=jnp.zeros(0))  # Those come as `coefficients`.
     of_mapped = _evaluation((terms, slopes.z, slopes.is_mapped), coefficients, like)
     has_direct = batch_maximum((~slopes.is_mapped).any().astype(np.int32)) > 0
     return of_mapped + _direct_change((has_direct, slopes.integrated, is_solved), amounts, like)
@@ -166,7 +166,11 @@ def _evaluated(fixed: tuple[Interpolant, Array, Array], coefficients: Array, lik
     return interpolation.evaluate_into(polynomial, *fixed[1:], jnp.zeros_like(like))
 
 
-_evaluation = Linear(_evaluated, lambda fixed, weights, _: interpolation.gradient(*fixed, weights))
+def _weighted(fixed: tuple[Interpolant, Array, Array], weights: Array, _: Array) -> Array:
+    return interpolation.gradient(*fixed, weights)
+
+
+_evaluation = Linear(_evaluated, _weighted)
 """From a polynomial's coefficients to its values. JAX cannot transpose a loop of unknown length."""
 
 

@@ -150,7 +150,8 @@ def search(
     of_mapped = jnp.stack([growth.error, last.guides.tol[0]]).reshape(2, -1, job.system.k).max(1)
     error, held = jnp.maximum(last.largest, jnp.where(serves, of_mapped, 0))
     served = count - last.counts[0]
-    counts = jnp.stack([served * growth.by_operator, served * ~growth.by_operator, last.counts[1]])
+    by_operator = jnp.where(growth.by_operator, served, 0)
+    counts = jnp.stack([by_operator, served - by_operator, last.counts[1]])
     polynomial = interpolation.without_spare_terms(growth.polynomial)
     return Outcome(polynomial, cloud.z, cloud.inside & serves, error, held, counts, last.store)
 

@@ -67,7 +67,7 @@ def motion_box(low: AnyArray, high: AnyArray) -> AnyArray:
     """The box `(2, D)` around some trajectories' extremes, `(N, D)`."""
     xp, low, high = low.__array_namespace__(), low.min(0), high.max(0)
     size = xp.maximum(abs(low), abs(high))
-    half = xp.maximum((1 + _MARGIN) * (high - low) / 2, _THINNEST * size * (high == low))
+    half = xp.where(high == low, _THINNEST * size, (1 + _MARGIN) * (high - low) / 2)
     half = xp.where(half > 0, half, _THINNEST * xp.where(size.any(), size.max(), 1))
     return ((low + high) / 2)[None] + xp.stack([-half, half])
 
