@@ -1,6 +1,6 @@
 """Is a finite derivative ever wrong? A seeded sweep over systems with exact solutions.
 
-    python -m experiments.derivative_sweep [--share 1] [--float32] [MODE ...]
+    python -m experiments.derivative_sweep [--share 1] [--float32] [--clouds | MODE ...]
 
 Each system is linear, stiff or not, and is seen through a random nonlinear change of coordinates.
 Its components differ in scale by up to 1e12. A quarter start at an equilibrium and a quarter near
@@ -8,11 +8,14 @@ one, and half have parameters that are zero. Half have the default tolerance. Ea
 of its own: `grad`, `jacfwd`, `hessian`, and `grad` in 66 inputs, which takes the steps backward.
 It rewrites a table in docs/limits.md.
 
+With `--clouds`, each case is a cloud around its start, under `jit`, and every Jacobian is compared.
+
 With `--float32`, x64 is off and there are a tenth as many cases. The tolerances have 2 to 4.5
 digits and not 3 to 9, and the fast rates go up to 1e4 and not 1e5. A NaN is then no fault.
 """
 
 import argparse
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +28,7 @@ from experiments.common import as_posed, is_float32, publish
 M, SHARES = 3, 60
 TS = np.array([0.3, 2.0, 7.0])
 COUNTS = {"grad": 1800, "jacfwd": 1800, "grad in many": 1200, "hessian": 200}
+CLOUDS, CLOUD = 60, 4096  # How many there are, and the states in each.
 
 
 class Case(NamedTuple):
@@ -126,18 +130,24 @@ def differentiated(solution, mode):
     }[mode]
 
 
-def excess(cases: Case, mode: str) -> np.ndarray:
+@functools.partial(jax.jit, static_argnums=0)
+def _exactly(mode: str, cases: Case) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(differentiated(exact, mode))(cases), jax.vmap(exact)(cases)
+
+
+def excess(cases: Case, mode: str, found: np.ndarray | None = None) -> np.ndarray:
     """For each case, the largest error over what is promised. NaN where there is no derivative.
 
     All is measured in the components' scales, and a start near zero is given the size of its scale.
+    The derivatives are found one case at a time, unless they are given.
     """
-    call = jax.jit(differentiated(ours, mode))
-    count = len(cases.inputs)
-    found = np.stack([call(jax.tree.map(lambda a, i=i: a[i], cases)) for i in range(count)])
+    call, count = jax.jit(differentiated(ours, mode)), len(cases.inputs)
+    if found is None:
+        found = np.stack([call(jax.tree.map(lambda a, i=i: a[i], cases)) for i in range(count)])
     default = 3e-4 if is_float32() else 1e-8
     with jax.enable_x64(True):
-        right = np.asarray(jax.jit(jax.vmap(differentiated(exact, mode)))(cases))
-        motion = np.asarray(jax.jit(jax.vmap(exact))(cases)) / cases.scale[:, None]
+        right, motion = map(np.asarray, _exactly(mode, cases))
+        motion = motion / cases.scale[:, None]
     units = np.c_[cases.scale, np.where(cases.inputs == 0, 1, abs(cases.inputs))[:, M:]]
     if mode == "grad in many":  # A probe knows only the own sizes of the inputs.
         own = abs(cases.inputs[:, :M])
@@ -155,6 +165,39 @@ def excess(cases: Case, mode: str) -> np.ndarray:
     return error / np.maximum(tol, relative * size)
 
 
+@jax.jit
+def _jacobians_of_cloud(case: Case, x0: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """Each state's Jacobian in its inputs, and how many of the states were mapped."""
+
+    def solution(shift, params):
+        sol = kj.solve(field, x0 + shift, TS, case._replace(inputs=params, tol=None), tol=case.tol)
+        return sol.ys, sol._counts[:2].sum()
+
+    parts, mapped = jax.jacfwd(solution, (0, 1), has_aux=True)(jnp.zeros(M), case.inputs[M:])
+    return jnp.concatenate(parts, -1), mapped
+
+
+def of_cloud(seed: int) -> tuple[float, float]:
+    """The largest `excess` in a cloud around a case's start, and the share that was mapped."""
+    case, rng = as_posed(drawn(seed)), np.random.default_rng([2028, seed])
+    offsets = rng.uniform(-1, 1, (CLOUD, M)) if seed % 2 else rng.normal(size=(CLOUD, M)) / 3
+    x0 = as_posed(case.inputs[:M] + case.scale * offsets * 10 ** -rng.uniform(0.7, 3))
+    found, mapped = _jacobians_of_cloud(case, x0)
+    cases = jax.tree.map(lambda a: np.broadcast_to(a, (CLOUD, *a.shape)), case)
+    cases = cases._replace(inputs=np.c_[x0, cases.inputs[:, M:]])
+    return excess(cases, "jacfwd", np.asarray(found)).max(), int(mapped) / CLOUD
+
+
+def sweep_clouds(count: int) -> tuple[list[list[str]], int]:
+    """The table for so many clouds, and how many of them are faulty."""
+    worst, shares = np.array([of_cloud(seed) for seed in range(50_000, 50_000 + count)]).T
+    print("NaN:", np.flatnonzero(np.isnan(worst)), "wrong:", np.flatnonzero(worst > 1))
+    counts = np.isnan(worst).sum(), (worst > 1).sum()
+    heads = ["Clouds", "Mapped", "With a NaN", "Finite and wrong", "Worst error, in `tol`"]
+    row = [str(count), f"{shares.mean():.0%}", *map(str, counts), f"{np.nanmax(worst):.2g}"]
+    return [heads, row], counts[1] if is_float32() else sum(counts)
+
+
 def stacked(seeds) -> Case:
     return as_posed(jax.tree.map(lambda *parts: np.stack(parts), *map(drawn, seeds)))
 
@@ -164,8 +207,14 @@ def main() -> None:
     parser.add_argument("--share", type=float, default=1.0, help="of the cases")
     parser.add_argument("modes", nargs="*", default=list(COUNTS))
     parser.add_argument("--float32", action="store_true", help="with x64 off")
+    parser.add_argument("--clouds", action="store_true", help="large clouds inside jax.jit")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", not args.float32)
+    if args.clouds:
+        table, faults = sweep_clouds(round(args.share * CLOUDS))
+        is_whole = args.share >= 1 and not args.float32
+        publish("limits.md" if is_whole else None, "derivatives of clouds", table)
+        raise SystemExit(bool(faults))
     share = args.share / 10 if args.float32 else args.share
     table, faults = [["Derivative", "Cases", "NaN", "Finite and wrong", "Worst error, in `tol`"]], 0
     for mode in args.modes:

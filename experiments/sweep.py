@@ -1,6 +1,6 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 76] [--first 0] [--float32]
+    python -m experiments.sweep [--count 76] [--first 0] [--float32] [--jit]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
@@ -10,6 +10,7 @@ random, and on those that differ most from a far tighter solution of up to 20,00
 drawn again, and a state that `solve` refuses counts against it unless SciPy fails there too.
 
 With `--float32`, x64 is off and the tolerances run from 1e-2 to 1e-5. A refusal is then no fault.
+With `--jit`, the systems of up to six states each get 20,000 states, and `solve` inside `jax.jit`.
 """
 
 import argparse
@@ -29,6 +30,7 @@ from experiments.common import CORES, as_posed, is_float32, publish, save_figure
 
 COUNT = 76  # Each kind of field at each size, two or three times.
 FLOAT32_SEEDS = range(0, 18, 3)  # Every kind of field, with 1 to 4 states.
+JIT_SEEDS = [seed for seed in range(20) if seed % 4 != 2] + [2]  # One kinked field is enough.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
 COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.
@@ -122,7 +124,7 @@ def draw_system(rng, m):
     }
 
 
-def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
+def attempt(seed: int, largest: int = BATCHES[-1], jit: bool = False) -> Outcome:
     rng = np.random.default_rng([2026, seed])
     digits, tightest = ((2, 5), 1e-5) if is_float32() else ((4, 10), 1e-11)
     f, m, tol = FIELDS[seed % 4], SIZES[seed // 4 % 7], 10.0 ** -rng.uniform(*digits)
@@ -133,6 +135,7 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
     # Many large states that are stiff, or cross kinks all the time, take minutes in any integrator.
     most = 400_000 // m**2 if f in (stiff, kinked) and m > 4 else largest
     count = min(2000 if is_map else rng.choice(BATCHES), largest, most)
+    count, is_map = (BATCHES[-2], False) if jit else (count, is_map)
     root, count = np.diag(radius / 3), int(count)
     if shape == "correlated":
         root = radius[:, None] * rng.normal(size=(m, rng.integers(1, m + 1))) / (3 * m**0.5)
@@ -150,7 +153,8 @@ def attempt(seed: int, largest: int = BATCHES[-1]) -> Outcome:
             return Outcome(*facts, np.nan, np.nan, time.perf_counter() - start, refusal.cause)
         ys = np.asarray(result(x0))
     else:
-        result = kj.solve(f, x0, ts, params, tol=tol, throw=False)
+        solve = lambda x0, params: kj.solve(f, x0, ts, params, tol=tol, throw=False)  # noqa: E731
+        result = (jax.jit(solve) if jit else solve)(x0, params)
         ys = np.asarray(result.ys)
     seconds, ok = time.perf_counter() - start, np.isfinite(ys).all((1, 2))
     for x in x0[~ok][: 0 if is_map else 3]:
@@ -182,7 +186,8 @@ def tabulate(outcomes: list[Outcome], name: str) -> None:
         ]
     ]
     for call in ("solve", "flow_map", "gaussian_map"):
-        some = [o for o in outcomes if o.call == call]
+        if not (some := [o for o in outcomes if o.call == call]):
+            continue
         refusals = [o.seconds for o in some if not o.solved]
         counts = len(some), sum(o.solved for o in some), sum(o.wrong for o in some)
         unjust = str(sum(o.unjust for o in some)) if call == "solve" else "-"
@@ -210,9 +215,9 @@ def draw(outcomes: list[Outcome]) -> None:
     save_figure(figure, "sweep")
 
 
-def announced(seed: int, float32: bool) -> Outcome:
+def announced(seed: int, float32: bool, jit: bool) -> Outcome:
     jax.config.update("jax_enable_x64", not float32)
-    o = attempt(seed, BATCHES[-2] if float32 else BATCHES[-1])
+    o = attempt(seed, BATCHES[-2] if float32 else BATCHES[-1], jit)
     print(
         f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
         f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
@@ -227,19 +232,23 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=COUNT)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--float32", action="store_true", help="with x64 off, on fewer systems")
+    parser.add_argument("--jit", action="store_true", help="large clouds inside jax.jit")
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.count)
     is_whole = args.count >= COUNT
+    seeds = JIT_SEEDS if args.jit and seeds == range(COUNT) else seeds
     seeds = FLOAT32_SEEDS if args.float32 and seeds == range(COUNT) else seeds
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        outcomes = list(pool.map(announced, seeds, itertools.repeat(args.float32)))
+        outcomes = list(
+            pool.map(announced, seeds, *map(itertools.repeat, (args.float32, args.jit)))
+        )
     solved = sum(o.solved for o in outcomes)
     faults = sum(o.wrong or (o.unjust and not args.float32) for o in outcomes)
     worst = max(o.understatement for o in outcomes)
     print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")
     if is_whole:
-        tabulate(outcomes, "sweep in float32" if args.float32 else "sweep")
-    if is_whole and not args.float32:
+        tabulate(outcomes, "sweep" + " in float32" * args.float32 + " under jit" * args.jit)
+    if is_whole and not (args.float32 or args.jit):
         draw(outcomes)
     raise SystemExit(bool(faults))
 
