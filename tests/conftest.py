@@ -44,12 +44,6 @@ def data():
 
 
 @pytest.fixture
-def explicit_only(monkeypatch):
-    """Leaves the implicit method out of traced programs, which halves the time to compile them."""
-    monkeypatch.setattr("koopjax._ode.methods.LARGEST_IMPLICIT", 0)
-
-
-@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles something."""
     names = []

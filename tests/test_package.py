@@ -34,7 +34,6 @@ def code_in(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
-@pytest.mark.usefixtures("explicit_only")
 def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if page.name == "petab.md":  # It reads a published problem.
@@ -66,7 +65,6 @@ def test_the_api_page_lists_every_public_name():
 @pytest.mark.parametrize(
     "path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.stem
 )
-@pytest.mark.usefixtures("explicit_only")
 def test_the_examples_in_docstrings_hold(path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
     result = doctest.testmod(importlib.import_module(name))

@@ -115,13 +115,14 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
             "with one component, pass [x]."
         )
     x0 = arguments.failing_at_bad_times(x0, ts, options["t0"], options["jumps"])
+    choices = as_options(options["stiff"], options["check"])
     if infinite.is_asked(ts):
         return infinite.solve(solve, f, x0, ts, params, options)
     layout = Layout(params, options["varying"])
     own, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
     given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
-    problem = dataclasses.replace(problem, options=as_options(options["stiff"], options["check"]))
+    problem = dataclasses.replace(problem, options=choices)
     if not problem.options.check and method not in ("auto", "direct"):
         raise ValueError(
             f"method={method!r} makes a polynomial, which cannot be trusted unchecked. Leave out "

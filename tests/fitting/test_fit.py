@@ -210,12 +210,13 @@ def test_an_orbit_around_a_singularity_with_channels_at_different_times():
     assert found.converged and abs(found.params - 398600) < 4 * found.stderr < 40
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_the_objective_is_pure_and_differentiable(compilations):
     def expected(rate, x0=0.4):
         return (((exact(TS, x0, rate) - YS) / 0.02) ** 2).sum()
 
-    cost = kj.objective(logistic, TS, YS, {"rate": 0.5, "size": 2.0}, x0=[0.4], sigma=0.02)
+    cost = kj.objective(
+        logistic, TS, YS, {"rate": 0.5, "size": 2.0}, x0=[0.4], sigma=0.02, stiff=False
+    )
     both = jax.jit(
         jax.value_and_grad(lambda rate, x0: cost({"rate": rate, "size": 2.0}, x0), (0, 1))
     )

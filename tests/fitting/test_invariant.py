@@ -44,7 +44,6 @@ REACH = st.sampled_from([1e-3, 0.2, 1.0, 8.0, 1e6, np.inf])
     max_steps=st.sampled_from([1, 4, 300]),
     starts=st.sampled_from([1, 1, 2]),
 )
-@pytest.mark.usefixtures("explicit_only")
 def test_all_the_figures_agree_with_scipy_there(seed, reach, logs, noise, max_steps, starts):
     field, plain = (network(np.random.default_rng(seed), xp) for xp in (jnp, np))
     rng = np.random.default_rng(seed + 1)

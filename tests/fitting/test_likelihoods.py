@@ -115,7 +115,6 @@ def test_starts_are_ranked_by_the_likelihood(fitted):
 
 @pytest.mark.parametrize("flags", [None, FLAGS])
 @pytest.mark.parametrize(("loss", "family"), [(None, stats.norm), ("laplace", stats.laplace)])
-@pytest.mark.usefixtures("explicit_only")
 def test_each_density_with_and_without_censoring(loss, family, flags):
     ys, sides = (YS, 0) if flags is None else (CLIPPED, flags)
     order = np.random.default_rng(0).permutation(len(TS))
@@ -127,7 +126,6 @@ def test_each_density_with_and_without_censoring(loss, family, flags):
     assert found.converged and found.nll < value + 1e-6 and len(found.history) < 40
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_censored_values_with_the_noise_left_to_estimate():
     def exact(v):
         return nll(stats.norm, curve(*v[:2]), v[2], CLIPPED, FLAGS)
@@ -202,7 +200,6 @@ def test_relative_noise_over_ten_decades():
     assert found.converged and found.nll == pytest.approx(value, abs=1e-5)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_many_runs_are_not_condensed_to_a_sum_of_squares():
     random = np.random.default_rng(0)
     x0 = random.uniform(1, 2, (200, 1))
@@ -284,7 +281,6 @@ def test_a_prior_that_ties_runs_directly_is_refused(prior):
         kj.fit(decay, TS, RUNS, GUESS, prior=lambda p: prior(p["k"]), **STUDY)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_an_objective_with_every_option():
     """Two ragged runs and two channels, of which one is missing where its noise is undefined."""
     ts, gains = [TS[:6], TS[:9]], np.array([1.0, 3.0])
@@ -310,7 +306,10 @@ def test_an_objective_with_every_option():
     options = {"x0": lambda p: jnp.array([2.0]), "observe": lambda x: jnp.r_[x, x - 1.3]}
     options |= {"sigma": noise, "censored": flags, "loss": [None, "laplace"]}
     options |= {"varying": {"gain": gains}, "prior": lambda p: 3 * abs(p["k"] - 1)}
-    cost, at = kj.objective(decay, ts, ys, params, **options), np.array([0.1, 0.2, 0.7])
+    cost, at = (
+        kj.objective(decay, ts, ys, params, **options, stiff=False),
+        np.array([0.1, 0.2, 0.7]),
+    )
     value, gradient = jax.value_and_grad(cost)(params)
     assert value == pytest.approx(exact(at), rel=1e-7)
     np.testing.assert_allclose([gradient[name] for name in "abk"], slopes(exact, at), rtol=1e-5)

@@ -16,7 +16,7 @@ def absorbed(p, ts):
     return p["dose"] * dosed * jnp.exp(-dosed) - jnp.expm1(-infused)
 
 
-def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors(explicit_only):
+def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors():
     def field(x, p, t):
         return jnp.array([-x[0], x[0] - x[1] + jnp.where(t < p["start"], 0, 1)])
 
@@ -36,7 +36,6 @@ def test_a_lag_an_amount_and_the_time_of_a_switch_with_their_standard_errors(exp
     )
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_bounce_from_two_runs_with_their_own_doses_and_an_observer_of_the_time():
     def heights(p, h):
         first = np.sqrt(2 * h / p["g"])

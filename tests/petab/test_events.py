@@ -10,8 +10,6 @@ import pytest
 
 from koopjax.petab._evaluation import RUN
 
-pytestmark = pytest.mark.usefixtures("explicit_only")
-
 BOUNDS = "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate"
 
 

@@ -8,7 +8,6 @@ from scipy import optimize, stats
 MEASURED = "observableId|simulationConditionId|time|measurement"
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_amounts_rules_functions_and_steps(build):
     build.add("FunctionDefinition", Id="twice", math="lambda(k, 2 * k)")
     build.parameter("factor", 3.0)
@@ -29,7 +28,6 @@ def test_amounts_rules_functions_and_steps(build):
     build.assert_predicts({2: expected | {"total": a + 4, "time * k": 1}})
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_events_fire_when_their_triggers_turn_true(build):
     for name in ("refills", "first", "never", "dosed", "after", "last"):
         build.parameter(name, 0.0)
@@ -46,14 +44,12 @@ def test_events_fire_when_their_triggers_turn_true(build):
     build.assert_predicts({3: expected | {"first": 1, "never": 0, "after": 1, "last": 11}})
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_steady_state_waits_for_the_last_step(build):
     build.species("B", InitialConcentration=0.0)
     build.reaction("pulse", "piecewise(cell, time > 100 && time / 2 < 52, 0)", B=1)
     build.assert_predicts({"inf": {"A": 0, "B": 4}})
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_noise_priors_and_the_fit_follow_the_format(build):
     ts, ys = np.array([0.5, 1, 2, 3]), np.array([2.5, 1.7, 1.2, 0.6])
     problem = build.load(

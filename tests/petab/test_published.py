@@ -9,14 +9,12 @@ CASES = [5, 12, 18, 20]  # With `test_models.py`, these cover the others' featur
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.usefixtures("explicit_only")
 def test_a_case_of_the_formats_suite_gives_its_likelihood(data, case):
     path, llh = case_of_suite(data, case)
     problem = kj.petab.load(path)
     assert -problem.nll(problem.nominal) == pytest.approx(llh, abs=1e-6)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_published_problem_gives_its_likelihood(data):
     name = "Armistead"
     assert kj.petab.load(published(data, name)).nll() == pytest.approx(NOMINAL[name], abs=0.01)

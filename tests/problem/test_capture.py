@@ -39,7 +39,6 @@ def test_a_changed_random_key_is_seen(wrap):
         )
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_map_keeps_its_field_and_its_times_as_they_were_planned():
     factor, ts = np.ones(1), np.array([1.0])
 
@@ -75,7 +74,6 @@ def test_programs_that_are_forgotten_are_freed():
     assert counts[-1] - counts[1] < 20
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_while_loop_in_the_field():
     def field(x, k):
         root = jax.lax.while_loop(lambda r: abs(r * r - k) > 1e-14, lambda r: (r + k / r) / 2, k)
@@ -86,7 +84,6 @@ def test_a_while_loop_in_the_field():
     assert (value, slope) == pytest.approx((np.exp(-2), -np.exp(-2) / 4), abs=1e-8)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_flags_in_params():
     params = {"on": np.array([True, False]), "k": 1.0}
     flow = kj.flow_map(

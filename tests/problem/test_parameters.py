@@ -92,7 +92,6 @@ def test_integers_in_varying_pick_a_parameter_and_still_make_powers():
     np.testing.assert_allclose(found.ys[:, 0, 0], np.exp([-0.4, -0.9, -0.09]), rtol=1e-6)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_fit_by_groups_from_integer_guesses():
     ts = np.linspace(0, 2, 5)
     ys = np.exp(-np.outer([0.45, 0.95, 0.95], ts))[..., None]
@@ -101,7 +100,7 @@ def test_a_fit_by_groups_from_integer_guesses():
     found = kj.fit(by_group, ts, ys, params, fixed=["n"], fit_x0=False, **options)
     assert found.converged and found.params["k"] == pytest.approx([4.5, 9.5], rel=1e-6)
     assert type(found.params["n"]) is type(found.params["seen"]) is int and not found.inseparable
-    cost = kj.objective(by_group, ts, ys, params, **options)
+    cost = kj.objective(by_group, ts, ys, params, **options, stiff=False)
     expected = ((np.exp(-np.outer([0.15, 0.2, 0.2], ts)) - ys[..., 0]) ** 2).sum()
     assert cost(params | {"k": np.array([1.5, 2])}) == pytest.approx(expected, rel=1e-6)
 

@@ -13,7 +13,7 @@ from koopjax._solving.integrating import derivatives
 
 
 @pytest.fixture
-def in_many(monkeypatch, explicit_only):
+def in_many(monkeypatch):
     """Takes the steps backward however few the inputs are, from a tape that runs out."""
     monkeypatch.setattr(derivatives, "MOST_DIRECTIONS", 0)
     monkeypatch.setattr(adjoint, "_PASSES", 16)
@@ -39,22 +39,22 @@ def test_second_derivatives_at_rest_in_both_modes_and_stiff_or_not():
     np.testing.assert_allclose(found, right, rtol=1e-6)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_third_derivative_in_the_time():
     def value(t):
-        return kj.solve(lambda x, _: -(x**2), [1.0], t[None]).ys[0, 0]
+        return kj.solve(lambda x, _: -(x**2), [1.0], t[None], stiff=False).ys[0, 0]
 
     assert jax.jit(jax.jacfwd(jax.jacfwd(jax.grad(value))))(1.0) == pytest.approx(-6 / 16, abs=1e-7)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_fields_whose_slopes_are_undefined_at_the_start():
     def field(x, p):
         drag = jnp.array([0, -9.81]) - p[0] * jnp.linalg.norm(x[:2]) * x[:2]
         return jnp.r_[drag, p[1] - x[2], x[2] ** p[2] / (1 + x[2] ** p[2]) - x[3]]
 
     p, step = np.array([0.05, 1.0, 0.7]), 1e-4 * np.diag([0.05, 1, 1])
-    found = jax.jit(jax.jacrev(lambda p: kj.solve(field, jnp.zeros(4), [3.0], p).ys[0]))(p)
+    found = jax.jit(
+        jax.jacrev(lambda p: kj.solve(field, jnp.zeros(4), [3.0], p, stiff=False).ys[0])
+    )(p)
 
     def reference(p):
         return truth(lambda x, p: field(jnp.r_[x[:2], abs(x[2]), x[3]], p), np.zeros(4), [3], p)[0]
@@ -63,14 +63,14 @@ def test_fields_whose_slopes_are_undefined_at_the_start():
     np.testing.assert_allclose(found, right.T, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.usefixtures("explicit_only")
+@pytest.mark.quick
 def test_a_derivative_that_cannot_be_had_is_nan_and_leaves_the_value():
     # The first start blows up.
     def field(x, k):
         return jnp.array([k * x[0] ** 2, x[2], -x[1] + 2 * x[1] * x[3], 0.0])
 
     def last(x0, k):
-        return kj.solve(field, x0, [150.0], k, tol=1e-7).ys[0]
+        return kj.solve(field, x0, [150.0], k, tol=1e-7, stiff=False).ys[0]
 
     # The second start rests on a saddle, whose derivatives grow past the largest float. The third
     # is so near rest that its values pass at a level at which its derivatives are far off.
@@ -100,6 +100,7 @@ def test_the_steps_backward_through_a_switch_a_reset_a_dose_and_a_stop():
                 kj.Event(lambda x: x[0], reset=lambda x: x.at[1].multiply(-0.9)),
                 lambda x: x[2] - 1,
             ],
+            stiff=False,
         )
         return (sol.ys[:2, :2, 0] ** 2).sum() + sol.event_state[:2, 0].sum(), sol.ok
 
@@ -120,6 +121,7 @@ def test_the_steps_backward_through_a_switch_a_reset_a_dose_and_a_stop():
 
 
 @pytest.mark.usefixtures("in_many")
+@pytest.mark.quick
 def test_many_inputs_under_vmap_in_both_modes_with_outputs_inside_the_steps():
     ts, x0 = np.linspace(0, 20, 300), np.linspace(0.1, 1, 70)[:, None]
 
@@ -127,7 +129,7 @@ def test_many_inputs_under_vmap_in_both_modes_with_outputs_inside_the_steps():
         return jnp.sum(jax.vmap(solution, (0, None))(x0, k) ** 2)
 
     def ours(x, k):
-        return kj.solve(lambda x, k: -k * x**2, x, ts, k).ys[:, 0]
+        return kj.solve(lambda x, k: -k * x**2, x, ts, k, stiff=False).ys[:, 0]
 
     right = float(jax.grad(loss, 1)(lambda x, k: x / (1 + k * x * ts), 0.7))
     for mode in (jax.grad, jax.jacfwd):
@@ -137,8 +139,8 @@ def test_many_inputs_under_vmap_in_both_modes_with_outputs_inside_the_steps():
 @pytest.mark.usefixtures("in_many")
 def test_a_second_derivative_in_many_inputs_at_rest():
     def last(a):
-        return kj.solve(lambda x, a: jnp.array([x[1], a**2 - 25 * x[0]]), [0.0, 0], [7.0], a).ys[
-            0, 0
-        ]
+        return kj.solve(
+            lambda x, a: jnp.array([x[1], a**2 - 25 * x[0]]), [0.0, 0], [7.0], a, stiff=False
+        ).ys[0, 0]
 
     assert jax.jit(jax.hessian(last))(0.0) == pytest.approx(2 * (1 - np.cos(35)) / 25, abs=1e-7)

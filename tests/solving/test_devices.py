@@ -15,8 +15,6 @@ FOUR_DEVICES = """
     import re, sys, jax, jax.numpy as jnp, numpy as np, koopjax as kj
     from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
-    kj._ode.methods.LARGEST_IMPLICIT = 0  # See the fixture `explicit_only`.
-
     def talks(function, *arguments):
         text = jax.jit(function).lower(*arguments).compile().as_text()
         return re.findall("all-reduce|all-gather|all-to-all|collective-permute", text)
@@ -59,7 +57,7 @@ FOUR_DEVICES = """
             assert abs(np.asarray(sol.ys)[:, 0] - exact).max() < 1e-8
         assert compiled.count(("backend_compile_duration", "jit(_evaluate)")) == 1
         few = jax.device_put(x[:8, :1], rows)
-        traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0).ys)(few)
+        traced = jax.jit(lambda x: kj.solve(field, x, [1.0], 1.0, stiff=False).ys)(few)
         assert traced.sharding.is_equivalent_to(rows, 3)
         assert abs(np.asarray(traced)[:, 0] - exact[:8]).max() < 1e-8
         many = jax.device_put(x[:40_000, :1], rows)
@@ -95,7 +93,6 @@ ONE_OF_TWO = """
     import koopjax as kj
     from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
-    kj._ode.methods.LARGEST_IMPLICIT = 0
     flow = kj.flow_map(lambda x, k: -k * x**2, [0.5], [1.0], [2.0], 1.0, tol=1e-10)
     x = np.linspace(0.5, 1, 5000)[:, None]
     rows = NamedSharding(jax.make_mesh((2,), ("runs",), axis_types=(AxisType.Auto,)), P("runs"))
@@ -141,7 +138,6 @@ def lowers_for_cuda(function, *arguments):
     return products
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_flows_and_their_gradients_lower_for_cuda(flow, chained):
     x0 = jnp.zeros((5000, 2))
     for each in (flow, dataclasses.replace(chained, _field=None)):  # The second is as if loaded.
@@ -175,6 +171,7 @@ def test_a_cloud_under_jit_lowers_for_cuda_and_is_right_with_the_blocks_it_has_t
     assert sol._counts[:2].sum() == 3000 and abs(sol.ys - exact).max() < 1e-8
 
 
+@pytest.mark.quick
 def test_the_objective_and_its_gradient_lower_for_cuda():
     ts = np.linspace(0, 3, 8)
     cost = kj.objective(duffing, ts, np.c_[np.cos(ts), -np.sin(ts)], {"eps": 0.1})

@@ -112,9 +112,9 @@ def test_states_near_a_graze_go_direct(wall):
     np.testing.assert_allclose(sol.event_time, expected, rtol=0, atol=1e-7)
 
 
-def test_derivatives_of_the_time_and_the_state_of_the_event(explicit_only):
+def test_derivatives_of_the_time_and_the_state_of_the_event():
     def found(x0, g):
-        sol = kj.solve(falling, x0, [1.0, 9.0], g, event=height, tol=1e-10)
+        sol = kj.solve(falling, x0, [1.0, 9.0], g, event=height, tol=1e-10, stiff=False)
         return jnp.r_[sol.event_time, sol.event_state[1]]
 
     def exact(x0, g):
@@ -216,11 +216,11 @@ def test_an_output_at_a_bounce_is_the_state_after_it(direction):
     assert sol.event_count.tolist() == [3] and sol.event_index == -1 and np.isnan(sol.event_time)
 
 
-def test_two_derivatives_through_bounces_and_in_the_time(explicit_only):
+def test_two_derivatives_through_bounces_and_in_the_time():
     def ours(a):
-        return kj.solve(ball, jnp.array([a[2], 0]), a[3:], {"g": a[0], "e": a[1]}, event=BOUNCE).ys[
-            0
-        ]
+        return kj.solve(
+            ball, jnp.array([a[2], 0]), a[3:], {"g": a[0], "e": a[1]}, event=BOUNCE, stiff=False
+        ).ys[0]
 
     def exact(a):
         return bounced({"g": a[0], "e": a[1]}, a[2], a[3], 3)
@@ -277,13 +277,13 @@ def test_doses_that_depend_on_parameters_on_both_sides_of_t0():
 
 
 @pytest.mark.parametrize("through_params", [False, True])
-def test_two_doses_at_one_time_each_have_their_own_derivative(through_params, explicit_only):
+def test_two_doses_at_one_time_each_have_their_own_derivative(through_params):
     def left(times):
         def doses(times):
             return kj.Jumps(times, [[1.0], [5.0]])
 
         jumps = doses if through_params else doses(times)
-        return kj.solve(lambda x, _: -x, [0.0], [2.0], times, jumps=jumps).ys[0, 0]
+        return kj.solve(lambda x, _: -x, [0.0], [2.0], times, jumps=jumps, stiff=False).ys[0, 0]
 
     np.testing.assert_allclose(jax.grad(left)(jnp.ones(2)), np.array([1, 5]) / np.e, atol=1e-7)
 

@@ -77,7 +77,7 @@ def test_a_slice_of_the_rare_members():
     assert outcome.rare.any() and outcome.solution.ok.all() and outcome.excess.max() <= 1
 
 
-def test_a_slice_of_the_piecewise_models(explicit_only):
+def test_a_slice_of_the_piecewise_models():
     rng = np.random.default_rng(0)
     values, slopes = piecewise.excess(*piecewise.compared(rng, 40, 0, widths=(-2, -1)))
     assert values.max() <= 1 and slopes.max() <= 1

@@ -56,7 +56,6 @@ def test_a_large_constant_batch_works_inside_jit(flow):
     np.testing.assert_allclose(jax.jit(lambda: flow(x0))(), flow(x0), atol=1e-13)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_both_modes_give_the_state_transition_matrix(either):
     flow, eps = either
     columns = [
@@ -81,7 +80,6 @@ def test_a_state_outside_the_box_is_nan_and_harms_no_other(either):
     assert np.isfinite(gradient[0]).all()
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_other_parameters_meet_the_tolerance_near_and_far(either):
     flow, eps = either
     for other in ({"eps": eps}, {"eps": 1.1 * eps}, {"eps": 30.0}):
@@ -89,7 +87,6 @@ def test_other_parameters_meet_the_tolerance_near_and_far(either):
         np.testing.assert_allclose(flow(X0, other), expected, rtol=0, atol=flow.tol[0])
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_large_batch_at_other_parameters_and_a_term_that_was_planned_at_zero():
     def field(x, eps):
         ripple = (10 * eps) ** 12 * (eps - 0.05) * jnp.sin(8 * x[0])
@@ -132,7 +129,6 @@ def test_a_method_can_be_insisted_on(method):
     np.testing.assert_allclose(flow(X0), truth(duffing, X0, flow.ts, {"eps": 1.0}), atol=1e-8)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_the_gradient_in_the_parameters_matches_finite_differences(either):
     flow, eps = either
     x0 = np.r_[X0, [[5.0, 5.0]]]  # The last is outside the box, and masked by the user.

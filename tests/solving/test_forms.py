@@ -10,7 +10,6 @@ import scipy.linalg
 
 import koopjax as kj
 
-pytestmark = pytest.mark.usefixtures("explicit_only")
 TS = np.array([0.5, 2.0])
 
 
@@ -23,7 +22,7 @@ def test_a_complex_state_and_its_gradient():
     hamiltonian, psi = np.array([[1.0, 0.5j], [-0.5j, -1]]), np.array([[1, 0j], [0.6, 0.8j]])
 
     def ours(psi, hamiltonian):
-        return kj.solve(lambda x, h: -1j * h @ x, psi, TS, hamiltonian).ys
+        return kj.solve(lambda x, h: -1j * h @ x, psi, TS, hamiltonian, stiff=False).ys
 
     def exact(psi, hamiltonian):
         return jnp.stack([psi @ jax.scipy.linalg.expm(-1j * t * hamiltonian).T for t in TS], 1)
@@ -39,7 +38,9 @@ def test_a_complex_state_and_its_gradient():
 
 def test_a_batch_of_matrices():
     matrix, x0 = np.array([[0, 1], [-2, -0.1]]), np.arange(18.0).reshape(3, 2, 3)
-    sol = kj.solve(lambda x, a: a @ x, x0, TS, matrix, batch_dims=1, tol=np.full((2, 3), 1e-7))
+    sol = kj.solve(
+        lambda x, a: a @ x, x0, TS, matrix, batch_dims=1, tol=np.full((2, 3), 1e-7), stiff=False
+    )
     right = np.stack([scipy.linalg.expm(t * matrix) @ x0 for t in TS], 1)
     np.testing.assert_allclose(sol.ys, right, atol=1e-7)
     assert sol.ok.shape == (3,) and sol.error.shape == sol.tol.shape == (2, 3)
@@ -57,6 +58,7 @@ def test_a_dict_with_events_jumps_and_a_tolerance_for_each_part():
             kj.Event(lambda x: x["speed"] + 2, reset=lambda x: x | {"marks": x["marks"] + 5}),
             lambda x: x["height"],
         ],
+        stiff=False,
     )
     np.testing.assert_allclose(sol.event_time, [1, 2], atol=1e-8)
     np.testing.assert_allclose(sol.event_state["speed"], [-10, -20], atol=1e-7)
@@ -71,15 +73,17 @@ class Phase(NamedTuple):
 
 
 def test_a_named_tuple_is_an_array_unless_the_field_reads_it_by_name():
-    named = kj.solve(lambda x, _: Phase(x.p, -x.q), Phase(1.0, 0.0), TS).ys
-    plain = kj.solve(lambda x, _: Phase(x[1], -x[0]), Phase(1.0, 0.0), TS).ys
+    named = kj.solve(lambda x, _: Phase(x.p, -x.q), Phase(1.0, 0.0), TS, stiff=False).ys
+    plain = kj.solve(lambda x, _: Phase(x[1], -x[0]), Phase(1.0, 0.0), TS, stiff=False).ys
     np.testing.assert_allclose(np.c_[named.q, named.p], plain, atol=1e-8)
     np.testing.assert_allclose(named.q, np.cos(TS), atol=1e-8)
 
 
 def test_parts_of_different_shapes_keep_their_precision_and_may_be_observed():
     x0 = np.ones(2, np.float32), 2.0
-    sol = kj.solve(lambda x, _: (-x[0], 0.0), x0, TS, observables=lambda x: x[0].sum() * x[1])
+    sol = kj.solve(
+        lambda x, _: (-x[0], 0.0), x0, TS, observables=lambda x: x[0].sum() * x[1], stiff=False
+    )
     assert sol.ys.dtype == np.float32
     np.testing.assert_allclose(sol.ys[:, 0], 4 * np.exp(-TS), atol=1e-3)
 
@@ -98,7 +102,7 @@ def test_parts_of_different_shapes_keep_their_precision_and_may_be_observed():
 def test_what_does_not_match_the_state_is_named(changes, words):
     call = {"f": spring, "x0": {"q": 1.0, "p": 0.0}, "ts": TS, "params": 1.0}
     with pytest.raises((TypeError, ValueError), match=words):
-        kj.solve(**call | changes)
+        kj.solve(**call | changes, stiff=False)
 
 
 @pytest.mark.parametrize("state", [{"q": 1.0}, [1j], np.ones((2, 2))])

@@ -36,7 +36,6 @@ def test_a_linear_system_carries_any_covariance_exactly(seed, rank):
 
 
 @pytest.mark.quick
-@pytest.mark.usefixtures("explicit_only")
 def test_moments_other_parameters_and_a_saved_copy(tmp_path):
     mean, covariance = np.array([0.5, 0.1]), 0.03**2 * np.array([[1, 0.95], [0.95, 1.2]])
     flow = kj.gaussian_map(duffing, mean, covariance, [4.0], {"eps": 1.0}, tol=1e-8)

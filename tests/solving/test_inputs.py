@@ -115,14 +115,15 @@ def test_a_pulse_down_to_a_hundred_thousandth_of_the_horizon(width):
     assert abs(kj.solve(field, [1.0], [100.0], inputs=pulse, tol=1e-9).ys - expected) < 1e-9
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_narrow_smooth_bump_and_a_small_step_on_a_large_wave_also_under_jit():
     def drive(t):
         bump = jnp.exp(-(((t - 61.7) / 2e-3) ** 2)) / (2e-3 * np.sqrt(np.pi))
         return 100 * jnp.cos(t) + bump + jnp.where(abs(t - 20) < 1e-3, 1e-2, 0)
 
     def run(x0):
-        return kj.solve(lambda x, _, u: u + 0 * x, x0, [100.0], inputs=drive, tol=1e-8).ys
+        return kj.solve(
+            lambda x, _, u: u + 0 * x, x0, [100.0], inputs=drive, tol=1e-8, stiff=False
+        ).ys
 
     for each in (run, jax.jit(run)):
         assert abs(each(jnp.zeros(1)) - (100 * np.sin(100) + 1 + 2e-5)) < 1e-8

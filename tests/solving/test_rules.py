@@ -24,7 +24,6 @@ def with_reverse_rule(rule):
     return times
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_rule_that_is_corrected_and_that_solves_a_linear_system():
     def with_factor(factor):
         times = jax.custom_jvp(lambda k, x: k * x)
@@ -54,7 +53,6 @@ def test_a_reverse_rule_serves_forward_mode_and_implicit_steps():
     np.testing.assert_allclose(found, right, rtol=1e-6)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_reverse_rule_that_cannot_be_transposed_serves_only_if_it_is_linear():
     def found(limit):
         def rule(k, x, weight):
@@ -76,7 +74,6 @@ def test_a_callback_gives_values_even_where_it_is_stiff_and_refuses_derivatives(
         jax.grad(ours)(0.5)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_a_callback_with_a_rule_has_as_many_derivatives_as_that_gives():
     times = jax.custom_jvp(on_host)
     times.defjvps(lambda dk, _, k, x: dk * on_host(1.0, x), lambda dx, _, k, x: k * dx)
@@ -99,10 +96,12 @@ def test_a_rule_inside_a_loop_serves_both_modes():
         assert derivative(capture(looped, 0.7))(0.7) == pytest.approx(derivative(plain)(0.7))
 
 
-def test_the_rules_of_a_solve_inside_a_function_are_not_traced(explicit_only, monkeypatch):
+def test_the_rules_of_a_solve_inside_a_function_are_not_traced(monkeypatch):
     monkeypatch.setattr("koopjax._solving.integrating.traced._lowered", pytest.fail)
     monkeypatch.setattr("koopjax._solving.resting.steady.decay_time", pytest.fail)
-    found = capture(lambda k: kj.solve(lambda x, k: k - x, [0.0], [1.0, np.inf], k).ys, 2.0)
+    found = capture(
+        lambda k: kj.solve(lambda x, k: k - x, [0.0], [1.0, np.inf], k, stiff=False).ys, 2.0
+    )
     assert found.program.size == 2
 
 

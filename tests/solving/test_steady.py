@@ -44,6 +44,7 @@ def spared(s, i, b=2.0):
     ],
     ids="total fast path unstable unseeded creeping ringing still".split(),
 )
+@pytest.mark.quick
 def test_it_is_the_state_that_the_motion_reaches(x0, p, expected):
     sol = kj.solve(planar, x0, [np.inf], p)
     assert sol.ok and sol.error <= sol.tol.max()

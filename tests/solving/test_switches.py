@@ -43,12 +43,12 @@ def test_a_step_in_time_is_no_singularity(rate):
     assert sol.ys[0, 0] == pytest.approx(-np.expm1(-3600 * rate) / rate, rel=1e-8)
 
 
-def test_two_derivatives_in_the_end_of_an_input(explicit_only):
+def test_two_derivatives_in_the_end_of_an_input():
     def ours(end):
         def drive(t):
             return jnp.where(t < end, 100 / end, 0)
 
-        return kj.solve(lambda x, _, u: u - x / 4, [0.0], [6.0], inputs=drive).ys[0, 0]
+        return kj.solve(lambda x, _, u: u - x / 4, [0.0], [6.0], inputs=drive, stiff=False).ys[0, 0]
 
     def exact(end):
         return 400 / end * jnp.exp(-1.5) * jnp.expm1(end / 4)
@@ -109,12 +109,14 @@ def test_every_kind_of_switch_is_held_and_keeps_its_value():
     assert (least > 0).all()
 
 
-def test_a_shift_in_time_moves_every_kind_of_switch(explicit_only):
+def test_a_shift_in_time_moves_every_kind_of_switch():
     def area(shift):
         def field(x, shift, t):
             return every_switch(t + shift)
 
-        return kj.solve(field, np.zeros(15), [-1.23, 1.91], shift, inputs=clock, tol=1e-9).ys
+        return kj.solve(
+            field, np.zeros(15), [-1.23, 1.91], shift, inputs=clock, tol=1e-9, stiff=False
+        ).ys
 
     areas, slopes = jax.jit(lambda s: jax.jvp(area, (s,), (1.0,)))(0.013)
     read = jax.jit(jax.vmap(every_switch))
@@ -175,13 +177,15 @@ STEPS = [
 
 
 @pytest.mark.quick
-def test_a_jump_has_its_derivative_however_it_is_written(explicit_only):
+def test_a_jump_has_its_derivative_however_it_is_written():
     def field(x, p):
         return jnp.array([p["speed"], *(step(x[0] - p["a"][i]) for i, step in enumerate(STEPS))])
 
     def ends(shift, speed):
         x0 = jnp.zeros(1 + len(STEPS)).at[0].set(-speed)
-        return kj.solve(field, x0, [3.0], {"a": places + shift, "speed": speed}).ys[0, 1:]
+        return kj.solve(field, x0, [3.0], {"a": places + shift, "speed": speed}, stiff=False).ys[
+            0, 1:
+        ]
 
     places = np.linspace(0, 0.5, len(STEPS))
     both = jax.jit(lambda speed: jax.jvp(lambda shift: ends(shift, speed), (0.0,), (1.0,)))
@@ -270,7 +274,7 @@ def test_sliding_is_refused_where_it_begins():
     assert caught.value.cause == "kink" and caught.value.time == pytest.approx(2)
 
 
-def test_a_flow_map_and_its_derivative_in_a_switch_and_a_dose(explicit_only):
+def test_a_flow_map_and_its_derivative_in_a_switch_and_a_dose():
     def doses(p):
         return kj.Jumps(jnp.array([2 * p["a"]]), jnp.array([[p["d"]]]))
 

@@ -28,24 +28,31 @@ def test_under_jit_and_vmap_failure_is_data():
 
 
 @pytest.mark.quick
-@pytest.mark.usefixtures("explicit_only")
 def test_a_failed_state_leaves_the_gradient_of_the_others_alone():
     x0 = np.array([[0.1], [9.0], [0.2]])
 
     def loss(k):
-        sol = kj.solve(lambda x, _: k * x**2, x0, [2.0])  # The field closes over the tracer.
+        sol = kj.solve(
+            lambda x, _: k * x**2, x0, [2.0], stiff=False
+        )  # The field closes over the tracer.
         return jnp.where(sol.ok, sol.ys.ravel(), 0).sum()
 
     good = x0[::2]
     assert jax.grad(loss)(1.0) == pytest.approx((2 * good**2 / (1 - 2 * good) ** 2).sum(), abs=1e-8)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
     def ours(ts, t0, when, dose, ks):
         jumps = kj.Jumps(when[None], dose[None, None])
         return kj.solve(
-            lambda x, k: -k * x, [1.0], ts, 1.0, t0=t0, jumps=jumps, varying={"params": ks}
+            lambda x, k: -k * x,
+            [1.0],
+            ts,
+            1.0,
+            t0=t0,
+            jumps=jumps,
+            varying={"params": ks},
+            stiff=False,
         ).ys
 
     def exact(ts, t0, when, dose, ks):
@@ -60,10 +67,11 @@ def test_derivatives_in_the_times_the_jumps_and_the_varying_values():
         np.testing.assert_allclose(each, right, atol=1e-7)
 
 
-@pytest.mark.usefixtures("explicit_only")
 def test_many_times_in_float32_under_jit():
     ts = np.linspace(0, 3, 300)
-    sol = jax.jit(lambda x: kj.solve(growth, x, ts, -1.0))(jnp.ones((70, 1), np.float32))
+    sol = jax.jit(lambda x: kj.solve(growth, x, ts, -1.0, stiff=False))(
+        jnp.ones((70, 1), np.float32)
+    )
     assert sol.ys.dtype == np.float32
     np.testing.assert_allclose(sol.ys[-1, :, 0], 1 / (1 + ts), atol=3e-4)
 

@@ -84,11 +84,13 @@ def test_a_complex_number_is_refused_where_it_cannot_be_kept(call):
 
 
 @pytest.mark.quick
-def test_traced_times_that_are_not_finite(explicit_only):
+def test_traced_times_that_are_not_finite():
     @jax.jit
     def solved(ts, t0, when):
         def first(k):
-            sol = kj.solve(decay, [1.0], ts, k, t0=t0, jumps=kj.Jumps(when[None], [[0.0]]))
+            sol = kj.solve(
+                decay, [1.0], ts, k, t0=t0, jumps=kj.Jumps(when[None], [[0.0]]), stiff=False
+            )
             return sol.ys[0, 0], sol
 
         return jax.grad(first, has_aux=True)(0.8)
