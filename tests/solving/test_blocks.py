@@ -147,3 +147,24 @@ def test_a_first_call_on_a_cloud_compiles_the_integrator_and_the_verdicts_once(c
     assert sol.method != "direct" and sol._counts[-1]
     assert compilations.count("jit(runs)") == compilations.count("jit(verdicts)") == 1
     np.testing.assert_allclose(sol.ys[:, 0], x0 / (1 + 1.25 * x0), rtol=0, atol=1e-9)
+
+
+ON_A_MESH = """
+    import jax, numpy as np, koopjax as kj
+    from jax.sharding import NamedSharding, PartitionSpec
+
+    rows = NamedSharding(jax.make_mesh((2,), ("states",)), PartitionSpec("states"))
+    x0 = np.linspace(-1, 0.9, 6000)[:, None]
+    x0[4001] = 2.0
+
+    options = {"method": "direct", "tol": 1e-7, "throw": False}
+    sol = kj.solve(lambda x, _: x * x, jax.device_put(x0, rows), [1.0], **options)
+    exact = np.where(x0 < 1, x0 / (1 - x0), np.nan)
+    np.testing.assert_allclose(np.asarray(sol.ys)[:, 0], exact, rtol=0, atol=1e-7)
+    assert sol.ys.sharding.is_equivalent_to(rows, 3)
+    print(sol)
+"""
+
+
+def test_a_cloud_on_a_mesh_is_integrated_where_it_lies(python):
+    assert "ok: 5,999 of 6,000" in python(ON_A_MESH, JAX_NUM_CPU_DEVICES="2")

@@ -7,7 +7,7 @@ blocks go to `direct.integrate`, and so share the programs that the sample has c
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,16 +86,17 @@ class Pending:
 
     def keep(self, block: Block, size: int) -> Summary:
         """Put a block into the `results`."""
-        rows, parts = block.rows, cast(Any, [block.found.values, block.found.status])
-        if spare := size - len(rows):  # Only the host's blocks can be short.
-            rows = np.pad(rows, (0, spare), constant_values=len(self._points))
-            parts = [np.pad(parts[0], ((0, spare), (0, 0))), np.pad(parts[1], (0, spare))]
-        self.results = self._call(_put, (self.results, rows, parts), donate=True)[0]
-        own = block.found.status, block.found.error
-        if self._rows is not None:
-            return _summary(own)[1]
-        passed, failed, error = self._call(_summary, own)[1]
-        return Summary(passed.sum(), failed.sum(), error.max(0))
+        found = block.found
+        own: Any = block.rows, (found.values, found.status)
+        if self._rows is None:
+            passed, failed, error = self._call(_summary, (found.status, found.error))[1]
+            summary = Summary(passed.sum(), failed.sum(), error.max(0))
+        else:  # The host's blocks may be short, and each length would compile anew.
+            summary, spare = _summary((found.status, found.error))[1], (0, size - len(block.rows))
+            rows = np.pad(block.rows, spare, constant_values=len(self._points))
+            own = rows, (np.pad(found.values, (spare, (0, 0))), np.pad(found.status, spare))
+        self.results = self._call(_put, (self.results, *own), donate=True)[0]
+        return summary
 
     def verdicts(self, block: Block, count: int) -> Attempt:
         """What `direct.learned` needs of the first states of a block."""
