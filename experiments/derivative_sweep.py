@@ -28,7 +28,7 @@ from experiments.common import as_posed, is_float32, publish
 M, SHARES = 3, 60
 TS = np.array([0.3, 2.0, 7.0])
 COUNTS = {"grad": 1800, "jacfwd": 1800, "grad in many": 1200, "hessian": 200}
-CLOUDS, CLOUD = 60, 4096  # How many there are, and the states in each.
+CLOUDS, CLOUD = 24, 2048  # How many there are, and the states in each.
 
 
 class Case(NamedTuple):
@@ -185,7 +185,9 @@ def of_cloud(seed: int) -> tuple[float, float]:
     found, mapped = _jacobians_of_cloud(case, x0)
     cases = jax.tree.map(lambda a: np.broadcast_to(a, (CLOUD, *a.shape)), case)
     cases = cases._replace(inputs=np.c_[x0, cases.inputs[:, M:]])
-    return excess(cases, "jacfwd", np.asarray(found)).max(), int(mapped) / CLOUD
+    worst = excess(cases, "jacfwd", np.asarray(found)).max()
+    print(f"{seed}: fastest rate {case.rates[0]:.2g}, {mapped} mapped, {worst:.2g} tol", flush=True)
+    return worst, int(mapped) / CLOUD
 
 
 def sweep_clouds(count: int) -> tuple[list[list[str]], int]:
