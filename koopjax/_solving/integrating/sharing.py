@@ -24,9 +24,11 @@ _Tree = TypeVar("_Tree")
 
 _NUMBERS = 2**18  # That one call returns, where there is a choice.
 _SETS = 32  # The most sets of lanes in one call. They take some milliseconds.
-_JUDGED = 2**12  # The most states that one call judges.
-_FEW = 16  # Up to so many states get programs of their own, which compile sooner.
-_FEW_NUMBERS = 2**10  # Optimising the verdicts on so few would never pay for its compiling.
+_JUDGED = {1: 1, 2**4: 2**4, 2**11: 2**8, math.inf: 2**12}
+"""The states that one call judges, in a cloud of up to so many. Small calls compile sooner."""
+
+_FEW = 16  # Up to so many states are integrated one set of lanes at a time, which compiles sooner.
+_FEW_NUMBERS = 2**12  # Optimising the verdicts on so few would never pay for its compiling.
 _SORTED = 2**12  # States from which the two runs are made one after the other.
 _DEVICE_LANES = (2**10, 2**14)  # On an accelerator, fewer runs are padded only to these.
 
@@ -85,7 +87,7 @@ def verdicts(
     job, dtype = problem.job(points[:0], None, True), working_dtype()
     target = jax.tree.map(lambda a: np.asarray(a, dtype), settings.target)
     numbers = (1 + found[0][1].slopes.shape[1]) * problem.width + points.shape[1]
-    wanted = 1 if settings.most == 1 else _FEW if settings.most <= _FEW else _JUDGED
+    wanted = next(size for most, size in _JUDGED.items() if settings.most <= most)
     size = batch.power_of_two(min(wanted, _NUMBERS / numbers))
     program = _verdicts[size * numbers > _FEW_NUMBERS]
     own, parts = (points.astype(dtype, copy=False), before, found), []
