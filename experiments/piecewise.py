@@ -44,7 +44,7 @@ def field(x, p, t):
     return jnp.append(matrix @ x[:2] + pulse, jnp.where(is_low, *p["paces"]))
 
 
-def ours(p):
+def ours(p, stiff=None):
     return kj.solve(
         field,
         jnp.append(p["x0"], 0),
@@ -58,6 +58,7 @@ def ours(p):
             direction=1,
         ),
         tol=FLOAT32_TOL if is_float32() else 1e-8,
+        stiff=stiff,
     )
 
 
@@ -84,10 +85,17 @@ def exact(p):
     return np.array(ys), resets
 
 
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-@jax.vmap
-def with_slope(p, direction):
-    return jax.jvp(lambda p: ((sol := ours(p)).ys[:, :2], sol), (p,), (direction,), has_aux=True)
+@functools.partial(
+    jax.jit, static_argnums=2, compiler_options={"xla_backend_optimization_level": 1}
+)
+def with_slopes(models, directions, stiff):
+    def outputs(p):
+        sol = ours(p, stiff)
+        return sol.ys[:, :2], sol
+
+    return jax.vmap(lambda p, move: jax.jvp(outputs, (p,), (move,), has_aux=True))(
+        models, directions
+    )
 
 
 class Results(NamedTuple):
@@ -98,18 +106,20 @@ class Results(NamedTuple):
     resets: np.ndarray
 
 
-def compared(rng, count: int, stiff: int, widths=(-6, -1)) -> tuple[Results, Results]:
+def compared(
+    rng, count: int, stiff: int, widths=(-6, -1), *, explicit=False
+) -> tuple[Results, Results]:
     """Our results and the exact ones, for `count` models of which the first few are `stiff`.
 
-    The pulses last between the two powers of ten in `widths`.
+    The pulses last between the two powers of ten in `widths`. With `explicit`, the implicit method
+    is left out, which halves the time to compile.
     """
     models = [draw(rng, i < stiff, widths) for i in range(count)]
     # Each input changes by about its own size.
     moves = [{name: a * rng.uniform(-1, 1, a.shape) for name, a in p.items()} for p in models]
     moves = as_posed(moves)
-    ys, slopes, sol = with_slope(
-        *(jax.tree.map(lambda *a: np.stack(a), *each) for each in (models, moves))
-    )
+    stacked = (jax.tree.map(lambda *a: np.stack(a), *each) for each in (models, moves))
+    ys, slopes, sol = with_slopes(*stacked, False if explicit else None)
     stepped = (
         jax.tree.map(lambda a, b: a + 1e-30j * b, *pair) for pair in zip(models, moves, strict=True)
     )

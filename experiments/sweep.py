@@ -29,7 +29,8 @@ import koopjax as kj
 from experiments.common import CORES, as_posed, is_float32, publish, save_figure
 
 COUNT = 76  # Each kind of field at each size, two or three times.
-FLOAT32_SEEDS = range(0, 18, 3)  # Every kind of field, with 1 to 4 states.
+# Ten of these go through `solve`, with every kind of field, and three through the maps.
+FLOAT32_SEEDS = (1, 3, 4, 6, 7, 9, 10, 12, 13, 14, 22, 31, 35)
 JIT_SEEDS = [seed for seed in range(20) if seed % 4 != 2] + [2]  # One kinked field is enough.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)

@@ -39,6 +39,7 @@ _SEED_GROWTH = 2.0  # E-folds in an implicit step. In many more, it would damp w
 _FADED = 64.0  # So it may err by this many roundings of the largest size that it has had.
 
 _TICKS = 4.0  # Roundings of the time, as the stages' weights add them up in an error estimate.
+_DECAYED = 4.0  # Time constants in a step. With this many, the shortest step passes any decay.
 _JITTER_ROUNDING = 8.0  # The rounding of a step with jitter, in units of the true one.
 _JITTER_DRIFT = 3.0  # Roundings by which it goes too far.
 _GOLDEN = 0.6180339887498949  # Its multiples' fractions spread evenly.
@@ -143,10 +144,21 @@ def allowed_error(
         seeds |= is_exponential
     allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)
     if now is not None:  # Late in time, its rounding makes the field noisy.
-        allowed = jnp.maximum(
-            allowed, _TICKS * limits.eps * abs(now)[None] * abs(trial.rate - rate)
-        )
+        change = abs(trial.rate - rate)
+        change = change if stepper is explicit else _without_decay(change, trial.move, h)
+        allowed = jnp.maximum(allowed, _TICKS * limits.eps * abs(now)[None] * change)
     return jnp.maximum(allowed, least_error(stepper, control)[None] * size + limits.tiny)
+
+
+def _without_decay(change: Array, move: Array, h: Array) -> Array:
+    """The field's `change` over an implicit step, less the part that a stiff mode's decay makes.
+
+    That part is huge, and is no noise of the clock's. It shows in a `move` that is far smaller than
+    such a change would bring. Stepping over the decay leaves an error that falls as their ratio, so
+    what excuses an error must fall faster.
+    """
+    moved, expected = _DECAYED * abs(move), h[None] * change
+    return jnp.where(moved < expected, change * (moved / expected) ** 2, change)
 
 
 def least_error(stepper: ModuleType, control: Control) -> Array:

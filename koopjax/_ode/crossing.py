@@ -63,10 +63,7 @@ def cross(passage: Passage, state: State) -> State:
     time = jnp.where(returns, -motion.lag, rest)
     x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
     if x.dtype == jnp.float32:
-        # A glide may then outlast a stiff mode. With jitter it takes the slope at its end instead
-        # of that at its start, so that the two runs of a check differ by twice its error.
-        bend = time[None] * (field_on(job, segment, watch.counts)(t, x) - motion.rate)
-        x += jnp.where((job.control.jitter > 0)[None] & jnp.isfinite(bend), bend, 0)
+        x += _bend(job, time, field_on(job, segment, watch.counts)(t, x) - motion.rate)
     if event is not None:
         event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
     # Rounding must not decide whether a dose at the initial time has been given.
@@ -85,8 +82,8 @@ def cross(passage: Passage, state: State) -> State:
         x += timing.mistiming(job, x, rate - motion.rate, doubt)
     motion = chosen(active, Motion(x, rate, motion.lag + time, event), motion)
     if passage.order:
-        x, peak = after_switch(job, state.motion.x, motion.x, state.peak)
-        state, motion = state._replace(peak=peak), motion._replace(x=x)
+        x, peak, lost = after_switch(job, state.motion.x, motion.x, state.peak, state.lost)
+        state, motion = state._replace(peak=peak, lost=lost), motion._replace(x=x)
 
     x, rate, lag = lax.stop_gradient(motion[:3])
     gap, is_defined, _ = watching.measure(passage, counts, progress.t + lag, x, rate, [])
@@ -110,6 +107,20 @@ def cross(passage: Passage, state: State) -> State:
         high=jnp.maximum(state.high, x),
         watch=chosen(active, after, watch),
     )
+
+
+def _bend(job: Job, time: Array, change: Array) -> Array:
+    """What a glide in float32 lacks, if the field has this `change` from its start to its end.
+
+    Its `time` is then long enough to matter. A straight glide errs by the square of that time, but
+    its derivative errs by the time itself, times the whole field. So it takes the mean of the two
+    slopes. With jitter it takes the slope at its end, so that a check sees a glide that is too long
+    even for that, as one that outlasts a stiff mode is.
+    """
+    is_straight = job.system.order < 2
+    share = jnp.where(job.control.jitter > 0, 1, is_straight / 2).astype(time.dtype)
+    bend = (share * time)[None] * change
+    return jnp.where(jnp.isfinite(bend) & (share > 0)[None], bend, 0)
 
 
 def _held_back(counts: Array, called_for: Array, waits: Array) -> tuple[Array, Array]:

@@ -38,6 +38,7 @@ class Derivatives(NamedTuple):
 
     slopes: Any  # (C, Q) Of its values. NaN where they are infinite.
     peaks: Any  # (C, m) The largest size of each component's, along the way.
+    lost: Any = None  # (C, k) In float32 with gaps, the error that cancelling may leave in each.
 
 
 def integrate(
@@ -48,20 +49,21 @@ def integrate(
     def marched(job: Job, _: Any) -> Any:
         state, reached, passed = march(stepper, loop, job, start(job))
         motion = state.motion._replace(event=None)
-        return (passed, state.peak), (
-            state._replace(motion=motion, outputs=None, peak=None, unspent=None),
+        return (passed, state.peak, state.lost), (
+            state._replace(motion=motion, outputs=None, peak=None, unspent=None, lost=None),
             reached,
         )
 
     whole = functools.partial(sensitivities.along, marched)
     whole = functools.partial(as_one_kernel, whole) if one_kernel else whole
-    (passed, peaks), (state, reached) = whole(job, directions)
+    (passed, peaks, lost), (state, reached) = whole(job, directions)
     read = functools.partial(values_of, watch=state.watch)
     values, ys = sensitivities.along(read, job, directions, passed)
     slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
     job = sensitivities.to_order(lax.stop_gradient(job), len(directions))
     run = _run(job, state, reached, values[0], ys)
-    return run, Derivatives(slopes, slopes if peaks is None else peaks[1:])
+    lost = None if lost is None else _in_outputs(job, run, lost[1:])
+    return run, Derivatives(slopes, slopes if peaks is None else peaks[1:], lost)
 
 
 def span_of(job: Job) -> Array:
@@ -128,7 +130,8 @@ def start(job: Job) -> State:
     outputs = None if inside is None else dense.blank(inside, blank)
     progress = controller.start(job.control, status, span)
     unspent = blank if x.dtype == np.float32 else None
-    return State(motion, progress, x, x, watch, outputs, peak, None, unspent)
+    lost = unspent if job.system.order and job.system.varies else None
+    return State(motion, progress, x, x, watch, outputs, peak, None, unspent, lost)
 
 
 def enter(passage: Passage, state: State) -> State:
@@ -215,10 +218,27 @@ def _observed(job: Job, x: Array, t: Array | None) -> Array:
     return across_lanes(System.observe, job.system, x, job.own, t)
 
 
+def _in_outputs(job: Job, run: Run, errors: Array) -> Array:
+    """The most that these `errors` in the state, `(C, m, L)`, could change the last outputs by."""
+    if job.system.observer is None:
+        return errors
+    observe = _observer_at(job, run.reached)
+
+    def gain(unit: Array) -> Array:
+        return abs(jax.jvp(observe, (run.last,), (unit[:, None] + jnp.zeros_like(run.last),))[1])
+
+    gains = jax.vmap(gain)(jnp.eye(job.system.m, dtype=errors.dtype))
+    return (jnp.where(is_steep(gains), 0, gains)[None] * errors[:, :, None]).sum(1)
+
+
+def _observer_at(job: Job, reached: Array) -> Callable[[Array], Array]:
+    t0 = job.schedule.clock and job.schedule.clock.t0
+    return functools.partial(_observed, job, t=None if t0 is None else t0 + reached)
+
+
 def _observable_size(job: Job, ys: Array, x: Array, reached: Array, size: Array) -> Array:
     t0 = job.schedule.clock and job.schedule.clock.t0
-    observe = functools.partial(_observed, job, t=None if t0 is None else t0 + reached)
-    swing = jax.jvp(observe, (x,), (uneven(len(x), x.dtype) * size,))[1]
+    swing = jax.jvp(_observer_at(job, reached), (x,), (uneven(len(x), x.dtype) * size,))[1]
     swing = _SMALLEST_OBSERVABLE * jnp.where(is_steep(swing), 0, swing)
     sizes = abs(jnp.concatenate([ys, jnp.stack([_observed(job, job.x, t0), swing])]))
     return jnp.where(jnp.isfinite(sizes), sizes, 0).max(0)

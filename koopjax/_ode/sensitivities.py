@@ -31,6 +31,7 @@ STRAY = 10.0
 
 _CANCELLED = 0.25  # A switch that leaves less than this share of a derivative has cancelled it...
 _CANCELLING = 32.0  # ...and a run with jitter is then left with this many of its roundings.
+_LOST = 2.0  # Any run may be left with this many, from the sums that made it and took it back.
 
 
 def _axis(order: int) -> str:
@@ -155,23 +156,29 @@ def _finite(slope: Array, _: None) -> tuple[Array, tuple[()]]:
     return jnp.where(is_steep(slope), 0, slope), ()
 
 
-def after_switch(job: Job, before: Array, after: Array, peak: Array) -> tuple[Array, Array]:
-    """The state `after` a switch and the `peak` of `judged`, where a derivative was cancelled.
+def after_switch(
+    job: Job, before: Array, after: Array, peak: Array, lost: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """The state `after` a switch, the `peak` of `judged` and `lost`, where a derivative cancelled.
 
     Moving a short pulse changes the state hugely while it lasts, and its end takes nearly all of
     that back. The huge value must then excuse no errors, and its rounding must show in the check.
+    A run with jitter carries that rounding on, which shows how it grows. But the later motion may
+    happen to hide that one direction, so the derivatives of `lost` also keep the rounding's size.
     """
-    arrays = before, after, peak
+    arrays = before, after, peak, lost
     return on_derivatives(_cancelled, job.system.order, arrays, job.control.jitter)[0][1:]
 
 
-def _cancelled(slopes: tuple[Array, Array, Array], jitter: Array) -> Any:
-    before, after, peak = slopes
+def _cancelled(slopes: tuple[Array, Array, Array, Array | None], jitter: Array) -> Any:
+    before, after, peak, lost = slopes
     is_cancelled = (abs(after) < _CANCELLED * abs(before)) & (abs(before) > _CANCELLED * peak)
     is_cancelled &= ~is_steep(before)
-    rounding = _CANCELLING * jnp.finfo(before.dtype).eps * jitter[None] * before
+    rounding = jnp.where(is_cancelled, jnp.finfo(before.dtype).eps * before, 0)
     peak = jnp.where(is_cancelled, lax.stop_gradient(abs(after)), peak)
-    return (before, after + jnp.where(is_cancelled, rounding, 0), peak), ()
+    if lost is not None:
+        lost = lax.stop_gradient(jnp.maximum(lost, _LOST * abs(rounding)))
+    return (before, after + _CANCELLING * jitter[None] * rounding, peak, lost), ()
 
 
 def judged(

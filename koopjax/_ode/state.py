@@ -55,6 +55,7 @@ class State(NamedTuple):
     peak: Any  # With derivatives: see `sensitivities.judged`.
     tape: Any  # For reverse mode: see `tape`.
     unspent: Array | None  # In float32, what rounding has kept out of the state: see `stepping`.
+    lost: Array | None  # In float32, with derivatives and gaps: see `sensitivities.after_switch`.
 
 
 @dataclasses.dataclass(frozen=True)

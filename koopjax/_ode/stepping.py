@@ -107,4 +107,5 @@ def step(passage: Passage, state: State) -> State:
         chosen(accepted, peak, state.peak),
         tape.noted(tape.STEP, passage, state, (jnp.where(accepted, h, 0), t)).tape,
         chosen(accepted, unspent, state.unspent),
+        state.lost,
     )

@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 def _entry(kind: int, segment: Any, state: State, step: tuple[Array, Array] | None) -> Entry:
     zero = jnp.zeros_like(state.progress.t)
-    state = state._replace(outputs=None, peak=None, tape=None, unspent=None)
+    state = state._replace(outputs=None, peak=None, tape=None, unspent=None, lost=None)
     return Entry(zero + kind, zero + segment, state, *(step or (zero, zero)))
 
 

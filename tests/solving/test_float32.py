@@ -62,6 +62,53 @@ def test_late_pulses_whose_edges_are_rounded_are_refused():
     assert not excess(late, after_pulses(8759, 1 / 8, 24)) > 1
 
 
+@pytest.mark.parametrize(("x64", "rates", "tol"), [(False, (4, 7), 2e-4), (True, (8, 12), 1e-10)])
+def test_a_stiff_decay_after_a_switch_is_not_taken_for_the_clocks_noise(x64, rates, tol):
+    def field(x, p, t):
+        return jnp.where(t < p["switch"], 0, -p["rate"] * x)
+
+    def at_end(rate, switch):
+        p = {"rate": rate, "switch": switch}
+        return kj.solve(field, jnp.ones(1), [1.0], p, inputs=lambda t: t, tol=tol, stiff=True).ys
+
+    rng = np.random.default_rng(0)
+    rate, switch = 10 ** rng.uniform(*rates, 64), 1 - 10 ** rng.uniform(-2.5, -1, 64)
+    with jax.enable_x64(x64):
+        found = np.asarray(jax.jit(jax.vmap(at_end))(rate, switch))
+    assert abs(found).max() < tol
+
+
+@jax.jit
+@jax.vmap
+def slope_in_start(start, width, decay, weights):
+    """A pulse drives two components, and their weighted sum is read at the time 1."""
+
+    def field(x, start, t):
+        is_on = (t - start >= 0) & (t - start < width)
+        return jnp.where(is_on, jnp.array([0.7, 0.9]) / width, 0) - decay * x
+
+    def output(start):
+        options = {"inputs": lambda t: t, "observables": lambda x: weights @ x, "stiff": False}
+        return kj.solve(field, jnp.zeros(2), [1.0], start, tol=2e-4, **options).ys[0, 0]
+
+    return jax.jvp(output, (start,), (start,))[1]
+
+
+def test_the_derivative_in_the_start_of_a_pulse_keeps_its_digits():
+    start, one = np.linspace(0.95, 0.99, 256, dtype=np.float32), np.ones(256, np.float32)
+    found = slope_in_start(start, one / 256, 32 * one, np.outer(one, np.float32([1, 0])))
+    start = start.astype(float)
+    exact = start * 0.7 * 256 * np.expm1(32 / 256) * np.exp(32 * (start - 1))
+    np.testing.assert_allclose(found, exact, rtol=2e-5)
+
+
+def test_a_derivative_that_rounding_has_taken_does_not_pass_by_luck():
+    # These weights hide the pulse, and so any error in its direction. They do not hide rounding.
+    start, one = np.linspace(0.5, 0.9, 256, dtype=np.float32), np.ones(256, np.float32)
+    found = slope_in_start(start, 1e-4 * one, one, np.outer(one, np.float32([0.9, -0.7])))
+    assert not (abs(found) > 2e-4).any()
+
+
 def test_a_slice_of_the_sweep_of_values():
     outcome = sweep.attempt(12)
     assert outcome.solved and not outcome.wrong
@@ -79,8 +126,13 @@ def test_a_slice_of_the_rare_members():
 
 def test_a_slice_of_the_piecewise_models():
     rng = np.random.default_rng(0)
-    values, slopes = piecewise.excess(*piecewise.compared(rng, 40, 0, widths=(-2, -1)))
+
+    def excesses(widths):
+        return piecewise.excess(*piecewise.compared(rng, 100, 0, widths, explicit=True))
+
+    values, slopes = excesses((-2, -1))
     assert values.max() <= 1 and slopes.max() <= 1
-    # The derivative in the start of a far shorter pulse is lost in rounding.
-    values, slopes = piecewise.excess(*piecewise.compared(rng, 40, 0, widths=(-6, -5)))
-    assert values.max() <= 1 and not (slopes > 1).any()
+    # The derivative in the start of a shorter pulse is lost in rounding, and may then be NaN.
+    for widths in [(-3, -2), (-3.5, -3), (-4.5, -3.5), (-6, -4.5)]:
+        values, slopes = excesses(widths)
+        assert values.max() <= 1 and not (slopes > 1).any()

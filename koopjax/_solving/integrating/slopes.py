@@ -38,7 +38,12 @@ def tolerance(
     largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
-    return jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+    allowed = jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
+    if fine.lost is None:
+        return allowed
+    # Where a switch has cancelled a derivative's digits, two runs could agree only by luck.
+    is_lost = (fine.lost > allowed[..., : job.system.k]).any(2, keepdims=True)
+    return jnp.where(is_lost, 0, allowed)
 
 
 def excess(coarse: Derivatives, fine: Derivatives, exists: Array, tol: Array) -> Array:
