@@ -13,7 +13,7 @@ from jax import Array, lax
 from koopjax._ode import control as controller
 from koopjax._ode import gaps, timing, watching
 from koopjax._ode.job import Job, across_lanes, by_rows
-from koopjax._ode.sensitivities import after_switch, past_infinite_slopes
+from koopjax._ode.sensitivities import after_switch, past_infinite_slopes, to_order
 from koopjax._ode.state import (
     Motion,
     Passage,
@@ -61,9 +61,7 @@ def cross(passage: Passage, state: State) -> State:
         moving = _time_to_zero(job, segment, watch.counts, t, motion, weights)
         rest = with_slope_of(jnp.where(returns, 0, rest), moving)
     time = jnp.where(returns, -motion.lag, rest)
-    x, t, event = glide(job, segment, watch.counts, t, motion, time), t + time, motion.event
-    if x.dtype == jnp.float32:
-        x += _bend(job, time, field_on(job, segment, watch.counts)(t, x) - motion.rate)
+    x, t, event = _to_switch(passage, watch.counts, t, motion, time), t + time, motion.event
     if event is not None:
         event = chosen(stops, jnp.concatenate([(segment.elapsed + t)[None], x]), event)
     # Rounding must not decide whether a dose at the initial time has been given.
@@ -109,18 +107,21 @@ def cross(passage: Passage, state: State) -> State:
     )
 
 
-def _bend(job: Job, time: Array, change: Array) -> Array:
-    """What a glide in float32 lacks, if the field has this `change` from its start to its end.
+def _to_switch(passage: Passage, counts: Array, t: Array, motion: Motion, time: Array) -> Array:
+    """`glide`, by a method of one order more in float32, where `time` is long enough to matter.
 
-    Its `time` is then long enough to matter. A straight glide errs by the square of that time, but
-    its derivative errs by the time itself, times the whole field. So it takes the mean of the two
-    slopes. With jitter it takes the slope at its end, so that a check sees a glide that is too long
-    even for that, as one that outlasts a stiff mode is.
+    A straight glide errs by the square of that time, but its derivative errs by the time itself,
+    times the whole field. So it takes the mean of the slopes at its two ends. With jitter it errs
+    as a straight one does, so that a check sees a glide which outlasts a stiff mode.
     """
-    is_straight = job.system.order < 2
-    share = jnp.where(job.control.jitter > 0, 1, is_straight / 2).astype(time.dtype)
-    bend = (share * time)[None] * change
-    return jnp.where(jnp.isfinite(bend) & (share > 0)[None], bend, 0)
+    job, segment, order = passage.job, passage.segment, passage.job.system.order
+    if time.dtype != jnp.float32:
+        return glide(job, segment, counts, t, motion, time)
+    x = glide(job if order < 2 else to_order(job, order + 1), segment, counts, t, motion, time)
+    bend = time[None] / 2 * (field_on(job, segment, counts)(t + time, x) - motion.rate)
+    bend, jitter = jnp.where(jnp.isfinite(bend), bend, 0), job.control.jitter[None]
+    # The second derivative of such an error is not small, however short the time is.
+    return x + ((1 + jitter) * bend if order < 2 else jitter * lax.stop_gradient(bend))
 
 
 def _held_back(counts: Array, called_for: Array, waits: Array) -> tuple[Array, Array]:

@@ -102,6 +102,19 @@ def test_the_derivative_in_the_start_of_a_pulse_keeps_its_digits():
     np.testing.assert_allclose(found, exact, rtol=2e-5)
 
 
+def test_the_second_derivative_in_the_start_of_a_pulse():
+    def output(start):
+        def field(x, start, t):
+            return jnp.where((t >= start) & (t - start < 1 / 64), 64, 0) - 4 * x
+
+        return kj.solve(field, jnp.zeros(1), [1.0], start, inputs=lambda t: t, stiff=False).ys[0, 0]
+
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(output)))
+    for start in np.float32([0.5, 0.71, 0.93]):
+        exact = 256 * np.expm1(1 / 16) * np.exp(4 * (float(start) - 1))
+        assert curvature(start) == pytest.approx(exact, rel=3e-5)
+
+
 def test_a_derivative_that_rounding_has_taken_does_not_pass_by_luck():
     # These weights hide the pulse, and so any error in its direction. They do not hide rounding.
     start, one = np.linspace(0.5, 0.9, 256, dtype=np.float32), np.ones(256, np.float32)
