@@ -2,10 +2,10 @@
 
 The model is a damped Duffing oscillator with three parameters, and the data are its noisy motion at
 other parameters. The values must be within the tolerance, and so must each derivative times its
-parameter. `objective` takes no tolerance, and keeps the default one, which is tighter.
+parameter. `objective` takes no tolerance. Its default is 1e-8 of the size of the states,
+and diffrax is tuned to that for the comparison with it.
 """
 
-import itertools
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from experiments import peers
 from experiments.common import best_time, in_fresh_process, peak_memory, truth
 
 RUNS, TOL, TS = 20_000, 1e-6, np.linspace(0.2, 10, 50)
+DEFAULT_TOL = 1e-8  # The largest states have a size of about 1.
 GUESS, TRUE = np.array([1.0, 0.1, 0.3]), np.array([1.1, 0.12, 0.25])
 CHECKED = 256  # Runs on which diffrax's settings are chosen, and everyone's error is measured.
 PART = 2048  # Runs on which diffrax's settings are compared.
@@ -92,7 +93,7 @@ def timed(who: str, count: int, *setting) -> Timing:
     return Timing(first, later, peak_memory() - held, gradient)
 
 
-def best_of_diffrax() -> tuple:
+def best_of_diffrax(target: float) -> tuple:
     """The quickest of its methods, modes and chunks, each at the loosest tolerance that will do."""
     import diffrax  # noqa: F401
 
@@ -107,12 +108,12 @@ def best_of_diffrax() -> tuple:
             return of_params(GUESS), jax.jacfwd(of_params)(GUESS) * GUESS
 
         values, slopes = motion(1e-13)
-        allowed = TOL, TOL * max(1, abs(slopes).max() / abs(values).max())
-        for tol in TOL * 10 ** -np.arange(-1, 4, 0.25):
+        allowed = target, target * max(1, abs(slopes).max() / abs(values).max())
+        for tol in target * 10 ** -np.arange(-1, 4, 0.25):
             errors = (abs(a - b).max() for a, b in zip(motion(tol), (values, slopes), strict=True))
             if all(error <= most for error, most in zip(errors, allowed, strict=True)):
                 break
-        for is_forward, chunk in [*itertools.product([True], (32, 160, 800)), (False, 160)]:
+        for is_forward, chunk in [(True, 32), (True, 160), (False, 160)]:
             gradient = jax.jit(through_diffrax(method, is_forward, chunk))
             seconds = best_time(gradient, tol, GUESS, x0[:1600], ys[:1600], seconds=0.3)
             trials.append((seconds, float(tol), method, is_forward, chunk))
@@ -127,11 +128,14 @@ def measure() -> dict[str, Timing]:
         f"{who}, ten times": in_fresh_process(timed, who, 10 * RUNS)
         for who in ("solve", "objective")
     }
-    if peers.installed("diffrax"):
-        print(f"gradient: diffrax is best with {(setting := best_of_diffrax())}", flush=True)
-        results["diffrax"] = in_fresh_process(timed, "diffrax", RUNS, *setting)
+    for who, target in (("diffrax", TOL), ("diffrax, tighter", DEFAULT_TOL)):
+        if peers.installed("diffrax"):
+            print(
+                f"gradient: {who} is best with {(setting := best_of_diffrax(target))}", flush=True
+            )
+            results[who] = in_fresh_process(timed, "diffrax", RUNS, *setting)
     for who, result in results.items():
         print(f"gradient: {who}: {result}", flush=True)
-        if who in ("objective", "diffrax"):
+        if who in ("objective", "diffrax", "diffrax, tighter"):
             assert (abs(result.gradient - results["solve"].gradient) * GUESS < TOL).all(), who
     return results

@@ -135,23 +135,20 @@ def jitted(results: dict) -> list[list[str]]:
 
 
 def gradients(timings: dict) -> list[list[str]]:
-    titles = {
-        "solve": "`solve`",
-        "objective": "`objective`",
-        "with gaps": "`objective`, with a tenth of the data missing",
-        "diffrax": "diffrax",
+    titles = {  # Each with the setting of diffrax that is as accurate.
+        "solve": ("`solve`, at 1e-6", "diffrax"),
+        "diffrax": ("diffrax, at 1e-6", None),
+        "objective": ("`objective`, at 1e-8", "diffrax, tighter"),
+        "with gaps": ("the same, with a tenth of the data missing", "diffrax, tighter"),
+        "diffrax, tighter": ("diffrax, at 1e-8", None),
     }
     heads = "First call", "Later call", "Later, over diffrax", "Memory", "With 200,000 runs"
     rows = [["Through", *heads]]
     for who in filter(timings.__contains__, titles):
-        ours, more = timings[who], timings.get(f"{who}, ten times")
-        times = (
-            seconds(ours.first),
-            seconds(ours.later),
-            ratio(over(timings, "diffrax", who, "later")),
-        )
+        (title, peer), ours, more = titles[who], timings[who], timings.get(f"{who}, ten times")
+        times = seconds(ours.first), seconds(ours.later), ratio(over(timings, peer, who, "later"))
         larger = "-" if more is None else f"{seconds(more.later)}, {more.memory / 1e6:,.0f} MB"
-        rows.append([titles[who], *times, f"{ours.memory / 1e6:,.0f} MB", larger])
+        rows.append([title, *times, f"{ours.memory / 1e6:,.0f} MB", larger])
     return rows
 
 
@@ -161,10 +158,10 @@ def headline(results: dict, timings: dict) -> list[list[str]]:
     under_jit = {"solve": results["weak"]["jitted"]}
     rows += speeds({"weak": results["weak"] | under_jit}, {"weak": "the first, inside `jit`"})[1:]
     first, later = (
-        ratio(over(timings, "diffrax", "objective", kind)) for kind in ("first", "later")
+        ratio(over(timings, "diffrax, tighter", "objective", kind)) for kind in ("first", "later")
     )
     title = "the gradient of `objective` in 3 parameters, 20,000 runs"
-    return [*rows, [title, "map", first, "-", later, "-"]]
+    return [*rows, [title, "a polynomial", first, "-", later, "-"]]
 
 
 def settings(results: dict) -> list[list[str]]:

@@ -2,7 +2,8 @@
 
 The states with the most extreme features are integrated, and others at random. If one fails, so
 that the polynomial is wrong at an edge, the limit on that feature moves in, and the check begins
-again. docs/method.md says what this promises.
+again with twice as many random states, so that the chances of all the tries to miss a fault add up
+to little more than that of the first. docs/method.md says what this promises.
 """
 
 import dataclasses
@@ -20,12 +21,9 @@ from koopjax._maps.stages import Stage
 from koopjax._problem.system import System
 from koopjax._solving.clouds.cloud import Axes, Cloud
 from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
+from koopjax._solving.mapping.plan import DRAWS
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.planner import LIMIT, Verdict
-
-DRAWS = 2400
-"""Random states that a new polynomial must pass. A fault in 0.2% of the cloud escapes them with a
-chance of 0.998^2400 = 0.82%. Each failure doubles the number, so all tries add up to under 1%."""
 
 _LATER = 10  # A later, like cloud gets so many times fewer. They find a fault in 2% as surely.
 _ROUNDS = 6

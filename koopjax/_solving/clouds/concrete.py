@@ -20,13 +20,10 @@ from koopjax._solving.clouds.cloud import Axes, Cloud, batch_sharding, joined, t
 from koopjax._solving.clouds.search import Sample
 from koopjax._solving.integrating import direct, finishing
 from koopjax._solving.integrating.tolerance import Target, by_output
+from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.planning.carrying import SAMPLE
 from koopjax._solving.problem import Problem
 from koopjax._solving.solution import METHODS, Solution, arranged
-
-FEWEST_STATES = 2048
-"""With fewer, the nodes and the check would be all of the cloud. They are solved from the host, as
-a sample of a larger cloud is."""
 
 
 class _Found(NamedTuple):

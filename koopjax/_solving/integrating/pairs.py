@@ -53,6 +53,9 @@ _UNCHECKED = 100.0
 """The level of an unchecked run over that of a first coarse run. The latter stays so far below the
 tolerance, for most states to pass at once. The former holds each step to the tolerance itself."""
 
+_UNCHECKED_SLACK = 5.0
+"""See `Control`. With the usual slack, unchecked derivatives erred by up to twenty tolerances."""
+
 
 class Attempt(NamedTuple):
     """What the rounds so far have found. Every array has a first axis of states."""
@@ -100,7 +103,7 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
         level=level.astype(start.dtype),
         stiff=jnp.full(count, job.options.stiff is True),
         outlook=zero,
-        slack=zero + slopes.SLACK,
+        slack=zero + (slopes.SLACK if job.options.check else _UNCHECKED_SLACK),
         steps=zero,
         low=start,
         high=start,

@@ -19,7 +19,7 @@ from koopjax._ode.job import Job, control
 from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
-from koopjax._solving.integrating import derivatives, pairs, slopes
+from koopjax._solving.integrating import derivatives, pairs
 from koopjax._solving.integrating.comparison import STRIDE
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._transforming import folding_vmap, no_change
@@ -103,7 +103,7 @@ def _passed(found: Attempt, is_checked: bool) -> Any:
     level = jnp.where((found.status == int(Status.OK)) & (found.slack < jnp.inf), level, 0)
     # The method has been chosen, so neither may hand a state to the other.
     outlook = jnp.where(found.stiff, 0, jnp.inf)
-    options = {"stride": stride, "outlook": outlook, "slack": slopes.SLACK}
+    options = {"stride": stride, "outlook": outlook, "slack": found.slack}
     return lax.stop_gradient(control(level, found.target.scale, **options))
 
 
