@@ -28,7 +28,7 @@ from experiments.common import as_posed, is_float32, publish
 M, SHARES = 3, 60
 TS = np.array([0.3, 2.0, 7.0])
 COUNTS = {"grad": 1800, "jacfwd": 1800, "grad in many": 1200, "hessian": 200}
-CLOUDS, CLOUD = 24, 2048  # How many there are, and the states in each.
+CLOUDS, CLOUD = 20, 2048  # How many there are, and the states in each.
 
 
 class Case(NamedTuple):

@@ -11,6 +11,7 @@ from koopjax._solving.integrating.comparison import MARGIN
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._solving.integrating.slopes import SLACK
 from koopjax._solving.mapping.plan import GUIDES
+from koopjax._solving.planning.carrying import DOUBT
 from koopjax._solving.planning.galerkin import motion_box
 
 _PATIENCE = 3.0
@@ -23,6 +24,7 @@ _GRACE = 64.0  # Further steps, for a motion that takes only a few.
 class Guides(NamedTuple):
     values: Array  # (GUIDES, 1 + C, Q) With their slopes. NaN where either could not be had.
     tol: Array  # (1 + C, Q) That which the whole cloud is held to.
+    error: Array  # (Q,) An estimate for their values, which a polynomial inherits.
     box: Array  # (2, D) Around their motion.
     level: Array  # These four are settings at which one run is as accurate as their fine runs.
     scale: Array
@@ -39,6 +41,7 @@ def guides_of(block: Job, attempt: Attempt) -> Guides:
     return Guides(
         values=jnp.concatenate([attempt.values[:, None], attempt.slopes], 1),
         tol=jnp.concatenate([tol, jnp.maximum(tol, attempt.slope_tol.min(0))]),
+        error=DOUBT * attempt.error.max(0),
         box=motion_box(*(jnp.concatenate([a, own], 1) for a in (attempt.low, attempt.high))),
         level=attempt.level.min() / jnp.where(stiff, MARGIN[True], MARGIN[False]),
         scale=attempt.target.scale.mean(0),

@@ -147,7 +147,8 @@ def search(
     last = lax.while_loop(is_unfinished, one_pass, _Loop(growth, guides, series, *nothing, store))
 
     growth, serves = last.growth, last.growth.polynomial.blocks > 0
-    of_mapped = jnp.stack([growth.error, last.guides.tol[0]]).reshape(2, -1, job.system.k).max(1)
+    of_mapped = jnp.stack([growth.error + last.guides.error, last.guides.tol[0]])
+    of_mapped = of_mapped.reshape(2, -1, job.system.k).max(1)
     error, held = jnp.maximum(last.largest, jnp.where(serves, of_mapped, 0))
     served = count - last.counts[0]
     by_operator = jnp.where(growth.by_operator, served, 0)

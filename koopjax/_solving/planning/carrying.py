@@ -16,7 +16,8 @@ from koopjax._solving.problem import Problem
 SAMPLE = 96
 """States that go first, to show the sizes, the stiffness and the cost of the motion."""
 
-_DOUBT = 1 / 8  # The careful run's error is at most this share of the rough run's.
+DOUBT = 1 / 8
+"""The fine run's error is taken to be at most this share of the coarse run's."""
 
 
 def _values(run: Run, points: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ class Request(NamedTuple):
         """`errors`, for points that have been integrated already."""
         truth, doubt = self._truth(found, points), found.error
         error = abs(values - truth) + np.finfo(self.problem.dtype).eps * abs(truth) / 2
-        error[:, : doubt.shape[1]] += _DOUBT * doubt
+        error[:, : doubt.shape[1]] += DOUBT * doubt
         return np.where(np.isnan(error), np.inf, error)
 
     def _truth(self, found: Attempt, points: np.ndarray) -> np.ndarray:
