@@ -98,7 +98,7 @@ def test_a_rule_inside_a_loop_serves_both_modes():
 
 def test_the_rules_of_a_solve_inside_a_function_are_not_traced(monkeypatch):
     monkeypatch.setattr("koopjax._solving.integrating.traced._lowered", pytest.fail)
-    monkeypatch.setattr("koopjax._solving.resting.steady.decay_time", pytest.fail)
+    monkeypatch.setattr("koopjax._solving.resting.steady.no_change", pytest.fail)
     found = capture(
         lambda k: kj.solve(lambda x, k: k - x, [0.0], [1.0, np.inf], k, stiff=False).ys, 2.0
     )

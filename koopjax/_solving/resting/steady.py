@@ -30,6 +30,7 @@ from koopjax._solving.resting.equilibrium import (
 )
 from koopjax._solving.resting.modes import linearised
 from koopjax._solving.solution import Solution
+from koopjax._transforming import no_change
 
 _LOOKS = 0.13, 0.73, 1.0  # Shares of the horizon. No simple fractions, which a period could match.
 
@@ -95,7 +96,7 @@ def _follow(solve: Solve, motion: Motion, horizon: Array, tol: Any) -> Solution:
 @functools.partial(settle.defjvp, symbolic_zeros=True)
 def _settle_jvp(solve: Solve, primals: Any, tangents: Any) -> tuple[Rest, Rest]:
     (motion, tol), rest = primals, settle(solve, *primals)
-    still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), rest)
+    still = no_change(rest)
     (leaves, structure), given = jax.tree.flatten(motion), jax.tree.leaves(tangents[0])
     moves = {i: m for i, m in enumerate(given) if not isinstance(m, SymbolicZero) and m.size}
     if not moves:
