@@ -47,15 +47,13 @@ class _Measured:
     has_sigma: bool = dataclasses.field(metadata={"static": True})
     is_likelihood: bool = dataclasses.field(metadata={"static": True})
     operator_times: tuple[float, ...] | None = dataclasses.field(metadata={"static": True})
-    """See `plan_for`."""
+    """The times since the start, if all the runs share them and the Koopman matrix could serve."""
 
     def of_runs(self, rows: Array) -> "_Measured":
-        names = "values", "weights", "clocks", "censored"
+        names = "weights", "clocks", "censored"
         arrays = batch.select({name: getattr(self, name) for name in names}, rows)
-        shape = len(rows), *self.values.shape[1:]
-        return dataclasses.replace(
-            self, **arrays | {"values": jnp.broadcast_to(arrays["values"], shape)}
-        )
+        arrays["values"] = self.values[rows]  # They have a row for each run, even if there is one.
+        return dataclasses.replace(self, **arrays)
 
 
 class _Shortcut(NamedTuple):
@@ -167,14 +165,11 @@ def _cost(
 ) -> Array:
     """`arrays` are those of all the parameters, for the prior."""
     job, system = _job(runs, given), runs.system_at(given.numbers)
-    x0, times = (
-        job.x,
-        None if measured.operator_times is None else np.array(measured.operator_times),
-    )
+    times = None if measured.operator_times is None else np.array(measured.operator_times)
     found = clouds.solve(job, job.schedule, None, working_dtype(), times=times)
     model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)
     if runs.at_rest is not None:
-        rested = steady.outputs(runs, given._replace(x0=x0))
+        rested = steady.outputs(runs, given._replace(x0=job.x))
         model = jnp.where(runs.at_rest[..., None], rested[:, None], model)
     present = jnp.broadcast_to(measured.weights > 0, model.shape)
     residuals = jnp.where(present, model - measured.values, 0) * measured.weights

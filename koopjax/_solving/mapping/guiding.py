@@ -36,7 +36,8 @@ def guides_of(block: Job, attempt: Attempt) -> Guides:
     """From a block whose first states are the guides, once its rounds are over."""
     own, attempt = jax.tree.map(lambda a: a[:GUIDES], (block.own, attempt))
     # The default tolerance follows each state's size, and a polynomial needs one for all of them.
-    tol = attempt.target.columns.mean(0, keepdims=True)
+    # That is the geometric mean over the random guides, in which small states count as large do.
+    tol = jnp.exp(jnp.log(attempt.target.columns[GUIDES // 2 :]).mean(0, keepdims=True))
     stiff = attempt.stiff.any()
     return Guides(
         values=jnp.concatenate([attempt.values[:, None], attempt.slopes], 1),

@@ -86,13 +86,13 @@ def search(
     def next_block(growth: Growth) -> Array:
         """The positions of the guides, or of the next states that go direct."""
         places = growth.done + jnp.arange(plan.block, dtype=np.int32)
-        guides, outliers = (
-            a.take(places, mode="fill", fill_value=count) for a in (cloud.guides, cloud.outliers)
-        )
+        guides = cloud.guides.take(places, mode="fill", fill_value=count)
+        outliers = cloud.outliers.take(places, mode="fill", fill_value=count)
         direct = jnp.where(growth.polynomial.blocks > 0, outliers, places)
         return jnp.where(growth.stage == Stage.GUIDES, guides, direct)
 
     def one_pass(loop: _Loop) -> _Loop:
+        # Both a block and the probes are made ready, and the stage says which are integrated.
         growth, guides = loop.growth, loop.guides
         is_guiding, is_direct = growth.stage == Stage.GUIDES, growth.stage == Stage.DIRECT
         rows, probes = next_block(growth), next_probes(plan, growth, points, cloud)
@@ -101,18 +101,19 @@ def search(
         singles = singles._replace(control=guiding.single_runs(guides, is_run))
         work = _Work(is_guiding | is_direct, block, rows < count, singles, guides.stiff)
         attempt, truth = _integrated(dtype, work, dense, tol, directions)
+
+        # The probes' values, from the integrator or the operator, extend or check the polynomial.
         truth, series = truth[: probes.z.shape[1]], loop.series
         if series is not None:
-            is_operator, nodes = (
-                growth.stage == Stage.OPERATOR,
-                job_at(probes.points[:, : len(truth)]),
-            )
+            is_operator = growth.stage == Stage.OPERATOR
+            nodes = job_at(probes.points[:, : len(truth)])
             assemble = functools.partial(koopman.series, plan, nodes, directions, guides.box)
             series = lax.cond(is_operator & (growth.done == 0), assemble, lambda: loop.series)
             carry = functools.partial(koopman.carried, plan, nodes, directions, guides, series)
             truth = lax.cond(is_operator, carry, lambda: truth)
         growth = after_probes(dtype, plan, growth, guides, probes, truth)
 
+        # A block's states become the guides, or else go into the store.
         guides = lax.cond(is_guiding, lambda: guiding.guides_of(block, attempt), lambda: guides)
         growth = growth._replace(
             stage=jnp.where(is_guiding, after_guides(plan, guides), growth.stage),
@@ -131,10 +132,8 @@ def search(
         return guiding.guides_of(block, pairs.untried(dtype, block, tol, directions))
 
     guides = jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes_of_guides))
-    room, dimension = (
-        jnp.zeros((plan.terms, *guides.tol.shape), points.dtype),
-        cloud.region.dimension,
-    )
+    room = jnp.zeros((plan.terms, *guides.tol.shape), points.dtype)
+    dimension = cloud.region.dimension
     growth = Growth(
         stage=jnp.where(dimension <= MOST_AXES, np.int32(Stage.GUIDES), np.int32(Stage.DIRECT)),
         done=jnp.int32(0),
