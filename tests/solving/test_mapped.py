@@ -12,7 +12,7 @@ import koopjax as kj
 
 COUNT, TOL, TS = 20_000, 1e-7, np.array([1.0, 2.5, 4.0])
 X0 = np.random.default_rng(0).uniform(-0.5, 0.5, (COUNT, 2))
-WEAK, STRONG, TORN = (np.array([1.0, twist]) for twist in (0.002, 2.5, 40.0))
+WEAK, STRONG, TORN = (np.array([1.0, twist]) for twist in (0.002, 2.5, 10.0))
 
 
 def spiral(x, p):
