@@ -161,7 +161,7 @@ def headline(results: dict, timings: dict) -> list[list[str]]:
         ratio(over(timings, "diffrax, tighter", "objective", kind)) for kind in ("first", "later")
     )
     title = "the gradient of `objective` in 3 parameters, 20,000 runs"
-    return [*rows, [title, "a polynomial", first, "-", later, "-"]]
+    return [*rows, [title, "map", first, "-", later, "-"]]
 
 
 def settings(results: dict) -> list[list[str]]:

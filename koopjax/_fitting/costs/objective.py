@@ -46,8 +46,6 @@ class _Measured:
     loss: Loss = dataclasses.field(metadata={"static": True})
     has_sigma: bool = dataclasses.field(metadata={"static": True})
     is_likelihood: bool = dataclasses.field(metadata={"static": True})
-    operator_times: tuple[float, ...] | None = dataclasses.field(metadata={"static": True})
-    """The times since the start, if all the runs share them and the Koopman matrix could serve."""
 
     def of_runs(self, rows: Array) -> "_Measured":
         names = "weights", "clocks", "censored"
@@ -165,8 +163,7 @@ def _cost(
 ) -> Array:
     """`arrays` are those of all the parameters, for the prior."""
     job, system = _job(runs, given), runs.system_at(given.numbers)
-    times = None if measured.operator_times is None else np.array(measured.operator_times)
-    found = clouds.solve(job, job.schedule, None, working_dtype(), times=times)
+    found = clouds.solve(job, job.schedule, None, working_dtype())
     model = found.values[:, : measured.values[0].size].reshape(measured.values.shape)
     if runs.at_rest is not None:
         rested = steady.outputs(runs, given._replace(x0=job.x))
@@ -214,29 +211,19 @@ def objective_at(problem: Problem, params: Any, x0: np.ndarray, noise: np.ndarra
     data, dtype = problem.data, working_dtype()
     runs = problem.alike_runs if problem.has_one_timeline else problem.runs
     runs = runs if data.weights.all() else runs.with_finite_outputs()
-    times = data.times[0] if problem.has_one_timeline and not problem.is_driven else None
     numbers = data.values, data.weights, noise, data.true_clocks, data.censored
-    measured = _Measured(
-        *jax.tree.map(lambda a: a.astype(dtype), numbers),
-        problem.noise,
-        problem.prior,
-        problem.loss,
-        data.has_sigma,
-        problem.is_likelihood,
-        None if times is None else tuple(times.tolist()),
-    )  # type: ignore[call-arg]
+    options = problem.noise, problem.prior, problem.loss, data.has_sigma, problem.is_likelihood
+    measured = _Measured(*jax.tree.map(lambda a: a.astype(dtype), numbers), *options)  # type: ignore[call-arg]
     arrays = jax.device_put((x0.astype(dtype), runs, measured))
     cost = Objective(*arrays, Layout(params), problem.parameters)  # type: ignore[call-arg]
     is_plain = not problem.is_likelihood and problem.loss.name is None and runs.at_rest is None
     if is_plain and runs.initial is None and not problem.parameters.per_run.any():
-        shortcut = outside_traces(_find_shortcut, problem, cost, params, times)
+        shortcut = outside_traces(_find_shortcut, problem, cost, params)
         cost = dataclasses.replace(cost, _shortcut=shortcut)
     return cost
 
 
-def _find_shortcut(
-    problem: Problem, cost: Objective, params: Any, times: np.ndarray | None
-) -> _Shortcut | None:
+def _find_shortcut(problem: Problem, cost: Objective, params: Any) -> _Shortcut | None:
     """Solve the runs at `params`, and keep what that shows for the later calls.
 
     The result is None if the runs are too few for a polynomial, or if one of them fails.
@@ -244,15 +231,14 @@ def _find_shortcut(
     if len(cost.x0) < FEWEST_STATES:
         return None
     job = _job(*cost._setting(params, None)[:2])
-    if (plan := plan_for(job, "auto", times)) is None:
+    # With its slopes, the Koopman matrix takes longer than the integrator does for so few nodes.
+    if (plan := plan_for(job, "auto", times=None)) is None:
         return None
     answer, found = mapped(working_dtype(), plan, job, None, None, [])
     if np.any(answer.status):
         return None
     if not found.polynomial.blocks:  # At other parameters one may serve, after a full check.
         return _Shortcut(plan, None)
-    if not answer.counts[0]:  # The operator has not served, so it need not be compiled again.
-        plan = dataclasses.replace(plan, operator_order=None, cut=None)
     data = problem.data
     with planning():
         values, weights = (a.reshape(len(a), -1) for a in (data.values, data.weights))
