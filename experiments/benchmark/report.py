@@ -68,11 +68,8 @@ def speeds(results: dict, titles: dict[str, str]) -> list[list[str]]:
 
 
 def oldest(results: dict) -> list[list[str]]:
-    """The speeds of every case, and that of `jit(solve)`."""
-    rows = speeds(results, {name: name for name in results})
-    cells = [ratio(over(found, "diffrax", "jitted")) for found in results.values()]
-    heads = "`jit(solve)`, over diffrax"
-    return [[*row, cell] for row, cell in zip(rows, [heads, *cells], strict=True)]
+    """The speeds of every case."""
+    return speeds(results, {name: name for name in results})
 
 
 def extremes(results: dict, one_state: tuple[float, float]) -> list[list[str]]:

@@ -13,6 +13,7 @@ import koopjax as kj
 COUNT, TOL, TS = 20_000, 1e-7, np.array([1.0, 2.5, 4.0])
 X0 = np.random.default_rng(0).uniform(-0.5, 0.5, (COUNT, 2))
 WEAK, STRONG, TORN = (np.array([1.0, twist]) for twist in (0.002, 2.5, 10.0))
+BY_NODES = {"tol": 1e-6, "method": "map", "stiff": False}  # These compile the least.
 
 
 def spiral(x, p):
@@ -99,7 +100,7 @@ def test_derivatives_in_the_states_and_their_own_parameters():
 
     def mapped(x0, twists):
         field = lambda x, p: spiral(x, (1.0, p))  # noqa: E731
-        sol = kj.solve(field, x0, TS, 0.0, varying={"params": twists}, tol=1e-6, stiff=False)
+        sol = kj.solve(field, x0, TS, 0.0, varying={"params": twists}, **BY_NODES)
         return sol.ys, sol._counts
 
     gradient = jax.jit(jax.grad(total, (1, 2), has_aux=True), static_argnums=0)
@@ -147,9 +148,7 @@ def test_the_check_finds_a_narrow_source_that_the_guides_and_the_nodes_miss():
     def field(x, place):
         return jnp.array([0.0, jnp.exp(-(((x[0] - place) / 5e-4) ** 2))])
 
-    solve = jax.jit(
-        lambda place: kj.solve(field, X0, [1.0], place, tol=1e-6, method="map", stiff=False)
-    )
+    solve = jax.jit(lambda place: kj.solve(field, X0, [1.0], place, **BY_NODES))
     for place in np.random.default_rng(3).uniform(-0.5, 0.5, 12):
         gain = np.exp(-(((X0[:, 0] - place) / 5e-4) ** 2))
         assert 0.002 < np.mean(gain > 1e-6) < 0.006

@@ -11,7 +11,7 @@ from koopjax._problem.capture import capture
 
 def decayed(times, k):
     """`x(1)` for `x' = -times(k, x)` from 1."""
-    return kj.solve(lambda x, k: -times(k, x), [1.0], [1.0], k).ys[0, 0]
+    return kj.solve(lambda x, k: -times(k, x), [1.0], [1.0], k, stiff=False).ys[0, 0]
 
 
 def on_host(k, x):
