@@ -16,25 +16,21 @@ from koopjax._fitting.costs.cost import Cost, Solver
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.posing.runs import Runs
-from koopjax._fitting.simulating import koopman, sensitivities
+from koopjax._fitting.simulating import sensitivities
 from koopjax._fitting.simulating.sensitivities import Solved, Stepping
-from koopjax._galerkin import contraction
 from koopjax._maps.domain import bounding_domain
 from koopjax._maps.projection import MOST_NODES, Budget
 from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._solving.planning import planner
-from koopjax._solving.planning.galerkin import Carried, motion_box
+from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.planning.planner import Polynomial, Projector, Task, Verdict
 
 Carrier = Callable[[Runs, np.ndarray, Stepping], Solved]
 """What solves runs: the integrator, or the Koopman matrix."""
 
 _ORDER_PER_DIGIT = 1.6  # What a mildly nonlinear motion needs. A first try starts there.
-_CHEAP_BASIS, _LARGEST_BASIS = 200, 1000  # Functions, by default and when the user insists.
-_CHEAP_LEGS, _ALL_LEGS = (1, 4, 16), (1, 4, 16, 64, 256, 1024)
-_HIGHEST_ORDER = 24  # Of the operator. Beyond it rounding gains on truncation.
+_LARGEST_BASIS = 1000  # Terms.
 _HIGHEST_DEGREE = 48  # Of a polynomial through nodes.
-_MOST_ENTRIES = 2**25  # Numbers held while assembling.
 _SAVING = 3  # Runs for each node, below which nodes do not pay.
 _GROWTH = 1.8  # Of a basis, from one try to the next.
 _LINEAR = 0.01  # Of the allowed error: the square of a move that needs no new solution.
@@ -58,31 +54,6 @@ class Planned(NamedTuple):
     by_run: Callable[[np.ndarray], np.ndarray]  # Each run's values, from the cost's rows.
 
 
-def orders(dimension: int, error: float, size: int, highest: int) -> Iterator[int]:
-    """Those to try for this relative error, with at most `size` basis functions."""
-    top = min(highest_order(dimension, size), highest)
-    order = min(max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2), top)
-    while order < top:
-        yield order
-        order = max(
-            order + 1, highest_order(dimension, int(_GROWTH * basis_size(dimension, order)))
-        )
-    if top:
-        yield top
-
-
-def operators(
-    runs: Runs, solved: Solved, times: np.ndarray, error: float, insist: bool
-) -> Iterator[koopman.Operator]:
-    """Koopman matrices on the box around a motion, the cheapest first."""
-    box = motion_box(*solved.extremes)
-    m, size = box.shape[1], _LARGEST_BASIS if insist else _CHEAP_BASIS
-    for order in orders(m, error, size, _HIGHEST_ORDER):
-        if contraction.generator_entries(m, order, order + 2) <= _MOST_ENTRIES:
-            for count in _ALL_LEGS if insist else _CHEAP_LEGS:
-                yield koopman.Operator(runs, box, order, count, times)
-
-
 def integrator(sample: Runs) -> Carrier:
     """It takes as many states at a time as the sample has, and so compiles nothing new."""
     width = len(sample.x0)
@@ -100,12 +71,23 @@ def integrator(sample: Runs) -> Carrier:
     return carry
 
 
-def node_orders(x0: np.ndarray, error: float, insist: bool) -> list[int]:
-    """Those of polynomials in these initial states that are worth trying."""
+def node_orders(x0: np.ndarray, error: float, insist: bool) -> Iterator[int]:
+    """Yield the orders of polynomial that are worth trying, for initial states `x0`.
+
+    They rise from what a mild motion needs for the relative `error`, to the highest whose nodes
+    are still far fewer than the runs.
+    """
     dimension = max(bounding_domain(x0).dimension, 1)
     count = MOST_NODES if insist else min(len(x0) / _SAVING, MOST_NODES)
-    highest = min(int(count ** (1 / dimension)) - 1, _HIGHEST_DEGREE)
-    return list(orders(dimension, error, _LARGEST_BASIS, max(highest, 0)))
+    affordable = int(count ** (1 / dimension)) - 1
+    top = min(highest_order(dimension, _LARGEST_BASIS), affordable, _HIGHEST_DEGREE)
+    order = max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2)
+    while order < top:
+        yield order
+        larger = int(_GROWTH * basis_size(dimension, order))
+        order = max(order + 1, highest_order(dimension, larger))
+    if top > 0:
+        yield top
 
 
 def can_condense(problem: Problem) -> bool:

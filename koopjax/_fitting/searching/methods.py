@@ -8,7 +8,7 @@ them check the polynomial. All other fits, and those whose polynomial fails, are
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from koopjax._fitting.posing.problem import Problem
 from koopjax._fitting.precision import CHECK, precision
 from koopjax._fitting.searching import search
 from koopjax._fitting.searching.search import Found, Options, Reached
-from koopjax._fitting.simulating.koopman import Operator
+from koopjax._fitting.simulating import koopman
 from koopjax._fitting.simulating.sensitivities import Stepping
 from koopjax._solving.refusals import AccuracyError
 
@@ -28,7 +28,6 @@ _CHECKED_RUNS = 8  # For each component of the state, and for at least two.
 _OUTERMOST = 0.75  # The share of them that lie on the edge of the cloud, where errors are largest.
 _MARGIN = 0.3  # A plan's error over what the final check lets pass: the point has yet to move.
 _PLANS = 3  # The optimum of one plan may lie where it fails the check, and need another.
-_PROMISING = 1e6  # More legs and a higher order gain less than this on the cheapest operator.
 
 
 def search_from(problem: Problem, point: np.ndarray, method: str, options: Options) -> Found:
@@ -170,36 +169,17 @@ def _plans(
         for order in polynomial.node_orders(runs.x0, error, insist):
             yield polynomial.through_nodes(carry, order, problem, cost, check)
 
-    def miss(operator: Operator) -> float:
-        return excess(operator.trial(few.runs, few.unknowns.values(point)))
-
-    if (
-        method != "map"
-        and not _obstacle(problem, "galerkin")
-        and (insist or not truth.solved.stiff)
-    ):
-        operators = polynomial.operators(runs, truth.solved, problem.data.times[0], error, insist)
-        if carry := _first_within(operators, miss, np.inf if insist else _PROMISING):
+    may_serve = not _obstacle(problem, "galerkin") and (insist or not truth.solved.stiff)
+    if method != "map" and may_serve:
+        timeline = problem.timelines[0]
+        operator = koopman.cheapest(few, timeline, point, truth.solved, excess, insist=insist)
+        if operator is not None:
             if polynomial.can_condense(problem):
-                yield from (("galerkin", planned) for planned in by_nodes(carry, False))
+                yield from (("galerkin", planned) for planned in by_nodes(operator, False))
             if insist:
-                solver = functools.partial(carry, runs)
+                solver = functools.partial(operator, runs)
                 yield "galerkin", polynomial.through(solver, cost, check)
             return  # Where these nodes fail, the same ones carried by the integrator fail too.
     if method != "galerkin":
-        carry = polynomial.integrator(few.runs)
-        yield from (("map", planned) for planned in by_nodes(carry, insist))
-
-
-def _first_within(
-    carriers: Iterator[Operator],
-    miss: Callable[[Operator], float],
-    worst: float,
-) -> polynomial.Carrier | None:
-    """The first whose `miss` is at most one, unless one before it is worse than `worst`."""
-    for carry in carriers:
-        if (excess := miss(carry)) <= 1:
-            return carry
-        if np.isfinite(worst) and not excess < worst:
-            break
-    return None
+        integrator = polynomial.integrator(few.runs)
+        yield from (("map", planned) for planned in by_nodes(integrator, insist))

@@ -21,7 +21,7 @@ from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
 from koopjax._solving.integrating.tolerance import default_tolerance
 from koopjax._solving.resting import equilibrium
-from koopjax._solving.resting.equilibrium import DECAYS, DRIFT, GROWTH, HORIZONS, MOVING
+from koopjax._solving.resting.equilibrium import DECAYS, GROWTH, HORIZONS, MOVING
 from koopjax._solving.resting.modes import Local, linearised
 from koopjax._solving.resting.rounding import Rate
 
@@ -125,7 +125,7 @@ def _judged(
     # A state that starts at rest is soon done, but its slopes need all its modes to decay.
     decayed = jnp.maximum(horizon, decay_time)
     enough = jnp.where(jnp.isinf(last.enough) & (status == int(Status.OK)), decayed, last.enough)
-    is_still = (abs(slopes - last.slopes) <= DRIFT * (tol[None] + relative * abs(slopes))).all()
+    is_still = equilibrium.is_derivative_at_rest(last.slopes, slopes, tol[None], relative)
     waiting = jnp.where(horizon > DECAYS * enough, int(Status.UNSETTLED), MOVING)
     waiting = jnp.where(is_still & (horizon >= enough), int(Status.OK), waiting)
     status = jnp.where(jnp.isinf(enough), status, waiting)

@@ -15,21 +15,35 @@ from koopjax._solving.mapping import guiding
 from koopjax._solving.mapping.guiding import Guides
 from koopjax._solving.mapping.plan import GUIDES, Plan
 from koopjax._solving.planning.galerkin import OPERATOR_SHARE
+from koopjax._types import Trajectories
+
+
+def series_of(system: System, box: Array, order: int, cut: legs.Cut) -> Array:
+    """Return `H exp(K t)` at the times of the `cut`, with the shape `(times, m, basis size)`.
+
+    The Koopman matrix `K` is assembled for the basis of this `order` on the `box`, `(2, D)`, which
+    should hold the whole motion.
+    """
+    m, no_input, time = system.m, jnp.zeros(0, box.dtype), jnp.zeros((), box.dtype)
+    rate = jax.vmap(lambda point: system.rate(point[:m], point[m:], no_input, time))
+    return legs.series(rate(legs.grid(box, order)), box, order, cut.since)
+
+
+def outputs_of(
+    system: System, box: Array, order: int, cut: legs.Cut, rows: Array, points: Array
+) -> Trajectories:
+    """Return the outputs of some `points`, `(N, D)`, from the `rows` that `series_of` gave."""
+    states = legs.carry(rows, box, order, cut, points)
+    return jax.vmap(jax.vmap(system.observe, (0, None)))(states, points[:, system.m :])
 
 
 def series(plan: Plan, job: Job, directions: Sequence[Job], box: Array) -> Array:
-    """`H exp(K t)` for each of the plan's legs and times, and its slopes: `(1 + C, times, m, n)`.
-
-    The Koopman matrix is assembled on `box`, `(2, D)`, which should hold the whole motion.
-    """
-    order, cut, m = plan.operator_order, plan.cut, job.system.m
+    """Return `series_of` for the plan's operator, with its slopes: `(1 + C, times, m, n)`."""
+    order, cut = plan.operator_order, plan.cut
     assert order is not None and cut is not None
-    grid, no_input, time = legs.grid(box, order), jnp.zeros(0, box.dtype), jnp.zeros((), box.dtype)
 
     def rows(job: Job, _: object) -> tuple[Array, tuple[()]]:
-        system = _system_of(job)
-        rates = jax.vmap(lambda point: system.rate(point[:m], point[m:], no_input, time))(grid)
-        return legs.series(rates, box, order, cut.since), ()
+        return series_of(_system_of(job), box, order, cut), ()
 
     return sensitivities.along(rows, job, _directions_first(directions))[0]
 
@@ -51,8 +65,8 @@ def carried(plan: Plan, job: Job, directions: Sequence[Job], guides: Guides, row
     assert order is not None and cut is not None
 
     def values(job: Job, rows: Array) -> tuple[Array, tuple[()]]:
-        states = legs.carry(rows, guides.box, order, cut, jnp.concatenate([job.x, job.own], 1))
-        outputs = jax.vmap(jax.vmap(_system_of(job).observe, (0, None)))(states, job.own)
+        points = jnp.concatenate([job.x, job.own], 1)
+        outputs = outputs_of(_system_of(job), guides.box, order, cut, rows, points)
         return outputs.reshape(len(outputs), -1), ()
 
     found = sensitivities.along(values, job, _directions_first(directions), rows)[0].swapaxes(0, 1)

@@ -81,7 +81,7 @@ def find(
     insist: bool,
 ) -> Carried | None:
     """An operator that matches the integrator on a sample, which was `solved` from `points`."""
-    good, dimension = solved.status == Status.OK, points.shape[1]
+    good = solved.status == Status.OK
     if (
         not problem.is_autonomous
         or not good.any()
@@ -92,7 +92,36 @@ def find(
     box = motion_box(
         *(np.hstack([a[good], points[:, m:]]) for a in (solved.run.low, solved.run.high))
     )
-    ts = problem.timeline.ts - problem.timeline.t0
+
+    def excess_of(values: np.ndarray) -> float:
+        return float(np.max(abs(values - truth) / settings.target.columns) / OPERATOR_SHARE)
+
+    return cheapest(problem, box, points, excess_of, budget, insist=insist)
+
+
+def cheapest(
+    problem: Problem,
+    box: np.ndarray,
+    points: np.ndarray,
+    excess_of: Callable[[np.ndarray], float],
+    budget: Budget,
+    *,
+    insist: bool,
+) -> Carried | None:
+    """Try ever dearer operators, and return the first that is accurate enough, or None.
+
+    The search runs in NumPy, so that nothing is compiled for an operator that is rejected.
+
+    Args:
+        problem: An autonomous problem.
+        box: `(2, D)` the box on which the Koopman matrix is assembled. It holds the whole motion.
+        points: `(N, D)` the points on which each operator is tried.
+        excess_of: From the outputs `(N, T q)` that an operator gives for those points to their
+            error, as a multiple of the error that is allowed.
+        budget: The time that the search may take.
+        insist: Whether the user asked for the operator, so that dear ones are tried too.
+    """
+    ts, dimension = problem.timeline.ts - problem.timeline.t0, points.shape[1]
     for order in orders(dimension, insist):
         n = basis_size(dimension, order)
         entries = contraction.generator_entries(dimension, order, order + 2)
@@ -108,8 +137,7 @@ def find(
             cut = legs.cut(ts, count)
             rows = legs.series(rates, box, order, cut.since)
             carry = functools.partial(_outputs, problem, rows, box, order, cut)
-            excess = np.max(abs(carry(points) - truth) / settings.target.columns) / OPERATOR_SHARE
-            if excess <= 1:
+            if (excess := excess_of(carry(points))) <= 1:
                 is_polynomial = count == 1 and problem.system.observer is None
                 return Carried(carry, each, count, order, is_polynomial)
             if not insist and not excess < _PROMISING:

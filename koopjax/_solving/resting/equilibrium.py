@@ -10,6 +10,7 @@ from jax import Array
 from koopjax._ode.status import Status
 from koopjax._solving.resting.modes import Local, modes
 from koopjax._solving.resting.rounding import Rate
+from koopjax._types import Scalar
 
 GROWTH = 4.0
 """Each horizon over the last. The earlier runs then add a third to the work."""
@@ -20,12 +21,10 @@ HORIZONS = 50
 DECAYS = 40.0
 """Time constants after which a mode has decayed to rounding."""
 
-DRIFT = 100.0
-"""Relative tolerances by which a derivative at rest may differ between two looks."""
-
 MOVING = -1
 """The status while the search goes on."""
 
+_DRIFT = 100.0  # Tolerances by which a derivative at rest may differ between two looks.
 _MARGIN = 0.1  # Of the tolerance, for the way that is left. Newton's step may fall short of it.
 _TURNS = 1e3  # Motion that has not halved in so many of its own time constants never settles...
 _STIFF_TURNS = 50.0  # ...or in these, if it is stiff: each then takes a hundred times the steps.
@@ -70,6 +69,16 @@ def verdict(
     slowest = jnp.where(slow.growth_rates < 0, -slow.growth_rates, jnp.inf).min()
     decay_time = jnp.minimum(DECAYS / slowest, limits.max / GROWTH**2)
     return RestVerdict(status, jnp.maximum(left, tol * slow.distance), decay_time)
+
+
+def is_derivative_at_rest(earlier: Array, last: Array, tol: Array, relative_tol: Scalar) -> Array:
+    """Return whether a derivative of the state is the same at two looks, and so has settled.
+
+    `tol` is the absolute tolerance of the state. A large derivative may also drift in proportion
+    to `relative_tol`, but never by more than a hundredth of itself.
+    """
+    allowed = _DRIFT * (tol + jnp.minimum(relative_tol, _DRIFT**-2) * abs(last))
+    return (abs(last - earlier) <= allowed).all()
 
 
 def _damped_step(at: Local, damping: Array, tol: Array) -> Array:

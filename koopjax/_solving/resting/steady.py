@@ -21,11 +21,11 @@ from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
 from koopjax._problem.system import System
 from koopjax._solving.resting.equilibrium import (
-    DRIFT,
     GROWTH,
     HORIZONS,
     MOVING,
     first_horizon,
+    is_derivative_at_rest,
     verdict,
 )
 from koopjax._solving.resting.modes import linearised
@@ -119,6 +119,7 @@ def _settle_jvp(solve: Solve, primals: Any, tangents: Any) -> tuple[Rest, Rest]:
     }
     _, earlier, last = linear(probe)
     relative = (rest.tol / jnp.maximum(abs(rest.x), rest.tol)).min()
-    allowed = DRIFT * (rest.tol + jnp.minimum(relative, DRIFT**-2) * abs(last))
-    is_sound = ok & jnp.isfinite(ys).all() & (abs(last - earlier) <= allowed).all()
+    is_sound = (
+        ok & jnp.isfinite(ys).all() & is_derivative_at_rest(earlier, last, rest.tol, relative)
+    )
     return rest, still._replace(x=nan_unless(is_sound, linear(moves)[-1]))
