@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import find_top_trace
 from jax.typing import DTypeLike
+
+from koopjax._jax_internals import is_outside_transformations
 
 
 def is_traced(*trees: Any) -> bool:
@@ -20,7 +21,7 @@ def is_traced(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on known values."""
-    if type(find_top_trace(())).__name__ == "EvalTrace":  # The usual case, and far quicker to see.
+    if is_outside_transformations():  # The usual case, and far quicker to see.
         return False
     return is_traced(checkpoint_name(np.float32(0), ""))  # The cheapest operation there is.
 

@@ -6,17 +6,16 @@ import inspect
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from koopjax._checks import is_staging, is_transformed
+from koopjax._jax_internals import array_type, equations, marked_as_one_kernel, thread_settings
 
 _Result = TypeVar("_Result")
 
@@ -186,18 +185,9 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     sums = (
         e for e in equations(kernel.trace(given).jaxpr.jaxpr) if e.primitive.name in _REDUCTIONS
     )
-    if any(equation.invars[0].aval.size >= LIBRARY_SUM for equation in sums):
+    if any(array_type(equation.invars[0]).size >= LIBRARY_SUM for equation in sums):
         return kernel(given)[0]
-    marked = set_xla_metadata(kernel(given), xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(marked)[0]
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    """All of them, those in loops and calls too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+    return lax.optimization_barrier(marked_as_one_kernel(kernel(given)))[0]
 
 
 def cores() -> int:
@@ -207,7 +197,7 @@ def cores() -> int:
 
 def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int) -> list[_Result]:
     """`work` on each item, in `count` threads that take on the caller's own settings."""
-    x64, device, errors = jax.enable_x64.value, jax.default_device.value, np.geterr()
+    (x64, device), errors = thread_settings(), np.geterr()
 
     def with_settings(item: Any) -> _Result:
         with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from koopjax._jax_internals import as_array, is_unknown, is_zero, register_rules, zeros_for
 
 
 def folding_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -135,9 +136,9 @@ def _evaluate(*operands: Array, maps: Linear, ends: tuple[int, int]) -> list[Arr
 def _jvp(primals: Any, tangents: Any, *, maps: Linear, ends: tuple[int, int]) -> Any:
     (fixed, x, like), (fixed_moves, x_moves, _) = _parts(primals, ends), _parts(tangents, ends)
     changes = []
-    if not all(isinstance(move, ad.Zero) for move in x_moves):
-        changes.append(_bind(maps, fixed, list(map(ad.instantiate_zeros, x_moves)), like))
-    moves = {i: move for i, move in enumerate(fixed_moves) if not isinstance(move, ad.Zero)}
+    if not all(is_zero(move) for move in x_moves):
+        changes.append(_bind(maps, fixed, list(map(as_array, x_moves)), like))
+    moves = {i: move for i, move in enumerate(fixed_moves) if not is_zero(move)}
 
     def of_fixed(given: dict[int, Array]) -> list[Array]:
         return (maps.twin or maps).forward([given.get(i, a) for i, a in enumerate(fixed)], x, like)
@@ -151,9 +152,9 @@ def _jvp(primals: Any, tangents: Any, *, maps: Linear, ends: tuple[int, int]) ->
 
 def _transpose(weights: Any, *operands: Any, maps: Linear, ends: tuple[int, int]) -> list[Any]:
     fixed, x, like = _parts(operands, ends)
-    shapes = [ad.zeros_like_aval(a.aval) if ad.is_undefined_primal(a) else a for a in x]
-    found = _bind(maps._transposed(), fixed, list(map(ad.instantiate_zeros, weights)), shapes)
-    wanted = (b if ad.is_undefined_primal(a) else None for a, b in zip(x, found, strict=True))
+    shapes = [zeros_for(a) if is_unknown(a) else a for a in x]
+    found = _bind(maps._transposed(), fixed, list(map(as_array, weights)), shapes)
+    wanted = (b if is_unknown(a) else None for a, b in zip(x, found, strict=True))
     return [*[None] * len(fixed), *wanted, *[None] * len(like)]
 
 
@@ -183,9 +184,5 @@ def _batched(axis: Any, operands: Any, places: Any, *, maps: Linear, ends: tuple
     return results, [0] * len(results)
 
 
-_linear.def_impl(_evaluate)
 _linear.def_abstract_eval(lambda *types, maps, ends: _parts(types, ends)[2])
-mlir.register_lowering(_linear, mlir.lower_fun(_evaluate), cacheable=False)
-ad.primitive_jvps[_linear] = _jvp
-ad.primitive_transposes[_linear] = _transpose
-batching.fancy_primitive_batchers[_linear] = _batched
+register_rules(_linear, evaluate=_evaluate, jvp=_jvp, transpose=_transpose, batch=_batched)

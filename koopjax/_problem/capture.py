@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
-from jax.extend.linear_util import WrappedFun
 
-from koopjax._compiling import equations, remembered
+from koopjax._compiling import remembered
+from koopjax._jax_internals import TABLE_SEARCH, equations, is_untraced_rule, name_of
 from koopjax._problem import rewrites, rules
 
 _PLAIN = rewrites.POLYNOMIAL | frozenset(
@@ -135,7 +135,7 @@ def _first(program: Program) -> Program:
 def _outside_tables(jaxpr: Jaxpr) -> Iterator[Any]:
     """The equations, apart from those of a search in a table, which is a plain loop."""
     for equation in jaxpr.eqns:
-        if equation.params.get("name") != "searchsorted":
+        if name_of(equation) != TABLE_SEARCH:
             yield equation
             for inner in jaxprs_in_params(equation.params):
                 yield from _outside_tables(inner)
@@ -171,8 +171,8 @@ def _identity(item: Any) -> Any:
         return tuple(map(_identity, item))
     if isinstance(item, np.ndarray | jax.Array):
         return _constant(item)
-    if isinstance(item, WrappedFun) or getattr(item, "__name__", "") == "out_trees":
-        return None  # A rule for a derivative, made anew at each trace: see `with_rules`.
+    if is_untraced_rule(item):
+        return None  # What the rule computes is compared instead: see `with_rules`.
     try:
         hash(item)
     except TypeError:

@@ -9,28 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from koopjax._compiling import equations
-from koopjax._problem import branches, rewrites
-from koopjax._problem.branches import JUMPS, KINKS, SAWS, Holder
-from koopjax._problem.primitives import (
+from koopjax._jax_internals import (
     CONTINUOUS_FUNCTIONS,
+    FORWARD_RULE,
     GUARDED_FUNCTIONS,
-    has_kind,
-    is_smooth,
-    is_switch,
+    PLAIN_CALLS,
+    TABLE_SEARCH,
+    body_of,
+    calls_jax_function,
+    equations,
     name_of,
 )
-from koopjax._problem.rules import is_jaxs
+from koopjax._problem import branches, rewrites
+from koopjax._problem.branches import JUMPS, KINKS, SAWS, Holder
+from koopjax._problem.primitives import has_kind, is_smooth, is_switch
 from koopjax._problem.sources import Source, can_change, joined, needed, of_inputs, settled
-
-_INLINED = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 
 _GUARDS = ("reduce_max", "is_finite")
 """Where their slope is dropped, these only guard against overflow, as in softmax."""
-
-
-def _body(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
 def _is_inexact(atom: Any) -> bool:
@@ -77,7 +73,7 @@ class Walk:
         return jnp.asarray(results[0]) if value else None
 
     def _call(self, closed: Any, operands: Sequence[Any], sources: Sequence[Source]) -> Values:
-        jaxpr, constants = _body(closed)
+        jaxpr, constants = closed.jaxpr, closed.consts
         return self._run(
             jaxpr, [*constants, *operands], [*[Source.NONE] * len(constants), *sources]
         )
@@ -146,7 +142,7 @@ class Walk:
                 before, found = self.holder.size, self._held(jaxpr, equation, operands, sources)
                 self.varies += [bool(source & Source.DIFFERS)] * (self.holder.size - before)
                 self.kinks += is_kink * (self.holder.size - before)
-        elif kind in _INLINED or kind == "custom_jvp_call":
+        elif kind in PLAIN_CALLS or kind == FORWARD_RULE:
             found = self._inlined(jaxpr, equation, operands, sources)
         else:
             rule = {"cond": self._cond, "scan": self._scan}.get(kind)
@@ -164,7 +160,7 @@ class Walk:
         is_nan_test = name in ("eq", "ne") and not _is_equality(equation)
         if is_nan_test or any(map(jnp.iscomplexobj, operands)):
             return None
-        if name == "searchsorted" and operands[0].ndim == 1 and len(operands) == 2:
+        if name == TABLE_SEARCH and operands[0].ndim == 1 and len(operands) == 2:
             natural = functools.partial(rewrites.apply, jaxpr, equation, operands)
             result = branches.place_in_table(
                 self.holder, operands[0], operands[1], lambda: natural()[0]
@@ -181,10 +177,9 @@ class Walk:
 
     def _inlined(self, jaxpr: Jaxpr, equation: Any, operands: Any, sources: Any) -> Values:
         outer, kind = self._within, equation.primitive.name
-        self._within = outer | {name_of(equation)} if is_jaxs(equation) else outer
-        closed = equation.params[_INLINED.get(kind, "call_jaxpr")]
-        results, theirs = self._call(closed, operands, sources)
-        if kind == "custom_jvp_call" and not self._is_continuous:  # Keep its rule for the slope.
+        self._within = outer | {name_of(equation)} if calls_jax_function(equation) else outer
+        results, theirs = self._call(body_of(equation), operands, sources)
+        if kind == FORWARD_RULE and not self._is_continuous:  # Keep its rule for the slope.
             ruled, source = rewrites.apply(jaxpr, equation, operands), joined([*sources, *theirs])
             pairs = list(zip(results, ruled, map(_is_inexact, equation.outvars), strict=True))
             results = [branches.with_slope_of(a, b) if real else a for a, b, real in pairs]
@@ -199,7 +194,7 @@ class Walk:
     def _surveyed(self, closed: Any, sources: Sequence[Source], times: int = 1) -> Any:
         """How many gaps an inner jaxpr has, and its results' sources. It runs so many `times`."""
         walk, found = self._apart(None, None), []
-        types = [v.aval for v in _body(closed)[0].invars]
+        types = [v.aval for v in closed.jaxpr.invars]
         jax.make_jaxpr(lambda *values: found.extend(walk._call(closed, values, sources)[1]))(*types)
         self.varies += walk.varies * times
         self.kinks += walk.kinks * times
@@ -229,9 +224,9 @@ class Walk:
 
     def _scan(self, equation: Any, operands: list[Any], sources: list[Source]) -> Values | None:
         """Each pass of the loop has switches of its own."""
-        closed, length = equation.params["jaxpr"], equation.params["length"]
+        closed, length = body_of(equation), equation.params["length"]
         # A pass may hand a kink's value on to the next.
-        body, source = _body(closed)[0], joined([*sources, Source.KINK])
+        body, source = closed.jaxpr, joined([*sources, Source.KINK])
         if (len(body.invars), len(body.outvars)) != (len(operands), len(equation.outvars)):
             return None
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._checks import is_traced, nan_unless
-from koopjax._compiling import equations
+from koopjax._jax_internals import array_type, equations
 from koopjax._problem.parameters import Layout
 
 _Form = Callable[[Array], tuple[Any, Any]]
@@ -63,10 +63,10 @@ def _loosest_forms(
         seeds = (
             each.invars[0] for each in equations(jaxpr) if each.primitive.name == "random_seed"
         )
-        if any(jnp.issubdtype(seed.aval.dtype, jnp.floating) for seed in seeds):
+        if any(jnp.issubdtype(array_type(seed).dtype, jnp.floating) for seed in seeds):
             return jnp.inf  # JAX refuses these only when it compiles.
         risky = (each for each in equations(jaxpr) if each.primitive.name in _UNLIKE_PYTHON)
-        return sum(jnp.issubdtype(each.outvars[0].aval.dtype, jnp.integer) for each in risky)
+        return sum(jnp.issubdtype(array_type(each.outvars[0]).dtype, jnp.integer) for each in risky)
 
     if hazards({}) < jnp.inf:
         return {}

@@ -2,7 +2,7 @@
 
 from jax.extend.core import Literal, jaxprs_in_params
 
-from koopjax._compiling import equations
+from koopjax._jax_internals import equations
 from koopjax._problem.capture import Captured
 from koopjax._problem.rewrites import POLYNOMIAL
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from koopjax._problem.rewrites import CALLS
-from koopjax._problem.rules import is_jaxs
+from koopjax._jax_internals import SMOOTH_FUNCTIONS, SWITCH_FUNCTIONS, calls_jax_function, name_of
 
 
 def _names(*groups: str) -> frozenset[str]:
@@ -55,32 +54,6 @@ UNLOCATED = _names(
 )
 """Switches for which `branches` has no rule. An operation that is in no list is treated alike."""
 
-# JAX's own functions, by the names that their calls have.
-_SMOOTH_FUNCTIONS = _names(
-    "softplus logaddexp logaddexp2 log_softmax softmax _softmax hypot sinc xlogy xlog1py det _det",
-    "ndtr _ndtr log_ndtr _log_ndtr _ndtri",
-)
-"""Their switches guard against overflow or 0 / 0, or choose between formulas for one value."""
-
-CONTINUOUS_FUNCTIONS = _names("relu relu6 leaky_relu elu celu selu hard_tanh")
-"""Their comparisons make kinks, and no jumps."""
-
-GUARDED_FUNCTIONS = _names("_interp")
-"""They have true switches, but their tests for equality and for NaN only guard against 0 / 0."""
-
-_SWITCH_FUNCTIONS = _names("searchsorted remainder floor_divide signbit heaviside")
-"""Each is held as one switch."""
-
-
-def name_of(equation: JaxprEqn) -> str:
-    """The name of the operation, or of the function that it calls."""
-    if equation.primitive.name in CALLS:
-        return equation.params["name"]
-    if equation.primitive.name == "custom_jvp_call":
-        body = equation.params["call_jaxpr"]
-        return getattr(body, "jaxpr", body).debug_info.func_name
-    return equation.primitive.name
-
 
 def has_kind(atom: Var | Literal, kind: type) -> bool:
     """Whether a value's dtype is of this kind, such as `jnp.floating`."""
@@ -94,7 +67,7 @@ def is_switch(equation: JaxprEqn) -> bool:
     if not any(has_kind(atom, jnp.inexact) for atom in operands):
         return False  # Integers and flags change only where an earlier switch changes them.
     if name != equation.primitive.name:
-        return name in _SWITCH_FUNCTIONS and is_jaxs(equation)
+        return name in SWITCH_FUNCTIONS and calls_jax_function(equation)
     if name == "convert_element_type":
         return not has_kind(equation.outvars[0], jnp.inexact)
     if name in ("eq", "ne", "max", "min") and any(map(_is_infinity, operands)):
@@ -109,7 +82,7 @@ def is_smooth(equation: JaxprEqn) -> bool:
     """Whether the operation is no switch, and has none in the bodies that it calls."""
     if is_switch(equation):
         return False
-    if name_of(equation) in _SMOOTH_FUNCTIONS and is_jaxs(equation):
+    if name_of(equation) in SMOOTH_FUNCTIONS and calls_jax_function(equation):
         return True
     return not any(map(may_switch, jaxprs_in_params(equation.params)))
 

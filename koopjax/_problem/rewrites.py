@@ -17,10 +17,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from koopjax._jax_internals import CALLBACK, CALLS, as_function, body_of
 from koopjax._problem import rules
-
-CALLS = ("jit", "pjit")
-"""Operations that only call another jaxpr."""
 
 POLYNOMIAL = frozenset(
     "add add_any sub mul neg integer_pow square eq ne and or not select_n is_finite copy slice "
@@ -60,7 +58,8 @@ def apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
     """The results of one of the equations of `jaxpr`."""
     name, settings = equation.primitive.name, equation.params
     if name in CALLS:
-        return evaluate(settings["jaxpr"].jaxpr, [*settings["jaxpr"].consts, *operands])
+        body = body_of(equation)
+        return evaluate(body.jaxpr, [*body.consts, *operands])
     if name == "pow" and _is_half_integer(equation):
         return [_half_integer_power(operands[0], float(operands[1]))]
     if name in ("sqrt", "pow") and all(a.aval.dtype.kind == "f" for a in equation.invars):
@@ -70,8 +69,8 @@ def apply(jaxpr: Jaxpr, equation: Any, operands: list[Any]) -> Sequence[Any]:
     if is_short_product(equation) and _has_only_short_products(jaxpr):
         return [_short_product(operands[0], operands[1], settings["dimension_numbers"][0])]
     has_body = any(isinstance(value, Jaxpr | ClosedJaxpr) for value in settings.values())
-    if has_body or name in ("cond", "pure_callback"):
-        function = rules.rewritten(jaxpr, equation, evaluate) or rules.alone(jaxpr, equation)
+    if has_body or name in ("cond", CALLBACK):
+        function = rules.rewritten(jaxpr, equation, evaluate) or as_function(jaxpr, equation)
         return function(*operands)
     results = equation.primitive.bind(*operands, **settings)
     return results if equation.primitive.multiple_results else [results]

@@ -14,16 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from koopjax._checks import nan_unless
-from koopjax._compiling import equations
+from koopjax._jax_internals import (
+    CALLBACK,
+    FORWARD_RULE,
+    REVERSE_RULE,
+    as_function,
+    body_of,
+    calls_jax_function,
+    closed_over_count,
+    equations,
+    name_of,
+    where_body_is_defined,
+    where_defined,
+)
 
 Evaluate = Callable[[Jaxpr, Sequence[Any]], list[Any]]
 """`rewrites.evaluate`."""
 
-_FORWARD, _REVERSE, _CALLBACK = "custom_jvp_call", "custom_vjp_call", "pure_callback"
 _TEST_WEIGHT = 1234.5  # Far from one, so that a rule which clips or normalises shows it.
 
 _known: set[str] = set()  # Where the functions are that `follows_from_its_body` has marked.
@@ -34,41 +45,18 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
     return jax.default_matmul_precision("highest")
 
 
-def is_jaxs(equation: Any) -> bool:
-    """Whether a call is of one of JAX's functions, and not of a user's with the same name."""
-    return all(
-        "/jax/_src/" in (inner.debug_info.func_src_info or "").replace("\\", "/")
-        for inner in jaxprs_in_params(equation.params)
-    )
-
-
 def follows_from_its_body(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function of ours, before it gets its rule: equal bodies will have equal rules.
 
     A user's function may call `solve`, whose rules take far longer to trace than its values.
     """
-    _known.add(f"{function.__code__.co_filename}:{function.__code__.co_firstlineno}")
+    _known.add(where_defined(function))
     return function
 
 
 def _is_users(equation: Any) -> bool:
     """Whether a call with a rule needs that rule to be read."""
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-    return source.partition(" at ")[2] not in _known and not is_jaxs(equation)
-
-
-def alone(jaxpr: Jaxpr, equation: Any) -> Callable[..., list[Any]]:
-    """An equation as a function of its operands. JAX's releases differ in how to bind some."""
-
-    def call(*operands: Any) -> list[Any]:
-        pairs = zip(equation.invars, operands, strict=True)
-        given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-        only = jaxpr.replace(
-            constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
-        )
-        return jaxpr_as_fun(ClosedJaxpr(only, ()))(*given.values())
-
-    return call
+    return where_body_is_defined(equation) not in _known and not calls_jax_function(equation)
 
 
 def _has(equation: Any, kind: str) -> bool:
@@ -77,7 +65,7 @@ def _has(equation: Any, kind: str) -> bool:
 
 
 def _has_users_rule(equation: Any) -> bool:
-    if equation.primitive.name == _FORWARD:
+    if equation.primitive.name == FORWARD_RULE:
         return _is_users(equation)
     return any(_has_users_rule(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)
 
@@ -104,7 +92,7 @@ def traced_rules(jaxpr: Jaxpr, depth: int = 2) -> list[ClosedJaxpr]:
         found += [
             r for body in jaxprs_in_params(equation.params) for r in traced_rules(body, depth)
         ]
-        if equation.primitive.name in (_FORWARD, _REVERSE) and _is_users(equation):
+        if equation.primitive.name in (FORWARD_RULE, REVERSE_RULE) and _is_users(equation):
             # A rule that fails does so again when it is needed, with JAX's own message.
             with contextlib.suppress(Exception), full_precision():
                 types = (atom.aval for atom in equation.invars)
@@ -114,10 +102,10 @@ def traced_rules(jaxpr: Jaxpr, depth: int = 2) -> list[ClosedJaxpr]:
 
 
 def _rule(jaxpr: Jaxpr, equation: Any, *operands: Any) -> Any:
-    places = range(equation.params["num_consts"], len(operands))
+    places = range(closed_over_count(equation), len(operands))
     places = [i for i in places if _is_inexact(operands[i])]  # type: ignore[assignment]
-    function, given = _of_some(alone(jaxpr, equation), operands, places)
-    if equation.primitive.name == _FORWARD:
+    function, given = _of_some(as_function(jaxpr, equation), operands, places)
+    if equation.primitive.name == FORWARD_RULE:
         return jax.jvp(function, (given,), (given,))
     values, pull = jax.vjp(function, given)
     return pull(values)
@@ -125,7 +113,7 @@ def _rule(jaxpr: Jaxpr, equation: Any, *operands: Any) -> Any:
 
 def rewritten(jaxpr: Jaxpr, equation: Any, evaluate: Evaluate) -> Callable[..., Any] | None:
     """An equation as a function of its operands, or None if it needs no other form."""
-    kind, original = equation.primitive.name, alone(jaxpr, equation)
+    kind, original = equation.primitive.name, as_function(jaxpr, equation)
 
     def through(function: Callable[..., Any], *arguments: Any) -> Any:
         """`function`, with whatever it calls rewritten in its turn."""
@@ -134,21 +122,21 @@ def rewritten(jaxpr: Jaxpr, equation: Any, evaluate: Evaluate) -> Callable[..., 
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def body(*operands: Any) -> list[Any]:
-        closed = equation.params["call_jaxpr"]
+        closed = body_of(equation)
         return evaluate(closed.jaxpr, [*closed.consts, *operands])
 
     def by_forward_mode(function: Callable[..., Any], x: Any, dx: Any) -> Any:
         return through(functools.partial(_jvp, function), x, dx)
 
-    if kind == _CALLBACK:
+    if kind == CALLBACK:
         settings = equation.params | {"vmap_method": equation.params["vmap_method"] or "sequential"}
         call = functools.partial(equation.primitive.bind, **settings)
         return _with_rule(call, call, _by_differences)
-    if kind == _FORWARD and _is_users(equation):
+    if kind == FORWARD_RULE and _is_users(equation):
         return _with_rule(body, original, by_forward_mode)
-    if kind == _REVERSE:
+    if kind == REVERSE_RULE:
         return _with_rule(body, original, functools.partial(_by_reverse_mode, through))
-    if _has(equation, _REVERSE):  # In a loop or a branch, which reverse mode must take whole.
+    if _has(equation, REVERSE_RULE):  # In a loop or a branch, which reverse mode must take whole.
         return _with_rule(original, original, functools.partial(_by_reverse_mode, _called))
     if _has_users_rule(equation):  # In a loop or a branch, where it needs `full_precision` too.
         return _with_rule(original, original, by_forward_mode)
@@ -225,7 +213,7 @@ def _by_differences(function: Callable[..., Any], x: Any, dx: Any) -> Any:
 
 
 def calls_back(jaxprs: Sequence[Jaxpr]) -> bool:
-    return any(_has(equation, _CALLBACK) for jaxpr in jaxprs for equation in jaxpr.eqns)
+    return any(_has(equation, CALLBACK) for jaxpr in jaxprs for equation in jaxpr.eqns)
 
 
 def uses_differences(function: Callable[..., Any], inputs: Any, places: Any, order: int) -> bool:
@@ -238,4 +226,4 @@ def uses_differences(function: Callable[..., Any], inputs: Any, places: Any, ord
         return lower(given)
 
     found = equations(jax.make_jaxpr(derivative)(*inputs).jaxpr)
-    return any(equation.params.get("name") == "koopjax_differences" for equation in found)
+    return any(name_of(equation) == "koopjax_differences" for equation in found)

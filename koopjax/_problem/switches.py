@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import equations
+from koopjax._jax_internals import equations
 from koopjax._problem.branches import Holder
 from koopjax._problem.capture import Captured, Program
 from koopjax._problem.holding import Walk, curves

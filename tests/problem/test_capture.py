@@ -159,3 +159,12 @@ def test_a_kept_function_compiles_once_for_each_shape_and_keeps_only_the_latest(
     for factor in range(3, 3 + _compiling.PROGRAMS_KEPT):
         assert jax.eval_shape(lambda x, factor=factor: scaled(factor, x), on_device).shape == (2,)
     assert scaled(2, on_device)[0] == 2 and compilations.count("jit(<lambda>)") == 2
+
+
+def test_captures_with_reverse_rules_are_equal_only_if_the_rules_are():
+    def captured(factor):
+        ruled = jax.custom_vjp(lambda x: 2 * x)
+        ruled.defvjp(lambda x: (2 * x, None), lambda _, weights: (factor * weights,))
+        return capture(ruled, np.ones(2)).program
+
+    assert captured(2.0) == captured(2.0) != captured(3.0)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from koopjax._problem.rewrites import CALLS
+from koopjax._jax_internals import CALLS, as_function, body_of
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # Of `left - right`, where a comparison holds.
 
@@ -46,7 +46,7 @@ def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], bumps: Any) -> tuple
     def apply(jaxpr: Jaxpr, equation: Any, given: list[Any]) -> Sequence[Any]:
         name, settings = equation.primitive.name, equation.params
         if name in CALLS:
-            return run(settings["jaxpr"], given)
+            return run(body_of(equation), given)
         plain = [each.holds if isinstance(each, _Compared) else each for each in given]
         if given and isinstance(given[0], _Compared) and name == "broadcast_in_dim":
             return [_Compared(*(equation.primitive.bind(a, **settings) for a in given[0]))]
@@ -60,12 +60,7 @@ def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], bumps: Any) -> tuple
                 b = -a if name == "abs" else b
                 test = _Compared(jnp.isnan(a) | (a >= b), a - b)
                 return [choose(test, b, a) if name == "min" else choose(test, a, b)]
-        pairs = zip(equation.invars, plain, strict=True)
-        used = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-        alone = jaxpr.replace(
-            constvars=[], invars=list(used), outvars=equation.outvars, eqns=[equation]
-        )
-        return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*used.values())
+        return as_function(jaxpr, equation)(*plain)
 
     def run(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = closed.jaxpr
