@@ -103,7 +103,7 @@ def pose(
         "fit and objective work on concrete values, so they cannot run under jit, vmap or grad. "
         "For many first guesses pass starts=, and for many runs per_run=. To transform the cost, "
         "make it outside with objective, and call it inside.",
-        *(ts, ys, params, x0, t0, sigma, censored, varying, jumps),
+        *(ts, ys, params, x0, t0, sigma, censored, varying, inputs, jumps),
     )
     require_real_array("x0", None if callable(x0) else x0)
     require_real_array("ys", ys)

@@ -80,7 +80,7 @@ def flow_map(
         >>> flow([[0.1, 0.2], [0.3, 0.4], [0.0, 0.5]]).shape
         (3, 2, 2)
     """
-    arguments.require_concrete(_TRACED, lower, upper, ts, params, tol, t0, jumps)
+    arguments.require_concrete(_TRACED, lower, upper, ts, params, tol, t0, inputs, jumps)
     box, dtype = arguments.as_closed_box(lower, upper)
     params, own, ranges = arguments.parameter_axes(params, uncertain)
     layout, whole = Layout(params), np.hstack([box, ranges.astype(dtype)])
@@ -120,7 +120,7 @@ def gaussian_map(
         >>> round(float(flow.moments().mean[0, 0]), 3)
         1.213
     """
-    arguments.require_concrete(_TRACED, mean, covariance, ts, params, tol, t0, jumps)
+    arguments.require_concrete(_TRACED, mean, covariance, ts, params, tol, t0, inputs, jumps)
     if not (np.ndim(outside) == 0 and 0 < outside < 1):
         raise ValueError(f"outside must be a share between 0 and 1, such as 1e-9, not {outside!r}.")
     dtype, layout = arguments.result_dtype(mean), Layout(params)
