@@ -7,14 +7,14 @@ import numpy as np
 
 from koopjax._cli.messages import aligned, listing, quoted, ranges
 from koopjax._cli.tables.layout.records import ITEMS
-from koopjax._cli.tables.measurements import Data, Run
+from koopjax._cli.tables.measurements import MeasuredData, MeasuredRun
 
 _LISTED = 12  # The most runs that are printed.
 _KINDS = {None: "numbers", "date": "dates", "clock": "clock times", "duration": "durations"}
 _KINDS["either"] = "clock times or durations"
 
 
-def account(data: Data) -> dict[str, Any]:
+def account(data: MeasuredData) -> dict[str, Any]:
     """Every column and every line that holds something is either used or listed as unused."""
     table, timeline = data.table, data.timeline
 
@@ -41,7 +41,7 @@ def account(data: Data) -> dict[str, Any]:
     }
 
 
-def _run(run: Run) -> dict[str, Any]:
+def _run(run: MeasuredRun) -> dict[str, Any]:
     return {
         "name": run.label,
         "first": run.first,

@@ -18,7 +18,7 @@ from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
-from koopjax._cli.tables.measurements import Data, read_runs
+from koopjax._cli.tables.measurements import MeasuredData, read_runs
 from koopjax._fitting.reporting.table import NO_BETTER
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def run(args: argparse.Namespace) -> int:
     return 0 if found.converged else NOT_CONVERGED
 
 
-def _with_doses(model: Model, data: Data, start: float | None, confirmed: bool) -> Model:
+def _with_doses(model: Model, data: MeasuredData, start: float | None, confirmed: bool) -> Model:
     """The model for a table's doses, unless it may already give them itself."""
     doses = [dose for each in data.runs for dose in each.doses]
     if not doses:
@@ -181,7 +181,7 @@ def _with_doses(model: Model, data: Data, start: float | None, confirmed: bool) 
     return empty_at_first(model, dosed)
 
 
-def _check(model: Model, data: Data, start: float | None) -> None:
+def _check(model: Model, data: MeasuredData, start: float | None) -> None:
     known, free = model.known_initial, estimated(model, data)
     for each in data.runs:
         if each.is_reset and start is not None and start < each.first:
@@ -206,7 +206,7 @@ def _check(model: Model, data: Data, start: float | None) -> None:
             note(f"no equation uses the parameter {name}, so the data say nothing about it.")
 
 
-def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
+def _profiled(model: Model, data: MeasuredData, asked: list[str | None]) -> list[str]:
     """The parameters that `--profile` names, or all that it could if it names none."""
     shared = [name for name, quantity in estimated(model, data).items() if not quantity.per_run]
     if asked and not shared:
@@ -220,7 +220,7 @@ def _profiled(model: Model, data: Data, asked: list[str | None]) -> list[str]:
     return [name for name in shared if name in asked or None in asked]
 
 
-def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
+def _write(file: BinaryIO, data: MeasuredData, found: FitResult) -> None:
     """For each state and observation its measurements, the model's values and the residuals.
 
     The model's values at each further optimum come last.
@@ -246,7 +246,7 @@ def _write(file: BinaryIO, data: Data, found: FitResult) -> None:
         file.write(output.csv_rows([each.label] * labelled, numbers))
 
 
-def _draw(figure: "Figure", model: Model, data: Data, found: FitResult) -> None:
+def _draw(figure: "Figure", model: Model, data: MeasuredData, found: FitResult) -> None:
     """A panel for each measured quantity, since their scales may differ, above its residuals."""
     headings = {name: each for name, each in data.measured.items() if each not in ("", "DV")}
     names = [figures.literal(headings.get(name, name)) for name in data.names]

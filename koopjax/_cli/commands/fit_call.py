@@ -12,21 +12,21 @@ from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Formula
 from koopjax._cli.models.model import TIME, Model, Quantity
-from koopjax._cli.tables.measurements import Data, Run
+from koopjax._cli.tables.measurements import MeasuredData, MeasuredRun
 
 
-def estimated(model: Model, data: Data) -> dict[str, Quantity]:
+def estimated(model: Model, data: MeasuredData) -> dict[str, Quantity]:
     """The parameters that are neither fixed nor given by a column."""
     return {n: q for n, q in model.parameters.items() if not q.fixed and n not in data.known}
 
 
-def field_for(model: Model, data: Data) -> Field:
+def field_for(model: Model, data: MeasuredData) -> Field:
     outputs = tuple(model.definitions[name] for name in data.names[len(model.states) :])
     infused = {dose.state for each in data.runs for dose in each.doses if dose.duration}
     return Field(model, outputs, tuple(name for name in model.states if name in infused))
 
 
-def fit_arguments(model: Model, data: Data, start: float | None) -> dict[str, Any]:
+def fit_arguments(model: Model, data: MeasuredData, start: float | None) -> dict[str, Any]:
     field, runs, free = field_for(model, data), data.runs, estimated(model, data)
     starts = [each.first if start is None else start for each in runs]
     guesses = field.widened(np.array([_first_guess(model, r, start) for r in runs]), starts)
@@ -80,7 +80,7 @@ def _observer(field: Field) -> Callable[..., Array] | None:
     return lambda x: field.observe(x, {})
 
 
-def _noise(model: Model, data: Data) -> Callable[..., Array]:
+def _noise(model: Model, data: MeasuredData) -> Callable[..., Array]:
     """`[sigma]` as a function of the predicted values, which begin with the states."""
 
     def sigma(y: Array, params: Mapping[str, Any], time: Array) -> Array:
@@ -94,7 +94,7 @@ def _noise(model: Model, data: Data) -> Callable[..., Array]:
     return sigma
 
 
-def _first_guess(model: Model, run: Run, start: float | None) -> list[float]:
+def _first_guess(model: Model, run: MeasuredRun, start: float | None) -> list[float]:
     """Each state's first measurement, unless `[initial]` fixes it. NaN leaves it to the library."""
     guesses = []
     for k, name in enumerate(model.states):
@@ -115,7 +115,9 @@ def _entry(k: int) -> str:
     return f"initial {k}"
 
 
-def _run_entries(model: Model, runs: list[Run], guesses: np.ndarray) -> dict[str, np.ndarray]:
+def _run_entries(
+    model: Model, runs: list[MeasuredRun], guesses: np.ndarray
+) -> dict[str, np.ndarray]:
     """The entries of the initial state that are not formulas, and that come from each run's data.
 
     The function for the initial state sees only parameters, so they reach it as known ones.

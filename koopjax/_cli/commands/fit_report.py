@@ -9,7 +9,7 @@ import numpy as np
 from koopjax import FitResult
 from koopjax._cli.messages import aligned, listing, note, printable, quoted
 from koopjax._cli.models.model import Model
-from koopjax._cli.tables.measurements import Data
+from koopjax._cli.tables.measurements import MeasuredData
 from koopjax._fitting.reporting.table import side_by_side
 
 LEVEL = 0.95
@@ -21,14 +21,18 @@ OF_AN_OPTIMUM = ("params", "stderr", "sse", "nll", "on_bound", "inseparable")
 """What the JSON gives for each of the equally good optima."""
 
 
-def summarise(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
+def summarise(
+    model: Model, data: MeasuredData, start: float | None, found: FitResult
+) -> dict[str, Any]:
     """The result in the order of the model file. A parameter that differs by run is a list."""
     summaries = [_of_optimum(model, data, start, each) for each in found.optima]
     optima = [{key: each[key] for key in (*OF_AN_OPTIMUM, "runs")} for each in summaries]
     return summaries[0] | {"optima": optima}
 
 
-def _of_optimum(model: Model, data: Data, start: float | None, found: FitResult) -> dict[str, Any]:
+def _of_optimum(
+    model: Model, data: MeasuredData, start: float | None, found: FitResult
+) -> dict[str, Any]:
     def by_state(values: Any) -> dict[str, float]:
         return dict(zip(model.states, np.asarray(values).tolist(), strict=False))
 
@@ -86,7 +90,7 @@ def profile_summary(found: FitResult, name: str) -> dict[str, Any]:
     return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
 
 
-def report(model: Model, data: Data, summary: Mapping[str, Any]) -> str:
+def report(model: Model, data: MeasuredData, summary: Mapping[str, Any]) -> str:
     runs = summary["runs"]
     source = f"{summary['measurements']:,} measurements of {listing(data.measured)}"
     source += f" in {len(runs):,} runs" * (len(runs) > 1)
@@ -158,7 +162,7 @@ def intervals(summary: Mapping[str, Any]) -> str:
     return aligned([(f"{LEVEL:.0%} profile interval", "lower", "upper"), *rows]) if rows else ""
 
 
-def _foot(data: Data, summary: Mapping[str, Any]) -> str:
+def _foot(data: MeasuredData, summary: Mapping[str, Any]) -> str:
     hidden = len(summary["runs"]) - _LISTED
     rmse = ", ".join(f"{value:.4g} for {name}" for name, value in summary["rmse"].items())
     foot = [f"--json has the other {hidden:,} runs."] * (hidden > 0)

@@ -22,7 +22,7 @@ from koopjax._cli.models.formulas import Formula, parse
 from koopjax._cli.models.model import TIME, Model
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.inputs import read_inputs
-from koopjax._cli.tables.states import States, draw_states, read_states, spreads
+from koopjax._cli.tables.states import InitialStates, draw_states, read_states, spreads
 from koopjax._cli.tables.table import Reading
 
 if TYPE_CHECKING:
@@ -160,7 +160,9 @@ def _stop(text: str, model: Model) -> Formula:
     return formula
 
 
-def _states(args: argparse.Namespace, model: Model, reading: Reading, start: float) -> States:
+def _states(
+    args: argparse.Namespace, model: Model, reading: Reading, start: float
+) -> InitialStates:
     if args.states is not None:
         if args.draws:
             raise Mistake("the table sets the number of states. Leave out either it or --draws.")

@@ -11,7 +11,7 @@ from koopjax._cli.commands.results import Block, Times
 from koopjax._cli.messages import Mistake
 from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
-from koopjax._cli.tables.states import States
+from koopjax._cli.tables.states import InitialStates
 from koopjax._progress import progress
 
 CHUNK = 2**23
@@ -26,7 +26,9 @@ class Propagation:
     If the field has an output, each state stops where that falls through zero.
     """
 
-    def __init__(self, field: Field, states: States, times: Times, signal: Any, kept: int) -> None:
+    def __init__(
+        self, field: Field, states: InitialStates, times: Times, signal: Any, kept: int
+    ) -> None:
         self.field, self.states, self.times = field, states, times
         self.inputs = self.field.inputs(signal)
         self.x0 = self.field.widened(states.x0, times.start)

@@ -10,7 +10,7 @@ import numpy as np
 
 from koopjax._cli.commands.output import csv_header, csv_rows
 from koopjax._cli.tables.headings import distinct
-from koopjax._cli.tables.states import States
+from koopjax._cli.tables.states import InitialStates
 
 _LINES = 2**14  # Formatted at a time.
 
@@ -43,7 +43,7 @@ class Times:
         return np.where(k == last, self.until, ts)
 
 
-def write_csv(file: BinaryIO, states: States, times: Times, blocks: Iterable[Block]) -> None:
+def write_csv(file: BinaryIO, states: InitialStates, times: Times, blocks: Iterable[Block]) -> None:
     """One line for each state and time: its number, its labels, the time and its components.
 
     The lines of a state that stops end with one at the time when it does.
@@ -67,7 +67,7 @@ def write_csv(file: BinaryIO, states: States, times: Times, blocks: Iterable[Blo
                 file.write(csv_rows(labels, lines[at : at + _LINES]))
 
 
-def write_npz(file: BinaryIO, states: States, times: Times, blocks: Iterable[Block]) -> None:
+def write_npz(file: BinaryIO, states: InitialStates, times: Times, blocks: Iterable[Block]) -> None:
     """The arrays `ys`, `ts`, `x0`, `ok`, `names`, `labels` and `label_names`, with no pickle.
 
     With a stopping condition, also `event_time` and `event_state`.

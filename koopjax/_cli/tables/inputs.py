@@ -10,8 +10,8 @@ from koopjax._cli.messages import Mistake, listing
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.layout.channels import Series, find_channels
-from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.layout.roles import Layout
+from koopjax._cli.tables.layout.columns import ColumnPool
+from koopjax._cli.tables.layout.roles import TableLayout
 from koopjax._cli.tables.notes import counting_notes
 from koopjax._cli.tables.runs.series import read_samples
 from koopjax._cli.tables.table import Reading, Table
@@ -32,10 +32,10 @@ def read_inputs(
             "column for the time and one for each input."
         )
     reading = dataclasses.replace(reading, one_run=True, anchored=True)
-    columns = Columns(read_table(path, model.inputs, reading))
+    columns = ColumnPool(read_table(path, model.inputs, reading))
     columns.ignore([heading for heading in reading.ignore if columns.has(heading)])
     channels = find_channels(columns, (), model.inputs, reading)
-    (series,) = read_samples(columns, Layout(channels), reading).runs.values()
+    (series,) = read_samples(columns, TableLayout(channels), reading).runs.values()
     return as_signal(columns.table, model, series, span)
 
 

@@ -14,12 +14,12 @@ from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.inputs import as_signal
 from koopjax._cli.tables.layout.channels import Channel, Series
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.noise import Source, noise_formulas
 from koopjax._cli.tables.layout.records import ITEMS
 from koopjax._cli.tables.layout.roles import (
     DOSES,
-    Layout,
+    TableLayout,
     find_layout,
     list_roles,
     nothing_measured,
@@ -27,12 +27,12 @@ from koopjax._cli.tables.layout.roles import (
 from koopjax._cli.tables.notes import counting_notes, note
 from koopjax._cli.tables.runs.dosing import first_record, given_doses, in_order
 from koopjax._cli.tables.runs.series import Samples, read_samples
-from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.runs.timeline import TimeColumns
 from koopjax._cli.tables.table import Reading, Table, name_of
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
+class MeasuredRun:
     """One experiment, in order of time."""
 
     label: str
@@ -48,10 +48,10 @@ class Run:
 
 
 @dataclasses.dataclass(frozen=True)
-class Data:
+class MeasuredData:
     """The runs in a file, and the headings of the columns that they came from."""
 
-    runs: list[Run]
+    runs: list[MeasuredRun]
     names: list[str]  # Of the columns of `ys`: every state, then the measured observations.
     times: dict[str, str]
     measured: dict[str, str]
@@ -59,7 +59,7 @@ class Data:
     weighted: bool
     noise: dict[str, float | Formula]  # In place of the runs' `sigma`, if any is a formula.
     table: Table
-    timeline: Timeline
+    timeline: TimeColumns
     roles: dict[int, list[str]]  # What each column that is used became.
     idle: list[int]  # The lines of the rows that gave nothing.
 
@@ -73,12 +73,12 @@ class Data:
 
 
 @counting_notes()
-def read_runs(path: str, model: Model, reading: Reading) -> Data:
+def read_runs(path: str, model: Model, reading: Reading) -> MeasuredData:
     """The measurements in a file."""
     outputs = [*model.states, *model.observations]
     _check_options(model, outputs, reading)
     repeats = [key for key in reading.column if key != name_of(key)]
-    columns = Columns(read_table(path, [*outputs, *repeats, *model.inputs], reading))
+    columns = ColumnPool(read_table(path, [*outputs, *repeats, *model.inputs], reading))
     layout, reading = find_layout(columns, model, reading)
     table, sources, records = columns.table, layout.sources, layout.records
     dose_times = dose_table(model, model.params, len(model.states))[0]
@@ -111,11 +111,13 @@ def read_runs(path: str, model: Model, reading: Reading) -> Data:
             is_reset = bool(records.resets[samples.rows[label]].any())
         signal = as_signal(table, model, series, np.array([first, ts[-1]]))
         values = {name: by_run[label] for name, by_run in known.items()}
-        runs.append(Run(label, ts, ys, sigma, censored, signal, values, given, first, is_reset))
+        runs.append(
+            MeasuredRun(label, ts, ys, sigma, censored, signal, values, given, first, is_reset)
+        )
         for each in (series[name] for name in (*measured, *model.inputs)):
             idle[each.rows[~np.isnan(each.values)]] = False
         idle[[row for row, _ in doses if row < len(idle)]] = False
-    return Data(
+    return MeasuredData(
         runs,
         names,
         times={name: table.headings[each.time] for name, each in firsts.items()},
@@ -146,7 +148,7 @@ def _label(name: str, channel: Channel) -> str:
 
 
 def _known_values(
-    table: Table, samples: Samples, layout: Layout, reading: Reading
+    table: Table, samples: Samples, layout: TableLayout, reading: Reading
 ) -> dict[str, dict[str, float]]:
     """By name and by run, the values of those parameters that their columns settle."""
     known = {}
@@ -173,7 +175,7 @@ def _known_values(
 
 
 def _constant(
-    table: Table, name: str, layout: Layout, rows: np.ndarray, values: np.ndarray
+    table: Table, name: str, layout: TableLayout, rows: np.ndarray, values: np.ndarray
 ) -> float:
     """The value of a parameter in a run, of which one row may give it."""
     column = layout.known[name]

@@ -11,13 +11,13 @@ from koopjax._cli.models.model import Model, Quantity
 from koopjax._cli.tables.cells.numerals import is_number
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import distinct, is_time
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import counting_notes, note
 from koopjax._cli.tables.table import Reading
 
 
 @dataclasses.dataclass(frozen=True)
-class States:
+class InitialStates:
     """The initial states, and whatever else belongs to each."""
 
     names: list[str]
@@ -44,7 +44,7 @@ def spreads(model: Model) -> dict[str, Quantity]:
     return {n: q for n, q in quantities.items() if isinstance(q, Quantity) and q.is_spread}
 
 
-def draw_states(model: Model, count: int, seed: int) -> States:
+def draw_states(model: Model, count: int, seed: int) -> InitialStates:
     """States from the model file alone."""
     if lacking := [name for name in model.states if name not in model.initial]:
         raise Mistake(
@@ -53,13 +53,15 @@ def draw_states(model: Model, count: int, seed: int) -> States:
         )
     x0, varying = _completed(model, {}, count, seed)
     labels = {name: _as_text(values) for name, values in varying.items()}
-    return States(model.states, x0, varying, labels, model.path, ())
+    return InitialStates(model.states, x0, varying, labels, model.path, ())
 
 
 @counting_notes()
-def read_states(path: str, model: Model, reading: Reading, start: float, seed: int) -> States:
+def read_states(
+    path: str, model: Model, reading: Reading, start: float, seed: int
+) -> InitialStates:
     """The states in a table. The model file supplies what has no column."""
-    columns = Columns(read_table(path, [*model.states, *model.parameters], reading))
+    columns = ColumnPool(read_table(path, [*model.states, *model.parameters], reading))
     table, renamed = columns.table, reading.column
     columns.ignore([h for h in reading.ignore if columns.has(h) or not model.inputs])
     # A column t is the time, and not a parameter T in another letter case.
@@ -103,7 +105,7 @@ def read_states(path: str, model: Model, reading: Reading, start: float, seed: i
             labels[heading] = table.columns[i] if i in columns.free else _as_text(values[i])
     for name in (name for name in varying if name in drawn):
         labels[distinct(name, list(labels))] = _as_text(varying[name])
-    return States(model.states, x0, varying, labels, table.path, table.lines)
+    return InitialStates(model.states, x0, varying, labels, table.path, table.lines)
 
 
 def _completed(

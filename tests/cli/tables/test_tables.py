@@ -11,7 +11,7 @@ from koopjax._cli.commands.output import csv_rows, text_cell
 from koopjax._cli.messages import Mistake
 from koopjax._cli.tables.cells.numerals import read_numbers
 from koopjax._cli.tables.files.opening import read_table
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.times import likely_time
 from koopjax._cli.tables.table import Reading
 
@@ -24,7 +24,7 @@ def read_columns(content, names=("x", "v"), **options):
     """The time and the named columns, side by side."""
     with open("d.csv", "wb") as file:
         file.write(content.encode() if isinstance(content, str) else content)
-    columns = Columns(read_table("d.csv", names, Reading(**options)))
+    columns = ColumnPool(read_table("d.csv", names, Reading(**options)))
     found = columns.match(names, {}, keep_time=True)
     values = columns.table.numbers([likely_time(columns), *found.values()])
     return np.column_stack(list(values.values()))

@@ -11,10 +11,10 @@ from koopjax._cli.tables.cells.dates import ORDERS
 from koopjax._cli.tables.cells.numerals import BadCell, is_missing
 from koopjax._cli.tables.cells.stamps import DAY, SECOND, as_clock, may_be_hhmm, read_stamps
 from koopjax._cli.tables.headings import is_time
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.times import can_join
 from koopjax._cli.tables.notes import note
-from koopjax._cli.tables.runs.timeline import MORNING, NIGHT, Timeline, may_be_dates
+from koopjax._cli.tables.runs.timeline import MORNING, NIGHT, TimeColumns, may_be_dates
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import SECONDS
 
@@ -31,7 +31,7 @@ class SecondClocks:
     """The unused columns that hold days, hours of the day, or whole instants."""
 
     def __init__(
-        self, columns: Columns, timeline: Timeline, keys: Sequence[int], reading: Reading
+        self, columns: ColumnPool, timeline: TimeColumns, keys: Sequence[int], reading: Reading
     ) -> None:
         self.table = table = columns.table
         self.timeline, self.keys, self.reading = timeline, keys, reading

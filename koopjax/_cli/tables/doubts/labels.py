@@ -10,7 +10,7 @@ from koopjax._cli.messages import Mistake, listing, quoted
 from koopjax._cli.tables.doubts.clocks import SecondClocks
 from koopjax._cli.tables.doubts.curves import breaks, separation
 from koopjax._cli.tables.layout.channels import Series
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading
 
@@ -23,7 +23,7 @@ class Divisions:
 
     def __init__(
         self,
-        columns: Columns,
+        columns: ColumnPool,
         keys: Sequence[int],
         rows: np.ndarray,
         clocks: SecondClocks,

@@ -8,9 +8,9 @@ import numpy as np
 from koopjax._cli.messages import Mistake, fold, listing, quoted, spans
 from koopjax._cli.tables.cells.numerals import censoring, is_missing
 from koopjax._cli.tables.layout.channels import Channel
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
-from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.runs.timeline import TimeColumns
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import unit_named
 
@@ -20,7 +20,7 @@ _UNIT = re.compile(r"[kmμunp]?(?:[glmv]|mol|pa)|.+/.+|°.|%")
 
 
 def check_units(
-    columns: Columns, channels: Iterable[Channel], timeline: Timeline, reading: Reading
+    columns: ColumnPool, channels: Iterable[Channel], timeline: TimeColumns, reading: Reading
 ) -> None:
     """A column of units must name the time's, or else one unit for each channel."""
     table = columns.table
@@ -46,7 +46,7 @@ def check_units(
                 )
 
 
-def note_flags(columns: Columns) -> None:
+def note_flags(columns: ColumnPool) -> None:
     """Tell of a column that sets rows apart: by its heading, or by words such as `BLQ` alone."""
     table = columns.table
     for i in columns.free:
@@ -63,7 +63,7 @@ def note_flags(columns: Columns) -> None:
 class LaterDoses:
     """A column that is headed like a dose, and has one within a run, must not be dropped."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: ColumnPool) -> None:
         self.table = table = columns.table
         named = [i for i in columns.free if _DOSE.match(fold(table.headings[i]))]
         named = [] if "AMT" in columns.roles.values() else named  # Then it only describes them.

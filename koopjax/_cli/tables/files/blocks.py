@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from koopjax._cli.messages import Mistake, fold, listing, nearest, quoted
 from koopjax._cli.tables.cells.numerals import is_number, is_stamp, is_word
 from koopjax._cli.tables.files.header import SEPARATORS, UNIT_ROWS, among, searched
-from koopjax._cli.tables.files.lines import COMMENT, Header, Row, split
+from koopjax._cli.tables.files.lines import COMMENT, Header, TextRow, split
 from koopjax._cli.tables.headings import is_time
 from koopjax._cli.tables.table import Reading
 
@@ -55,13 +55,13 @@ def no_header(
     return Mistake(f"{wanted} Line {above.end} has {headings}. {remedy}")
 
 
-def _largest_block(lines: Sequence[str], reading: Reading) -> tuple[Row | None, list[Row]]:
+def _largest_block(lines: Sequence[str], reading: Reading) -> tuple[TextRow | None, list[TextRow]]:
     """The likely header and the rows, under the separator that gives the most rows of numbers."""
-    found: list[tuple[tuple[int, ...], Row | None, list[Row]]] = [((), None, [])]
+    found: list[tuple[tuple[int, ...], TextRow | None, list[TextRow]]] = [((), None, [])]
     starts = [i for i in searched(lines, reading) if not COMMENT.match(lines[i])]
     for separator in SEPARATORS:
-        rows = (Row(i, i + 1, split([lines[i]], 0, separator).cells) for i in starts)
-        texts: list[Row] = []
+        rows = (TextRow(i, i + 1, split([lines[i]], 0, separator).cells) for i in starts)
+        texts: list[TextRow] = []
         for numeric, group in itertools.groupby((r for r in rows if any(r.cells)), _is_numeric):
             block = list(group)
             if not numeric:
@@ -75,7 +75,7 @@ def _largest_block(lines: Sequence[str], reading: Reading) -> tuple[Row | None, 
     return max(found, key=lambda each: each[0])[1:]
 
 
-def _is_numeric(row: Row) -> bool:
+def _is_numeric(row: TextRow) -> bool:
     """Whether a row has at least two numbers or times, and no more words than those."""
     return sum(is_number(c) or is_stamp(c) for c in row.cells) >= max(
         2, sum(map(is_word, row.cells))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from koopjax._cli.messages import Mistake, quoted, spans
 from koopjax._cli.tables.cells.numerals import is_missing, is_number
-from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, Row, split
+from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, TextRow, split
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import NOT_PICKED, Reading, Table, rows_hint
 from koopjax._progress import progress
@@ -60,7 +60,7 @@ def read_body(path: str, header: Header, reading: Reading) -> Table:
     )
 
 
-def _check_quotes(path: str, header: Header, row: Row, allowed: int) -> None:
+def _check_quotes(path: str, header: Header, row: TextRow, allowed: int) -> None:
     """Refuse a stray quotation mark, which would swallow the rows after it.
 
     A row on several lines is sound if its quotes close, and only `allowed` lines look like data.
@@ -76,7 +76,7 @@ def _check_quotes(path: str, header: Header, row: Row, allowed: int) -> None:
         )
 
 
-def _without_commented(path: str, header: Header, rows: Sequence[Row]) -> list[Row]:
+def _without_commented(path: str, header: Header, rows: Sequence[TextRow]) -> list[TextRow]:
     """The other rows' labels tell whether `#2` is a label, or a row that was commented out."""
     marked = {row.start: row.cells[0] for row in rows if COMMENT.match(header.lines[row.start])}
     plain = {row.cells[0] for row in rows if row.start not in marked} if marked else set()
@@ -95,14 +95,14 @@ def _without_commented(path: str, header: Header, rows: Sequence[Row]) -> list[R
     return [row for row in rows if row.start not in comments]
 
 
-def _is_footnote(header: Header, row: Row) -> bool:
+def _is_footnote(header: Header, row: TextRow) -> bool:
     first, *rest = row.cells
     alone = header.width > 1 and (len(row.cells) != header.width or not any(rest))
     worded = re.match(r"(?!=)\W*[^\W\d]{2}", first) and not is_missing(first)
     return bool(alone and worded) and not header.holds_number(row.cells)
 
 
-def _resized(path: str, header: Header, row: Row) -> Row:
+def _resized(path: str, header: Header, row: TextRow) -> TextRow:
     """A row with the header's width, if what it has more or less of cannot matter."""
     width, separator, line = header.width, header.separator, header.lines[row.start]
     cells = row.cells

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from koopjax._cli.messages import fold
 from koopjax._cli.tables.cells.numerals import is_missing, is_number, is_stamp, is_word
-from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, Row, split
+from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, TextRow, split
 from koopjax._cli.tables.headings import (
     is_mean,
     is_time,
@@ -132,7 +132,7 @@ def _examined(header: Header, named: Sequence[int]) -> Header | None:
     return dataclasses.replace(header, units=units, has_data=bool(data), fits=fits)
 
 
-def _is_text(header: Header, row: Row) -> bool:
+def _is_text(header: Header, row: TextRow) -> bool:
     """Whether a row has words where the numbers should be, and nothing like a measurement."""
     cells = {i: row.cells[i] for i in header.known if i < len(row.cells)}
     if any(is_time(header.row.cells[i]) and unit_named(cell) for i, cell in cells.items()):
@@ -147,7 +147,7 @@ def _is_text(header: Header, row: Row) -> bool:
     return not is_gap or not any(is_number(cell) or is_stamp(cell) for cell in row.cells)
 
 
-def _uncommented(lines: Sequence[str], start: int, separator: str) -> Row:
+def _uncommented(lines: Sequence[str], start: int, separator: str) -> TextRow:
     """A row without the mark that makes it a comment. A lone `#` is a heading, and stays."""
     line, comment = lines[start], COMMENT.match(lines[start])
     if comment and not line[comment.end() :].startswith(separator.strip() or "\t"):
@@ -155,7 +155,7 @@ def _uncommented(lines: Sequence[str], start: int, separator: str) -> Row:
     return split(lines, start, separator, line)
 
 
-def _commented_units(header: Header) -> list[Row]:
+def _commented_units(header: Header) -> list[TextRow]:
     """The line below the header, if it is a row of units that is written as a comment."""
     if header.row.end == len(header.lines) or not COMMENT.match(header.lines[header.row.end]):
         return []

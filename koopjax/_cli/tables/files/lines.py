@@ -16,13 +16,13 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 _CELL_LINES = 100  # Lines that a quoted cell may take, so that a stray quote costs little.
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     start: int  # The index of its first line.
     end: int
     cells: list[str]
 
 
-def split(lines: Sequence[str], start: int, separator: str, line: str | None = None) -> Row:
+def split(lines: Sequence[str], start: int, separator: str, line: str | None = None) -> TextRow:
     """The row at `lines[start]`, or with `line` in its place. A quoted cell may take more lines."""
     end, line = start + 1, lines[start] if line is None else line
     if separator == " ":
@@ -37,7 +37,7 @@ def split(lines: Sequence[str], start: int, separator: str, line: str | None = N
             cells, end = next(reader), start + reader.line_num
         except csv.Error:  # A cell beyond the module's limit on size.
             cells = line.split(separator)
-    return Row(start, end, [cell.strip() for cell in cells])
+    return TextRow(start, end, [cell.strip() for cell in cells])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Header:
 
     lines: Sequence[str]
     separator: str
-    row: Row
+    row: TextRow
     known: list[int]  # The columns that should hold numbers or times.
-    units: Sequence[Row] = ()
+    units: Sequence[TextRow] = ()
     has_data: bool = False  # Whether numbers follow, and not only text.
     fits: bool = False  # Whether their first row has a cell for each heading.
 
@@ -72,7 +72,7 @@ class Header:
         filled = [cell for cell in own if not is_missing(cell)]
         return bool(filled) and all(is_number(c) or is_stamp(c) or censoring(c) for c in filled)
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[TextRow]:
         """The rows below the headings and the units, but for empty ones, rules and comments."""
         start = [self.row, *self.units][-1].end
         while start < len(self.lines):

@@ -9,14 +9,14 @@ import numpy as np
 from koopjax._cli.messages import quoted
 from koopjax._cli.tables.cells.numerals import censoring, is_missing
 from koopjax._cli.tables.layout.channels import Channel
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.table import Reading, name_of
 
 _SIGNS = {"<": 1, "≤": 1, "<=": 1, ">": -1, "≥": -1, ">=": -1, "=": 0}
 
 
 def uncensor(
-    columns: Columns, channels: Mapping[str, Channel], reading: Reading
+    columns: ColumnPool, channels: Mapping[str, Channel], reading: Reading
 ) -> dict[str, np.ndarray]:
     """Put its limit in each censored cell, and return each channel's flags for `koopjax.fit`.
 
@@ -50,7 +50,7 @@ def uncensor(
     return flags
 
 
-def _marks(columns: Columns, channels: Mapping[str, Channel]) -> tuple[np.ndarray, bool]:
+def _marks(columns: ColumnPool, channels: Mapping[str, Channel]) -> tuple[np.ndarray, bool]:
     """The flags that other columns give the rows, and whether a flagged value is its limit.
 
     It is beside `CENS` and beside a column of `<` and `>`, but not beside `BLQ`.
@@ -80,14 +80,14 @@ def _marks(columns: Columns, channels: Mapping[str, Channel]) -> tuple[np.ndarra
     return marks, bool(found.keys() - {below})
 
 
-def _headed(columns: Columns, pattern: str, role: str) -> int | None:
+def _headed(columns: ColumnPool, pattern: str, role: str) -> int | None:
     for i in columns.free:
         if re.fullmatch(rf"(?i)(?:{pattern})(?: \(.*\))?", columns.table.headings[i]):
             return columns.use(i, role) if columns.table.is_numeric(i) else None
     return None
 
 
-def _limit(columns: Columns, column: int | None, row: int, given: float | None) -> str:
+def _limit(columns: ColumnPool, column: int | None, row: int, given: float | None) -> str:
     if given is not None:  # As 5e-2, which suits either decimal mark.
         sign, digits, power = decimal.Decimal(repr(given)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{power}"

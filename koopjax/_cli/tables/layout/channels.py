@@ -8,7 +8,7 @@ import numpy as np
 from koopjax._cli.messages import Mistake, fold, listing, quoted, suggestion
 from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, is_run, is_sigma, is_value, without_unit
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.replicates import further_columns
 from koopjax._cli.tables.layout.times import likely_time, settled_time, times_of
 from koopjax._cli.tables.notes import note
@@ -44,7 +44,7 @@ class Series(NamedTuple):
 
 
 def find_channels(
-    columns: Columns,
+    columns: ColumnPool,
     names: Sequence[str],
     inputs: Sequence[str],
     reading: Reading,
@@ -95,7 +95,7 @@ def find_channels(
     return {name: channels[name] for name in (*wanted, *found) if name in channels}
 
 
-def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -> int | None:
+def _quantity_column(columns: ColumnPool, names: Sequence[str], reading: Reading) -> int | None:
     """The column whose cells name the quantities, if this could be a long table."""
     if reading.quantity:
         return columns.take(reading.quantity, "--quantity")
@@ -114,7 +114,7 @@ def _quantity_column(columns: Columns, names: Sequence[str], reading: Reading) -
 
 
 def _labels(
-    columns: Columns, column: int, names: Sequence[str], renamed: Mapping[str, str]
+    columns: ColumnPool, column: int, names: Sequence[str], renamed: Mapping[str, str]
 ) -> dict[str, list[str]]:
     """The cells that stand for each name. The closest spelling wins, as among headings."""
     table, unknown = columns.table, []
@@ -147,7 +147,7 @@ def _labels(
     return labels
 
 
-def _sigma_column(columns: Columns) -> int | None:
+def _sigma_column(columns: ColumnPool) -> int | None:
     table = columns.table
     named = [i for i in columns.free if is_sigma(table.headings[i]) and table.sample(i)]
     if len(named) > 1:
@@ -158,7 +158,7 @@ def _sigma_column(columns: Columns) -> int | None:
     return columns.use(named[0]) if named else None
 
 
-def _value_column(columns: Columns, reserved: Collection[str]) -> int:
+def _value_column(columns: ColumnPool, reserved: Collection[str]) -> int:
     """The column that is headed like a value, or else the only numbers left."""
     table = columns.table
     named = [i for i in columns.free if is_value(table.headings[i]) and table.sample(i)]

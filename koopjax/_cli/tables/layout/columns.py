@@ -19,7 +19,7 @@ from koopjax._cli.tables.table import Table, name_of
 _OFFERED = 4  # The most columns that a message offers to choose from.
 
 
-class Columns:
+class ColumnPool:
     """The columns of a table, each of which can be taken for one role."""
 
     def __init__(self, table: Table) -> None:

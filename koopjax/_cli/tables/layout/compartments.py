@@ -10,7 +10,7 @@ from koopjax._cli.messages import Mistake, fold, listing, quoted
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.cells.numerals import is_missing, is_number, read_roughly
 from koopjax._cli.tables.headings import distance
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, name_of
 
@@ -34,7 +34,7 @@ def state_named(model: Model, cell: str) -> str | None:
 
 
 def with_values(
-    columns: Columns, items: Mapping[str, int], value: int, model: Model, reading: Reading
+    columns: ColumnPool, items: Mapping[str, int], value: int, model: Model, reading: Reading
 ) -> Reading:
     """The options that say what `DV` measures: one quantity, or one for each `DVID` or `CMT`."""
     table, outputs = columns.table, [*model.states, *model.observations]

@@ -6,14 +6,14 @@ from koopjax._cli.messages import Mistake, listing, quoted, suggestion
 from koopjax._cli.models.formulas import Formula, parse
 from koopjax._cli.models.model import TIME, Model
 from koopjax._cli.tables.layout.channels import Channel
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.table import name_of
 
 Source = int | float | Formula
 """An `int` is the index of a column."""
 
 
-def sigma_entries(columns: Columns, model: Model) -> dict[str, Source]:
+def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, Source]:
     """What each text under `[sigma]` is: a column if there is one so headed, or else a formula."""
     found: dict[str, Source] = {}
     for text in dict.fromkeys(each for each in model.sigma.values() if isinstance(each, str)):

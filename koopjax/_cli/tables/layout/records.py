@@ -12,7 +12,7 @@ from koopjax._cli.models.model import Model
 from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import distance, without_unit
 from koopjax._cli.tables.layout.channels import Channel
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.compartments import KINDS, code, state_named, with_values
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table
@@ -50,7 +50,7 @@ class Records:
 
 
 def take_records(
-    columns: Columns, model: Model, reading: Reading
+    columns: ColumnPool, model: Model, reading: Reading
 ) -> tuple[Records | None, Reading]:
     """The records, if the table has that layout, and the options that its `ID` and `DV` imply."""
     items = _items(columns, model, reading)
@@ -88,13 +88,13 @@ def take_records(
     return records, reading
 
 
-def _by_subject(columns: Columns, identity: int, dosed: bool, reading: Reading) -> Reading:
+def _by_subject(columns: ColumnPool, identity: int, dosed: bool, reading: Reading) -> Reading:
     """The options with a run for each `ID`. Subjects that share a run would share their doses."""
     table = columns.table
     if not (reading.run or reading.one_run):
         keyed = dosed or table.repeats(identity)
         return dataclasses.replace(reading, run=[f"#{identity + 1}"]) if keyed else reading
-    keys = [Columns(table).take(heading, "--run") for heading in reading.run]
+    keys = [ColumnPool(table).take(heading, "--run") for heading in reading.run]
     runs = {tuple(table.columns[i][row] for i in keys) for row in range(len(table.lines))}
     if dosed and len(runs) < len(set(table.columns[identity])):
         raise Mistake(
@@ -105,7 +105,7 @@ def _by_subject(columns: Columns, identity: int, dosed: bool, reading: Reading) 
 
 
 def observed(
-    columns: Columns, records: Records, channels: Mapping[str, Channel]
+    columns: ColumnPool, records: Records, channels: Mapping[str, Channel]
 ) -> dict[str, Channel]:
     """The channels without the rows that are no measurements, whose cells are emptied."""
     for each in channels.values():
@@ -116,7 +116,7 @@ def observed(
     return {key: c._replace(rows=c.rows & records.observed) for key, c in channels.items()}
 
 
-def _keep_observed(columns: Columns, records: Records, column: int) -> None:
+def _keep_observed(columns: ColumnPool, records: Records, column: int) -> None:
     """Empty a column of values in the other rows, unless one seems meant as a measurement."""
     table, items = columns.table, records.items
     filled = np.nan_to_num(table.rough_numbers(column)) != 0
@@ -137,7 +137,7 @@ def _keep_observed(columns: Columns, records: Records, column: int) -> None:
     columns.rewrite(column, np.where(records.observed, table.columns[column], "").tolist())
 
 
-def _items(columns: Columns, model: Model, reading: Reading) -> dict[str, int] | None:
+def _items(columns: ColumnPool, model: Model, reading: Reading) -> dict[str, int] | None:
     """The columns of the layout by its names for them, less those that mean something else."""
     table = columns.table
     found = {without_unit(table.headings[i]).upper(): i for i in reversed(columns.free)}
@@ -172,7 +172,7 @@ def _is_constant(table: Table, found: Mapping[str, int]) -> bool:
     return bool(given.sum() == count and np.isnan(values[given]).all())
 
 
-def _skip_commented(columns: Columns) -> None:
+def _skip_commented(columns: ColumnPool) -> None:
     """By custom, a C in a first column of that name turns its row into a comment."""
     table = columns.table
     rows = {row for row, cell in enumerate(table.columns[0]) if cell.startswith("C")}
@@ -186,7 +186,7 @@ def _skip_commented(columns: Columns) -> None:
     columns.table = table.without(rows, "comment")
 
 
-def _check_columns(records: Records, columns: Columns, model: Model) -> None:
+def _check_columns(records: Records, columns: ColumnPool, model: Model) -> None:
     """Refuse the columns that ask for what would not be done."""
     table, items = records.table, records.items
     for item in (item for item in _UNSUPPORTED if item in items):
@@ -235,7 +235,7 @@ def _check_rows(records: Records, model: Model) -> None:
 
 
 def _check_amountless(
-    records: Records, columns: Columns, identity: int | None, model: Model
+    records: Records, columns: ColumnPool, identity: int | None, model: Model
 ) -> None:
     """A dose needs an amount, unless it is a subject's only one and the initial state is known."""
     table, dosed = records.table, records.dosed

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, quoted
 from koopjax._cli.tables.headings import is_spread, is_time, position, without_unit
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table, name_of, replicate
 
@@ -19,7 +19,7 @@ _COMPUTED = re.compile(r"fit|pred|true|exact|model|sim|smooth|mean|av[eg]|min|ma
 
 
 def further_columns(
-    columns: Columns, found: Mapping[str, int], reading: Reading, reserved: Collection[str]
+    columns: ColumnPool, found: Mapping[str, int], reading: Reading, reserved: Collection[str]
 ) -> dict[str, int]:
     """The replicates of the columns that were `found`, each by its key.
 
@@ -62,7 +62,7 @@ def further_columns(
     return further
 
 
-def _could_repeat(columns: Columns, column: int, reserved: Collection[str]) -> bool:
+def _could_repeat(columns: ColumnPool, column: int, reserved: Collection[str]) -> bool:
     heading = columns.table.headings[column]
     is_other = is_time(re.sub(r"[._]*\d+$", "", heading))
     is_other |= any(map(is_spread, [heading, *columns.table.remarks(column)]))

@@ -10,7 +10,7 @@ from koopjax._cli.models.model import Model
 from koopjax._cli.tables.headings import is_run
 from koopjax._cli.tables.layout.censoring import uncensor
 from koopjax._cli.tables.layout.channels import Channel, find_channels
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.layout.noise import Source, sigma_entries, sigma_sources
 from koopjax._cli.tables.layout.records import Records, observed, take_records
 from koopjax._cli.tables.table import Reading, name_of
@@ -20,7 +20,7 @@ DOSES = " doses"
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """What each column is for."""
 
     channels: dict[str, Channel]  # Those that are measured, the inputs, and the doses.
@@ -32,7 +32,7 @@ class Layout:
     known: Mapping[str, int] = dataclasses.field(default_factory=dict)  # Columns of parameters.
 
 
-def find_layout(columns: Columns, model: Model, reading: Reading) -> tuple[Layout, Reading]:
+def find_layout(columns: ColumnPool, model: Model, reading: Reading) -> tuple[TableLayout, Reading]:
     """The layout, and the options with what dosing records imply."""
     outputs = [*model.states, *model.observations]
     columns.ignore(reading.ignore)
@@ -63,14 +63,14 @@ def find_layout(columns: Columns, model: Model, reading: Reading) -> tuple[Layou
         raise Mistake(f"{table.path} has no doses for --dose. Give their amounts a column AMT.")
     sources = sigma_sources(model, measured, errors)
     known = _parameter_columns(columns, model, keys, reading)
-    return Layout(channels, measured, keys, records, flags, sources, known), reading
+    return TableLayout(channels, measured, keys, records, flags, sources, known), reading
 
 
 def _parameter_columns(
-    columns: Columns, model: Model, keys: list[int], reading: Reading
+    columns: ColumnPool, model: Model, keys: list[int], reading: Reading
 ) -> dict[str, int]:
     """The columns of numbers that are named like parameters. One may also tell the runs apart."""
-    table, spare = columns.table, Columns(columns.table)
+    table, spare = columns.table, ColumnPool(columns.table)
     named = list(reading.column.values())
     spare.free = [
         i for i in (*columns.free, *keys) if table.is_numeric(i) or table.headings[i] in named
@@ -86,14 +86,16 @@ def _parameter_columns(
     return found
 
 
-def nothing_measured(columns: Columns, names: list[str]) -> Mistake:
+def nothing_measured(columns: ColumnPool, names: list[str]) -> Mistake:
     return Mistake(
         f"{columns.table.path} has no measurements of {listing(names, 'or')}. Give at least "
         f"one of them a column of numbers.{columns.absent(names[0])}"
     )
 
 
-def list_roles(columns: Columns, layout: Layout, used: Collection[str]) -> dict[int, list[str]]:
+def list_roles(
+    columns: ColumnPool, layout: TableLayout, used: Collection[str]
+) -> dict[int, list[str]]:
     """What each column became, given the channels and the parameters that were `used`."""
     channels = {key: each for key, each in layout.channels.items() if key in used}
     several = len({each.time for each in channels.values()}) > 1

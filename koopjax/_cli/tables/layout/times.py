@@ -8,7 +8,7 @@ import numpy as np
 from koopjax._cli.messages import Mistake, fold, listing
 from koopjax._cli.tables.cells.stamps import as_clock, is_clock, may_be_hhmm
 from koopjax._cli.tables.headings import clock_word, is_time, without_unit
-from koopjax._cli.tables.layout.columns import Columns
+from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table
 from koopjax._cli.units import SECONDS, unit_named
@@ -20,7 +20,7 @@ class _OpenUnit(Mistake):
     """Two columns can be joined, once the unit of one is known."""
 
 
-def settled_time(columns: Columns, reading: Reading) -> int | None:
+def settled_time(columns: ColumnPool, reading: Reading) -> int | None:
     """The column that `--time` names, or the one that a date and a clock time make together."""
     if len(reading.time) > 2:
         raise Mistake("--time takes one column, or two: a day and the time within it.")
@@ -30,7 +30,7 @@ def settled_time(columns: Columns, reading: Reading) -> int | None:
     return _joined(columns, named, reading) if len(named) == 2 else next(iter(named), None)
 
 
-def likely_time(columns: Columns) -> int:
+def likely_time(columns: ColumnPool) -> int:
     """The column headed like a time, or else the only dates, or the only numbers if they rise."""
     table, named = columns.table, columns.times()
     numeric = [i for i in named if table.is_numeric(i)]
@@ -65,7 +65,7 @@ def _mostly_rises(values: np.ndarray) -> bool:
     return bool(((np.diff(values) > 0) | (values[1:] == values[0])).all() and np.ptp(values) > 0)
 
 
-def _date_and_clock(columns: Columns, named: Sequence[int]) -> list[int]:
+def _date_and_clock(columns: ColumnPool, named: Sequence[int]) -> list[int]:
     """The one column of dates and the one of times of day, if both are headed as the time."""
     table = columns.table
     stamped = [i for i in (*columns.free, *named) if table.is_stamped(i)]
@@ -83,13 +83,13 @@ def _date_and_clock(columns: Columns, named: Sequence[int]) -> list[int]:
 def can_join(table: Table, pair: Sequence[int], reading: Reading) -> bool:
     """Whether `--time` would take two columns for a day and the time within it."""
     try:
-        _joined(Columns(table), pair, reading)
+        _joined(ColumnPool(table), pair, reading)
     except Mistake as error:
         return isinstance(error, _OpenUnit)
     return True
 
 
-def _joined(columns: Columns, pair: Sequence[int], reading: Reading) -> int:
+def _joined(columns: ColumnPool, pair: Sequence[int], reading: Reading) -> int:
     """Write the time within the day into the column of the day, which is a date or a number."""
     table = columns.table
 
@@ -140,7 +140,7 @@ def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str
     ]
 
 
-def times_of(columns: Columns, found: Mapping[str, int], shared: int | None) -> dict[str, int]:
+def times_of(columns: ColumnPool, found: Mapping[str, int], shared: int | None) -> dict[str, int]:
     """The time column of each name in `found`: its own if it has one, or else the shared one."""
     table = columns.table
     offered = sorted({*columns.free, *([] if shared is None else [shared])})
@@ -171,7 +171,9 @@ def times_of(columns: Columns, found: Mapping[str, int], shared: int | None) -> 
     return clocks
 
 
-def _by_heading(columns: Columns, found: Mapping[str, int], offered: list[int]) -> dict[str, int]:
+def _by_heading(
+    columns: ColumnPool, found: Mapping[str, int], offered: list[int]
+) -> dict[str, int]:
     """Pairs such as `U` and `U_time`, `t_U` or `Time (U)`."""
     table, own, sure = columns.table, {}, False
     general = any(re.fullmatch("t|time", fold(without_unit(table.headings[i]))) for i in offered)
@@ -199,7 +201,9 @@ def _by_heading(columns: Columns, found: Mapping[str, int], offered: list[int]) 
     return own if sure else {}
 
 
-def _by_position(columns: Columns, found: Mapping[str, int], offered: list[int]) -> dict[str, int]:
+def _by_position(
+    columns: ColumnPool, found: Mapping[str, int], offered: list[int]
+) -> dict[str, int]:
     """Blocks such as `time, U, time, V` or `t1, U, t2, V`, each led by its time."""
     bare = {i: fold(without_unit(columns.table.headings[i])) for i in offered}
     words = {i: re.sub(r"[._]?\d+$", "", word) for i, word in bare.items()}

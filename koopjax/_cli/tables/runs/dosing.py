@@ -11,7 +11,7 @@ from koopjax._cli.tables.layout.channels import Series
 from koopjax._cli.tables.layout.compartments import state_named
 from koopjax._cli.tables.layout.records import Records
 from koopjax._cli.tables.notes import note
-from koopjax._cli.tables.runs.timeline import Timeline
+from koopjax._cli.tables.runs.timeline import TimeColumns
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import SECONDS, unit_in
 
@@ -45,7 +45,7 @@ def first_record(records: Records, series: Collection[Series], model: Model) -> 
 
 
 def given_doses(
-    records: Records, series: Series, model: Model, timeline: Timeline, reading: Reading
+    records: Records, series: Series, model: Model, timeline: TimeColumns, reading: Reading
 ) -> list[tuple[int, Given]]:
     """The doses of one run, each with its row. A further dose of `ADDL` counts as the last row."""
     table, found = records.table, []
@@ -79,7 +79,7 @@ def given_doses(
     return found
 
 
-def _time_scale(records: Records, item: str, timeline: Timeline) -> float:
+def _time_scale(records: Records, item: str, timeline: TimeColumns) -> float:
     """The equations' units of time in that of a column: its own, the time's, or else hours."""
     if item not in records.items or timeline.unit is None:
         return 1.0

@@ -13,12 +13,12 @@ from koopjax._cli.tables.doubts.labels import Divisions
 from koopjax._cli.tables.doubts.values import LaterDoses, check_units, note_flags
 from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.layout.channels import Channel, Series
-from koopjax._cli.tables.layout.columns import Columns
-from koopjax._cli.tables.layout.roles import DOSES, Layout
+from koopjax._cli.tables.layout.columns import ColumnPool
+from koopjax._cli.tables.layout.roles import DOSES, TableLayout
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.runs.dosing import split_at_resets
 from koopjax._cli.tables.runs.labels import group_rows
-from koopjax._cli.tables.runs.timeline import Sweep, Timeline, read_timeline
+from koopjax._cli.tables.runs.timeline import Sweep, TimeColumns, read_timeline
 from koopjax._cli.tables.table import Reading, Table
 
 
@@ -28,14 +28,14 @@ class Samples(NamedTuple):
     runs: dict[str, dict[str, Series]]
     rows: dict[str, np.ndarray]
     numbers: dict[int, np.ndarray]
-    timeline: Timeline
+    timeline: TimeColumns
 
     def has(self, name: str) -> bool:
         return any(not np.isnan(series[name].values).all() for series in self.runs.values())
 
 
 def read_samples(
-    columns: Columns, layout: Layout, reading: Reading, doses: Sequence[float] = ()
+    columns: ColumnPool, layout: TableLayout, reading: Reading, doses: Sequence[float] = ()
 ) -> Samples:
     """The channels, split into runs. `doses` are the times at which the model makes them jump."""
     table, channels, keys, records = columns.table, layout.channels, layout.keys, layout.records
@@ -86,8 +86,8 @@ def read_samples(
 
 
 def _read_columns(
-    table: Table, layout: Layout, reading: Reading
-) -> tuple[dict[int, np.ndarray], Timeline]:
+    table: Table, layout: TableLayout, reading: Reading
+) -> tuple[dict[int, np.ndarray], TimeColumns]:
     """All the numbers are read at once, since any of them may show the decimal mark."""
     channels = layout.channels
     others = [*(i for i in layout.sources.values() if isinstance(i, int)), *layout.known.values()]
@@ -109,7 +109,7 @@ def _read_columns(
 
 
 def _timed(
-    table: Table, channel: Channel, numbers: Mapping[int, np.ndarray], timeline: Timeline
+    table: Table, channel: Channel, numbers: Mapping[int, np.ndarray], timeline: TimeColumns
 ) -> np.ndarray:
     """Which rows of a channel have a time. All that have a value must."""
     untimed = np.isnan(timeline.values[channel.time])
@@ -127,7 +127,7 @@ def _distinct(channels: Mapping[str, Channel], timed: Mapping[str, np.ndarray]) 
     return set({(channels[n].time, timed[n].tobytes()): n for n in reversed(names)}.values())
 
 
-def _times(timeline: Timeline, sweeps: Mapping[str, Sweep]) -> dict[str, np.ndarray]:
+def _times(timeline: TimeColumns, sweeps: Mapping[str, Sweep]) -> dict[str, np.ndarray]:
     """The times of each channel of one run, in the order of the rows."""
     keys = {name: (column, rows.tobytes()) for name, (column, rows) in sweeps.items()}
     distinct = {keys[name]: sweep for name, sweep in sweeps.items()}

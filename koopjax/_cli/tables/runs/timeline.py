@@ -27,7 +27,7 @@ Sweep = tuple[int, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Timeline:
+class TimeColumns:
     """The times in each time column, NaN where there is none."""
 
     table: Table
@@ -75,7 +75,7 @@ def read_timeline(
     columns: Mapping[int, Sequence[str]],
     numbers: Mapping[int, np.ndarray],
     reading: Reading,
-) -> Timeline:
+) -> TimeColumns:
     """The times in these columns, each with the names that its heading may hold besides a unit.
 
     `numbers` has the values of those that hold no dates.
@@ -116,7 +116,9 @@ def read_timeline(
     if stamps.remark:
         note(f"{table.path}: {stamps.remark}")
     stated = dict.fromkeys(columns, "")
-    return Timeline(table, values, reading.time_unit, stated, stamps.kind, shifted, stamps.is_local)
+    return TimeColumns(
+        table, values, reading.time_unit, stated, stamps.kind, shifted, stamps.is_local
+    )
 
 
 def _zone(table: Table, column: int, reading: Reading) -> datetime.tzinfo | None:
@@ -193,7 +195,7 @@ def _stated_unit(
 
 def _converted(
     table: Table, numbers: Mapping[int, np.ndarray], stated: dict[int, str], reading: Reading
-) -> Timeline:
+) -> TimeColumns:
     """Numbers in the equations' unit, if both that and the column's unit are stated."""
     units = set(stated.values()) - {""}
     if reading.time_unit is None and len(units) > 1:
@@ -206,7 +208,7 @@ def _converted(
         if own and unit and own != unit:
             note(f"{table.about(i)} is converted from {own} to {unit}.")
             values[i] = values[i] * SECONDS[own] / SECONDS[unit]
-    return Timeline(table, values, unit, stated, shifted=reading.origin == "first")
+    return TimeColumns(table, values, unit, stated, shifted=reading.origin == "first")
 
 
 def may_be_dates(heading: str, values: np.ndarray) -> bool:
