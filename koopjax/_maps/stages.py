@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._maps.chain import Chain, group_outputs
+from koopjax._maps.dense import DenseChain
 from koopjax._maps.terms import with_lowest
+from koopjax._maps.timegrid import TimeGrid, TimeSeries
 from koopjax._polynomials.indices import Terms, as_terms
 from koopjax._polynomials.legendre import host_lift, host_series
 
@@ -22,6 +24,16 @@ class Stage(NamedTuple):
     link: np.ndarray  # (n, D) The state at its end. It has no columns if no stage follows.
     outputs: np.ndarray  # Which of the times are its own.
     fresh: bool  # Whether it starts from the initial state.
+    series: TimeSeries | None = None  # In a dense map, its outputs at any time.
+
+    def through_time(self, grid: TimeGrid, ts: np.ndarray) -> "Stage":
+        """Return this stage, whose outputs are at the nodes of `grid`, with its outputs at `ts`."""
+        terms, shape = len(self.indices), (len(grid.starts), grid.degree + 1)
+        series = grid.series(self.table.T.reshape(*shape, -1))
+        table = grid.evaluate(series, ts).reshape(-1, terms).T
+        return self._replace(
+            table=table, series=TimeSeries(grid, series.reshape(*shape, -1, terms))
+        )
 
     def lifted(self, y: np.ndarray) -> np.ndarray:
         """Its terms `(N, n)` at states `(N, D)`."""
@@ -70,3 +82,21 @@ def as_chain(
     return Chain(
         terms, limits.astype(dtype), boxes, fresh, links, table, owner, *group_outputs(owner)
     )
+
+
+def as_dense_chain(stages: Sequence[Stage], limits: np.ndarray, dtype: np.dtype) -> DenseChain:
+    """Return the series in time of a dense map's stages, for traced code."""
+    grids = [stage.series.grid for stage in stages if stage.series is not None]
+    starts, ends = (np.concatenate([grid[side] for grid in grids]) for side in (0, 1))
+    order = np.lexsort((ends, starts))
+    places, by_piece = np.argsort(order), []
+    for stage in stages:
+        series = stage.table[:, :0].T if stage.series is None else stage.series.coefficients
+        mine, places = np.split(places, [len(series)])
+        by_piece.append(
+            stage._replace(table=series.reshape(-1, len(stage.indices)).T, outputs=mine)
+        )
+    edges = np.r_[starts[order], ends.max()]
+    remainders = (edges - edges.astype(dtype)).astype(dtype)
+    chain = as_chain(by_piece, limits, dtype)
+    return DenseChain(edges.astype(dtype), remainders, chain, grids[0].degree)

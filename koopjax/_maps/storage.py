@@ -1,5 +1,6 @@
 """The file format of a saved flow map: one `.npz` of plain arrays. See docs/saved-maps.md."""
 
+import dataclasses
 import io
 import math
 import os
@@ -12,13 +13,15 @@ import numpy as np
 
 from koopjax._files import atomic_write
 from koopjax._maps.chain import Chain, group_outputs
+from koopjax._maps.dense import DenseChain
 from koopjax._maps.domain import Frame
 from koopjax._maps.terms import HIGHEST_DEGREE
 from koopjax._polynomials.indices import as_terms
 
 FORMAT = "koopjax.flow_map"
-VERSION = 2
-"""The newest. A map with no frame is written as version 1, which older releases can read."""
+VERSION = 3
+"""The newest. A map is written in the oldest version that can hold it, for older releases to read:
+1 for a box, 2 for a Gaussian, and 3 if it is dense."""
 
 LARGEST_ENTRY = 2**33
 """Bytes in one array of a file."""
@@ -50,26 +53,47 @@ _FRAME: dict[str, tuple[str, tuple[str | int, ...]]] = {
     "spread": ("f", ("m",)),
     "radius": ("f", ()),
 }
-_LAYOUTS = {1: _LAYOUT, 2: _LAYOUT | _FRAME}
+_DENSE: dict[str, tuple[str, tuple[str | int, ...]]] = {
+    "gaussian": ("b", ()),
+    "edges": ("f", ("P + 1",)),
+    "remainders": ("f", ("P + 1",)),
+    "series": ("f", ("P", "d + 1", "k", "n")),
+    "series_owner": ("i", ("P",)),
+}
+_LAYOUTS = {1: _LAYOUT, 2: _LAYOUT | _FRAME, 3: _LAYOUT | _DENSE | _FRAME}
 
 
 def write(
-    path: str | os.PathLike[str], facts: tuple[jax.Array, ...], chain: Chain, frame: Frame | None
+    path: str | os.PathLike[str],
+    facts: tuple[jax.Array, ...],
+    chain: Chain,
+    frame: Frame | None,
+    dense: DenseChain | None,
 ) -> None:
-    """Store a map's `FACTS`, its chain and its frame."""
+    """Store a map's `FACTS`, its chain, its frame and its series in time."""
     arrays = dict(zip(FACTS, facts, strict=True)) | {name: getattr(chain, name) for name in _CHAIN}
     arrays |= {} if frame is None else {name: getattr(frame, name) for name in _FRAME}
     version = 1 if frame is None else 2
+    if dense is not None:
+        version, table = 3, dense.series.table
+        series = table.reshape(len(table), dense.degree + 1, *chain.table.shape[1:])
+        parts = frame is not None, dense.edges, dense.remainders, series, dense.series.owner
+        arrays |= dict(zip(_DENSE, parts, strict=True))
     with atomic_write(path) as file:
         terms = np.array(chain.terms, np.int32)
         np.savez(file, format=FORMAT, version=version, terms=terms, **jax.device_get(arrays))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[list[np.ndarray], Chain, Frame | None]:
-    """A stored map's `FACTS`, its chain and its frame."""
+def read(
+    path: str | os.PathLike[str],
+) -> tuple[list[np.ndarray], Chain, Frame | None, DenseChain | None]:
+    """Return a stored map's `FACTS`, its chain, its frame and its series in time."""
     version, arrays = _arrays(path)
+    has_frame = version == 2 or bool(np.any(arrays.get("gaussian", False)))
     sizes: dict[str | int, int] = {2: 2}
     for name, (kind, axes) in _LAYOUTS[version].items():
+        if name in _FRAME and not has_frame:
+            continue
         array = arrays.get(name)
         if array is None or array.dtype.kind != kind or not np.isfinite(array).all():
             raise _damaged(path, f"its array {name!r} is missing, or has the wrong type or values")
@@ -95,8 +119,27 @@ def read(path: str | os.PathLike[str]) -> tuple[list[np.ndarray], Chain, Frame |
     chain = Chain(
         as_terms(terms), **{name: arrays[name] for name in _CHAIN}, blocks=blocks, slots=slots
     )
-    frame = None if version == 1 else Frame(**{name: arrays[name] for name in _FRAME})
-    return [arrays[name] for name in FACTS], chain, frame
+    frame = Frame(**{name: arrays[name] for name in _FRAME}) if has_frame else None
+    dense = _dense_chain(path, arrays, chain) if version == 3 else None
+    return [arrays[name] for name in FACTS], chain, frame, dense
+
+
+def _dense_chain(
+    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], chain: Chain
+) -> DenseChain:
+    """Return the series in time, which share their terms and stages with the `chain`."""
+    edges, series, owner = arrays["edges"], arrays["series"], arrays["series_owner"]
+    if not (
+        len(edges) == len(series) + 1
+        and (np.diff(edges) >= 0).all()
+        and 1 <= series.shape[1] - 1 <= HIGHEST_DEGREE
+        and 0 <= owner.min() <= owner.max() < len(chain.boxes)
+        and edges.dtype == series.dtype == arrays["remainders"].dtype == chain.table.dtype
+    ):
+        raise _damaged(path, "its pieces of time are not valid")
+    table, (blocks, slots) = series.reshape(len(series), -1, series.shape[-1]), group_outputs(owner)
+    by_piece = dataclasses.replace(chain, table=table, owner=owner, blocks=blocks, slots=slots)
+    return DenseChain(edges, arrays["remainders"], by_piece, series.shape[1] - 1)
 
 
 def too_wide(name: str) -> ValueError:

@@ -35,6 +35,21 @@ def table(z: Array, order: int) -> Array:
     return jax.lax.scan(next_degree, start, jnp.pad(weights, ((0, 1), (0, 0))))[1]
 
 
+def series(coefficient: Callable[[int], Array], z: Array, order: int) -> Array:
+    """Return the sum of `coefficient(j)` times the orthonormal polynomial of degree `j` at `z`.
+
+    This is Clenshaw's recurrence, written out so that XLA fuses it into one loop. The result is NaN
+    wherever `z` is, provided that the `order` is at least 1.
+    """
+    degree = np.arange(1, order + 3)
+    links = (degree / np.sqrt(4.0 * degree**2 - 1)).tolist()
+    total, above = coefficient(order), None
+    for j in reversed(range(order)):
+        lower = coefficient(j) + (z * (1 / links[j])) * total
+        total, above = lower if above is None else lower - links[j] / links[j + 1] * above, total
+    return total * 0.5**0.5
+
+
 def _factors(indices: np.ndarray) -> np.ndarray:
     """Each product's factors that are not constant, `(width, n)`, as rows `degree * m + axis`.
 

@@ -61,7 +61,7 @@ def test_a_file_cut_anywhere_is_called_truncated(tmp_path_factory, share):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 3}, "newer koopjax"),
+        ({"version": 4}, "newer koopjax"),
         ({"format": None}, "not a saved koopjax"),
         ({"table": None}, "'table' is missing"),
         ({"table": np.array([{}], object)}, "cannot be read"),

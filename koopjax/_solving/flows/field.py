@@ -24,6 +24,7 @@ from koopjax._maps.domain import Frame
 from koopjax._ode.job import shared
 from koopjax._polynomials import batching
 from koopjax._problem.parameters import Layout
+from koopjax._solving.flows.dense_field import DenseField
 from koopjax._solving.mapping import clouds
 from koopjax._solving.planning import slopes
 from koopjax._solving.planning.carrying import Request
@@ -40,8 +41,13 @@ class KeptField:
         sizes: np.ndarray,
         is_single: bool,
         by_operator: bool,
+        dense: DenseField | None = None,
     ) -> None:
-        """`sizes` are those of a point's components. `by_operator` says what made the map."""
+        """`sizes` are those of a point's components. `by_operator` says what made the map.
+
+        `dense` gives the derivatives of `flow.at`, if the map is dense.
+        """
+        self.dense = dense
         self._request, self._layout, self._sizes = request, layout, sizes
         # A further polynomial is checked too lightly to find the few states that meet a switch.
         self._can_project = is_single and request.problem.system.is_smooth

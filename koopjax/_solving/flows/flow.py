@@ -10,6 +10,7 @@ from jax import Array
 
 from koopjax._checks import as_states, is_traced
 from koopjax._maps import chain, moments, sensitivity, storage
+from koopjax._maps.dense import DenseChain, as_split_times
 from koopjax._maps.distribution import Distribution
 from koopjax._maps.domain import Frame
 from koopjax._maps.moments import Moments
@@ -17,7 +18,9 @@ from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
 from koopjax._pickling import KeepsPrecision
 from koopjax._problem.arguments import require_concrete
+from koopjax._solving.flows import any_time
 from koopjax._solving.flows.field import KeptField
+from koopjax._types import ArrayLike, Trajectories
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +53,7 @@ class FlowMap(KeepsPrecision):
     _frame: Frame | None
     _field: KeptField | None
     method: str = dataclasses.field(default="galerkin", metadata={"static": True})
+    _dense: DenseChain | None = None
 
     def __call__(self, x0: Any, params: Any = None) -> Array:
         """The states `(..., T, m)` at `ts`, from initial states `(..., m)`.
@@ -78,6 +82,30 @@ class FlowMap(KeepsPrecision):
                 "a map that can be saved."
             )
         return self._field.at_parameters(self._chain, self._frame, x0, params)
+
+    def at(self, x0: ArrayLike, ts: ArrayLike) -> Trajectories:
+        """Return the states `(..., T, m)` at any times, for a map planned with `dense=True`.
+
+        They meet `tol` over the whole span, from `t0` to the farthest planned time on each side. A
+        time outside the span, a time that is NaN and a state outside the domain each give NaN. The
+        method is pure, and its derivatives in `x0` and `ts` are checked as those of `flow(x0)` are.
+
+        Args:
+            x0: `(..., m)` initial states.
+            ts: `(T,)` times that all the states share, or `(..., T)` each state's own, in any
+                order. Their first axes broadcast against those of `x0`.
+        """
+        if self._dense is None:
+            raise ValueError(
+                "this flow map holds only the times that it was planned for, which flow(x0) gives. "
+                "For any other time, plan it with dense=True."
+            )
+        dtype = self._chain.table.dtype
+        if dtype != jax.dtypes.canonicalize_dtype(dtype):
+            raise storage.too_wide("this flow")
+        states, times = as_states("x0", x0, self.lower.shape[-1], dtype), as_split_times(ts, dtype)
+        field = None if self._field is None else self._field.dense
+        return any_time.values_at(self._dense, self._frame, field, states, times)
 
     def moments(self, mean: Any = None, covariance: Any = None, *, higher: bool = False) -> Moments:
         """The mean and the covariance of the state at every time, without sampling.
@@ -115,7 +143,7 @@ class FlowMap(KeepsPrecision):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map to one `.npz` file, for `load`. The field's code is not stored."""
         facts = self.lower, self.upper, self.ts, self.t0, self.tol, self.error, self._legs
-        storage.write(path, facts, self._chain, self._frame)
+        storage.write(path, facts, self._chain, self._frame, self._dense)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.lower, Array | np.ndarray):
@@ -130,6 +158,12 @@ class FlowMap(KeepsPrecision):
         times = (
             f"t = {ts[0]:g}" if len(ts) == 1 else f"{len(ts)}, from {ts.min():g} to {ts.max():g}"
         )
+        if self._dense is not None:
+            edges = np.asarray(self._dense.edges)
+            times += (
+                f", and any from {edges[0]:g} to {edges[-1]:g} by {len(edges) - 1} series of "
+                f"degree {self._dense.degree}"
+            )
         carried = (
             f"{legs} leg{'s' * int(legs > 1)} of order {leg_order}" if legs else "integrated nodes"
         )
@@ -150,11 +184,15 @@ def _numbers(values: Any) -> str:
 
 
 def on_device(
-    facts: list[Any], polynomials: chain.Chain, frame: Frame | None, field: KeptField | None
+    facts: list[Any],
+    polynomials: chain.Chain,
+    frame: Frame | None,
+    dense: DenseChain | None,
+    field: KeptField | None,
 ) -> FlowMap:
     """A `FlowMap` from its `storage.FACTS` and its other parts."""
     method = "galerkin" if facts[-1][0] else "map"
-    return jax.device_put(FlowMap(*facts, polynomials, frame, field, method))  # type: ignore[call-arg]
+    return jax.device_put(FlowMap(*facts, polynomials, frame, field, method, dense))  # type: ignore[call-arg]
 
 
 def load(path: str | os.PathLike[str]) -> FlowMap:

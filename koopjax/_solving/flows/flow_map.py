@@ -11,16 +11,22 @@ from koopjax._host import planning
 from koopjax._maps import stages
 from koopjax._maps.domain import Domain, as_gaussian, box_domain, gaussian_domain
 from koopjax._maps.projection import Budget
+from koopjax._maps.stages import Stage
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import refusals
+from koopjax._solving.flows.dense_field import DenseField
 from koopjax._solving.flows.field import KeptField
 from koopjax._solving.flows.flow import FlowMap, on_device
 from koopjax._solving.integrating import direct
+from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.planning import covering, galerkin, probing
+from koopjax._solving.planning import dense as dense_planning
 from koopjax._solving.planning.carrying import SAMPLE, Request
+from koopjax._solving.planning.checking import rows_at_once
+from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.problem import Problem, pose
 
 _TRACED = (
@@ -48,6 +54,7 @@ def flow_map(
     uncertain: Any = None,
     method: str = "auto",
     jumps: Jumps | Callable[[Any], Jumps] | None = None,
+    dense: bool = False,
 ) -> FlowMap:
     """Solve `dx/dt = f(x, params)` for every initial state in a box, to a tolerance.
 
@@ -70,6 +77,8 @@ def flow_map(
         method: `"auto"`, or `"galerkin"` or `"map"` to insist on one.
         jumps: A `Jumps`: changes that are added to the state at known times. Or a function of
             `params` that returns one.
+        dense: Whether the map should also serve every time in between, through `flow.at`. Its span
+            then reaches from `t0` to the farthest of `ts`, on each side.
 
     Raises:
         AccuracyError: If the tolerance cannot be met.
@@ -85,7 +94,8 @@ def flow_map(
     params, own, ranges = arguments.parameter_axes(params, uncertain)
     layout, whole = Layout(params), np.hstack([box, ranges.astype(dtype)])
     problem = pose(f, box.shape[1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own)
-    return _plan(problem, layout, Domain(whole, whole[0] == whole[1], whole[0]), whole, tol, method)
+    domain = Domain(whole, whole[0] == whole[1], whole[0])
+    return _plan(problem, layout, domain, whole, tol, method, dense=dense)
 
 
 def gaussian_map(
@@ -102,6 +112,7 @@ def gaussian_map(
     uncertain: Sequence[str] = (),
     method: str = "auto",
     jumps: Jumps | Callable[[Any], Jumps] | None = None,
+    dense: bool = False,
 ) -> FlowMap:
     """`flow_map` for a Gaussian of initial states, on its covariance's own axes.
 
@@ -144,14 +155,24 @@ def gaussian_map(
     problem = pose(
         f, len(mean) - len(own), ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own
     )
-    return _plan(problem, layout, domain, np.stack([mean - reach, mean + reach]), tol, method)
+    box = np.stack([mean - reach, mean + reach])
+    return _plan(problem, layout, domain, box, tol, method, dense=dense)
 
 
 def _plan(
-    problem: Problem, layout: Layout, domain: Domain, box: np.ndarray, tol: Any, method: str
+    problem: Problem,
+    layout: Layout,
+    domain: Domain,
+    box: np.ndarray,
+    tol: Any,
+    method: str,
+    *,
+    dense: bool,
 ) -> FlowMap:
     if is_traced(problem.system):
         raise TypeError(_TRACED)
+    if not isinstance(dense, bool | np.bool_):
+        raise TypeError(f"dense must be True or False, but it is {dense!r}.")
     method, m, dtype = arguments.as_method(method, ("galerkin", "map")), problem.m, problem.dtype
     tol = arguments.as_tolerance(tol, m)
     if method == "galerkin":
@@ -166,28 +187,10 @@ def _plan(
         domain = _scaled(domain, all_sizes)
         each = direct.seconds_per_state(problem, settings, sample)
         request = Request(problem, domain, settings, each, sizes, differentiable=True)
-        budget, carried = Budget(covering.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
-        if method != "map":
-            allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
-            carried = galerkin.find(problem, points, sample, settings, allowance, method != "auto")
-        plan = covering.Plan(None, np.full(problem.width, np.inf))
-        if carried is not None:
-            plan = covering.single(request, budget, carried)
-        if plan.stages is None and method != "galerkin":
-            plan, carried = covering.single(request, budget, request.carried()), None
-            plan = plan if plan.stages else covering.chained(request, budget, plan)
-        if plan.stages is None:
-            points = domain.states(
-                domain.coordinates(domain.sample(int(np.clip(1 / each, SAMPLE, _CLOSER_LOOK)), 1))
-            )
-            found = direct.integrate(problem, points, settings)
-            if (found.status != Status.OK).any():
-                raise refusals.of_states(problem, points, settings, found)
-            raise refusals.of_polynomial(problem, points, settings, found, method, *plan[1:])
-        worst, at_switches = probing.worst_at_switches(request, plan.stages)
-        if (at_switches > settings.target.columns[0]).any():
-            raise refusals.of_switch(problem, settings, worst, at_switches)
-    error = np.maximum(plan.error, at_switches).reshape(problem.shape).max(0)
+        covered = request
+        if dense:
+            covered, sample = dense_planning.at_every_time(request, points)
+        planned, error, carried = _cover(covered, points, sample, method)
     timeline = problem.timeline
     facts = [
         *box,
@@ -198,10 +201,50 @@ def _plan(
     ]
     facts = [np.array(fact, dtype) for fact in facts]
     facts.append(np.array((0, 0) if carried is None else (carried.legs, carried.order), np.int32))
-    polynomials = stages.as_chain(plan.stages, domain.limits(dtype), dtype)
+    polynomials = stages.as_chain(planned, domain.limits(dtype), dtype)
     frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
-    field = KeptField(request, layout, all_sizes, len(plan.stages) == 1, carried is not None)
-    return on_device(facts, polynomials, frame, field)
+    series = dense_field = None
+    if dense:
+        polynomials = dense_planning.at_planned_times(covered, polynomials, len(timeline.ts))
+        series = stages.as_dense_chain(planned, domain.limits(dtype), dtype)
+        dense_field = DenseField(request, all_sizes, series, frame)
+    is_single, by_operator = len(planned) == 1, carried is not None
+    field = KeptField(request, layout, all_sizes, is_single, by_operator, dense_field)
+    return on_device(facts, polynomials, frame, series, field)
+
+
+def _cover(
+    request: Request, points: np.ndarray, sample: Attempt, method: str
+) -> tuple[list[Stage], np.ndarray, Carried | None]:
+    """Find polynomials for the whole domain, or raise an `AccuracyError` that says why not.
+
+    `sample` is the solution from `points`. The result is the stages, each component's largest error
+    on the states that were checked, and the Koopman operator if that carried the nodes.
+    """
+    problem, domain, settings, each = request[:4]
+    budget, carried = Budget(covering.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
+    if request.grid is not None:
+        budget.seconds *= dense_planning.budget_factor(request)
+    if method != "map":
+        allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
+        carried = galerkin.find(problem, points, sample, settings, allowance, method != "auto")
+    plan = covering.Plan(None, np.full(problem.width, np.inf))
+    if carried is not None:
+        plan = covering.single(request, budget, carried)
+    if plan.stages is None and method != "galerkin":
+        plan, carried = covering.single(request, budget, request.carried()), None
+        plan = plan if plan.stages else covering.chained(request, budget, plan)
+    if plan.stages is None:
+        count = int(np.clip(1 / each, SAMPLE, min(_CLOSER_LOOK, rows_at_once(problem.width))))
+        points = domain.states(domain.coordinates(domain.sample(count, 1)))
+        found = direct.integrate(problem, points, settings)
+        if (found.status != Status.OK).any():
+            raise refusals.of_states(problem, points, settings, found)
+        raise refusals.of_polynomial(problem, points, settings, found, method, *plan[1:])
+    worst, at_switches = probing.worst_at_switches(request, plan.stages)
+    if (at_switches > settings.target.columns[0]).any():
+        raise refusals.of_switch(problem, settings, worst, at_switches)
+    return plan.stages, np.maximum(plan.error, at_switches).reshape(problem.shape).max(0), carried
 
 
 def _scaled(domain: Domain, sizes: np.ndarray) -> Domain:

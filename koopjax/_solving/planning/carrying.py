@@ -1,11 +1,13 @@
 """The integrator as the source of a polynomial's values, and as the truth that it is checked by."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from koopjax._maps.domain import Domain
+from koopjax._maps.timegrid import TimeGrid
 from koopjax._ode.job import Run
 from koopjax._ode.status import Status
 from koopjax._solving.integrating import direct
@@ -18,6 +20,33 @@ SAMPLE = 96
 
 DOUBT = 1 / 8
 """The fine run's error is taken to be at most this share of the coarse run's."""
+
+FEW = 32
+"""Up to so many times or segments, every `window` reuses the whole problem's program."""
+
+DENSE_WINDOW = 128
+"""The fewest times in a `window` of a dense map, so that nearly all of them share one program."""
+
+
+def window(problem: Problem, start: float, ts: np.ndarray, *, least: int = 0) -> Problem:
+    """Return the problem from `start` to some other times, padded to one of a few shapes.
+
+    It has room for at `least` so many times and segments.
+    """
+
+    def roomy(count: int, usual: int) -> int:
+        count = max(count, least)
+        if count <= usual <= FEW:
+            return usual
+        size = FEW
+        while size < count:
+            size *= 4
+        return size
+
+    ts = np.pad(ts, (0, roomy(len(ts), problem.shape[0]) - len(ts)), "edge")
+    timeline = dataclasses.replace(problem.timeline, t0=start, ts=ts)
+    used, usual = (len(t.schedule(False).segments.length) for t in (timeline, problem.timeline))
+    return dataclasses.replace(problem, timeline=timeline, segments=roomy(used, usual))
 
 
 def _values(run: Run, points: np.ndarray) -> np.ndarray:
@@ -35,6 +64,14 @@ class Request(NamedTuple):
     differentiable: bool = False  # Whether the map needs derivatives across the flat sides.
     most_terms: float = np.inf  # In all the stages of a chain together.
     columns: Callable[[Run, np.ndarray], np.ndarray] = _values  # What to project.
+    grid: TimeGrid | None = None  # In a dense map, its nodes are the problem's first times.
+
+    @property
+    def fitted_columns(self) -> int:
+        """How many of a state's first values are projected. A dense map interpolates the others."""
+        if self.grid is None:
+            return self.problem.width
+        return len(self.grid.starts) * (self.grid.degree + 1) * self.problem.system.k
 
     def carried(self) -> Carried:
         return Carried(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)

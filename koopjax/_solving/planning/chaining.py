@@ -4,8 +4,6 @@ Each stage goes as far as a polynomial of moderate size can. The next stage's bo
 images of many *guides*, which are points of the domain that pass through the stages so far.
 """
 
-import dataclasses
-
 import numpy as np
 
 from koopjax._maps import stages
@@ -16,8 +14,7 @@ from koopjax._ode.job import Run
 from koopjax._polynomials.indices import basis_size
 from koopjax._solving.integrating.tolerance import Target
 from koopjax._solving.planning import planner, slopes
-from koopjax._solving.planning.carrying import Request
-from koopjax._solving.problem import Problem
+from koopjax._solving.planning.carrying import DENSE_WINDOW, Request, window
 
 FIRST_SHARE = 0.005
 """Of the tolerance, for each stage of a first try. Later stages amplify its error."""
@@ -32,7 +29,6 @@ _STRETCH = 1.2  # A stage may be this much too long, if that ends the chain.
 _STAGE_SECONDS = 0.02  # For what a stage costs besides its projection.
 _CHEAPEST = 0.1  # The least that a stage's node costs, against one for the whole horizon.
 _ROOMY = 0.5  # A stage that used less than this share of its terms lets the next be longer.
-_FEW = 32  # Up to so many times or segments, every stage reuses the whole problem's program.
 _NUDGE = 1e-5  # Of the domain, to see how much the chain stretches it.
 _SUSPECTS = 128
 
@@ -67,6 +63,8 @@ def _one_side(
     size = FIRST_BASIS
     while True:
         end = last if abs(last - start) <= _STRETCH * abs(length) else start + length
+        if request.grid is not None and end != last:  # It becomes the edge of a piece.
+            end = float(problem.dtype.type(end))
         mine = outputs[abs(ts[outputs] - t0) <= abs(end - t0)]
         largest = _STAGE_SIZES.get(domain.dimension, _STAGE_SIZE)
         part = request._replace(domain=domain)
@@ -105,12 +103,17 @@ def _stage(
     """`times` are its start, its end, and the end of the chain. `tol` is for each axis."""
     (start, end, last), (problem, _, settings), m = times, request[:3], request.problem.m
     links = len(tol) * (end != last)
-    window = _window(problem, start, np.r_[problem.timeline.ts[outputs], [end] * bool(links)])
+    # A dense map's stage is fitted at the nodes of the pieces that it passes, if there are any.
+    grid = request.grid and request.grid.within(start, end)
+    grid = grid if grid is not None and len(grid.starts) else None
+    ts = problem.timeline.ts[outputs] if grid is None else grid.nodes().ravel()
+    least = 0 if request.grid is None else DENSE_WINDOW
+    part = window(problem, start, np.r_[ts, [end] * bool(links)], least=least)
 
     def columns(run: Run, points: np.ndarray) -> np.ndarray:
-        return np.hstack([run.values[:, : len(outputs) * m + min(links, m)], points[:, m:links]])
+        return np.hstack([run.values[:, : len(ts) * m + min(links, m)], points[:, m:links]])
 
-    target = Target(tol[None, :m], np.tile(tol[:m], (1, window.shape[0])), settings.target.scale)
+    target = Target(tol[None, :m], np.tile(tol[:m], (1, part.shape[0])), settings.target.scale)
     level = settings.level * min(1.0, np.min(tol[:m] / settings.target.tol))
     level = max(level, np.finfo(float).eps)
     share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _CHEAPEST)
@@ -118,34 +121,18 @@ def _stage(
         share = (settings.level / level) ** (1 / 5)
     settings, seconds = settings._replace(target=target, level=level), request.node_seconds * share
     request = request._replace(
-        problem=window, settings=settings, node_seconds=seconds, columns=columns
+        problem=part, settings=settings, node_seconds=seconds, columns=columns
     )
-    allowed = np.r_[np.tile(tol[:m], len(outputs)), tol[:links]]
+    allowed = np.r_[np.tile(tol[:m], len(ts)), tol[:links]]
     task = planner.Task(request.domain, request.carried(), allowed, goal=1.0, limit=1.0)
     task = task._replace(first=sizes[0], largest=sizes[1])
     found = planner.plan(task, budget, planner.unchecked).result
     if found is None:
         return None
     stage = slopes.across_flat_sides(request, found.stage, allowed / FIRST_SHARE)
-    table, link = np.split(stage.table, [len(outputs) * m], axis=1)
-    return stage._replace(table=table, link=link, outputs=outputs)
-
-
-def _window(problem: Problem, start: float, ts: np.ndarray) -> Problem:
-    """The problem from `start` to some other times, padded to one of a few shapes."""
-
-    def roomy(count: int, usual: int) -> int:
-        if count <= usual <= _FEW:
-            return usual
-        size = _FEW
-        while size < count:
-            size *= 4
-        return size
-
-    ts = np.pad(ts, (0, roomy(len(ts), problem.shape[0]) - len(ts)), "edge")
-    timeline = dataclasses.replace(problem.timeline, t0=start, ts=ts)
-    used, usual = (len(t.schedule(False).segments.length) for t in (timeline, problem.timeline))
-    return dataclasses.replace(problem, timeline=timeline, segments=roomy(used, usual))
+    table, link = np.split(stage.table, [len(ts) * m], axis=1)
+    stage = stage._replace(table=table, link=link, outputs=outputs)
+    return stage if grid is None else stage.through_time(grid, problem.timeline.ts[outputs])
 
 
 def most_stretched(domain: Domain, chain: list[Stage], z: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
 from koopjax._solving.planning import chaining, planner, slopes
 from koopjax._solving.planning.carrying import Request
-from koopjax._solving.planning.checking import check_domain, limit_on
+from koopjax._solving.planning.checking import check_domain, limit_on, rows_at_once
 from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.planning.planner import GOAL, LIMIT, Polynomial, Task, Verdict
 
@@ -30,14 +30,22 @@ class Plan(NamedTuple):
 def single(request: Request, budget: Budget, carried: Carried) -> Plan:
     """One polynomial."""
     tol, times = request.settings.target.columns[0], np.arange(request.problem.shape[0])
+    fitted = slice(request.fitted_columns if request.grid else None)
+    on_nodes = request._replace(columns=lambda run, x: request.columns(run, x)[:, fitted])
 
     def check(polynomial: Polynomial) -> Verdict:
-        stage = slopes.across_flat_sides(request, polynomial.stage._replace(outputs=times), tol)
+        stage = polynomial.stage._replace(outputs=times)
+        stage = slopes.across_flat_sides(on_nodes, stage, tol[fitted])
+        if request.grid is not None:
+            stage = stage.through_time(request.grid, request.problem.timeline.ts)
         return check_domain(request.domain, [stage], request.errors, tol)
 
     limit = limit_on(request.domain)
-    task = Task(request.domain, carried, tol, goal=GOAL / LIMIT * limit, limit=limit)
-    return Plan(*planner.plan(task, budget, check)[:2])
+    source = carried._replace(values=lambda points: carried.values(points)[:, fitted])
+    task = Task(request.domain, source, tol[fitted], goal=GOAL / LIMIT * limit, limit=limit)
+    planned, error, _ = planner.plan(task, budget, check)
+    # A dense map that failed on its nodes has errors for those alone.
+    return Plan(planned, np.resize(error, len(tol)))
 
 
 def chained(request: Request, budget: Budget, outcome: Plan) -> Plan:
@@ -53,7 +61,7 @@ def chained(request: Request, budget: Budget, outcome: Plan) -> Plan:
         chain, held = chaining.build(request, share * relative, guides, budget)
         if chain is None:
             return outcome if outcome.amplified else outcome._replace(held=held)
-        suspects = chaining.most_stretched(domain, chain, guides)
+        suspects = chaining.most_stretched(domain, chain, guides[: rows_at_once(len(tol))])
         passed, error, worst = check_domain(domain, chain, request.errors, tol, suspects)
         if passed:
             return Plan(chain, error)

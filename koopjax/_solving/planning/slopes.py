@@ -43,7 +43,8 @@ def sensitivities(request: Request, directions: np.ndarray, points: np.ndarray) 
     return request.columns(run, np.tile(directions, (len(points), 1))).reshape(len(points), -1)
 
 
-def _task(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple[Task, Budget]:
+def task_for(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple[Task, Budget]:
+    """Return the task and the budget for the slopes along `directions`. `tol` is the values'."""
     domain, carry = request.domain, functools.partial(sensitivities, request, directions)
     sample = carry(domain.states(domain.coordinates(domain.sample(SAMPLE, 5))))
     usual = np.nan_to_num(np.median(abs(sample), axis=0)).reshape(len(directions), -1)
@@ -55,7 +56,7 @@ def _task(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple[Ta
 
 def jacobian(request: Request, sizes: np.ndarray) -> Stage | None:
     """The slopes along each axis of a point, which have these `sizes`, if they pass the check."""
-    task, budget = _task(request, np.diag(sizes), request.settings.target.columns[0])
+    task, budget = task_for(request, np.diag(sizes), request.settings.target.columns[0])
 
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(abs(values - task.carried.values(points)), nan=np.inf, posinf=np.inf)
@@ -76,7 +77,7 @@ def across_flat_sides(request: Request, stage: Stage, tol: np.ndarray) -> Stage:
         return stage
     directions = np.diag(domain.scale)[flat]
     directions = directions if domain.frame is None else directions @ domain.frame.axes
-    task, budget = _task(request, directions, tol)
+    task, budget = task_for(request, directions, tol)
     found = planner.plan(task._replace(limit=np.inf), budget, planner.unchecked).result
     if found is None:
         return stage

@@ -1,0 +1,194 @@
+"""A dense flow map as data, and its evaluation at any times.
+
+Time is cut into pieces. On each, the state is a Legendre series in time whose coefficients are
+polynomials in the initial state. Either sum may be taken first:
+
+- For times that all the states share, the sum over time comes first. It gives the very `Chain` that
+  a map planned for those times would hold, and that is evaluated as usual.
+- For each state's own times, the sum over the state comes first, in one matrix product. It gives
+  that state's series on every piece, which is then read at its times.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._checks import as_real, is_traced
+from koopjax._compiling import compiled, on_cpu, outside_traces
+from koopjax._maps import chain as chains
+from koopjax._maps.chain import Chain
+from koopjax._maps.domain import Frame
+from koopjax._polynomials import batching, kernels, legendre
+from koopjax._polynomials.streaming import stream
+from koopjax._types import AnyArray, ArrayLike, Indices, Trajectories
+
+_FEW_PIECES = 64
+"""Up to so many pieces, comparing a time with every edge is quicker than a binary search."""
+
+_PIECES_PER_TIME = 32
+"""Looking up one piece's polynomials for a state costs as much as a product with so many pieces."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DenseChain:
+    """A chain of polynomials in the state, whose coefficients are series in time on `P` pieces."""
+
+    edges: (
+        AnyArray  # (P + 1,) The ascending times at which the pieces start, and the last one ends.
+    )
+    remainders: AnyArray  # (P + 1,) What rounding to float32 took from each of those.
+    series: Chain  # It has an output for each piece: the coefficients `(degree + 1) k` in time.
+    degree: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def outputs(self) -> int:
+        """The number `k` of outputs at one time."""
+        return self.series.table.shape[1] // (self.degree + 1)
+
+
+class SplitTimes(NamedTuple):
+    """Times `(T,)` or `(..., T)`, as a sum of two arrays in the precision of a map.
+
+    A float32 map may be asked for float64 times. Rounding those would move a late output by more
+    than the tolerance, although the time since the start of its piece fits a float32 well.
+    """
+
+    rounded: AnyArray
+    remainder: AnyArray | None  # None if nothing was rounded.
+
+
+def as_split_times(ts: ArrayLike, dtype: np.dtype) -> SplitTimes:
+    """Check the user's times, and return them for a map of this `dtype`."""
+    times = as_real("ts", ts)
+    if times.ndim == 0:
+        raise ValueError(
+            "ts must have shape (T,), or (..., T) for each state's own times, but it is one "
+            "number. For a single time, pass [t]."
+        )
+    if not isinstance(times, jax.Array) and not hasattr(ts, "dtype"):
+        times = np.asarray(ts, float)  # Python's numbers keep all their digits, even with x64 off.
+    if times.dtype.itemsize <= dtype.itemsize:
+        return SplitTimes(times.astype(dtype, copy=False), None)
+    if isinstance(times, np.ndarray):
+        with np.errstate(all="ignore"):  # A time that is not finite gives NaN in the end.
+            return SplitTimes(times.astype(dtype), (times - times.astype(dtype)).astype(dtype))
+    # XLA may skip a conversion there and back, but not this operation.
+    rounded = lax.reduce_precision(times, np.finfo(dtype).nexp, np.finfo(dtype).nmant)
+    return SplitTimes(times.astype(dtype), lax.stop_gradient(times - rounded).astype(dtype))
+
+
+def is_in_span(dense: DenseChain, ts: AnyArray) -> AnyArray:
+    """Return which of some rounded times the map serves. It serves no NaN."""
+    return (ts >= dense.edges[0]) & (ts <= dense.edges[-1])
+
+
+def evaluate(dense: DenseChain, frame: Frame | None, x0: AnyArray, ts: SplitTimes) -> Trajectories:
+    """Return the outputs `(..., T, k)`. A time outside the span or a stray state gives NaN."""
+    if ts.rounded.ndim == 1:
+        return chains.evaluate(_chain_at(dense, ts), x0, frame)
+    count = ts.rounded.shape[-1]
+    each = functools.partial(_at_own_times, count)
+    return stream(each, (dense, frame), side_by_side(x0, ts), count * dense.outputs)
+
+
+def _locate(dense: DenseChain, ts: SplitTimes) -> tuple[Indices, Array]:
+    """Return each time's piece, and its coordinate in `[-1, 1]` there, or NaN outside the span."""
+    edges, remainders, t = map(jnp.asarray, (dense.edges, dense.remainders, ts.rounded))
+    method = "compare_all" if len(edges) <= _FEW_PIECES else "scan"
+    piece = jnp.searchsorted(edges[1:-1], t, side="right", method=method)
+    lengths, elapsed = jnp.diff(edges) + jnp.diff(remainders), t - edges[piece]
+    if edges.dtype == np.float32:
+        extra = jnp.zeros_like(t) if ts.remainder is None else ts.remainder
+        # A float32 time that is the rounding of a jump's time is taken to mean the jump's time.
+        is_on_edge = t == edges[piece]
+        extra = jnp.where(is_on_edge & (extra == 0), remainders[piece], extra)
+        piece -= is_on_edge & (extra < remainders[piece]) & (piece > 0)
+        elapsed = (t - edges[piece]) + (extra - remainders[piece])
+    scales = 2 / jnp.where(lengths > 0, lengths, jnp.inf)
+    coordinate = elapsed * scales[piece] - 1
+    return piece, jnp.where(is_in_span(dense, t), coordinate, jnp.nan)
+
+
+def _chain_at(dense: DenseChain, ts: SplitTimes) -> Chain:
+    """Return the chain whose outputs are those at some shared times."""
+    stages = len(dense.series.boxes)
+    groups: tuple[AnyArray, AnyArray]
+    if is_traced(dense, ts):
+        table, owner = _tables_at(dense, ts)
+        groups = chains.group_traced_outputs(owner, stages)
+    else:  # Known times give the fewest blocks, and under `jit` their table is made only once.
+        table, owner = outside_traces(_tables_at, dense, ts)
+        groups = chains.group_outputs(np.asarray(owner))
+    return dataclasses.replace(
+        dense.series, table=table, owner=owner, blocks=groups[0], slots=groups[1]
+    )
+
+
+@compiled
+def _tables_at(dense: DenseChain, ts: SplitTimes) -> tuple[Array, Indices]:
+    """Return the polynomials `(T, k, n)` of the outputs at some times, and the stage of each."""
+    piece, coordinate = _locate(dense, ts)
+    series = dense.series.table[piece].reshape(len(piece), dense.degree + 1, dense.outputs, -1)
+    table = legendre.series(lambda j: series[:, j], coordinate[:, None, None], dense.degree)
+    return table, dense.series.owner[piece]
+
+
+def side_by_side(x0: AnyArray, ts: SplitTimes) -> AnyArray:
+    """Return each state followed by its times, so that one array can be cut into chunks."""
+    parts = [x0, *jax.tree.leaves(ts)]
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in parts], -1)
+    return _joined(
+        *(part.reshape(*[1] * (len(batch) + 1 - part.ndim), *part.shape) for part in parts)
+    )
+
+
+@jax.jit
+def _joined(*parts: Array) -> Array:
+    # Adding these zeros gives every part the shape of the batch, and its sharding too.
+    zeros = sum(jnp.zeros_like(part[..., :1]) for part in parts)
+    return jnp.concatenate([part + zeros for part in parts], -1)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _at_own_times(count: int, shared: tuple[DenseChain, Frame | None], rows: Array) -> Trajectories:
+    """Return the outputs for `rows` that each hold a state and then its `count` split times."""
+    dense = shared[0]
+    pieces, width, terms = dense.series.table.shape
+    is_sparse = pieces > _PIECES_PER_TIME * count
+    numbers = count * width * terms if is_sparse else terms + (pieces + count) * width
+    size = (kernels.CACHE if on_cpu() else kernels.WORKSPACE) // (numbers * rows.dtype.itemsize)
+    each = functools.partial(_read_own_series, count, is_sparse)
+    ys = batching.keep_sharding(
+        lambda shared, rows: batching.map_chunks(each, shared, rows, max(size, 16)), shared, rows
+    )
+    return ys.reshape(*rows.shape[:-1], count, dense.outputs)
+
+
+def _read_own_series(
+    count: int, is_sparse: bool, shared: tuple[DenseChain, Frame | None], rows: Array
+) -> Array:
+    """Return `(..., T k)` for one chunk. If it `is_sparse`, most pieces hold none of its times."""
+    (dense, frame), batch = shared, rows.shape[:-1]
+    rows = rows.reshape(math.prod(batch), rows.shape[-1])
+    axes, k = dense.series.limits.shape[1], dense.outputs
+    x0, rounded, remainder = jnp.split(rows, [axes, axes + count], axis=1)
+    ts = SplitTimes(rounded, remainder if remainder.size else None)
+    piece, coordinate = _locate(dense, jax.tree.map(lambda a: a.astype(dense.edges.dtype), ts))
+    y = x0 if frame is None else frame(x0)
+    if is_sparse:
+        series = chains.chosen_outputs(dense.series, y, piece)
+    else:
+        every = chains.outputs_of(dense.series, y).reshape(len(y), len(dense.edges) - 1, -1)
+        series = jnp.take_along_axis(every, piece[..., None], 1, mode="clip")
+    series = series.reshape(len(y), count, dense.degree + 1, k)
+    ys = legendre.series(lambda j: series[:, :, j], coordinate[..., None], dense.degree)
+    return ys.reshape(*batch, count * k)

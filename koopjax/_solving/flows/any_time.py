@@ -1,0 +1,118 @@
+"""`flow.at`: a dense map's values at any times, with derivatives that are checked.
+
+The values come from `_maps/dense.py`, with no gradient. A rule of our own then gives their change,
+since nothing has checked the derivatives of the polynomials themselves:
+
+- In the state, it comes from a second dense polynomial, which is planned when it is first needed.
+- In the time, it is the field at the map's value.
+
+The integrator takes the place of either where that would not be accurate. A map that was loaded has
+no field, so it can only differentiate its polynomials.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from koopjax._checks import is_traced
+from koopjax._maps import dense as dense_maps
+from koopjax._maps.dense import DenseChain, SplitTimes
+from koopjax._maps.domain import Frame
+from koopjax._memory import require_room
+from koopjax._solving.flows.dense_field import DenseField
+from koopjax._types import AnyArray, PyTree, StateBatch, Trajectories
+
+
+class _OwnDerivatives(NamedTuple):
+    """Stands in for the `DenseField` of a map that has none."""
+
+    def state_change(
+        self, dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes, move: Array
+    ) -> Trajectories:
+        return jax.jvp(lambda x0: dense_maps.evaluate(dense, frame, x0, ts), (x0,), (move,))[1]
+
+    def rates(
+        self, dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes, ys: Array
+    ) -> Trajectories:
+        def values(rounded: Array) -> Trajectories:
+            return dense_maps.evaluate(dense, frame, x0, ts._replace(rounded=rounded))
+
+        return jax.jvp(values, (ts.rounded,), (jnp.ones_like(ts.rounded),))[1]
+
+
+def values_at(
+    dense: DenseChain, frame: Frame | None, field: DenseField | None, x0: AnyArray, ts: SplitTimes
+) -> Trajectories:
+    """Return the states `(..., T, m)` at times `(T,)` or `(..., T)`, from states `(..., D)`."""
+    try:
+        batch = np.broadcast_shapes(x0.shape[:-1], ts.rounded.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"ts has shape {ts.rounded.shape}, which does not match x0 of shape {x0.shape}. Pass "
+            f"(T,) for times that all states share, or {(*x0.shape[:-1], 'T')} for their own."
+        ) from None
+    shape = (*batch, ts.rounded.shape[-1], dense.outputs)
+    x0 = x0.astype(jnp.result_type(x0, dense.edges), copy=False)
+    if not math.prod(shape):
+        return jnp.zeros(shape, x0.dtype)
+    if not is_traced(x0, ts):
+        require_room(shape, x0.dtype.itemsize)
+        return dense_maps.evaluate(dense, frame, x0, ts)
+    fixed = _without_gradient((dense, frame))
+    ys = dense_maps.evaluate(*fixed, *_without_gradient((x0, ts)))
+    return _with_derivatives(field or _OwnDerivatives(), ys, x0, ts, fixed)
+
+
+def _without_gradient(tree: PyTree) -> PyTree:
+    """Stop the gradient of the traced leaves alone, so that known ones stay known under `jit`."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivatives(
+    source: DenseField | _OwnDerivatives,
+    ys: Trajectories,
+    x0: StateBatch,
+    ts: SplitTimes,
+    fixed: tuple[DenseChain, Frame | None],
+) -> Trajectories:
+    return ys
+
+
+def _with_derivatives_jvp(
+    source: DenseField | _OwnDerivatives, primals: PyTree, tangents: PyTree
+) -> tuple[Trajectories, Trajectories]:
+    ys = _with_derivatives(source, *primals)
+    _, x0, given, (dense, frame) = jax.tree.map(jnp.asarray, primals)
+    move, delay = tangents[1], tangents[2].rounded
+
+    def for_each_time(array: Array) -> Array:
+        """Give an array `(..., T)` as many axes as `ys` has."""
+        return array.reshape(*[1] * (ys.ndim - 1 - array.ndim), *array.shape, 1)
+
+    # A NaN would spoil the gradient of the other times, so a time that is served takes its place.
+    is_served = dense_maps.is_in_span(dense, given.rounded)
+    ts = SplitTimes(
+        jnp.where(is_served, given.rounded, dense.edges[0]),
+        None if given.remainder is None else jnp.where(is_served, given.remainder, 0),
+    )
+    is_padding = for_each_time(jnp.isnan(given.rounded))
+    # Where the value is NaN, so is its derivative. Only padding has none, as in `solve`.
+    failed = jnp.where(jnp.isnan(ys) & ~is_padding, jnp.nan, 0).astype(ys.dtype)
+    change = jnp.zeros_like(ys)
+    if not isinstance(move, SymbolicZero):
+        change += source.state_change(dense, frame, x0, ts, move)
+        change += failed * for_each_time(move.sum(-1, keepdims=True))
+    if not isinstance(delay, SymbolicZero):
+        rates = source.rates(dense, frame, x0, ts, ys)
+        change += jnp.where(jnp.isnan(ys), failed, rates) * for_each_time(delay)
+    return ys, jnp.where(is_padding, 0, change).astype(ys.dtype)
+
+
+_with_derivatives.defjvp(_with_derivatives_jvp, symbolic_zeros=True)
