@@ -1,7 +1,7 @@
-"""A network under some conditions, as the field that `solve` and `fit` take."""
+"""A reaction network under some conditions, as the field that `solve` and `fit` take."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,36 +9,45 @@ from jax import Array
 
 import koopjax
 from koopjax._checks import working_dtype
+from koopjax._types import Mask, Scalar, StateVector
 from koopjax.petab._conditions import Meanings
-from koopjax.petab._evaluation import Params, Scope
-from koopjax.petab._formulas import ONE, ZERO, Formula, call, parts
+from koopjax.petab._evaluation import NamedParams, Scope
+from koopjax.petab._formulas import ONE, ZERO, FormulaTree, call, parts
 from koopjax.petab._sbml import Network
 from koopjax.petab._triggers import step_times
 
 
 class Dynamics:
-    """Each function takes the estimated parameters, and the run's position among the conditions.
+    """The field, the initial state and the steady state of a network.
 
-    A state may have further entries after the model's own. They stay as they are.
+    The `params` of each method hold the estimated parameters, and under `RUN` the index of the
+    condition. A state may have further entries after the model's own, which stay as they are.
+
+    Args:
+        network: The model.
+        meanings: What its names mean under the conditions.
+        initial: The rewritten formula for each state's initial value.
     """
 
-    def __init__(self, network: Network, meanings: Meanings, initial: list[Formula]) -> None:
+    def __init__(self, network: Network, meanings: Meanings, initial: list[FormulaTree]) -> None:
         self._stoichiometry, self._initial = network.stoichiometry, initial
         self._fluxes = list(map(meanings.during, network.fluxes))
         self._volumes = list(map(meanings.during, network.volumes))
-        for written, size in zip(network.volumes, self._volumes, strict=True):
+        for volume, size in zip(network.volumes, self._volumes, strict=True):
             if not meanings.stays(size):
                 raise NotImplementedError(
-                    f"compartments that change in size between events, as {written.value} does, "
+                    f"compartments that change in size between events, as {volume.value} does, "
                     "are not supported for concentrations. Give its species hasOnlySubstanceUnits."
                 )
         self.is_driven = any("time" in flux.kinds for flux in self._fluxes)
 
     @property
-    def inputs(self) -> Any:
+    def inputs(self) -> Callable[[Array], Array] | None:
+        """The `inputs` for `solve` and `fit`: the time itself if the rates depend on it."""
         return _clock if self.is_driven else None
 
-    def field(self, x: Array, params: Params, t: Any = None) -> Array:
+    def field(self, x: StateVector, params: NamedParams, t: Scalar | None = None) -> StateVector:
+        """Return the rate of change of the state `x`."""
         scope = Scope(params, x, t)
         fluxes, order = scope.grouped(self._fluxes)
         matrix = self._stoichiometry[:, order].astype(working_dtype())
@@ -46,12 +55,12 @@ class Dynamics:
         change = change if set(self._volumes) == {ONE} else change / scope.vector(self._volumes)
         return change if len(change) == len(x) else jnp.pad(change, (0, len(x) - len(change)))
 
-    def initial(self, params: Params) -> Array:
-        """The state that the model and the condition give."""
+    def initial(self, params: NamedParams) -> StateVector:
+        """Return the initial state that the model and the condition give."""
         return Scope(params).vector(self._initial)
 
-    def last_switch(self) -> Formula:
-        """The time after which the field stays as it is, so that a steady state can be sought."""
+    def last_switch(self) -> FormulaTree:
+        """Return the time after which the field is constant, and a steady state can be sought."""
         if (times := step_times(self._fluxes)) is None:
             raise NotImplementedError(
                 "steady states are not supported where the rates depend on the time, except "
@@ -59,12 +68,22 @@ class Dynamics:
             )
         return call("max", ZERO, *times.values())
 
-    def steady(self, x: Array, params: Params, last_switch: Formula, wanted: Any = True) -> Array:
-        """Where the motion from `x` comes to rest. Unless `wanted`, it stays at `x`."""
+    def steady(
+        self,
+        x: StateVector,
+        params: NamedParams,
+        last_switch: FormulaTree,
+        wanted: Mask | bool = True,
+    ) -> StateVector:
+        """Return the steady state that is reached from `x`, or `x` itself unless `wanted`.
 
-        def field(x: Array, params: Params, t: Any = math.inf) -> Array:
+        `last_switch` is the formula that the method of that name returns.
+        """
+
+        def field(x: StateVector, params: NamedParams, t: Scalar = math.inf) -> StateVector:
             return jnp.where(wanted, self.field(x, params, t), 0)
 
+        # Unless the last switch is plainly at time 0, first integrate up to it.
         if any(part.kind == "name" or part.value for part in _leaves(last_switch)):
             until = Scope(params).scalar(last_switch)[None]
             x = koopjax.solve(field, x, until, params, inputs=_clock, throw=False).ys[0]
@@ -75,5 +94,6 @@ def _clock(t: Array) -> Array:
     return t
 
 
-def _leaves(formula: Formula) -> list[Formula]:
+def _leaves(formula: FormulaTree) -> list[FormulaTree]:
+    """Return the nodes of a formula that have no arguments."""
     return [part for part in parts([formula]) if not part.arguments]

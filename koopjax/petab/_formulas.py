@@ -1,14 +1,21 @@
-"""Formulas as trees. They are data, and only the operations listed here ever act on them."""
+"""Formulas as trees. They are data, and only the operations listed here ever act on them.
+
+A tree is built by `call`, which takes any supported function of MathML and expresses it in a few
+basic operations. Equal trees are the same object (a technique known as hash consing), so `is`
+compares formulas, and a part that occurs many times is computed only once.
+"""
 
 import dataclasses
 import functools
 import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from koopjax._types import ArrayLike, ArrayModule, Scalar
 
 COMPARISONS = {
     "lt": operator.lt,
@@ -18,10 +25,10 @@ COMPARISONS = {
     "eq": operator.eq,
     "neq": operator.ne,
 }
-TRUTHS = {*COMPARISONS, "and", "or", "xor", "not"}
+BOOLEAN_OPERATIONS = {*COMPARISONS, "and", "or", "xor", "not"}
 """The operations whose value is true or false."""
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
     "plus": operator.add,
     "minus": operator.sub,
     "times": operator.mul,
@@ -29,7 +36,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "power": operator.pow,
     **COMPARISONS,
 }
-# Operations by their names in MathML, and the names that NumPy and jax.numpy share for them.
+# These map an operation's name in MathML to the name that NumPy and jax.numpy share for it.
 _UNARY = {"ln": "log", "ceiling": "ceil", "not": "logical_not"} | {
     name: name
     for name in "exp sqrt abs sign floor sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh "
@@ -38,66 +45,72 @@ _UNARY = {"ln": "log", "ceiling": "ceil", "not": "logical_not"} | {
 _ASSOCIATIVE = {"min": "minimum", "max": "maximum"} | {
     name: f"logical_{name}" for name in ("and", "or", "xor")
 }
-_LIBRARY = _UNARY | _ASSOCIATIVE | {"rem": "fmod", "where": "where"}
+_NUMPY_NAMES = _UNARY | _ASSOCIATIVE | {"rem": "fmod", "where": "where"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
 _RECIPROCALS |= {f"{name}h": f"{other}h" for name, other in _RECIPROCALS.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Formula:
-    """An operation on other formulas, or a leaf. Equal formulas are the same object: see `node`.
+class FormulaTree:
+    """A node of a formula: an operation on other formulas, or a leaf. Make one with `node`.
 
-    The leaves are `number`, `name`, `time`, a component of the `state`, and a predicted `output`.
-    A `choice` picks one of its arguments by a table, with a row for each run.
+    Besides the basic operations, the `kind` may be one of these:
 
-    Three tiny margins settle a comparison whose sides are equal. `least` only decides the sign of a
-    zero. `moment` is how much its argument changes in the shortest time that the integrator can
-    tell from none. `rounding` is how far its argument may drift from the value that it was given.
+    - A leaf: a `number`, a `name`, the `time`, a component of the `state`, or a predicted `output`.
+    - A `choice`, which picks one of its arguments by a table that has a row for each run.
+    - One of three tiny margins, which settle a comparison whose sides are equal. `least` only
+      decides the sign of a zero. `moment` is how much its argument changes in the shortest time
+      that the integrator can tell from none. `rounding` is how far its argument may drift from the
+      value that it was given.
+
+    Attributes:
+        value: A leaf's number, name or index, or the table of a choice. Otherwise it is None.
+        kinds: The kinds of this node and of every node below it.
     """
 
     kind: str
-    arguments: tuple["Formula", ...]
-    value: Any  # A leaf's number, name or position, or the table of a choice.
-    kinds: frozenset[str]  # All that occur in it.
+    arguments: tuple["FormulaTree", ...]
+    value: Any
+    kinds: frozenset[str]
 
     @property
     def moves(self) -> bool:
-        """Whether it can change in the course of a run."""
+        """Whether the formula's value can change in the course of a run."""
         return not self.kinds.isdisjoint(("state", "time", "output"))
 
 
-_made: weakref.WeakValueDictionary[Any, Formula] = weakref.WeakValueDictionary()
+_existing_nodes: weakref.WeakValueDictionary[Hashable, FormulaTree] = weakref.WeakValueDictionary()
 
 
-def node(kind: str, *arguments: Formula, value: Any = None) -> Formula:
-    """The one formula with these parts, so that a repeated part is seen, and computed once."""
-    if (found := _made.get(key := (kind, arguments, value))) is None:
+def node(kind: str, *arguments: FormulaTree, value: Hashable = None) -> FormulaTree:
+    """Return the one formula that has these parts, and create it if it does not yet exist."""
+    if (formula := _existing_nodes.get(key := (kind, arguments, value))) is None:
         kinds = frozenset([kind]).union(*(part.kinds for part in arguments))
-        found = _made[key] = Formula(kind, arguments, value, kinds)
-    return found
+        formula = _existing_nodes[key] = FormulaTree(kind, arguments, value, kinds)
+    return formula
 
 
-def number(value: float) -> Formula:
+def number(value: Scalar) -> FormulaTree:
     return node("number", value=float(value))
 
 
-def name(value: str) -> Formula:
+def name(value: str) -> FormulaTree:
     return node("name", value=value)
 
 
 ZERO, ONE, TIME = number(0), number(1), node("time")
 
 
-def compute(kind: str, values: Sequence[Any], xp: Any) -> Any:
-    """One operation on arrays of the library `xp`."""
+def compute(kind: str, values: Sequence[Scalar], xp: ArrayModule) -> Scalar:
+    """Apply one basic operation to `values`, with NumPy or `jax.numpy` as `xp`."""
     if kind in _ARITHMETIC:
         return functools.reduce(_ARITHMETIC[kind], values)
-    function = getattr(xp, _LIBRARY[kind])
+    function = getattr(xp, _NUMPY_NAMES[kind])
     return functools.reduce(function, values) if kind in _ASSOCIATIVE else function(*values)
 
 
-def operation(kind: str, *arguments: Formula) -> Formula:
-    """A formula from one of the basic operations, worked out as far as its numbers allow."""
+def operation(kind: str, *arguments: FormulaTree) -> FormulaTree:
+    """Return the formula of one basic operation, simplified as far as its numbers allow."""
     if all(part.kind == "number" for part in arguments):
         with np.errstate(all="ignore"):
             return number(compute(kind, [np.float64(part.value) for part in arguments], np))
@@ -106,8 +119,14 @@ def operation(kind: str, *arguments: Formula) -> Formula:
     if kind == "times" and ZERO in arguments:
         return ZERO
     if kind in ("plus", "times"):
-        parts = (p for a in arguments for p in (a.arguments if a.kind == kind else [a]))
-        arguments = tuple(p for p in parts if p is not (ZERO if kind == "plus" else ONE))
+        flattened = (
+            part
+            for argument in arguments
+            for part in (argument.arguments if argument.kind == kind else [argument])
+        )
+        arguments = tuple(
+            part for part in flattened if part is not (ZERO if kind == "plus" else ONE)
+        )
         if len(arguments) == 1:
             return arguments[0]
     if kind in ("divide", "power") and arguments[1] is ONE:
@@ -115,8 +134,8 @@ def operation(kind: str, *arguments: Formula) -> Formula:
     return node(kind, *arguments)
 
 
-def call(function: str, *arguments: Formula) -> Formula:
-    """A function of MathML, in terms of the basic operations."""
+def call(function: str, *arguments: FormulaTree) -> FormulaTree:
+    """Return the formula for a function of MathML, in terms of the basic operations."""
     match function, arguments:
         case (("plus" | "or" | "xor"), ()):
             return ZERO
@@ -142,34 +161,43 @@ def call(function: str, *arguments: Formula) -> Formula:
             return operation("divide", ONE, operation(_RECIPROCALS[function], x))
         case _, (x, y, z, *others) if function in COMPARISONS:
             return operation("and", operation(function, x, y), call(function, y, z, *others))
-    if function not in _ARITHMETIC and function not in _LIBRARY:
+    if function not in _ARITHMETIC and function not in _NUMPY_NAMES:
         raise NotImplementedError(f"the function {function!r} is not supported")
-    needed = 1 if function in _UNARY else 3 if function == "where" else 2
-    any_count = function in ("plus", "times", *_ASSOCIATIVE) and arguments
-    if len(arguments) != needed and not any_count:
-        raise ValueError(f"{function} takes {needed} arguments, but is given {len(arguments)}")
+    arity = 1 if function in _UNARY else 3 if function == "where" else 2
+    takes_any_count = function in ("plus", "times", *_ASSOCIATIVE) and arguments
+    if len(arguments) != arity and not takes_any_count:
+        raise ValueError(f"{function} takes {arity} arguments, but is given {len(arguments)}")
     return operation(function, *arguments)
 
 
-def choice(options: Sequence[Formula], table: Any = None) -> Formula:
-    """The option `table[run, i]` at a run's `i`th time. By default, each run has its own."""
+def choice(options: Sequence[FormulaTree], table: ArrayLike | None = None) -> FormulaTree:
+    """Return a formula whose value is `options[table[run, i]]` at the `i`th measured time.
+
+    By default there is one option for each run. Equal options are merged, and a table that is the
+    same at all times is cut to one column.
+    """
     table = np.arange(len(options))[:, None] if table is None else np.asarray(table)
-    places: dict[Formula, int] = {}
-    rows = [tuple(places.setdefault(options[i], len(places)) for i in row) for row in table]
-    if len(places) == 1:
-        return next(iter(places))
+    distinct: dict[FormulaTree, int] = {}
+    rows = [tuple(distinct.setdefault(options[i], len(distinct)) for i in row) for row in table]
+    if len(distinct) == 1:
+        return next(iter(distinct))
     if all(len(set(row)) == 1 for row in rows):
         rows = [row[:1] for row in rows]
-    return node("choice", *places, value=tuple(rows))
+    return node("choice", *distinct, value=tuple(rows))
 
 
-def rewriter(replace: Callable[[Formula], Formula | None]) -> Callable[[Formula], Formula]:
-    """A function that swaps each part of a formula for `replace(part)`, unless that is None."""
+def rewriter(
+    replace: Callable[[FormulaTree], FormulaTree | None],
+) -> Callable[[FormulaTree], FormulaTree]:
+    """Return a function that swaps each part of a formula for `replace(part)`, unless that is None.
+
+    It works from the root down, and does not look inside a part that it has replaced.
+    """
 
     @functools.cache
-    def rewrite(formula: Formula) -> Formula:
-        if (new := replace(formula)) is not None:
-            return new
+    def rewrite(formula: FormulaTree) -> FormulaTree:
+        if (replacement := replace(formula)) is not None:
+            return replacement
         if formula.kind == "choice":
             return choice(list(map(rewrite, formula.arguments)), formula.value)
         if not formula.arguments:
@@ -179,8 +207,8 @@ def rewriter(replace: Callable[[Formula], Formula | None]) -> Callable[[Formula]
     return rewrite
 
 
-def parts(formulas: Iterable[Formula]) -> Iterator[Formula]:
-    """The formulas and all that they are made of, each once."""
+def parts(formulas: Iterable[FormulaTree]) -> Iterator[FormulaTree]:
+    """Yield the formulas and every node below them, each once."""
     waiting, seen = list(formulas), set()
     while waiting:
         if (formula := waiting.pop()) not in seen:
@@ -189,6 +217,6 @@ def parts(formulas: Iterable[Formula]) -> Iterator[Formula]:
             yield formula
 
 
-def states_in(*formulas: Formula) -> set[int]:
-    """The positions of the states that the formulas read."""
+def states_in(*formulas: FormulaTree) -> set[int]:
+    """Return the indices of the states that the formulas read."""
     return {part.value for part in parts(formulas) if part.kind == "state"}

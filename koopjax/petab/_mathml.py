@@ -1,18 +1,27 @@
-"""The MathML of an SBML model, from libsbml's trees to ours."""
+"""Converting the MathML of an SBML model from libsbml's trees to ours."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from koopjax.petab._files import optional_library
-from koopjax.petab._formulas import TIME, Formula, call, name, number
+from koopjax.petab._formulas import TIME, FormulaTree, call, name, number
+
+SbmlObject: TypeAlias = Any
+"""An object of libsbml, such as a model or a reaction. That optional library declares no types."""
+
+LocalNames: TypeAlias = Mapping[str, FormulaTree | None]
+"""The values of a reaction's local parameters (None if unset), or of a function's arguments."""
 
 _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0}
 _OPERATORS = {"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power"}
 
 
-def convert(tree: Any, model: Any, local: Mapping[str, Formula | None]) -> Formula:
-    """`tree`, with the `model`'s function definitions written out, and `local` names replaced."""
+def convert(tree: SbmlObject, model: SbmlObject, local: LocalNames) -> FormulaTree:
+    """Return the formula for one of libsbml's trees.
+
+    Calls of the `model`'s function definitions are written out, and `local` names are replaced.
+    """
     sbml = optional_library("libsbml")
     if tree is None:
         raise ValueError("its formula is missing")
@@ -37,5 +46,7 @@ def convert(tree: Any, model: Any, local: Mapping[str, Formula | None]) -> Formu
     definition = model.getFunctionDefinition(tree.getName())
     if definition is None or definition.getNumArguments() != len(arguments):
         raise ValueError(f"no function {tree.getName()} of {len(arguments)} arguments is defined")
-    bound = {definition.getArgument(i).getName(): part for i, part in enumerate(arguments)}
-    return convert(definition.getBody(), model, bound)
+    bound_arguments = {
+        definition.getArgument(i).getName(): part for i, part in enumerate(arguments)
+    }
+    return convert(definition.getBody(), model, bound_arguments)

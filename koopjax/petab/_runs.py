@@ -1,32 +1,44 @@
-"""The runs that the measurements call for, and the state from which each starts."""
+"""The runs that the measurements call for, and the state from which each starts.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+A run may begin with a *pre-equilibration*: the model comes to rest under an earlier condition, and
+that steady state is the initial state, except for what the run's own condition sets.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from koopjax._fitting.posing.from_rest import FromRest
+from koopjax._types import Indices, StateBatch, StateVector
 from koopjax.petab._conditions import Meanings
 from koopjax.petab._dynamics import Dynamics
-from koopjax.petab._evaluation import RUN, Params, Scope
+from koopjax.petab._evaluation import RUN, NamedParams, Scope
 from koopjax.petab._events import Events
-from koopjax.petab._files import Row
-from koopjax.petab._formulas import Formula
+from koopjax.petab._files import PetabRow
+from koopjax.petab._formulas import FormulaTree
 from koopjax.petab._sbml import Network
 
 
-class Run(NamedTuple):
-    """Measurements at a steady state are a run of their own, which starts there."""
+class RunKey(NamedTuple):
+    """What identifies a run. Measurements that agree in all three fields belong to the same one.
 
-    before: str  # The condition under which the model first comes to rest, or "" for none.
+    Attributes:
+        before: The condition under which the model first comes to rest, or "" for none.
+        condition: The condition under which the run is simulated.
+        is_steady: Whether the measurements are at an infinite time. Those are a run of their own,
+            which starts at the steady state.
+    """
+
+    before: str
     condition: str
     is_steady: bool
 
     @classmethod
-    def of(cls, row: Row) -> "Run":
+    def of(cls, row: PetabRow) -> "RunKey":
+        """Return the run to which a row of the table of measurements belongs."""
         before = row.text("preequilibrationConditionId", "")
         return cls(before, row.text("simulationConditionId"), row.number("time") == np.inf)
 
@@ -36,24 +48,34 @@ class Run(NamedTuple):
 
 
 class Experiment:
-    """The model of all the runs, of which none is longer than the `span`."""
+    """The model of all the runs: their field, their events and their initial states.
+
+    Args:
+        network: The model.
+        parameters: What each name in the table of parameters stands for.
+        conditions: The rows of the table of conditions, by id.
+        runs: The runs, in the order of their indices.
+        span: The length of the longest run.
+    """
 
     def __init__(
         self,
         network: Network,
-        parameters: Mapping[str, Formula],
-        conditions: Mapping[str, Row],
-        runs: Sequence[Run],
+        parameters: Mapping[str, FormulaTree],
+        conditions: Mapping[str, PetabRow],
+        runs: Sequence[RunKey],
         span: float,
     ) -> None:
         self._runs = runs
-        self._befores = list(dict.fromkeys(run.before for run in runs if run.before))
+        self._earlier_conditions = list(dict.fromkeys(run.before for run in runs if run.before))
         # The earlier conditions follow the runs', so that one field serves for all.
-        keys = [*(run.condition for run in runs), *self._befores]
+        keys = [*(run.condition for run in runs), *self._earlier_conditions]
         self.meanings = Meanings(network, parameters, [conditions[key] for key in keys])
         # A state that is kept from the earlier condition needs no initial value of its own.
         is_set = np.array([self.meanings.is_set(state) for state in network.states]).T
-        has_rested = np.array([bool(run.before) for run in runs] + [False] * len(self._befores))
+        has_rested = np.array(
+            [bool(run.before) for run in runs] + [False] * len(self._earlier_conditions)
+        )
         is_kept = ~is_set & has_rested[:, None]
         initial = [
             self.meanings.initial(state, np.flatnonzero(~kept).tolist())
@@ -64,61 +86,76 @@ class Experiment:
         self.events = Events(network, self.meanings, self.dynamics.field, span)
         if network.events and any(run.before or run.is_steady for run in runs):
             raise NotImplementedError("steady states of a model with events are not supported.")
-        if self._befores:
-            earlier = Meanings(network, parameters, [conditions[key] for key in self._befores])
+        if self._earlier_conditions:
+            earlier = Meanings(
+                network, parameters, [conditions[key] for key in self._earlier_conditions]
+            )
             self._resting = Dynamics(network, earlier, list(map(earlier.initial, network.states)))
             self._rests_after = self._resting.last_switch()
         if any(run.is_steady for run in runs):
             self._settles_after = self.dynamics.last_switch()
 
-    def x0(self, params: Params) -> Array:
+    def x0(self, params: NamedParams) -> StateVector:
+        """Return the initial state of the run `params[RUN]`, after any rest and any events at 0."""
         run, x = params[RUN], self.dynamics.initial(params)
-        if self._befores:
-            x = self._after_rest(self._rested(params)[jnp.asarray(self._places)[run]], params)
+        if self._earlier_conditions:
+            x = self._after_rest(
+                self._earlier_steady_states(params)[jnp.asarray(self._earlier_indices)[run]], params
+            )
         x = self.events.with_marks(self.events.started(x, params))
-        if any(steady := [each.is_steady for each in self._runs]):
+        if any(steady := [key.is_steady for key in self._runs]):
             wanted = all(steady) or jnp.array(steady)[run]
             x = self.dynamics.steady(x, params, self._settles_after, wanted)
         return x
 
     @property
-    def x0_to_fit(self) -> Any:
-        """`x0`, in the form that `fit` compiles soonest."""
+    def x0_to_fit(self) -> Callable[[NamedParams], StateVector] | FromRest:
+        """The same as `x0`, in the form that `fit` compiles soonest.
+
+        If runs come to rest once, a `FromRest` lets `fit` do that with the program that it has.
+        """
         count, dynamics = len(self._runs), self.dynamics
         is_steady = np.array([run.is_steady for run in self._runs])
-        if is_steady.any() == bool(self._befores):
-            return self.x0  # No run rests, or some may twice.
+        if is_steady.any() == bool(self._earlier_conditions):
+            return self.x0  # Either no run comes to rest, or some may do so twice.
         if is_steady.any():
             return FromRest(
-                np.arange(count)[:, None],
-                is_steady,
-                dynamics.initial,
-                lambda params: Scope(params).scalar(self._settles_after),
-                lambda x, _: x,
+                varying=np.arange(count)[:, None],
+                wanted=is_steady,
+                start=dynamics.initial,
+                until=lambda params: Scope(params).scalar(self._settles_after),
+                then=lambda x, _: x,
             )
         return FromRest(
-            count + self._places[:, None],
-            np.array([bool(run.before) for run in self._runs]),
-            dynamics.initial,
-            lambda params: Scope({**params, RUN: params[RUN] - count}).scalar(self._rests_after),
-            self._after_rest,
+            varying=count + self._earlier_indices[:, None],
+            wanted=np.array([bool(run.before) for run in self._runs]),
+            start=dynamics.initial,
+            until=lambda params: Scope({**params, RUN: params[RUN] - count}).scalar(
+                self._rests_after
+            ),
+            then=self._after_rest,
         )
 
     @property
-    def _places(self) -> np.ndarray:
-        """Each run's among the earlier conditions."""
-        return np.array([self._befores.index(r.before) if r.before else 0 for r in self._runs])
+    def _earlier_indices(self) -> np.ndarray:
+        """The index of each run's earlier condition among all such, or 0 if it has none."""
+        return np.array(
+            [self._earlier_conditions.index(run.before) if run.before else 0 for run in self._runs]
+        )
 
-    def _after_rest(self, rested: Array, params: Params) -> Array:
+    def _after_rest(self, rested: StateVector, params: NamedParams) -> StateVector:
+        """Return a run's initial state, which is `rested` except for what its condition sets."""
         is_kept = jnp.asarray(self._is_kept)[params[RUN]]
         return jnp.where(is_kept, rested, self.dynamics.initial(params))
 
-    def _rested(self, params: Params) -> Array:
-        """The steady state under each earlier condition. Runs share it, so it is found once."""
+    def _earlier_steady_states(self, params: NamedParams) -> StateBatch:
+        """Return the steady state under each earlier condition, found once for all its runs."""
 
-        def under(condition: Any) -> Array:
-            own = {**params, RUN: condition}
-            return self._resting.steady(self._resting.initial(own), own, self._rests_after)
+        def under(condition: Indices | int) -> StateVector:
+            run_params = {**params, RUN: condition}
+            return self._resting.steady(
+                self._resting.initial(run_params), run_params, self._rests_after
+            )
 
-        count = len(self._befores)
+        count = len(self._earlier_conditions)
         return under(0)[None] if count == 1 else jax.vmap(under)(jnp.arange(count))

@@ -1,62 +1,89 @@
-"""An SBML model as differential equations, in the model's own names."""
+"""Reading an SBML model as a network of reactions, whose formulas keep the model's own names.
+
+SBML has three ways to give a quantity a formula. An *initial assignment* holds at the start, an
+*assignment rule* holds at all times, and a *rate rule* gives its derivative. A reaction's rate is
+its *kinetic law*, and its *species references* say how much of each species it takes or makes.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from koopjax.petab import _vocabulary
 from koopjax.petab._files import optional_library, reading
-from koopjax.petab._formulas import ONE, Formula, call, name, number
-from koopjax.petab._mathml import convert
+from koopjax.petab._formulas import ONE, FormulaTree, call, name, number
+from koopjax.petab._mathml import LocalNames, SbmlObject, convert
 
-Value = TypeVar("Value")
+_Value = TypeVar("_Value")
 
-_REMARK_RULES = (104, 108)  # SBML's validation rules 104xx and 108xx: annotations and notes.
+_Column = tuple[FormulaTree, dict[str, float]]
+"""A column of the stoichiometry matrix: a flux, and how much of it goes to each state."""
+
+# SBML's validation rules 104xx and 108xx concern only annotations and notes.
+_COSMETIC_RULE_GROUPS = (104, 108)
 
 
 class SbmlEvent(NamedTuple):
-    """When the trigger turns true, some quantities get new values."""
+    """An event of the model: when its trigger turns true, some quantities get new values.
+
+    Attributes:
+        label: The event's name in messages.
+        true_before: Whether the trigger counts as true just before the start.
+        is_persistent: Whether it fires even if another event has made the trigger false again.
+        uses_trigger_time: Whether its values come from before the other events of that instant.
+    """
 
     label: str
-    trigger: Formula
-    assignments: dict[str, Formula]
-    true_before: bool  # Whether the trigger counts as true just before the start.
-    is_persistent: bool  # Whether it fires even if another event has made the trigger false again.
-    uses_trigger_time: bool  # Whether its values come from before the other events of that instant.
+    trigger: FormulaTree
+    assignments: dict[str, FormulaTree]
+    true_before: bool
+    is_persistent: bool
+    uses_trigger_time: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """The rate of the `states` is `stoichiometry @ fluxes`, divided by their `volumes`.
+    """A model as differential equations: `d(states)/dt = stoichiometry @ fluxes / volumes`.
 
     A species stands for its concentration, or for its amount if it has only substance units.
+
+    Attributes:
+        states: The names of the `m` quantities that reactions, rate rules or events may change.
+        initial: The initial value of each state and constant, or None if the model gives none.
+        rules: The formulas that hold at all times: assignment rules, and each reaction's rate.
+        fluxes: The `r` rates of the rate rules and the reactions.
+        stoichiometry: `(m, r)` how much of each flux goes to each state.
+        volumes: For each state, the size of its compartment, or 1 if its rate needs no dividing.
+        compartments: The compartment of each state that is a concentration.
+        declared: The names of the model's quantities and reactions.
+        local_parameters: For the name of each local parameter, a reaction that has it.
     """
 
     states: list[str]
-    initial: dict[str, Formula | None]  # Of states and constants. None if the model gives no value.
-    rules: dict[str, Formula]  # What holds at all times.
-    fluxes: list[Formula]
+    initial: dict[str, FormulaTree | None]
+    rules: dict[str, FormulaTree]
+    fluxes: list[FormulaTree]
     stoichiometry: np.ndarray
-    volumes: list[Formula]
+    volumes: list[FormulaTree]
     events: list[SbmlEvent]
-    homes: dict[str, str]  # The compartment of each state that is a concentration.
-    declared: set[str]  # The names of the model's quantities and reactions.
-    local_parameters: dict[str, str]  # For each, a reaction that has it.
+    compartments: dict[str, str]
+    declared: set[str]
+    local_parameters: dict[str, str]
 
 
 def read(path: Path, set_by_tables: Set[str]) -> Network:
-    """The model at `path`. The tables will give values to the names in `set_by_tables`."""
+    """Read the model at `path`. The tables will give values to the names in `set_by_tables`."""
     sbml = optional_library("libsbml")
     text = path.read_text("utf-8-sig", errors="replace")
-    if "<!DOCTYPE" in text:  # It could name other files, or addresses, to read.
+    if "<!DOCTYPE" in text:  # A DOCTYPE could name other files, or addresses, to read.
         raise ValueError(f"{path.name} has a DOCTYPE, which SBML does not use. Remove it.")
     document = sbml.readSBMLFromString(text)
     model = document.getModel()
     if model is not None:
-        for feature in _unsupported(document):
+        for feature in _unsupported_features(document):
             raise NotImplementedError(f"{path.name}: {feature} not supported.")
     for error in map(document.getError, range(document.getNumErrors())):
         if (error.isError() or error.isFatal()) and not _is_cosmetic(error):
@@ -66,18 +93,22 @@ def read(path: Path, set_by_tables: Set[str]) -> Network:
         raise ValueError(f"{path.name} holds no SBML model.")
     with reading(path.name):
         _vocabulary.check(text)
-        return _network(model, set_by_tables)
+        return _read_network(model, set_by_tables)
 
 
-def _is_cosmetic(error: Any) -> bool:
-    """Published models often have faults in their drawings, annotations and notes."""
-    return error.getPackage() in _vocabulary.DRAWINGS or error.getErrorId() // 100 in _REMARK_RULES
+def _is_cosmetic(error: SbmlObject) -> bool:
+    """Return whether an error is in a drawing, annotation or note, as in many published models."""
+    return (
+        error.getPackage() in _vocabulary.DRAWING_PACKAGES
+        or error.getErrorId() // 100 in _COSMETIC_RULE_GROUPS
+    )
 
 
-def _unsupported(document: Any) -> Iterator[str]:
+def _unsupported_features(document: SbmlObject) -> Iterator[str]:
+    """Yield each unsupported feature of the model, as the words that go before "not supported"."""
     model = document.getModel()
     for package in map(document.getPlugin, range(document.getNumPlugins())):
-        if (title := package.getPackageName()) not in _vocabulary.PACKAGES:
+        if (title := package.getPackageName()) not in _vocabulary.HARMLESS_PACKAGES:
             yield f"the SBML package {title} is"
         elif title == "comp" and model.getPlugin("comp").getNumSubmodels():
             yield "submodels, of the SBML package comp, are"
@@ -89,95 +120,116 @@ def _unsupported(document: Any) -> Iterator[str]:
         if reaction.isSetFast() and reaction.getFast():
             yield f"fast reactions, such as {reaction.getId()}, are"
     for event in model.getListOfEvents():
-        if event.isSetDelay() and _formula(event.getDelay(), model, "a delay") is not number(0):
+        if event.isSetDelay() and _read_formula(event.getDelay(), model, "a delay") is not number(
+            0
+        ):
             yield f"events with a delay, such as {event.getId()}, are"
         if event.isSetPriority() and model.getNumEvents() > 1:
             yield f"events with a priority, such as {event.getId()}, are"
 
 
-def _formula(element: Any, model: Any, label: str, local: Any = None) -> Formula:
+def _read_formula(
+    element: SbmlObject, model: SbmlObject, label: str, local: LocalNames | None = None
+) -> FormulaTree:
+    """Return the formula that an element holds. The `label` names it in messages."""
     with reading(label):
         return convert(None if element is None else element.getMath(), model, local or {})
 
 
-def _by_name(what: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:
-    """A dict of the `pairs`. Two that disagree are refused, since one would be passed over."""
-    found: dict[str, Value] = {}
+def _by_name(what: str, pairs: Iterable[tuple[str, _Value]]) -> dict[str, _Value]:
+    """Return a dict of the `pairs`, and refuse two that give one name different values.
+
+    One of the two would otherwise be ignored. `what` is the plural noun for them in the message.
+    """
+    values: dict[str, _Value] = {}
     for key, value in pairs:
-        if found.setdefault(key, value) != value:
+        if values.setdefault(key, value) != value:
             raise ValueError(f"{key} has two different {what}. Remove one")
-    return found
+    return values
 
 
-def _network(model: Any, set_by_tables: Set[str]) -> Network:
+def _read_network(model: SbmlObject, set_by_tables: Set[str]) -> Network:
+    """Return the network of a valid model, and refuse a quantity that is defined in two ways."""
     declared = _by_name("declarations", _declarations(model))
-    starts = _by_name(
+    initial_assignments = _by_name(
         "initial assignments",
         (
-            (key := each.getSymbol(), _formula(each, model, f"the initial assignment to {key}"))
-            for each in model.getListOfInitialAssignments()
+            (
+                key := element.getSymbol(),
+                _read_formula(element, model, f"the initial assignment to {key}"),
+            )
+            for element in model.getListOfInitialAssignments()
         ),
     )
-    initial = declared | starts
-    rules, rates = _rules(model)
-    for key in starts.keys() & rules.keys():
-        if starts[key] is not rules[key]:
+    initial = declared | initial_assignments
+    rules, rate_rules = _read_rules(model)
+    for key in initial_assignments.keys() & rules.keys():
+        if initial_assignments[key] is not rules[key]:
             raise ValueError(f"{key} has an initial assignment and an assignment rule. Remove one")
-    events = [_event(each, model) for each in model.getListOfEvents()]
-    species = {each.getId(): each for each in model.getListOfSpecies() if each.getId() not in rules}
+    events = [_read_event(element, model) for element in model.getListOfEvents()]
+    species = {
+        element.getId(): element
+        for element in model.getListOfSpecies()
+        if element.getId() not in rules
+    }
     assigned = [target for event in events for target in event.assignments]
-    states = list(dict.fromkeys([*species, *rates, *assigned]))
+    states = list(dict.fromkeys([*species, *rate_rules, *assigned]))
     for state in states:
         if state not in initial or state in rules:
             raise ValueError(f"{state} is changed, but is undefined or has an assignment rule")
-    # Each flux, with how much of it goes to each state.
-    columns: list[tuple[Formula, dict[str, float]]] = [(f, {to: 1.0}) for to, f in rates.items()]
+    columns: list[_Column] = [(rate, {state: 1.0}) for state, rate in rate_rules.items()]
     for reaction in model.getListOfReactions():
         if reaction.getId() in rules or reaction.getId() in initial:
             raise ValueError(f"the reaction {reaction.getId()} shares its id. Rename one")
         rules[reaction.getId()] = _kinetic_law(reaction, model)
-        columns += _columns(reaction, model, {*rules, *states, *starts, *set_by_tables})
+        columns += _reaction_columns(
+            reaction, model, {*rules, *states, *initial_assignments, *set_by_tables}
+        )
     rows = {state: i for i, state in enumerate(states)}
     stoichiometry = np.zeros((len(states), len(columns)))
     for j, (_, shares) in enumerate(columns):
         stoichiometry[[rows[state] for state in shares], j] = list(shares.values())
-    homes = {
-        key: each.getCompartment()
-        for key, each in species.items()
-        if not each.getHasOnlySubstanceUnits()
+    compartments = {
+        key: element.getCompartment()
+        for key, element in species.items()
+        if not element.getHasOnlySubstanceUnits()
     }
     return Network(
         states,
-        {key: value for key, value in initial.items() if key not in rules},
-        rules,
-        [flux for flux, _ in columns],
-        stoichiometry,
-        [name(homes[state]) if state in homes and state not in rates else ONE for state in states],
-        events,
-        homes,
-        {*declared, *(reaction.getId() for reaction in model.getListOfReactions())},
-        {
-            each.getId(): reaction.getId()
+        initial={key: value for key, value in initial.items() if key not in rules},
+        rules=rules,
+        fluxes=[flux for flux, _ in columns],
+        stoichiometry=stoichiometry,
+        volumes=[
+            name(compartments[state]) if state in compartments and state not in rate_rules else ONE
+            for state in states
+        ],
+        events=events,
+        compartments=compartments,
+        declared={*declared, *(reaction.getId() for reaction in model.getListOfReactions())},
+        local_parameters={
+            element.getId(): reaction.getId()
             for reaction in model.getListOfReactions()
-            for each in _local_parameters(reaction)
+            for element in _local_parameters(reaction)
         },
     )
 
 
-def _declarations(model: Any) -> Iterator[tuple[str, Formula | None]]:
-    """Each quantity, with the value that its own element gives."""
-    for each in model.getListOfParameters():
-        yield each.getId(), number(each.getValue()) if each.isSetValue() else None
-    for each in model.getListOfCompartments():
-        yield each.getId(), number(each.getSize()) if each.isSetSize() else ONE
-    for each in model.getListOfSpecies():
-        yield each.getId(), _initial_value(each)
-    for each in _references(model):
-        if each.isSetId():
-            yield each.getId(), number(_count(each))
+def _declarations(model: SbmlObject) -> Iterator[tuple[str, FormulaTree | None]]:
+    """Yield the name of each quantity, with the value that its own element gives, if any."""
+    for element in model.getListOfParameters():
+        yield element.getId(), number(element.getValue()) if element.isSetValue() else None
+    for element in model.getListOfCompartments():
+        yield element.getId(), number(element.getSize()) if element.isSetSize() else ONE
+    for element in model.getListOfSpecies():
+        yield element.getId(), _initial_value(element)
+    for element in _species_references(model):
+        if element.isSetId():
+            yield element.getId(), number(_stoichiometry(element))
 
 
-def _initial_value(species: Any) -> Formula | None:
+def _initial_value(species: SbmlObject) -> FormulaTree | None:
+    """Return a species' initial value, as the amount or the concentration that it stands for."""
     size, is_amount = name(species.getCompartment()), species.getHasOnlySubstanceUnits()
     if species.isSetInitialAmount() and species.isSetInitialConcentration():
         raise ValueError(
@@ -190,72 +242,91 @@ def _initial_value(species: Any) -> Formula | None:
     return None
 
 
-def _references(model: Any) -> Iterator[Any]:
+def _species_references(model: SbmlObject) -> Iterator[SbmlObject]:
+    """Yield the reactants and the products of every reaction."""
     for reaction in model.getListOfReactions():
         yield from (*reaction.getListOfReactants(), *reaction.getListOfProducts())
 
 
-def _count(reference: Any) -> float:
-    """Level 1 has a denominator, and libsbml reads a rational number of Level 2 into it as well."""
+def _stoichiometry(reference: SbmlObject) -> float:
+    """Return how much of a species one turn of a reaction takes or makes, which is 1 by default.
+
+    SBML Level 1 has a denominator, and libsbml reads a rational number of Level 2 into it as well.
+    """
     count = reference.getStoichiometry()
     if not reference.getDenominator():
         raise ValueError(f"a stoichiometry of {reference.getSpecies()} has the denominator 0")
     return (1.0 if np.isnan(count) else count) / reference.getDenominator()
 
 
-def _rules(model: Any) -> tuple[dict[str, Formula], dict[str, Formula]]:
-    """The assignment rules, and the rate rules."""
-    found = [
-        (key := rule.getVariable(), (rule.isRate(), _formula(rule, model, f"the rule for {key}")))
+def _read_rules(model: SbmlObject) -> tuple[dict[str, FormulaTree], dict[str, FormulaTree]]:
+    """Return the assignment rules and the rate rules, each keyed by the quantity that it sets."""
+    pairs = [
+        (
+            key := rule.getVariable(),
+            (rule.isRate(), _read_formula(rule, model, f"the rule for {key}")),
+        )
         for rule in model.getListOfRules()
     ]
-    found += [
-        (each.getId(), (False, _formula(each.getStoichiometryMath(), model, "a stoichiometry")))
-        for each in _references(model)
-        if each.isSetId() and each.isSetStoichiometryMath()
+    pairs += [
+        (
+            reference.getId(),
+            (False, _read_formula(reference.getStoichiometryMath(), model, "a stoichiometry")),
+        )
+        for reference in _species_references(model)
+        if reference.isSetId() and reference.isSetStoichiometryMath()
     ]
-    rules = _by_name("rules", found)
+    rules = _by_name("rules", pairs)
     return (
         {key: formula for key, (is_rate, formula) in rules.items() if not is_rate},
         {key: formula for key, (is_rate, formula) in rules.items() if is_rate},
     )
 
 
-def _local_parameters(reaction: Any) -> list[Any]:
+def _local_parameters(reaction: SbmlObject) -> list[SbmlObject]:
+    """Return the parameters that only this reaction's kinetic law can see."""
     law = reaction.getKineticLaw()
     return [] if law is None else list(map(law.getParameter, range(law.getNumParameters())))
 
 
-def _kinetic_law(reaction: Any, model: Any) -> Formula:
+def _kinetic_law(reaction: SbmlObject, model: SbmlObject) -> FormulaTree:
+    """Return a reaction's rate, with the values of its local parameters written in."""
     label = f"the rate of {reaction.getId()}"
     local = _by_name(
         f"values in {label}",
         (
-            (each.getId(), number(each.getValue()) if each.isSetValue() else None)
-            for each in _local_parameters(reaction)
+            (parameter.getId(), number(parameter.getValue()) if parameter.isSetValue() else None)
+            for parameter in _local_parameters(reaction)
         ),
     )
-    return _formula(reaction.getKineticLaw(), model, label, local)
+    return _read_formula(reaction.getKineticLaw(), model, label, local)
 
 
-def _columns(reaction: Any, model: Any, varied: set[str]) -> list[tuple[Formula, dict[str, float]]]:
-    """The reaction's flux, and another for each stoichiometry that is a formula or is `varied`."""
-    columns: dict[Formula, dict[str, float]] = {}
+def _reaction_columns(reaction: SbmlObject, model: SbmlObject, varied: set[str]) -> list[_Column]:
+    """Return the columns that a reaction adds to the stoichiometry matrix.
+
+    Usually there is one. But the matrix holds only numbers, so any other factor is multiplied into
+    a flux of its own: a conversion factor, or a stoichiometry that is a formula or is named in
+    `varied`.
+    """
+    columns: dict[FormulaTree, dict[str, float]] = {}
     for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
-        for each in side:
-            if (species := model.getSpecies(key := each.getSpecies())) is None:
+        for reference in side:
+            if (species := model.getSpecies(key := reference.getSpecies())) is None:
                 raise ValueError(f"{reaction.getId()} changes {key}, which is not a species")
             if species.getBoundaryCondition() or species.getConstant():
                 continue
             if model.getRule(key) is not None:
                 raise ValueError(f"{key} is changed by both a rule and {reaction.getId()}")
             factors, count = [name(reaction.getId())], 1.0
-            if each.isSetStoichiometryMath():
-                factors.append(_formula(each.getStoichiometryMath(), model, "a stoichiometry"))
-            elif each.isSetId() and each.getId() in varied:
-                factors.append(name(each.getId()))
+            if reference.isSetStoichiometryMath():
+                factors.append(
+                    _read_formula(reference.getStoichiometryMath(), model, "a stoichiometry")
+                )
+            elif reference.isSetId() and reference.getId() in varied:
+                factors.append(name(reference.getId()))
             else:
-                count = _count(each)
+                count = _stoichiometry(reference)
             if conversion := species.getConversionFactor() or model.getConversionFactor():
                 factors.append(name(conversion))
             shares = columns.setdefault(call("times", *factors), {})
@@ -263,17 +334,18 @@ def _columns(reaction: Any, model: Any, varied: set[str]) -> list[tuple[Formula,
     return list(columns.items())
 
 
-def _event(event: Any, model: Any) -> SbmlEvent:
+def _read_event(event: SbmlObject, model: SbmlObject) -> SbmlEvent:
+    """Return the trigger, the assignments and the settings of one of libsbml's events."""
     label = f"the event {event.getId()}".strip()
     assignments = (
-        (each.getVariable(), _formula(each, model, label))
-        for each in event.getListOfEventAssignments()
+        (assignment.getVariable(), _read_formula(assignment, model, label))
+        for assignment in event.getListOfEventAssignments()
     )
     return SbmlEvent(
         label,
-        _formula(event.getTrigger(), model, label),
+        _read_formula(event.getTrigger(), model, label),
         _by_name(f"assignments in {label}", assignments),
-        event.getTrigger().getInitialValue(),
-        event.getTrigger().getPersistent(),
-        event.getUseValuesFromTriggerTime(),
+        true_before=event.getTrigger().getInitialValue(),
+        is_persistent=event.getTrigger().getPersistent(),
+        uses_trigger_time=event.getUseValuesFromTriggerTime(),
     )

@@ -1,27 +1,29 @@
 """The elements and attributes of SBML that a model may have. Any other is refused by name.
 
-libsbml accepts much that our reader never asks it for. So the file's own XML is held to two lists:
-what the reader acts on, and what cannot change the equations.
+libsbml accepts much that our reader never asks it for, and which would be ignored in silence. So
+the file's XML is checked against two lists: what the reader acts on, and what cannot change the
+equations.
 """
 
 from xml.etree import ElementTree
 
-DRAWINGS = ("layout", "render")
-PACKAGES = (*DRAWINGS, "groups", "l3v2extendedmath", "comp")
+DRAWING_PACKAGES = ("layout", "render")
+HARMLESS_PACKAGES = (*DRAWING_PACKAGES, "groups", "l3v2extendedmath", "comp")
 """The packages that leave the equations as they are. Of `comp`, only submodels change them."""
 
-# Each element that is read, and its attributes that are acted on. Level 1 has some of its own.
-_SPECIES = (
+_SPECIES_ATTRIBUTES = (
     "compartment initialAmount initialConcentration hasOnlySubstanceUnits boundaryCondition "
     "conversionFactor"
 )
-_READ = {
+# This maps each element that is read to those of its attributes that are acted on. Odd spellings,
+# such as "specie", are those of SBML Level 1.
+_SUPPORTED = {
     "sbml": "level version required",
     "model": "conversionFactor",
     "functionDefinition": "",
     "compartment": "size volume",
-    "species": _SPECIES,
-    "specie": _SPECIES,
+    "species": _SPECIES_ATTRIBUTES,
+    "specie": _SPECIES_ATTRIBUTES,
     "parameter": "value",
     "localParameter": "value",
     "initialAssignment": "symbol",
@@ -43,16 +45,16 @@ _READ = {
     "eventAssignment": "variable",
 }
 
-# Elements that only describe, with all that they hold. A modifier acts through the kinetic law, and
-# the parts of `comp` act only through a submodel.
+# These elements, and all that they hold, only describe the model. A modifier acts through the
+# kinetic law, and the parts of `comp` act only through a submodel.
 _HARMLESS_ELEMENTS = (
     "notes annotation annotations annotation-xml unitDefinition compartmentType speciesType "
     "modifierSpeciesReference listOfLayouts listOfGroups listOfPorts listOfModelDefinitions "
     "listOfExternalModelDefinitions"
 ).split()
 
-# Attributes that only describe. SBML converts no units, so neither they nor a species' charge act.
-# The rules, reactions and events show what is `constant` or `reversible`.
+# These attributes only describe the model. SBML converts no units, so neither units nor a species'
+# charge have an effect. The rules, reactions and events show what is `constant` or `reversible`.
 _HARMLESS_ATTRIBUTES = (
     "id name metaid sboTerm schemaLocation constant reversible compartment outside "
     "spatialDimensions compartmentType speciesType charge units substanceUnits timeUnits "
@@ -60,7 +62,7 @@ _HARMLESS_ATTRIBUTES = (
 ).split()
 
 # Each element of a formula becomes a node of libsbml's tree, which `_mathml` converts or refuses.
-_MATHML = "http://www.w3.org/1998/Math/MathML"
+_MATHML_NAMESPACE = "http://www.w3.org/1998/Math/MathML"
 _MATHML_ATTRIBUTES = "type definitionURL encoding class style"
 
 
@@ -71,32 +73,35 @@ def check(text: str) -> None:
     except ElementTree.ParseError as error:
         raise ValueError(f"it is not valid XML: {error}") from None
     # A package that is declared as not required promises to leave the mathematics alone.
-    optional = {
-        _split(key)[0]
+    optional_packages = {
+        _split_namespace(key)[0]
         for key, value in root.attrib.items()
-        if _split(key)[1] == "required" and value.strip() in ("false", "0")
+        if _split_namespace(key)[1] == "required" and value.strip() in ("false", "0")
     }
     waiting = [root]
     while waiting:
         element = waiting.pop()
-        namespace, tag = _split(element.tag)
-        if tag in _HARMLESS_ELEMENTS or namespace in optional:
+        namespace, tag = _split_namespace(element.tag)
+        if tag in _HARMLESS_ELEMENTS or namespace in optional_packages:
             continue
-        if namespace == _MATHML:
-            read = _MATHML_ATTRIBUTES + " base" * (element.get("base") == "10")
+        if namespace == _MATHML_NAMESPACE:
+            supported = _MATHML_ATTRIBUTES + " base" * (element.get("base") == "10")
         elif tag.startswith("listOf"):
-            read = ""
-        elif tag in _READ and namespace == _split(root.tag)[0]:
-            read = _READ[tag]
+            supported = ""
+        elif tag in _SUPPORTED and namespace == _split_namespace(root.tag)[0]:
+            supported = _SUPPORTED[tag]
         else:
             raise NotImplementedError(f"the element <{tag}> is not supported")
-        for package, attribute in map(_split, element.attrib):
-            if attribute not in (*read.split(), *_HARMLESS_ATTRIBUTES) and package not in optional:
+        for package, attribute in map(_split_namespace, element.attrib):
+            if (
+                attribute not in (*supported.split(), *_HARMLESS_ATTRIBUTES)
+                and package not in optional_packages
+            ):
                 raise NotImplementedError(f"the attribute {attribute} of <{tag}> is not supported")
         waiting += reversed(element)
 
 
-def _split(qualified: str) -> tuple[str, str]:
-    """The namespace and the name, which ElementTree writes as `{namespace}name`."""
+def _split_namespace(qualified: str) -> tuple[str, str]:
+    """Return the namespace and the name, which ElementTree writes as `{namespace}name`."""
     namespace, _, name = qualified.rpartition("}")
     return namespace.removeprefix("{"), name
