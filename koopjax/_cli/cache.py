@@ -11,11 +11,14 @@ from typing import Any
 
 import jax
 
-LARGEST = 2**28
-"""Bytes. Past this, the programs that were used longest ago are dropped."""
+_MAX_CACHE_BYTES = 2**28
+"""The size of the cache, past which the programs that were used longest ago are dropped."""
 
-_WORTH_KEEPING = 0.1  # Seconds of compiling.
-_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']+)'")
+# A program that compiles more quickly than this is not worth keeping.
+_MIN_COMPILE_SECONDS = 0.1
+_CACHE_WARNING = re.compile(
+    r"Error (reading|writing) persistent compilation cache entry for '([^']+)'"
+)
 
 
 def keep_compiled_code() -> None:
@@ -31,34 +34,42 @@ def keep_compiled_code() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", LARGEST)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+        jax.config.update("jax_compilation_cache_max_size", _MAX_CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_COMPILE_SECONDS)
 
 
 @contextlib.contextmanager
-def mending() -> Iterator[None]:
-    """Remove damaged entries when JAX warns of them. It never writes over one itself."""
+def repairing_cache() -> Iterator[None]:
+    """Remove damaged entries of the cache when JAX warns of them, in place of showing the warning.
+
+    JAX never writes over a damaged entry itself.
+    """
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def mend(message: Warning | str, *details: Any, **more: Any) -> None:
-            found = _TROUBLE.match(str(message))
-            if not found or not _removed(found[2] if found[1] == "reading" else None):
-                show(message, *details, **more)
+        def repair(message: Warning | str, *details: Any, **keywords: Any) -> None:
+            """Stand in for `warnings.showwarning`, and show only what could not be repaired."""
+            match = _CACHE_WARNING.match(str(message))
+            if not match or not _remove_damaged(match[2] if match[1] == "reading" else None):
+                show(message, *details, **keywords)
 
-        warnings.filterwarnings("always", _TROUBLE.pattern)
-        warnings.showwarning = mend
+        warnings.filterwarnings("always", _CACHE_WARNING.pattern)
+        warnings.showwarning = repair
         yield
 
 
-def _removed(program: str | None) -> bool:
-    """Remove the entries of a program, or else those without their date, which block all writes."""
+def _remove_damaged(program: str | None) -> bool:
+    """Remove the cache's entries for a `program`, and return whether any was removed.
+
+    With no program, remove the entries that lack the file with their date, since one such entry
+    blocks all writes.
+    """
     removed = False
     with contextlib.suppress(OSError):
         for entry in Path(jax.config.jax_compilation_cache_dir).glob("*-cache"):  # type: ignore[attr-defined]
-            date = entry.with_name(entry.name.removesuffix("cache") + "atime")
-            if entry.name.startswith(f"{program}-") if program else not date.exists():
+            date_file = entry.with_name(entry.name.removesuffix("cache") + "atime")
+            if entry.name.startswith(f"{program}-") if program else not date_file.exists():
                 entry.unlink()
-                date.unlink(missing_ok=True)
+                date_file.unlink(missing_ok=True)
                 removed = True
     return removed

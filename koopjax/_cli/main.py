@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from koopjax._cli.cache import keep_compiled_code, mending
+from koopjax._cli.cache import keep_compiled_code, repairing_cache
 from koopjax._cli.commands import demo, fit, propagate, spectrum
 from koopjax._cli.messages import nearest, suggestion
 
@@ -31,7 +31,7 @@ _EXAMPLE = """examples:
 'koopjax COMMAND --help' shows a command's options, and a model file."""
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     """A parser with short errors, which takes `-1e3` for a value and not for an option."""
 
     def __init__(self, **options: Any) -> None:
@@ -39,18 +39,21 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
+        """Exit with the message and a pointer to `--help`, in place of the whole usage text."""
         self.exit(2, f"error: {message.rstrip('.')}\nSee '{self.prog} --help'.\n")
 
 
 def _version() -> str:
+    """Return the installed version of the package, or a remark that it is not installed."""
     try:
         return importlib.metadata.version("koopjax")
     except importlib.metadata.PackageNotFoundError:
         return "(not installed)"
 
 
-def _parse(argv: Sequence[str]) -> argparse.Namespace:
-    parser = _Parser(
+def _parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command line. The result's `command` is the module that is to run."""
+    parser = _ArgumentParser(
         prog="koopjax",
         description="Fit and propagate ordinary differential equations, from text files.",
         epilog=_EXAMPLE,
@@ -69,20 +72,22 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         return parser.parse_args(argv)
     if argv[0] not in COMMANDS:
         parser.error(f"unknown command {argv[0]!r}. {suggestion(argv[0], list(COMMANDS))}")
+    # Files and options may come in any order, which argparse allows only without subcommands.
     return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. `KOOPJAX_DEBUG=1` shows tracebacks."""
     jax.config.update("jax_enable_x64", True)
-    if argv is None:  # Only as a process of its own.
+    if argv is None:
+        # This is a process of its own, so no caller's settings are disturbed.
         keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
-        with _terminable(), mending():
+        args = _parse_arguments(sys.argv[1:] if argv is None else argv)
+        with _unwinding_on_kill(), repairing_cache():
             status = args.command.run(args)
         sys.stdout.flush()
     except SystemExit as stop:
@@ -93,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader has seen enough. Python would complain again as it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # A shell gives this status to a process that SIGPIPE has ended.
     except Exception as error:
         if os.environ.get("KOOPJAX_DEBUG"):
             raise
@@ -103,7 +108,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextlib.contextmanager
-def _terminable() -> Iterator[None]:
+def _unwinding_on_kill() -> Iterator[None]:
     """Let `kill` unwind the stack as Ctrl-C does, so that unfinished files are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -116,6 +121,7 @@ def _terminable() -> Iterator[None]:
 
 
 def _explain(error: Exception) -> str:
+    """Return the message for an error, with a remedy if one is known."""
     if isinstance(error, OSError) and error.strerror:
         if error.filename is None:
             return f"{error.strerror}."
@@ -131,6 +137,7 @@ def _explain(error: Exception) -> str:
 
 
 def _remedy(error: OSError) -> str:
+    """Return a sentence of advice for a file that could not be opened, or an empty string."""
     if error.errno == errno.ENOENT:
         folder, name = os.path.split(error.filename)
         with contextlib.suppress(OSError):

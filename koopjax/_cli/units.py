@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from koopjax._cli.messages import fold
 
 UNITS = ("s", "min", "h", "day", "year")
-"""Those that equations may use."""
+"""The units of time that equations may use."""
 
 SECONDS = {
     **{"ns": 1e-9, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86_400.0},
     **{"week": 7 * 86_400.0, "month": 365.25 * 86_400 / 12, "year": 365.25 * 86_400},
 }
-CLOCK_FORMS = ("hhmm", "h:mm", "mm:ss")
-"""Ways to write a clock time that its cells do not reveal."""
+"""The length in seconds of each unit that a table may use."""
 
+CLOCK_FORMS = ("hhmm", "h:mm", "mm:ss")
+"""The ways to write a clock time that cannot be told from the cells, so the user must say."""
+
+# These are the other words for each unit, in the languages that tables commonly use.
 _WORDS = {
     "ns": "nanosecond",
     "μs": "us μsec micro microsecond",
@@ -31,23 +34,25 @@ _SPELLINGS = {word: unit for unit, words in _WORDS.items() for word in (unit, *w
 
 
 def unit_named(word: str) -> str | None:
-    """The key of `SECONDS` that a word such as `hours` or `min.` stands for, if any."""
+    """Return the key of `SECONDS` that a word such as `hours` or `min.` stands for, or None."""
     word = fold(word).strip("()[].")
     return _SPELLINGS.get(word) or _SPELLINGS.get(word.removesuffix("s"))
 
 
 def unit_in(text: str, others: Sequence[str] = ()) -> str | None:
-    """The unit in a text such as `min after dose`. The words in `others` mean something else.
+    """Return the unit of time in a text such as `min after dose`, or None.
 
-    `10 min`, `1/s`, `min:sec` and `time of day` have none, since no unit converts them.
+    `10 min`, `1/s`, `min:sec` and `time of day` have none, since no unit converts them. The words
+    in `others` are known to mean something else, and are skipped.
     """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text)
     words = re.findall(r"[^\W\d_]+\d*|\d+|(?<=\w)[:/](?=\w)", spaced)
     words = [fold(word) for word in words if word not in others]
-    for at, word in enumerate(words):
-        inside = 0 < at < len(words) - 1 and words[at - 1] != "in"
+    for i, word in enumerate(words):
+        # In the middle of a phrase, a single letter or "second" is a unit only after "in".
+        inside = 0 < i < len(words) - 1 and words[i - 1] != "in"
         if (unit := unit_named(word)) and not (inside and (len(word) == 1 or word == "second")):
-            scaled = any(each.isdecimal() or each == "of" for each in words[:at])
-            scaled |= bool(re.match(r"(?:x ?)?\d", " ".join(words[at + 1 :])))
-            return None if scaled or {":", "/"} & set(words[at + 1 : at + 2]) else unit
+            scaled = any(earlier.isdecimal() or earlier == "of" for earlier in words[:i])
+            scaled |= bool(re.match(r"(?:x ?)?\d", " ".join(words[i + 1 :])))
+            return None if scaled or {":", "/"} & set(words[i + 1 : i + 2]) else unit
     return None

@@ -1,4 +1,4 @@
-"""What was made of a table's columns and rows, as JSON holds it, and as text for the terminal."""
+"""The account of what was made of a table's columns and rows, for JSON and for the terminal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,13 +9,17 @@ from koopjax._cli.messages import aligned, listing, quoted, ranges
 from koopjax._cli.tables.layout.records import ITEMS
 from koopjax._cli.tables.measurements import MeasuredData, MeasuredRun
 
-_LISTED = 12  # The most runs that are printed.
-_KINDS = {None: "numbers", "date": "dates", "clock": "clock times", "duration": "durations"}
-_KINDS["either"] = "clock times or durations"
+# Only this many runs are printed, so that the account stays short. The JSON has them all.
+_MAX_LISTED_RUNS = 12
+_TIME_FORMS = {None: "numbers", "date": "dates", "clock": "clock times", "duration": "durations"}
+_TIME_FORMS["either"] = "clock times or durations"
 
 
 def account(data: MeasuredData) -> dict[str, Any]:
-    """Every column and every line that holds something is either used or listed as unused."""
+    """Return what each column and line of the table was used for, as `--json` prints it.
+
+    Every column and every line that holds something is either used or listed as unused.
+    """
     table, timeline = data.table, data.timeline
 
     def column(i: int) -> dict[str, Any]:
@@ -25,23 +29,28 @@ def account(data: MeasuredData) -> dict[str, Any]:
     reasons: dict[str, list[int]] = {}
     for line, reason in {**table.skipped, **dict.fromkeys(data.idle, "no measurement")}.items():
         reasons.setdefault(reason, []).append(line)
-    stretches = [(a, b, reason) for reason, lines in reasons.items() for a, b in ranges(lines)]
+    stretches = [
+        (first, last, reason) for reason, lines in reasons.items() for first, last in ranges(lines)
+    ]
     return {
         "header_line": table.first,
         "columns": [column(i) | {"roles": roles} for i, roles in data.roles.items()],
         "time": {
-            "form": _KINDS[timeline.kind],
-            "table_units": [each or None for each in timeline.stated.values()],
+            "form": _TIME_FORMS[timeline.kind],
+            "table_units": [unit or None for unit in timeline.stated.values()],
             "unit": timeline.unit,
             "origin": "first" if timeline.shifted else "zero",
         },
-        "runs": [_run(each) for each in data.runs],
+        "runs": [_run_account(run) for run in data.runs],
         "unused_columns": [column(i) for i in unused if table.headings[i] or any(table.columns[i])],
-        "unused_lines": [{"first": a, "last": b, "reason": why} for a, b, why in sorted(stretches)],
+        "unused_lines": [
+            {"first": first, "last": last, "reason": why} for first, last, why in sorted(stretches)
+        ],
     }
 
 
-def _run(run: MeasuredRun) -> dict[str, Any]:
+def _run_account(run: MeasuredRun) -> dict[str, Any]:
+    """Return a run's name, its first and last times, its counts of measurements, and its doses."""
     return {
         "name": run.label,
         "first": run.first,
@@ -53,37 +62,47 @@ def _run(run: MeasuredRun) -> dict[str, Any]:
 
 
 def describe(path: str, read: Mapping[str, Any]) -> str:
-    by_role: dict[str, list[Any]] = {}
-    for each in read["columns"]:
-        for role in each["roles"]:
-            by_role.setdefault("records" if role in ITEMS else role, []).append(each)
-    rows = [(role, _columns(columns)) for role, columns in by_role.items()]
-    rows.append(("times", _times(read["time"])))
-    rows += [(f"run {run['name']}".strip(), _span(run)) for run in read["runs"][:_LISTED]]
-    if (more := len(read["runs"]) - _LISTED) > 0:
-        rows.append(("", f"and {_counted(more, 'more run')}, which --json lists"))
-    unused = [_columns(read["unused_columns"])] if read["unused_columns"] else []
+    """Return `read`, which is the `account` of the table at `path`, as text for the terminal."""
+    by_role: dict[str, list[Mapping[str, Any]]] = {}
+    for entry in read["columns"]:
+        for role in entry["roles"]:
+            by_role.setdefault("records" if role in ITEMS else role, []).append(entry)
+    rows = [(role, _describe_columns(columns)) for role, columns in by_role.items()]
+    rows.append(("times", _describe_times(read["time"])))
+    rows += [
+        (f"run {run['name']}".strip(), _describe_run(run))
+        for run in read["runs"][:_MAX_LISTED_RUNS]
+    ]
+    if (unlisted := len(read["runs"]) - _MAX_LISTED_RUNS) > 0:
+        rows.append(("", f"and {_counted(unlisted, 'more run')}, which --json lists"))
+    unused = [_describe_columns(read["unused_columns"])] if read["unused_columns"] else []
     lines: dict[str, list[str]] = {}
-    for each in read["unused_lines"]:
-        ends = dict.fromkeys(map(str, (each["first"], each["last"])))
-        lines.setdefault(each["reason"], []).append("-".join(ends))
-    for reason, own in lines.items():
-        single = len(own) == 1 and "-" not in own[0]
-        unused.append(f"{'line' if single else 'lines'} {listing(own)} ({reason})")
+    for entry in read["unused_lines"]:
+        ends = dict.fromkeys(map(str, (entry["first"], entry["last"])))
+        lines.setdefault(entry["reason"], []).append("-".join(ends))
+    for reason, stretches in lines.items():
+        single = len(stretches) == 1 and "-" not in stretches[0]
+        unused.append(f"{'line' if single else 'lines'} {listing(stretches)} ({reason})")
     rows.append(("unused", "; ".join(unused) or "nothing"))
     return f"Read {path}:\n" + aligned([("", *row) for row in rows], left=3)
 
 
 def _counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in `1 dose` or `2 doses`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _columns(columns: list[Any]) -> str:
-    names = [f"{c['position']} {quoted(c['heading']) if c['heading'] else ''}" for c in columns]
+def _describe_columns(columns: list[Mapping[str, Any]]) -> str:
+    """Return the positions and headings of some columns, as in `columns 1 't' and 2 'x'`."""
+    names = [
+        f"{column['position']} {quoted(column['heading']) if column['heading'] else ''}"
+        for column in columns
+    ]
     return f"{'column' if len(names) == 1 else 'columns'} {listing(map(str.strip, names))}"
 
 
-def _times(time: Mapping[str, Any]) -> str:
+def _describe_times(time: Mapping[str, Any]) -> str:
+    """Return a phrase that gives the form, the unit and the origin of the times."""
     origin = "each run's first row" if time["origin"] == "first" else "zero"
     if time["form"] != "numbers":
         return f"{time['form']}, counted in {time['unit']} from {origin}"
@@ -96,7 +115,8 @@ def _times(time: Mapping[str, Any]) -> str:
     return text if time["origin"] == "zero" else f"{text}, from {origin}"
 
 
-def _span(run: Mapping[str, Any]) -> str:
+def _describe_run(run: Mapping[str, Any]) -> str:
+    """Return a phrase that gives a run's span of time, its measurements and its doses."""
     text = (
         f"{run['first']:.6g} to {run['last']:.6g}, {_counted(run['measurements'], 'measurement')}"
     )

@@ -14,11 +14,13 @@ from koopjax._cli.commands import figures
 from koopjax.systems import duffing
 
 _NAMES = ["q", "p"]
-_STEPS = 100  # Of gradient descent. They bring eps to about seven digits.
+# This many steps of gradient descent bring eps to about seven digits.
+_DESCENT_STEPS = 100
 _Params = dict[str, jax.Array]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `koopjax demo` to its parser."""
     parser.epilog = "example:\n  koopjax demo --out figures"
     parser.add_argument(
         "--out",
@@ -30,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the three parts of the demo, each of which saves a figure named after its function."""
     args.out.mkdir(parents=True, exist_ok=True)
     start = time.perf_counter()
     for part in (_tutorial, _million, _identify):
@@ -40,8 +43,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _scipy(x0: np.ndarray, ts: np.ndarray, eps: float) -> np.ndarray:
-    """States `(N, T, 2)` from SciPy's DOP853, with the field written out again."""
+def _scipy_trajectories(x0: np.ndarray, ts: np.ndarray, eps: float) -> np.ndarray:
+    """Return reference trajectories `(N, T, 2)` from SciPy's DOP853, which uses no code of ours."""
 
     def rate(_: float, flat: np.ndarray) -> np.ndarray:
         q, p = flat.reshape(2, -1)
@@ -52,9 +55,10 @@ def _scipy(x0: np.ndarray, ts: np.ndarray, eps: float) -> np.ndarray:
 
 
 def _tutorial(path: str) -> None:
+    """Solve the paper's example by its formula and by `solve`, and compare both with SciPy."""
     print("1. The tutorial's example (Servadio, Arnas and Linares): eps = 0.001, from (1, 0)")
     x0, ts, params = np.array([1.0, 0.0]), np.linspace(0, 10, 100), {"eps": 0.001}
-    exact = _scipy(x0[None], ts, params["eps"])[0]
+    exact = _scipy_trajectories(x0[None], ts, params["eps"])[0]
     formula = propagate(assemble(duffing, Basis([-1, -1], [1, 1], 3), params), x0, ts)
     solved = solve(duffing, x0, ts, params, tol=1e-10).ys
     errors = {"the formula at order 3": formula, "solve, asked for 1e-10": solved}
@@ -75,6 +79,7 @@ def _tutorial(path: str) -> None:
 
 
 def _million(path: str) -> None:
+    """Propagate a million states, time it, and compare some of them with SciPy."""
     count, params, ts, tol = 2**20, {"eps": 0.1}, np.linspace(0, 5, 6), 1e-7
     box = np.array([[0.4, -0.1], [1.2, 0.1]])
     print(f"2. {count:,} states at {len(ts)} times, with eps = 0.1 and a tolerance of {tol:g}")
@@ -89,9 +94,11 @@ def _million(path: str) -> None:
         flow(x0).block_until_ready()
         times.append(time.perf_counter() - start)
     print(f"   a flow_map, warm: {1e3 * min(times):.0f} ms")
-    some = np.asarray(x0)[:2000]
-    error = abs(np.asarray(solution.ys)[: len(some)] - _scipy(some, ts, params["eps"])).max()
-    print(f"   largest error against SciPy on {len(some):,} of them: {error:.1e}")
+    checked = np.asarray(x0)[:2000]
+    error = abs(
+        np.asarray(solution.ys)[: len(checked)] - _scipy_trajectories(checked, ts, params["eps"])
+    ).max()
+    print(f"   largest error against SciPy on {len(checked):,} of them: {error:.1e}")
     with figures.drawn(path, []) as figure:
         assert figure is not None
         ax = plot.cloud(ts, solution, ax=figure.subplots(), names=_NAMES)
@@ -99,12 +106,13 @@ def _million(path: str) -> None:
 
 
 def _identify(path: str) -> None:
+    """Recover eps from many trajectories, by gradient descent on an `objective`."""
     import optax
 
     eps, guess, count, ts = 0.05, 0.001, 10_000, np.linspace(0, 10, 51)
     print(f"3. eps from {count:,} of SciPy's trajectories, by optax.adam, starting at {guess}")
     x0 = np.random.default_rng(1).uniform(-0.7, 0.7, (count, 2))
-    ys, start = _scipy(x0, ts, eps), time.perf_counter()
+    ys, start = _scipy_trajectories(x0, ts, eps), time.perf_counter()
     cost, optimizer = objective(duffing, ts, ys, {"eps": guess}, stiff=False), optax.adam(5e-3, 0.7)
 
     @jax.jit
@@ -113,14 +121,17 @@ def _identify(path: str) -> None:
         return optax.apply_updates(params, updates), state
 
     params = {"eps": jnp.float64(guess)}
-    state, estimates, clocks = optimizer.init(params), [guess], []
-    for _ in range(_STEPS):
+    state, estimates, step_ends = optimizer.init(params), [guess], []
+    for _ in range(_DESCENT_STEPS):
         params, state = step(cost, params, state)
         estimates.append(float(params["eps"]))
-        clocks.append(time.perf_counter())
-    errors, each = abs(np.array(estimates) / eps - 1), np.median(np.diff(clocks))
+        step_ends.append(time.perf_counter())
+    errors, step_seconds = abs(np.array(estimates) / eps - 1), np.median(np.diff(step_ends))
     print(f"   eps = {estimates[-1]:.10f}, true {eps}: relative error {errors[-1]:.1e}")
-    print(f"   {_STEPS} steps of {1e3 * each:.0f} ms, after {clocks[0] - start:.1f} s of compiling")
+    print(
+        f"   {_DESCENT_STEPS} steps of {1e3 * step_seconds:.0f} ms, "
+        f"after {step_ends[0] - start:.1f} s of compiling"
+    )
     with figures.drawn(path, []) as figure:
         assert figure is not None
         top, bottom = figure.subplots(2, sharex=True)

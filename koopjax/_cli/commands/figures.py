@@ -14,12 +14,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
-_PANELS = 12  # More would be too small to read.
+# More panels than this would be too small to read.
+_MAX_PANELS = 12
 
 
 @contextlib.contextmanager
 def drawn(path: str | None, others: Iterable[str | None]) -> Iterator["Figure | None"]:
-    """A figure that is saved when the block ends, or `None` if there is no `path`."""
+    """Yield a figure that is saved when the block ends, or None if there is no `path`.
+
+    The path must not be one of `others`, which are the command's other files.
+    """
     if path is None:
         yield None
         return
@@ -37,28 +41,36 @@ def drawn(path: str | None, others: Iterable[str | None]) -> Iterator["Figure | 
 
 
 def draw_fit(
-    figure: "Figure", found: FitResult, panels: list[dict[str, Any]], **options: Any
+    figure: "Figure", result: FitResult, panels: list[dict[str, Any]], **options: Any
 ) -> None:
-    """A grid of fits above their residuals. Each panel has options of its own for `plot.fit`."""
-    if len(panels) > _PANELS:
-        note(f"the figure shows the first {_PANELS} of {len(panels)} quantities. --out has all.")
-    panels = panels[:_PANELS]
+    """Draw a grid of fits, each above its residuals.
+
+    Each of the `panels` holds its own options for `plot.fit`, and the `options` apply to all.
+    """
+    if len(panels) > _MAX_PANELS:
+        note(
+            f"the figure shows the first {_MAX_PANELS} of {len(panels)} quantities. --out has all."
+        )
+    panels = panels[:_MAX_PANELS]
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     down = math.ceil(len(panels) / across)
     figure.set_size_inches(2 + 4.5 * across, 4.6 * down)
     grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
-    for at, panel in enumerate(panels):
-        row, column = divmod(at, across)
+    for i, panel in enumerate(panels):
+        row, column = divmod(i, across)
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
-        plot.fit(found, ax=(top, bottom), **panel, **options)
+        plot.fit(result, ax=(top, bottom), **panel, **options)
 
 
 def time_label(unit: str | None, heading: str = "t") -> str:
-    """The time's axis by its unit, since a table's own heading may name another."""
+    """Return the label of the time's axis.
+
+    It goes by the `unit` if that is known, since the table's own `heading` may name another.
+    """
     return f"time ({unit})" if unit else literal(heading)
 
 
 def literal(text: str) -> str:
-    """A user's text as a label, in which `$` must not start mathematics."""
+    """Return a user's text as a label, in which `$` does not start mathematics."""
     return printable(text).replace("$", r"\$")

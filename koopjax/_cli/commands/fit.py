@@ -46,6 +46,7 @@ _EXAMPLE = """example:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `koopjax fit` to its parser."""
     options.add_model(parser, _EXAMPLE, "the fit and its residuals")
     parser.set_defaults(usage_error=parser.error)
     add = parser.add_argument
@@ -103,6 +104,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Fit the model to the data, write what the options ask for, and return the exit status."""
     if output.suffix(args.model) in fit_petab.SUFFIXES:
         return 0 if fit_petab.run(args) else NOT_CONVERGED
     if args.data is None:
@@ -114,8 +116,8 @@ def run(args: argparse.Namespace) -> int:
     read = account(data)
     print(describe(data.table.path, read), end="\n\n", file=sys.stderr)
     model = _with_doses(model, data, start, confirmed=bool(args.dose))
-    _check(model, data, start)
-    profiled = _profiled(model, data, args.profile)
+    _check_before_fitting(model, data, start)
+    profiled = _parameters_to_profile(model, data, args.profile)
     arguments = fit_arguments(model, data, start)
     if args.starts:
         arguments |= {"starts": args.starts, "seed": args.seed}
@@ -124,38 +126,42 @@ def run(args: argparse.Namespace) -> int:
         output.created(args.out, [*sources, args.plot]) as file,
         figures.drawn(args.plot, sources) as figure,
     ):
-        found = fit(**arguments, loss=args.loss)
+        result = fit(**arguments, loss=args.loss)
         if file is not None:
-            _write(file, data, found)
+            _write_csv(file, data, result)
         if figure is not None:
-            _draw(figure, model, data, found)
-    summary = summarise(model, data, start, found) | {"read": read}
+            _draw(figure, model, data, result)
+    summary = summarise(model, data, start, result) | {"read": read}
     if args.starts:
-        summary |= {"starts": found.starts.tolist(), "reached_best": found.reached_best}
-    if profiled and found.converged:
-        summary["profiles"] = {name: profile_summary(found, name) for name in profiled}
+        summary |= {"starts": result.starts.tolist(), "reached_best": result.reached_best}
+    if profiled and result.converged:
+        summary["profiles"] = {name: profile_summary(result, name) for name in profiled}
     if args.json:
         output.print_json(summary)
     else:
         print(report(model, data, summary))
-    if not found.converged:
+    if not result.converged:
         skipped = ", so it has no profiles" * bool(profiled)
         note(
             f"the fit did not converge{skipped}. Try closer first guesses, or bounds and --starts."
         )
-    elif found.relative_residual > NO_BETTER:
+    elif result.relative_residual > NO_BETTER:
         note(
             "the model fits hardly better than the mean of the data. Unless the noise is that "
             "large, the model is poor or this is a local minimum: try bounds and --starts."
         )
     if args.json:
-        note_optima(found)
-    return 0 if found.converged else NOT_CONVERGED
+        note_optima(result)
+    return 0 if result.converged else NOT_CONVERGED
 
 
 def _with_doses(model: Model, data: MeasuredData, start: float | None, confirmed: bool) -> Model:
-    """The model for a table's doses, unless it may already give them itself."""
-    doses = [dose for each in data.runs for dose in each.doses]
+    """Return the model, with the states that only the table's doses fill starting empty.
+
+    A dose that the model may already give itself, under `[doses]` or `[initial]`, is refused unless
+    the user has `confirmed` with `--dose` that both count.
+    """
+    doses = [dose for run in data.runs for dose in run.doses]
     if not doses:
         return model
     if start is not None and (first := min(dose.time for dose in doses)) < start:
@@ -166,39 +172,45 @@ def _with_doses(model: Model, data: MeasuredData, start: float | None, confirmed
     dosed = list(dict.fromkeys(dose.state for dose in doses))
     for state in () if confirmed else dosed:
         entry = model.initial.get(state)
-        filled = isinstance(entry, Formula) or (entry is not None and entry.fixed and entry.value)
-        if state in model.doses or filled:
+        starts_filled = isinstance(entry, Formula) or (
+            entry is not None and entry.fixed and entry.value
+        )
+        if state in model.doses or starts_filled:
             column = next(data.table.name(i) for i, roles in data.roles.items() if "AMT" in roles)
             raise Mistake(
                 f"{data.table.path} has doses of {state}, and so may {model.path}, under "
                 f"[{'doses' if state in model.doses else 'initial'}]. If they are the same, remove "
                 f"that entry or pass --ignore {column}. If both count, pass --dose {state}."
             )
-    for each in data.runs:  # What is measured before any dose was there already.
-        before = each.ts < min((dose.time for dose in each.doses), default=math.inf)
-        if (np.nan_to_num(each.ys[before]) * (each.censored[before] < 1)).any():
+    # If anything is measured before the first dose, the states cannot be taken to start empty.
+    for run in data.runs:
+        before = run.ts < min((dose.time for dose in run.doses), default=math.inf)
+        if (np.nan_to_num(run.ys[before]) * (run.censored[before] < 1)).any():
             return model
     return empty_at_first(model, dosed)
 
 
-def _check(model: Model, data: MeasuredData, start: float | None) -> None:
+def _check_before_fitting(model: Model, data: MeasuredData, start: float | None) -> None:
+    """Refuse a fit whose start is unclear or that has no unknowns, and note what has no effect."""
     known, free = model.known_initial, estimated(model, data)
-    for each in data.runs:
-        if each.is_reset and start is not None and start < each.first:
+    for run in data.runs:
+        if run.is_reset and start is not None and start < run.first:
             raise Mistake(
-                f"{data.table.path} resets run {quoted(each.label)} at {each.first:g}, so its "
+                f"{data.table.path} resets run {quoted(run.label)} at {run.first:g}, so its "
                 f"initial state does not hold at {start:g}. Leave the start out."
             )
-    firsts = [r.first for r in data.runs if r.first != 0 and not (r.doses or r.is_reset)]
-    if known and firsts and start is None:
+    first_times = [
+        run.first for run in data.runs if run.first != 0 and not (run.doses or run.is_reset)
+    ]
+    if known and first_times and start is None:
         raise Mistake(
             f"[initial] fixes {listing(known)}, but not at what time: the data begin at "
-            f"{firsts[0]:.10g}. Pass --start 0 or --start {firsts[0]:.10g}, or put start = ... "
-            f"under [time] in {model.path}."
+            f"{first_times[0]:.10g}. Pass --start 0 or --start {first_times[0]:.10g}, or put "
+            f"start = ... under [time] in {model.path}."
         )
     if len(known) == len(model.states) and not free:
         raise Mistake(f"{model.path} leaves nothing to fit. Remove a fixed = true.")
-    note_early_doses(model, max(each.first for each in data.runs) if start is None else start)
+    note_early_doses(model, max(run.first for run in data.runs) if start is None else start)
     for name, quantity in free.items():
         if quantity.is_spread:
             note(f"the range or sd of {name} is for propagate. It does not limit the fit.")
@@ -206,8 +218,8 @@ def _check(model: Model, data: MeasuredData, start: float | None) -> None:
             note(f"no equation uses the parameter {name}, so the data say nothing about it.")
 
 
-def _profiled(model: Model, data: MeasuredData, asked: list[str | None]) -> list[str]:
-    """The parameters that `--profile` names, or all that it could if it names none."""
+def _parameters_to_profile(model: Model, data: MeasuredData, asked: list[str | None]) -> list[str]:
+    """Return the parameters that `--profile` names. None in `asked` stands for all shared ones."""
     shared = [name for name, quantity in estimated(model, data).items() if not quantity.per_run]
     if asked and not shared:
         raise Mistake("--profile needs a fitted parameter that all runs share, and there is none.")
@@ -215,52 +227,62 @@ def _profiled(model: Model, data: MeasuredData, asked: list[str | None]) -> list
         if name not in shared:
             raise Mistake(
                 f"--profile: {quoted(name)} is not a fitted parameter that all runs share. "
-                f"{suggestion(name, [each for each in shared if each != name])}"
+                f"{suggestion(name, [other for other in shared if other != name])}"
             )
     return [name for name in shared if name in asked or None in asked]
 
 
-def _write(file: BinaryIO, data: MeasuredData, found: FitResult) -> None:
-    """For each state and observation its measurements, the model's values and the residuals.
+def _write_csv(file: BinaryIO, data: MeasuredData, result: FitResult) -> None:
+    """Write the measurements, fitted values and residuals of each state and observation.
 
-    The model's values at each further optimum come last.
+    Then come the flags of censored values, and last the fitted values at each further optimum.
     """
     headings: list[str] = []
     for name in data.names:
         for heading in (name, f"{name}_fit", f"{name}_residual"):
             headings.append(distinct(heading, headings))
-    flagged = [k for k in range(len(data.names)) if any(r.censored[:, k].any() for r in data.runs)]
-    for k in flagged:
+    censored_columns = [
+        k for k in range(len(data.names)) if any(run.censored[:, k].any() for run in data.runs)
+    ]
+    for k in censored_columns:
         headings.append(distinct(f"{data.names[k]}_censored", headings))
-    others = found.optima[1:]
-    for number in range(2, 2 + len(others)):
+    other_optima = result.optima[1:]
+    for number in range(2, 2 + len(other_optima)):
         for name in data.names:
             headings.append(distinct(f"{name}_fit_{number}", headings))
     headings.insert(0, distinct("t", headings))
     labelled = bool(data.runs[0].label)
     file.write(output.csv_header([distinct("run", headings)] * labelled + headings))
-    for i, each in enumerate(data.runs):
-        fitted, *further = (np.asarray(at.ys[i])[:, : len(data.names)] for at in (found, *others))
-        values = np.stack([each.ys, fitted, each.ys - fitted], axis=-1).reshape(len(fitted), -1)
-        numbers = np.column_stack([each.ts, values, each.censored[:, flagged], *further])
-        file.write(output.csv_rows([each.label] * labelled, numbers))
+    for i, run in enumerate(data.runs):
+        fitted, *other_fits = (
+            np.asarray(optimum.ys[i])[:, : len(data.names)] for optimum in (result, *other_optima)
+        )
+        values = np.stack([run.ys, fitted, run.ys - fitted], axis=-1).reshape(len(fitted), -1)
+        numbers = np.column_stack([run.ts, values, run.censored[:, censored_columns], *other_fits])
+        file.write(output.csv_rows([run.label] * labelled, numbers))
 
 
-def _draw(figure: "Figure", model: Model, data: MeasuredData, found: FitResult) -> None:
-    """A panel for each measured quantity, since their scales may differ, above its residuals."""
-    headings = {name: each for name, each in data.measured.items() if each not in ("", "DV")}
+def _draw(figure: "Figure", model: Model, data: MeasuredData, result: FitResult) -> None:
+    """Draw each measured quantity above its residuals, in a panel with a scale of its own."""
+    headings = {
+        name: heading for name, heading in data.measured.items() if heading not in ("", "DV")
+    }
     names = [figures.literal(headings.get(name, name)) for name in data.names]
     field = field_for(model, data)
     names += [""] * (0 if field.outputs else field.width - len(names))
-    keys = " / ".join(data.table.headings[i] for i, roles in data.roles.items() if "run" in roles)
-    labels = [f"{keys} {r.label}" if r.label[:1].isdigit() else r.label for r in data.runs]
+    run_headings = " / ".join(
+        data.table.headings[i] for i, roles in data.roles.items() if "run" in roles
+    )
+    labels = [
+        f"{run_headings} {run.label}" if run.label[:1].isdigit() else run.label for run in data.runs
+    ]
     labels = list(map(figures.literal, labels))
     figures.draw_fit(
         figure,
-        found,
+        result,
         [{"components": [data.names.index(name)]} for name in data.measured],
         names=names,
         run_names=labels,
         time_label=figures.time_label(data.timeline.unit, data.time),
-        censored=[each.censored for each in data.runs],
+        censored=[run.censored for run in data.runs],
     )

@@ -1,7 +1,10 @@
-"""A model and its data as the arguments of `koopjax.fit`."""
+"""Turning a model and its data into the arguments of `koopjax.fit`.
+
+Throughout, `start` is the time of the initial state, or None for each run's own first time.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,69 +13,86 @@ from jax import Array
 
 from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
-from koopjax._cli.models.formulas import Formula
+from koopjax._cli.models.formulas import Formula, Values
 from koopjax._cli.models.model import TIME, Model, Quantity
 from koopjax._cli.tables.measurements import MeasuredData, MeasuredRun
+from koopjax._types import StateVector
 
 
 def estimated(model: Model, data: MeasuredData) -> dict[str, Quantity]:
-    """The parameters that are neither fixed nor given by a column."""
-    return {n: q for n, q in model.parameters.items() if not q.fixed and n not in data.known}
+    """Return the parameters that are neither fixed nor given by a column."""
+    return {
+        name: quantity
+        for name, quantity in model.parameters.items()
+        if not quantity.fixed and name not in data.known
+    }
 
 
 def field_for(model: Model, data: MeasuredData) -> Field:
+    """Return the model's field, with the observations and the infusions that the data have."""
     outputs = tuple(model.definitions[name] for name in data.names[len(model.states) :])
-    infused = {dose.state for each in data.runs for dose in each.doses if dose.duration}
+    infused = {dose.state for run in data.runs for dose in run.doses if dose.duration}
     return Field(model, outputs, tuple(name for name in model.states if name in infused))
 
 
 def fit_arguments(model: Model, data: MeasuredData, start: float | None) -> dict[str, Any]:
+    """Return the keyword arguments with which `koopjax.fit` fits the model to the data."""
     field, runs, free = field_for(model, data), data.runs, estimated(model, data)
-    starts = [each.first if start is None else start for each in runs]
-    guesses = field.widened(np.array([_first_guess(model, r, start) for r in runs]), starts)
+    starts = [run.first if start is None else start for run in runs]
+    guesses = field.widened(np.array([_first_guess(model, run, start) for run in runs]), starts)
     params = model.params
-    varying = {name: np.array([each.known[name] for each in runs]) for name in data.known}
+    varying = {name: np.array([run.known[name] for run in runs]) for name in data.known}
     if model.derived:
-        own = _run_entries(model, runs, guesses)
-        params |= {name: float(values[0]) for name, values in own.items()}
-        varying |= own
+        run_entries = _run_entries(model, runs, guesses)
+        params |= {name: float(values[0]) for name, values in run_entries.items()}
+        varying |= run_entries
 
     def padded(values: np.ndarray, filler: float) -> np.ndarray:
+        """Add columns of `filler` for the field's extra entries, unless an observer hides them."""
         return values if field.outputs else field.widened(values, filler, filler)
 
     fitted = np.array([name not in model.known_initial for name in model.states])
     arguments = {
         "f": field,
-        "ts": [each.ts for each in runs],
-        "ys": [padded(each.ys, math.nan) for each in runs],
+        "ts": [run.ts for run in runs],
+        "ys": [padded(run.ys, math.nan) for run in runs],
         "params": params,
-        "x0": _initial_state(model, np.nan_to_num(guesses[0])) if model.derived else guesses,
-        "fit_x0": field.widened(fitted, False, False).tolist(),
+        "x0": _x0_function(model, np.nan_to_num(guesses[0])) if model.derived else guesses,
+        "fit_x0": field.widened(fitted, time=False, rate=False).tolist(),
         "t0": starts,
-        "sigma": [padded(each.sigma, 1.0) for each in runs] if data.weighted else None,
-        "bounds": {name: (q.min, q.max) for name, q in free.items()},
-        "fixed": [name for name, q in model.parameters.items() if q.fixed and name not in varying],
-        "inputs": field.inputs([each.signal for each in runs]),
+        "sigma": [padded(run.sigma, 1.0) for run in runs] if data.weighted else None,
+        "bounds": {name: (quantity.min, quantity.max) for name, quantity in free.items()},
+        "fixed": [
+            name
+            for name, quantity in model.parameters.items()
+            if quantity.fixed and name not in varying
+        ],
+        "inputs": field.inputs([run.signal for run in runs]),
     }
     if data.noise:
-        arguments["sigma"] = _noise(model, data)
-    if any(each.censored.any() for each in runs):
-        arguments["censored"] = [padded(each.censored, 0) for each in runs]
-    if model.doses or any(each.doses for each in runs):
-        jumps = [as_jumps(field, model.params | r.known, free, r.doses) for r in runs]
+        arguments["sigma"] = _noise_function(model, data)
+    if any(run.censored.any() for run in runs):
+        arguments["censored"] = [padded(run.censored, 0) for run in runs]
+    if model.doses or any(run.doses for run in runs):
+        jumps = [as_jumps(field, model.params | run.known, free, run.doses) for run in runs]
         # A function sees each run's own parameters, so runs with the same doses can share one.
-        alike = {tuple(r.doses): each for r, each in zip(runs, jumps, strict=True)}
-        arguments["jumps"] = [alike[tuple(r.doses)] for r in runs] if callable(jumps[0]) else jumps
-    asked = {
+        jumps_by_doses = {
+            tuple(run.doses): run_jumps for run, run_jumps in zip(runs, jumps, strict=True)
+        }
+        arguments["jumps"] = (
+            [jumps_by_doses[tuple(run.doses)] for run in runs] if callable(jumps[0]) else jumps
+        )
+    optional = {
         "observe": _observer(field),
         "varying": varying,
-        "log": [name for name, q in free.items() if q.log],
-        "per_run": [name for name, q in free.items() if q.per_run],
+        "log": [name for name, quantity in free.items() if quantity.log],
+        "per_run": [name for name, quantity in free.items() if quantity.per_run],
     }
-    return arguments | {key: value for key, value in asked.items() if value}
+    return arguments | {key: value for key, value in optional.items() if value}
 
 
 def _observer(field: Field) -> Callable[..., Array] | None:
+    """Return the `observe` for `fit`, if one is needed. It takes `params` only if it uses them."""
     if not field.outputs:
         return None
     if field.model.needs(field.outputs).intersection(field.model.parameters):
@@ -80,66 +100,78 @@ def _observer(field: Field) -> Callable[..., Array] | None:
     return lambda x: field.observe(x, {})
 
 
-def _noise(model: Model, data: MeasuredData) -> Callable[..., Array]:
-    """`[sigma]` as a function of the predicted values, which begin with the states."""
+def _noise_function(model: Model, data: MeasuredData) -> Callable[..., Array]:
+    """Return `[sigma]` as a function of the predicted values, which begin with the states."""
 
-    def sigma(y: Array, params: Mapping[str, Any], time: Array) -> Array:
+    def sigma(y: Array, params: Values, time: Array) -> Array:
         states = {name: y[k] for k, name in enumerate(model.states)}
         values, noise = {**dict.fromkeys(TIME, time), **params, **states}, jnp.ones_like(y)
         for name, entry in data.noise.items():
-            own = model.evaluate([entry], values)[0] if isinstance(entry, Formula) else entry
-            noise = noise.at[data.names.index(name)].set(own)
+            value = model.evaluate([entry], values)[0] if isinstance(entry, Formula) else entry
+            noise = noise.at[data.names.index(name)].set(value)
         return noise
 
     return sigma
 
 
 def _first_guess(model: Model, run: MeasuredRun, start: float | None) -> list[float]:
-    """Each state's first measurement, unless `[initial]` fixes it. NaN leaves it to the library."""
+    """Return a first guess of each state at the start of a run. NaN leaves it to the library.
+
+    A value that `[initial]` fixes comes first, then a measurement at the start, and then any other
+    value under `[initial]`.
+    """
     guesses = []
     for k, name in enumerate(model.states):
         entry = model.initial.get(name)
-        begins = run.ts[0] == (run.first if start is None else start)
-        seen = begins and not np.isnan(run.ys[0, k])
-        if isinstance(entry, Quantity) and (entry.fixed or not seen):
+        begins_at_start = run.ts[0] == (run.first if start is None else start)
+        is_measured = begins_at_start and not np.isnan(run.ys[0, k])
+        if isinstance(entry, Quantity) and (entry.fixed or not is_measured):
             guesses.append(entry.value)
-        else:  # The library cannot tell which outputs of an observer are states.
+        else:
+            # The library would take the measurement itself, but with an observer it cannot tell
+            # which of the outputs are states.
             guesses.append(
-                run.ys[0, k] if seen and run.ys.shape[1] > len(model.states) else math.nan
+                run.ys[0, k] if is_measured and run.ys.shape[1] > len(model.states) else math.nan
             )
     return guesses
 
 
-def _entry(k: int) -> str:
-    """A name that no parameter can have, for the `k`th entry of each run's initial state."""
+def _entry_name(k: int) -> str:
+    """Return a name that no parameter can have, for the `k`th entry of a run's initial state."""
     return f"initial {k}"
 
 
 def _run_entries(
     model: Model, runs: list[MeasuredRun], guesses: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The entries of the initial state that are not formulas, and that come from each run's data.
+    """Return the entries of the initial state that are not formulas, and that differ by run.
 
+    Each has a value `(N,)` for every run, from the `guesses` `(N, width)` or from the run's data.
     The function for the initial state sees only parameters, so they reach it as known ones.
     """
-    own = {}
+    entries = {}
     for k, name in enumerate(model.states):
         column = guesses[:, k]
         if name not in model.derived and not (column == column[0]).all():
-            firsts = [np.r_[r.ys[~np.isnan(r.ys[:, k]), k], 0.0][0] for r in runs]
-            own[_entry(k)] = np.where(np.isnan(column), firsts, column)
+            first_measured = [np.r_[run.ys[~np.isnan(run.ys[:, k]), k], 0.0][0] for run in runs]
+            entries[_entry_name(k)] = np.where(np.isnan(column), first_measured, column)
     clock = guesses.shape[1] - 1
     if clock >= len(model.states) and np.ptp(guesses[:, clock]):
-        own[_entry(clock)] = guesses[:, clock]
-    return own
+        entries[_entry_name(clock)] = guesses[:, clock]
+    return entries
 
 
-def _initial_state(model: Model, shared: np.ndarray) -> Callable[[Mapping[str, Any]], Array]:
-    def initial_state(params: Mapping[str, Any]) -> Array:
-        entries = [params.get(_entry(k), value) for k, value in enumerate(shared)]
+def _x0_function(model: Model, shared: np.ndarray) -> Callable[[Values], StateVector]:
+    """Return `x0` as a function of the parameters, for a model with formulas under `[initial]`.
+
+    An entry with no formula comes from `_run_entries` if it is among those, or else from `shared`.
+    """
+
+    def initial_state(params: Values) -> StateVector:
+        entries = [params.get(_entry_name(k), value) for k, value in enumerate(shared)]
         values = model.evaluate(model.derived.values(), params)
         for name, value in zip(model.derived, values, strict=True):
             entries[model.states.index(name)] = value
-        return jnp.stack([jnp.asarray(each, float) for each in entries])
+        return jnp.stack([jnp.asarray(entry, float) for entry in entries])
 
     return initial_state

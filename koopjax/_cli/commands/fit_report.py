@@ -1,4 +1,8 @@
-"""A fit's result by name, as JSON holds it, and as a table for the terminal."""
+"""Reporting a fit's result in the model's own names.
+
+`summarise` makes the *summary*, a dict that `--json` prints as it is. `report` lays the same
+summary out for the terminal.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,56 +15,67 @@ from koopjax._cli.messages import aligned, listing, note, printable, quoted
 from koopjax._cli.models.model import Model
 from koopjax._cli.tables.measurements import MeasuredData
 from koopjax._fitting.reporting.table import side_by_side
+from koopjax._types import AnyArray
 
 LEVEL = 0.95
 """The confidence of a profile's interval."""
 
-_LISTED = 20  # The most runs whose own values are printed.
+# Only this many runs have their own values printed. The JSON has them all.
+_MAX_LISTED_RUNS = 20
 
-OF_AN_OPTIMUM = ("params", "stderr", "sse", "nll", "on_bound", "inseparable")
-"""What the JSON gives for each of the equally good optima."""
+OPTIMUM_KEYS = ("params", "stderr", "sse", "nll", "on_bound", "inseparable")
+"""The entries that the JSON gives for each of the equally good optima."""
 
 
 def summarise(
-    model: Model, data: MeasuredData, start: float | None, found: FitResult
+    model: Model, data: MeasuredData, start: float | None, result: FitResult
 ) -> dict[str, Any]:
-    """The result in the order of the model file. A parameter that differs by run is a list."""
-    summaries = [_of_optimum(model, data, start, each) for each in found.optima]
-    optima = [{key: each[key] for key in (*OF_AN_OPTIMUM, "runs")} for each in summaries]
+    """Return the summary of a fit, with its parameters in the order of the model file.
+
+    A parameter that differs by run is a list. `start` is the time of the initial states, or None
+    for each run's own first time.
+    """
+    summaries = [_summarise_optimum(model, data, start, optimum) for optimum in result.optima]
+    optima = [{key: summary[key] for key in (*OPTIMUM_KEYS, "runs")} for summary in summaries]
     return summaries[0] | {"optima": optima}
 
 
-def _of_optimum(
-    model: Model, data: MeasuredData, start: float | None, found: FitResult
+def _summarise_optimum(
+    model: Model, data: MeasuredData, start: float | None, result: FitResult
 ) -> dict[str, Any]:
-    def by_state(values: Any) -> dict[str, float]:
+    """Return the summary of one optimum, without the list of the others."""
+
+    def by_state(values: AnyArray) -> dict[str, float]:
+        """Name the model's states, and drop any further entries that the field has added."""
         return dict(zip(model.states, np.asarray(values).tolist(), strict=False))
 
-    params = {name: np.asarray(found.params[name]).tolist() for name in model.parameters}
-    stderr = {name: np.asarray(found.stderr[name]).tolist() for name in model.parameters}
+    params = {name: np.asarray(result.params[name]).tolist() for name in model.parameters}
+    stderr = {name: np.asarray(result.stderr[name]).tolist() for name in model.parameters}
     for name in data.known:
-        params[name] = [each.known[name] for each in data.runs]
+        params[name] = [run.known[name] for run in data.runs]
         stderr[name] = [0.0] * len(data.runs)
-    starts = zip(data.runs, found.x0, found.x0_stderr, strict=True)
-    seen = ~np.isnan(np.concatenate([each.ys for each in data.runs]))
-    exact = seen & (np.concatenate([each.censored for each in data.runs]) == 0)
-    squares = np.where(exact, np.concatenate(found.residuals)[:, : seen.shape[1]], 0) ** 2
-    rmse = np.sqrt(squares.sum(0) / np.where(exact.any(0), exact.sum(0), np.nan))
+    starts = zip(data.runs, result.x0, result.x0_stderr, strict=True)
+    is_measured = ~np.isnan(np.concatenate([run.ys for run in data.runs]))
+    is_uncensored = is_measured & (np.concatenate([run.censored for run in data.runs]) == 0)
+    squares = (
+        np.where(is_uncensored, np.concatenate(result.residuals)[:, : is_measured.shape[1]], 0) ** 2
+    )
+    rmse = np.sqrt(squares.sum(0) / np.where(is_uncensored.any(0), is_uncensored.sum(0), np.nan))
     return {
         "params": params,
         "stderr": stderr,
-        "sse": float(found.sse),
-        "nll": float(found.nll),
-        "converged": bool(found.converged),
-        "message": found.message.replace("maximum(", "max("),  # As a model file writes it.
-        "method": found.method,
+        "sse": float(result.sse),
+        "nll": float(result.nll),
+        "converged": bool(result.converged),
+        "message": result.message.replace("maximum(", "max("),  # As a model file writes it.
+        "method": result.method,
         "fixed": [name for name, quantity in model.parameters.items() if quantity.fixed],
         "known": data.known,
         "per_run": [name for name, quantity in model.parameters.items() if quantity.per_run],
-        "on_bound": list(found.on_bound),
-        "inseparable": list(found.inseparable),
-        "measurements": seen.sum(),
-        "censored": (seen & ~exact).sum(),
+        "on_bound": list(result.on_bound),
+        "inseparable": list(result.inseparable),
+        "measurements": is_measured.sum(),
+        "censored": (is_measured & ~is_uncensored).sum(),
         "rmse": {name: rmse[data.names.index(name)] for name in data.measured},
         "time": data.time,
         "times": data.times,
@@ -68,29 +83,31 @@ def _of_optimum(
         "unmeasured": data.unmeasured,
         "runs": [
             {
-                "name": each.label,
-                "start": each.first if start is None else start,
+                "name": run.label,
+                "start": run.first if start is None else start,
                 "initial": by_state(x0),
                 "stderr": by_state(errors),
             }
-            for each, x0, errors in starts
+            for run, x0, errors in starts
         ],
     }
 
 
-def note_optima(found: FitResult) -> None:
+def note_optima(result: FitResult) -> None:
     """Point to the other optima in the JSON, whose reader may look at `params` alone."""
-    if (count := len(found.optima)) > 1:
+    if (count := len(result.optima)) > 1:
         note(f'{count} equally good optima disagree, and "params" is only the first of "optima".')
 
 
-def profile_summary(found: FitResult, name: str) -> dict[str, Any]:
-    profile = found.profile(name, level=LEVEL)
+def profile_summary(result: FitResult, name: str) -> dict[str, Any]:
+    """Compute a parameter's likelihood profile, and return its interval and its points."""
+    profile = result.profile(name, level=LEVEL)
     entries = {key: getattr(profile, key) for key in ("lower", "upper", "values", "sse")}
     return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
 
 
 def report(model: Model, data: MeasuredData, summary: Mapping[str, Any]) -> str:
+    """Return the summary of a fit as text for the terminal."""
     runs = summary["runs"]
     source = f"{summary['measurements']:,} measurements of {listing(data.measured)}"
     source += f" in {len(runs):,} runs" * (len(runs) > 1)
@@ -98,72 +115,88 @@ def report(model: Model, data: MeasuredData, summary: Mapping[str, Any]) -> str:
     head = [f"Fitted {source}, with the time in column{'s' * (len(times) > 1)} {listing(times)}."]
     if data.unmeasured and len(data.names) == len(model.states):
         head.append(f"Unmeasured, with no column of values: {listing(data.unmeasured)}.")
-    parts = ["\n".join(head), _estimates(model, summary), intervals(summary), _foot(data, summary)]
-    return "\n\n".join(filter(None, [*parts, _optima(summary["optima"])]))
+    parts = [
+        "\n".join(head),
+        _estimates_table(model, summary),
+        intervals(summary),
+        _footer(data, summary),
+    ]
+    return "\n\n".join(filter(None, [*parts, _optima_table(summary["optima"])]))
 
 
-def _optima(optima: list[dict[str, Any]]) -> str:
-    """Equally good optima side by side, or nothing if there is only one."""
+def _optima_table(optima: list[dict[str, Any]]) -> str:
+    """Return equally good optima side by side, or an empty string if there is only one."""
     if len(optima) == 1:
         return ""
     costs = {
-        "SSE": [each["sse"] for each in optima],
-        "neg. log-likelihood": [each["nll"] for each in optima],
+        "SSE": [optimum["sse"] for optimum in optima],
+        "neg. log-likelihood": [optimum["nll"] for optimum in optima],
     }
-    return side_by_side([_by_name(each) for each in optima], costs, "--json")
+    return side_by_side([_values_by_name(optimum) for optimum in optima], costs, "--json")
 
 
-def _by_name(optimum: Mapping[str, Any]) -> dict[str, float]:
-    """The shared parameters, and then each run's own parameters and initial state."""
+def _values_by_name(optimum: Mapping[str, Any]) -> dict[str, float]:
+    """Return an optimum's shared parameters, and then each run's parameters and initial state."""
     params = optimum["params"]
-    own = [name for name, value in params.items() if isinstance(value, list)]
-    values = {name: value for name, value in params.items() if name not in own}
+    per_run = [name for name, value in params.items() if isinstance(value, list)]
+    values = {name: value for name, value in params.items() if name not in per_run}
     for i, run in enumerate(optimum["runs"]):
         suffix = f" in run {printable(run['name'])}" if run["name"] else ""
-        values |= {f"{name}{suffix}": params[name][i] for name in own}
+        values |= {f"{name}{suffix}": params[name][i] for name in per_run}
         values |= {f"initial {name}{suffix}": value for name, value in run["initial"].items()}
     return values
 
 
-def _figure(value: float, digits: int = 6) -> str:
+def _format_number(value: float, digits: int = 6) -> str:
+    """Return a number with this many significant digits, trailing zeros included."""
     return f"{value:#.{digits}g}".rstrip(".")
 
 
-def _estimates(model: Model, summary: Mapping[str, Any]) -> str:
-    """The shared parameters, and then what each run has of its own."""
+def _estimates_table(model: Model, summary: Mapping[str, Any]) -> str:
+    """Return a table of the shared parameters, and then each run's parameters and initial state."""
     held = dict.fromkeys([*summary["fixed"], *model.known_initial], "fixed")
     held |= dict.fromkeys(model.derived, "formula") | dict.fromkeys(summary["known"], "known")
 
     def row(name: str, value: float, stderr: float) -> tuple[str, str, str]:
-        spread = _figure(stderr, 4) if math.isfinite(stderr) else "unknown"
-        return name, _figure(value), held.get(name, spread)
+        """Return a row of the table. A value that was not fitted says why in place of its error."""
+        spread = _format_number(stderr, 4) if math.isfinite(stderr) else "unknown"
+        return name, _format_number(value), held.get(name, spread)
 
     params, stderr = summary["params"], summary["stderr"]
-    own = [name for name, value in params.items() if isinstance(value, list)]
-    rows = [row(name, params[name], stderr[name]) for name in params if name not in own]
+    per_run = [name for name, value in params.items() if isinstance(value, list)]
+    rows = [row(name, params[name], stderr[name]) for name in params if name not in per_run]
     rows = [("parameter", "estimate", "std. error")] * bool(rows) + rows
-    for i, each in enumerate(summary["runs"][:_LISTED]):
-        title = f"run {each['name']}" if each["name"] else "state"
-        rows += [("", "", ""), (f"{title} at {each['start']:.10g}", "estimate", "std. error")]
-        rows += [row(name, params[name][i], stderr[name][i]) for name in own]
-        rows += [row(name, value, each["stderr"][name]) for name, value in each["initial"].items()]
+    for i, run in enumerate(summary["runs"][:_MAX_LISTED_RUNS]):
+        title = f"run {run['name']}" if run["name"] else "state"
+        rows += [("", "", ""), (f"{title} at {run['start']:.10g}", "estimate", "std. error")]
+        rows += [row(name, params[name][i], stderr[name][i]) for name in per_run]
+        rows += [row(name, value, run["stderr"][name]) for name, value in run["initial"].items()]
     return aligned(rows).strip("\n")
 
 
-def _end(value: float) -> str:
-    return _figure(value) if math.isfinite(value) else "open" if math.isinf(value) else "unknown"
+def _format_interval_end(value: float) -> str:
+    """Return an end of an interval as text: "open" if it is infinite, and "unknown" for NaN."""
+    return (
+        _format_number(value)
+        if math.isfinite(value)
+        else "open"
+        if math.isinf(value)
+        else "unknown"
+    )
 
 
 def intervals(summary: Mapping[str, Any]) -> str:
+    """Return a table of the profile intervals, or an empty string if there are none."""
     rows = [
-        (name, _end(p["lower"]), _end(p["upper"]))
-        for name, p in summary.get("profiles", {}).items()
+        (name, _format_interval_end(profile["lower"]), _format_interval_end(profile["upper"]))
+        for name, profile in summary.get("profiles", {}).items()
     ]
     return aligned([(f"{LEVEL:.0%} profile interval", "lower", "upper"), *rows]) if rows else ""
 
 
-def _foot(data: MeasuredData, summary: Mapping[str, Any]) -> str:
-    hidden = len(summary["runs"]) - _LISTED
+def _footer(data: MeasuredData, summary: Mapping[str, Any]) -> str:
+    """Return the lines under the estimates: the costs, whether it converged, and any doubts."""
+    hidden = len(summary["runs"]) - _MAX_LISTED_RUNS
     rmse = ", ".join(f"{value:.4g} for {name}" for name, value in summary["rmse"].items())
     foot = [f"--json has the other {hidden:,} runs."] * (hidden > 0)
     foot += [

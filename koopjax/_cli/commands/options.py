@@ -1,4 +1,4 @@
-"""The options that several commands share, and the types of their values."""
+"""The options that several commands share, and the functions that parse their values."""
 
 import argparse
 import dataclasses
@@ -14,6 +14,7 @@ from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS, unit_named
 
 
 def finite(text: str) -> float:
+    """Parse a finite number."""
     try:
         value = float(text)
     except ValueError:
@@ -24,28 +25,33 @@ def finite(text: str) -> float:
 
 
 def positive(text: str) -> float:
+    """Parse a finite number above 0."""
     if (value := finite(text)) <= 0:
         raise argparse.ArgumentTypeError(f"expected a number above 0, but got {text!r}")
     return value
 
 
 def count(text: str) -> int:
+    """Parse a whole number from 1 up, which may be written as `1e6`."""
     if not (value := finite(text)).is_integer() or value < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, but got {text!r}")
     return int(value)
 
 
 def seed(text: str) -> int:
+    """Parse a whole number from 0 up."""
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, but got {text!r}")
     return int(text)
 
 
 def _unit(text: str) -> str:
+    """Return the standard name of a unit, or else the text itself for argparse to check."""
     return unit_named(text) or text
 
 
 def _pairing(text: str) -> tuple[str, str]:
+    """Parse `NAME=HEADING` into its two parts."""
     name, _, heading = (part.strip() for part in text.partition("="))
     if not name or not heading:
         raise argparse.ArgumentTypeError(f"expected NAME=HEADING, but got {text!r}")
@@ -53,31 +59,39 @@ def _pairing(text: str) -> tuple[str, str]:
 
 
 def limit(text: str) -> tuple[str, float]:
+    """Parse `NAME=VALUE` or `VALUE` into a name, which may be empty, and a number."""
     name, _, value = text.rpartition("=")
     return name.strip(), finite(value)
 
 
 def _rows(text: str) -> list[range]:
-    found = []
+    """Parse line numbers such as `1-4,9-` into ranges. An end that is left out is open."""
+    line_ranges = []
     for part in text.split(","):
         ends = re.fullmatch(r"\s*(\d+)?\s*(?:([-:])\s*(\d+)?)?\s*", part)
         if ends and (ends[1] or ends[3]):
             last = int(ends[3] or (sys.maxsize - 1 if ends[2] else ends[1]))
-            found.append(range(int(ends[1] or 1), last + 1))
-        if not ends or not (ends[1] or ends[3]) or not found[-1]:
+            line_ranges.append(range(int(ends[1] or 1), last + 1))
+        if not ends or not (ends[1] or ends[3]) or not line_ranges[-1]:
             raise argparse.ArgumentTypeError(f"expected lines such as 5-20 or 1-4,9-, not {text!r}")
-    return found
+    return line_ranges
 
 
 def add_model(parser: argparse.ArgumentParser, example: str, figure: str) -> None:
-    """The model file and `--plot`, which every command takes, and the example for `--help`."""
+    """Add the model file and `--plot` to a command, and its `example` to its `--help`.
+
+    `figure` says in a few words what `--plot` draws.
+    """
     parser.add_argument("model", metavar="MODEL.toml", help="the equations and their parameters")
     parser.add_argument("--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf or .svg)")
     parser.epilog = example
 
 
 def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """The options that settle what a table leaves open. Each is a field of `Reading`."""
+    """Add the options that settle what a table leaves open, and return their group.
+
+    Each is a field of `Reading`.
+    """
     group = parser.add_argument_group("reading a table (needed only when a message asks)")
     add = group.add_argument
     group.description = "A column may be given by its position too, as 3 or '#3'."
@@ -114,15 +128,19 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
 
 def reading(args: argparse.Namespace, model: Model) -> Reading:
-    """How the options, and failing them the model file, say to read a table."""
-    given = {f.name: getattr(args, f.name) for f in dataclasses.fields(Reading) if f.name in args}
-    given["column"] = {}
+    """Return how to read a table, as the options say or, failing them, the model file."""
+    settings = {
+        field.name: getattr(args, field.name)
+        for field in dataclasses.fields(Reading)
+        if field.name in args
+    }
+    settings["column"] = {}
     for name, heading in dict.fromkeys(args.column):
-        given["column"][replicate(name, given["column"])] = heading
-    for option in given.keys() & {"time", "run", "ignore"}:
-        given[option] = list(dict.fromkeys(given[option]))
-    given["limit"] = dict(given.get("limit", ()))
-    given["anchored"] = model.is_anchored or args.start is not None
-    given["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)
-    given["time_unit"] = args.time_unit or model.unit
-    return Reading(**given)
+        settings["column"][replicate(name, settings["column"])] = heading
+    for option in settings.keys() & {"time", "run", "ignore"}:
+        settings[option] = list(dict.fromkeys(settings[option]))
+    settings["limit"] = dict(settings.get("limit", ()))
+    settings["anchored"] = model.is_anchored or args.start is not None
+    settings["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)
+    settings["time_unit"] = args.time_unit or model.unit
+    return Reading(**settings)

@@ -14,7 +14,7 @@ import numpy as np
 from koopjax import plot
 from koopjax._cli.commands import figures, options, output, statistics
 from koopjax._cli.commands.propagation import Propagation
-from koopjax._cli.commands.results import Times, write_csv, write_npz
+from koopjax._cli.commands.results import OutputTimes, write_csv, write_npz
 from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.doses import note_early_doses
 from koopjax._cli.models.field import Field
@@ -28,13 +28,14 @@ from koopjax._cli.tables.table import Reading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DRAWS = 10_000
-"""States that are drawn by default. They give a mean to 1% of the spread."""
+_DEFAULT_DRAWS = 10_000
+"""The number of states that are drawn by default. They give a mean to 1% of the spread."""
 
-MAX_DRAWS = 10_000_000
-"""The initial and final states are held in memory."""
+_MAX_DRAWS = 10_000_000
+"""The most states that may be drawn, since all the initial and final states are held in memory."""
 
-_DRAWN = 1000  # The most states, and the most times, kept for the figure.
+# At most this many states, and this many times, are kept in memory for the figure.
+_MAX_PLOTTED = 1000
 _EXAMPLE = """example:
   koopjax propagate pendulum.toml states.csv --until 10 --samples 201 --out paths.csv
 
@@ -48,6 +49,7 @@ _EXAMPLE = """example:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `koopjax propagate` to its parser."""
     options.add_model(parser, _EXAMPLE, "the trajectories")
     add = parser.add_argument
     add("states", metavar="STATES.csv", nargs="?", help="a state to a row (default: [initial])")
@@ -71,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--draws",
         metavar="N",
         type=options.count,
-        help=f"states to draw from the model's ranges and spreads (default: {DRAWS:,})",
+        help=f"states to draw from the model's ranges and spreads (default: {_DEFAULT_DRAWS:,})",
     )
     add("--seed", metavar="N", type=options.seed, default=0, help="for the draws (default: 0)")
     add(
@@ -87,27 +89,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Propagate the states, write what the options ask for, and return the exit status."""
     out = None if args.out == "-" else args.out
-    packed = out is not None and output.suffix(out) == ".npz"
-    if not packed:
+    is_npz = out is not None and output.suffix(out) == ".npz"
+    if not is_npz:
         output.require_csv(out, ".csv or .npz")
     model = read_model(args.model)
     reading = options.reading(args, model)
     reading.require_known([*model.states, *model.parameters, *model.inputs])
     start = next(t for t in (args.start, model.start, 0.0) if t is not None)
-    field = Field(model, () if args.stop is None else (_stop(args.stop, model),))
-    states = _states(args, model, reading, start)
-    drawn = args.states is None and bool(spreads(model))
-    summarised = args.summary or args.json or (drawn and args.out != "-")
-    if summarised and args.out == "-":
+    field = Field(model, () if args.stop is None else (_stop_formula(args.stop, model),))
+    states = _initial_states(args, model, reading, start)
+    is_random = args.states is None and bool(spreads(model))
+    wants_summary = args.summary or args.json or (is_random and args.out != "-")
+    if wants_summary and args.out == "-":
         raise Mistake("the summary and --out - would share standard output. Give --out a file.")
-    written = out is not None or not summarised
-    times = Times(start, args.until, args.samples if written or args.plot else 1)
+    wants_trajectories = out is not None or not wants_summary
+    times = OutputTimes(start, args.until, args.samples if wants_trajectories or args.plot else 1)
     note_early_doses(model, min(start, args.until))
-    if args.states is not None:  # Then --rows is about the states.
+    if args.states is not None:  # --rows then applies to the states, and not to the inputs.
         reading = dataclasses.replace(reading, rows=())
     signal = read_inputs(args.inputs, model, reading, np.array([start, args.until]))
-    job = Propagation(field, states, times, signal, kept=_DRAWN if args.plot else 1)
+    job = Propagation(field, states, times, signal, max_plotted=_MAX_PLOTTED if args.plot else 1)
     sources = [args.model, args.states, args.inputs]
     with (
         output.created(out, [*sources, args.plot]) as file,
@@ -115,11 +118,13 @@ def run(args: argparse.Namespace) -> int:
     ):
         if file is not None:
             _require_space(args.out, file.name, len(states.x0) * times.count * len(states.names))
-        write = write_npz if packed else write_csv
-        with contextlib.closing(job.blocks(args.tol, args.keep_going)) as blocks:
-            if written:
+        write = write_npz if is_npz else write_csv
+        with contextlib.closing(job.blocks(args.tol, keep_going=args.keep_going)) as blocks:
+            if wants_trajectories:
                 write(file or sys.stdout.buffer, states, times, blocks)
             else:
+                # Run through the blocks without keeping them. The job records what the summary
+                # needs.
                 collections.deque(blocks, maxlen=0)
         if figure is not None:
             _draw(figure, job, figures.time_label(reading.time_unit))
@@ -134,7 +139,7 @@ def run(args: argparse.Namespace) -> int:
             f"The largest error found is {job.error:.1e}.",
             file=sys.stderr,
         )
-    if summarised:
+    if wants_summary:
         summary = statistics.summarise(
             states.names, args.until, job.ends, ~job.failed, job.stop_times
         )
@@ -147,7 +152,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _stop(text: str, model: Model) -> Formula:
+def _stop_formula(text: str, model: Model) -> Formula:
+    """Parse the formula of `--stop`, which must depend on a state or the time, and on no input."""
     try:
         formula = parse(text, dict.fromkeys([*model.names, *TIME]))
     except Mistake as error:
@@ -160,9 +166,10 @@ def _stop(text: str, model: Model) -> Formula:
     return formula
 
 
-def _states(
+def _initial_states(
     args: argparse.Namespace, model: Model, reading: Reading, start: float
 ) -> InitialStates:
+    """Return the initial states: from the table if there is one, and else from the model file."""
     if args.states is not None:
         if args.draws:
             raise Mistake("the table sets the number of states. Leave out either it or --draws.")
@@ -172,37 +179,44 @@ def _states(
             f"{model.path} has nothing to draw. Under [initial] or [parameters], write "
             "x = { range = [0, 1] } or x = { value = 1, sd = 0.1 }."
         )
-    if (count := args.draws or (DRAWS if spreads(model) else 1)) > MAX_DRAWS:
-        raise Mistake(f"the limit for --draws is {MAX_DRAWS:,}. Use several runs of other --seed.")
+    if (count := args.draws or (_DEFAULT_DRAWS if spreads(model) else 1)) > _MAX_DRAWS:
+        raise Mistake(f"the limit for --draws is {_MAX_DRAWS:,}. Use several runs of other --seed.")
     return draw_states(model, count, args.seed)
 
 
-def _require_space(out: str, name: Any, numbers: int) -> None:
-    """Refuse at the outset a result that would only fill the disk. `name` is that of its draft."""
-    if isinstance(name, str) and name != out and 8 * numbers > (free := shutil.disk_usage(name)[2]):
+def _require_space(out: str, temporary_path: str | int, number_count: int) -> None:
+    """Refuse at the outset a result that would not fit on the disk, at 8 bytes for each number.
+
+    `temporary_path` is the `name` of the open file, which becomes `out` once it is complete.
+    """
+    if (
+        isinstance(temporary_path, str)
+        and temporary_path != out
+        and 8 * number_count > (free := shutil.disk_usage(temporary_path)[2])
+    ):
         raise Mistake(
-            f"{out} would take {8 * numbers / 1e9:,.1f} GB or more, and its disk has "
+            f"{out} would take {8 * number_count / 1e9:,.1f} GB or more, and its disk has "
             f"{free / 1e9:,.1f} GB free. Ask for fewer --samples."
         )
 
 
 def _draw(figure: "Figure", job: Propagation, time_label: str) -> None:
-    """Each state against time, and beside them the plane of the first two."""
-    ts, names, stops = job.times(job.drawn_samples), job.states.names, job.drawn_stops
-    ys = types.SimpleNamespace(ys=job.drawn, event_time=stops[:, 0], event_state=stops[:, 1:])
-    runs = [figures.literal(job.states.name(row)) for row in job.drawn_rows]
+    """Draw each state against time, and beside them the plane of the first two."""
+    ts, names, stops = job.times(job.plotted_samples), job.states.names, job.plotted_stops
+    ys = types.SimpleNamespace(ys=job.plotted, event_time=stops[:, 0], event_state=stops[:, 1:])
+    runs = [figures.literal(job.states.name(row)) for row in job.plotted_rows]
     labels: dict[str, Any] = {"names": names, "time_label": time_label}
     rows = min(len(names), 8) if len(ts) > 1 else 0
-    plane = len(names) > 1 or not rows
-    figure.set_size_inches(6 * bool(rows) + 5.5 * plane, max(4.5, 1.3 * rows))
-    grid = figure.add_gridspec(max(rows, 1), bool(rows) + plane)
+    has_plane = len(names) > 1 or not rows
+    figure.set_size_inches(6 * bool(rows) + 5.5 * has_plane, max(4.5, 1.3 * rows))
+    grid = figure.add_gridspec(max(rows, 1), bool(rows) + has_plane)
     for k in range(rows):
         ax = figure.add_subplot(grid[k, 0])
         plot.trajectories(ts, ys, ax=ax, components=[k], run_names=runs, **labels)
         if k and ax.legend_:
             ax.legend_.remove()
         ax.label_outer()
-    if plane:
+    if has_plane:
         ax = figure.add_subplot(grid[:, -1])
         if len(runs) > 20 or not rows:
             plot.cloud(ts, ys, ax=ax, **labels)

@@ -11,19 +11,27 @@ LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 def describe(values: np.ndarray) -> dict[str, Any]:
-    """The statistics of a sample. The standard deviation of one value is NaN."""
+    """Return a sample's mean, standard deviation (NaN for one value) and quantiles."""
     quantiles = np.quantile(values, LEVELS)
     return {
         "mean": values.mean(),
         "sd": values.std(ddof=1) if len(values) > 1 else np.nan,
-        "quantiles": {f"{level:g}": each for level, each in zip(LEVELS, quantiles, strict=True)},
+        "quantiles": {f"{level:g}": value for level, value in zip(LEVELS, quantiles, strict=True)},
     }
 
 
 def summarise(
     names: list[str], until: float, ends: np.ndarray, ok: np.ndarray, stops: np.ndarray | None
 ) -> dict[str, Any]:
-    """The statistics of the last states, `ends`, over those that are `ok`."""
+    """Return the statistics of the last states over those that are `ok`, as `--json` prints them.
+
+    Args:
+        names: The names of the `m` components.
+        until: The last time.
+        ends: `(N, m)` each state at that time, or where it stopped.
+        ok: `(N,)` which states were solved.
+        stops: `(N,)` when each state stopped, or NaN. It is None without a stopping condition.
+    """
     summary = {
         "until": until,
         "count": len(ok),
@@ -37,6 +45,7 @@ def summarise(
 
 
 def report(summary: dict[str, Any]) -> str:
+    """Return the result of `summarise` as a sentence and a table for the terminal."""
     head = f"{summary['count'] - summary['failed']:,} states at t = {summary['until']:.10g}"
     entries = list(summary["states"].items())
     if "stopped" in summary:
@@ -45,7 +54,7 @@ def report(summary: dict[str, Any]) -> str:
     if summary["failed"]:
         head += f"; another {summary['failed']:,} failed, and are left out"
     rows = [("", "mean", "std. dev.", *(f"{100 * level:g}%" for level in LEVELS))]
-    for name, each in entries:
-        numbers = (each["mean"], each["sd"], *each["quantiles"].values())
+    for name, statistics in entries:
+        numbers = (statistics["mean"], statistics["sd"], *statistics["quantiles"].values())
         rows.append((name, *("-" if np.isnan(value) else f"{value:.6g}" for value in numbers)))
     return f"{head}.\n\n{aligned(rows)}"

@@ -1,7 +1,7 @@
 """The doses of a model file and of a table, as jumps of the state."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ import koopjax
 from koopjax._checks import is_traced
 from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.field import Field
+from koopjax._cli.models.formulas import Values
 from koopjax._cli.models.model import TIME, Model, Quantity
+from koopjax._types import ArrayModule
 
 
 class Given(NamedTuple):
-    """A dose in a table. With a duration it is an infusion, at a steady rate."""
+    """A dose that a table gives. With a `duration` above 0 it is an infusion, at a steady rate."""
 
     time: float
     state: str
@@ -24,6 +26,7 @@ class Given(NamedTuple):
 
 
 def note_early_doses(model: Model, start: float) -> None:
+    """Tell the user if one of the model's doses comes before `start`, and so is not given."""
     times = dose_table(model, model.params, len(model.states))[0]
     if (times < start).any():
         note(
@@ -32,16 +35,20 @@ def note_early_doses(model: Model, start: float) -> None:
         )
 
 
-def dose_table(model: Model, params: Mapping[str, Any], width: int) -> tuple[Any, Any]:
-    """The times of the model's doses, and what each adds to a state of this `width`."""
-    doses = [(state, dose) for state, each in model.doses.items() for dose in each]
+def dose_table(model: Model, params: Values, width: int) -> tuple[Any, Any]:
+    """Return the times `(D,)` of the model's doses, and what each adds to the state `(D, width)`.
+
+    They are NumPy arrays, unless they depend on traced `params`.
+    """
+    doses = [(state, dose) for state, schedule in model.doses.items() for dose in schedule]
     formulas, values = model.dose_formulas, model.evaluate(model.dose_formulas, params)
-    xp: Any = jnp if is_traced(values) else np
-    if xp is np and not np.isfinite(values).all():
-        wrong = formulas[np.isfinite(values).argmin()]
-        state = next(state for state, dose in doses if wrong in dose.formulas)
+    xp: ArrayModule = jnp if is_traced(values) else np
+    if xp is np and not xp.isfinite(values).all():
+        not_finite = formulas[xp.isfinite(values).argmin()]
+        state = next(state for state, dose in doses if not_finite in dose.formulas)
         raise Mistake(f"{model.path}: a dose of {state} is not finite. Check its parameters.")
-    # Both are linear in the formulas' values, so that thousands of doses are two operations.
+    # Times and amounts are linear in the formulas' values, so thousands of doses take two
+    # operations.
     column = {formula: i for i, formula in enumerate(formulas)}
     delays, amounts = np.zeros((len(doses), len(formulas))), np.zeros(len(doses), int)
     states = np.zeros((len(doses), width))
@@ -55,10 +62,11 @@ def dose_table(model: Model, params: Mapping[str, Any], width: int) -> tuple[Any
 
 def as_jumps(
     field: Field, params: Mapping[str, float], unknown: Collection[str], given: Sequence[Given] = ()
-) -> Any:
-    """The model's doses and those `given`. An infusion is two jumps of its rate: on, and off.
+) -> koopjax.Jumps | Callable[[Values], koopjax.Jumps]:
+    """Return the model's doses, and those `given` by a table, as the `jumps` of `solve` or `fit`.
 
-    It is a function of the parameters if a dose depends on one of the `unknown` ones.
+    An infusion is two jumps of its rate: on, and off. If a dose depends on one of the `unknown`
+    parameters, the result is a function of the parameters. Otherwise it is worked out at `params`.
     """
     model, steps = field.model, []
     for time, state, amount, duration in given:
@@ -67,37 +75,44 @@ def as_jumps(
             steps += [(time, rate, amount / duration), (time + duration, rate, -amount / duration)]
         else:
             steps.append((time, model.states.index(state), amount))
-    further = np.array([step[0] for step in steps]), np.zeros((len(steps), field.width))
+    from_table = np.array([step[0] for step in steps]), np.zeros((len(steps), field.width))
     for row, (_, component, change) in enumerate(steps):
-        further[1][row, component] = change
+        from_table[1][row, component] = change
 
-    def jumps(params: Mapping[str, Any]) -> koopjax.Jumps:
-        pairs = zip(dose_table(model, params, field.width), further, strict=True)
-        return koopjax.Jumps(*((jnp if is_traced(p) else np).concatenate(p) for p in pairs))
+    def jumps(params: Values) -> koopjax.Jumps:
+        pairs = zip(dose_table(model, params, field.width), from_table, strict=True)
+        return koopjax.Jumps(
+            *((jnp if is_traced(pair) else np).concatenate(pair) for pair in pairs)
+        )
 
-    known = jumps(params)  # It also checks them.
+    known = jumps(params)  # This call also checks the doses.
     return jumps if model.needs(model.dose_formulas).intersection(unknown) else known
 
 
 def empty_at_first(model: Model, dosed: Collection[str]) -> Model:
-    """The model with 0 as the initial value of each state that only the doses fill.
+    """Return the model with 0 as the initial value of each state that only the doses fill.
 
-    Those are the dosed states and the ones that they flow into. A state that has a source of its
+    Those are the `dosed` states and the ones that they flow into. A state that has a source of its
     own, or an entry under `[initial]`, is left as it is.
     """
 
     def moving(filled: Collection[str]) -> set[str]:
+        """Return the states whose rate is not zero when only the `filled` ones hold anything."""
         values = {**dict.fromkeys([*TIME, *model.inputs], 1.0), **model.params}
-        # Unequal amounts, so that flows in and out do not cancel.
-        values |= {n: (2 + k) ** 0.5 * (n in filled) for k, n in enumerate(model.states)}
+        # The amounts are unequal, so that flows in and out do not cancel.
+        values |= {
+            state: (2 + k) ** 0.5 * (state in filled) for k, state in enumerate(model.states)
+        }
         rates = model.evaluate(model.equations.values(), values)
         return {name for name, rate in zip(model.states, rates, strict=True) if rate != 0}
 
     sourced = moving(())
     filled = set(dosed) - sourced
-    while more := moving(filled) - sourced - filled:
-        filled |= more
-    if not (empty := [n for n in model.states if n in filled and n not in model.initial]):
+    while newly_filled := moving(filled) - sourced - filled:
+        filled |= newly_filled
+    if not (
+        empty := [state for state in model.states if state in filled and state not in model.initial]
+    ):
         return model
     note(
         f"before the first dose, 0 is taken for {listing(empty)}. To fit an initial value, give a "

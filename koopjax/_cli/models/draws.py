@@ -8,7 +8,10 @@ from koopjax._cli.models.model import Quantity
 
 
 def draw(name: str, quantity: Quantity, count: int, seed: int) -> np.ndarray:
-    """Values of one quantity. Each name has its own stream, so an edit leaves the others' alone."""
+    """Return `count` values of one quantity, drawn from its range or its normal spread, if any.
+
+    Each name has its own random stream, so that editing one entry leaves the others' draws alone.
+    """
     if not quantity.is_spread:
         return np.full(count, quantity.value)
     random = np.random.default_rng([seed, zlib.crc32(name.encode())])
@@ -16,7 +19,7 @@ def draw(name: str, quantity: Quantity, count: int, seed: int) -> np.ndarray:
         return random.uniform(*quantity.range, count)
     if np.isinf([quantity.min, quantity.max]).all():
         return random.normal(quantity.value, quantity.sd or 0.0, count)
-    from scipy import stats  # Slow to import, and seldom needed.
+    from scipy import stats  # It is slow to import, and seldom needed.
 
     ends = (np.array([quantity.min, quantity.max]) - quantity.value) / quantity.sd
     return stats.truncnorm.rvs(*ends, quantity.value, quantity.sd, count, random_state=random)

@@ -1,9 +1,11 @@
 """Formulas as text: parsed against a list of operations, and never executed as Python.
 
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+This is the grammar, in which braces mean "any number of" and square brackets mean "perhaps":
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import dataclasses
@@ -16,9 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from koopjax._cli.messages import Mistake, listing, nearest
+from koopjax._types import Scalar
 
 MAX_LENGTH = 10_000
+"""The most characters in a formula, which bounds the work of parsing and tracing it."""
+
 MAX_DEPTH = 50
+"""The deepest nesting in a formula, which keeps the parser within Python's limit on recursion."""
+
+Values = Mapping[str, Scalar]
+"""The value of each name that a formula may read."""
 
 
 class _Call(NamedTuple):
@@ -29,9 +38,9 @@ class _Call(NamedTuple):
 
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_PLAIN = ("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt", "abs", "sign")
+_OTHER_UNARY = ("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt", "abs", "sign")
 FUNCTIONS = {
-    **{name: _Call(name, 1) for name in (*_TRIGONOMETRIC, *_PLAIN)},
+    **{name: _Call(name, 1) for name in (*_TRIGONOMETRIC, *_OTHER_UNARY)},
     **{arc + name: _Call("arc" + name, 1) for name in _TRIGONOMETRIC for arc in ("a", "arc")},
     "ln": _Call("log", 1),
     "atan2": _Call("arctan2", 2),
@@ -43,13 +52,15 @@ FUNCTIONS = {
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_TYPOGRAPHY = str.maketrans("−–×·⋅÷⁻" + _RAISED, "--***/-0123456789")
-NAME = re.compile(rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*")
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+# This turns the signs of typeset text, as pasted from a paper, into those of a keyboard.
+_TYPOGRAPHY = str.maketrans("−–×·⋅÷⁻" + _SUPERSCRIPTS, "--***/-0123456789")
+NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{_RAISED}]+)|(?P<symbol>\*\*|\S)"
+    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{_SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
 )
+# This is the advice for a name or a symbol that has no meaning where it stands.
 _HINTS = {
     "e": "For Euler's number write exp(1), and for e^x write exp(x).",
     "=": "Write only the right-hand side.",
@@ -65,15 +76,17 @@ _HINTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A parsed formula: numbers, names and calls in postfix order."""
+    """A parsed formula: numbers, names and calls in postfix order, so `2*x` is `2, x, multiply`."""
 
     steps: tuple[float | str | _Call, ...]
 
     @property
     def names(self) -> set[str]:
+        """The names that the formula reads."""
         return {step for step in self.steps if isinstance(step, str)}
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Values) -> Scalar:
+        """Return the formula's value, given the `values` of the names that it reads."""
         stack: list[Any] = []
         for step in self.steps:
             if not isinstance(step, _Call):
@@ -87,12 +100,13 @@ class Formula:
         return stack[0]
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: Scalar) -> bool:
+    """Return whether an exponent is a constant whole number, small enough to multiply out."""
     return isinstance(value, float) and value.is_integer() and abs(value) < 2**15
 
 
 def parse(text: str, names: Collection[str]) -> Formula:
-    """The formula in `text`, which may use `names`. They take precedence over `pi`."""
+    """Parse the formula in `text`, which may use `names`. They take precedence over `pi`."""
     if len(text) > MAX_LENGTH:
         raise Mistake(
             f"the formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
@@ -100,57 +114,67 @@ def parse(text: str, names: Collection[str]) -> Formula:
         )
     if not text.strip():
         raise Mistake("the formula is empty. For a state that does not change, write 0.")
-    parser = _Parser(text, names)
+    parser = _FormulaParser(text, names)
     parser.sum()
     parser.close("")
     return Formula(tuple(parser.steps))
 
 
 class _Token(NamedTuple):
+    """A number, a name, a symbol or the end of the text, with its `offset` in that text."""
+
     kind: str
     text: str
-    at: int
+    offset: int
 
 
 def _tokens(text: str) -> list[_Token]:
+    """Split a formula into tokens, and add one for its end. A superscript becomes a power."""
     tokens = []
     for match in _TOKEN.finditer(text):
-        kind, word, at = str(match.lastgroup), match[0].translate(_TYPOGRAPHY), match.start()
+        kind, word, offset = str(match.lastgroup), match[0].translate(_TYPOGRAPHY), match.start()
         if kind == "raised":
-            tokens += [_Token("symbol", "^", at), _Token("number", word, at)]
+            tokens += [_Token("symbol", "^", offset), _Token("number", word, offset)]
         else:
-            tokens.append(_Token(kind, "^" if word == "**" else word, at))
+            tokens.append(_Token(kind, "^" if word == "**" else word, offset))
     return [*tokens, _Token("end", "", len(text))]
 
 
-class _Parser:
-    """Recursive descent, with one method for each rule of the grammar."""
+class _FormulaParser:
+    """A recursive-descent parser, with one method for each rule of the grammar.
+
+    Each rule takes its tokens from the end of `remaining`, and appends what it has read to `steps`.
+    """
 
     def __init__(self, text: str, names: Collection[str]) -> None:
         self.text, self.names = text, names
-        self.ahead = _tokens(text)[::-1]
+        self.remaining = _tokens(text)[::-1]
         self.steps: list[float | str | _Call] = []
         self.depth = 0
 
     def take(self, *symbols: str) -> _Token | None:
-        return self.ahead.pop() if self.ahead[-1].text in symbols else None
+        """Remove and return the next token if it is one of the `symbols`, and else return None."""
+        return self.remaining.pop() if self.remaining[-1].text in symbols else None
 
     def sum(self) -> None:
+        """Parse products that are joined by `+` and `-`."""
         self.product()
         while token := self.take("+", "-"):
             self.product()
             self.emit(_Call(_OPERATORS[token.text], 2), token)
 
     def product(self) -> None:
+        """Parse factors that are joined by `*` and `/`."""
         self.signed()
         while token := self.take("*", "/"):
             self.signed()
             self.emit(_Call(_OPERATORS[token.text], 2), token)
 
     def signed(self) -> None:
+        """Parse a factor, with any sign before it and any power after it."""
         if self.depth > MAX_DEPTH:
             self.fail(
-                self.ahead[-1],
+                self.remaining[-1],
                 f"the formula is nested deeper than the limit of {MAX_DEPTH} levels. "
                 "Move parts of it to [definitions].",
             )
@@ -167,7 +191,8 @@ class _Parser:
         self.depth -= 1
 
     def atom(self) -> None:
-        token = self.ahead.pop()
+        """Parse a number, a name, a call, or a sum in brackets."""
+        token = self.remaining.pop()
         if token.kind == "number":
             self.constant(float(token.text), token)
         elif token.text == "(":
@@ -187,6 +212,7 @@ class _Parser:
             self.fail(token, f"unknown name {token.text!r}. {self.advice(token.text)}")
 
     def call(self, token: _Token) -> None:
+        """Parse the arguments of the function that `token` names, whose `(` has been taken."""
         name = token.text
         if name not in FUNCTIONS and (name in self.names or name in CONSTANTS):
             self.fail(token, f"{name} is not a function. To multiply, write {name}*(...).")
@@ -206,9 +232,10 @@ class _Parser:
         self.emit(call, token)
 
     def close(self, closing: str) -> None:
+        """Take the `closing` symbol (`""` for the end of the text), or say what is wrong."""
         if self.take(closing):
             return
-        token = self.ahead[-1]
+        token = self.remaining[-1]
         if token.kind == "end":
             self.fail(token, "a ')' is missing.")
         if token.kind != "symbol" or token.text == "(":
@@ -217,9 +244,10 @@ class _Parser:
         self.fail(token, f"{token.text!r} is not allowed here. {hint}")
 
     def advice(self, name: str) -> str:
+        """Return a sentence on what the user may have meant by an unknown name."""
         if name in FUNCTIONS:
             return f"To call the function, write {name}(...)."
-        if self.ahead[-1].text == ".":
+        if self.remaining[-1].text == ".":
             return _HINTS["."]
         if near := nearest(name, [*self.names, *CONSTANTS]):
             return f"Did you mean {near!r}? If not, add it to [parameters]."
@@ -241,11 +269,15 @@ class _Parser:
             self.steps.append(call)
 
     def constant(self, value: float, token: _Token) -> None:
+        """Append a number, which must be finite."""
         if not math.isfinite(value):
             self.fail(token, "this is not a finite, real number.")
         self.steps.append(value)
 
     def fail(self, token: _Token, message: str) -> NoReturn:
-        first = max(0, token.at - 50)
-        excerpt = "".join(c if c.isprintable() else " " for c in self.text[first : token.at + 30])
-        raise Mistake(f"{message}\n    {excerpt}\n    {' ' * (token.at - first)}^")
+        """Raise a `Mistake` that shows the text around `token`, with a caret under it."""
+        first = max(0, token.offset - 50)
+        excerpt = "".join(
+            c if c.isprintable() else " " for c in self.text[first : token.offset + 30]
+        )
+        raise Mistake(f"{message}\n    {excerpt}\n    {' ' * (token.offset - first)}^")

@@ -49,12 +49,12 @@ def test_chunks_are_bounded_and_add_up(koopjax, decay, monkeypatch, chunk):
         return solve(f, x0, ts, *args, **options)
 
     monkeypatch.setattr(propagation, "CHUNK", chunk)
-    monkeypatch.setattr(propagate, "_DRAWN", 3)
+    monkeypatch.setattr(propagate, "_MAX_PLOTTED", 3)
     monkeypatch.setattr(propagation, "solve", counted)
     monkeypatch.setattr(
         propagate,
         "_draw",
-        lambda _, job, label: drawn.extend([job.times(job.drawn_samples), job.drawn]),
+        lambda _, job, label: drawn.extend([job.times(job.plotted_samples), job.plotted]),
     )
     koopjax(*decay, "--samples", 5, "--out", "o.npz", "--plot", "p.svg")
     assert 0 < max(sizes) <= chunk
