@@ -1,12 +1,22 @@
-"""`fit`: parameters from trajectories."""
+"""`fit`, which estimates parameters and initial states from measured trajectories."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from koopjax._checks import as_count
+from koopjax._fitting.posing.arguments import (
+    EventArgument,
+    InitialStates,
+    InputsArgument,
+    JumpsArgument,
+    LossChoice,
+    PriorFunction,
+    Selection,
+    Sigma,
+)
 from koopjax._fitting.posing.problem import pose
 from koopjax._fitting.reporting.result import FitResult, summarise
 from koopjax._fitting.searching import descent, first_order, methods, search
@@ -15,35 +25,36 @@ from koopjax._host import planning
 from koopjax._problem.arguments import as_method
 from koopjax._progress import progress
 from koopjax._solving.solution import METHODS
+from koopjax._types import ArrayLike, Field, Observable, Params, PyTree
 
 
 def fit(
-    f: Callable[..., Any],
-    ts: Any,
-    ys: Any,
-    params: Any,
+    f: Field,
+    ts: ArrayLike,
+    ys: ArrayLike,
+    params: Params,
     *,
-    x0: Any = None,
-    fit_x0: Any = None,
-    t0: Any = None,
-    observe: Callable[..., Any] | None = None,
-    sigma: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    inputs: Any = None,
-    loss: str | Sequence[str | None] | None = None,
+    x0: InitialStates = None,
+    fit_x0: ArrayLike | None = None,
+    t0: ArrayLike | None = None,
+    observe: Observable | None = None,
+    sigma: Sigma = None,
+    bounds: PyTree = None,
+    fixed: Selection = None,
+    inputs: InputsArgument = None,
+    loss: LossChoice = None,
     optimizer: Any = None,
     max_steps: int = 300,
     method: str = "auto",
-    varying: Mapping[str, Any] | None = None,
-    per_run: Any = None,
-    log: Any = None,
-    jumps: Any = None,
-    event: Any = None,
+    varying: Mapping[str, ArrayLike] | None = None,
+    per_run: Selection = None,
+    log: Selection = None,
+    jumps: JumpsArgument = None,
+    event: EventArgument = None,
     starts: int = 1,
     seed: int = 0,
-    censored: Any = None,
-    prior: Callable[[Any], Any] | None = None,
+    censored: ArrayLike | None = None,
+    prior: PriorFunction | None = None,
 ) -> FitResult:
     """Estimate the parameters of `dx/dt = f(x, params)`, and the initial states, from data.
 
@@ -95,7 +106,7 @@ def fit(
         starts: How many first guesses to search from: `params`, and others that are spread within
             the bounds, or within a factor of ten of `params` towards a side with no bound. If
             they reach equally good optima that disagree, the result says so and holds each.
-        seed: For those guesses.
+        seed: The seed from which those other guesses are drawn.
         censored: Flags shaped like `ys`: 1 where the truth is only known to be below the value, as
             at a limit of detection, -1 where it is above, and 0 where it was measured.
         prior: A function `prior(params)` that gives minus the log density, in the parameters' own
@@ -111,7 +122,7 @@ def fit(
     advance = descent.gauss_newton if optimizer is None else first_order.advance_by(optimizer)
     max_steps, starts = as_count("max_steps", max_steps), as_count("starts", starts)
     method, seed = as_method(method, METHODS), as_count("seed", seed, least=0)
-    with planning(), progress("koopjax: fitting", starts if starts > 1 else None) as line:
+    with planning(), progress("koopjax: fitting", starts if starts > 1 else None) as progress_line:
         problem = pose(
             f,
             ts,
@@ -139,18 +150,21 @@ def fit(
                 "an optimizer follows the gradient, which jumps at the optimum of Laplace noise. "
                 "Leave optimizer out."
             )
-        if not (unknowns := problem.unknowns.count):
+        if not (unknown_count := problem.unknowns.count):
             raise ValueError("there is nothing to fit: free a parameter, or pass fit_x0=True.")
-        if problem.data.count < unknowns and prior is None:
+        if problem.data.count < unknown_count and prior is None:
             raise ValueError(
                 f"there are fewer values than unknowns: {problem.data.count} finite values for "
-                f"{unknowns} unknowns, the initial states included. Add data, or fix some of them."
+                f"{unknown_count} unknowns, the initial states included. Add data, or fix some "
+                "of them."
             )
-        options = search.Options(advance, max_steps, functools.partial(line.update, 0))
+        options = search.SearchOptions(
+            advance, max_steps, functools.partial(progress_line.update, 0)
+        )
         ends = []
         for point in spread(problem.unknowns, starts, seed):
             ends.append(methods.search_from(problem, point, method, options))
-            line.update()
+            progress_line.update()
         best = ends.pop(int(np.argmin(search.comparable([end.reached for end in ends]))))
         if best.reached.here.fault:
             raise ValueError(f"{best.reached.here.fault}.")

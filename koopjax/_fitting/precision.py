@@ -9,33 +9,52 @@ import numpy as np
 
 from koopjax._checks import working_dtype
 
-CHECK = 1e-3
+MAX_ERROR_SHARE = 1e-3
 """The solution's error may be this share of the residuals. It then moves no estimate by more than
 a small part of its standard error."""
 
 
 class Precision(NamedTuple):
-    levels: tuple[float, ...]  # The integrator's step tolerances, from the search's to the finest.
-    exact: float  # An error that passes whatever the residuals, as it must for clean data.
-    resolution: float  # Residuals that could fall only by this much are at their optimum.
-    aim: float  # The share of the cost still to gain at which a search stops.
-    rank: float  # A combination of unknowns with less than this effect is not determined.
-    rounding: float  # The least share of the cost that a step can be seen to gain.
+    """The tolerances of a fit in one floating-point type."""
 
-    def enough(self, count: int, misfit: float) -> float:
-        """The share of the cost still to gain that counts as converged, for `count` values.
+    # The integrator's local tolerances, from the loosest, at which a search begins, to the
+    # tightest.
+    local_tols: tuple[float, ...]
+    # An error this small passes whatever the residuals are, as it must for data with no noise.
+    negligible_error: float
+    resolution: float  # Residuals that could fall only by this much are at their optimum.
+    target_share: float  # A search stops when only this share of the cost is left to gain.
+    rank_tol: float  # A combination of unknowns with less than this effect is not determined.
+    rounding: float  # Rounding hides any gain that is smaller than this share of the cost.
+
+    def converged_share(self, count: int, misfit: float) -> float:
+        """Return the share of the cost that a converged fit of `count` values may leave to gain.
 
         A gain of 1e-4 of the noise's square leaves a hundredth of a standard error to go. The
         residuals' mean square is `misfit` times that square.
         """
-        share = min(max(1e-4 / count, self.aim) / misfit, 1e3 * self.aim)
+        share = min(max(1e-4 / count, self.target_share) / misfit, 1e3 * self.target_share)
         return max(share, self.rounding)
 
 
-_DOUBLE = Precision((1e-7, 1e-10, 1e-13), 3e-8, 1e-10, 1e-9, 1e-6, 1e-12)
-_SINGLE = Precision((1e-5, 3e-7), 3e-4, 3e-6, 1e-6, 1e-3, 1e-6)
+_DOUBLE = Precision(
+    local_tols=(1e-7, 1e-10, 1e-13),
+    negligible_error=3e-8,
+    resolution=1e-10,
+    target_share=1e-9,
+    rank_tol=1e-6,
+    rounding=1e-12,
+)
+_SINGLE = Precision(
+    local_tols=(1e-5, 3e-7),
+    negligible_error=3e-4,
+    resolution=3e-6,
+    target_share=1e-6,
+    rank_tol=1e-3,
+    rounding=1e-6,
+)
 
 
 def precision() -> Precision:
-    """That of the widest float that JAX offers."""
+    """Return the tolerances for the widest float that JAX currently offers."""
     return _DOUBLE if working_dtype() == np.float64 else _SINGLE

@@ -10,7 +10,7 @@ from scipy.optimize import brentq, least_squares
 import koopjax as kj
 from experiments.common import truth
 from koopjax._fitting.searching import descent
-from koopjax._fitting.simulating import sensitivities
+from koopjax._fitting.simulating import integration
 
 TS = np.linspace(0, 4, 9)
 YS = np.exp(-0.7 * TS)
@@ -68,13 +68,13 @@ def test_advice_to_try_elsewhere_needs_evidence():
 
 @pytest.mark.parametrize("bound", [None, 1e3, 1e12])
 def test_the_first_step_does_not_depend_on_distant_bounds(monkeypatch, bound):
-    tried, integrate = [], sensitivities.integrate
+    tried, integrate = [], integration.integrate
 
     def recording(runs, values, stepping):
         tried.append(values[0, 0])
         return integrate(runs, values, stepping)
 
-    monkeypatch.setattr(sensitivities, "integrate", recording)
+    monkeypatch.setattr(integration, "integrate", recording)
     found = kj.fit(decay, TS, YS, 0.1, bounds=bound and (-bound, bound))
     assert found.converged and 0 < tried[1] - 0.1 <= 0.1 * descent.FIRST_RADIUS + 1e-12
 

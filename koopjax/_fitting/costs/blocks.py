@@ -1,15 +1,17 @@
 """Symmetric matrices in which the runs' own unknowns meet only through the shared ones.
 
-One is held as `(R, D, D)`: a block for each run, whose parts in the shared columns add up.
+Such a matrix is held as `(R, D, D)`, with a block for each run. The blocks' parts in the shared
+columns add up. In every function, `shared` is the number of those columns.
 """
 
 import numpy as np
 
-_ROUNDING = 1e-14  # An eigenvalue this small, of a matrix with a unit diagonal, is zero.
+# In a matrix with a unit diagonal, an eigenvalue this small is only rounding.
+_ZERO_EIGENVALUE = 1e-14
 
 
 def pooled(values: np.ndarray, shared: int) -> np.ndarray:
-    """`(R, D)` values, with each shared column's sum in all its rows."""
+    """Return the `(R, D)` values, with each shared column's sum in all its rows."""
     if len(values) == 1:
         return values
     values = values.copy()
@@ -18,15 +20,16 @@ def pooled(values: np.ndarray, shared: int) -> np.ndarray:
 
 
 def gram(rows: np.ndarray) -> np.ndarray:
-    """`(R, D, D)` from `(R, S, D)`."""
+    """Return the Gram matrices `(R, D, D)` of the `rows`, which are `(R, S, D)`."""
     return rows.swapaxes(1, 2) @ rows
 
 
 def root(matrix: np.ndarray, shared: int) -> np.ndarray:
-    """Rows `(R, D, D)` whose Gram matrix is this one, without its negative curvature."""
+    """Return rows `(R, D, D)` whose Gram matrix is `matrix` without its negative curvature."""
     p, scale = shared, np.sqrt(abs(pooled(matrix.diagonal(0, 1, 2), shared)))
     scale = np.where(scale > 0, scale, 1)[:, None]
     matrix, rows = matrix / scale / scale.swapaxes(1, 2), np.zeros_like(matrix)
+    # Factor each run's own block, and then the Schur complement of the shared columns.
     rows[:, p:, p:], inverse = _square_root(matrix[:, p:, p:])
     rows[:, p:, :p] = inverse @ matrix[:, p:, :p]
     rows[0, :p, :p] = _square_root((matrix[:, :p, :p] - gram(rows[:, p:, :p])).sum(0))[0]
@@ -34,8 +37,8 @@ def root(matrix: np.ndarray, shared: int) -> np.ndarray:
 
 
 def _square_root(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`L` with `L' L` their positive part, and the pseudoinverse of `L'`."""
+    """Return `L` such that `L' L` is each matrix's positive part, and the pseudoinverse of `L'`."""
     values, vectors = np.linalg.eigh(matrices)
-    kept, vectors = (values > _ROUNDING)[..., None], vectors.swapaxes(-1, -2)
-    roots = np.sqrt(np.where(kept, values[..., None], 1))
-    return kept * vectors * roots, kept * vectors / roots
+    is_positive, vectors = (values > _ZERO_EIGENVALUE)[..., None], vectors.swapaxes(-1, -2)
+    roots = np.sqrt(np.where(is_positive, values[..., None], 1))
+    return is_positive * vectors * roots, is_positive * vectors / roots

@@ -5,37 +5,55 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._fitting.posing.kinks import Kinks
-from koopjax._fitting.simulating.sensitivities import Solved
+from koopjax._fitting.simulating.integration import Solved
 
 
 class Information(NamedTuple):
-    """Half the curvature of the cost, as the standard errors take it."""
+    """Half the curvature of the cost, in the form that the standard errors use."""
 
-    rows: np.ndarray  # (R, S, D) The data's share is their Gram matrix: Fisher's information.
-    level: np.ndarray | None = None  # (R, S) Their column for a common noise level, if estimated.
-    prior: np.ndarray | None = None  # (R, D, D) The prior's share.
+    # (R, S, D) Their Gram matrix is the data's part, which is Fisher's information.
+    rows: np.ndarray
+    # (R, S) A further column of those rows, for a common noise level that is estimated.
+    level: np.ndarray | None = None
+    prior: np.ndarray | None = None  # (R, D, D) The prior's part.
 
     @property
     def diagonal(self) -> np.ndarray:
-        """`(R, D)` how strongly the data respond to each unknown."""
+        """How strongly the data respond to each unknown, `(R, D)`."""
         return np.einsum("rsd,rsd->rd", self.rows, self.rows)
 
 
 class Evaluation(NamedTuple):
+    """The cost at one point, with the derivatives that a step from there needs.
+
+    The cost depends on the point through `S` quantities in each row. In least squares they are the
+    residuals, after any robust loss, and then `terms` holds those residuals themselves.
+    """
+
     point: np.ndarray  # (R, D)
     solved: Solved
     weights: np.ndarray  # (N or 1, T, k) One over the noise, and zero where nothing was measured.
-    residuals: np.ndarray  # (N, T, k) Model minus data, weighted, before any robust loss.
-    cost: float  # Infinite where the model fails.
-    scale: float  # What a change in cost is small beside: in least squares, the cost itself.
-    total: float  # The sum of squares of residuals as large as the spread of the data.
-    terms: np.ndarray  # (R, 1, S) Half the cost's slope in each of some quantities...
-    slopes: np.ndarray  # (R, S, D) ...and their slopes. In least squares, they are the residuals.
-    gradient: np.ndarray  # (R, D) Of half the cost. A shared column is summed over the rows.
-    hessian: np.ndarray  # (R, D, D) Likewise.
+    # (N, T, k) The model minus the data, weighted, before any robust loss.
+    residuals: np.ndarray
+    cost: float  # It is infinite where the model fails.
+    # Changes in cost are judged against this. It is the cost itself in least squares, and the
+    # number of values in a likelihood.
+    scale: float
+    spread_cost: float  # The sum of squares of residuals as large as the spread of the data.
+    terms: np.ndarray  # (R, 1, S) The derivative of half the cost in each of the quantities.
+    jacobian: np.ndarray  # (R, S, D) The derivatives of the quantities in the unknowns.
+    # (R, D) The gradient of half the cost. A shared column is to be summed over the rows.
+    gradient: np.ndarray
+    # (R, D, D) The Gauss-Newton Hessian of half the cost, in blocks: see `blocks.py`.
+    hessian: np.ndarray
     information: Information
     kinks: Kinks | None = None  # The part of the cost that the gradient leaves out.
-    kink_terms: np.ndarray | None = None  # (R, J) What the first kinks add to the first terms.
-    surprise: np.ndarray | None = None  # (R, D, D) The observed Hessian, less `hessian`.
-    nll: float | None = None  # Least squares does not need it.
+    # (R, J) The kinks of Laplace noise come first in `kinks`. Each adds this, times its sign, to
+    # the matching one of the `terms`.
+    kink_terms: np.ndarray | None = None
+    # (R, D, D) A likelihood's observed Hessian minus `hessian`, leaving out the model's own second
+    # derivatives.
+    surprise: np.ndarray | None = None
+    # Minus the log-likelihood. It is None in least squares, which does not need it.
+    nll: float | None = None
     fault: str | None = None  # Why the cost is infinite, if the noise or the prior is to blame.

@@ -1,8 +1,9 @@
-"""A cost that is no sum of squares: twice the sum of minus the log-likelihood and the prior.
+"""A cost that is not a sum of squares: twice the sum of minus the log-likelihood and the prior.
 
-Its local model is that of Fisher scoring, which is Gauss-Newton's where the noise is normal and
-known. With no `sigma`, the noise is one level for all the values, and is the likeliest at each
-point, so that it is no unknown of the search.
+Its local model is that of Fisher scoring, which takes the expected curvature in place of the
+observed one. Where the noise is normal and known, that is the Gauss-Newton model. With no `sigma`,
+the noise is one level for all the values. The likeliest level is found anew at each point, so it is
+not an unknown of the search.
 """
 
 import dataclasses
@@ -14,181 +15,237 @@ import numpy as np
 from koopjax._fitting.costs import blocks, densities
 from koopjax._fitting.costs.evaluation import Evaluation, Information
 from koopjax._fitting.posing.kinks import Kinks, joined
-from koopjax._fitting.posing.noise import noise_with_slopes
+from koopjax._fitting.posing.noise import noise_with_jacobian
 from koopjax._fitting.posing.prior import penalty
-from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.problem import FitProblem
 from koopjax._fitting.precision import precision
-from koopjax._fitting.simulating.sensitivities import Solved
+from koopjax._fitting.simulating.integration import Solved
 
-LEVEL_STEPS = 30
-"""Of Newton's method for the common noise level. Each may halve or double it."""
+NOISE_LEVEL_STEPS = 30
+"""Newton's method for the common noise level takes at most this many steps. Each may halve or
+double the level."""
 
-_SETTLED = 1e-12  # The relative step at which that method ends.
-_ON_KINK = 1e-3  # An estimate is on a kink of the prior within this share of the prior's scale.
+# Newton's method for the noise level ends at a relative step this small, which is near rounding.
+_NOISE_LEVEL_TOL = 1e-12
+# An estimate counts as on a kink of the prior within this share of the prior's scale.
+_ON_KINK_TOL = 1e-3
 
 
-class _Values(NamedTuple):
-    """Only the places that hold a measurement, as `(N, S)`. Shorter runs are padded."""
+class _Packing(NamedTuple):
+    """How the measured values of each run are packed into `(N, S)`, with shorter runs padded."""
 
-    places: np.ndarray  # Within a run's `(T, k)`, flattened.
-    present: np.ndarray
-    measured: np.ndarray  # Present, and not censored.
-    laplace: np.ndarray
-    censored: np.ndarray | None
+    places: np.ndarray  # The index of each value in its run's `(T, k)`, flattened.
+    present: np.ndarray  # It is false in the padding.
+    measured: np.ndarray  # Which values are present, and not censored.
+    laplace: np.ndarray  # Which values have Laplace noise.
+    censored: np.ndarray | None  # The flags of `fit`, or None if it was given none.
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """That of the data which have these `weights`."""
+    """The likelihood of the measurements whose `weights` are not zero, with any prior."""
 
-    problem: Problem
+    problem: FitProblem
     weights: np.ndarray  # (N or 1, T, k)
 
-    def of(self, point: np.ndarray, solved: Solved) -> Evaluation:
-        """From a solution at `point`."""
-        problem, held = self.problem, self._values
+    def from_solution(self, point: np.ndarray, solved: Solved) -> Evaluation:
+        """Evaluate the cost from the model's solution at `point`."""
+        problem, packing = self.problem, self._packing
         data, unknowns = problem.data, problem.unknowns
         units = np.where(unknowns.logs, np.exp(point), 1)[:, None]
-        model, targets = self._taken(solved.values), self._taken(data.values)
-        weights, log_slopes, fault = self._noise(point, solved, model - targets)
-        z, slopes = (model - targets) * weights, self._taken(solved.slopes) * units
-        log_slopes = None if log_slopes is None else log_slopes * units
-        each = densities.minus_log(problem.loss, z, held.laplace, held.censored)
-        nll = float(each[held.present].sum() - np.log(weights[held.measured]).sum())
-        missed = z if held.censored is None else np.where(held.censored * z < 0, 0, z)
+        model, targets = self._packed(solved.values), self._packed(data.values)
+        weights, log_noise_jacobian, fault = self._noise(point, solved, model - targets)
+        z, sensitivities = (model - targets) * weights, self._packed(solved.sensitivities) * units
+        log_noise_jacobian = None if log_noise_jacobian is None else log_noise_jacobian * units
+        minus_logs = densities.minus_log(problem.loss, z, packing.laplace, packing.censored)
+        nll = float(minus_logs[packing.present].sum() - np.log(weights[packing.measured]).sum())
+        # A prediction on the permitted side of a censored value's limit has no residual.
+        violations = z if packing.censored is None else np.where(packing.censored * z < 0, 0, z)
         # The integrator keeps a small value's relative accuracy, and its noise may be as small.
-        spread = self._taken(np.broadcast_to(data.spread, self.weights.shape))
-        total = float((np.minimum(spread * weights, abs(targets) * weights + 1) ** 2).sum())
+        spread = self._packed(np.broadcast_to(data.spread, self.weights.shape))
+        spread_cost = float((np.minimum(spread * weights, abs(targets) * weights + 1) ** 2).sum())
         here = Evaluation(
             point,
             solved,
-            self._spread_out(weights),
-            self._spread_out(missed),
+            self._unpacked(weights),
+            self._unpacked(violations),
             2 * nll,
-            float(held.present.sum()),
-            total,
-            *self._scored(len(point), z, weights, slopes, log_slopes),
+            float(packing.present.sum()),
+            spread_cost,
+            *self._local_model(len(point), z, weights, sensitivities, log_noise_jacobian),
         )._replace(nll=nll, fault=fault)
         here = here if problem.prior is None else self._with_prior(here)
-        if here.fault or not np.isfinite(here.cost + here.hessian.sum() + here.slopes.sum()):
+        if here.fault or not np.isfinite(here.cost + here.hessian.sum() + here.jacobian.sum()):
             return here._replace(cost=np.inf)
         return here
 
     def _noise(
         self, point: np.ndarray, solved: Solved, errors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None, str | None]:
-        """One over the noise, the slopes of its logarithm if it has any, and what is wrong."""
-        problem, present, weights = self.problem, self._values.present, self._taken(self.weights)
+        """Work out the noise of each value, where the model minus the data is `errors`, `(N, S)`.
+
+        Returns:
+            One over the noise `(N, S)`; the Jacobian `(N, S, D)` of its logarithm, or None if it
+            has none; and a message if the noise is not positive.
+        """
+        problem, present, weights = self.problem, self._packing.present, self._packed(self.weights)
         if problem.noise is None:
-            return weights if problem.data.has_sigma else weights / self._level(errors), None, None
+            return (
+                weights if problem.data.has_sigma else weights / self._likeliest_level(errors),
+                None,
+                None,
+            )
         values, clocks = problem.unknowns.values(point), problem.data.true_clocks
-        found = noise_with_slopes(problem.noise, problem.runs, clocks, values, *solved[:2])
-        noise, slopes = self._taken(found[0]), self._taken(found[1]) if found[1].any() else None
+        unpacked = noise_with_jacobian(problem.noise, problem.runs, clocks, values, *solved[:2])
+        noise, jacobian = (
+            self._packed(unpacked[0]),
+            self._packed(unpacked[1]) if unpacked[1].any() else None,
+        )
         fault = None
-        for run, at in np.argwhere(present & np.isfinite(errors) & ~(noise > 0))[:1]:
-            time, channel = divmod(self._values.places[run, at], self.weights.shape[2])
+        for run, position in np.argwhere(present & np.isfinite(errors) & ~(noise > 0))[:1]:
+            time, channel = divmod(self._packing.places[run, position], self.weights.shape[2])
             fault = (
-                f"sigma is {noise[run, at]:g} for channel {channel} of run {run} at the time "
+                f"sigma is {noise[run, position]:g} for channel {channel} of run {run} at the time "
                 f"{clocks[run % len(clocks), time]:g}, where the model gives "
                 f"{solved.values[run, time, channel]:g}. It must be positive wherever there is a "
                 "measurement: add a constant to it, or start from other values"
             )
         weights = np.where(present, 1 / noise, 0)
-        return weights, None if slopes is None else slopes * weights[..., None], fault
+        return weights, None if jacobian is None else jacobian * weights[..., None], fault
 
-    def _level(self, errors: np.ndarray) -> float:
-        """The likeliest noise level, by Newton's method in its reciprocal, where that is convex."""
-        held, data = self._values, self.problem.data
-        count, least = max(held.measured.sum(), 1), precision().resolution * data.spread.max()
-        missed = (
-            errors if held.censored is None else np.where(held.censored * errors < 0, 0, errors)
+    def _likeliest_level(self, errors: np.ndarray) -> float:
+        """Return the likeliest noise level, by Newton's method.
+
+        The method works on the reciprocal of the level, in which the cost is convex.
+        """
+        packing, data = self._packing, self.problem.data
+        count, least = max(packing.measured.sum(), 1), precision().resolution * data.spread.max()
+        violations = (
+            errors
+            if packing.censored is None
+            else np.where(packing.censored * errors < 0, 0, errors)
         )
-        level = max(float(np.sqrt(np.vdot(missed, missed) / count)), least)
-        for _ in range(LEVEL_STEPS):
+        level = max(float(np.sqrt(np.vdot(violations, violations) / count)), least)
+        for _ in range(NOISE_LEVEL_STEPS):
             z = errors / level
-            shape = densities.shape(self.problem.loss, z, held.laplace, held.censored)
-            step = (count - np.vdot(z, shape.slope)) / (count + np.vdot(z**2, shape.search))
+            derivatives = densities.derivatives(
+                self.problem.loss, z, packing.laplace, packing.censored
+            )
+            step = (count - np.vdot(z, derivatives.derivative)) / (
+                count + np.vdot(z**2, derivatives.step_curvature)
+            )
             level = max(level / np.clip(1 + step, 0.5, 2), least)
-            if not abs(step) > _SETTLED or level == least:
+            if not abs(step) > _NOISE_LEVEL_TOL or level == least:
                 break
         return level
 
-    def _scored(
+    def _local_model(
         self,
         rows: int,
         z: np.ndarray,
         weights: np.ndarray,
-        slopes: np.ndarray,
-        log_slopes: np.ndarray | None,
+        sensitivities: np.ndarray,
+        log_noise_jacobian: np.ndarray | None,
     ) -> tuple[Any, ...]:
-        """The local model: the fields of an `Evaluation` from `terms` to `surprise`.
+        """Return the local model: the fields of an `Evaluation` from `terms` to `surprise`.
 
-        Its quantities are each value's prediction, and the logarithm of its noise.
+        The quantities of that model are each value's prediction, and the logarithm of its noise.
+        `rows` is the number of rows of a point. The other arguments are packed, as `(N, S)` or
+        `(N, S, D)`.
         """
-        held = self._values
-        shape = densities.shape(self.problem.loss, z, held.laplace, held.censored)
-        kinked, scaled = held.laplace & held.measured, slopes * weights[..., None]
+        packing = self._packing
+        derivatives = densities.derivatives(self.problem.loss, z, packing.laplace, packing.censored)
+        kinked, scaled = packing.laplace & packing.measured, sensitivities * weights[..., None]
         by_row = functools.partial(_by_row, rows)
 
         def weighted(location: np.ndarray, scale: np.ndarray) -> np.ndarray:
-            if log_slopes is None:
+            """Return rows whose Gram matrix has these curvatures in `z` and in the log noise."""
+            if log_noise_jacobian is None:
                 return by_row(np.sqrt(location)[..., None] * scaled)
             # A censored value tells only of `z`, which the prediction and the noise both move.
-            along = scaled - (z * ~held.measured)[..., None] * log_slopes
+            z_jacobian = scaled - (z * ~packing.measured)[..., None] * log_noise_jacobian
             return by_row(
-                np.sqrt(location)[..., None] * along, np.sqrt(scale)[..., None] * log_slopes
+                np.sqrt(location)[..., None] * z_jacobian,
+                np.sqrt(scale)[..., None] * log_noise_jacobian,
             )
 
-        pulls, moves, scale, surprise = (
-            [shape.slope * weights * ~kinked],
-            [slopes],
-            shape.scale,
+        term_parts, jacobian_parts, scale, surprise = (
+            [derivatives.derivative * weights * ~kinked],
+            [sensitivities],
+            derivatives.scale,
             None,
         )
-        if log_slopes is not None:
-            pulls.append(held.measured - z * shape.slope)
-            moves.append(log_slopes)
-            scale = scale * _excess(z * shape.slope, held.measured, held.places % self._channels)
-            # Minus the second derivative in the prediction and the logarithm of the noise.
-            mixed = (shape.slope + shape.search * held.measured * z) * ~kinked
-            beyond = ((z * mixed - scale * ~kinked) / 2)[..., None] * log_slopes
-            half = by_row(log_slopes).swapaxes(1, 2) @ by_row(beyond - mixed[..., None] * scaled)
+        if log_noise_jacobian is not None:
+            term_parts.append(packing.measured - z * derivatives.derivative)
+            jacobian_parts.append(log_noise_jacobian)
+            scale = scale * _information_factor(
+                z * derivatives.derivative, packing.measured, packing.places % self._channels
+            )
+            # This is minus the mixed derivative in the prediction and the logarithm of the noise.
+            mixed = (
+                derivatives.derivative + derivatives.step_curvature * packing.measured * z
+            ) * ~kinked
+            noise_part = ((z * mixed - scale * ~kinked) / 2)[..., None] * log_noise_jacobian
+            half = by_row(log_noise_jacobian).swapaxes(1, 2) @ by_row(
+                noise_part - mixed[..., None] * scaled
+            )
             surprise = half + half.swapaxes(1, 2)
-        terms, every = by_row(*pulls)[:, None], by_row(*moves)
-        smooth = terms, every, (terms @ every)[:, 0], blocks.gram(weighted(shape.search, scale))
-        information = self._information(weighted(shape.location, shape.scale), z, shape)
+        terms, jacobian = by_row(*term_parts)[:, None], by_row(*jacobian_parts)
+        smooth = (
+            terms,
+            jacobian,
+            (terms @ jacobian)[:, 0],
+            blocks.gram(weighted(derivatives.step_curvature, scale)),
+        )
+        information = self._information(
+            weighted(derivatives.location, derivatives.scale), z, derivatives
+        )
         if not kinked.any():
             return *smooth, information, None, None, surprise
         kinks = Kinks(by_row(z * kinked), by_row(scaled * kinked[..., None]))
         return *smooth, information, kinks, by_row(weights * kinked), surprise
 
-    def _information(self, rows: np.ndarray, z: np.ndarray, shape: densities.Shape) -> Information:
-        """With that on a common noise level, if censored values couple it to the model."""
-        held, count = self._values, len(rows)
-        if held.censored is None or self.problem.data.has_sigma:
+    def _information(
+        self, rows: np.ndarray, z: np.ndarray, derivatives: densities.LossDerivatives
+    ) -> Information:
+        """Return the information whose rows are `rows`.
+
+        It gains a column for a common noise level if censored values couple that level to the
+        model.
+        """
+        packing, count = self._packing, len(rows)
+        if packing.censored is None or self.problem.data.has_sigma:
             return Information(rows)
-        coupled = _by_row(count, -np.sqrt(shape.location) * z * ~held.measured)
-        alone = np.sqrt(_by_row(count, shape.scale * held.measured).sum(1, keepdims=True))
+        coupled = _by_row(count, -np.sqrt(derivatives.location) * z * ~packing.measured)
+        alone = np.sqrt(_by_row(count, derivatives.scale * packing.measured).sum(1, keepdims=True))
         return Information(np.pad(rows, ((0, 0), (0, 1), (0, 0))), np.hstack([coupled, alone]))
 
     def _with_prior(self, here: Evaluation) -> Evaluation:
+        """Return the evaluation with the prior added, or with a fault if that is not finite."""
         unknowns = self.problem.unknowns
         assert self.problem.prior is not None
-        if (found := penalty(self.problem.prior, unknowns, here.point)) is None:
+        if (local_prior := penalty(self.problem.prior, unknowns, here.point)) is None:
             return here._replace(
                 fault="the prior, or its slope, is not finite at the guess. Start where its "
                 "density is positive, and give the ends of that range as bounds"
             )
-        curvature, convex = found.hessian, blocks.gram(blocks.root(found.hessian, unknowns.shared))
-        if found.kinks is not None:  # An estimate on a kink has the prior's Fisher information.
-            curvature = curvature + found.kinks.gram(abs(found.kinks.gaps) < _ON_KINK)
+        curvature, convex = (
+            local_prior.hessian,
+            blocks.gram(blocks.root(local_prior.hessian, unknowns.shared)),
+        )
+        if (
+            local_prior.kinks is not None
+        ):  # An estimate on a kink has the prior's Fisher information.
+            curvature = curvature + local_prior.kinks.gram(
+                abs(local_prior.kinks.gaps) < _ON_KINK_TOL
+            )
         return here._replace(
-            cost=here.cost + 2 * found.value,
-            gradient=here.gradient + found.gradient,
+            cost=here.cost + 2 * local_prior.value,
+            gradient=here.gradient + local_prior.gradient,
             hessian=here.hessian + convex,
-            surprise=found.hessian - convex + (0 if here.surprise is None else here.surprise),
+            surprise=local_prior.hessian - convex + (0 if here.surprise is None else here.surprise),
             information=here.information._replace(prior=curvature),
-            kinks=joined(here.kinks, found.kinks),
+            kinks=joined(here.kinks, local_prior.kinks),
         )
 
     @property
@@ -196,7 +253,8 @@ class Likelihood:
         return self.weights.shape[2]
 
     @functools.cached_property
-    def _values(self) -> _Values:
+    def _packing(self) -> _Packing:
+        """The packing of the values that have a weight."""
         data = self.problem.data
         count = len(data.values)
         present = np.broadcast_to(self.weights > 0, (count, *self.weights.shape[1:]))
@@ -205,34 +263,36 @@ class Likelihood:
         present = np.take_along_axis(present, places, 1)
         laplace = self.problem.loss.is_laplace(self._channels)[places % self._channels]
         if data.censored is None:
-            return _Values(places, present, present, laplace, None)
+            return _Packing(places, present, present, laplace, None)
         censored = np.take_along_axis(data.censored.reshape(count, -1), places, 1) * present
-        return _Values(places, present, present & (censored == 0), laplace, censored)
+        return _Packing(places, present, present & (censored == 0), laplace, censored)
 
-    def _taken(self, array: np.ndarray) -> np.ndarray:
-        """`(N, S, ...)` from `(N or 1, T, k, ...)`, with zero as padding."""
-        held, flat = self._values, array.reshape(len(array), -1, *array.shape[3:])
-        taken = flat[np.arange(len(held.places))[:, None] % len(array), held.places]
-        taken[~held.present] = 0
-        return taken
+    def _packed(self, array: np.ndarray) -> np.ndarray:
+        """Pack an array `(N or 1, T, k, ...)` as `(N, S, ...)`, with zero as padding."""
+        packing, flat = self._packing, array.reshape(len(array), -1, *array.shape[3:])
+        packed = flat[np.arange(len(packing.places))[:, None] % len(array), packing.places]
+        packed[~packing.present] = 0
+        return packed
 
-    def _spread_out(self, taken: np.ndarray) -> np.ndarray:
-        """`(N, T, k)` from `(N, S)`."""
-        whole = np.zeros((len(taken), self.weights[0].size))
-        np.put_along_axis(whole, self._values.places, taken, 1)
-        return whole.reshape(-1, *self.weights.shape[1:])
+    def _unpacked(self, packed: np.ndarray) -> np.ndarray:
+        """Unpack an array `(N, S)` to `(N, T, k)`, with zero where nothing was measured."""
+        unpacked = np.zeros((len(packed), self.weights[0].size))
+        np.put_along_axis(unpacked, self._packing.places, packed, 1)
+        return unpacked.reshape(-1, *self.weights.shape[1:])
 
 
 def _by_row(count: int, *parts: np.ndarray) -> np.ndarray:
-    """Arrays `(N, S, ...)`, side by side in as many rows as a point has."""
+    """Reshape arrays `(N, S, ...)` to the `count` rows of a point, and put them side by side."""
     return np.hstack([part.reshape(count, -1, *part.shape[2:]) for part in parts])
 
 
-def _excess(squares: np.ndarray, measured: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """A factor on the information about each value's noise, for noise that is far too small.
+def _information_factor(
+    squares: np.ndarray, measured: np.ndarray, channels: np.ndarray
+) -> np.ndarray:
+    """Return a factor on the information about each value's noise, for noise that is too small.
 
     If a channel's mean square is `m`, the logarithm of its noise must rise by `log(m) / 2`. Fisher
-    scoring would raise it by `(m - 1) / 2`.
+    scoring would raise it by `(m - 1) / 2`, and the factor shortens that step.
     """
     sums, counts = (
         np.bincount(channels.ravel(), a.ravel()) for a in (squares * measured, measured)

@@ -1,11 +1,10 @@
-"""Least squares for many runs, reduced where they were integrated.
+"""Least squares for many runs, summed on the device where they were integrated.
 
 A trial point's residuals and Jacobian stay on the device. Only the cost, the gradient and a square
 root of the Hessian come to the host, with as many rows as the point has.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,41 +13,66 @@ from jax import Array
 
 from koopjax._compiling import kept
 from koopjax._fitting.posing.losses import Loss
+from koopjax._types import AnyArray, PyTree
 
 
-def reduced(loss: Loss, *arrays: Any) -> tuple[Array, Array, float, np.ndarray, np.ndarray]:
-    """The terms and their slopes, then the sum of squares, and half its gradient and Hessian.
+def reduced(loss: Loss, *arrays: PyTree) -> tuple[Array, Array, float, np.ndarray, np.ndarray]:
+    """Call `reduce` on the `arrays`, and bring its small results to the host.
 
-    The `arrays` are those of `reduce`.
+    Returns:
+        The terms and their Jacobian, which stay on the device; the sum of squares; and half its
+        gradient and half its Gauss-Newton Hessian.
     """
-    terms, slopes, *sums = reduce(loss, *arrays)
+    terms, jacobian, *sums = reduce(loss, *arrays)
     squares, gradient, root = (np.asarray(a, float) for a in sums)
-    return terms, slopes, float(squares), gradient, root.swapaxes(1, 2) @ root
+    return terms, jacobian, float(squares), gradient, root.swapaxes(1, 2) @ root
 
 
 @functools.partial(kept, static=1)
 def reduce(
-    loss: Loss, values: Array, slopes: Array, data: tuple[Array, Array, Array], units: Array
+    loss: Loss, values: Array, jacobian: Array, data: tuple[Array, Array, Array], units: Array
 ) -> tuple[Array, ...]:
-    """The `data` are the targets, their weights and the noise. `units` is shaped like a point."""
+    """Compute the residuals of the model's `values`, and sum them.
+
+    Args:
+        loss: The loss that shrinks the residuals.
+        values: `(N, T, k)` the model's values.
+        jacobian: `(N, T, k, D)` their derivatives in the unknowns, in the user's units.
+        data: The targets, their weights and the noise, as `Cost` has them.
+        units: `(R, D)` the derivative of each unknown, in the user's units, in its entry of a
+            point.
+
+    Returns:
+        The terms `(R, 1, S)`, their Jacobian `(R, S, D)`, the sum of squares, half its gradient
+        `(R, D)`, and the triangular factor of the Jacobian.
+    """
     (targets, weights, noise), (rows, size) = data, units.shape
     times, present = targets.shape[1], weights > 0
     residuals = jnp.where(present, (values[:, :times] - targets) * weights, 0)
     shrink = functools.partial(loss.shrink, noise=noise[None, None], xp=jnp)
     terms, factors = jax.jvp(shrink, (residuals,), (jnp.broadcast_to(weights, residuals.shape),))
-    slopes = jnp.where(present[..., None], slopes[:, :times] * factors[..., None], 0)
-    terms, slopes = terms.reshape(rows, 1, -1), slopes.reshape(rows, -1, size) * units[:, None]
+    jacobian = jnp.where(present[..., None], jacobian[:, :times] * factors[..., None], 0)
+    terms, jacobian = terms.reshape(rows, 1, -1), jacobian.reshape(rows, -1, size) * units[:, None]
     # A Gram matrix in float32 would lose the weak directions, which a square root keeps.
-    return terms, slopes, (terms**2).sum(), _pull(terms, slopes), jnp.linalg.qr(slopes, mode="r")
+    return (
+        terms,
+        jacobian,
+        (terms**2).sum(),
+        _gradient_of(terms, jacobian),
+        jnp.linalg.qr(jacobian, mode="r"),
+    )
 
 
-def pull(terms: Any, slopes: Any) -> np.ndarray:
-    """`(R, D)` from `(R, 1, S)` and `(R, S, D)`, computed wherever they are."""
-    if isinstance(terms, np.ndarray) and isinstance(slopes, np.ndarray):
-        return (terms @ slopes)[:, 0]
-    return np.asarray(_pull(terms, slopes), float)
+def gradient_of(terms: AnyArray, jacobian: AnyArray) -> np.ndarray:
+    """Return the product `(R, D)` of `terms` `(R, 1, S)` and their `jacobian` `(R, S, D)`.
+
+    It is computed on the host or on the device, wherever the arrays are.
+    """
+    if isinstance(terms, np.ndarray) and isinstance(jacobian, np.ndarray):
+        return (terms @ jacobian)[:, 0]
+    return np.asarray(_gradient_of(terms, jacobian), float)
 
 
 @jax.jit
-def _pull(terms: Array, slopes: Array) -> Array:
-    return (terms.swapaxes(1, 2) * slopes).sum(1)
+def _gradient_of(terms: Array, jacobian: Array) -> Array:
+    return (terms.swapaxes(1, 2) * jacobian).sum(1)

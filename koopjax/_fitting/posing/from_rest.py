@@ -6,54 +6,66 @@ field is the same, `fit` finds them with the program that it has.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from koopjax._fitting.posing.runs import Before, Runs
+from koopjax._fitting.posing.runs import Preequilibration, Runs
+from koopjax._problem.capture import Captured
 from koopjax._problem.parameters import Layout
 from koopjax._problem.system import capture_with_params
+from koopjax._types import Params, StateVector
 
 
 @dataclasses.dataclass(frozen=True)
 class FromRest:
-    """An `x0` for `fit`, but not for `objective`. There are no events, jumps or `per_run`.
+    """An `x0` that brings each run to a steady state before it begins.
+
+    It serves `fit`, but not `objective`. The fit must have no events, jumps or `per_run`.
 
     Attributes:
-        varying: `(N, v)` what each run has in place of its `varying` values while it comes to rest.
-        wanted: `(N,)` which runs do so. The others stay at their start.
-        start: `start(params)` is the state from which a run comes to rest...
-        until: ...and `until(params)` the time from which its field stays as it is.
+        varying: `(N, v)` the values that replace a run's `varying` ones while it comes to rest.
+        wanted: `(N,)` which runs come to rest first. The others stay at their start.
+        start: `start(params)` is the state from which a run comes to rest.
+        until: `until(params)` is the time from which its field no longer changes.
         then: `then(x, params)` is the initial state, from the steady one.
     """
 
     varying: np.ndarray
     wanted: np.ndarray
-    start: Callable[[Any], Array]
-    until: Callable[[Any], Array]
-    then: Callable[[Array, Any], Array]
+    start: Callable[[Params], Array]
+    until: Callable[[Params], Array]
+    then: Callable[[StateVector, Params], StateVector]
 
-    def __call__(self, params: Any) -> Array:
-        """The state without the rest, on which the arguments are checked."""
+    def __call__(self, params: Params) -> StateVector:
+        """Return the initial state as if no run came to rest, for checking the arguments."""
         return self.then(self.start(params), params)
 
-    def posed(self, runs: Runs, layout: Layout, own: tuple[int, ...]) -> Runs:
+    def posed(self, runs: Runs, layout: Layout, per_run_entries: tuple[int, ...]) -> Runs:
+        """Return the `runs` with this pre-equilibration captured and attached."""
         dtype = runs.x0.dtype
 
-        def captured(function: Callable[[Any], Array]) -> Any:
+        def captured(function: Callable[[Params], Array]) -> Captured:
             return capture_with_params(
-                lambda _, params: jnp.atleast_1d(function(params)), layout, own, np.zeros((), dtype)
+                lambda _, params: jnp.atleast_1d(function(params)),
+                layout,
+                per_run_entries,
+                np.zeros((), dtype),
             )
 
-        kinds = np.c_[self.varying, self.wanted]
-        _, firsts, kind = np.unique(kinds, return_index=True, return_inverse=True, axis=0)
-        source = firsts[kind.ravel()]
+        # Runs with the same values reach the same steady state, so only the first is integrated.
+        conditions = np.c_[self.varying, self.wanted]
+        _, first_runs, condition_of_run = np.unique(
+            conditions, return_index=True, return_inverse=True, axis=0
+        )
+        source = first_runs[condition_of_run.ravel()]
         wanted, varying = (
             self.wanted & (source == np.arange(len(source))),
             self.varying.astype(dtype),
         )
-        before = Before(captured(self.start), captured(self.until), varying, wanted, source)
-        then = capture_with_params(self.then, layout, own, runs.x0[0])
-        return dataclasses.replace(runs, initial=then, before=before)
+        preequilibration = Preequilibration(
+            captured(self.start), captured(self.until), varying, wanted, source
+        )
+        then = capture_with_params(self.then, layout, per_run_entries, runs.x0[0])
+        return dataclasses.replace(runs, initial=then, preequilibration=preequilibration)

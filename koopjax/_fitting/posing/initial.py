@@ -1,8 +1,7 @@
-"""First guesses for the initial states, from the data."""
+"""First guesses for the initial states, taken from the data."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,25 @@ from koopjax._compiling import kept
 from koopjax._fitting.posing.observations import Observations
 from koopjax._fitting.posing.runs import Runs
 from koopjax._problem.system import System
+from koopjax._types import AnyArray, Params
 
-_LARGEST_GUESSED = 16  # Components of a state whose size is found by trying.
-_NOISE = 0.1  # Of a channel's largest value. Negative values within it may be noise around zero.
-_NEWTON_STEPS = 60  # Enough to halve a step down to rounding.
+# The size of a state is found by trying each size in turn, up to this many components.
+_MAX_GUESSED_SIZE = 16
+# A negative value within this share of its channel's largest value may be noise around zero.
+_NOISE_SHARE = 0.1
+# This many Newton steps are enough to halve a step down to rounding.
+_NEWTON_STEPS = 60
 
 
-def state_size(captured: Callable[[int], System | Exception], channels: int) -> int:
-    """The one size of state that the field accepts, and for which there are these channels."""
+def state_size(capture_of_size: Callable[[int], System | Exception], channels: int) -> int:
+    """Return the one size of state that the field accepts, and that gives this many channels.
+
+    `capture_of_size(m)` returns the system for a state of `m` components, or the error that refused
+    it.
+    """
     sizes, failure = [], None
-    for m in range(1, _LARGEST_GUESSED + 1):
-        if isinstance(system := captured(m), Exception):
+    for m in range(1, _MAX_GUESSED_SIZE + 1):
+        if isinstance(system := capture_of_size(m), Exception):
             failure = failure or system
         elif system.k == channels:
             sizes.append(m)
@@ -38,31 +45,43 @@ def state_size(captured: Callable[[int], System | Exception], channels: int) -> 
     return sizes[0]
 
 
-def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.ndarray:
-    """The initial states `(N, m)`, with the data filling in for NaN. The field is finite there."""
+def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params) -> np.ndarray:
+    """Return first guesses `(N, m)` for the initial states, at which the field is finite.
+
+    Entries of `runs.x0` that are NaN are filled in from each channel's first measurement.
+    `is_fitted`, `(N, m)`, marks the entries that will be estimated. For any other, the data must
+    give the value at the start itself. `params` is only quoted in an error message.
+    """
     from_function = dataclasses.replace(runs, derived=np.ones_like(runs.derived))
     x0 = np.asarray(runs.x0, working_dtype())
-    x0 = np.asarray(from_function.initial_states(runs.system, runs.own, x0), float)
+    x0 = np.asarray(from_function.initial_states(runs.system, runs.per_run, x0), float)
     finite = _at_start(runs, x0)[0]
     blank, unseen = np.isnan(x0) & ~runs.derived, np.zeros(x0.shape, bool)
     if blank.any():
         present = np.broadcast_to(data.weights > 0, data.values.shape)
-        first = present.argmax(1)[:, None]
-        values = np.where(present.any(1), np.take_along_axis(data.values, first, 1)[:, 0], np.nan)
-        observed = runs.system.observer is not None
-        found = _invert(runs, values, x0) if observed else _signed(values, data, loose)
-        unseen = blank & np.isnan(found)
+        first_sample = present.argmax(1)[:, None]
+        first_values = np.where(
+            present.any(1), np.take_along_axis(data.values, first_sample, 1)[:, 0], np.nan
+        )
+        has_observer = runs.system.observer is not None
+        from_data = (
+            _invert(runs, first_values, x0)
+            if has_observer
+            else _signed(first_values, data, is_fitted)
+        )
+        unseen = blank & np.isnan(from_data)
         later = data.true_clocks > data.starts[:, None]
-        late = np.take_along_axis(later[..., None], first, 1)[:, 0] & present.any(1)
-        inexact = unseen | (late.any(1, keepdims=True) if observed else late)
-        if (blank & inexact & ~loose).any():
+        late = np.take_along_axis(later[..., None], first_sample, 1)[:, 0] & present.any(1)
+        inexact = unseen | (late.any(1, keepdims=True) if has_observer else late)
+        if (blank & inexact & ~is_fitted).any():
             raise ValueError(
                 "fit_x0=False needs the initial state, and the data do not hold all of it at t0. "
                 "Pass x0, or let it be fitted."
             )
-        x0 = np.where(blank, np.nan_to_num(found), x0)
+        x0 = np.where(blank, np.nan_to_num(from_data), x0)
         finite = _at_start(runs, x0)[0]
-    if not finite.all() and unseen.any():  # Zero is where many fields are singular.
+    # Many fields are singular at zero, so try one for the components that the data do not show.
+    if not finite.all() and unseen.any():
         x0 = np.where(unseen & (finite == 0)[:, None], 1.0, x0)
         finite = _at_start(runs, x0)[0]
     if not finite.all():
@@ -73,79 +92,103 @@ def guess(runs: Runs, loose: np.ndarray, data: Observations, params: Any) -> np.
     return x0
 
 
-def _signed(first: np.ndarray, data: Observations, loose: np.ndarray) -> np.ndarray:
-    """The first measurements, made positive where only noise takes a quantity below zero.
+def _signed(first_values: np.ndarray, data: Observations, is_fitted: np.ndarray) -> np.ndarray:
+    """Return the first measurements, made positive where only noise takes them below zero.
 
     A population that starts from almost nothing never grows from a negative guess.
     """
-    if not (loose & (first < 0)).any():
-        return first
-    positive = -data.values.min(1) < _NOISE * data.values.max(1)
-    return np.where(loose & positive, abs(first), first)
+    if not (is_fitted & (first_values < 0)).any():
+        return first_values
+    positive = -data.values.min(1) < _NOISE_SHARE * data.values.max(1)
+    return np.where(is_fitted & positive, abs(first_values), first_values)
 
 
-def at_values(runs: Runs, values: np.ndarray, solved_x0: Any) -> Runs:
-    """The runs with the unknowns put in: `(R, D)`, in the user's units.
+def at_values(runs: Runs, values: np.ndarray, solved_x0: AnyArray | None) -> Runs:
+    """Return the runs with the unknowns set to `values`, `(R, D)` in the user's units.
 
-    Initial states that follow the parameters are taken from a solution at those unknowns.
+    Initial states that depend on the parameters are taken from `solved_x0`, which holds those of a
+    solution at the same unknowns.
     """
     places, dtype = runs.places, working_dtype()
-    p, q = len(places.shared), len(places.own)
-    numbers, first = [], 0
+    p, q = len(places.shared), len(places.per_run)
+    numbers, offset = [], 0
     for leaf in runs.system.numbers:
         numbers.append(leaf := np.array(leaf))
         for column, entry in enumerate(places.shared):
-            if first <= entry < first + leaf.size:
-                leaf.flat[entry - first] = values[0, column]
-        first += leaf.size
-    own = np.array(
-        np.broadcast_to(runs.own, (len(values) if q else len(runs.own), runs.own.shape[1]))
+            if offset <= entry < offset + leaf.size:
+                leaf.flat[entry - offset] = values[0, column]
+        offset += leaf.size
+    per_run = np.array(
+        np.broadcast_to(
+            runs.per_run, (len(values) if q else len(runs.per_run), runs.per_run.shape[1])
+        )
     )
     x0 = np.array(runs.x0, dtype)
-    own[:, list(places.own)], x0[:, list(places.state)] = (
-        values[: len(own), p : p + q],
+    per_run[:, list(places.per_run)], x0[:, list(places.state)] = (
+        values[: len(per_run), p : p + q],
         values[:, p + q :],
     )
     system = dataclasses.replace(runs.system, numbers=tuple(numbers))
     x0 = x0 if runs.initial is None else np.asarray(solved_x0)
-    return dataclasses.replace(runs, system=system, own=own, x0=x0)
+    return dataclasses.replace(runs, system=system, per_run=per_run, x0=x0)
 
 
 def _at_start(runs: Runs, x0: np.ndarray) -> list[np.ndarray]:
-    """Whether the field is finite at some states, the outputs, and their slopes in the state."""
+    """Evaluate the model at the states `x0`, `(N, m)`, at the start of each run.
+
+    Returns:
+        Whether the field is finite `(N,)`, the outputs `(N, k)`, and their Jacobian `(N, k, m)` in
+        the state. All three are arrays of floats.
+    """
     context, clock = runs.schedule.segments.context[:, 0], runs.schedule.clock
     t0 = np.zeros((1, 1), context.dtype) if clock is None else clock.t0[:, None]
-    arguments = runs.system, (x0.astype(working_dtype()), runs.own, context, t0)
+    arguments = runs.system, (x0.astype(working_dtype()), runs.per_run, context, t0)
     return [np.asarray(a, float) for a in _start(*arguments)]
 
 
 @kept
-def _start(system: System, each: tuple[Array, ...]) -> tuple[Array, ...]:
-    def one(x: Array, own: Array, context: Array, t0: Array) -> tuple[Array, ...]:
-        rate = system.rate(x, own, context, jnp.zeros((), x.dtype))
-        slopes = jax.jacfwd(system.observe)(x, own, t0[0])
+def _start(system: System, run_arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Compute `_at_start` from the runs' states, per-run parameters, contexts and start times."""
+
+    def of_run(x: Array, per_run: Array, context: Array, t0: Array) -> tuple[Array, ...]:
+        rate = system.rate(x, per_run, context, jnp.zeros((), x.dtype))
+        jacobian = jax.jacfwd(system.observe)(x, per_run, t0[0])
         is_finite = jnp.isfinite(rate).all() & jnp.isfinite(x).all()
-        return is_finite, system.observe(x, own, t0[0]), slopes
+        return is_finite, system.observe(x, per_run, t0[0]), jacobian
 
-    return jax.vmap(one)(*(jnp.broadcast_to(a, (len(each[0]), a.shape[1])) for a in each))
+    return jax.vmap(of_run)(
+        *(jnp.broadcast_to(a, (len(run_arrays[0]), a.shape[1])) for a in run_arrays)
+    )
 
 
-def _invert(runs: Runs, values: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """States that the observer maps to `values`. NaN in the components that it does not see."""
-    blank, measured = np.isnan(given), np.isfinite(values)
+def _invert(runs: Runs, values: np.ndarray, known_x0: np.ndarray) -> np.ndarray:
+    """Return states `(N, m)` that the observer maps to `values`, `(N, k)`.
+
+    Only the entries that are NaN in `known_x0` are solved for. The result is NaN in the other
+    entries, and in those that no measured channel depends on.
+    """
+    blank, measured = np.isnan(known_x0), np.isfinite(values)
 
     def misfit(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outputs, slopes = _at_start(runs, x)[1:]
-        slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * measured[..., None] * blank[:, None]
-        return np.where(measured, outputs - values, 0), slopes
+        """Return the measured channels' residuals, and their Jacobian in the blank entries."""
+        outputs, jacobian = _at_start(runs, x)[1:]
+        jacobian = (
+            np.nan_to_num(jacobian, posinf=0, neginf=0) * measured[..., None] * blank[:, None]
+        )
+        return np.where(measured, outputs - values, 0), jacobian
 
-    x, seen, stride = np.where(blank, 1.0, given), np.zeros_like(blank), np.ones((len(given), 1))
-    for _ in range(_NEWTON_STEPS):  # With a step that halves where it fails.
-        before, slopes = misfit(x)
-        seen |= (slopes != 0).any(1)
-        step = stride * (np.linalg.pinv(slopes) @ np.nan_to_num(before)[..., None])[..., 0]
+    x, seen, step_share = (
+        np.where(blank, 1.0, known_x0),
+        np.zeros_like(blank),
+        np.ones((len(known_x0), 1)),
+    )
+    # This is Newton's method, with a step that is halved wherever it fails to lower the misfit.
+    for _ in range(_NEWTON_STEPS):
+        residuals, jacobian = misfit(x)
+        seen |= (jacobian != 0).any(1)
+        step = step_share * (np.linalg.pinv(jacobian) @ np.nan_to_num(residuals)[..., None])[..., 0]
         if (abs(step) <= 1e-13 * abs(x)).all():
             break
-        better = ((misfit(x - step)[0] ** 2).sum(1) < (before**2).sum(1))[:, None]
-        x, stride = np.where(better, x - step, x), np.where(better, 1.0, stride / 2)
+        better = ((misfit(x - step)[0] ** 2).sum(1) < (residuals**2).sum(1))[:, None]
+        x, step_share = np.where(better, x - step, x), np.where(better, 1.0, step_share / 2)
     return np.where(seen, x, np.nan)

@@ -1,5 +1,7 @@
 """Absolute values in a cost, as Laplace noise and priors have, and steps that respect them.
 
+A *kink* is where the argument of an absolute value, its *gap*, is zero.
+
 An optimum usually lies exactly on several kinks, where steps that follow a gradient zigzag. So the
 local model keeps each absolute value, of a gap that is linear in the step. A primal-dual interior
 point method finds its minimum, and solves no ODE to do so. See Wright, "Primal-Dual Interior-Point
@@ -12,36 +14,50 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ITERATIONS = 60  # It needs 10 to 20 as a rule.
-_CENTRING = 0.1  # Each iteration aims at this share of the duality gap.
-_INSIDE = 0.995  # The share of the way to the boundary that an iteration may go.
-_SLACK = 1e-3  # The share of its gain that a step may leave behind...
-_NEGLIGIBLE = 1e-11  # ...and the cost, for each kink, that it may leave in any case.
+# The interior point method needs 10 to 20 iterations as a rule, so this limit is generous.
+_MAX_ITERATIONS = 60
+# Each iteration aims at this share of the current duality gap.
+_CENTRING = 0.1
+# An iteration goes at most this share of the way to the boundary, so that it stays inside.
+_BOUNDARY_SHARE = 0.995
+# The minimum is accurate enough once the duality gap is below this share of the step's gain.
+_GAIN_TOL = 1e-3
+# A duality gap of this much for each kink is accepted too, however small the gain is.
+_NEGLIGIBLE_COST = 1e-11
 
 
 class Kinks(NamedTuple):
-    """Half the cost holds the sum of `abs(gaps + slopes @ step)`. Unused places are zero."""
+    """The absolute values in a cost, with their gaps linearised at a point.
+
+    Half the cost holds the sum of `abs(gaps + jacobian @ step)`. Rows with fewer kinks than others
+    are padded with zeros.
+    """
 
     gaps: np.ndarray  # (R, J)
-    slopes: np.ndarray  # (R, J, D)
+    jacobian: np.ndarray  # (R, J, D) The derivatives of the gaps in the unknowns.
 
     def after(self, step: np.ndarray) -> "Kinks":
-        return Kinks(self.gaps + (self.slopes @ step[..., None])[..., 0], self.slopes)
+        """Return the kinks as they are after a step `(R, D)`."""
+        return Kinks(self.gaps + (self.jacobian @ step[..., None])[..., 0], self.jacobian)
 
     def gradient(self, signs: np.ndarray) -> np.ndarray:
-        """`(R, D)`, where each absolute value has the slope `signs`, between -1 and 1."""
-        return (signs[:, None] @ self.slopes)[:, 0]
+        """Return the gradient `(R, D)` of the sum of the absolute values.
+
+        `signs`, `(R, J)`, holds the derivative of each in its gap, which lies between -1 and 1.
+        """
+        return (signs[:, None] @ self.jacobian)[:, 0]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """`(R, D, D)` the Gram matrix of the slopes, with these weights `(R, J)`."""
-        return self.slopes.swapaxes(1, 2) @ (self.slopes * weights[..., None])
+        """Return the Gram matrix `(R, D, D)` of the Jacobian, with the `weights` `(R, J)`."""
+        return self.jacobian.swapaxes(1, 2) @ (self.jacobian * weights[..., None])
 
 
 def joined(*parts: Kinks | None) -> Kinks | None:
-    given = [part for part in parts if part is not None]
-    if not given:
+    """Return all the kinks of the `parts` as one set, or None if there are none."""
+    present = [part for part in parts if part is not None]
+    if not present:
         return None
-    return Kinks(*(np.concatenate(arrays, 1) for arrays in zip(*given, strict=True)))
+    return Kinks(*(np.concatenate(arrays, 1) for arrays in zip(*present, strict=True)))
 
 
 def minimise(
@@ -49,34 +65,54 @@ def minimise(
     solve: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
     smooth: Callable[[np.ndarray], float],
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The step that minimises `smooth(step)` plus twice the absolute values, their slopes
-    there, and how much lower the true minimum may be.
+    """Minimise `smooth(step)` plus twice the sum of the absolute values.
 
-    `solve(step, gradient, hessian)` gives the minimum of `smooth` plus a quadratic around `step`.
-    Each gap is split as `above - below`, and the products `above (1 - sign)` and `below (1 + sign)`
-    are led to zero together.
+    Each gap is split as `above - below`, with both parts positive. At the minimum the products
+    `above (1 - sign)` and `below (1 + sign)` are zero, and the iterations lead them there together.
+
+    Args:
+        kinks: The absolute values.
+        solve: `solve(step, gradient, hessian)` returns the minimum of `smooth` plus a quadratic
+            around `step`.
+        smooth: The smooth part of the model, as a function of the step.
+
+    Returns:
+        The step `(R, D)`, the derivative `(R, J)` of each absolute value at its end, and how much
+        lower the true minimum may be.
     """
-    step, signs = np.zeros(kinks.slopes.shape[::2]), np.zeros_like(kinks.gaps)
-    first = abs(kinks.gaps).sum()
-    margin = max(first / signs.size, 1.0)
+    step, signs = np.zeros(kinks.jacobian.shape[::2]), np.zeros_like(kinks.gaps)
+    initial_sum = abs(kinks.gaps).sum()
+    margin = max(initial_sum / signs.size, 1.0)
     above, below = np.maximum(kinks.gaps, 0) + margin, np.maximum(-kinks.gaps, 0) + margin
-    wanted, unsolved = step, 1.0
-    for _ in range(_ITERATIONS):
+    candidate, infeasibility = step, 1.0
+    for _ in range(_MAX_ITERATIONS):
         duality_gap = (above * (1 - signs) + below * (1 + signs)).sum()
-        gain = first - abs(kinks.after(wanted).gaps).sum() - smooth(wanted) / 2
-        if duality_gap <= max(_SLACK * gain, _NEGLIGIBLE * signs.size) and unsolved < _SLACK:
+        gain = initial_sum - abs(kinks.after(candidate).gaps).sum() - smooth(candidate) / 2
+        if (
+            duality_gap <= max(_GAIN_TOL * gain, _NEGLIGIBLE_COST * signs.size)
+            and infeasibility < _GAIN_TOL
+        ):
             break
         target = _CENTRING * duality_gap / (2 * signs.size)
-        # Newton's method makes each sign linear in its gap, as the slope of a square is.
+        # Newton's method makes each sign linear in its gap, as the derivative of a square is.
         centre = target / (1 - signs) - target / (1 + signs)
         stiffness = 1 / (above / (1 - signs) + below / (1 + signs))
         pull = signs + stiffness * (above - below - centre)
-        wanted = solve(step, kinks.gradient(pull), kinks.gram(stiffness))
-        turn = stiffness * (kinks.after(wanted).gaps - centre)
-        rise = (target + above * turn) / (1 - signs) - above
-        fall = (target - below * turn) / (1 + signs) - below
-        used = [turn / (1 - signs), -turn / (1 + signs), -rise / above, -fall / below]
-        share = _INSIDE / max(np.max(used), _INSIDE)
-        step, signs = step + share * (wanted - step), signs + share * turn
-        above, below, unsolved = above + share * rise, below + share * fall, unsolved * (1 - share)
-    return wanted, signs, 2 * float(duality_gap)
+        candidate = solve(step, kinks.gradient(pull), kinks.gram(stiffness))
+        sign_change = stiffness * (kinks.after(candidate).gaps - centre)
+        above_change = (target + above * sign_change) / (1 - signs) - above
+        below_change = (target - below * sign_change) / (1 + signs) - below
+        room_used = [
+            sign_change / (1 - signs),
+            -sign_change / (1 + signs),
+            -above_change / above,
+            -below_change / below,
+        ]
+        share = _BOUNDARY_SHARE / max(np.max(room_used), _BOUNDARY_SHARE)
+        step, signs = step + share * (candidate - step), signs + share * sign_change
+        above, below, infeasibility = (
+            above + share * above_change,
+            below + share * below_change,
+            infeasibility * (1 - share),
+        )
+    return candidate, signs, 2 * float(duality_gap)

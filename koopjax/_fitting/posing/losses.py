@@ -1,46 +1,64 @@
 """Robust losses, written as a factor that shrinks each residual before it is squared."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-# Where each loss bends, in standard deviations, to keep about 95% efficiency on Gaussian noise.
+from koopjax._fitting.posing.arguments import LossChoice
+from koopjax._types import ArrayModule, Scalar
+
+# Each loss bends at so many standard deviations, which keeps about 95% efficiency on Gaussian
+# noise.
 _BENDS = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
-_PER_MEDIAN = 1.4826  # A Gaussian's standard deviation over its median absolute value.
+# This is the ratio of a Gaussian's standard deviation to its median absolute value.
+_STD_PER_MEDIAN = 1.4826
+
+_Values = TypeVar("_Values", bound=Scalar)
 
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """Least squares if `name` is None. `noise` is the standard deviation of the residuals."""
+    """The loss that a fit applies to each residual, which is its square if `name` is None.
+
+    In the methods, `noise` is the standard deviation of the residuals, one for each channel.
+    """
 
     name: str | None
-    laplace: tuple[bool, ...] = ()  # Which channels have Laplace noise, if any has.
+    # This flags the channels with Laplace noise. It is empty if there are none.
+    laplace: tuple[bool, ...] = ()
 
     @classmethod
-    def named(cls, given: Any, channels: int) -> "Loss":
-        if given is None or (isinstance(given, str) and given in _BENDS):
-            return cls(given)
-        names = list(given) if isinstance(given, list | tuple) else [given] * channels
+    def named(cls, loss: LossChoice, channels: int) -> "Loss":
+        """Check the user's `loss` argument, and return the loss that it names."""
+        if loss is None or (isinstance(loss, str) and loss in _BENDS):
+            return cls(loss)
+        names = list(loss) if isinstance(loss, list | tuple) else [loss] * channels
         if len(names) != channels or not all(name in (None, "laplace") for name in names):
             raise ValueError(
                 f"loss must be None or one of {[*_BENDS, 'laplace']}, or a list with None or "
-                f"'laplace' for each of the {channels} channels, but got {given!r}."
+                f"'laplace' for each of the {channels} channels, but got {loss!r}."
             )
         return cls(None, tuple(name is not None for name in names) if any(names) else ())
 
     def is_laplace(self, channels: int) -> np.ndarray:
+        """Return a flag for each channel, which says whether its noise is Laplace's."""
         return np.array(self.laplace or (False,) * channels)
 
     def noise(self, residuals: np.ndarray, present: np.ndarray, unknowns: int) -> np.ndarray:
-        """Each channel's standard deviation, from its median residual."""
+        """Estimate each channel's standard deviation from its median residual.
+
+        `residuals` and `present` are `(N, T, k)`. `unknowns` is how many the data determine.
+        """
         # The fit can bring one residual to zero for each unknown. Take the median of the others.
         middle = (1 + min(unknowns / present.sum(), 1)) / 2
-        channels = [abs(r[seen]) for r, seen in zip(residuals.T, present.T, strict=True)]
-        return _PER_MEDIAN * np.array([np.quantile(c, middle) if c.size else 0 for c in channels])
+        by_channel = [abs(r[seen]) for r, seen in zip(residuals.T, present.T, strict=True)]
+        return _STD_PER_MEDIAN * np.array(
+            [np.quantile(c, middle) if c.size else 0 for c in by_channel]
+        )
 
-    def shrink(self, residuals: Any, noise: Any, xp: Any = np) -> Any:
-        """Residuals whose squares sum to the loss."""
+    def shrink(self, residuals: _Values, noise: Scalar, xp: ArrayModule = np) -> _Values:
+        """Return the residuals, shrunk so that their squares sum to the loss."""
         if self.name is None:
             return residuals
         z = xp.maximum((residuals / (_BENDS[self.name] * noise)) ** 2, 1e-12)
@@ -52,7 +70,7 @@ class Loss:
         return residuals * xp.sqrt(ratio)
 
     def influence(self, residuals: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Half the loss's derivative over the residual, and half its second derivative."""
+        """Return `loss' / (2 residual)`, which weighs each residual, and half of `loss''`."""
         if self.name is None:
             return np.ones_like(residuals), np.ones_like(residuals)
         z = (residuals / (_BENDS[self.name] * noise)) ** 2
@@ -62,8 +80,8 @@ class Loss:
             return (1 + z) ** -0.5, (1 + z) ** -1.5
         return 1 / (1 + z), (1 - z) / (1 + z) ** 2
 
-    def slope(self, residuals: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The derivative of `shrink`."""
+    def shrink_derivative(self, residuals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Return the derivative of `shrink` in each residual."""
         shrunk = self.shrink(residuals, noise)
         ratio = np.divide(residuals, shrunk, out=np.ones_like(shrunk), where=shrunk != 0)
         return self.influence(residuals, noise)[0] * ratio

@@ -1,8 +1,8 @@
-"""The user's prior, with its exact slopes and curvature in the unknowns, and its kinks."""
+"""The user's prior, with its exact gradient and Hessian in the unknowns, and its kinks."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +12,38 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._compiling import kept
 from koopjax._fitting.posing import branches
+from koopjax._fitting.posing.arguments import PriorFunction
 from koopjax._fitting.posing.kinks import Kinks
-from koopjax._fitting.posing.parameters import Parameters
+from koopjax._fitting.posing.parameters import ParameterRoles
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._problem.capture import Captured
 from koopjax._problem.parameters import Layout
 from koopjax._problem.system import capture_with_params
+from koopjax._types import AnyArray, Params
 
-_TIED = 1e-3  # A tie between two runs that is weaker than this share may be rounding.
+# A coupling between two runs that is weaker than this share may be rounding.
+_TIE_TOL = 1e-3
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """A function of all the parameters, shaped as in the result."""
+    """Minus the log density of the prior, as a function of parameters shaped as in the result."""
 
     function: Captured
-    numbers: tuple[Any, ...]  # Their arrays at the guess: see `Layout.arrays`.
-    places: list[Any]  # For each numeric one, `(2, ...)`: see `Parameters.places`.
+    # The arrays of the parameters at the guess: see `Layout.arrays`.
+    numbers: tuple[AnyArray, ...]
+    # For each numeric leaf, its rows and columns `(2, ...)` in a point: see
+    # `ParameterRoles.places`.
+    places: list[np.ndarray]
 
-    def __call__(self, numbers: Any) -> Array:
+    def __call__(self, numbers: Sequence[AnyArray]) -> Array:
+        """Return the prior's value, from the arrays of all the parameters."""
         dtype = working_dtype()
         return self.function(jnp.zeros((), dtype), jnp.zeros(0, dtype), numbers)
 
     def at(self, values: Array) -> Array:
-        """At the unknowns `values`, `(R, D)` in the user's units."""
+        """Return the prior's value at the unknowns `values`, `(R, D)` in the user's units."""
         numbers = list(self.numbers)
         for i, (rows, columns) in enumerate(self.places):
             if jnp.issubdtype(numbers[i].dtype, jnp.floating):
@@ -45,22 +52,23 @@ class Prior:
 
 
 class Penalty(NamedTuple):
-    """The prior around a point."""
+    """The value of the prior at a point, with its derivatives and its kinks."""
 
     value: float
-    gradient: np.ndarray  # (R, D) Without that of the kinks.
+    gradient: np.ndarray  # (R, D) It leaves out the gradient of the kinks.
     hessian: np.ndarray  # (R, D, D) It may have negative curvature.
     kinks: Kinks | None
 
 
-def capture_prior(prior: Callable[[Any], Any], roles: Parameters) -> Prior:
+def capture_prior(prior: PriorFunction, roles: ParameterRoles) -> Prior:
+    """Check the user's `prior`, and capture it."""
     if not callable(prior):
         raise TypeError(
             "prior must be a function of the parameters that gives minus their log density, such "
             f"as lambda p: ((p['k'] - 1) / 0.2) ** 2 / 2, but got {prior!r}."
         )
 
-    def density(_: Array, params: Any) -> Array:
+    def density(_: Array, params: Params) -> Array:
         value = jnp.asarray(prior(params))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(
@@ -76,46 +84,65 @@ def capture_prior(prior: Callable[[Any], Any], roles: Parameters) -> Prior:
 
 
 def penalty(prior: Prior, unknowns: Unknowns, point: np.ndarray) -> Penalty | None:
-    """None if it is not finite.
+    """Return the prior's local model at `point`, or None if the prior is not finite there.
 
-    One direction moves a column in every run at once, so the work is linear in the runs. A last
-    one moves each run by a label of its own, which shows the run that a kink belongs to.
+    One direction of differentiation changes a column of the point in every run at once, so the work
+    is linear in the number of runs. That is right only if the prior does not tie one run's unknowns
+    to another's. So a last direction changes each run's unknowns in proportion to a *label* of its
+    own. It reveals any such tie, which is refused, and shows which run each kink belongs to.
     """
     (count, size), p, dtype = point.shape, unknowns.shared, working_dtype()
-    random = np.random.default_rng(0)  # So that no mean of some runs' labels is another's.
-    labels = np.arange(1, count + 1) + random.uniform(0, 0.4, count)
-    mix = random.uniform(1, 2, size) * (np.arange(size) >= p)
-    numbered = labels[:, None] * mix
-    directions = np.concatenate([np.repeat(np.eye(size)[:, None], count, 1), numbered[None]])
+    # The labels have a random part, so that no mean of some runs' labels is another run's label.
+    rng = np.random.default_rng(0)
+    labels = np.arange(1, count + 1) + rng.uniform(0, 0.4, count)
+    mix = rng.uniform(1, 2, size) * (np.arange(size) >= p)
+    labelled = labels[:, None] * mix
+    directions = np.concatenate([np.repeat(np.eye(size)[:, None], count, 1), labelled[None]])
     arguments = prior, unknowns.values(point).astype(dtype), unknowns.logs, directions.astype(dtype)
-    found = _derivatives(*arguments)
-    value, gradient, bends, choices, moves, worth = jax.tree.map(np.float64, found)
-    if not np.isfinite(value + gradient.sum() + bends.sum()):
+    derivatives = _derivatives(*arguments)
+    value, gradient, gradient_tangents, choices, gap_tangents, worth_tangents = jax.tree.map(
+        np.float64, derivatives
+    )
+    if not np.isfinite(value + gradient.sum() + gradient_tangents.sum()):
         return None
-    hessian = bends[:-1].transpose(1, 2, 0).copy()
+    hessian = gradient_tangents[:-1].transpose(1, 2, 0).copy()
     hessian[:, :p, p:] = hessian[:, p:, :p].swapaxes(1, 2)
-    untied = (hessian @ numbered[..., None])[:, p:, 0]
-    if (abs(bends[-1, :, p:] - untied) > _TIED * (abs(hessian) @ numbered[..., None]).max()).any():
+    # If no two runs are tied, the runs' blocks predict the change along the labelled direction.
+    untied = (hessian @ labelled[..., None])[:, p:, 0]
+    if (
+        abs(gradient_tangents[-1, :, p:] - untied)
+        > _TIE_TOL * (abs(hessian) @ labelled[..., None]).max()
+    ).any():
         raise _ties_runs()
-    gaps, signs, slopes, weights = _convex(choices, moves.T, worth.T)
+    gaps, signs, gap_jacobian, weights = _convex(choices, gap_tangents.T, worth_tangents.T)
     if not len(gaps):
         return Penalty(float(value), gradient, hessian, None)
-    own = slopes[:, :-1] @ mix
-    shown = np.where((own == 0) & (slopes[:, -1] == 0), labels[0], slopes[:, -1] / own)
-    rows = np.clip(np.searchsorted(labels, shown - 0.3), 0, count - 1)
-    if not np.isclose(shown, labels[rows], np.finfo(dtype).resolution * 10, _TIED).all():
+    # A gap that belongs to one run changes along the labelled direction by that run's label.
+    unlabelled = gap_jacobian[:, :-1] @ mix
+    seen_labels = np.where(
+        (unlabelled == 0) & (gap_jacobian[:, -1] == 0), labels[0], gap_jacobian[:, -1] / unlabelled
+    )
+    rows = np.clip(np.searchsorted(labels, seen_labels - 0.3), 0, count - 1)
+    if not np.isclose(seen_labels, labels[rows], np.finfo(dtype).resolution * 10, _TIE_TOL).all():
         raise _ties_runs()
     places = _places_within(rows)
     table = np.zeros((count, places.max() + 1, 2 + size))
-    table[rows, places] = np.c_[signs, weights[:, None] * np.c_[gaps, slopes[:, :-1]]]
+    table[rows, places] = np.c_[signs, weights[:, None] * np.c_[gaps, gap_jacobian[:, :-1]]]
     kinks = Kinks(table[..., 1], table[..., 2:])
     return Penalty(float(value), gradient - kinks.gradient(table[..., 0]), hessian, kinks)
 
 
 @kept
-def _derivatives(prior: Prior, values: Array, logs: Array, directions: Array) -> tuple[Any, ...]:
-    """The value, its gradient, and the choices. In each direction, the slopes of the gradient, of
-    the choices' gaps, and of what they are worth."""
+def _derivatives(
+    prior: Prior, values: Array, logs: Array, directions: Array
+) -> tuple[Array, Array, Array, branches.Choices, Array, Array]:
+    """Differentiate the prior twice at `values`, in logarithms where `logs` says so.
+
+    Returns:
+        The value; the gradient `(R, D)`; the gradient's derivative along each of the `directions`;
+        the choices; and, along each direction, the derivatives of the choices' gaps and of what the
+        choices are worth (see `branches.py`).
+    """
     closed = jax.make_jaxpr(prior.at)(values)
     gaps = jax.eval_shape(lambda: branches.evaluate(closed, [values], None))[1].gaps
 
@@ -123,35 +150,49 @@ def _derivatives(prior: Prior, values: Array, logs: Array, directions: Array) ->
         moved = jnp.where(logs, values * jnp.exp(step), values + step)
         return branches.evaluate(closed, [moved], bumps)
 
-    def first(step: Array) -> tuple[Any, Any]:
-        both = jax.value_and_grad(value, (0, 1), has_aux=True)
-        (found, choices), (gradient, worth) = both(step, jnp.zeros(gaps.shape, values.dtype))
-        return (gradient, choices.gaps, worth), (found, choices)
+    def first_derivatives(step: Array) -> tuple[tuple[Array, ...], tuple[Array, branches.Choices]]:
+        value_and_gradients = jax.value_and_grad(value, (0, 1), has_aux=True)
+        (prior_value, choices), (gradient, worth) = value_and_gradients(
+            step, jnp.zeros(gaps.shape, values.dtype)
+        )
+        return (gradient, choices.gaps, worth), (prior_value, choices)
 
-    (gradient, *_), along, (found, choices) = jax.linearize(first, 0 * values, has_aux=True)
-    bends, moves, worth = jax.vmap(along)(directions)
-    return found, gradient, bends, choices, moves, worth
+    (gradient, *_), along, (prior_value, choices) = jax.linearize(
+        first_derivatives, 0 * values, has_aux=True
+    )
+    gradient_tangents, gap_tangents, worth = jax.vmap(along)(directions)
+    return prior_value, gradient, gradient_tangents, choices, gap_tangents, worth
 
 
-def _convex(choices: Any, slopes: np.ndarray, worth: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The gaps, signs, slopes and weights of the kinks at which a minimum can lie.
+def _convex(
+    choices: branches.Choices, gap_jacobian: np.ndarray, worth_jacobian: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the gaps, signs, Jacobian and weights of the kinks at which a minimum can lie.
 
-    Choices on the same gap count together: they may cancel, as in a softplus that is written out.
+    Those are the kinks with a positive weight. Choices on the same gap count together, since they
+    may cancel, as in a softplus that is written out.
     """
-    weights = np.vecdot(worth, slopes) / np.vecdot(slopes, slopes)
-    real = np.isfinite(weights + choices.gaps)
-    lines = np.c_[choices.gaps, slopes][real]
-    # Scaled by its largest slope, a gap no longer depends on how it was written.
+    weights = np.vecdot(worth_jacobian, gap_jacobian) / np.vecdot(gap_jacobian, gap_jacobian)
+    is_finite = np.isfinite(weights + choices.gaps)
+    lines = np.c_[choices.gaps, gap_jacobian][is_finite]
+    # Once it is scaled by its largest derivative, a gap no longer depends on how it was written.
     unit = np.take_along_axis(lines[:, 1:], abs(lines[:, 1:]).argmax(1)[:, None], 1)[:, 0]
-    lines, which = np.unique(lines / unit[:, None], axis=0, return_inverse=True)
-    weights, signs = weights[real] * abs(unit), choices.signs[real] * np.sign(unit)
-    weights, pulls = (np.bincount(which.ravel(), a, len(lines)) for a in (weights, weights * signs))
-    kept = weights > 0
-    return lines[kept, 0], pulls[kept] / weights[kept], lines[kept, 1:], weights[kept]
+    lines, line_of_choice = np.unique(lines / unit[:, None], axis=0, return_inverse=True)
+    weights, signs = weights[is_finite] * abs(unit), choices.signs[is_finite] * np.sign(unit)
+    weights, pulls = (
+        np.bincount(line_of_choice.ravel(), a, len(lines)) for a in (weights, weights * signs)
+    )
+    is_convex = weights > 0
+    return (
+        lines[is_convex, 0],
+        pulls[is_convex] / weights[is_convex],
+        lines[is_convex, 1:],
+        weights[is_convex],
+    )
 
 
 def _places_within(groups: np.ndarray) -> np.ndarray:
-    """For each entry, how many of its group come before it."""
+    """Return, for each entry, how many entries of the same group come before it."""
     order = np.argsort(groups, kind="stable")
     places = np.empty(len(groups), int)
     places[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
@@ -159,6 +200,7 @@ def _places_within(groups: np.ndarray) -> np.ndarray:
 
 
 def _ties_runs() -> ValueError:
+    """Return the error for a prior that couples the unknowns of different runs."""
     return ValueError(
         "the prior ties per_run parameters of different runs to one another, which fit cannot "
         "follow. Tie each to a shared parameter, such as a fitted mean. Or make them one shared "

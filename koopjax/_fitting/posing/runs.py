@@ -1,7 +1,8 @@
-"""The model of an experiment as one pytree: from the unknowns to a job for the integrator."""
+"""The model of all the runs as one pytree, which turns the unknowns into an integrator's job."""
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,129 +17,176 @@ from koopjax._problem import observers
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
+from koopjax._types import AnyArray, Mask, PyTree, StateBatch
 
 UNDEFINED = 2.0**-100
-"""Stands for an output that is not finite, which is no failure where nothing was measured."""
+"""This value stands for an output that is not finite, which is no failure where nothing was
+measured."""
 
 
 class Places(NamedTuple):
-    """Where the columns of a point belong, in their order."""
+    """Where each column of a point belongs in the model, in the order of the columns."""
 
-    shared: tuple[int, ...]  # Among the entries of the parameters.
-    own: tuple[int, ...]  # In a run's own parameters.
-    state: tuple[int, ...]  # In its initial state.
+    shared: tuple[int, ...]  # These are positions among the entries of the parameters.
+    per_run: tuple[int, ...]  # These are positions among a run's per-run parameters.
+    state: tuple[int, ...]  # These are components of a run's initial state.
 
 
 class Setting(NamedTuple):
-    """What the unknowns decide."""
+    """The parts of the model that the unknowns decide."""
 
-    numbers: dict[int, Any]  # Those of the system's arrays that hold a shared unknown.
-    own: Any  # (N or 1, v)
-    x0: Any  # (N, m)
+    # The system's arrays that hold a shared unknown, by their positions.
+    numbers: dict[int, AnyArray]
+    per_run: AnyArray  # (N or 1, v) The per-run parameters.
+    x0: StateBatch  # (N, m) The initial states.
 
 
-class Before(NamedTuple):
-    """The runs come to rest before they begin, with other values of their own parameters."""
+class Preequilibration(NamedTuple):
+    """How the runs come to rest before they begin, under other per-run parameters."""
 
-    start: Captured  # The state that they then start from, like `Runs.initial`.
-    until: Captured  # Likewise, `(1,)`: the time from which the field stays as it is.
-    own: Any  # (N, v)
-    wanted: Any  # (N,) Which runs do. Of those that would do so alike, only the first does...
-    source: Any  # (N,) ...and this is its position.
+    # This gives the state from which they come to rest. It is called like `Runs.initial`.
+    start: Captured
+    # This is called in the same way, and gives the time `(1,)` from which the field no longer
+    # changes.
+    until: Captured
+    per_run: np.ndarray  # (N, v) The per-run parameters while they come to rest.
+    # (N,) Which runs are integrated. Of runs that would come to rest alike, only the first is.
+    wanted: np.ndarray
+    source: np.ndarray  # (N,) The index of the run whose steady state each run takes.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Runs:
+    """The model of every run of a fit, at the first guess.
+
+    Its arrays are NumPy's on the host, and are traced inside a compiled program. Before a call,
+    parts that the program does not need may be set to None.
+    """
+
     system: System
-    initial: Captured | None  # The initial state from the parameters, and any state at rest.
-    schedule: Schedule  # With a first axis of N or 1.
-    own: Any  # (N or 1, v) The parameters that differ between runs, known or not.
-    x0: Any  # (N, m)
+    # This gives the initial state from the parameters, and from the steady state of any
+    # pre-equilibration.
+    initial: Captured | None
+    schedule: Schedule  # Its arrays have a first axis of length N or 1.
+    per_run: AnyArray  # (N or 1, v) The parameters that differ between runs, known or not.
+    x0: Any  # (N, m) The initial states.
     derived: Any  # (N or 1, m) Which entries of the initial state come from `initial`.
     places: Places = dataclasses.field(metadata={"static": True})
     at_rest: Any = None  # (N or 1, T) Which outputs are those of the steady state, if any is.
-    before: Before | None = None
+    preequilibration: Preequilibration | None = None
     options: Options = dataclasses.field(default_factory=Options)
 
     @property
-    def earlier(self) -> "Runs":
-        """The runs as they are while they come to rest."""
-        assert self.before is not None
+    def while_resting(self) -> "Runs":
+        """The runs as they are during their pre-equilibration."""
+        assert self.preequilibration is not None
         return dataclasses.replace(
-            self, initial=self.before.start, own=self.before.own, before=None
+            self,
+            initial=self.preequilibration.start,
+            per_run=self.preequilibration.per_run,
+            preequilibration=None,
         )
 
     @property
     def shared_columns(self) -> dict[int, tuple[np.ndarray, int]]:
-        """For each of the system's arrays with shared unknowns: their places, and first column."""
-        found, first, entries = {}, 0, np.array(self.places.shared, int)
+        """Where the shared unknowns go, for each of the system's arrays that holds any.
+
+        The key is the array's position. The value is their flat indices in the array, and the
+        column of a point that holds the first of them.
+        """
+        by_array, offset, entries = {}, 0, np.array(self.places.shared, int)
         for i, leaf in enumerate(self.system.numbers):
-            (columns,) = np.nonzero((entries >= first) & (entries < first + math.prod(leaf.shape)))
+            (columns,) = np.nonzero(
+                (entries >= offset) & (entries < offset + math.prod(leaf.shape))
+            )
             if len(columns):
-                found[i] = entries[columns] - first, int(columns[0])
-            first += math.prod(leaf.shape)
-        return found
+                by_array[i] = entries[columns] - offset, int(columns[0])
+            offset += math.prod(leaf.shape)
+        return by_array
 
     def of_runs(self, runs: np.ndarray | Array) -> "Runs":
-        names = "schedule", "own", "x0", "derived", "at_rest"
+        """Return the runs at these indices."""
+        names = "schedule", "per_run", "x0", "derived", "at_rest"
         arrays = {name: getattr(self, name) for name in names}
         return dataclasses.replace(self, **batch.select(arrays, runs))
 
     def with_finite_outputs(self) -> "Runs":
-        """The same, with `UNDEFINED` wherever the observer is not finite."""
+        """Return the runs with an observer that gives `UNDEFINED` in place of NaN or infinity."""
         if (observer := self.system.observer) is None or observers.is_finite(observer):
             return self
 
-        def observe(*arguments: Any) -> Array:
+        def observe(*arguments: PyTree) -> Array:
             outputs = observer(*arguments)
             return jnp.where(jnp.isfinite(outputs), outputs, UNDEFINED)
 
-        finite = capture(observe, self.x0[0], self.own[0], self.system.numbers, self.x0[0, 0])
+        finite = capture(observe, self.x0[0], self.per_run[0], self.system.numbers, self.x0[0, 0])
         return dataclasses.replace(self, system=dataclasses.replace(self.system, observer=finite))
 
     def setting(self, values: Array, rested: Array | None = None) -> Setting:
-        """At the unknowns `values`, `(R, D)` in the user's units."""
-        p, own, x0 = len(self.places.shared), self.own, self.x0
+        """Return the parameters and the initial states at the unknowns `values`.
+
+        `values` is `(R, D)`, in the user's units. `rested` holds the steady states `(N, m)` of the
+        pre-equilibration, if there is one.
+        """
+        p, per_run, x0 = len(self.places.shared), self.per_run, self.x0
         numbers = {}
         for i, (places, column) in self.shared_columns.items():
             leaf = self.system.numbers[i]
             numbers[i] = _replaced(jnp.ravel(leaf), places, values[0], column).reshape(leaf.shape)
-        own = _replaced(own, np.array(self.places.own), values, p)
-        x0 = _replaced(x0, np.array(self.places.state), values, p + len(self.places.own))
-        return Setting(numbers, own, self.initial_states(self.system_at(numbers), own, x0, rested))
+        per_run = _replaced(per_run, np.array(self.places.per_run), values, p)
+        x0 = _replaced(x0, np.array(self.places.state), values, p + len(self.places.per_run))
+        return Setting(
+            numbers, per_run, self.initial_states(self.system_at(numbers), per_run, x0, rested)
+        )
 
-    def system_at(self, numbers: dict[int, Any]) -> System:
-        whole = tuple(numbers.get(i, leaf) for i, leaf in enumerate(self.system.numbers))
-        return dataclasses.replace(self.system, numbers=whole)
+    def system_at(self, numbers: Mapping[int, AnyArray]) -> System:
+        """Return the system with the arrays at these positions replaced."""
+        all_numbers = tuple(numbers.get(i, leaf) for i, leaf in enumerate(self.system.numbers))
+        return dataclasses.replace(self.system, numbers=all_numbers)
 
-    def initial_states(self, system: System, own: Array, x0: Any, rested: Any = None) -> Array:
-        """`x0`, but with the entries that follow the parameters and the states that `rested`."""
+    def initial_states(
+        self, system: System, per_run: AnyArray, x0: Any, rested: StateBatch | None = None
+    ) -> StateBatch:
+        """Return `x0`, with its `derived` entries computed from the parameters and `rested`."""
         if self.initial is None:
             return x0
-        assert (rested is None) == (self.before is None)
-        # It is a program of its own, which callers share: it may hold a whole `solve`.
-        arguments = self.initial, system.numbers, own, rested, self.derived, x0
+        assert (rested is None) == (self.preequilibration is None)
+        # This is compiled as a program of its own, which callers share, since the user's function
+        # may hold a whole `solve`.
+        arguments = self.initial, system.numbers, per_run, rested, self.derived, x0
         return _derived_states(*arguments)
 
     def job(self, setting: Setting, control: Control) -> Job:
+        """Return the integrator's job for all the runs in this setting."""
         system = shared(self.system_at(setting.numbers))
-        return Job(system, self.schedule, setting.x0, setting.own, control, self.options)
+        return Job(system, self.schedule, setting.x0, setting.per_run, control, self.options)
 
 
 @kept
 def _derived_states(
-    initial: Captured, numbers: Any, own: Array, rested: Any, derived: Array, x0: Array
+    initial: Captured,
+    numbers: Sequence[AnyArray],
+    per_run: Array,
+    rested: StateBatch | None,
+    derived: Mask,
+    x0: Array,
 ) -> Array:
-    rested = jnp.zeros(len(own), own.dtype) if rested is None else rested
-    return jnp.where(derived, jax.vmap(lambda x, own: initial(x, own, numbers))(rested, own), x0)
+    """Return `x0`, with the values of the function `initial` in its `derived` entries."""
+    rested = jnp.zeros(len(per_run), per_run.dtype) if rested is None else rested
+    return jnp.where(
+        derived, jax.vmap(lambda x, per_run: initial(x, per_run, numbers))(rested, per_run), x0
+    )
 
 
-def _replaced(array: Any, places: np.ndarray, values: Array, first: int) -> Any:
-    """`array`, with the columns of `values` from `first` on at these places of its last axis."""
+def _replaced(array: AnyArray, places: np.ndarray, values: Array, first_column: int) -> AnyArray:
+    """Return `array` with new values at these `places` of its last axis.
+
+    The new values are the columns of `values` from `first_column` on.
+    """
     if not len(places):
         return array
-    new = values[..., first : first + len(places)]
+    new = values[..., first_column : first_column + len(places)]
     if len(places) == array.shape[-1] and (np.diff(places) > 0).all():
         return new
     return jnp.broadcast_to(array, (*new.shape[:-1], array.shape[-1])).at[..., places].set(new)

@@ -1,12 +1,12 @@
 """A fit's state is a real vector. The other states that `solve` takes are refused by name."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from koopjax._types import PyTree
 
-def require_real_array(name: str, value: Any) -> None:
+
+def require_real_array(name: str, value: PyTree) -> None:
     """Refuse a pytree, or complex numbers. Lists and tuples of numbers are arrays."""
     for part in jax.tree.leaves(value, is_leaf=lambda part: not isinstance(part, list | tuple)):
         if part is not None and not jax.tree_util.all_leaves([part]):
@@ -22,7 +22,7 @@ def require_real_array(name: str, value: Any) -> None:
             )
 
 
-MATRIX = (
+MATRIX_HINT = (
     " Only solve takes a matrix as a state. For a fit, flatten it, and reshape it in the field."
 )
 """The end of a message about a state or data with too many axes."""

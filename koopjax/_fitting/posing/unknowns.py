@@ -8,51 +8,56 @@ of a parameter that is searched in logarithms.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
+from koopjax._fitting.posing.arguments import Selection
 from koopjax._problem.parameters import Layout
+from koopjax._types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """An entry whose two bounds are equal is known."""
+    """The guess and the bounds of every entry of a point. An entry with equal bounds is known."""
 
     shared: int  # The number of shared columns.
     parameters: int  # The number of columns before those of the initial state.
-    logs: np.ndarray  # (D,)
+    logs: np.ndarray  # (D,) Which columns are searched in logarithms.
     limits: np.ndarray  # (2, R, D) The bounds, in the user's units.
-    first: np.ndarray  # (R, D) The guess, in the user's units.
+    first_values: np.ndarray  # (R, D) The guess, in the user's units.
 
     @functools.cached_property
     def guess(self) -> np.ndarray:
-        return self.point(self.first)
+        """The first guess, as a point."""
+        return self.point(self.first_values)
 
     @functools.cached_property
     def bounds(self) -> np.ndarray:
+        """The lower and the upper bounds `(2, R, D)`, as points."""
         return self.point(self.limits)
 
     @functools.cached_property
     def free(self) -> np.ndarray:
+        """Which entries `(R, D)` are estimated."""
         return self.limits[0] < self.limits[1]
 
     @property
     def count(self) -> int:
-        return self.number(self.free)
+        """The number of unknowns that are estimated."""
+        return self.count_of(self.free)
 
-    def number(self, chosen: np.ndarray) -> int:
-        """How many unknowns are `chosen`, `(R, D)`."""
-        return int(chosen[0, : self.shared].sum() + chosen[:, self.shared :].sum())
+    def count_of(self, flags: np.ndarray) -> int:
+        """Count the unknowns that the `flags` `(R, D)` mark. A shared one counts once."""
+        return int(flags[0, : self.shared].sum() + flags[:, self.shared :].sum())
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        """From the user's units."""
+        """Convert values in the user's units to a point, by taking logarithms where `logs` says."""
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0), out=values.copy(), where=self.logs)
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """In the user's units. What is on a bound is exactly on it."""
+        """Convert a point to the user's units. An entry that is on a bound stays exactly on it."""
         if not self.logs.any():
             return point
         values = np.clip(np.exp(point, out=point.copy(), where=self.logs), *self.limits)
@@ -60,46 +65,60 @@ class Unknowns:
         return np.where(point == self.bounds[1], self.limits[1], values)
 
     def of_runs(self, runs: np.ndarray) -> "Unknowns":
-        if len(self.first) == 1:
+        """Return the unknowns of the runs at these indices."""
+        if len(self.first_values) == 1:
             return self
-        return dataclasses.replace(self, limits=self.limits[:, runs], first=self.first[runs])
+        return dataclasses.replace(
+            self, limits=self.limits[:, runs], first_values=self.first_values[runs]
+        )
 
-    def held(self, where: Any, value: float) -> "Unknowns":
-        """With the entries at the index `where` known to have this value, in the user's units."""
+    def held(self, where: tuple[slice, int], value: float) -> "Unknowns":
+        """Return the unknowns with the entries at `where` fixed at `value`, in the user's units."""
         limits = self.limits.copy()
         limits[0][where] = limits[1][where] = value
         return dataclasses.replace(self, limits=limits)
 
 
-def chosen(layout: Layout, given: Any, option: str) -> np.ndarray:
-    """Flags for the layout's entries, from a name, a list of names or a pytree of flags."""
+def chosen_entries(layout: Layout, selection: Selection, option: str) -> np.ndarray:
+    """Return a flag for each of the layout's entries, which says whether the user selected it.
+
+    `option` is the name of the argument that held the selection, for error messages.
+    """
     flags = np.zeros(len(layout.names), bool)
-    given = [given] if isinstance(given, str) else () if given is None else given
-    if isinstance(given, list | tuple | set) and all(isinstance(name, str) for name in given):
-        for name in given:
+    selection = (
+        [selection] if isinstance(selection, str) else () if selection is None else selection
+    )
+    if isinstance(selection, list | tuple | set) and all(
+        isinstance(name, str) for name in selection
+    ):
+        for name in selection:
             flags[layout.named(name, option)] = True
         return flags
     mistake = ValueError(
         f"{option} must be a list of names from {layout.names[:12]}, or a pytree of flags shaped "
-        f"like params, but got {given!r}."
+        f"like params, but got {selection!r}."
     )
-    if not all(np.asarray(flag).dtype == bool for flag in jax.tree.leaves(given)):
+    if not all(np.asarray(flag).dtype == bool for flag in jax.tree.leaves(selection)):
         raise mistake
     try:
-        return layout.flatten(given) != 0
+        return layout.flatten(selection) != 0
     except (TypeError, ValueError) as error:
         raise mistake from error
 
 
 def checked_limits(
-    layout: Layout, guesses: np.ndarray, bounds: Any, logs: np.ndarray, estimated: np.ndarray
+    layout: Layout, guesses: np.ndarray, bounds: PyTree, logs: np.ndarray, estimated: np.ndarray
 ) -> np.ndarray:
-    """Each entry's bounds, `(2, entries)`. The `estimated` ones must hold their `guesses`."""
+    """Return the bounds `(2, E)` of the layout's entries, and check the guesses against them.
+
+    `guesses` is `(N or 1, E)`. Only those of the `estimated` entries are checked. Where `logs` is
+    set, the guess must be positive, and the lower bound is raised to at least zero.
+    """
     limits = layout.ranges({} if bounds is None else bounds, "bounds")
     limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
     inside = np.isfinite(guesses) & (limits[0] <= guesses) & (guesses <= limits[1])
-    signed = logs & (guesses <= 0) & (limits[0] < limits[1])
-    for run, entry in np.argwhere((~inside | signed) & estimated)[:1]:
+    has_no_logarithm = logs & (guesses <= 0) & (limits[0] < limits[1])
+    for run, entry in np.argwhere((~inside | has_no_logarithm) & estimated)[:1]:
         name, value, (low, high) = layout.names[entry], guesses[run, entry], limits[:, entry]
         if not np.isfinite(value):
             raise ValueError(f"the guess for {name} is {value}. Give a finite one.")

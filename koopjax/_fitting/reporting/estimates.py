@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from koopjax._types import Params
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimates:
-    """The fields of a `FitResult`, which describes them."""
+    """The public fields of a `FitResult`, whose docstring describes them.
 
-    params: Any
-    stderr: Any
+    Pickles refer to these fields by name, so they must not be renamed.
+    """
+
+    params: Params
+    stderr: Params
     names: tuple[str, ...]
     x0: np.ndarray
     x0_stderr: np.ndarray
@@ -24,6 +29,7 @@ class Estimates:
     reached_best: int
     on_bound: tuple[str, ...]
     inseparable: tuple[str, ...]
+    # Each of these three is an array, or a list of arrays if the data were a list of runs.
     ts: Any
     data: Any
     ys: Any

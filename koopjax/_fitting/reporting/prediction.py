@@ -2,24 +2,27 @@
 
 import dataclasses
 import operator
-from typing import Any
 
 import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.posing import initial
-from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.problem import FitProblem
 from koopjax._fitting.posing.runs import UNDEFINED
 from koopjax._problem.arguments import as_host, as_timeline
 from koopjax._solving import problem as solving
 from koopjax._solving.clouds import concrete
 from koopjax._solving.resting.infinite import outputs_at_rest, require_autonomous
 from koopjax._solving.solve import solve
+from koopjax._types import ArrayLike
 
 
-def predict(problem: Problem, here: Evaluation, ts: Any, run: int) -> np.ndarray:
-    """`(T, k)` for one run. NaN where the observer is not finite."""
+def predict(problem: FitProblem, here: Evaluation, ts: ArrayLike, run: int) -> np.ndarray:
+    """Return the outputs `(T, k)` of one run at the times `ts`, for the point `here`.
+
+    An infinite time gives the steady state. The result is NaN where the observer is not finite.
+    """
     if not -(count := len(problem.runs.x0)) <= operator.index(run) < count:
         raise IndexError(f"run must be a position from 0 to {count - 1}, but it is {run}.")
     values = problem.unknowns.values(here.point)
@@ -29,8 +32,8 @@ def predict(problem: Problem, here: Evaluation, ts: Any, run: int) -> np.ndarray
     finite = as_timeline(np.where(is_steady, timeline.t0, ts), timeline.t0)[0]
     timeline = dataclasses.replace(timeline, ts=finite)
     posed = solving.Problem(runs.system, timeline, working_dtype())
-    parts = [runs.x0[run], runs.own[run % len(runs.own)]]
-    ys = np.asarray(concrete.solve(posed, parts, (), None, "direct", True).ys)
+    parts = [runs.x0[run], runs.per_run[run % len(runs.per_run)]]
+    ys = np.asarray(concrete.solve(posed, parts, (), None, "direct", throw=True).ys)
     if is_steady.any():
         require_autonomous(
             inputs=timeline.inputs.width,

@@ -1,5 +1,10 @@
 """The profile likelihood: the least cost at each value of one parameter, with the rest refitted.
 
+The parameter is walked away from its estimate in both directions, until the cost has risen to a
+*threshold* that the data reject. Progress is measured by the *height*: the square root of the rise
+in cost, over that of the threshold's rise. It is 1 at the ends of the interval, and linear in the
+parameter if the cost is quadratic.
+
 See Raue et al., "Structural and practical identifiability analysis of partially observed dynamical
 models by exploiting the profile likelihood", Bioinformatics 25 (2009).
 """
@@ -13,31 +18,44 @@ import scipy.special
 
 from koopjax._fitting.costs.cost import Cost
 from koopjax._fitting.costs.evaluation import Evaluation
-from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.problem import FitProblem
 from koopjax._fitting.precision import precision
 from koopjax._fitting.reporting import uncertainty
 from koopjax._fitting.reporting.refitting import first_guess, holding, refitting_cost
 from koopjax._fitting.searching import descent, quadratic, search
 from koopjax._fitting.searching.determined import determined
 
-_RISE = 0.25  # The step aimed at in the signed root of the cost, as a share of the threshold's.
-_LONGEST = 0.5  # Of the parameter's size: the longest first step.
-_GROWTH = 2.0  # The most by which a step grows.
-_FAR = 1e8  # A side that is flat over this factor of the parameter's size is open.
-_TRIES = 60  # Steps on one side.
-_LEAP = 3 * _RISE  # A step that rises more may have lost the valley...
-_DOUBTS = 3  # ...so it is halved this many times before it is believed.
-_END = 1e-4  # The error of an end, in the signed root of the cost, as a share of the threshold's...
-_ROUGH_END = 1e-2  # ...and the error that will do where the refits are too rough for that.
-_CROSSINGS = 6  # Refits between two nodes. A continuous profile needs two or three.
-_GAIN = 1e-5  # Of the threshold's rise: what a refit may leave to gain.
-_STEPS = 100  # Of one refit.
-_FAILURES = 12  # Halvings of a step towards values at which the model fails.
+# Each step aims to raise the height by this much, so that a side takes about four.
+_HEIGHT_STEP = 0.25
+# The first step is at most this share of the parameter's size.
+_MAX_FIRST_STEP = 0.5
+# A step grows or shrinks by at most this factor from one accepted refit to the next.
+_STEP_GROWTH = 2.0
+# A side that stays below the threshold over this many times the parameter's size is open.
+_OPEN_FACTOR = 1e8
+# One side takes at most this many steps.
+_MAX_WALK_STEPS = 60
+# A step that raises the height by more than this may have lost the valley.
+_MAX_HEIGHT_STEP = 3 * _HEIGHT_STEP
+# A step that may have lost the valley is halved this many times before it is believed.
+_MAX_LEAP_HALVINGS = 3
+# An end of the interval is located to within this error in the height.
+_HEIGHT_TOL = 1e-4
+# This error in the height will do where the refits are too rough for `_HEIGHT_TOL`.
+_ROUGH_HEIGHT_TOL = 1e-2
+# At most this many refits locate an end. A continuous profile needs two or three.
+_MAX_CROSSING_REFITS = 6
+# A refit may leave this share of the threshold's rise still to gain.
+_REFIT_GAIN_SHARE = 1e-5
+# One refit takes at most this many steps.
+_MAX_REFIT_STEPS = 100
+# A step towards values at which the model fails is halved at most this many times.
+_MAX_FAILURES = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """What `FitResult.profile` returns.
+    """The profile likelihood of one parameter and its interval, from `FitResult.profile`.
 
     Attributes:
         name, level, estimate: The parameter, the interval's confidence, and the fitted value.
@@ -74,39 +92,43 @@ class Profile:
         )
 
 
-class _Node(NamedTuple):
-    at: float  # The parameter, as a point holds it.
-    height: float  # The root of the rise in cost, over that of the threshold's.
-    found: Evaluation
+class _Refit(NamedTuple):
+    """One value of the parameter, with the other unknowns refitted."""
+
+    at: float  # The parameter's value, as a point holds it.
+    height: float  # It is infinite if the refit failed, or could not decide on this value.
+    evaluation: Evaluation
 
 
-_Refit = Callable[[float, _Node, _Node], _Node]
-"""The node at a value, from the nearest node and another one."""
+_Refitter = Callable[[float, _Refit, _Refit], _Refit]
+"""Refits at a value of the parameter. It extrapolates its guess from the nearest refit and another
+one."""
 
 
 def profile(
-    problem: Problem,
+    problem: FitProblem,
     optima: list[search.Reached],
     name: str,
     place: tuple[int, int],
     level: float,
     show: Callable[[str], None],
 ) -> Profile:
-    """The profile of the unknown at this row and column of a point, through all the `optima`.
+    """Return the profile of the unknown at `place`, through all the `optima`.
 
-    The estimate is that of the first. The threshold is measured from the best.
+    `place` is its row and column in a point, and `level` is the confidence. The estimate is that of
+    the first optimum, and the threshold is measured from the best.
     """
-    best = min(optima, key=lambda each: each.value)
-    rise, noise = _rise(best, level), best.cost.noise
-    costs = [refitting_cost(problem, each, noise) for each in optima]
-    centres = [cost.at(each.here.point) for cost, each in zip(costs, optima, strict=True)]
+    best = min(optima, key=lambda item: item.value)
+    rise, noise = _threshold_rise(best, level), best.cost.noise
+    costs = [refitting_cost(problem, item, noise) for item in optima]
+    centres = [cost.at(item.here.point) for cost, item in zip(costs, optima, strict=True)]
     least, unknowns = min(centre.cost for centre in centres), problem.unknowns
     walks = [
         _around(cost, centre, place, (least, rise), level, show)
         for cost, centre in zip(costs, centres, strict=True)
         if centre.cost < least + rise  # At a low confidence, the data may reject an optimum.
     ]
-    ends = np.array([each for each, _ in walks])
+    ends = np.array([item for item, _ in walks])
     # An open side is open, whatever happened on the way from another optimum.
     lower = -np.inf if np.isneginf(ends).any() else ends[:, 0].min()
     upper = np.inf if np.isposinf(ends).any() else ends[:, 1].max()
@@ -124,113 +146,149 @@ def _around(
     cost: Cost,
     best: Evaluation,
     place: tuple[int, int],
-    heights: tuple[float, float],
+    least_and_rise: tuple[float, float],
     level: float,
     show: Callable[[str], None],
 ) -> tuple[list[float], np.ndarray]:
-    """The ends of the interval around one optimum, and its curve: `(2, n)` values and costs.
+    """Walk both ways from one optimum, `best`.
 
-    `heights` are the least cost of any optimum, and the rise from it to the threshold.
+    `least_and_rise` holds the least cost of any optimum, and the rise from it to the threshold.
+
+    Returns:
+        The two ends of the interval around this optimum, and its curve: `(2, n)` values and costs.
     """
-    least, rise = heights
-    options = search.Options(descent.gauss_newton, _STEPS, show)
-    share = max(_GAIN * rise / (best.scale + rise), precision().aim)
+    least, rise = least_and_rise
+    options = search.SearchOptions(descent.gauss_newton, _MAX_REFIT_STEPS, show)
+    share = max(_REFIT_GAIN_SHARE * rise / (best.scale + rise), precision().target_share)
 
     def height_of(value: float) -> float:
         return float(np.sqrt(max(value - least, 0) / rise))
 
-    def refit(at: float, near: _Node, other: _Node) -> _Node:
+    def refit_at(at: float, near: _Refit, other: _Refit) -> _Refit:
         held = holding(cost, *place, at)
-        slope = (near.found.point - other.found.point) / ((near.at - other.at) or 1)
-        guess = first_guess(held, near.found.point + slope * (at - near.at), near.found)
-        end = search.descend(search.at(held, guess, _STEPS), share, options)
+        trend = (near.evaluation.point - other.evaluation.point) / ((near.at - other.at) or 1)
+        guess = first_guess(held, near.evaluation.point + trend * (at - near.at), near.evaluation)
+        end = search.descend(search.starting_at(held, guess, _MAX_REFIT_STEPS), share, options)
         height = height_of(end.value)
         # Any point below the threshold shows that a value is inside. Only an optimum rejects it.
-        decides = height < 1 - _ROUGH_END or _is_settled(end)
-        return _Node(at, height if decides else np.inf, end.here)
+        decides = height < 1 - _ROUGH_HEIGHT_TOL or _is_settled(end)
+        return _Refit(at, height if decides else np.inf, end.here)
 
-    centre = _Node(float(best.point[place]), height_of(best.cost), best)
+    centre = _Refit(float(best.point[place]), height_of(best.cost), best)
     size, log = float(quadratic.sizes_at(cost, best)[place]), cost.unknowns.logs[place[1]]
     error = uncertainty.estimate(cost, best).errors[place] / (np.exp(centre.at) if log else 1)
     expected = error * scipy.special.ndtri((1 + level) / 2)
-    first = float(np.fmin(_RISE * expected, _LONGEST * size)) or _LONGEST * size
-    far = np.log(_FAR) if log else _FAR * size
-    ends, nodes = [], [centre]
+    first_step = (
+        float(np.fmin(_HEIGHT_STEP * expected, _MAX_FIRST_STEP * size)) or _MAX_FIRST_STEP * size
+    )
+    far = np.log(_OPEN_FACTOR) if log else _OPEN_FACTOR * size
+    ends, refits = [], [centre]
     for sign, bound in zip((-1, 1), cost.unknowns.bounds[:, 0, place[1]], strict=True):
         limit = sign * min(sign * bound, sign * centre.at + far)
-        end, side = _walk(refit, centre, sign * first, limit)
+        end, side = _walk(refit_at, centre, sign * first_step, limit)
         ends.append(end)
-        nodes += side
-    curve = sorted((node.at, node.found.cost) for node in nodes if np.isfinite(node.height))
+        refits += side
+    curve = sorted(
+        (tried.at, tried.evaluation.cost) for tried in refits if np.isfinite(tried.height)
+    )
     return ends, np.array(curve).T
 
 
 def _lower_envelope(curves: list[np.ndarray]) -> np.ndarray:
-    """`(2, n)` the points of these curves that no other curve passes below, in ascending order."""
-    kept = []
+    """Return the points `(2, n)` of these curves that no other passes below, in ascending order."""
+    lowest = []
     for i, curve in enumerate(curves):
         others = curves[:i] + curves[i + 1 :]
-        beside = [np.interp(curve[0], at, costs, np.inf, np.inf) for at, costs in others]
-        kept.append(curve[:, curve[1] <= np.min([curve[1], *beside], axis=0)])
-    points = np.hstack(kept)
+        other_costs = [np.interp(curve[0], at, costs, np.inf, np.inf) for at, costs in others]
+        lowest.append(curve[:, curve[1] <= np.min([curve[1], *other_costs], axis=0)])
+    points = np.hstack(lowest)
     return points[:, np.unique(points[0], return_index=True)[1]]
 
 
 def _is_settled(end: search.Reached) -> bool:
-    if end.outcome in (None, descent.Outcome.ARRIVED):
+    """Return whether a refit ended at its optimum, or near enough to it to reject a value."""
+    if end.outcome in (None, descent.DescentOutcome.ARRIVED):
         return end.outcome is not None
-    return search.is_optimum(end) or descent.is_flat(end.cost, end.here, descent.Goal(_GAIN, 0))
+    return search.is_optimum(end) or descent.is_flat(
+        end.cost, end.here, descent.Goal(_REFIT_GAIN_SHARE, 0)
+    )
 
 
-def _rise(best: search.Reached, level: float) -> float:
-    """The rise in cost that the data reject, or that of the solver's error if that is more."""
+def _threshold_rise(best: search.Reached, level: float) -> float:
+    """Return the rise in cost that the data reject, or the cost of the solver's error if larger."""
     noise = uncertainty.noise(best.cost, best.here, determined(best.cost, best.here).rank)
     if noise.degrees_of_freedom < 1:
         raise ValueError(
             "there are as many unknowns as values, so the noise cannot be estimated, and there "
             "is no interval. Pass sigma, or add data."
         )
-    return max(noise.rejected_rise(level), precision().exact ** 2 * best.here.total)
+    return max(
+        noise.rejected_rise(level), precision().negligible_error ** 2 * best.here.spread_cost
+    )
 
 
-def _walk(refit: _Refit, centre: _Node, step: float, limit: float) -> tuple[float, list[_Node]]:
-    """One end of the interval, and the nodes on that side."""
-    sign, nodes, failures = np.sign(step), [centre], 0
-    for _ in range(_TRIES):
-        if (last := nodes[-1]).at == limit:
-            return sign * np.inf, nodes[1:]
-        if failures > _FAILURES:
+def _walk(
+    refit_at: _Refitter, centre: _Refit, step: float, limit: float
+) -> tuple[float, list[_Refit]]:
+    """Walk from the `centre` towards `limit`, beginning with this signed `step`.
+
+    Returns:
+        The end of the interval on that side, and the refits that were made. The end is infinite if
+        the limit is reached, and NaN if the walk fails.
+    """
+    sign, refits, failures = np.sign(step), [centre], 0
+    for _ in range(_MAX_WALK_STEPS):
+        if (last := refits[-1]).at == limit:
+            return sign * np.inf, refits[1:]
+        if failures > _MAX_FAILURES:
             break
-        node = refit(sign * min(sign * (last.at + step), sign * limit), last, nodes[-2:][0])
-        leaps = node.height > max(1, last.height + _LEAP) and failures < _DOUBTS
-        if leaps or np.isinf(node.height):
-            step, failures = (node.at - last.at) / 2, failures + 1
-        elif node.height < 1:
-            nodes.append(node)
-            step *= np.clip(_RISE / max(node.height - last.height, _END), 1 / _GROWTH, _GROWTH)
+        tried = refit_at(sign * min(sign * (last.at + step), sign * limit), last, refits[-2:][0])
+        leaps = (
+            tried.height > max(1, last.height + _MAX_HEIGHT_STEP) and failures < _MAX_LEAP_HALVINGS
+        )
+        if leaps or np.isinf(tried.height):
+            step, failures = (tried.at - last.at) / 2, failures + 1
+        elif tried.height < 1:
+            refits.append(tried)
+            step *= np.clip(
+                _HEIGHT_STEP / max(tried.height - last.height, _HEIGHT_TOL),
+                1 / _STEP_GROWTH,
+                _STEP_GROWTH,
+            )
             failures = 0
         else:
-            end, between = _crossing(refit, last, node)
+            end, between = _crossing(refit_at, last, tried)
             if not np.isnan(end):
-                return end, [*nodes[1:], node, *between]
-            # The cost does not pass through the threshold, so that node had lost the valley.
-            nodes += [each for each in between if each.height < 1]
-            step, failures = (node.at - nodes[-1].at) / 2, 0
-    return np.nan, nodes[1:]
+                return end, [*refits[1:], tried, *between]
+            # The cost does not pass through the threshold, so that refit had lost the valley.
+            refits += [refitted for refitted in between if refitted.height < 1]
+            step, failures = (tried.at - refits[-1].at) / 2, 0
+    return np.nan, refits[1:]
 
 
-def _crossing(refit: _Refit, inside: _Node, outside: _Node) -> tuple[float, list[_Node]]:
-    """Where the height is one, or NaN. It is close to linear, so false position soon finds that."""
-    nodes: list[_Node] = []
+def _crossing(refit_at: _Refitter, inside: _Refit, outside: _Refit) -> tuple[float, list[_Refit]]:
+    """Locate the value between two refits at which the height is 1.
+
+    The height is close to linear, so the method of false position soon finds it.
+
+    Returns:
+        The value, or NaN if it was not found, and the refits that were made.
+    """
+    refits: list[_Refit] = []
     while True:
         share = (1 - inside.height) / (outside.height - inside.height)
         at = inside.at + share * (outside.at - inside.at)
-        gap = min(1 - inside.height, outside.height - 1)
-        if gap < _END or len(nodes) == _CROSSINGS:
-            return at if gap < _ROUGH_END else np.nan, nodes
-        if len(nodes) > 1 and (nodes[-1].height < 1) == (nodes[-2].height < 1) and gap > _ROUGH_END:
-            at = (inside.at + outside.at) / 2  # It creeps up from one side.
-        if np.isinf((node := refit(at, inside, outside)).height):
-            return at if gap < _ROUGH_END else np.nan, nodes
-        nodes.append(node)
-        inside, outside = (node, outside) if node.height < 1 else (inside, node)
+        height_error = min(1 - inside.height, outside.height - 1)
+        if height_error < _HEIGHT_TOL or len(refits) == _MAX_CROSSING_REFITS:
+            return at if height_error < _ROUGH_HEIGHT_TOL else np.nan, refits
+        if (
+            len(refits) > 1
+            and (refits[-1].height < 1) == (refits[-2].height < 1)
+            and height_error > _ROUGH_HEIGHT_TOL
+        ):
+            # False position is creeping up from one side, so bisect.
+            at = (inside.at + outside.at) / 2
+        if np.isinf((tried := refit_at(at, inside, outside)).height):
+            return at if height_error < _ROUGH_HEIGHT_TOL else np.nan, refits
+        refits.append(tried)
+        inside, outside = (tried, outside) if tried.height < 1 else (inside, tried)

@@ -6,45 +6,61 @@ import numpy as np
 
 from koopjax._fitting.costs.cost import Cost, direct_cost
 from koopjax._fitting.costs.evaluation import Evaluation
-from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.problem import FitProblem
 from koopjax._fitting.precision import precision
 from koopjax._fitting.searching import descent, quadratic
 from koopjax._fitting.searching.search import Reached
-from koopjax._fitting.simulating.sensitivities import Stepping
+from koopjax._fitting.simulating.integration import Stepping
 
-_CAUTION = 0.1  # Of one squared residual: the price, in a guess, of moving an unknown by its size.
+# In a guess, moving an unknown by its size is priced at this share of one squared residual, which
+# keeps weakly determined unknowns near where they were.
+_GUESS_DAMPING = 0.1
 
 
-def refitting_cost(problem: Problem, reached: Reached, noise: np.ndarray) -> Cost:
-    """The integrator's cost, for refits near an optimum. A polynomial was checked only at it."""
-    rough = Stepping(precision().levels[0], stiff=reached.here.solved.stiff)
+def refitting_cost(problem: FitProblem, reached: Reached, noise: np.ndarray) -> Cost:
+    """Return the cost, by the integrator, for refits near the optimum `reached`.
+
+    A polynomial cannot serve, since it was checked only at the optimum itself.
+    """
+    rough = Stepping(precision().local_tols[0], stiff=reached.here.solved.stiff)
     solved = direct_cost(problem, rough).at(reached.here.point).solved
-    return direct_cost(problem, Stepping(precision().levels[1]).again(solved), noise)
+    return direct_cost(problem, Stepping(precision().local_tols[1]).again(solved), noise)
 
 
-def holding(cost: Cost, row: int, column: int, at: float) -> Cost:
-    """The cost with one unknown known to be `at` this value, as a point holds it."""
+def holding(cost: Cost, row: int, column: int, coordinate: float) -> Cost:
+    """Return the cost with one unknown held at `coordinate`, a value as a point holds it."""
     unknowns = cost.unknowns
     rows = slice(None) if column < unknowns.shared else slice(row, row + 1)
-    value = np.exp(at) if unknowns.logs[column] else at
+    value = np.exp(coordinate) if unknowns.logs[column] else coordinate
     return dataclasses.replace(cost, unknowns=unknowns.held((rows, column), value))
 
 
 def first_guess(held: Cost, guess: np.ndarray, near: Evaluation) -> Evaluation:
-    """The better of a `guess`, and of what the local model at a point `near` it predicts."""
-    points = (np.clip(each, *held.unknowns.bounds) for each in (guess, _followed(held, near)))
-    return min((held.at(point, near) for point in points), key=lambda each: each.cost)
+    """Evaluate the better of two guesses for a refit of the cost `held`.
+
+    One is `guess`. The other is what the local model at the point `near` predicts.
+    """
+    points = (
+        np.clip(candidate, *held.unknowns.bounds) for candidate in (guess, _followed(held, near))
+    )
+    return min((held.at(point, near) for point in points), key=lambda candidate: candidate.cost)
 
 
 def _followed(held: Cost, here: Evaluation) -> np.ndarray:
-    """Where the Gauss-Newton model puts the others, once one unknown moves to where it is held."""
+    """Return the point that the Gauss-Newton model at `here` predicts for the cost `held`.
+
+    The held unknown moves to its new value, and the others follow it.
+    """
     point = np.clip(here.point, *held.unknowns.bounds)
     gradient = (here.hessian @ (point - here.point)[..., None])[..., 0]
     kinks = here.kinks and here.kinks.after(point - here.point)
-    if kinks is not None:  # At an optimum on a kink, the rest of the cost has a slope.
+    if kinks is not None:  # At an optimum on a kink, the rest of the cost has a gradient.
         gradient += here.gradient
     model = quadratic.around(held, here._replace(point=point, gradient=gradient, kinks=kinks))
-    damping = _CAUTION * here.scale / held.count + precision().exact ** 2 * here.total
+    damping = (
+        _GUESS_DAMPING * here.scale / held.count
+        + precision().negligible_error ** 2 * here.spread_cost
+    )
     return model.moved(
         descent.within(model, model.minimum(damping), descent.FIRST_RADIUS, 0).change
     )

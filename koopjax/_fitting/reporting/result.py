@@ -10,18 +10,19 @@ import numpy as np
 from koopjax._fitting.costs import densities
 from koopjax._fitting.costs.objective import Objective, objective_at
 from koopjax._fitting.posing import initial
-from koopjax._fitting.posing.problem import Problem
+from koopjax._fitting.posing.problem import FitProblem
 from koopjax._fitting.reporting import optima, plateau, table, uncertainty
 from koopjax._fitting.reporting.estimates import Estimates
 from koopjax._fitting.reporting.prediction import predict
 from koopjax._fitting.reporting.profile import Profile, profile
 from koopjax._fitting.reporting.uncertainty import Uncertainty
-from koopjax._fitting.searching.search import Found, Options, Reached
+from koopjax._fitting.searching.search import Reached, SearchOptions, SearchResult
 from koopjax._fitting.searching.starts import reached_best
 from koopjax._host import planning
 from koopjax._pickling import ProcessLocal
 from koopjax._problem.parameters import Layout
 from koopjax._progress import progress
+from koopjax._types import ArrayLike
 
 FIELD_IS_GONE = (
     "this result was pickled, and a pickle does not hold the model's functions, which predict, "
@@ -32,13 +33,13 @@ FIELD_IS_GONE = (
 class _Search(NamedTuple):
     """The part of a result that holds the model's functions."""
 
-    problem: Problem
+    problem: FitProblem
     reached: Reached
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Estimates):
-    """What `fit` returns. Print it for a table.
+    """The estimates that `fit` returns, with their uncertainty. Print it for a table.
 
     A pickle of it keeps everything but `predict`, `profile` and `objective`, which need the field.
 
@@ -73,18 +74,21 @@ class FitResult(Estimates):
             it means a poor model, a local minimum, or very noisy data.
     """
 
+    # Pickles refer to this class and to its fields by name, so they must not be renamed.
     _search: ProcessLocal[_Search]
     _outline: table.Outline
     _uncertainty: Uncertainty
-    _optima: tuple[Self, ...]  # Empty if there is only this one. Their own `_optima` are empty.
+    # This is empty if there is only one optimum. The results in it have empty `_optima` themselves.
+    _optima: tuple[Self, ...]
 
     @property
     def optima(self) -> tuple[Self, ...]:
-        linked = (dataclasses.replace(each, _optima=self._optima) for each in self._optima)
+        """A result for each distinct optimum that fits as well as the best, best first."""
+        linked = (dataclasses.replace(optimum, _optima=self._optima) for optimum in self._optima)
         return tuple(linked) or (self,)
 
     @property
-    def _problem(self) -> Problem:
+    def _problem(self) -> FitProblem:
         return self._search.get(FIELD_IS_GONE).problem
 
     @property
@@ -93,14 +97,16 @@ class FitResult(Estimates):
 
     @functools.cached_property
     def residuals(self) -> Any:
+        """The data minus the model's values, in the form of the data."""
         return jax.tree.map(np.subtract, self.data, self.ys)
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
+        """The covariance of all the entries of `params`, in the order of `names`."""
         places = self._outline.places
-        whole, free = np.zeros((len(self.names),) * 2), places[1] >= 0
-        whole[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
-        return whole
+        matrix, free = np.zeros((len(self.names),) * 2), places[1] >= 0
+        matrix[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
+        return matrix
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -108,12 +114,12 @@ class FitResult(Estimates):
         x0, noise = np.atleast_2d(self.x0), self._reached.cost.noise
         return objective_at(self._problem, self.params, x0, noise)
 
-    def predict(self, ts: Any, run: int = 0) -> np.ndarray:
-        """The model's values `(T, k)` at any times, for one of the runs."""
+    def predict(self, ts: ArrayLike, run: int = 0) -> np.ndarray:
+        """Return the model's values `(T, k)` at any times, for the run with the index `run`."""
         return predict(self._problem, self._reached.here, ts, run)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
-        """The profile-likelihood interval of one parameter, with all other unknowns refitted.
+        """Return one parameter's profile-likelihood interval, with the other unknowns refitted.
 
         Unlike a standard error it follows a lopsided or flat likelihood, and is open on a side
         that the data do not bound. It spans all of `optima`.
@@ -139,7 +145,9 @@ class FitResult(Estimates):
             raise ValueError(
                 f"a profile starts from an optimum, and this fit did not converge: {self.message}."
             )
-        others = [each._reached for each in self._optima if each._reached is not self._reached]
+        others = [
+            optimum._reached for optimum in self._optima if optimum._reached is not self._reached
+        ]
         ends = [self._reached, *others]
         with planning(), progress(f"koopjax: profiling {name}") as line:
             show = functools.partial(line.update, 0)
@@ -149,11 +157,12 @@ class FitResult(Estimates):
         return table.describe(self, self._outline, self._optima)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The fields alone: a cached `objective` cannot be pickled."""
+        """Return the fields alone, since a cached `objective` cannot be pickled."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
-def sum_of_squares(problem: Problem, reached: Reached) -> float:
+def sum_of_squares(problem: FitProblem, reached: Reached) -> float:
+    """Return the result's `sse` at the end of a search, which is infinite if it failed."""
     if reached.outcome is None:
         return np.inf
     data, residuals = problem.data, reached.here.residuals
@@ -161,10 +170,11 @@ def sum_of_squares(problem: Problem, reached: Reached) -> float:
         residuals = residuals / reached.here.weights.max()
     if data.censored is not None:
         residuals = np.where(data.censored == 0, residuals, 0)
-    return float(np.vdot(residuals, residuals)) + reached.cost.rest
+    return float(np.vdot(residuals, residuals)) + reached.cost.set_aside
 
 
-def _nll(problem: Problem, reached: Reached) -> float:
+def _nll(problem: FitProblem, reached: Reached) -> float:
+    """Return the result's `nll` at the end of a search, which is infinite if it failed."""
     data, cost, here = problem.data, reached.cost, reached.here
     if reached.outcome is None:
         return np.inf
@@ -181,8 +191,8 @@ def _nll(problem: Problem, reached: Reached) -> float:
     return float(squares / 2 - logs + data.count * densities.normalisation(cost.loss))
 
 
-def summarise(problem: Problem, ends: list[Found], options: Options) -> FitResult:
-    """The result of the searches that reached these `ends`, of which the first is the best."""
+def summarise(problem: FitProblem, ends: list[SearchResult], options: SearchOptions) -> FitResult:
+    """Return the result of the searches that reached these `ends`, of which the first is best."""
     places = problem.parameters.places
     free = places[1] >= 0
     names = np.array(Layout(problem.parameters.tree()).names, object)[free]
@@ -193,54 +203,62 @@ def summarise(problem: Problem, ends: list[Found], options: Options) -> FitResul
     ]
     starts = np.r_[costs[0], sorted(costs[1:])]
     matches = reached_best(
-        starts, best.here.scale if problem.is_likelihood else costs[0], best.here.total
+        starts, best.here.scale if problem.is_likelihood else costs[0], best.here.spread_cost
     )
     distinct = optima.distinct(problem, ends, options)
     if len(distinct) == 1:
         return _result(problem, ends[0], starts, matches)
-    doubt = optima.disagreement(distinct, names, places[:, free])
-    results = tuple(_result(problem, end.doubted(doubt), starts, matches) for end in distinct)
+    caveat = optima.disagreement(distinct, names, places[:, free])
+    results = tuple(_result(problem, end.with_caveat(caveat), starts, matches) for end in distinct)
     return dataclasses.replace(results[0], _optima=results)
 
 
-def _result(problem: Problem, found: Found, starts: np.ndarray, matches: int) -> FitResult:
-    """The result at one end. `matches` of the `starts` reached the best cost."""
-    data, roles, reached, runs = problem.data, problem.parameters, found.reached, problem.runs
+def _result(
+    problem: FitProblem, result: SearchResult, starts: np.ndarray, matches: int
+) -> FitResult:
+    """Return the result at the end of one search.
+
+    `starts` holds the cost reached from each first guess, and `matches` is how many reached the
+    best.
+    """
+    data, roles, reached, runs = problem.data, problem.parameters, result.reached, problem.runs
     cost, here = reached.cost, reached.here
-    spread = uncertainty.estimate(cost, here) if reached.outcome else uncertainty.unknown(cost)
-    values, errors = problem.unknowns.values(here.point), spread.errors
+    errors_and_covariance = (
+        uncertainty.estimate(cost, here) if reached.outcome else uncertainty.unknown(cost)
+    )
+    values, errors = problem.unknowns.values(here.point), errors_and_covariance.errors
     params, places = roles.tree(values), roles.places
     layout, free = Layout(params), places[1] >= 0
-    names, at = np.array(layout.names, object)[free], tuple(places[:, free])
+    names, indices = np.array(layout.names, object)[free], tuple(places[:, free])
     stderr = np.zeros(len(free))
-    stderr[free] = errors[at]
+    stderr[free] = errors[indices]
     x0 = initial.at_values(runs, values, here.solved.x0).x0.astype(float)
     x0_stderr = np.zeros(x0.shape)
     x0_stderr[:, list(runs.places.state)] = errors[:, problem.unknowns.parameters :]
-    one = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
+    is_single_run = not isinstance(data.data, list) and data.data.ndim < 3 and len(x0) == 1
     return FitResult(
         params,
         layout.rebuilt([part[()] for part in layout.split(stderr)]),
         tuple(layout.names),
-        x0[0] if one else x0,
-        x0_stderr[0] if one else x0_stderr,
+        x0[0] if is_single_run else x0,
+        x0_stderr[0] if is_single_run else x0_stderr,
         sum_of_squares(problem, reached),
         _nll(problem, reached),
-        found.converged,
-        found.message,
-        found.method,
+        result.converged,
+        result.message,
+        result.method,
         starts,
         matches,
-        tuple(names[spread.on_bound[at]]),
-        tuple(names[spread.inseparable[at]]),
+        tuple(names[errors_and_covariance.on_bound[indices]]),
+        tuple(names[errors_and_covariance.inseparable[indices]]),
         data.ts,
         data.data,
-        data.as_given(np.ascontiguousarray(found.values)),
+        data.as_given(np.ascontiguousarray(result.values)),
         np.array(reached.history),
-        found.error,
-        cost.size(here) if reached.outcome else np.inf,
+        result.error,
+        cost.relative_residual(here) if reached.outcome else np.inf,
         ProcessLocal(_Search(problem, reached)),
         table.outline(problem, reached.value),
-        spread,
+        errors_and_covariance,
         (),
     )

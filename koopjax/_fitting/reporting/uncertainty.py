@@ -11,21 +11,26 @@ from koopjax._fitting.searching.determined import determined, on_bound
 
 
 class Uncertainty(NamedTuple):
-    """In the user's units. The covariance is `common common'`, plus `own own'` within each run."""
+    """The covariance of the unknowns as factors, in the user's units.
 
-    common: np.ndarray  # (R, D, rank)
-    own: np.ndarray  # (R, D, q)
+    It is `common common'`, plus `own own'` within each run. Pickles hold this class, so its module,
+    its name and its fields must stay.
+    """
+
+    # (R, D, rank) The factor through which the shared unknowns couple all the runs.
+    common: np.ndarray
+    own: np.ndarray  # (R, D, q) The factor for each run's own unknowns.
     on_bound: np.ndarray  # (R, D)
     inseparable: np.ndarray  # (R, D)
 
     @property
     def errors(self) -> np.ndarray:
-        """`(R, D)` standard errors."""
+        """The standard errors `(R, D)`: NaN on a bound, and infinite where inseparable."""
         errors = np.sqrt((self.common**2).sum(2) + (self.own**2).sum(2))
         return np.where(self.on_bound, np.nan, np.where(self.inseparable, np.inf, errors))
 
     def covariance(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """That of the unknowns at these places."""
+        """Return the covariance matrix of the unknowns at these rows and columns of a point."""
         common, own = self.common[rows, columns], self.own[rows, columns]
         matrix = common @ common.T + (own @ own.T) * (rows[:, None] == rows)
         inseparable = self.inseparable[rows, columns]
@@ -36,7 +41,7 @@ class Uncertainty(NamedTuple):
 
 
 def unknown(cost: Cost) -> Uncertainty:
-    """For a fit that failed."""
+    """Return the uncertainty of a fit that failed, which is NaN for every free unknown."""
     free = cost.unknowns.free
     blank, none = np.where(free, np.nan, 0)[..., None], np.zeros_like(free)
     return Uncertainty(blank, blank, none, none)
@@ -45,14 +50,17 @@ def unknown(cost: Cost) -> Uncertainty:
 class Noise(NamedTuple):
     """The size of the noise, as the standard errors and the intervals take it."""
 
-    variance: float  # The factor on `(J'J)^-1`. NaN if no value is left to estimate it from.
-    curvature: float = 1.0  # The loss's mean curvature, against that of a square.
-    degrees_of_freedom: float = np.inf  # Of an estimate of the variance from the residuals.
+    # The factor on `(J'J)^-1`. It is NaN if no value is left to estimate it from.
+    variance: float
+    curvature: float = 1.0  # The loss's mean curvature, over that of a square.
+    # They are finite if the variance is estimated from the residuals.
+    degrees_of_freedom: float = np.inf
 
     def rejected_rise(self, level: float) -> float:
-        """The rise in cost that the data reject with this confidence, or NaN if they reject none.
+        """Return the rise in cost that the data reject with this confidence.
 
-        It follows F if least squares estimates the noise, and otherwise chi-squared.
+        It follows the F distribution if the noise is estimated from the residuals, and otherwise
+        chi-squared. It is NaN if the data reject nothing.
         """
         freedom, share = self.degrees_of_freedom, (1 + level) / 2
         is_known = np.isinf(freedom)
@@ -61,7 +69,7 @@ class Noise(NamedTuple):
 
 
 def noise(cost: Cost, here: Evaluation, rank: int) -> Noise:
-    """The noise at an optimum, where the data determine `rank` combinations of the unknowns.
+    """Return the noise at an optimum, where the data determine `rank` combinations of unknowns.
 
     Only those combinations can absorb noise, so only they cost degrees of freedom.
     """
@@ -73,15 +81,19 @@ def noise(cost: Cost, here: Evaluation, rank: int) -> Noise:
     present = np.broadcast_to(cost.weights > 0, here.residuals.shape)
     weight, curvature = (a[present] for a in cost.loss.influence(here.residuals, cost.noise))
     squares = ((weight * here.residuals[present]) ** 2).sum() / max(spare, 1)
-    variance = squares / curvature.mean() ** 2  # Huber's, for an M-estimator.
+    # This is Huber's formula for the variance of an M-estimator.
+    variance = squares / curvature.mean() ** 2
     return Noise(variance, curvature.mean(), np.inf if cost.has_sigma else spare)
 
 
 def estimate(cost: Cost, here: Evaluation) -> Uncertainty:
-    """From the information, with each run's own unknowns eliminated and those on a bound held."""
+    """Return the uncertainty at an optimum, from the information there.
+
+    Each run's own unknowns are eliminated, and those on a bound count as known.
+    """
     unknowns, factors = cost.unknowns, determined(cost, here)
     units = np.where(unknowns.logs, unknowns.values(here.point), 1)
     units = units * np.sqrt(noise(cost, here, factors.rank).variance)
     units = np.where(unknowns.free, units, 0)[..., None]
-    common, own = units * factors.common, units * factors.own
-    return Uncertainty(common, own, on_bound(cost, here), factors.loose)
+    common, own = units * factors.common, units * factors.per_run
+    return Uncertainty(common, own, on_bound(cost, here), factors.undetermined)

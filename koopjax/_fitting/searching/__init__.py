@@ -1,1 +1,1 @@
-"""From first guesses to an optimum of the cost."""
+"""The search, which leads from first guesses to an optimum of the cost."""

@@ -8,9 +8,11 @@ See Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM
 import numpy as np
 
 from koopjax._fitting.costs.evaluation import Evaluation
-from koopjax._fitting.costs.on_device import pull
+from koopjax._fitting.costs.on_device import gradient_of
 
-_ASKEW = 1e-2  # The least cosine between a step and its correction. Below it the update explodes.
+# The update is skipped if the cosine between a step and its correction is below this, since it
+# would explode.
+_MIN_COSINE = 1e-2
 
 
 def updated(
@@ -20,29 +22,36 @@ def updated(
     sizes: np.ndarray,
     signs: np.ndarray | None,
 ) -> np.ndarray:
-    """`(R, D, D)` at `here`, by the symmetric rank-one formula, from a point `there` near it.
+    """Return the estimate `(R, D, D)` at `here`, updated by the symmetric rank-one formula.
 
-    `signs` are the slopes of the absolute values at the end of the step between the two.
+    Args:
+        curvature: The estimate so far.
+        here: The point at which the search now stands.
+        there: The other end of the last step.
+        sizes: `(R, D)` the size of each unknown: see `quadratic.py`.
+        signs: The derivatives of any absolute values at the end of that step.
     """
     step = (there.point - here.point) / sizes
     terms = here.terms.copy()
     if signs is not None and here.kink_terms is not None:
         count = here.kink_terms.shape[1]
         terms[:, 0, :count] += signs[:, :count] * here.kink_terms
-    change = (pull(terms, there.slopes) - pull(terms, here.slopes)) * sizes
+    change = (gradient_of(terms, there.jacobian) - gradient_of(terms, here.jacobian)) * sizes
     scales = sizes[:, None] * sizes[..., None]
     curvature = curvature * scales
     expected = (curvature @ step[..., None])[..., 0]
     # The residuals may have shrunk since the estimate was made.
     share = np.fmin(np.linalg.norm(change, axis=1) / np.linalg.norm(expected, axis=1), 1)
-    miss = change - share[:, None] * expected
-    along = (miss * step).sum(1)
-    sound = along**2 > _ASKEW**2 * (miss**2).sum(1) * (step**2).sum(1)
-    correction = miss[:, None] * (miss / np.where(sound, along, np.inf)[:, None])[..., None]
+    mismatch = change - share[:, None] * expected
+    overlap = (mismatch * step).sum(1)
+    is_safe = overlap**2 > _MIN_COSINE**2 * (mismatch**2).sum(1) * (step**2).sum(1)
+    correction = (
+        mismatch[:, None] * (mismatch / np.where(is_safe, overlap, np.inf)[:, None])[..., None]
+    )
     return (share[:, None, None] * curvature + correction) / scales
 
 
 def positive(matrices: np.ndarray) -> np.ndarray:
-    """The nearest matrices with no negative eigenvalue."""
+    """Return the nearest symmetric matrices that have no negative eigenvalue."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)

@@ -13,22 +13,31 @@ from koopjax._fitting.costs.evaluation import Evaluation, Information
 from koopjax._fitting.precision import precision
 from koopjax._fitting.searching.quadratic import sizes_at
 
-_INVOLVED = 1e-3  # An unknown with this share in a direction that has no effect is not determined.
-_STRONG = 10.0  # Spreads for each size. A stronger effect must not make all others look like none.
-_NO_EFFECT = 1e-2  # Of the resolution. A column below it is the rounding of a slope that is zero.
+# An unknown that has this share in a direction with no effect is not determined.
+_INVOLVED_SHARE = 1e-3
+# An unknown's *effect* is how many spreads of the data the model moves when the unknown changes by
+# its size. Above this effect a column is scaled differently, so that a very strong unknown does not
+# make all the others look as if they had none.
+_STRONG_EFFECT = 10.0
+# An effect below this share of `Precision.resolution` is the rounding of a derivative that is zero.
+_NO_EFFECT_SHARE = 1e-2
 
 
 class Determined(NamedTuple):
-    """In the units of a point, `pinv(J'J)` is `common common'`, plus `own own'` within each run."""
+    """The factors of the inverse of the information, and what the data leave undetermined.
+
+    In the units of a point, `pinv(J'J)` is `common common'`, plus `per_run per_run'` within each
+    run.
+    """
 
     common: np.ndarray  # (R, D, p)
-    own: np.ndarray  # (R, D, q)
-    loose: np.ndarray  # (R, D) The unknowns that take part in a direction with no effect.
+    per_run: np.ndarray  # (R, D, q)
+    undetermined: np.ndarray  # (R, D) Which unknowns take part in a direction with no effect.
     rank: int  # The number of independent combinations of the unknowns that the data determine.
 
 
 def on_bound(cost: Cost, here: Evaluation) -> np.ndarray:
-    """`(R, D)` which of the free unknowns lie on one of their bounds."""
+    """Return flags `(R, D)` for the free unknowns that lie on one of their bounds."""
     return (here.point == cost.unknowns.bounds).any(0) & cost.unknowns.free
 
 
@@ -36,30 +45,42 @@ def determined(cost: Cost, here: Evaluation) -> Determined:
     """Factor the information at a point. An unknown on a bound counts as known."""
     unknowns = cost.unknowns
     active = unknowns.free & ~on_bound(cost, here)
-    jacobian, extra = _rows(here.information, active, unknowns.shared)
-    p, columns = unknowns.shared + extra, ((0, 0), (extra, 0))
+    jacobian, extra_columns = _rows(here.information, active, unknowns.shared)
+    p, padding = unknowns.shared + extra_columns, ((0, 0), (extra_columns, 0))
     norms = np.sqrt(blocks.pooled(np.einsum("nsd,nsd->nd", jacobian, jacobian), p))
-    sizes = np.pad(sizes_at(cost, here), columns, constant_values=1)
-    effect = norms * sizes / np.sqrt(here.total)
-    felt = effect > _NO_EFFECT * precision().resolution
-    units = felt / np.where(felt, norms / np.maximum(effect / _STRONG, 1), 1)
+    sizes = np.pad(sizes_at(cost, here), padding, constant_values=1)
+    effect = norms * sizes / np.sqrt(here.spread_cost)
+    has_effect = effect > _NO_EFFECT_SHARE * precision().resolution
+    units = has_effect / np.where(has_effect, norms / np.maximum(effect / _STRONG_EFFECT, 1), 1)
     scaled = _factors(jacobian * units[:, None], p)
-    common, own = ((units[..., None] * factor)[:, extra:] for factor in (scaled.common, scaled.own))
-    return Determined(common, own, active & scaled.loose[:, extra:], scaled.rank - extra)
+    common, per_run = (
+        (units[..., None] * factor)[:, extra_columns:] for factor in (scaled.common, scaled.per_run)
+    )
+    return Determined(
+        common,
+        per_run,
+        active & scaled.undetermined[:, extra_columns:],
+        scaled.rank - extra_columns,
+    )
 
 
 def _rows(information: Information, active: np.ndarray, shared: int) -> tuple[np.ndarray, int]:
-    """Rows whose Gram matrix is all the information on the `active` unknowns, and the number of
-    columns that come before those of the point: one for a common noise level, or none."""
-    rows, extra = np.where(active[:, None], information.rows, 0), 0
+    """Return rows whose Gram matrix is all the information on the `active` unknowns.
+
+    The second result is the number of columns that come before those of the point. It is 1 if a
+    common noise level is estimated, and otherwise 0.
+    """
+    rows, extra_columns = np.where(active[:, None], information.rows, 0), 0
     if information.level is not None:
-        rows, extra = np.concatenate([information.level[..., None], rows], 2), 1
+        rows, extra_columns = np.concatenate([information.level[..., None], rows], 2), 1
     if information.prior is None:
-        return rows, extra
+        return rows, extra_columns
     # The prior's curvature may be negative where the data make up for it, so add before factoring.
     matrix = blocks.gram(rows)
-    matrix[:, extra:, extra:] += information.prior * (active[:, None] & active[..., None])
-    return blocks.root(matrix, shared + extra), extra
+    matrix[:, extra_columns:, extra_columns:] += information.prior * (
+        active[:, None] & active[..., None]
+    )
+    return blocks.root(matrix, shared + extra_columns), extra_columns
 
 
 def _factors(jacobian: np.ndarray, p: int) -> Determined:
@@ -67,21 +88,23 @@ def _factors(jacobian: np.ndarray, p: int) -> Determined:
     rows, _, size = jacobian.shape
     if jacobian.shape[1] < size:
         jacobian = np.pad(jacobian, ((0, 0), (0, size - jacobian.shape[1]), (0, 0)))
-    basis, own, blind = _inverse_factor(jacobian[..., p:])
+    basis, per_run, per_run_null = _inverse_factor(jacobian[..., p:])
     explained = basis.swapaxes(1, 2) @ jacobian[..., :p]
     reduced = (jacobian[..., :p] - basis @ explained).reshape(rows * jacobian.shape[1], p)
     _, root, null = _inverse_factor(np.asarray(np.linalg.qr(reduced, mode="r")) if p else reduced)
-    rank = np.count_nonzero(root.any(0)) + np.count_nonzero(own.any(1))
-    # Each row's unknowns as they best follow the shared ones.
-    follow = np.concatenate([np.broadcast_to(np.eye(p), (rows, p, p)), -own @ explained], 1)
-    own, blind = (np.concatenate([np.zeros((rows, p, size - p)), a], 1) for a in (own, blind))
-    drift = np.linalg.norm(follow @ null, axis=2) / np.maximum(np.linalg.norm(own, axis=2), 1)
-    loose = np.maximum(drift, np.linalg.norm(blind, axis=2)) > _INVOLVED
-    return Determined(follow @ root, own, loose, int(rank))
+    rank = np.count_nonzero(root.any(0)) + np.count_nonzero(per_run.any(1))
+    # This says how each row's unknowns best follow a change of the shared ones.
+    follow = np.concatenate([np.broadcast_to(np.eye(p), (rows, p, p)), -per_run @ explained], 1)
+    per_run, per_run_null = (
+        np.concatenate([np.zeros((rows, p, size - p)), a], 1) for a in (per_run, per_run_null)
+    )
+    drift = np.linalg.norm(follow @ null, axis=2) / np.maximum(np.linalg.norm(per_run, axis=2), 1)
+    undetermined = np.maximum(drift, np.linalg.norm(per_run_null, axis=2)) > _INVOLVED_SHARE
+    return Determined(follow @ root, per_run, undetermined, int(rank))
 
 
 def _inverse_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A basis of the range, `W` with `W W' = pinv(M'M)`, and a basis of the null space.
+    """Return a basis of the range, `W` with `W W' = pinv(M'M)`, and a basis of the null space.
 
     All three keep their shapes, with zero columns in place of those that do not belong.
     """
@@ -89,5 +112,9 @@ def _inverse_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
         empty = np.zeros((*matrix.shape[:-2], 0, 0))
         return matrix, empty, empty
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    kept, v = (s > precision().rank)[..., None, :], vt.swapaxes(-1, -2)
-    return u * kept, v * kept / np.where(kept, s[..., None, :], 1), v * ~kept
+    is_significant, v = (s > precision().rank_tol)[..., None, :], vt.swapaxes(-1, -2)
+    return (
+        u * is_significant,
+        v * is_significant / np.where(is_significant, s[..., None, :], 1),
+        v * ~is_significant,
+    )

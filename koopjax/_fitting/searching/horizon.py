@@ -1,4 +1,4 @@
-"""How much of the record to fit next.
+"""Choosing how much of the record to fit next.
 
 An oscillator's cost has a minimum wherever the model slips a whole period against the data. Over a
 short horizon it has only one, and each optimum is a good start for a longer horizon.
@@ -8,54 +8,75 @@ import numpy as np
 
 from koopjax._fitting.posing.observations import Observations
 
-AGREEMENT = 0.25
+AGREEING_RESIDUAL = 0.25
 """Residuals below this share of the data's spread have not slipped a period."""
 
-_VALUES = 3  # For each unknown, in the first horizon...
-_TIMES = 4  # ...which also has so many times.
-_LEAST_GROWTH = 2.0
-_STRETCH = 1.3  # The horizon grows by this factor for as long as the model agrees over the gain.
-_WORSENING = 1.5  # Noisy data agree while their gap is within this factor of the fitted part's.
-_TURNS = 3  # Of an output, which make it an oscillation.
+# The first horizon holds this many values for each unknown, so that they determine it.
+_VALUES_PER_UNKNOWN = 3
+# The first horizon also holds at least this many distinct times.
+_MIN_TIMES = 4
+# Each horizon aims at no less than this many times the last, so that there are few of them.
+_MIN_GROWTH = 2.0
+# The horizon is then extended by this factor, for as long as the model agrees with the data in the
+# part that is added.
+_EXTENSION_FACTOR = 1.3
+# Noisy data still agree while their residuals are within this factor of those in the fitted part.
+_WORSENING_FACTOR = 1.5
+# An output that turns this many times counts as an oscillation.
+_MIN_TURNS = 3
 
 
 def shortest(data: Observations, unknowns: int) -> float:
-    """The first horizon that holds enough data."""
+    """Return the first horizon that holds enough data for this many unknowns."""
     counts = np.broadcast_to((data.weights > 0).sum(2), data.values.shape[:2])
     counts = counts if len(data.times) > 1 else counts.sum(0)
-    times, which = np.unique(data.times, return_inverse=True)
-    until = np.cumsum(np.bincount(which.ravel(), counts.ravel()))
-    enough = max(int(np.searchsorted(until, _VALUES * unknowns)), _TIMES - 1)
-    return float(times[min(enough, len(times) - 1)])
+    times, time_index = np.unique(data.times, return_inverse=True)
+    cumulative = np.cumsum(np.bincount(time_index.ravel(), counts.ravel()))
+    last_index = max(
+        int(np.searchsorted(cumulative, _VALUES_PER_UNKNOWN * unknowns)), _MIN_TIMES - 1
+    )
+    return float(times[min(last_index, len(times) - 1)])
 
 
 def following(data: Observations, model: np.ndarray, fitted: float, least: float) -> float:
-    """As far as the `model`, `(N, T, k)`, follows the data, and a bit more.
+    """Return the next horizon: as far as the `model` follows the data, and a little further.
 
-    It has been `fitted` up to some horizon. The result is no further if it fails straight after.
+    `model` holds the model's values `(N, T, k)`, which have been fitted up to the horizon `fitted`.
+    The result aims at no less than `least`, but stops short of any time at which the model fails.
+    So it is no further than `fitted` if the model fails straight after that.
     """
     present = np.broadcast_to(data.weights > 0, model.shape)
     times = np.broadcast_to(data.times[..., None], model.shape)[present]
-    # Capped, so that a few outliers do not count as disagreement.
-    gap = (model - data.values) / data.spread
-    gap = gap if data.censored is None else np.where(data.censored * gap < 0, 0, gap)
-    gap = np.where(np.isfinite(model), np.minimum(abs(gap), 1), np.nan)
-    gap = gap[present]
-    broken, before = times[np.isnan(gap)].min(initial=np.inf), gap[times <= fitted]
-    limit = max(AGREEMENT, _WORSENING * before.mean() if before.size else 0)
+    # The residuals are capped, so that a few outliers do not count as disagreement.
+    residuals = (model - data.values) / data.spread
+    residuals = (
+        residuals
+        if data.censored is None
+        else np.where(data.censored * residuals < 0, 0, residuals)
+    )
+    residuals = np.where(np.isfinite(model), np.minimum(abs(residuals), 1), np.nan)
+    residuals = residuals[present]
+    failure_time, fitted_residuals = (
+        times[np.isnan(residuals)].min(initial=np.inf),
+        residuals[times <= fitted],
+    )
+    limit = max(
+        AGREEING_RESIDUAL,
+        _WORSENING_FACTOR * fitted_residuals.mean() if fitted_residuals.size else 0,
+    )
     upcoming = times[times > max(fitted, 0)].min(initial=data.span)
-    low, high = fitted, max(_LEAST_GROWTH * fitted, least, upcoming)
-    while high < min(broken, data.span):
-        stretch = gap[(times > low) & (times <= high)]
-        if stretch.size and stretch.mean() > limit:
+    low, high = fitted, max(_MIN_GROWTH * fitted, least, upcoming)
+    while high < min(failure_time, data.span):
+        added = residuals[(times > low) & (times <= high)]
+        if added.size and added.mean() > limit:
             break
-        low, high = high, _STRETCH * high
-    if high >= times.max() and broken == np.inf:
+        low, high = high, _EXTENSION_FACTOR * high
+    if high >= times.max() and failure_time == np.inf:
         return data.span
-    return float(times[(times <= high) & (times < broken)].max(initial=-np.inf))
+    return float(times[(times <= high) & (times < failure_time)].max(initial=-np.inf))
 
 
 def oscillates(model: np.ndarray) -> bool:
-    """Whether some output of the `model`, `(N, T, k)`, rises and falls again and again."""
+    """Return whether some output of the `model`, `(N, T, k)`, rises and falls repeatedly."""
     change = np.diff(model, axis=1)
-    return bool(((change[:, 1:] * change[:, :-1] < 0).sum(1) >= _TURNS).any())
+    return bool(((change[:, 1:] * change[:, :-1] < 0).sum(1) >= _MIN_TURNS).any())

@@ -1,4 +1,4 @@
-"""Which method serves a fit.
+"""Choosing the method that serves a fit, and searching with it.
 
 Hundreds of runs that differ only in their known initial states get a polynomial: from the Koopman
 matrix where that is accurate cheaply, and otherwise from integrated nodes. A few of the runs, the
@@ -15,32 +15,41 @@ import numpy as np
 from koopjax._fitting.costs import polynomial
 from koopjax._fitting.costs.cost import MANY_RUNS, direct_cost
 from koopjax._fitting.costs.evaluation import Evaluation
-from koopjax._fitting.costs.polynomial import Planned
-from koopjax._fitting.posing.problem import Problem
-from koopjax._fitting.precision import CHECK, precision
-from koopjax._fitting.searching import search
-from koopjax._fitting.searching.search import Found, Options, Reached
+from koopjax._fitting.costs.polynomial import PlannedCost
+from koopjax._fitting.posing.problem import FitProblem
+from koopjax._fitting.precision import MAX_ERROR_SHARE, precision
+from koopjax._fitting.searching import refining, search
+from koopjax._fitting.searching.search import Reached, SearchOptions, SearchResult
 from koopjax._fitting.simulating import koopman
-from koopjax._fitting.simulating.sensitivities import Stepping
+from koopjax._fitting.simulating.integration import Stepping
 from koopjax._solving.refusals import AccuracyError
 
-_CHECKED_RUNS = 8  # For each component of the state, and for at least two.
-_OUTERMOST = 0.75  # The share of them that lie on the edge of the cloud, where errors are largest.
-_MARGIN = 0.3  # A plan's error over what the final check lets pass: the point has yet to move.
-_PLANS = 3  # The optimum of one plan may lie where it fails the check, and need another.
+# The sample has this many runs for each component of the state, counting at least two components.
+_SAMPLE_PER_COMPONENT = 8
+# This share of the sample lies on the edge of the cloud of initial states, where errors are
+# largest.
+_OUTERMOST_SHARE = 0.75
+# A plan may have only this share of the error that the final check allows, since the point has yet
+# to move.
+_PLAN_ERROR_SHARE = 0.3
+# The optimum of one plan may lie where that plan fails the check. Then another is made, up to this
+# many in all.
+_MAX_PLANS = 3
 
 
-def search_from(problem: Problem, point: np.ndarray, method: str, options: Options) -> Found:
-    """The optimum that this first guess leads to."""
+def search_from(
+    problem: FitProblem, point: np.ndarray, method: str, options: SearchOptions
+) -> SearchResult:
+    """Search from the first guess `point`, by the user's `method` or by the best that serves."""
     insist = method in ("galerkin", "map")
     if insist and (obstacle := _obstacle(problem, method)):
         raise ValueError(f"method={method!r} cannot take {obstacle}. Leave method out.")
     pays = len(problem.runs.x0) >= MANY_RUNS and polynomial.can_condense(problem)
     pays = pays and problem.runs.system.is_smooth  # Runs may cross a switch differently.
     if insist or (method == "auto" and pays and not _obstacle(problem, "map")):
-        found, point = _by_polynomial(problem, point, method, options)
-        if found is not None and (insist or found.converged):
-            return found
+        result, point = _by_polynomial(problem, point, method, options)
+        if result is not None and (insist or result.converged):
+            return result
         if insist:
             raise AccuracyError(
                 f"method={method!r} does not match the integrator closely enough on these runs: "
@@ -49,14 +58,15 @@ def search_from(problem: Problem, point: np.ndarray, method: str, options: Optio
                 time=problem.data.span,
                 cause="spread",
             )
-    return search.refine(problem, search.approach(problem, point, options), options)
+    return refining.refine(problem, search.approach(problem, point, options), options)
 
 
-def _obstacle(problem: Problem, method: str) -> str | None:
+def _obstacle(problem: FitProblem, method: str) -> str | None:
+    """Return the words for what keeps `method` from serving this fit, or None if nothing does."""
     runs = problem.runs
     if runs.at_rest is not None:
         return "an infinite time, since only the integrator finds steady states"
-    if runs.own.shape[1] or runs.initial is not None:
+    if runs.per_run.shape[1] or runs.initial is not None:
         return "varying, per_run or a function as x0, since one polynomial serves all the runs"
     if not problem.has_one_timeline:
         return "runs with times, inputs or jumps of their own, since one polynomial serves them all"
@@ -65,18 +75,23 @@ def _obstacle(problem: Problem, method: str) -> str | None:
     return None
 
 
-def _checked_runs(problem: Problem) -> np.ndarray:
-    x0, count = problem.runs.x0, _CHECKED_RUNS * max(problem.runs.system.m, 2)
+def _checked_runs(problem: FitProblem) -> np.ndarray:
+    """Return the indices of the sample: the outermost runs, and then some evenly spaced ones.
+
+    The sample is all the runs if they are few, if their initial states are fitted, or if the field
+    has switches.
+    """
+    x0, count = problem.runs.x0, _SAMPLE_PER_COMPONENT * max(problem.runs.system.m, 2)
     if len(x0) <= count or problem.runs.places.state or not problem.runs.system.is_smooth:
         return np.arange(len(x0))
-    half = np.random.default_rng(0).normal(size=(int(_OUTERMOST * count / 2), x0.shape[1]))
+    half = np.random.default_rng(0).normal(size=(int(_OUTERMOST_SHARE * count / 2), x0.shape[1]))
     directions = np.vstack([half, -half]) / np.where((width := np.ptp(x0, axis=0)) > 0, width, 1)
     others = np.linspace(0, len(x0) - 1, count - len(directions)).astype(int)
     return np.r_[(directions @ x0.T).argmax(1), others]
 
 
-def _squares(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """Each run's sum of squared, weighted residuals."""
+def _run_squares(problem: FitProblem, values: np.ndarray) -> np.ndarray:
+    """Return each run's sum of squared, weighted residuals, from the model's `values`."""
     residuals, weights = values - problem.data.values, problem.data.weights
     residuals *= weights
     if not weights.all():  # The model need not be finite where nothing was measured.
@@ -85,101 +100,119 @@ def _squares(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 
 def _with_sse(reached: Reached, sse: float) -> Reached:
-    """With the part of the cost that condensing set aside, from the whole."""
+    """Return the end of a descent with its cost corrected to the true sum of squares, `sse`.
+
+    The correction goes into the part of the cost that condensing set aside, and into the history.
+    """
     here = reached.here
-    change = sse - float(np.vdot(here.residuals, here.residuals)) - reached.cost.rest
+    change = sse - float(np.vdot(here.residuals, here.residuals)) - reached.cost.set_aside
     return reached._replace(
-        cost=dataclasses.replace(reached.cost, rest=reached.cost.rest + change),
+        cost=dataclasses.replace(reached.cost, set_aside=reached.cost.set_aside + change),
         here=here._replace(cost=sse, scale=sse),
         history=(*(cost + change for cost in reached.history[:-1]), sse),
     )
 
 
 def _with_the_worst(sample: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The outermost of the sample, and the runs that fit worst.
+    """Return a new sample: the outermost runs of this one, and the runs that fit worst.
 
     A polynomial may miss a narrow feature between its nodes. The runs there then stand out.
     """
     if len(sample) == len(squares):
         return sample
-    kept = int(_OUTERMOST * len(sample))
-    return np.r_[sample[:kept], np.argsort(-squares)[: len(sample) - kept]]
+    outermost = int(_OUTERMOST_SHARE * len(sample))
+    return np.r_[sample[:outermost], np.argsort(-squares)[: len(sample) - outermost]]
 
 
 def _by_polynomial(
-    problem: Problem, point: np.ndarray, method: str, options: Options
-) -> tuple[Found | None, np.ndarray]:
-    """The result, unless no polynomial will do, and the best point so far."""
+    problem: FitProblem, point: np.ndarray, method: str, options: SearchOptions
+) -> tuple[SearchResult | None, np.ndarray]:
+    """Fit the sample by the integrator, and then all the runs by a polynomial planned there.
+
+    Returns:
+        The result, or None if no polynomial is accurate enough, and the best point so far.
+    """
     sample = _checked_runs(problem)
-    few = problem.of_runs(sample)
-    reached = search.approach(few, point, options)
+    sample_problem = problem.of_runs(sample)
+    reached = search.approach(sample_problem, point, options)
     if reached.outcome is None:
         blank = np.full(problem.data.values.shape, np.nan)
         failed = reached._replace(cost=direct_cost(problem, reached.cost.stepping))
-        return search.judge(reached.here, failed, method, blank, blank, options), point
+        return refining.judge(reached.here, failed, method, blank, blank, options), point
     point, rough = reached.here.point, reached.here.solved
     stepping = Stepping(
-        precision().levels[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
+        precision().local_tols[1], stiff=rough.stiff, size=abs(rough.extremes).max((0, 1))[None]
     )
-    truth = direct_cost(few, stepping).at(point)
-    for _ in range(_PLANS):
-        plans = _plans(problem, few, sample, reached, truth, method)
+    reference = direct_cost(sample_problem, stepping).at(point)
+    for _ in range(_MAX_PLANS):
+        plans = _plans(problem, sample_problem, sample, reached, reference, method)
         name, planned = next((pair for pair in plans if pair[1] is not None), (method, None))
         if planned is None:
             break
-        start = search.at(planned.cost, planned.here, reached.steps)
+        start = search.starting_at(planned.cost, planned.here, reached.steps)
         reached = search.finish(problem, start, options)
         if reached.outcome is None:
             break
         point, values = reached.here.point, planned.by_run(reached.here.solved.values)
-        sample = _with_the_worst(sample, squares := _squares(problem, values))
+        sample = _with_the_worst(sample, squares := _run_squares(problem, values))
         if polynomial.can_condense(problem):
             reached = _with_sse(reached, float(squares.sum()))
-        few = problem.of_runs(sample)
-        truth = direct_cost(few, stepping).at(point)
-        gap = values[sample] - truth.solved.values
-        size = reached.cost.size(reached.here)
-        if search.is_accurate(truth, gap, size):
-            return search.judge(truth, reached, name, values, gap, options), point
+        sample_problem = problem.of_runs(sample)
+        reference = direct_cost(sample_problem, stepping).at(point)
+        difference = values[sample] - reference.solved.values
+        size = reached.cost.relative_residual(reached.here)
+        if refining.is_accurate(reference, difference, size):
+            return refining.judge(reference, reached, name, values, difference, options), point
     return None, point
 
 
 def _plans(
-    problem: Problem,
-    few: Problem,
+    problem: FitProblem,
+    sample_problem: FitProblem,
     sample: np.ndarray,
     reached: Reached,
-    truth: Evaluation,
+    reference: Evaluation,
     method: str,
-) -> Iterator[tuple[str, Planned | None]]:
-    """Each try at a plan for the point `reached`, where the sample's solution is `truth`."""
+) -> Iterator[tuple[str, PlannedCost | None]]:
+    """Yield each attempt to plan a cost at the point `reached`, with the name of its method.
+
+    An attempt that fails its check is None. `reference` is the integrator's evaluation of the
+    sample at that point.
+    """
     insist, point = method != "auto", reached.here.point
-    error = _MARGIN * max(CHECK * reached.cost.size(reached.here), precision().exact)
+    error = _PLAN_ERROR_SHARE * max(
+        MAX_ERROR_SHARE * reached.cost.relative_residual(reached.here), precision().negligible_error
+    )
     cost = direct_cost(
-        problem, Stepping(precision().levels[1], stiff=truth.solved.stiff), reached.cost.noise
+        problem,
+        Stepping(precision().local_tols[1], stiff=reference.solved.stiff),
+        reached.cost.noise,
     )
     runs = problem.alike_runs
 
-    def excess(values: np.ndarray) -> float:
-        return search.relative_error(truth, values - truth.solved.values) / error
+    def error_ratio(values: np.ndarray) -> float:
+        return refining.relative_error(reference, values - reference.solved.values) / error
 
-    check = polynomial.Check(point, sample, error, excess)
+    check = polynomial.PlanCheck(point, sample, error, error_ratio)
 
-    def by_nodes(carry: polynomial.Carrier, insist: bool) -> Iterator[Planned | None]:
-        for order in polynomial.node_orders(runs.x0, error, insist):
-            yield polynomial.through_nodes(carry, order, problem, cost, check)
+    def by_nodes(propagate: polynomial.Propagator, *, insist: bool) -> Iterator[PlannedCost | None]:
+        for order in polynomial.node_orders(runs.x0, error, insist=insist):
+            yield polynomial.through_nodes(propagate, order, problem, cost, check)
 
-    may_serve = not _obstacle(problem, "galerkin") and (insist or not truth.solved.stiff)
+    may_serve = not _obstacle(problem, "galerkin") and (insist or not reference.solved.stiff)
     if method != "map" and may_serve:
         timeline = problem.timelines[0]
-        operator = koopman.cheapest(few, timeline, point, truth.solved, excess, insist=insist)
+        operator = koopman.cheapest(
+            sample_problem, timeline, point, reference.solved, error_ratio, insist=insist
+        )
         if operator is not None:
             if polynomial.can_condense(problem):
-                yield from (("galerkin", planned) for planned in by_nodes(operator, False))
+                yield from (("galerkin", planned) for planned in by_nodes(operator, insist=False))
             if insist:
                 solver = functools.partial(operator, runs)
-                yield "galerkin", polynomial.through(solver, cost, check)
-            return  # Where these nodes fail, the same ones carried by the integrator fail too.
+                yield "galerkin", polynomial.through_solver(solver, cost, check)
+            # Where these nodes fail, the same nodes propagated by the integrator would fail too.
+            return
     if method != "galerkin":
-        integrator = polynomial.integrator(few.runs)
-        yield from (("map", planned) for planned in by_nodes(integrator, insist))
+        integrator = polynomial.integrator(sample_problem.runs)
+        yield from (("map", planned) for planned in by_nodes(integrator, insist=insist))

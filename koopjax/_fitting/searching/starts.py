@@ -1,17 +1,23 @@
-"""More first guesses, spread within the bounds as a Latin hypercube."""
+"""The first guesses of a fit with several starts, and a comparison of the costs they reach."""
 
 import numpy as np
 
 from koopjax._fitting.posing.unknowns import Unknowns
 from koopjax._fitting.precision import precision
 
-_SAME_OPTIMUM = 1e-4  # The share by which two costs may differ at the same optimum...
-_SAME_ERROR = 1e3  # ...or the error of either solution, over the level of the search.
+# Two searches that end at the same optimum may differ in cost by this share.
+_SAME_COST_SHARE = 1e-4
+# They may also differ by the error of either solution, which may be this many times the local
+# tolerance of the search.
+_ERROR_FACTOR = 1e3
 _OPEN_FACTOR = 10.0  # Towards a side with no bound, guesses reach this factor from the user's.
 
 
 def spread(unknowns: Unknowns, count: int, seed: int) -> list[np.ndarray]:
-    """`count` points, of which the first is the user's guess. Initial states are not spread."""
+    """Return `count` points: the user's guess, and others in a Latin hypercube within the bounds.
+
+    The initial states are the same in all of them.
+    """
     if count == 1:
         return [unknowns.guess]
     rng, size = np.random.default_rng(seed), unknowns.parameters
@@ -28,12 +34,15 @@ def spread(unknowns: Unknowns, count: int, seed: int) -> list[np.ndarray]:
     return list(points)
 
 
-def cost_tolerance(scale: float, total: float) -> float:
-    """By how much two searches' costs may differ at one optimum. See `Evaluation` for the two."""
-    error = min(_SAME_ERROR * precision().levels[0], _SAME_OPTIMUM) ** 2 * total
-    return _SAME_OPTIMUM * scale + error
+def cost_tolerance(scale: float, spread_cost: float) -> float:
+    """Return by how much the costs of two searches may differ at one optimum.
+
+    The arguments are the fields of an `Evaluation` with the same names.
+    """
+    error = min(_ERROR_FACTOR * precision().local_tols[0], _SAME_COST_SHARE) ** 2 * spread_cost
+    return _SAME_COST_SHARE * scale + error
 
 
-def reached_best(costs: np.ndarray, scale: float, total: float) -> int:
-    """How many of these match the first."""
-    return int((abs(costs - costs[0]) <= cost_tolerance(scale, total)).sum())
+def reached_best(costs: np.ndarray, scale: float, spread_cost: float) -> int:
+    """Return how many of the `costs` match the first, which is the best."""
+    return int((abs(costs - costs[0]) <= cost_tolerance(scale, spread_cost)).sum())

@@ -1,13 +1,15 @@
-"""From the unknowns to a job for the integrator, and to the directions in which they move it.
+"""Turning the unknowns into a job for the integrator, with a tangent for each column of the point.
 
-Runs do not affect one another, so one direction moves a column of the point in every run at once.
-A run then carries only the directions that reach its motion: not those of another run's rates, nor
+Runs do not affect one another, so one *direction* of differentiation changes a column of the point
+in every run at once. A direction *reaches* a run if it changes that run's field or initial state. A
+run is integrated with only the directions that reach it: not those of another run's rates, nor
 those of the noise or of an observable's scale.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,92 +18,127 @@ from jax import Array
 from koopjax._compiling import kept
 from koopjax._fitting.posing.runs import Runs
 from koopjax._fitting.simulating import hoisting
-from koopjax._ode.job import Job
+from koopjax._ode.job import Control, Job
+from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
+from koopjax._types import AnyArray, StateBatch, Tangents
+
+_Output = TypeVar("_Output")
 
 
-class States(NamedTuple):
-    """One for each run, with their slopes along the directions."""
+class RunStates(NamedTuple):
+    """A state for each run, with its sensitivities along the directions."""
 
-    x: Any  # (N, m)
-    slopes: Any  # (N, D, m) None if no unknown can move them.
-
-
-class Start(NamedTuple):
-    """A job and its directions, but for the schedule and the control."""
-
-    system: System  # Hoisted.
-    own: Any  # (N or 1, v) It no longer reads them.
-    moves: tuple[Any, ...]  # For each of its numbers, `(N or 1, D, ...)` or None.
-    states: States
-
-    def job(self, schedule: Any, control: Any) -> tuple[Job, Job]:
-        job = Job(self.system, schedule, self.states.x, self.own, control)
-        still: Any = jax.tree.map(lambda _: None, job)
-        system = dataclasses.replace(still.system, numbers=self.moves)
-        return job, still._replace(system=system, x=self.states.slopes)
+    x: StateBatch  # (N, m)
+    sensitivities: Any  # (N, D, m) It is None if no unknown can change the states.
 
 
-def units(values: Array) -> Array:
-    """A direction is as long as its unknown is large, so that its slope compares with the state."""
+class Launch(NamedTuple):
+    """What the integrator needs to start the runs, except for the schedule and the control."""
+
+    system: System  # Its numbers are the field's coefficients: see `hoisting.py`.
+    # (N or 1, v) The hoisted system no longer reads these, but a job must have them.
+    per_run: AnyArray
+    # For each of the system's numbers, its tangents `(N or 1, D, ...)`, or None if they are zero.
+    tangents: tuple[Array | None, ...]
+    states: RunStates
+
+    def job(self, schedule: Schedule, control: Control) -> tuple[Job, Job]:
+        """Return the integrator's job, and its tangents in the same structure."""
+        job = Job(self.system, schedule, self.states.x, self.per_run, control)
+        # None stands for a tangent that is zero.
+        no_tangents: Any = jax.tree.map(lambda _: None, job)
+        system = dataclasses.replace(no_tangents.system, numbers=self.tangents)
+        return job, no_tangents._replace(system=system, x=self.states.sensitivities)
+
+
+def direction_lengths(values: Array) -> Array:
+    """Return the length of each unknown's direction: its magnitude, or 1 if it is zero.
+
+    The sensitivities along such directions are comparable with the state itself.
+    """
     return jnp.where(values != 0, abs(values), 1)
 
 
-def along_each(function: Any, values: Array, states: Any = None) -> tuple[Any, Any]:
-    """`function(values, x)`, and its slopes with the directions first.
+def along_each(
+    function: Callable[..., _Output], values: Array, states: tuple[Array, Array] | None = None
+) -> tuple[_Output, _Output]:
+    """Return `function(values, x)`, and its derivatives with a first axis of directions.
 
-    `states` is None, or `x` and its slopes, which have the directions second.
+    `values` holds the unknowns `(R, D)`. `states` is None, and then `x` is too, or it is `x` and
+    its sensitivities, whose second axis is that of the directions.
     """
-    x, slopes = (None, None) if states is None else states
-    directions = jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * units(values)[None]
+    x, sensitivities = (None, None) if states is None else states
+    directions = (
+        jnp.eye(values.shape[1], dtype=values.dtype)[:, None] * direction_lengths(values)[None]
+    )
 
-    def along(direction: Array, move: Any) -> Any:
-        return jax.jvp(function, (values, x), (direction, move))
+    def along(direction: Array, tangent: Array | None) -> tuple[_Output, _Output]:
+        return jax.jvp(function, (values, x), (direction, tangent))
 
-    return jax.vmap(along, (0, 1), (None, 0))(directions, slopes)
+    return jax.vmap(along, (0, 1), (None, 0))(directions, sensitivities)
 
 
 @kept
-def begin(runs: Runs, values: Array, rested: States | None) -> tuple[Start, Array]:
-    """At the unknowns `values`, and the most directions that reach any one run."""
+def begin(runs: Runs, values: Array, rested: RunStates | None) -> tuple[Launch, Array]:
+    """Prepare the runs at the unknowns `values`, after any pre-equilibration to `rested`.
 
-    def start(values: Array, rested: Any) -> tuple[System, Array, Array]:
+    Returns:
+        The launch, and the largest number of directions that reach any one run.
+    """
+
+    def start(values: Array, rested: StateBatch | None) -> tuple[System, AnyArray, StateBatch]:
         setting = runs.setting(values, rested)
         return (
-            hoisting.hoisted(runs.system_at(setting.numbers), setting.own),
-            setting.own,
+            hoisting.hoisted(runs.system_at(setting.numbers), setting.per_run),
+            setting.per_run,
             setting.x0,
         )
 
-    (system, own, x), (moved, _, x_moved) = along_each(start, values, rested)
-    unknown = {*runs.shared_columns, *([hoisting.OWN] if runs.places.own else [])}
-    moves = tuple(
-        move.swapaxes(0, 1) if sources & unknown and move.dtype == values.dtype else None
-        for move, sources in zip(moved.numbers, hoisting.sources(runs.system), strict=True)
+    (system, per_run, x), (system_tangents, _, x_tangents) = along_each(start, values, rested)
+    unknown_sources = {*runs.shared_columns, *([hoisting.PER_RUN] if runs.places.per_run else [])}
+    tangents = tuple(
+        tangent.swapaxes(0, 1)
+        if sources & unknown_sources and tangent.dtype == values.dtype
+        else None
+        for tangent, sources in zip(
+            system_tangents.numbers, hoisting.sources(runs.system), strict=True
+        )
     )
+    # The states need no tangents if no unknown changes them, provided that something else has one.
     is_known = not runs.places.state and runs.initial is None and runs.at_rest is None
-    is_still = is_known and any(move is not None for move in moves)
-    found = Start(system, own, moves, States(x, None if is_still else x_moved.swapaxes(0, 1)))
-    return found, _reached((moves, found.states.slopes)).sum(1).max()
+    omit_state_tangents = is_known and any(tangent is not None for tangent in tangents)
+    launch = Launch(
+        system,
+        per_run,
+        tangents,
+        RunStates(x, None if omit_state_tangents else x_tangents.swapaxes(0, 1)),
+    )
+    return launch, _reaching((tangents, launch.states.sensitivities)).sum(1).max()
 
 
-def _reached(moves: Any) -> Array:
-    """`(N or 1, D)` which directions move anything in each run."""
-    each = ((move != 0).any(range(2, move.ndim)) for move in jax.tree.leaves(moves))
-    return functools.reduce(jnp.logical_or, each)
+def _reaching(tangents: Tangents) -> Array:
+    """Return flags `(N or 1, D)` for the directions that reach each run."""
+    by_leaf = ((tangent != 0).any(range(2, tangent.ndim)) for tangent in jax.tree.leaves(tangents))
+    return functools.reduce(jnp.logical_or, by_leaf)
 
 
-def packed(moves: Job, width: int) -> tuple[Job, Any]:
-    """`width` directions that hold all which reach each run, and what spreads their slopes out."""
-    reached = _reached(moves)
+def packed(tangents: Job, width: int) -> tuple[Job, Callable[[Array], Array]]:
+    """Pack the directions that reach each run into `width` directions.
+
+    Returns:
+        The packed tangents, and a function that takes sensitivities `(N, width, ...)` along them
+        back to `(N, D, ...)`, with zero for the directions that were left out.
+    """
+    reached = _reaching(tangents)
     if width == reached.shape[1]:
-        return moves, lambda slopes: slopes
+        return tangents, lambda sensitivities: sensitivities
 
     def taken(array: Array, places: Array) -> Array:
         return jnp.take_along_axis(array, places.reshape(*places.shape, *[1] * (array.ndim - 2)), 1)
 
-    def spread(slopes: Array) -> Array:
-        return jnp.where(reached[..., None], taken(slopes, reached.cumsum(1) - 1), 0)
+    def unpack(sensitivities: Array) -> Array:
+        return jnp.where(reached[..., None], taken(sensitivities, reached.cumsum(1) - 1), 0)
 
-    first = jnp.argsort(~reached, axis=1, stable=True)[:, :width]
-    return jax.tree.map(lambda move: taken(move, first), moves), spread
+    chosen = jnp.argsort(~reached, axis=1, stable=True)[:, :width]
+    return jax.tree.map(lambda tangent: taken(tangent, chosen), tangents), unpack

@@ -1,8 +1,8 @@
-"""One call of the integrator: every run's states, and their slopes along the directions."""
+"""One call of the integrator, which gives every run's states and their sensitivities."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,143 +12,197 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._compiling import cores, kept, on_all_cores, on_cpu
 from koopjax._fitting.simulating import directions
-from koopjax._fitting.simulating.directions import Start
+from koopjax._fitting.simulating.directions import Launch
 from koopjax._ode import batch, stiffness
 from koopjax._ode.job import control
 from koopjax._ode.status import NOT_STIFF, POSTPONED, STIFF, Status
 from koopjax._problem.schedule import Schedule
+from koopjax._types import AnyArray, ArrayModule, PyTree
 
-_UNKNOWN = 1e-6  # The size of a component that shows none yet, against the largest.
-_VANISHING = 1e4  # A component within this many roundings of the largest may be rounding itself.
-_VECTOR = 4  # Directions that fill a CPU's vector.
-_FEW_RUNS = 64  # With more, sets of lanes gain more on wide vectors than they lose by waiting.
-_SHARED_WORK = 1e4  # Operations in a stage, from which a run outlasts the 3 ms that sharing costs.
+# A component that has shown no size yet is taken to be this share of the largest.
+_UNSEEN_SHARE = 1e-6
+# A component within this many roundings of the largest may be nothing but rounding.
+_ROUNDING_FACTOR = 1e4
+# This many directions fill a CPU's vector, so that a single run keeps it busy.
+_VECTOR_WIDTH = 4
+# From this many runs on, sets of lanes gain more on wide vectors than they lose by waiting for one
+# another.
+_FEW_RUNS = 64
+# From this many operations in a stage, a run outlasts the 3 ms that it costs to share the runs
+# among the cores.
+_SHARED_WORK = 1e4
 
-
-class Dials(NamedTuple):
-    """See `Control`."""
-
-    level: float
-    stride: float
-    patience: float
-    outlook: float
-    horizon: float  # How far, after each run's start.
-
-
-class Summary(NamedTuple):
-    """All that the host learns of the runs."""
-
-    steps: float  # Of the slowest.
-    is_stiff: float  # Whether any stopped for the implicit method...
-    is_slow: float  # ...or ran out of steps...
-    is_not_stiff: float  # ...or stopped for the explicit method.
-    outlook: float  # For the implicit method, if it takes over.
+_Rows = TypeVar("_Rows", np.ndarray, Array)
 
 
-class Motion(NamedTuple):
-    states: Array  # (N, T, m) NaN from where a run fails.
-    slopes: Array  # (N, D, T, m)
-    extremes: Array  # (2, N, m)
+class StepLimits(NamedTuple):
+    """The limits on one call's steps. The first four go into the integrator's `Control`."""
+
+    local_tol: float  # The error allowed in a step, relative to the state.
+    max_step_share: float  # The longest step, as a share of its segment.
+    max_steps: float  # The number of steps after which a run is given up.
+    # The explicit steps that a stiff run would need, or 0 if that is not known.
+    explicit_steps: float
+    horizon: float  # How far to integrate, after each run's start.
+
+
+class MotionSummary(NamedTuple):
+    """What the host learns of one call, over all its runs. The flags are 0 or 1."""
+
+    steps: float  # The number of steps of the slowest run.
+    is_stiff: float  # Whether any run stopped because it needs the implicit method.
+    is_slow: float  # Whether any run ran out of steps.
+    is_not_stiff: float  # Whether any run stopped because the explicit method would be cheaper.
+    # The explicit steps that would be needed, for the implicit method if it takes over.
+    explicit_steps: float
+
+
+class RunMotion(NamedTuple):
+    """The states of every run at its output times."""
+
+    states: Array  # (N, T, m) They are NaN from where a run fails.
+    sensitivities: Array  # (N, D, T, m)
+    # (2, N, m) The least and the greatest value of each component along the way.
+    extremes: Array
 
 
 def follow(
-    start: Start, schedule: Schedule, size: Any, active: Any, dials: Dials, stiff: bool, width: int
-) -> tuple[Motion, Summary]:
-    """The runs that are `active`, `(N,)`, whose components have the `size` `(N, m)`.
+    launch: Launch,
+    schedule: Schedule,
+    size: AnyArray,
+    active: AnyArray,
+    limits: StepLimits,
+    *,
+    stiff: bool,
+    width: int,
+) -> tuple[RunMotion, MotionSummary]:
+    """Integrate the runs, on several cores if they are few and large.
 
-    At most `width` directions reach a run.
+    Args:
+        launch: The system and the initial states, with their tangents.
+        schedule: The segments and the output times.
+        size: `(N, m)` how large each component is expected to be, which scales its error.
+        active: `(N,)` which runs to integrate.
+        limits: The tolerance, and the limits on the steps.
+        stiff: Whether to use the implicit method.
+        width: The number of directions to integrate, which is at least as many as reach any run.
     """
-    settings = np.array(dials, working_dtype())
+    settings = np.array(limits, working_dtype())
 
-    def call(*runs: Any) -> Any:
+    def call(*runs: PyTree) -> tuple[RunMotion, Array]:
         return _follow(stiff, width, *runs, settings)
 
-    shares = min(cores(), len(start.states.x))
-    work = start.system.field.program.operations * (1 + width)
-    if shares > 1 and work >= _SHARED_WORK and _goes_alone(start, stiff, width):
-        motion, summary = _shared_out(call, (start, schedule, size), np.asarray(active), shares)
+    summary: AnyArray
+    shares = min(cores(), len(launch.states.x))
+    work = launch.system.field.program.operations * (1 + width)
+    if shares > 1 and work >= _SHARED_WORK and _one_run_at_a_time(launch, stiff, width):
+        motion, summary = _shared_out(call, (launch, schedule, size), np.asarray(active), shares)
     else:
-        motion, summary = call(start, schedule, size, active)
-    return motion, Summary(*np.asarray(summary).tolist())
+        motion, summary = call(launch, schedule, size, active)
+    return motion, MotionSummary(*np.asarray(summary).tolist())
 
 
 def _shared_out(
-    call: Callable[..., Any], runs: Any, active: np.ndarray, shares: int
-) -> tuple[Motion, np.ndarray]:
-    """Each core takes every so-manyth run. Idle ones fill up the shares, so one program serves."""
+    call: Callable[..., tuple[RunMotion, Array]], runs: PyTree, active: np.ndarray, shares: int
+) -> tuple[RunMotion, np.ndarray]:
+    """Divide the `runs` into `shares`, apply `call` to each on its own core, and join the results.
+
+    The runs are dealt out in turn. Inactive ones pad the shares to one size, so that one compiled
+    program serves them all.
+    """
     count, runs = len(active), jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a), runs)
 
-    def one_share(rows: np.ndarray) -> Any:
+    def one_share(rows: np.ndarray) -> tuple[tuple[AnyArray, ...], AnyArray]:
         is_active = active[rows % count] & (rows < count)
         motion, summary = jax.device_get(call(*batch.select(runs, rows % count), is_active))
-        return (motion.states, motion.slopes, *motion.extremes), summary
+        return (motion.states, motion.sensitivities, *motion.extremes), summary
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])[:count]
 
     rows = np.arange(count + -count % shares).reshape(-1, shares).T
     parts, summaries = zip(*on_all_cores(one_share, rows), strict=True)
-    states, slopes, low, high = jax.tree.map(joined, *parts)
-    motion = Motion(*jax.device_put((states, slopes, np.stack([low, high]))))
+    states, sensitivities, low, high = jax.tree.map(joined, *parts)
+    motion = RunMotion(*jax.device_put((states, sensitivities, np.stack([low, high]))))
     return motion, _combined(np.stack(summaries), np)
 
 
-def usable(size: Array) -> Array:
-    """The sizes `(N, m)` of the components, with a guess for those that show none."""
+def usable_sizes(size: Array) -> Array:
+    """Return the sizes `(N, m)` of the components, with a guess for those that show none."""
     size = jnp.where(jnp.isfinite(size), size, 0)
     largest = size.max(1, keepdims=True)
     largest = jnp.where(largest > 0, largest, 1)
-    is_seen = size > _VANISHING * jnp.finfo(size.dtype).eps * largest
-    return jnp.where(is_seen, size, _UNKNOWN * largest)
+    is_seen = size > _ROUNDING_FACTOR * jnp.finfo(size.dtype).eps * largest
+    return jnp.where(is_seen, size, _UNSEEN_SHARE * largest)
 
 
 @functools.partial(kept, static=2)
 def _follow(
     stiff: bool,
     width: int,
-    start: Start,
+    launch: Launch,
     schedule: Schedule,
     size: Array,
     active: Array,
-    dials: Array,
-) -> tuple[Motion, Array]:
-    level, stride, patience, outlook, horizon = dials[:, None]
-    segments, (count, m) = schedule.segments, start.states.x.shape
+    limits: Array,
+) -> tuple[RunMotion, Array]:
+    """Run the compiled part of `follow`, whose limits and summary are passed as arrays."""
+    local_tol, max_step_share, max_steps, explicit_steps, horizon = limits[:, None]
+    segments, (count, m) = schedule.segments, launch.states.x.shape
+    # Segments that begin beyond the horizon are given no length, so they cost no steps.
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
     schedule = schedule._replace(segments=segments._replace(length=length))
     # A component keeps its relative accuracy until it has fallen far: its logarithm may be fitted.
-    scale = usable(size) * jnp.sqrt(level)[None]
-    level = jnp.where(active, level, 0)
-    job, moves = start.job(
-        schedule, control(level, scale, stride=stride, patience=patience, outlook=outlook)
+    scale = usable_sizes(size) * jnp.sqrt(local_tol)[None]
+    local_tol = jnp.where(active, local_tol, 0)
+    job, tangents = launch.job(
+        schedule,
+        control(
+            local_tol, scale, stride=max_step_share, patience=max_steps, outlook=explicit_steps
+        ),
     )
-    moves, spread = directions.packed(moves, width)
-    lanes = 1 if _goes_alone(start, stiff, width) else batch.lane_count(job, moves, stiff)
-    run, slopes = batch.integrate(job, moves, stiff=stiff, width=lanes, one_kernel=True)
+    tangents, unpack = directions.packed(tangents, width)
+    lanes = (
+        1 if _one_run_at_a_time(launch, stiff, width) else batch.lane_count(job, tangents, stiff)
+    )
+    run, sensitivities = batch.integrate(job, tangents, stiff=stiff, width=lanes, one_kernel=True)
     valid = (run.status == 0)[:, None] | (schedule.distances < run.reached[:, None])
-    wanted = valid.shape[1] * m  # Any events' columns come after.
-    states = jnp.where(valid[..., None], run.values[:, :wanted].reshape(count, -1, m), jnp.nan)
-    slopes = spread(slopes[..., :wanted]).reshape(count, -1, *states.shape[1:])
+    # The columns of any events come after these.
+    output_count = valid.shape[1] * m
+    states = jnp.where(
+        valid[..., None], run.values[:, :output_count].reshape(count, -1, m), jnp.nan
+    )
+    sensitivities = unpack(sensitivities[..., :output_count]).reshape(count, -1, *states.shape[1:])
     summary = _combined(_summaries(run.status, run.steps), jnp)
-    return Motion(states, slopes, jnp.stack([run.low, run.high])), summary
+    return RunMotion(states, sensitivities, jnp.stack([run.low, run.high])), summary
 
 
-def _goes_alone(start: Start, stiff: bool, width: int) -> bool:
-    """Whether to take one run at a time. It then waits for no other run's steps or switches."""
-    is_uneven = stiff or bool(start.system.varies) or not start.system.field.program.is_plain
-    return on_cpu() and is_uneven and width >= _VECTOR and len(start.states.x) < _FEW_RUNS
+def _one_run_at_a_time(launch: Launch, stiff: bool, width: int) -> bool:
+    """Return whether to integrate one run at a time.
+
+    A run then waits for no other run's steps or switches, and its directions fill the CPU's
+    vectors.
+    """
+    is_uneven = stiff or bool(launch.system.varies) or not launch.system.field.program.is_plain
+    return on_cpu() and is_uneven and width >= _VECTOR_WIDTH and len(launch.states.x) < _FEW_RUNS
 
 
 def _summaries(status: Array, steps: Array) -> Array:
-    """A row for each run, with the fields of its `Summary`."""
+    """Return a row for each run, which holds the fields of its `MotionSummary`."""
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
-    outlook = stiffness.outlook_after(status, steps)
-    parts = steps, status == STIFF, is_slow, status == NOT_STIFF, outlook
+    explicit_steps = stiffness.outlook_after(status, steps)
+    parts = steps, status == STIFF, is_slow, status == NOT_STIFF, explicit_steps
     return jnp.stack([part.astype(steps.dtype) for part in parts], 1)
 
 
-def _combined(summaries: Any, xp: Any) -> Any:
-    """The largest of each field, but no outlook if a run that must change its method has none."""
-    each, largest = Summary(*summaries.T), Summary(*summaries.max(0))
-    is_blind = xp.any((each.is_stiff + each.is_slow > 0) & (each.outlook == 0))
-    return xp.stack(largest._replace(outlook=xp.where(is_blind, 0, largest.outlook)))
+def _combined(summaries: _Rows, xp: ArrayModule) -> _Rows:
+    """Reduce rows of summaries to one, by taking the largest value of each field.
+
+    The number of explicit steps becomes 0, for unknown, if it is unknown for any run that must
+    change its method.
+    """
+    by_row, largest = MotionSummary(*summaries.T), MotionSummary(*summaries.max(0))
+    is_unknown = xp.any((by_row.is_stiff + by_row.is_slow > 0) & (by_row.explicit_steps == 0))
+    return xp.stack(
+        largest._replace(explicit_steps=xp.where(is_unknown, 0, largest.explicit_steps))
+    )

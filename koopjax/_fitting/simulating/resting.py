@@ -1,11 +1,12 @@
-"""The steady states of a fit's runs, by the compiled program that integrates them in any case.
+"""Finding the steady states of a fit's runs, with the program that integrates them in any case.
 
-As in `solve`, the motion is followed to ever later horizons, until the state and its slopes are at
-rest. Here the host drives that loop, so it costs no further integrator to compile.
+As in `solve`, the motion is followed to ever later horizons, until the state and its sensitivities
+are at rest. The stretch from one horizon to the next is a *leg*. Here the host drives that loop, so
+there is no further integrator to compile.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from koopjax._compiling import kept
-from koopjax._fitting.simulating.directions import Start, States
-from koopjax._fitting.simulating.motion import Motion, Summary, usable
+from koopjax._fitting.simulating.directions import Launch, RunStates
+from koopjax._fitting.simulating.motion import MotionSummary, RunMotion, usable_sizes
 from koopjax._ode.job import across_lanes
 from koopjax._ode.status import Status
 from koopjax._problem.schedule import Schedule
@@ -24,121 +25,164 @@ from koopjax._solving.resting import equilibrium
 from koopjax._solving.resting.equilibrium import DECAYS, GROWTH, HORIZONS, MOVING
 from koopjax._solving.resting.modes import Local, linearised
 from koopjax._solving.resting.rounding import Rate
+from koopjax._types import AnyArray, PyTree
 
-Follow = Callable[[Start, Schedule, Any, Any], tuple[Motion, Summary]]
-"""The implicit method, from the sizes of the components and the runs that are active."""
+Follow = Callable[[Launch, Schedule, AnyArray, AnyArray], tuple[RunMotion, MotionSummary]]
+"""Runs the implicit method. Its last two arguments are the sizes of the components, and flags for
+the runs that are active."""
 
-
-class Rest(NamedTuple):
-    states: States  # NaN for a run that does not settle.
-    size: Array  # (N, m) Of the components along the way.
-    steps: float  # Of the longest leg.
-
-
-class _Look(NamedTuple):
-    """Each run, at the end of a leg."""
-
-    local: Local
-    slopes: Array
-    size: Array
-    status: Array
-    horizon: Array  # How long it has been followed, since the field last changed.
-    enough: Array  # The horizon by which its slowest mode has decayed. Infinite until it rests.
+_RestingModel: TypeAlias = tuple[System, AnyArray, Schedule, AnyArray]
+"""The system, the per-run parameters, the schedule, and when each field stops changing."""
 
 
-def rest(
-    follow: Follow, start: Start, schedule: Schedule, size: Any, wanted: Any, until: Any
-) -> Rest:
-    """Where the runs that are `wanted` come to rest. The others stay at their start.
+class RestedRuns(NamedTuple):
+    """The steady states that the runs reached."""
 
-    Their fields stay as they are from the times `until` on. Both are `(N or 1,)`.
+    states: RunStates  # They are NaN for a run that does not settle.
+    size: Array  # (N, m) How large each component was along the way.
+    steps: float  # The most steps that any leg took.
+
+
+class _LegEnd(NamedTuple):
+    """What is known of each run at the end of a leg."""
+
+    local: Local  # The state, and the field linearised there.
+    sensitivities: Array  # (N, D, m)
+    size: Array  # (N, m) How large each component has been so far.
+    status: Array  # (N,) It is `MOVING` until the run has settled or failed.
+    horizon: Array  # (N,) How long the run has been followed since its field last changed.
+    # (N,) The horizon by which its slowest mode has decayed. It is infinite until the state is at
+    # rest.
+    decay_horizon: Array
+
+
+def come_to_rest(
+    follow: Follow,
+    launch: Launch,
+    schedule: Schedule,
+    size: AnyArray,
+    wanted: AnyArray,
+    until: AnyArray,
+) -> RestedRuns:
+    """Follow the runs that are `wanted` until they are at rest. The others stay at their start.
+
+    Their fields no longer change from the times `until` on. `wanted` and `until` are `(N or 1,)`,
+    and `size`, `(N, m)`, is how large each component is expected to be.
     """
-    common = start.system, start.own, schedule, until
-    look, leg = _first_look(common, start.states, size, wanted)
+    model = launch.system, launch.per_run, schedule, until
+    leg_end, leg = _first_leg(model, launch.states, size, wanted)
     steps = 0.0
     for _ in range(HORIZONS):
-        start = start._replace(states=States(look.local.x, look.slopes))
-        motion, summary = follow(start, leg, look.size, look.status == MOVING)
-        look, leg, is_moving = _next_look(common, look, motion)
+        launch = launch._replace(states=RunStates(leg_end.local.x, leg_end.sensitivities))
+        motion, summary = follow(launch, leg, leg_end.size, leg_end.status == MOVING)
+        leg_end, leg, is_moving = _next_leg(model, leg_end, motion)
         steps = max(steps, summary.steps)
         if not is_moving:
             break
-    return Rest(_at_rest(look), look.size, steps)
+    return RestedRuns(_at_rest(leg_end), leg_end.size, steps)
 
 
 @kept
-def _at_rest(look: _Look) -> States:
-    return States(
-        jnp.where((look.status == int(Status.OK))[:, None], look.local.x, jnp.nan), look.slopes
+def _at_rest(leg_end: _LegEnd) -> RunStates:
+    """Return the steady states, with NaN for the runs that have not settled."""
+    return RunStates(
+        jnp.where((leg_end.status == int(Status.OK))[:, None], leg_end.local.x, jnp.nan),
+        leg_end.sensitivities,
     )
 
 
-def _in_each_field(function: Callable[..., Any], common: Any, *arrays: Any) -> Any:
-    """`function(rate, *arrays)` for each run, where `rate` is the field that it settles in."""
-    system, own, schedule, until = common
+def _in_each_field(
+    function: Callable[..., PyTree], model: _RestingModel, *arrays: PyTree
+) -> PyTree:
+    """Return `function(rate, *arrays)` for each run, where `rate` is the field it settles in."""
+    system, per_run, schedule, until = model
 
-    def one(system: System, own: Array, context: Array, until: Array, *arrays: Any) -> Any:
-        # Just at `until`, a step in time may still be to come.
-        return function(lambda x: system.rate(x, own, context, 2 * until + 1), *arrays)
+    def of_run(
+        system: System, per_run: Array, context: Array, until: Array, *arrays: PyTree
+    ) -> PyTree:
+        # The field is read well after `until`, since at `until` itself a step in time may be still
+        # to come.
+        return function(lambda x: system.rate(x, per_run, context, 2 * until + 1), *arrays)
 
-    arguments = system, own, schedule.segments.context[:, 0], until, *arrays
-    found = across_lanes(one, *jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), arguments))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+    arguments = system, per_run, schedule.segments.context[:, 0], until, *arrays
+    results = across_lanes(of_run, *jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), arguments))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results)
 
 
 @kept
-def _first_look(common: Any, states: States, size: Array, wanted: Array) -> tuple[_Look, Schedule]:
-    local, until = _in_each_field(linearised, common, states.x), common[-1]
+def _first_leg(
+    model: _RestingModel, states: RunStates, size: Array, wanted: Array
+) -> tuple[_LegEnd, Schedule]:
+    """Return what is known of the runs at their start, and the schedule of the first leg."""
+    local, until = _in_each_field(linearised, model, states.x), model[-1]
     zero = jnp.zeros_like(states.x[:, 0])
     status = jnp.where(wanted, MOVING, int(Status.OK)).astype(np.int8) + zero.astype(np.int8)
     horizon = jnp.maximum(jax.vmap(equilibrium.first_horizon)(local), until)
-    look = _Look(
-        local, states.slopes, jnp.fmax(size, abs(states.x)), status, horizon, zero + jnp.inf
+    leg_end = _LegEnd(
+        local, states.sensitivities, jnp.fmax(size, abs(states.x)), status, horizon, zero + jnp.inf
     )
-    return look, _leg(common, zero, jnp.where(wanted, until + horizon, 0))
+    return leg_end, _leg_schedule(model, zero, jnp.where(wanted, until + horizon, 0))
 
 
 @kept
-def _next_look(common: Any, last: _Look, motion: Motion) -> tuple[_Look, Schedule, Array]:
+def _next_leg(
+    model: _RestingModel, last: _LegEnd, motion: RunMotion
+) -> tuple[_LegEnd, Schedule, Array]:
+    """Judge the runs after the `motion` of one more leg.
+
+    Returns:
+        What is now known of them, the schedule of the next leg, and whether any is still moving.
+    """
     size = jnp.fmax(last.size, abs(motion.extremes).max(0))
-    local, slopes = _in_each_field(linearised, common, motion.states[:, 0]), motion.slopes[:, :, 0]
-    status, enough = _in_each_field(_judged, common, last, local, slopes, usable(size))
-    look = _Look(local, slopes, size, status, last.horizon * GROWTH, enough)
+    local, sensitivities = (
+        _in_each_field(linearised, model, motion.states[:, 0]),
+        motion.sensitivities[:, :, 0],
+    )
+    status, decay_horizon = _in_each_field(
+        _rest_status, model, last, local, sensitivities, usable_sizes(size)
+    )
+    leg_end = _LegEnd(local, sensitivities, size, status, last.horizon * GROWTH, decay_horizon)
     was_moving = last.status == MOVING
-    look = jax.tree.map(
+    leg_end = jax.tree.map(
         lambda new, old: jnp.where(was_moving.reshape(-1, *[1] * (new.ndim - 1)), new, old),
-        look,
+        leg_end,
         last,
     )
-    is_moving = look.status == MOVING
-    length = jnp.where(is_moving, look.horizon - last.horizon, 0)
-    return look, _leg(common, common[-1] + last.horizon, length), is_moving.any()
+    is_moving = leg_end.status == MOVING
+    length = jnp.where(is_moving, leg_end.horizon - last.horizon, 0)
+    return leg_end, _leg_schedule(model, model[-1] + last.horizon, length), is_moving.any()
 
 
-def _judged(
-    rate: Rate, last: _Look, local: Local, slopes: Array, size: Array
+def _rest_status(
+    rate: Rate, last: _LegEnd, local: Local, sensitivities: Array, size: Array
 ) -> tuple[Array, Array]:
-    """One run's status and `enough`."""
+    """Return one run's status at the end of a leg, and its `decay_horizon`."""
     relative, horizon = default_tolerance(size.dtype), last.horizon
     tol = relative * size
     status, _, decay_time = equilibrium.verdict(rate, last.local, last.local.x, local, horizon, tol)
-    # A state that starts at rest is soon done, but its slopes need all its modes to decay.
+    # A state that starts at rest is soon done, but its sensitivities are not at rest until all its
+    # modes have decayed.
     decayed = jnp.maximum(horizon, decay_time)
-    enough = jnp.where(jnp.isinf(last.enough) & (status == int(Status.OK)), decayed, last.enough)
-    is_still = equilibrium.is_derivative_at_rest(last.slopes, slopes, tol[None], relative)
-    waiting = jnp.where(horizon > DECAYS * enough, int(Status.UNSETTLED), MOVING)
-    waiting = jnp.where(is_still & (horizon >= enough), int(Status.OK), waiting)
-    status = jnp.where(jnp.isinf(enough), status, waiting)
-    is_finite = jnp.isfinite(local.x).all() & jnp.isfinite(slopes).all()
-    return jnp.where(is_finite, status, int(Status.SINGULARITY)).astype(np.int8), enough
+    decay_horizon = jnp.where(
+        jnp.isinf(last.decay_horizon) & (status == int(Status.OK)), decayed, last.decay_horizon
+    )
+    is_still = equilibrium.is_derivative_at_rest(
+        last.sensitivities, sensitivities, tol[None], relative
+    )
+    waiting = jnp.where(horizon > DECAYS * decay_horizon, int(Status.UNSETTLED), MOVING)
+    waiting = jnp.where(is_still & (horizon >= decay_horizon), int(Status.OK), waiting)
+    status = jnp.where(jnp.isinf(decay_horizon), status, waiting)
+    is_finite = jnp.isfinite(local.x).all() & jnp.isfinite(sensitivities).all()
+    return jnp.where(is_finite, status, int(Status.SINGULARITY)).astype(np.int8), decay_horizon
 
 
-def _leg(common: Any, since: Array, length: Array) -> Schedule:
-    """A schedule shaped like the runs', of this `length` from the time `since` their start.
+def _leg_schedule(model: _RestingModel, since: AnyArray, length: Array) -> Schedule:
+    """Return the schedule of a leg of this `length`, from the time `since` the runs' start.
 
-    All its outputs are at the end of its last segment, and the other segments have no length.
+    It is shaped like the runs' own schedule, so that the same compiled program takes it. All its
+    outputs are at the end of its last segment, and the other segments have no length.
     """
-    system, _, schedule, _ = common
+    system, _, schedule, _ = model
     segments, count = schedule.segments, schedule.segments.length.shape[1]
     context, clock = (
         jnp.broadcast_to(segments.context[:, :1], segments.context.shape),

@@ -1,4 +1,4 @@
-"""For `objective`: each run's outputs at the steady state that it reaches, traceably."""
+"""The outputs at each run's steady state, as a pure function that `objective` can trace."""
 
 import dataclasses
 
@@ -14,16 +14,23 @@ from koopjax._solving.solve import solve
 
 
 def outputs(runs: Runs, setting: Setting) -> Array:
-    """`(N, k)`. NaN for a run that does not settle, and meaningless for one that need not."""
+    """Return the outputs `(N, k)` at the steady state that each run reaches.
+
+    They are NaN for a run that does not settle, and meaningless for one with no sample at rest.
+    """
     system = runs.system_at(setting.numbers)
 
-    def one(x0: Array, own: Array) -> Array:
-        rest = settle(solve, Motion(x0, dataclasses.replace(system, observer=None), own), None)
-        values = system.observe(rest.x, own, jnp.full((), jnp.inf, x0.dtype))
-        return nan_unless(rest.status == int(Status.OK), values)
+    def of_run(x0: Array, per_run: Array) -> Array:
+        settled = settle(
+            solve, Motion(x0, dataclasses.replace(system, observer=None), per_run), None
+        )
+        values = system.observe(settled.x, per_run, jnp.full((), jnp.inf, x0.dtype))
+        return nan_unless(settled.status == int(Status.OK), values)
 
     # A run that need not settle follows one that must, or its NaN would poison the gradient.
     wanted = jnp.broadcast_to(runs.at_rest.any(1), len(runs.x0))
     rows = jnp.where(wanted, jnp.arange(len(wanted)), wanted.argmax())
-    each = (jnp.broadcast_to(a, (len(rows), a.shape[1]))[rows] for a in (setting.x0, setting.own))
-    return jax.vmap(one)(*each)
+    run_arrays = (
+        jnp.broadcast_to(a, (len(rows), a.shape[1]))[rows] for a in (setting.x0, setting.per_run)
+    )
+    return jax.vmap(of_run)(*run_arrays)
