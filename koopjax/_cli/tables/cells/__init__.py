@@ -1,1 +1,1 @@
-"""What the text of a cell says: a number, a limit, a clock time or a date."""
+"""Reading the text of a cell as a number, a censored value, a clock time or a date."""

@@ -1,4 +1,4 @@
-"""Unused columns that may change what the numbers mean: units, flags and doses."""
+"""Checking unused columns that may change what the numbers mean: units, flags and doses."""
 
 import re
 from collections.abc import Iterable
@@ -14,64 +14,88 @@ from koopjax._cli.tables.runs.timeline import TimeColumns
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import unit_named
 
-_DOSE = re.compile(r"dos(?:e|is|age)|bolus|amount")
-_EXCLUDING = re.compile(r"ignore|exclu|omit|outlier")
-_UNIT = re.compile(r"[kmμunp]?(?:[glmv]|mol|pa)|.+/.+|°.|%")
+_DOSE_HEADING = re.compile(r"dos(?:e|is|age)|bolus|amount")
+_EXCLUSION_HEADING = re.compile(r"ignore|exclu|omit|outlier")
+# This matches a folded cell that looks like a physical unit, such as `mg`, `ng/ml`, `°c` or `%`.
+_PHYSICAL_UNIT = re.compile(r"[kmμunp]?(?:[glmv]|mol|pa)|.+/.+|°.|%")
 
 
 def check_units(
     columns: ColumnPool, channels: Iterable[Channel], timeline: TimeColumns, reading: Reading
 ) -> None:
-    """A column of units must name the time's, or else one unit for each channel."""
+    """Refuse an unused column of units that contradicts how the numbers were read.
+
+    It does so if it names another unit of time than the one that was taken for the times, or if it
+    gives the rows of one channel several units.
+    """
     table = columns.table
-    taken = {each or timeline.unit for each in timeline.stated.values()}
+    assumed = {unit or timeline.unit for unit in timeline.stated.values()}
     for i in columns.free:
-        cells, headed = set(table.sample(i)), "unit" in fold(table.headings[i])
+        cells, headed_unit = set(table.sample(i)), "unit" in fold(table.headings[i])
         units, otherwise = set(map(unit_named, cells)), f"Otherwise pass --ignore {table.name(i)}."
-        of_time = None not in units and (headed or any(len(cell) > 1 for cell in cells))
-        differs = len((units | taken) - {None}) > 1 and units != taken
-        if of_time and differs and timeline.kind is None and not reading.table_unit:
-            own = f"pass --table-unit {min(cells)!r}" if len(units) == 1 else "write all in one"
+        # Single letters such as `d` and `h` may be mere labels, unless the heading says "unit".
+        are_time_units = None not in units and (headed_unit or any(len(cell) > 1 for cell in cells))
+        differs = len((units | assumed) - {None}) > 1 and units != assumed
+        if are_time_units and differs and timeline.kind is None and not reading.table_unit:
+            remedy = f"pass --table-unit {min(cells)!r}" if len(units) == 1 else "write all in one"
             raise Mistake(
                 f"{table.about(i)} names a unit of time, {listing(sorted(cells), 'or')}. If it is "
-                f"that of the times, {own}. {otherwise}"
+                f"that of the times, {remedy}. {otherwise}"
             )
-        for channel in channels if headed else ():
-            used = set(np.array(table.columns[i])[channel.rows].tolist()) - {""}
-            spelled = {fold(cell): cell for cell in used}
-            if len(spelled) > 1 and all(map(_UNIT.fullmatch, spelled)):
+        for channel in channels if headed_unit else ():
+            channel_cells = set(np.array(table.columns[i])[channel.rows].tolist()) - {""}
+            spellings = {fold(cell): cell for cell in channel_cells}
+            if len(spellings) > 1 and all(map(_PHYSICAL_UNIT.fullmatch, spellings)):
                 raise Mistake(
-                    f"{table.about(i)} has {listing(sorted(map(quoted, spelled.values())))}. If "
+                    f"{table.about(i)} has {listing(sorted(map(quoted, spellings.values())))}. If "
                     f"these are units of {quoted(channel.heading)}, convert it to one. {otherwise}"
                 )
 
 
 def note_flags(columns: ColumnPool) -> None:
-    """Tell of a column that sets rows apart: by its heading, or by words such as `BLQ` alone."""
+    """Note each unused column that flags some of the rows, since they are read all the same.
+
+    Such a column has a heading like `exclude` or `outlier`, or holds only cells like `BLQ`.
+    """
     table = columns.table
     for i in columns.free:
-        if _EXCLUDING.match(fold(table.headings[i])) or all(map(censoring, table.sample(i))):
+        if _EXCLUSION_HEADING.match(fold(table.headings[i])) or all(
+            map(censoring, table.sample(i))
+        ):
             cells = zip(table.lines, map(fold, table.columns[i]), strict=True)
-            lines = [n for n, c in cells if c not in ("0", "false", "no") and not is_missing(c)]
-            if 0 < len(lines) < len(table.lines):
+            flagged = [
+                line
+                for line, cell in cells
+                if cell not in ("0", "false", "no") and not is_missing(cell)
+            ]
+            if 0 < len(flagged) < len(table.lines):
                 note(
-                    f"{table.about(i)} flags lines {spans(lines)}, which are read like the others. "
-                    "--rows can leave them out, and a value like <0.05 is censored."
+                    f"{table.about(i)} flags lines {spans(flagged)}, which are read like the "
+                    "others. --rows can leave them out, and a value like <0.05 is censored."
                 )
 
 
 class LaterDoses:
-    """A column that is headed like a dose, and has one within a run, must not be dropped."""
+    """The unused columns that are headed like a dose, whose doses must not be dropped in silence.
+
+    Attributes:
+        has_amount: For each such column, a mask of the table's rows in which it is above 0.
+    """
 
     def __init__(self, columns: ColumnPool) -> None:
         self.table = table = columns.table
-        named = [i for i in columns.free if _DOSE.match(fold(table.headings[i]))]
-        named = [] if "AMT" in columns.roles.values() else named  # Then it only describes them.
-        self.given = {i: table.rough_numbers(i) > 0 for i in named if table.is_numeric(i)}
+        named = [i for i in columns.free if _DOSE_HEADING.match(fold(table.headings[i]))]
+        # Beside a column `AMT`, such a column only describes the doses that are given there.
+        named = [] if "AMT" in columns.roles.values() else named
+        self.has_amount = {i: table.rough_numbers(i) > 0 for i in named if table.is_numeric(i)}
 
     def check(self, rows: np.ndarray, ts: np.ndarray) -> None:
-        for i, given in self.given.items():
-            if (later := given[rows] & (ts > ts.min())).any() and not given[rows].all():
+        """Refuse an amount after the start of a series, which has these rows and times.
+
+        An amount at the start alone, or in every row, merely describes the run.
+        """
+        for i, has_amount in self.has_amount.items():
+            if (later := has_amount[rows] & (ts > ts.min())).any() and not has_amount[rows].all():
                 raise self.table.mistake(
                     rows[later.argmax()],
                     i,

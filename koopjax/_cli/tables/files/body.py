@@ -1,30 +1,35 @@
-"""The rows of data below a header, and a reason for every line that is not one of them."""
+"""Reading the rows of data below a header, with a reason for every line that is not one of them."""
 
 import re
 from collections.abc import Sequence
 
 from koopjax._cli.messages import Mistake, quoted, spans
 from koopjax._cli.tables.cells.numerals import is_missing, is_number
-from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, TextRow, split
+from koopjax._cli.tables.files.lines import COMMENT, ERROR_VALUE, Header, TextRow, split_row
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import NOT_PICKED, Reading, Table, rows_hint
 from koopjax._progress import progress
 
 
 def read_body(path: str, header: Header, reading: Reading) -> Table:
-    heads, first = [header.row, *header.units], header.row.start + 1
-    for row in heads:
-        _check_quotes(path, header, row, allowed=0)
-    for row in header.units:
+    """Return the table below a header, in which every row has a cell for each heading.
+
+    Repeats of the header, comments, footnotes and the lines outside `--rows` are left out, and are
+    listed in the table's `skipped`.
+    """
+    head_rows, header_line = [header.row, *header.unit_rows], header.row.start + 1
+    for row in head_rows:
+        _check_quotes(path, header, row, max_data_lines=0)
+    for row in header.unit_rows:
         note(f"{path}, line {row.start + 1} is taken for units.")
-    rows, reasons, repeats = [], {}, [row.cells for row in heads]
+    rows, reasons, head_cells = [], {}, [row.cells for row in head_rows]
     with progress(f"koopjax: reading {path}", len(header.lines)) as bar:
         for row in header.rows():
             bar.update(row.end - row.start)
-            if row.cells in repeats:
+            if row.cells in head_cells:
                 reasons[row.start] = "repeated header"
             elif reading.picks(row.start + 1):
-                _check_quotes(path, header, row, allowed=1)
+                _check_quotes(path, header, row, max_data_lines=1)
                 rows.append(row)
     rows = _without_commented(path, header, rows)
     while rows and _is_footnote(header, rows[-1]):
@@ -32,11 +37,11 @@ def read_body(path: str, header: Header, reading: Reading) -> Table:
         note(f"{path}, line {rows.pop().start + 1} has no numbers, and is taken for a footnote.")
     if not rows:
         hint = " Check the lines that --rows names." if reading.rows else ""
-        raise Mistake(f"{path} has no rows of numbers below its header, line {first}.{hint}")
-    read, skipped = {i for row in (*heads, *rows) for i in range(row.start, row.end)}, {}
+        raise Mistake(f"{path} has no rows of numbers below its header, line {header_line}.{hint}")
+    used, skipped = {i for row in (*head_rows, *rows) for i in range(row.start, row.end)}, {}
     for i, line in enumerate(header.lines):
-        if i not in read and line.strip(f' "{header.separator}'):
-            reason = reasons.get(i, "above the header" if i < first else "comment")
+        if i not in used and line.strip(f' "{header.separator}'):
+            reason = reasons.get(i, "above the header" if i < header_line else "comment")
             skipped[i + 1] = reason if reading.picks(i + 1) else NOT_PICKED
     lines = [row.start + 1 for row in rows]
     for at, row in enumerate(rows):
@@ -45,7 +50,7 @@ def read_body(path: str, header: Header, reading: Reading) -> Table:
                 rows[at] = _resized(path, header, row)
             except Mistake as error:
                 goes_on = header.is_data(rows[-1].cells)
-                hint = rows_hint([first, *lines], at + 1, skipped, goes_on)
+                hint = rows_hint([header_line, *lines], at + 1, skipped, goes_on=goes_on)
                 raise Mistake(f"{error}{hint}") from None
     return Table(
         path,
@@ -54,22 +59,23 @@ def read_body(path: str, header: Header, reading: Reading) -> Table:
         lines=lines,
         separator=header.separator,
         decimal=reading.decimal,
-        units=[row.cells for row in header.units],
-        first=first,
+        unit_rows=[row.cells for row in header.unit_rows],
+        first=header_line,
         skipped=skipped,
     )
 
 
-def _check_quotes(path: str, header: Header, row: TextRow, allowed: int) -> None:
+def _check_quotes(path: str, header: Header, row: TextRow, max_data_lines: int) -> None:
     """Refuse a stray quotation mark, which would swallow the rows after it.
 
-    A row on several lines is sound if its quotes close, and only `allowed` lines look like data.
+    A quoted cell may rightly span several lines. Such a row is accepted if its quotes close, and if
+    no more than `max_data_lines` of its lines look like rows of data by themselves.
     """
-    own = header.lines[row.start : row.end]
-    if not "".join(own[1:]).strip():
+    row_lines = header.lines[row.start : row.end]
+    if not "".join(row_lines[1:]).strip():
         return
-    data = sum(header.is_data(line.split(header.separator)) for line in own)
-    if data > allowed or "".join(own).count('"') % 2:
+    data_lines = sum(header.is_data(line.split(header.separator)) for line in row_lines)
+    if data_lines > max_data_lines or "".join(row_lines).count('"') % 2:
         raise Mistake(
             f'{path}, line {row.start + 1}: a quotation mark (") is not closed on its line, and '
             "takes in the rows below. Remove it or close it."
@@ -77,15 +83,21 @@ def _check_quotes(path: str, header: Header, row: TextRow, allowed: int) -> None
 
 
 def _without_commented(path: str, header: Header, rows: Sequence[TextRow]) -> list[TextRow]:
-    """The other rows' labels tell whether `#2` is a label, or a row that was commented out."""
+    """Return the rows without those that the user has commented out.
+
+    A first cell such as `#2` may be a label, or the label `2` behind a comment sign. It is taken
+    for a comment if the unmarked rows all start with numbers, if one of them has the same label
+    without the sign, or if a space and a word follow the sign. If every row is marked, none is a
+    comment.
+    """
     marked = {row.start: row.cells[0] for row in rows if COMMENT.match(header.lines[row.start])}
-    plain = {row.cells[0] for row in rows if row.start not in marked} if marked else set()
-    numbered = all(map(is_number, plain))
+    plain_labels = {row.cells[0] for row in rows if row.start not in marked} if marked else set()
+    are_numbers = all(map(is_number, plain_labels))
     comments = {
         start
         for start, label in marked.items()
-        if plain and not ERROR_VALUE.match(label)
-        if numbered or label.lstrip("#% ") in plain or re.match(r"[#%] \D", label)
+        if plain_labels and not ERROR_VALUE.match(label)
+        if are_numbers or label.lstrip("#% ") in plain_labels or re.match(r"[#%] \D", label)
     }
     if comments:
         note(
@@ -96,20 +108,26 @@ def _without_commented(path: str, header: Header, rows: Sequence[TextRow]) -> li
 
 
 def _is_footnote(header: Header, row: TextRow) -> bool:
-    first, *rest = row.cells
-    alone = header.width > 1 and (len(row.cells) != header.width or not any(rest))
-    worded = re.match(r"(?!=)\W*[^\W\d]{2}", first) and not is_missing(first)
-    return bool(alone and worded) and not header.holds_number(row.cells)
+    """Return whether a row starts with a word, does not fill the columns, and has no data."""
+    first_cell, *other_cells = row.cells
+    stands_apart = header.width > 1 and (len(row.cells) != header.width or not any(other_cells))
+    starts_with_word = re.match(r"(?!=)\W*[^\W\d]{2}", first_cell) and not is_missing(first_cell)
+    return bool(stands_apart and starts_with_word) and not header.holds_number(row.cells)
 
 
 def _resized(path: str, header: Header, row: TextRow) -> TextRow:
-    """A row with the header's width, if what it has more or less of cannot matter."""
+    """Return a row padded or cut to the header's width, or refuse it if that could lose data.
+
+    Extra cells must be empty, or be a trailing `# comment`. Cells may be lacking only after the
+    last of the header's `data_columns`. With spaces as the separator none may be lacking, since
+    nothing would show which one it is.
+    """
     width, separator, line = header.width, header.separator, header.lines[row.start]
     cells = row.cells
     if len(cells) > width:
-        cells = split(header.lines, row.start, separator, re.sub(r"\s#.*", "", line)).cells
-    needed = width if separator == " " else header.known[-1] + 1
-    if len(cells) >= needed and not any(cells[width:]):
+        cells = split_row(header.lines, row.start, separator, re.sub(r"\s#.*", "", line)).cells
+    min_cells = width if separator == " " else header.data_columns[-1] + 1
+    if len(cells) >= min_cells and not any(cells[width:]):
         return row._replace(cells=(cells + [""] * width)[:width])
     hint = "Give every column a cell, with NA for a missing value, or start the line with '# '."
     if len(cells) > width:

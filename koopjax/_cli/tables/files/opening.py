@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from koopjax._cli.messages import Mistake, listing, quoted, spans
-from koopjax._cli.tables.files.blocks import is_preamble, no_header
+from koopjax._cli.tables.files.blocks import is_preamble, no_header_mistake
 from koopjax._cli.tables.files.body import read_body
 from koopjax._cli.tables.files.header import SEPARATORS, find_header
 from koopjax._cli.tables.files.summaries import without_summaries
@@ -16,16 +16,21 @@ from koopjax._cli.text import decode, read_bytes
 
 
 def read_table(path: str, names: Sequence[str], reading: Reading) -> Table:
-    """The table that has the most of `names`, as headings or in a column of quantities."""
+    """Return the table in a file, as cells of text.
+
+    The table is recognised by the model's `names`, or by the headings that `--column` pairs with
+    them. It must have at least one, as a heading or in a long table's column of quantities.
+    """
     headings = [reading.column.get(name, name) for name in names]
     raw = read_bytes(path)
     if is_workbook(raw):
         sheets = read_sheets(path, raw, reading.sheet, reading.decimal)
-        title = _choose(path, sheets, headings, reading)
+        title = _choose_sheet(path, sheets, headings, reading)
         path, sheet = f"{path}, sheet {quoted(title)}", sheets[title]
-        table = _as_shown(_table_in(path, sheet.lines, "\t", headings, reading), sheet)
+        table = _with_cautions(_table_in(path, sheet.lines, "\t", headings, reading), sheet)
     else:
         lines, separators = decode(path, raw, reading.encoding, headings).split("\n"), SEPARATORS
+        # A file that is meant for Excel may declare its separator in a first line such as `sep=;`.
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
             separators, lines[0] = declared[1], ""
         table = _table_in(path, lines, separators, headings, reading)
@@ -35,16 +40,21 @@ def read_table(path: str, names: Sequence[str], reading: Reading) -> Table:
 def _table_in(
     path: str, lines: Sequence[str], separators: str, headings: Sequence[str], reading: Reading
 ) -> Table:
+    """Find the header among some lines of text, and return the table below it."""
     header = find_header(lines, separators, headings, reading)
     if header is None or is_preamble(header, reading):
-        raise no_header(path, lines, headings, reading)
+        raise no_header_mistake(path, lines, headings, reading)
     return read_body(path, header, reading)
 
 
-def _as_shown(table: Table, sheet: Sheet) -> Table:
-    """Tell where a spreadsheet shows something other than what is read."""
+def _with_cautions(table: Table, sheet: Sheet) -> Table:
+    """Warn where a spreadsheet shows something other than what is read.
+
+    Hidden rows are noted at once. The cautions about columns are stored in the returned table, to
+    be noted only for the columns that are used.
+    """
     lines = set(table.lines)
-    if hidden := sheet.hidden & lines:
+    if hidden := sheet.hidden_rows & lines:
         note(
             f"{table.path}: lines {spans(hidden)} are hidden or filtered out, but are read. To "
             "leave them out, list the others with --rows, as in --rows 1-4,8-20."
@@ -53,26 +63,28 @@ def _as_shown(table: Table, sheet: Sheet) -> Table:
     return dataclasses.replace(table, cautions=cautions)
 
 
-def _choose(
+def _choose_sheet(
     path: str, sheets: Mapping[str, Sheet], headings: Sequence[str], reading: Reading
 ) -> str:
-    """The title of the only sheet that has the table."""
+    """Return the title of the only sheet that has the table, or refuse if none or several have."""
     if len(sheets) == 1:
         return next(iter(sheets))
-    headers = {t: find_header(sheet.lines, "\t", headings, reading) for t, sheet in sheets.items()}
-    found = [title for title, header in headers.items() if header and header.has_data]
-    if not found:
-        title = max(sheets, key=lambda each: len(sheets[each].lines))
-        chosen = f"--sheet {title!r} "
-        largest = no_header(
-            f"Sheet {quoted(title)}", sheets[title].lines, headings, reading, chosen
+    headers = {
+        title: find_header(sheet.lines, "\t", headings, reading) for title, sheet in sheets.items()
+    }
+    suitable = [title for title, header in headers.items() if header and header.has_data]
+    if not suitable:
+        longest = max(sheets, key=lambda title: len(sheets[title].lines))
+        sheet_option = f"--sheet {longest!r} "
+        reason = no_header_mistake(
+            f"Sheet {quoted(longest)}", sheets[longest].lines, headings, reading, sheet_option
         )
         raise Mistake(
-            f"{path}: none of the sheets {listing(map(quoted, sheets))} will do. {largest}"
+            f"{path}: none of the sheets {listing(map(quoted, sheets))} will do. {reason}"
         )
-    if len(found) > 1:
+    if len(suitable) > 1:
         raise Mistake(
-            f"{path}: the table could be on sheet {listing(map(quoted, found), 'or')}. "
-            f"Choose one, as in --sheet {found[0]!r}."
+            f"{path}: the table could be on sheet {listing(map(quoted, suitable), 'or')}. "
+            f"Choose one, as in --sheet {suitable[0]!r}."
         )
-    return found[0]
+    return suitable[0]

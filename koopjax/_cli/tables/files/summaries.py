@@ -9,52 +9,75 @@ from koopjax._cli.tables.headings import is_run, is_time
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Table
 
-_TOTALS = r"(?:grand|sub)?_?totals?|totale|sum|summe|gesamt|suma|somme|итого|合計|合计"
-_STATISTICS = (
+_TOTAL_WORDS = r"(?:grand|sub)?_?totals?|totale|sum|summe|gesamt|suma|somme|итого|合計|合计"
+_STATISTIC_WORDS = (
     r"mean|average|avg|median|sd|std|stdev|std\.?_dev|sem|min|max|minimum|maximum|count"
     r"|mittelwert|moyenne|promedio|平均"
 )
-_TOTAL = re.compile(rf"(?:.+_)?(?:{_TOTALS})(?:[:.]|_.+)?")
-_SUMMARY = re.compile(rf"(?:.+_)?(?:{_TOTALS}|{_STATISTICS})(?:[:.]|_.+)?")
-_WORD = re.compile(r"[^\W\deE]")
+# These two match a folded label that has such a word, alone or among others.
+_TOTAL = re.compile(rf"(?:.+_)?(?:{_TOTAL_WORDS})(?:[:.]|_.+)?")
+_SUMMARY = re.compile(rf"(?:.+_)?(?:{_TOTAL_WORDS}|{_STATISTIC_WORDS})(?:[:.]|_.+)?")
+_LETTER = re.compile(r"[^\W\deE]")  # The `e` of an exponent does not count as a letter.
 
 
-def without_summaries(table: Table, names: Sequence[str], chosen: Sequence[str]) -> Table:
-    """The table less its labelled summaries: rows without a time, or else its last rows.
+def without_summaries(table: Table, names: Sequence[str], time_headings: Sequence[str]) -> Table:
+    """Return the table without its rows of totals and statistics, with a note for each.
 
-    In a table without times, a row labelled `mean` may well be a state, so only totals go.
+    A summary has a label such as `Total` or `Mean`, and either has no time or is among the last
+    rows. In a table without times, a row labelled `mean` may well be an initial state, so only
+    totals are left out.
+
+    Args:
+        table: The table as it was read.
+        names: The quantities that are sought. A cell that names one is never a summary's label.
+        time_headings: The headings that the user gave with `--time`.
     """
-    times = [i for i, heading in enumerate(table.headings) if is_time(heading) or heading in chosen]
-    pattern, own = _SUMMARY if times else _TOTAL, {fold(name) for name in names}
-    labels: dict[int, int] = {}
+    times = [
+        i
+        for i, heading in enumerate(table.headings)
+        if is_time(heading) or heading in time_headings
+    ]
+    pattern, folded_names = _SUMMARY if times else _TOTAL, {fold(name) for name in names}
+    # For each row that has the label of a summary, this is the leftmost column with such a label.
+    label_column: dict[int, int] = {}
     for i, cells in reversed(list(enumerate(table.columns))):
-        if _WORD.search("".join(cells)):
-            words = {c for c in set(cells) if pattern.fullmatch(fold(c)) and fold(c) not in own}
-            words = {c for c in words if not (i in times and c[0].isdigit())}  # As 30 min.
-            labels |= {row: i for row, cell in enumerate(cells) if cell in words}
+        if _LETTER.search("".join(cells)):
+            labels = {
+                cell
+                for cell in set(cells)
+                if pattern.fullmatch(fold(cell)) and fold(cell) not in folded_names
+            }
+            # In a time column, `30 min` is a time and no minimum.
+            labels = {cell for cell in labels if not (i in times and cell[0].isdigit())}
+            label_column |= {row: i for row, cell in enumerate(cells) if cell in labels}
 
-    def is_timed(row: int) -> bool:
-        return any(is_number(c := table.columns[i][row]) or is_stamp(c) for i in times)
+    def has_time(row: int) -> bool:
+        return any(is_number(cell := table.columns[i][row]) or is_stamp(cell) for i in times)
 
-    def closes(row: int) -> bool:
-        """Whether the label names the whole row, and is no name of a run or a kind of row."""
-        cells, before = table.columns[labels[row]], table.columns[: labels[row]]
-        leads = is_run(table.headings[labels[row]]) or not any(each[row] for each in before)
-        bare = _is_bare(cells[row])
-        return leads and bare and cells.count(cells[row]) == 1
+    def labels_whole_row(row: int) -> bool:
+        """Return whether a row's label marks it as a summary, and names no run or kind of row."""
+        cells, columns_before = table.columns[label_column[row]], table.columns[: label_column[row]]
+        leads = is_run(table.headings[label_column[row]]) or not any(
+            column[row] for column in columns_before
+        )
+        is_bare = _is_bare_summary(cells[row])
+        return leads and is_bare and cells.count(cells[row]) == 1
 
-    skipped = {row for row in labels if times and not is_timed(row)}
+    skipped = {row for row in label_column if times and not has_time(row)}
     last = len(table.lines) - 1
-    while last > 0 and last in labels and (last in skipped or closes(last)):
+    while last > 0 and last in label_column and (last in skipped or labels_whole_row(last)):
         skipped.add(last)
         last -= 1
     if not skipped or len(skipped) == len(table.lines):
         return table
     for row in sorted(skipped):
-        label = quoted(table.columns[labels[row]][row])
+        label = quoted(table.columns[label_column[row]][row])
         note(f"{table.path}, line {table.lines[row]}: {label} is taken for a summary, and skipped.")
-    return table.without(skipped, "summary")
+    return table.without_rows(skipped, "summary")
 
 
-def _is_bare(label: str) -> bool:
-    return bool(re.fullmatch(rf"(?:{_TOTALS}|{_STATISTICS})(?:[:.]|_\(.*\))?", fold(label)))
+def _is_bare_summary(label: str) -> bool:
+    """Return whether a label is only a summary's word, as `Total:` and `Mean (n=3)` are."""
+    return bool(
+        re.fullmatch(rf"(?:{_TOTAL_WORDS}|{_STATISTIC_WORDS})(?:[:.]|_\(.*\))?", fold(label))
+    )

@@ -1,4 +1,4 @@
-"""Where the standard deviation of each measurement comes from: a number, a column or a formula."""
+"""Finding where each measurement's standard deviation comes from: a number, column or formula."""
 
 from collections.abc import Mapping
 
@@ -9,19 +9,23 @@ from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.table import name_of
 
-Source = int | float | Formula
-"""An `int` is the index of a column."""
+NoiseSource = int | float | Formula
+"""A standard deviation: an `int` is the column that holds it, and a `float` is its value."""
 
 
-def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, Source]:
-    """What each text under `[sigma]` is: a column if there is one so headed, or else a formula."""
-    found: dict[str, Source] = {}
-    for text in dict.fromkeys(each for each in model.sigma.values() if isinstance(each, str)):
+def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, NoiseSource]:
+    """Return what each text under the model's `[sigma]` stands for, by that text.
+
+    It stands for a column if it is a position or a heading, and that column is then taken.
+    Otherwise it is a formula. The name of a quantity that `[sigma]` lists is always a formula.
+    """
+    entries: dict[str, NoiseSource] = {}
+    for text in dict.fromkeys(entry for entry in model.sigma.values() if isinstance(entry, str)):
         if text.startswith("#") or (columns.has(text) and text not in model.sigma):
-            found[text] = columns.take(text, "[sigma]")
+            entries[text] = columns.take(text, "[sigma]")
             continue
         try:
-            found[text] = formula = parse(text, dict.fromkeys([*model.names, *TIME]))
+            entries[text] = formula = parse(text, dict.fromkeys([*model.names, *TIME]))
         except Mistake as error:
             raise Mistake(
                 f"{columns.table.path} has no column {quoted(text)} for [sigma]. "
@@ -33,17 +37,21 @@ def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, Source]:
                 f"{model.path}: [sigma] cannot use the input {listing(inputs)}. Use parameters, "
                 "states, observations or the time."
             )
-    return found
+    return entries
 
 
 def sigma_sources(
-    model: Model, measured: Mapping[str, Channel], entries: Mapping[str, Source]
-) -> dict[str, Source]:
-    """The noise of each channel. `[sigma]` comes before a long table's own column."""
-    sources: dict[str, Source] = {}
+    model: Model, measured: Mapping[str, Channel], entries: Mapping[str, NoiseSource]
+) -> dict[str, NoiseSource]:
+    """Return the source of each measured channel's noise, by its key. All have one, or none has.
+
+    The model's `[sigma]` overrides a long table's own column of standard deviations. `entries` is
+    the result of `sigma_entries`.
+    """
+    sources: dict[str, NoiseSource] = {}
     for key, channel in measured.items():
-        if (given := model.sigma.get(name_of(key), channel.sigma)) is not None:
-            sources[key] = entries[given] if isinstance(given, str) else given
+        if (sigma := model.sigma.get(name_of(key), channel.sigma)) is not None:
+            sources[key] = entries[sigma] if isinstance(sigma, str) else sigma
     lacking = dict.fromkeys(name_of(key) for key in measured if key not in sources)
     if (model.sigma or sources) and lacking:
         raise Mistake(
@@ -53,13 +61,13 @@ def sigma_sources(
     return sources
 
 
-def noise_formulas(model: Model, sources: Mapping[str, Source]) -> dict[str, float | Formula]:
-    """The noise of each name, if any of them is a formula."""
-    if not any(isinstance(each, Formula) for each in sources.values()):
+def noise_formulas(model: Model, sources: Mapping[str, NoiseSource]) -> dict[str, float | Formula]:
+    """Return each quantity's noise by name if any is a formula, and else an empty dictionary."""
+    if not any(isinstance(source, Formula) for source in sources.values()):
         return {}
-    if tabled := [name_of(key) for key, each in sources.items() if isinstance(each, int)]:
+    if in_columns := [name_of(key) for key, source in sources.items() if isinstance(source, int)]:
         raise Mistake(
-            f"{model.path}: the noise of {listing(tabled)} is in a column, which cannot be mixed "
-            "with formulas. Under [sigma], give it a number or a formula too."
+            f"{model.path}: the noise of {listing(in_columns)} is in a column, which cannot be "
+            "mixed with formulas. Under [sigma], give it a number or a formula too."
         )
-    return {name_of(key): each for key, each in sources.items()}
+    return {name_of(key): source for key, source in sources.items()}

@@ -1,4 +1,4 @@
-"""Further columns that measure the same quantity again."""
+"""Finding replicates, which are further columns that measure the same quantity again."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -6,71 +6,95 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, quoted
-from koopjax._cli.tables.headings import is_spread, is_time, position, without_unit
+from koopjax._cli.tables.headings import column_position, is_spread, is_time, without_unit
 from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Reading, Table, name_of, replicate
 
-# The RMS difference between two columns, below which they could be replicates: as a share of the
-# first one's size if the headings say so, and as a share of its variation if only the cells do.
-_SAME_SIZE, _SAME_COURSE = 0.5, 0.3
-_COUNTED = r"[-_.#(]*(?:rep[a-z]*[-_.#]*(?:\d*|[a-z])|\d+)(?:\)|_[(\[].*)?"
+# Where the headings say that two columns are replicates, the values need only be of the same size:
+# their RMS difference must be below this share of the first column's RMS.
+_MAX_GAP_TO_SIZE = 0.5
+# Where only the values can say so, they must follow the same course: their RMS difference must be
+# below this share of the first column's standard deviation.
+_MAX_GAP_TO_VARIATION = 0.3
+# This matches what follows the name in a folded heading such as `x_2`, `x (2)` or `x rep B`.
+_REPLICATE_SUFFIX = r"[-_.#(]*(?:rep[a-z]*[-_.#]*(?:\d*|[a-z])|\d+)(?:\)|_[(\[].*)?"
+# A column with such a heading follows the measurements because it was computed from them.
 _COMPUTED = re.compile(r"fit|pred|true|exact|model|sim|smooth|mean|av[eg]|min|max|lower|upper")
 
 
-def further_columns(
-    columns: ColumnPool, found: Mapping[str, int], reading: Reading, reserved: Collection[str]
+def take_replicates(
+    columns: ColumnPool, column_of: Mapping[str, int], reading: Reading, reserved: Collection[str]
 ) -> dict[str, int]:
-    """The replicates of the columns that were `found`, each by its key.
+    """Take the replicates of the measured columns, and return them by keys such as `x 2`.
 
-    They are taken if they are headed as a merged cell or pandas leaves them, `x,,` or `x,x.1`, and
-    are of the same size. One that is numbered like `x_2` and follows the same course is asked
-    about. A `--column` that gives a position or is repeated takes no further column.
+    A column is taken if it is headed as a merged cell or pandas leaves a replicate, as in `x,,` and
+    `x,x.1`, and its values are of the same size. The user is asked about one that is numbered like
+    `x_2` and follows the same course, and weaker evidence gives a note. A name whose `--column`
+    gives a position, or is repeated, gets no further column.
+
+    Args:
+        columns: The table's columns.
+        column_of: The first column of each measured quantity, by name.
+        reading: The user's options.
+        reserved: Names, such as those of parameters, whose columns are never replicates.
     """
     table = columns.table
-    further: dict[str, int] = {}
-    for name, first in found.items():
-        chosen = [heading for key, heading in reading.column.items() if name_of(key) == name]
-        if len(chosen) > 1 or (chosen and position(chosen[0]) is not None):
+    replicates: dict[str, int] = {}
+    for name, first in column_of.items():
+        paired = [heading for key, heading in reading.column.items() if name_of(key) == name]
+        if len(paired) > 1 or (paired and column_position(paired[0]) is not None):
             continue
-        bare, own = re.escape(fold(without_unit(table.headings[first]))), [first]
-        similar: dict[int, bool] = {}  # Whether both the heading and the values say so.
-        for i in [i for i in columns.free if _could_repeat(columns, i, reserved)]:
+        stem, taken = re.escape(fold(without_unit(table.headings[first]))), [first]
+        # For each doubtful column, this says whether both its heading and its values suggest it.
+        doubtful: dict[int, bool] = {}
+        for i in [i for i in columns.free if _could_be_replicate(columns, i, reserved)]:
             heading = table.headings[i]
-            merged = i - 1 in (*own, *similar) and re.fullmatch(r"(?:Unnamed: \d+)?", heading)
+            merged = i - 1 in (*taken, *doubtful) and re.fullmatch(r"(?:Unnamed: \d+)?", heading)
             copied = re.fullmatch(rf"{re.escape(table.headings[first])}\.+\d+", heading)
             if not heading and not merged:
                 continue
-            size, course = _differences(table, first, i)
-            if (merged or copied) and size < _SAME_SIZE:
-                own.append(columns.use(i, name))
-                further[replicate(name, [name, *further])] = i
+            gap_to_size, gap_to_variation = _relative_gaps(table, first, i)
+            if (merged or copied) and gap_to_size < _MAX_GAP_TO_SIZE:
+                taken.append(columns.use(i, name))
+                replicates[replicate(name, [name, *replicates])] = i
                 continue
-            numbered = bool(merged or copied or re.fullmatch(bare + _COUNTED, fold(heading)))
-            follows = course < _SAME_COURSE and not _COMPUTED.search(fold(heading))
-            if follows or (numbered and course < 1):
-                similar[i] = follows and numbered
-        if similar and not chosen:
-            doubt = f"column {listing(map(table.name, similar))} may hold replicates of {name}."
-            each = [f"--column {quoted(f'{name}=#{i + 1}')}" for i in (*own, *similar)]
-            if any(similar.values()):
+            numbered = bool(
+                merged or copied or re.fullmatch(stem + _REPLICATE_SUFFIX, fold(heading))
+            )
+            follows = gap_to_variation < _MAX_GAP_TO_VARIATION and not _COMPUTED.search(
+                fold(heading)
+            )
+            if follows or (numbered and gap_to_variation < 1):
+                doubtful[i] = follows and numbered
+        if doubtful and not paired:
+            doubt = f"column {listing(map(table.name, doubtful))} may hold replicates of {name}."
+            options = [f"--column {quoted(f'{name}=#{i + 1}')}" for i in (*taken, *doubtful)]
+            if any(doubtful.values()):
                 raise Mistake(
-                    f"{table.path}: {doubt} To fit them all, pass {' '.join(each)}. To fit only "
-                    f"column {table.name(first)}, pass {each[0]}."
+                    f"{table.path}: {doubt} To fit them all, pass {' '.join(options)}. To fit only "
+                    f"column {table.name(first)}, pass {options[0]}."
                 )
-            note(f"{table.path}: {doubt} To fit one too, pass {' '.join(each[: len(own) + 1])}.")
-    return further
+            note(
+                f"{table.path}: {doubt} To fit one too, pass {' '.join(options[: len(taken) + 1])}."
+            )
+    return replicates
 
 
-def _could_repeat(columns: ColumnPool, column: int, reserved: Collection[str]) -> bool:
+def _could_be_replicate(columns: ColumnPool, column: int, reserved: Collection[str]) -> bool:
+    """Return whether a column could hold measurements, and is headed as no time or spread."""
     heading = columns.table.headings[column]
-    is_other = is_time(re.sub(r"[._]*\d+$", "", heading))
-    is_other |= any(map(is_spread, [heading, *columns.table.remarks(column)]))
-    return not is_other and columns.may_be_measured(column, reserved)
+    has_other_role = is_time(re.sub(r"[._]*\d+$", "", heading))
+    has_other_role |= any(map(is_spread, [heading, *columns.table.remarks(column)]))
+    return not has_other_role and columns.may_be_measured(column, reserved)
 
 
-def _differences(table: Table, first: int, other: int) -> tuple[float, float]:
-    """The distance between two columns, against the first one's size and its variation."""
+def _relative_gaps(table: Table, first: int, other: int) -> tuple[float, float]:
+    """Return the RMS difference of two columns over the first one's RMS, and over its variation.
+
+    The variation is the standard deviation. Only the rows in which both have a number count, and a
+    ratio that cannot be judged is not finite.
+    """
     a, b = (table.rough_numbers(i) for i in (first, other))
     both = ~np.isnan(a + b)
     if not both.any():
@@ -78,6 +102,6 @@ def _differences(table: Table, first: int, other: int) -> tuple[float, float]:
     a, b = a[both], b[both]
     with np.errstate(all="ignore"):
         gap = np.linalg.norm(a - b)
-        # A copy adds nothing, and two points are no course.
-        course = gap / np.linalg.norm(a - a.mean()) if gap and len(a) > 2 else np.inf
-        return float(gap / np.linalg.norm(a)), float(course)
+        # An exact copy is no new measurement, and two points are too few to show a course.
+        gap_to_variation = gap / np.linalg.norm(a - a.mean()) if gap and len(a) > 2 else np.inf
+        return float(gap / np.linalg.norm(a)), float(gap_to_variation)

@@ -1,4 +1,7 @@
-"""The doses that a run's records give, and their order among its measurements."""
+"""Turning a run's dosing records into doses, and ordering those among its measurements.
+
+`layout.records` explains the columns of the records, such as `AMT` and `ADDL`.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -15,12 +18,18 @@ from koopjax._cli.tables.runs.timeline import TimeColumns
 from koopjax._cli.tables.table import Reading
 from koopjax._cli.units import SECONDS, unit_in
 
-_ROUNDED = 0.05  # A duration and a rate that agree to this share differ only by rounding.
-_MOMENT = 1e-11  # Of a run's last time: far above rounding, and far below any tolerance.
+# An infusion's stated duration and that from its rate may differ by this share, through rounding.
+_DURATION_RTOL = 0.05
+# A dose is put after a measurement at the same time by this share of the run's largest time. That
+# is far above rounding, and far below any tolerance.
+_RELATIVE_DELAY = 1e-11
 
 
 def split_at_resets(records: Records, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The rows of each run, if each reset of a subject opens another: `7 / 1`, `7 / 2`."""
+    """Return the rows of each run by its label, with a new run from each reset of a subject.
+
+    `groups` holds each subject's rows. One reset makes subject `7` the runs `7 / 1` and `7 / 2`.
+    """
     runs = {}
     for label, rows in groups.items():
         parts = np.split(rows, np.flatnonzero(records.resets[rows[1:]]) + 1)
@@ -36,24 +45,32 @@ def split_at_resets(records: Records, groups: Mapping[str, np.ndarray]) -> dict[
     return runs
 
 
-def first_record(records: Records, series: Collection[Series], model: Model) -> float:
-    """When a run starts: at its first record, or at the dose that its initial state stands for."""
-    ts, rows = (np.concatenate([getattr(s, a) for s in series]) for a in ("ts", "rows"))
+def start_time(records: Records, series: Collection[Series], model: Model) -> float:
+    """Return the time at which a run starts, which is that of its earliest record of any kind.
+
+    The exception is a dose to which neither the table nor the model gives an amount. The initial
+    state stands for that dose, so the run starts there. `series` holds all of the run's channels.
+    """
+    ts, rows = (np.concatenate([getattr(s, field) for s in series]) for field in ("ts", "rows"))
     if "AMT" in records.items or model.doses or not records.dosed[rows].any():
         return float(ts.min())
     return float(ts[records.dosed[rows]].min())
 
 
-def given_doses(
+def read_doses(
     records: Records, series: Series, model: Model, timeline: TimeColumns, reading: Reading
 ) -> list[tuple[int, Given]]:
-    """The doses of one run, each with its row. A further dose of `ADDL` counts as the last row."""
-    table, found = records.table, []
+    """Return the doses of one run, each as a pair of its row and the dose.
+
+    `series` is the run's channel `DOSES`. A further dose that `ADDL` asks for has no row of its
+    own. It gets the row just past the table's end, so that it follows any measurement at its time.
+    """
+    table, doses = records.table, []
     scale = {item: _time_scale(records, item, timeline) for item in ("RATE", "DUR", "TINF", "II")}
     for row, time in zip(series.rows.tolist(), series.ts.tolist(), strict=True):
         if not records.numbers["AMT"][row]:
             continue
-        own = {item: float(values[row]) for item, values in records.numbers.items()}
+        record = {item: float(values[row]) for item, values in records.numbers.items()}
         cell = table.columns[records.items["CMT"]][row] if "CMT" in records.items else ""
         state = reading.dose or state_named(model, "1" if cell in ("", "0") else cell)
         if state is None:
@@ -63,53 +80,73 @@ def given_doses(
                 f"{quoted(cell)} is not a state. Write the name of one, or its place among the "
                 f"{len(model.states)} equations, or name it, as in --dose {model.states[0]}.",
             )
-        durations = [own["AMT"] / own["RATE"] * scale["RATE"]] if own["RATE"] else []
-        durations += [own[item] * scale[item] for item in ("DUR", "TINF")]
+        durations = [record["AMT"] / record["RATE"] * scale["RATE"]] if record["RATE"] else []
+        durations += [record[item] * scale[item] for item in ("DUR", "TINF")]
         duration = next(filter(None, durations), 0.0)
-        if not np.allclose(list(filter(None, durations)), duration, rtol=_ROUNDED):
-            column = records.items["TINF" if own["TINF"] else "DUR"]
+        if not np.allclose(list(filter(None, durations)), duration, rtol=_DURATION_RTOL):
+            column = records.items["TINF" if record["TINF"] else "DUR"]
             message = (
                 f"RATE gives another duration. To go by that, pass --ignore {table.name(column)}."
             )
             raise table.mistake(row, column, message)
-        for n in range(int(own["ADDL"]) + 1):
-            # Rounding puts a further dose at the very time of a measurement that shares it.
-            at = float(f"{time + n * own['II'] * scale['II']:.15g}") if n else time
-            found.append((len(table.lines) if n else row, Given(at, state, own["AMT"], duration)))
-    return found
+        for n in range(int(record["ADDL"]) + 1):
+            # Rounding to 15 digits puts a further dose at exactly the time of a measurement that
+            # is meant to share it, although 3 * 0.1 is not 0.3 in floating point.
+            dose_time = float(f"{time + n * record['II'] * scale['II']:.15g}") if n else time
+            doses.append(
+                (len(table.lines) if n else row, Given(dose_time, state, record["AMT"], duration))
+            )
+    return doses
 
 
 def _time_scale(records: Records, item: str, timeline: TimeColumns) -> float:
-    """The equations' units of time in that of a column: its own, the time's, or else hours."""
+    """Return the factor that converts an item's unit of time into that of the equations.
+
+    The item's unit is the one that its column states, such as the `h` of `mg/h`. Failing that, it
+    is the unit of the time column, or hours if that column holds stamps.
+    """
     if item not in records.items or timeline.unit is None:
         return 1.0
-    remarks = (each.rpartition("/")[2] for each in records.table.remarks(records.items[item]))
-    usual = "h" if timeline.kind else next(iter(timeline.stated.values()))
-    unit = next(filter(None, map(unit_in, remarks)), usual) or timeline.unit
+    remarks = (remark.rpartition("/")[2] for remark in records.table.remarks(records.items[item]))
+    default = "h" if timeline.kind else next(iter(timeline.stated.values()))
+    unit = next(filter(None, map(unit_in, remarks)), default) or timeline.unit
     return SECONDS[unit] / SECONDS[timeline.unit]
 
 
-def in_order(
+def order_around_doses(
     series: Mapping[str, Series], doses: Collection[tuple[int, Given]]
 ) -> tuple[dict[str, Series], list[Given]]:
-    """At one time, the order of the rows counts: a measurement above a dose is taken before it.
+    """Shift times slightly, so that a dose and the measurements at its time follow the rows' order.
 
-    The library measures after a dose, so such a dose and the rows below it come a moment later.
+    A measurement in a row above a dose was taken before it, but the library reports the state just
+    after a dose. So such a dose, and the measurements at its time in the rows below it, are delayed
+    by a moment.
+
+    Args:
+        series: The measured series of one run, by key.
+        doses: The run's doses with their rows, from `read_doses`.
+
+    Returns:
+        The series and the doses, both with their shifted times.
     """
     if not doses:
         return dict(series), []
-    ts, rows = (np.concatenate([getattr(s, a) for s in series.values()]) for a in ("ts", "rows"))
-    moment, given = _MOMENT * (abs(ts).max(initial=0) or 1), []
-    later = np.zeros(len(ts), bool)
+    ts, rows = (
+        np.concatenate([getattr(s, field) for s in series.values()]) for field in ("ts", "rows")
+    )
+    delay, shifted_doses = _RELATIVE_DELAY * (abs(ts).max(initial=0) or 1), []
+    is_delayed = np.zeros(len(ts), bool)
     for row, dose in doses:
-        together = abs(ts - dose.time) < moment / 2
-        if (together & (rows < row)).any():
-            dose = dose._replace(time=dose.time + moment)
-            later |= together & (rows > row)
-        elif together.any():
-            dose = dose._replace(time=min(dose.time, ts[together].min()))
-        given.append(dose)
-    moved = {
-        k: s._replace(ts=s.ts + moment * np.isin(s.rows, rows[later])) for k, s in series.items()
+        simultaneous = abs(ts - dose.time) < delay / 2
+        if (simultaneous & (rows < row)).any():
+            dose = dose._replace(time=dose.time + delay)
+            is_delayed |= simultaneous & (rows > row)
+        elif simultaneous.any():
+            # The dose comes first, and rounding must not leave it after these measurements.
+            dose = dose._replace(time=min(dose.time, ts[simultaneous].min()))
+        shifted_doses.append(dose)
+    shifted_series = {
+        key: s._replace(ts=s.ts + delay * np.isin(s.rows, rows[is_delayed]))
+        for key, s in series.items()
     }
-    return moved, given
+    return shifted_series, shifted_doses

@@ -11,38 +11,47 @@ from koopjax._cli.tables.notes import note
 from koopjax._cli.tables.table import Table
 
 Label = tuple[str, ...]
+"""A row's cells in the columns that label the runs."""
 
+# Pasted text may bring a terminal's colour codes, HTML or Markdown with it.
 _MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+>|&nbsp;|\*\*")
 
 
 def group_rows(
-    table: Table, keys: Sequence[int], rows: np.ndarray, identity: Sequence[int]
+    table: Table, run_columns: Sequence[int], rows: np.ndarray, sample_columns: Sequence[int]
 ) -> dict[str, np.ndarray]:
-    """The rows of each run, by its label, in order of appearance.
+    """Return the rows of each run by its label, in order of appearance.
 
-    Labels such as `North` and `north.` are one run, unless each has a row with the same cells in
-    the `identity` columns: the same quantity at the same time.
+    Labels such as `North` and `north.` are taken for one run, unless both have the same quantity at
+    the same time. The cells of a label in several columns are joined by ` / `.
+
+    Args:
+        table: The table.
+        run_columns: The columns of the labels. Without any, there is one run, labelled "".
+        rows: The indices of the rows to group.
+        sample_columns: The columns that tell the samples of one run apart: those of the times, and
+            a long table's column of quantities.
     """
-    if not keys:
+    if not run_columns:
         return {"": rows}
-    spelled: dict[Label, list[int]] = {}
-    labelled = [table.filled_down(key) for key in keys]
+    rows_of: dict[Label, list[int]] = {}
+    label_cells = [table.filled_down(column) for column in run_columns]
     for row in rows.tolist():
-        cells = tuple(" ".join(each[row].split()) for each in labelled)
+        cells = tuple(" ".join(column[row].split()) for column in label_cells)
         if "" in cells:
             message = "the run is missing. Name it in every row."
-            raise table.mistake(row, keys[cells.index("")], message)
-        spelled.setdefault(cells, []).append(row)
-    alike: dict[Label, list[Label]] = {}
-    for cells in spelled:
-        alike.setdefault(tuple(map(_plain, cells)), []).append(cells)
-    for labels in (each for each in alike.values() if len(each) > 1):
-        marks = [
-            {tuple(table.columns[i][row] for i in identity) for row in spelled[label]}
+            raise table.mistake(row, run_columns[cells.index("")], message)
+        rows_of.setdefault(cells, []).append(row)
+    spellings: dict[Label, list[Label]] = {}
+    for cells in rows_of:
+        spellings.setdefault(tuple(map(_simplified, cells)), []).append(cells)
+    for labels in (labels for labels in spellings.values() if len(labels) > 1):
+        samples = [
+            {tuple(table.columns[i][row] for i in sample_columns) for row in rows_of[label]}
             for label in labels
         ]
         shown = listing(quoted(" / ".join(label)) for label in labels)
-        if len(set().union(*marks)) < sum(map(len, marks)):
+        if len(set().union(*samples)) < sum(map(len, samples)):
             note(
                 f"{table.path}: {shown} share a time, so they are taken for separate runs. If "
                 "they are one, spell them alike."
@@ -50,15 +59,20 @@ def group_rows(
             continue
         note(f"{table.path}: {shown} are taken for one run. If they are not, rename one.")
         for label in labels[1:]:
-            spelled[labels[0]] += spelled.pop(label)
-    if 0 < len(lone := [label for label, own in spelled.items() if len(own) == 1]) < len(spelled):
+            rows_of[labels[0]] += rows_of.pop(label)
+    # A run of one row, beside longer ones, may well be a mistyped label.
+    if 0 < len(lone := [label for label in rows_of if len(rows_of[label]) == 1]) < len(rows_of):
         shown = listing(quoted(" / ".join(label)) for label in lone)
         note(f"{table.path}: only one row is labelled {shown}. Check that it is a run of its own.")
-    return {" / ".join(label): np.sort(own) for label, own in spelled.items()}
+    return {" / ".join(label): np.sort(run_rows) for label, run_rows in rows_of.items()}
 
 
-def _plain(label: str) -> str:
-    """A label without markup, case, accents, width, spaces, a closing stop or padding zeros."""
+def _simplified(label: str) -> str:
+    """Return a label without the differences that come from careless typing or pasting.
+
+    These are markup, letter case, accents, full-width characters, spaces and hyphens beside a
+    letter, closing punctuation, quotes, and the zeros that pad a number.
+    """
     label = _MARKUP.sub("", label)
     text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(label)))
     text = re.sub(r"(?<=[^\W\d])[-_]+(?=\w)|(?<=\w)[-_]+(?=[^\W\d])", "", text)
