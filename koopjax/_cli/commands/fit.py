@@ -15,7 +15,7 @@ from koopjax._cli.commands.fit_report import note_optima, profile_summary, repor
 from koopjax._cli.messages import Mistake, listing, note, quoted, suggestion
 from koopjax._cli.models.doses import empty_at_first, note_early_doses
 from koopjax._cli.models.formulas import Formula
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.headings import distinct
 from koopjax._cli.tables.measurements import MeasuredData, read_runs
@@ -155,7 +155,9 @@ def run(args: argparse.Namespace) -> int:
     return 0 if result.converged else NOT_CONVERGED
 
 
-def _with_doses(model: Model, data: MeasuredData, start: float | None, confirmed: bool) -> Model:
+def _with_doses(
+    model: ModelSpec, data: MeasuredData, start: float | None, confirmed: bool
+) -> ModelSpec:
     """Return the model, with the states that only the table's doses fill starting empty.
 
     A dose that the model may already give itself, under `[doses]` or `[initial]`, is refused unless
@@ -190,7 +192,7 @@ def _with_doses(model: Model, data: MeasuredData, start: float | None, confirmed
     return empty_at_first(model, dosed)
 
 
-def _check_before_fitting(model: Model, data: MeasuredData, start: float | None) -> None:
+def _check_before_fitting(model: ModelSpec, data: MeasuredData, start: float | None) -> None:
     """Refuse a fit whose start is unclear or that has no unknowns, and note what has no effect."""
     known, free = model.known_initial, estimated(model, data)
     for run in data.runs:
@@ -218,7 +220,9 @@ def _check_before_fitting(model: Model, data: MeasuredData, start: float | None)
             note(f"no equation uses the parameter {name}, so the data say nothing about it.")
 
 
-def _parameters_to_profile(model: Model, data: MeasuredData, asked: list[str | None]) -> list[str]:
+def _parameters_to_profile(
+    model: ModelSpec, data: MeasuredData, asked: list[str | None]
+) -> list[str]:
     """Return the parameters that `--profile` names. None in `asked` stands for all shared ones."""
     shared = [name for name, quantity in estimated(model, data).items() if not quantity.per_run]
     if asked and not shared:
@@ -262,7 +266,7 @@ def _write_csv(file: BinaryIO, data: MeasuredData, result: FitResult) -> None:
         file.write(output.csv_rows([run.label] * labelled, numbers))
 
 
-def _draw(figure: "Figure", model: Model, data: MeasuredData, result: FitResult) -> None:
+def _draw(figure: "Figure", model: ModelSpec, data: MeasuredData, result: FitResult) -> None:
     """Draw each measured quantity above its residuals, in a panel with a scale of its own."""
     headings = {
         name: heading for name, heading in data.measured.items() if heading not in ("", "DV")

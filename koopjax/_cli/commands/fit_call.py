@@ -14,12 +14,12 @@ from jax import Array
 from koopjax._cli.models.doses import as_jumps
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Formula, Values
-from koopjax._cli.models.model import TIME, Model, Quantity
+from koopjax._cli.models.model import TIME, ModelSpec, Quantity
 from koopjax._cli.tables.measurements import MeasuredData, MeasuredRun
 from koopjax._types import StateVector
 
 
-def estimated(model: Model, data: MeasuredData) -> dict[str, Quantity]:
+def estimated(model: ModelSpec, data: MeasuredData) -> dict[str, Quantity]:
     """Return the parameters that are neither fixed nor given by a column."""
     return {
         name: quantity
@@ -28,14 +28,14 @@ def estimated(model: Model, data: MeasuredData) -> dict[str, Quantity]:
     }
 
 
-def field_for(model: Model, data: MeasuredData) -> Field:
+def field_for(model: ModelSpec, data: MeasuredData) -> Field:
     """Return the model's field, with the observations and the infusions that the data have."""
     outputs = tuple(model.definitions[name] for name in data.names[len(model.states) :])
     infused = {dose.state for run in data.runs for dose in run.doses if dose.duration}
     return Field(model, outputs, tuple(name for name in model.states if name in infused))
 
 
-def fit_arguments(model: Model, data: MeasuredData, start: float | None) -> dict[str, Any]:
+def fit_arguments(model: ModelSpec, data: MeasuredData, start: float | None) -> dict[str, Any]:
     """Return the keyword arguments with which `koopjax.fit` fits the model to the data."""
     field, runs, free = field_for(model, data), data.runs, estimated(model, data)
     starts = [run.first if start is None else start for run in runs]
@@ -100,7 +100,7 @@ def _observer(field: Field) -> Callable[..., Array] | None:
     return lambda x: field.observe(x, {})
 
 
-def _noise_function(model: Model, data: MeasuredData) -> Callable[..., Array]:
+def _noise_function(model: ModelSpec, data: MeasuredData) -> Callable[..., Array]:
     """Return `[sigma]` as a function of the predicted values, which begin with the states."""
 
     def sigma(y: Array, params: Values, time: Array) -> Array:
@@ -114,7 +114,7 @@ def _noise_function(model: Model, data: MeasuredData) -> Callable[..., Array]:
     return sigma
 
 
-def _first_guess(model: Model, run: MeasuredRun, start: float | None) -> list[float]:
+def _first_guess(model: ModelSpec, run: MeasuredRun, start: float | None) -> list[float]:
     """Return a first guess of each state at the start of a run. NaN leaves it to the library.
 
     A value that `[initial]` fixes comes first, then a measurement at the start, and then any other
@@ -142,7 +142,7 @@ def _entry_name(k: int) -> str:
 
 
 def _run_entries(
-    model: Model, runs: list[MeasuredRun], guesses: np.ndarray
+    model: ModelSpec, runs: list[MeasuredRun], guesses: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return the entries of the initial state that are not formulas, and that differ by run.
 
@@ -161,7 +161,7 @@ def _run_entries(
     return entries
 
 
-def _x0_function(model: Model, shared: np.ndarray) -> Callable[[Values], StateVector]:
+def _x0_function(model: ModelSpec, shared: np.ndarray) -> Callable[[Values], StateVector]:
     """Return `x0` as a function of the parameters, for a model with formulas under `[initial]`.
 
     An entry with no formula comes from `_run_entries` if it is among those, or else from `shared`.

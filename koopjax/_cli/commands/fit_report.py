@@ -12,7 +12,7 @@ import numpy as np
 
 from koopjax import FitResult
 from koopjax._cli.messages import aligned, listing, note, printable, quoted
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.measurements import MeasuredData
 from koopjax._fitting.reporting.table import side_by_side
 from koopjax._types import AnyArray
@@ -28,7 +28,7 @@ OPTIMUM_KEYS = ("params", "stderr", "sse", "nll", "on_bound", "inseparable")
 
 
 def summarise(
-    model: Model, data: MeasuredData, start: float | None, result: FitResult
+    model: ModelSpec, data: MeasuredData, start: float | None, result: FitResult
 ) -> dict[str, Any]:
     """Return the summary of a fit, with its parameters in the order of the model file.
 
@@ -41,7 +41,7 @@ def summarise(
 
 
 def _summarise_optimum(
-    model: Model, data: MeasuredData, start: float | None, result: FitResult
+    model: ModelSpec, data: MeasuredData, start: float | None, result: FitResult
 ) -> dict[str, Any]:
     """Return the summary of one optimum, without the list of the others."""
 
@@ -106,7 +106,7 @@ def profile_summary(result: FitResult, name: str) -> dict[str, Any]:
     return entries | {"open": [end for end in ("lower", "upper") if math.isinf(entries[end])]}
 
 
-def report(model: Model, data: MeasuredData, summary: Mapping[str, Any]) -> str:
+def report(model: ModelSpec, data: MeasuredData, summary: Mapping[str, Any]) -> str:
     """Return the summary of a fit as text for the terminal."""
     runs = summary["runs"]
     source = f"{summary['measurements']:,} measurements of {listing(data.measured)}"
@@ -152,7 +152,7 @@ def _format_number(value: float, digits: int = 6) -> str:
     return f"{value:#.{digits}g}".rstrip(".")
 
 
-def _estimates_table(model: Model, summary: Mapping[str, Any]) -> str:
+def _estimates_table(model: ModelSpec, summary: Mapping[str, Any]) -> str:
     """Return a table of the shared parameters, and then each run's parameters and initial state."""
     held = dict.fromkeys([*summary["fixed"], *model.known_initial], "fixed")
     held |= dict.fromkeys(model.derived, "formula") | dict.fromkeys(summary["known"], "known")

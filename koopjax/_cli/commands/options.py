@@ -7,7 +7,7 @@ import re
 import sys
 from typing import Any
 
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.cells.dates import ORDERS
 from koopjax._cli.tables.table import Reading, replicate
 from koopjax._cli.units import CLOCK_FORMS, SECONDS, UNITS, unit_named
@@ -127,7 +127,7 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     return group
 
 
-def reading(args: argparse.Namespace, model: Model) -> Reading:
+def reading(args: argparse.Namespace, model: ModelSpec) -> Reading:
     """Return how to read a table, as the options say or, failing them, the model file."""
     settings = {
         field.name: getattr(args, field.name)

@@ -19,7 +19,7 @@ from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.doses import note_early_doses
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Formula, parse
-from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.models.model import TIME, ModelSpec
 from koopjax._cli.models.model_file import read_model
 from koopjax._cli.tables.inputs import read_inputs
 from koopjax._cli.tables.states import InitialStates, draw_states, read_states, spreads
@@ -152,7 +152,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _stop_formula(text: str, model: Model) -> Formula:
+def _stop_formula(text: str, model: ModelSpec) -> Formula:
     """Parse the formula of `--stop`, which must depend on a state or the time, and on no input."""
     try:
         formula = parse(text, dict.fromkeys([*model.names, *TIME]))
@@ -167,7 +167,7 @@ def _stop_formula(text: str, model: Model) -> Formula:
 
 
 def _initial_states(
-    args: argparse.Namespace, model: Model, reading: Reading, start: float
+    args: argparse.Namespace, model: ModelSpec, reading: Reading, start: float
 ) -> InitialStates:
     """Return the initial states: from the table if there is one, and else from the model file."""
     if args.states is not None:

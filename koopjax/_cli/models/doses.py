@@ -12,7 +12,7 @@ from koopjax._checks import is_traced
 from koopjax._cli.messages import Mistake, listing, note
 from koopjax._cli.models.field import Field
 from koopjax._cli.models.formulas import Values
-from koopjax._cli.models.model import TIME, Model, Quantity
+from koopjax._cli.models.model import TIME, ModelSpec, Quantity
 from koopjax._types import ArrayModule
 
 
@@ -25,7 +25,7 @@ class Given(NamedTuple):
     duration: float
 
 
-def note_early_doses(model: Model, start: float) -> None:
+def note_early_doses(model: ModelSpec, start: float) -> None:
     """Tell the user if one of the model's doses comes before `start`, and so is not given."""
     times = dose_table(model, model.params, len(model.states))[0]
     if (times < start).any():
@@ -35,7 +35,7 @@ def note_early_doses(model: Model, start: float) -> None:
         )
 
 
-def dose_table(model: Model, params: Values, width: int) -> tuple[Any, Any]:
+def dose_table(model: ModelSpec, params: Values, width: int) -> tuple[Any, Any]:
     """Return the times `(D,)` of the model's doses, and what each adds to the state `(D, width)`.
 
     They are NumPy arrays, unless they depend on traced `params`.
@@ -89,7 +89,7 @@ def as_jumps(
     return jumps if model.needs(model.dose_formulas).intersection(unknown) else known
 
 
-def empty_at_first(model: Model, dosed: Collection[str]) -> Model:
+def empty_at_first(model: ModelSpec, dosed: Collection[str]) -> ModelSpec:
     """Return the model with 0 as the initial value of each state that only the doses fill.
 
     Those are the `dosed` states and the ones that they flow into. A state that has a source of its

@@ -10,7 +10,7 @@ from jax import Array
 
 from koopjax import Signal
 from koopjax._cli.models.formulas import Formula, Values
-from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.models.model import TIME, ModelSpec
 from koopjax._types import ArrayLike, Scalar, StateVector
 
 Signals = Signal | Sequence[Signal | None] | None
@@ -32,7 +32,7 @@ class Field:
         infused: The states that receive a dose at a steady rate.
     """
 
-    model: Model
+    model: ModelSpec
     outputs: tuple[Formula, ...] = ()
     infused: tuple[str, ...] = ()
 

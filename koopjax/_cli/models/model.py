@@ -58,7 +58,7 @@ class Dose(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class ModelSpec:
     """The sections of a model file.
 
     Attributes:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from koopjax._cli.messages import Mistake, listing, quoted, suggestion
 from koopjax._cli.models import entries
 from koopjax._cli.models.formulas import NAME, Formula
-from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.models.model import TIME, ModelSpec
 from koopjax._cli.text import decode, read_bytes
 
 MAX_BYTES = 100_000
@@ -36,7 +36,7 @@ _TOML_PIECE = re.compile(
 _Entry = TypeVar("_Entry")
 
 
-def read_model(path: str) -> Model:
+def read_model(path: str) -> ModelSpec:
     """Read a model file, check every entry, and return the model."""
     file = _ModelFile(path)
     names = file.names()
@@ -56,7 +56,7 @@ def read_model(path: str) -> Model:
         start = entries.number(time["start"]) if "start" in time else None
     with file.at("time", "unit"):
         unit = entries.unit(time["unit"]) if "unit" in time else None
-    model = Model(
+    model = ModelSpec(
         path=path,
         equations=file.read("equations", formula),
         definitions=_in_dependency_order(path, file.read("definitions", formula) | observations),
@@ -75,7 +75,7 @@ def read_model(path: str) -> Model:
     return model
 
 
-def _check_dependencies(file: "_ModelFile", model: Model) -> None:
+def _check_dependencies(file: "_ModelFile", model: ModelSpec) -> None:
     """Refuse a formula that depends on something that it may not.
 
     Initial states and doses may depend only on parameters, and observations on no input.

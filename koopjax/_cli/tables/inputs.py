@@ -7,7 +7,7 @@ import numpy as np
 
 from koopjax import Signal
 from koopjax._cli.messages import Mistake, listing
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.layout.channels import Series, find_channels
 from koopjax._cli.tables.layout.columns import ColumnPool
@@ -19,7 +19,7 @@ from koopjax._cli.tables.table import Reading, Table
 
 @counting_notes()
 def read_inputs(
-    path: str | None, model: Model, reading: Reading, span: np.ndarray
+    path: str | None, model: ModelSpec, reading: Reading, span: np.ndarray
 ) -> Signal | None:
     """Return the model's inputs from a table of their own, or `None` if the model has none.
 
@@ -44,7 +44,7 @@ def read_inputs(
 
 
 def as_signal(
-    table: Table, model: Model, series: Mapping[str, Series], span: np.ndarray
+    table: Table, model: ModelSpec, series: Mapping[str, Series], span: np.ndarray
 ) -> Signal | None:
     """Combine the inputs of one run into one signal, or return `None` if the model has none.
 

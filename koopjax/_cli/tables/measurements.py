@@ -12,7 +12,7 @@ from koopjax import Signal
 from koopjax._cli.messages import Mistake, quoted, suggestion
 from koopjax._cli.models.doses import Given, dose_table
 from koopjax._cli.models.formulas import Formula
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import without_unit
 from koopjax._cli.tables.inputs import as_signal
@@ -106,7 +106,7 @@ class MeasuredData:
 
 
 @counting_notes()
-def read_runs(path: str, model: Model, reading: Reading) -> MeasuredData:
+def read_runs(path: str, model: ModelSpec, reading: Reading) -> MeasuredData:
     """Read a file of measurements of the model's states and observations, and return its runs."""
     outputs = [*model.states, *model.observations]
     _check_options(model, outputs, reading)
@@ -170,7 +170,7 @@ def read_runs(path: str, model: Model, reading: Reading) -> MeasuredData:
     )
 
 
-def _check_options(model: Model, outputs: list[str], reading: Reading) -> None:
+def _check_options(model: ModelSpec, outputs: list[str], reading: Reading) -> None:
     """Refuse a `--column`, `--limit` or `--dose` for a name that cannot take one."""
     reading.require_known([*outputs, *model.inputs, *model.parameters, *ITEMS], outputs)
     for option, names, known in (

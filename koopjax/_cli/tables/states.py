@@ -7,7 +7,7 @@ import numpy as np
 
 from koopjax._cli.messages import Mistake, listing
 from koopjax._cli.models.draws import draw
-from koopjax._cli.models.model import Model, Quantity
+from koopjax._cli.models.model import ModelSpec, Quantity
 from koopjax._cli.tables.cells.numerals import is_number
 from koopjax._cli.tables.files.opening import read_table
 from koopjax._cli.tables.headings import distinct, is_time
@@ -48,7 +48,7 @@ class InitialStates:
         return f"{self.path}, " + (f"draw {row + 1}" if len(self.x0) > 1 else "[initial]")
 
 
-def spreads(model: Model) -> dict[str, Quantity]:
+def spreads(model: ModelSpec) -> dict[str, Quantity]:
     """Return, by name, the initial values and parameters that have a range or a normal spread."""
     quantities = {**model.initial, **model.parameters}
     return {
@@ -58,7 +58,7 @@ def spreads(model: Model) -> dict[str, Quantity]:
     }
 
 
-def draw_states(model: Model, count: int, seed: int) -> InitialStates:
+def draw_states(model: ModelSpec, count: int, seed: int) -> InitialStates:
     """Return `count` states from the model file alone, with a draw of whatever has a spread."""
     if lacking := [name for name in model.states if name not in model.initial]:
         raise Mistake(
@@ -72,7 +72,7 @@ def draw_states(model: Model, count: int, seed: int) -> InitialStates:
 
 @counting_notes()
 def read_states(
-    path: str, model: Model, reading: Reading, start: float, seed: int
+    path: str, model: ModelSpec, reading: Reading, start: float, seed: int
 ) -> InitialStates:
     """Return the initial states in a table, one from each row.
 
@@ -135,7 +135,7 @@ def read_states(
 
 
 def _fill_from_model(
-    model: Model, from_table: dict[str, np.ndarray], count: int, seed: int
+    model: ModelSpec, from_table: dict[str, np.ndarray], count: int, seed: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Complete a table's values with the model file's draws, constants and formulas.
 

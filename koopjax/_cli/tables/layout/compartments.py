@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, listing, quoted
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.cells.numerals import is_missing, is_number, read_roughly
 from koopjax._cli.tables.headings import spelling_distance
 from koopjax._cli.tables.layout.columns import ColumnPool
@@ -33,14 +33,18 @@ def standard_code(cell: str) -> str:
     return f"{read_roughly([cell], ',', None)[0]:.15g}" if is_number(cell) else cell
 
 
-def state_named(model: Model, cell: str) -> str | None:
+def state_named(model: ModelSpec, cell: str) -> str | None:
     """Return the state that a code stands for, by its place in the equations or by its name."""
     by_place = {str(place): state for place, state in enumerate(model.states, 1)}
     return by_place.get(cell) or {fold(state): state for state in model.states}.get(fold(cell))
 
 
 def resolve_dv(
-    columns: ColumnPool, items: Mapping[str, int], dv_column: int, model: Model, reading: Reading
+    columns: ColumnPool,
+    items: Mapping[str, int],
+    dv_column: int,
+    model: ModelSpec,
+    reading: Reading,
 ) -> Reading:
     """Return the user's options, with those added that say what `DV` measures.
 
@@ -109,7 +113,7 @@ def resolve_dv(
     return dataclasses.replace(reading, column={**reading.column, choices[0]: f"#{dv_column + 1}"})
 
 
-def _with_default_compartment(path: str, cells: list[str], model: Model) -> list[str]:
+def _with_default_compartment(path: str, cells: list[str], model: ModelSpec) -> list[str]:
     """Return the measurements' compartments, with the default one in place of 0 if it is clear.
 
     NONMEM's default is the compartment called central, or else the first. The first is often the

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from koopjax._cli.messages import Mistake, listing, quoted, suggestion
 from koopjax._cli.models.formulas import Formula, parse
-from koopjax._cli.models.model import TIME, Model
+from koopjax._cli.models.model import TIME, ModelSpec
 from koopjax._cli.tables.layout.channels import Channel
 from koopjax._cli.tables.layout.columns import ColumnPool
 from koopjax._cli.tables.table import name_of
@@ -13,7 +13,7 @@ NoiseSource = int | float | Formula
 """A standard deviation: an `int` is the column that holds it, and a `float` is its value."""
 
 
-def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, NoiseSource]:
+def sigma_entries(columns: ColumnPool, model: ModelSpec) -> dict[str, NoiseSource]:
     """Return what each text under the model's `[sigma]` stands for, by that text.
 
     It stands for a column if it is a position or a heading, and that column is then taken.
@@ -41,7 +41,7 @@ def sigma_entries(columns: ColumnPool, model: Model) -> dict[str, NoiseSource]:
 
 
 def sigma_sources(
-    model: Model, measured: Mapping[str, Channel], entries: Mapping[str, NoiseSource]
+    model: ModelSpec, measured: Mapping[str, Channel], entries: Mapping[str, NoiseSource]
 ) -> dict[str, NoiseSource]:
     """Return the source of each measured channel's noise, by its key. All have one, or none has.
 
@@ -61,7 +61,9 @@ def sigma_sources(
     return sources
 
 
-def noise_formulas(model: Model, sources: Mapping[str, NoiseSource]) -> dict[str, float | Formula]:
+def noise_formulas(
+    model: ModelSpec, sources: Mapping[str, NoiseSource]
+) -> dict[str, float | Formula]:
     """Return each quantity's noise by name if any is a formula, and else an empty dictionary."""
     if not any(isinstance(source, Formula) for source in sources.values()):
         return {}

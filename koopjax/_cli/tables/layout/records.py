@@ -21,7 +21,7 @@ import numpy as np
 
 from koopjax._cli.messages import Mistake, fold, spans
 from koopjax._cli.models.entries import MAX_DOSES
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.cells.numerals import is_missing
 from koopjax._cli.tables.headings import spelling_distance, without_unit
 from koopjax._cli.tables.layout.channels import Channel
@@ -80,7 +80,7 @@ class Records:
 
 
 def take_records(
-    columns: ColumnPool, model: Model, reading: Reading
+    columns: ColumnPool, model: ModelSpec, reading: Reading
 ) -> tuple[Records | None, Reading]:
     """Take and check the columns of dosing records, if the table has that layout.
 
@@ -201,7 +201,7 @@ def _empty_unobserved(columns: ColumnPool, records: Records, column: int) -> Non
     columns.rewrite(column, np.where(records.observed, table.columns[column], "").tolist())
 
 
-def _find_items(columns: ColumnPool, model: Model, reading: Reading) -> dict[str, int] | None:
+def _find_items(columns: ColumnPool, model: ModelSpec, reading: Reading) -> dict[str, int] | None:
     """Return the column of each item, `ID` and `DV` included, or `None` for any other layout.
 
     A heading such as `rate` or `amt` may be a name of the model, or be paired with one by
@@ -264,7 +264,7 @@ def _skip_commented(columns: ColumnPool) -> None:
     columns.table = table.without_rows(rows, "comment")
 
 
-def _check_columns(records: Records, columns: ColumnPool, model: Model) -> None:
+def _check_columns(records: Records, columns: ColumnPool, model: ModelSpec) -> None:
     """Refuse an unsupported item, a lag time or a bioavailability, if any row makes use of it."""
     table, items = records.table, records.items
     for item in (item for item in _UNSUPPORTED_ITEMS if item in items):
@@ -284,7 +284,7 @@ def _check_columns(records: Records, columns: ColumnPool, model: Model) -> None:
                     raise table.mistake(int(used.argmax()), i, f"{message} {table.name(i)}.")
 
 
-def _check_rows(records: Records, model: Model) -> None:
+def _check_rows(records: Records, model: ModelSpec) -> None:
     """Refuse a row whose items are invalid, contradict each other, or would not be acted on."""
     numbers, dosed, refuse = records.numbers, records.dosed, records.refuse
     event, amount, further_doses = numbers["EVID"], numbers["AMT"], numbers["ADDL"] * dosed
@@ -318,7 +318,7 @@ def _check_rows(records: Records, model: Model) -> None:
 
 
 def _check_doses_without_amount(
-    records: Records, columns: ColumnPool, id_column: int | None, model: Model
+    records: Records, columns: ColumnPool, id_column: int | None, model: ModelSpec
 ) -> None:
     """Refuse the doses of a table without `AMT`, and suggest a column that may hold the amounts.
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from koopjax._cli.messages import Mistake, listing
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.headings import is_run
 from koopjax._cli.tables.layout.censoring import uncensor
 from koopjax._cli.tables.layout.channels import Channel, find_channels
@@ -46,7 +46,9 @@ class TableLayout:
     parameter_columns: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
 
-def find_layout(columns: ColumnPool, model: Model, reading: Reading) -> tuple[TableLayout, Reading]:
+def find_layout(
+    columns: ColumnPool, model: ModelSpec, reading: Reading
+) -> tuple[TableLayout, Reading]:
     """Give the columns of a table of measurements their roles.
 
     The order matters, since a column that is taken is not offered again. The columns of `--ignore`,
@@ -93,7 +95,7 @@ def find_layout(columns: ColumnPool, model: Model, reading: Reading) -> tuple[Ta
 
 
 def _parameter_columns(
-    columns: ColumnPool, model: Model, run_columns: list[int], reading: Reading
+    columns: ColumnPool, model: ModelSpec, run_columns: list[int], reading: Reading
 ) -> dict[str, int]:
     """Return the columns of numbers that are headed like parameters, by the parameter's name.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from koopjax._cli.messages import listing, quoted
 from koopjax._cli.models.doses import Given
-from koopjax._cli.models.model import Model
+from koopjax._cli.models.model import ModelSpec
 from koopjax._cli.tables.layout.channels import Series
 from koopjax._cli.tables.layout.compartments import state_named
 from koopjax._cli.tables.layout.records import Records
@@ -45,7 +45,7 @@ def split_at_resets(records: Records, groups: Mapping[str, np.ndarray]) -> dict[
     return runs
 
 
-def start_time(records: Records, series: Collection[Series], model: Model) -> float:
+def start_time(records: Records, series: Collection[Series], model: ModelSpec) -> float:
     """Return the time at which a run starts, which is that of its earliest record of any kind.
 
     The exception is a dose to which neither the table nor the model gives an amount. The initial
@@ -58,7 +58,7 @@ def start_time(records: Records, series: Collection[Series], model: Model) -> fl
 
 
 def read_doses(
-    records: Records, series: Series, model: Model, timeline: TimeColumns, reading: Reading
+    records: Records, series: Series, model: ModelSpec, timeline: TimeColumns, reading: Reading
 ) -> list[tuple[int, Given]]:
     """Return the doses of one run, each as a pair of its row and the dose.
 
