@@ -12,11 +12,19 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Most of the suite's time is compiling, and this cuts it to a third. The tests on newer releases
-# keep XLA's defaults: it aborts on a flag that it does not know.
+# Most of the suite's time is compiling, and these flags cut it to a fraction. The tests on newer
+# releases keep XLA's defaults: it aborts on a flag that it does not know.
+QUICK_COMPILING = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other core is busy with its own tests.
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_llvm_enable_alias_scope_metadata=false",
+    "--xla_llvm_enable_noalias_metadata=false",
+    "--xla_llvm_enable_invariant_load_metadata=false",
+)
 if jax.__version__.startswith("0.10."):
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # Keep the command out of the home folder.
 gc.set_threshold(100_000)  # JAX keeps millions of objects, and each full collection visits all.
 
