@@ -85,11 +85,20 @@ def shortest_step(t: Array, span: Array) -> Array:
 
 
 def step_length(
-    control: Control, progress: Progress, length: Array, span: Array, limit: Array | None
+    control: Control,
+    progress: Progress,
+    length: Array,
+    span: Array,
+    limit: Array | None,
+    longest_step: Array | None,
 ) -> tuple[Array, Array]:
-    """The step to try in a segment of this `length`, and whether none could be shorter."""
+    """The step to try in a segment of this `length`, and whether none could be shorter.
+
+    `limit` is what the gaps allow, and `longest_step` is that of the `Schedule`.
+    """
     left, shortest = length - progress.t, shortest_step(progress.t, span)
-    wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * length), shortest)
+    room = length if longest_step is None else jnp.minimum(length, lax.stop_gradient(longest_step))
+    wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * room), shortest)
     # A second try is not stretched, or it might be the very step that was rejected.
     longest = jnp.where(progress.growth > 1, _STRETCH * wanted, wanted)
     if limit is not None:

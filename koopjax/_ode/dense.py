@@ -36,7 +36,9 @@ def record(
     def upcoming(done: Array, ahead: int) -> tuple[Array, Array, Array]:
         places = jnp.minimum(done[None] + jnp.arange(ahead, dtype=done.dtype)[:, None], count - 1)
         segments, since = (jnp.take_along_axis(a, places, 0, mode="clip") for a in inside)
-        return places, since, (segments == segment) & (since <= end[None]) & (end > start)[None]
+        # An output in an earlier segment of no length is passed over. It is read from that end.
+        is_passed = (segments < segment) | ((segments == segment) & (since <= end[None]))
+        return places, since, is_passed & (end > start)[None]
 
     def write(outputs: Outputs) -> Outputs:
         places, since, due = upcoming(outputs.done, _AT_ONCE)

@@ -49,7 +49,9 @@ def step(passage: Passage, state: State) -> State:
     segment, (x, rate) = lax.stop_gradient((passage.segment, state.motion[:2]))
     progress, running = state.progress, passage.is_stepping(state)
     limit = watch and jnp.minimum(watch.limit, watch.reach)
-    h, is_shortest = controller.step_length(control, progress, segment.length, span, limit)
+    h, is_shortest = controller.step_length(
+        control, progress, segment.length, span, limit, job.schedule.longest_step
+    )
     h, size = jnp.where(running, h, 0), _size(passage, state)
     tried = attempt(passage, state, h)
 

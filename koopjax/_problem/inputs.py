@@ -18,7 +18,8 @@ from jax import Array
 
 from koopjax._checks import is_traced
 from koopjax._problem.scanning import breaks
-from koopjax._problem.signal import Signal
+from koopjax._problem.signal import Signal, covers, pieces_of, require_cover
+from koopjax._types import AnyArray, ArrayModule, Scalar
 
 
 class Inputs:
@@ -34,12 +35,11 @@ class Inputs:
         self.width = 0
         """The length of a context. It is zero where there is no input."""
         if self._sampled:
+            self._pieces = [pieces_of(u) for u in self._sources]
             shapes = {u.values.shape[1:] for u in self._sources}
             if len(shapes) > 1:
                 raise ValueError(f"the runs' signals have samples of different shapes: {shapes}.")
-            self._coefficients = max(len(u._pieces) for u in self._sources) * math.prod(
-                shapes.pop()
-            )
+            self._coefficients = max(map(len, self._pieces)) * math.prod(shapes.pop())
             self.width = 1 + self._coefficients * (2 if self._is_complex else 1)
         elif all(callable(u) and not isinstance(u, Signal) for u in self._sources):
             self.width = 2
@@ -52,6 +52,11 @@ class Inputs:
     @property
     def are_functions(self) -> bool:
         return bool(self.width) and not self._sampled
+
+    @property
+    def has_traced_samples(self) -> bool:
+        """Whether some signal's samples belong to a JAX transformation."""
+        return self._sampled and is_traced(self._pieces)
 
     def read(self, context: Array, since: Array) -> Array:
         """The input at the signed time `since` the start of a segment."""
@@ -69,35 +74,44 @@ class Inputs:
         branches = [lambda t, u=u: jnp.asarray(u(t), dtype) for u in self._sources]
         return jax.lax.switch(jnp.round(context[1]).astype(int), branches, context[0] + since)
 
-    def knots(self, run: int, first: Any, last: Any) -> Any:
-        """The times that no step may cross. If `first` and `last` are traced, some lie beyond."""
+    def knots(self, run: int, first: Scalar, last: Scalar) -> Any:
+        """The times `(K,)` that no step may cross. Where times are traced, some lie beyond.
+
+        The result is None for a function that cannot be scanned: see `scanning.breaks`.
+        """
         source = self._sources[self._number(run)]
         if source is None:
             return np.empty(0)
         if not self._sampled:
             return breaks(source, first, last)
-        if is_traced(first, last):
+        if is_traced(first, last, source.ts):
             return source.ts
-        source._require(first, last)
+        require_cover(source, first, last)
         # A knot within rounding of either end would only make a segment of no length.
         slack = 8 * np.finfo(float).eps * max(abs(first), abs(last))
-        return source.ts[slice(*np.searchsorted(source.ts, [first + slack, last - slack]))]
+        ts = np.asarray(source.ts, float)
+        return ts[slice(*np.searchsorted(ts, [first + slack, last - slack]))]
 
-    def contexts(self, run: int, starts: Any, ends: Any, xp: Any) -> Any:
-        """The contexts `(S, width)` of the segments from `starts` to `ends`."""
+    def contexts(self, run: int, starts: AnyArray, ends: AnyArray, xp: ArrayModule) -> AnyArray:
+        """The contexts `(..., width)` of the segments from `starts` to `ends`, each `(...)`.
+
+        A segment that lies outside a signal's range has NaN in its context.
+        """
         source = self._sources[self._number(run)]
         if source is None:
-            return xp.zeros((len(starts), 0))
+            return xp.zeros((*starts.shape, 0))
         if not self._sampled:
-            return xp.stack([starts, xp.full_like(starts, self._number(run))], 1)
+            return xp.stack([starts, xp.full_like(starts, self._number(run))], -1)
         knots, middles = xp.asarray(source.ts), (starts + ends) / 2
         piece = xp.clip(xp.searchsorted(knots, middles) - 1, 0, len(knots) - 2)
-        low, high = source._range()
-        offset = xp.where((middles >= low) & (middles <= high), starts - knots[piece], np.nan)
-        powers = xp.asarray(source._pieces)[:, piece].swapaxes(0, 1).reshape(len(piece), -1)
-        powers = xp.pad(powers, ((0, 0), (self._coefficients - powers.shape[1], 0)))
+        offset = xp.where(covers(source, middles), starts - knots[piece], np.nan)
+        # Times that are known give offsets in double precision, even beside traced samples.
+        xp = jnp if self.has_traced_samples else xp
+        powers = xp.asarray(self._pieces[self._number(run)]).swapaxes(0, 1)
+        powers = powers.reshape(len(powers), -1)
+        powers = xp.pad(powers, ((0, 0), (self._coefficients - powers.shape[1], 0)))[piece]
         parts = [powers.real, powers.imag] if self._is_complex else [powers]
-        return xp.concatenate([offset[:, None], *parts], 1)
+        return xp.concatenate([offset[..., None], *parts], -1)
 
     def _number(self, run: int) -> int:
         return self._source[run % len(self._source)]

@@ -14,7 +14,7 @@ from jax import Array
 
 from koopjax._checks import is_traced, nan_unless
 from koopjax._jax_internals import array_type, equations
-from koopjax._problem.parameters import Layout
+from koopjax._problem.parameters import Layout, is_known_signal
 
 _Form = Callable[[Array], tuple[Any, Any]]
 """From a float: what the function is given, and whether that is the same number."""
@@ -33,7 +33,7 @@ def with_integers(
 
     def adapted(x: Array, params: Any, *rest: Any) -> Array:
         def called(forms: dict[int, _Form]) -> Array:
-            leaves, structure = jax.tree.flatten(params)
+            leaves, structure = jax.tree.flatten(params, is_known_signal)
             same = []
             for at, form in forms.items():
                 leaves[at], is_same = form(leaves[at])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import as_inexact, is_traced, refuse_complex, working_dtype
+from koopjax._problem.signal import Signal
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -38,6 +39,11 @@ def _is_flags(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype == bool
 
 
+def is_known_signal(node: Any) -> bool:
+    """A signal among the parameters rides along whole, so that a fit leaves its samples alone."""
+    return isinstance(node, Signal) and not is_traced(node)
+
+
 def _is_same(leaf: Any, other: Any) -> bool:
     """Whether two leaves that are neither numbers nor flags are known to be equal."""
     return leaf is other or (not is_traced(leaf, other) and bool(np.all(leaf == other)))
@@ -51,7 +57,7 @@ class Layout:
 
     def __init__(self, params: Any, varying: Any = None) -> None:
         self._structure: Any
-        paths, self._structure = jax.tree.flatten_with_path(params)
+        paths, self._structure = jax.tree.flatten_with_path(params, is_known_signal)
         self._leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for _, leaf in paths]
         self._numeric = [i for i, leaf in enumerate(self._leaves) if is_numeric(leaf)]
         self.shapes = [np.shape(self._leaves[i]) for i in self._numeric]
@@ -133,10 +139,12 @@ class Layout:
 
     def flatten(self, params: Any) -> np.ndarray:
         """The numbers in `params`, or in a prefix of it whose leaves broadcast."""
-        outer = jax.tree.map(lambda _: 0, self._structure.unflatten(self._leaves))
+        outer = self._structure.unflatten([0] * len(self._leaves))
         if isinstance(params, list | tuple) and not isinstance(outer, list | tuple):
             params = np.asarray(params)
-        spread = jax.tree.map(lambda v, sub: jax.tree.map(lambda _: v, sub), params, outer)
+        spread = jax.tree.map(
+            lambda v, sub: jax.tree.map(lambda _: v, sub), params, outer, is_leaf=is_known_signal
+        )
         leaves = self._structure.flatten_up_to(spread)
         parts = [
             np.broadcast_to(as_inexact(leaves[i]), shape).ravel()

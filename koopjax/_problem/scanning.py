@@ -21,14 +21,16 @@ from koopjax._problem.switches import held, switches_of
 CELLS = 2**18
 """Cells of the scan. A bump of 1e-5 of the horizon covers more than two."""
 
-_BLIND_CELLS = 2**10  # Segments where the function or the times are traced, so cannot be scanned.
+BLIND_STEPS = 2**10
+"""Where the function or the times are traced, no step is longer than the horizon over this."""
+
 _CALL = 2**12  # Times in one call of the function.
 _SEEN = 16  # A segment is short enough if this many even samples of it show all its features...
 _FEATURE = 1e-3  # ...that are larger than this share of the input's range.
 
 
 def breaks(u: Callable[..., Any], start: Any, end: Any) -> Any:
-    """Times that cut `u` into gently varying parts."""
+    """Times that cut `u` into gently varying parts, or None if it is curved and cannot be read."""
     dtype = working_dtype()
 
     def channels(x: Array, own: Array, t: Array) -> Array:
@@ -43,7 +45,7 @@ def breaks(u: Callable[..., Any], start: Any, end: Any) -> Any:
     if not switches_of(captured.program).is_curved:
         return np.empty(0)
     if is_traced(captured, start, end):
-        return start + (end - start) * (np.arange(1, _BLIND_CELLS) / _BLIND_CELLS)
+        return None
     key = captured.program, tuple(map(digest, captured.constants)), start, end
     known = _memory(key)
     if not known:

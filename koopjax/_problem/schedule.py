@@ -1,24 +1,33 @@
 """Time, cut into segments at the outputs, the jumps and the input's knots.
 
 The segments before `t0` come first, going backward. Then the state starts afresh and goes forward.
-Times that are traced cannot be merged or dropped, so their schedule has segments of no length.
+`sides.py` cuts the time in each of the two directions.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from koopjax._checks import is_traced, working_dtype
+from koopjax._problem import sides
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import Jumps
+from koopjax._problem.scanning import BLIND_STEPS
+from koopjax._types import AnyArray
 
 MANY_OUTPUTS = {True: 256, False: 16}
 """With more outputs between the knots than this, interpolating beats ending a step on each. A plain
 field needs more: its steps are cheap, and its loop would no longer be one kernel."""
+
+MANY_OWN_OUTPUTS = 2
+"""The same, where each state has its own times. Far fewer suffice, since at each segment's end all
+the lanes would wait for the one with the longest segment."""
 
 
 class Segment(NamedTuple):
@@ -33,7 +42,7 @@ class Segment(NamedTuple):
 
 
 class Inside(NamedTuple):
-    """Outputs that fall inside segments, in order, and one more that is never reached."""
+    """The outputs in the order in which they are passed, and one more that is never reached."""
 
     segment: Any
     since: Any  # The time from the segment's start.
@@ -51,11 +60,23 @@ class Schedule(NamedTuple):
     picks: Any  # (T,) Each output's place among the segments' ends, followed by `inside`.
     distances: Any  # (T,) Each output's distance from t0.
     clock: Clock | None  # None unless some function reads the time.
+    longest_step: Any = None  # For an input that could not be scanned: see `BLIND_STEPS`.
+
+
+class Outline(NamedTuple):
+    """What decides the shape of a schedule. It is worked out once for all the states of a batch."""
+
+    directions: tuple[float, ...]  # Those in which some output may lie, the backward one first.
+    knots: AnyArray | None  # (K,) See `Inputs.knots`.
+    most_knots: int | None  # That any one state meets, if they have their own times, all known.
 
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """When one run starts, what drives it, and when it is observed."""
+    """When a run starts, what drives it, and when it is observed.
+
+    `t0` is a number and `ts` is `(T,)`. Or each state has its own, as `(...)` and `(..., T)`.
+    """
 
     t0: Any
     ts: Any
@@ -63,97 +84,129 @@ class Timeline:
     jumps: Jumps
     run: int = 0
     has_clock: bool = False
+    outline: Outline | None = None  # That of the whole batch, if these states are a part of it.
+
+    @property
+    def has_own_times(self) -> bool:
+        """Whether the times have batch axes."""
+        return self.ts.ndim > 1
+
+    def of_state(self, row: int) -> "Timeline":
+        """The timeline of one state of the flattened batch, with no batch axis."""
+        t0, ts = self._rows
+        return dataclasses.replace(self, t0=float(t0[row, 0]), ts=ts[row], outline=None)
+
+    def of_states(self, rows: np.ndarray) -> "Timeline":
+        """The timeline of some states of the flattened batch. Their schedule has the same shape."""
+        t0, ts = self._rows
+        return dataclasses.replace(self, t0=t0[rows, 0], ts=ts[rows], outline=self._outline)
 
     def schedule(self, interpolate: bool, is_plain: bool = True) -> Schedule:
-        """With `interpolate`, many outputs are put inside the segments, not at their ends."""
-        traced, known = is_traced(self.t0, self.ts, self.jumps), not is_traced(self.t0, self.ts)
-        xp, t0, ts, dtype = jnp if traced else np, self.t0, self.ts, working_dtype()
-        clip = np if known else jnp
-        first, last = clip.minimum(ts.min(), t0), clip.maximum(ts.max(), t0)
-        fixed = xp.concatenate([self.inputs.knots(self.run, first, last), self.jumps.times])
-        between = interpolate and not traced and len(ts) > MANY_OUTPUTS[is_plain]
-        between = between and len(np.setdiff1d(ts, fixed)) > MANY_OUTPUTS[is_plain]
-        outputs = ts[:0] if between else ts
-        sides = []
-        if not known or first < t0:
-            sides.append(self._side(fixed, outputs, first, -1.0, xp))
-        if not known or ts.max() >= t0:
-            sides.append(self._side(fixed, outputs, last, 1.0, xp))
-        starts, ends, direction, change, fresh = (
-            xp.concatenate([side[i] for side in sides]) for i in range(5)
-        )
+        """The schedule, with a first axis of states if they have their own times.
+
+        Args:
+            interpolate: Whether many outputs may be put inside the segments, not at their ends.
+            is_plain: Whether the field is: see `MANY_OUTPUTS`.
+        """
+        traced = is_traced(self.t0, self.ts, self.jumps, self._outline)
+        xp, (t0, ts), dtype = jnp if traced else np, self._rows, working_dtype()
+        between = interpolate and self._has_many_outputs(is_plain, traced=traced)
+        cut = sides.unmerged if traced or self.has_own_times else sides.merged
+        courses = self._courses()
+        parts = [cut(course, stop_at_outputs=not between) for course in courses]
+        starts, ends, change = (xp.concatenate([side[i] for side in parts], 1) for i in range(3))
+        counts = [side.ends.shape[1] for side in parts]
+        direction = np.repeat(self._outline.directions, counts)[None].astype(dtype)
+        fresh = np.concatenate([np.arange(count) == 0 for count in counts])[None]
         segments = Segment(
             (direction * (ends - starts)).astype(dtype),
-            direction.astype(dtype),
+            direction,
             (direction * (starts - t0)).astype(dtype),
             self.inputs.contexts(self.run, starts, ends, xp).astype(dtype),
             change.astype(dtype) if len(self.jumps.times) else None,
-            fresh if len(sides) > 1 else None,
+            fresh if len(parts) > 1 else None,
         )
-        picks, inside = sides[0][-1], None
-        if len(sides) > 1:
-            picks = xp.where(ts < t0, picks, len(sides[0][0]) + sides[1][-1])
+        picks, inside = parts[0].places, None
+        if len(parts) > 1:
+            picks = xp.where(ts < t0, picks, counts[0] + parts[1].places)
         if between:
-            picks, inside = _inside(ts, starts, ends, picks)
-        clock = (
-            Clock(*(xp.asarray(a, dtype) for a in (t0, ts, self.run))) if self.has_clock else None
-        )
-        return Schedule(segments, inside, picks.astype(np.int32), abs(ts - t0).astype(dtype), clock)
+            picks, inside = _inside(t0, ts, starts, ends, picks)
+        clock = longest_step = None
+        if self.has_clock:
+            clock = Clock(t0[:, 0].astype(dtype), ts.astype(dtype), np.full(1, self.run, dtype))
+        if self._outline.knots is None:
+            horizon = sum(abs(course.end - t0)[:, 0] for course in courses)
+            longest_step = (horizon / BLIND_STEPS).astype(dtype)
+            longest_step = lax.stop_gradient(longest_step) if traced else longest_step
+        distances = abs(ts - t0).astype(dtype)
+        whole = Schedule(segments, inside, picks.astype(np.int32), distances, clock, longest_step)
+        return whole if self.has_own_times else jax.tree.map(lambda a: a[0, ...], whole)
 
-    def _side(
-        self, fixed: Any, outputs: Any, end: Any, direction: float, xp: Any
-    ) -> tuple[Any, ...]:
-        """The segments from t0 to `end`, then for each output the first that reaches it.
+    @functools.cached_property
+    def _rows(self) -> tuple[AnyArray, AnyArray]:
+        """The initial times `(N, 1)` and the output times `(N, T)`, where N is 1 if shared."""
+        xp = jnp if is_traced(self.t0, self.ts) else np
+        return xp.reshape(self.t0, (-1, 1)), xp.reshape(self.ts, (-1, self.ts.shape[-1]))
 
-        They are given by their starts, ends, directions and changes, and whether each is the first.
-        """
-        # Times the direction, all times ascend.
-        origin, end, times = (direction * t for t in (self.t0, end, self.jumps.times))
-        within = ((times > origin) | ((times == origin) & (direction > 0))) & (times <= end)
-        stops = xp.concatenate([direction * fixed, direction * outputs, xp.reshape(end, 1)])
-        # A jump is made at the end of a segment. Going backward that is one of its own, after the
-        # output at its time. Going forward one of no length follows, for the events that it causes.
-        ends: Any
-        places: Any
-        if xp is np:
-            stops = np.unique(stops[(stops >= origin) & (stops <= end)])
-            ends, wanted = np.sort(np.r_[stops, np.unique(times[within])]), direction * self.ts
-            places = np.searchsorted(ends, wanted)
-            if direction > 0:
-                places = np.maximum(places, np.searchsorted(ends, wanted, "right") - 1)
-            places = np.minimum(places, len(ends) - 1)
-            at = np.searchsorted(ends, times) + (direction < 0)
-        else:
-            first = len(fixed) - len(times) if direction > 0 else len(stops)
-            stops = jnp.concatenate([stops, times]) if direction < 0 else stops
-            stops = jnp.where(stops < origin, origin, jnp.where(stops > end, end, stops))
-            order = jnp.argsort(stops, stable=True)
-            # Each output and each jump keeps the segment that it made, which has its derivative.
-            ends, ranks = stops[order], jnp.argsort(order)
-            places, at = ranks[len(fixed) :][: len(outputs)], ranks[first:][: len(times)]
-        amounts = xp.where(within[:, None], direction * self.jumps.changes, 0)
-        change, at = xp.zeros((len(ends), amounts.shape[1])), xp.clip(at, 0, len(ends) - 1)
-        if xp is np:
-            np.add.at(change, at, amounts)
-        else:
-            change = change.at[at].add(amounts)
-        starts = xp.concatenate([xp.reshape(origin, 1), ends[:-1]])
-        signs, fresh = xp.full(len(ends), direction), xp.arange(len(ends)) == 0
-        return direction * starts, direction * ends, signs, change, fresh, places
+    def _ranges(self) -> tuple[AnyArray, AnyArray]:
+        """The first and the last time that each state reaches, as `(N, 1)`."""
+        (t0, ts), xp = self._rows, jnp if is_traced(self.t0, self.ts) else np
+        return xp.minimum(ts.min(1, keepdims=True), t0), xp.maximum(ts.max(1, keepdims=True), t0)
+
+    @functools.cached_property
+    def _outline(self) -> Outline:
+        """The `outline` that was given, or else that of these states."""
+        if self.outline is not None:
+            return self.outline
+        (t0, ts), (first, last) = self._rows, self._ranges()
+        knots = self.inputs.knots(self.run, first.min(), last.max())
+        if is_traced(t0, ts):
+            return Outline((-1.0, 1.0), knots, None)
+        directions = (-1.0,) * bool((ts < t0).any()) + (1.0,) * bool((ts >= t0).any())
+        if not self.has_own_times or knots is None or is_traced(knots) or not len(knots):
+            return Outline(directions, knots, None)
+        met = np.searchsorted(knots, last) - np.searchsorted(knots, first)
+        return Outline(directions, knots, int(met.max()))
+
+    def _courses(self) -> list[sides.Course]:
+        """The way that the states go in each direction."""
+        (t0, ts), (first, last), outline = self._rows, self._ranges(), self._outline
+        knots = np.empty((1, 0)) if outline.knots is None else outline.knots[None]
+        if outline.most_knots is not None:  # Of a long record, a state takes only its own stretch.
+            window = np.searchsorted(knots[0], first) + np.arange(outline.most_knots)
+            knots = knots[0].take(window, mode="clip")
+        ends = {-1.0: first, 1.0: last}
+        return [sides.Course(d, t0, ends[d], ts, knots, self.jumps) for d in outline.directions]
+
+    def _has_many_outputs(self, is_plain: bool, *, traced: bool) -> bool:
+        """Whether interpolating the outputs is quicker than ending a step on each."""
+        if self.has_own_times:
+            return self.ts.shape[-1] > MANY_OWN_OUTPUTS
+        if traced or len(self.ts) <= MANY_OUTPUTS[is_plain]:
+            return False
+        knots = () if self._outline.knots is None else self._outline.knots
+        return len(np.setdiff1d(self.ts, np.r_[knots, self.jumps.times])) > MANY_OUTPUTS[is_plain]
 
 
 def _inside(
-    ts: np.ndarray, starts: np.ndarray, ends: np.ndarray, picks: np.ndarray
-) -> tuple[np.ndarray, Inside]:
-    """Give the outputs that are at no segment's end a place inside one."""
-    strays = np.flatnonzero(ends[picks] != ts)
-    segment = picks[strays]
-    since = abs(ts[strays] - starts[segment])
-    order = np.lexsort((since, segment))
-    picks = picks.copy()
-    picks[strays[order]] = len(ends) + np.arange(len(order))
-    segment, since = np.r_[segment[order], -1], np.r_[since[order], 0]
-    return picks, Inside(segment.astype(np.int32), since.astype(working_dtype()))
+    t0: AnyArray, ts: AnyArray, starts: AnyArray, ends: AnyArray, picks: AnyArray
+) -> tuple[AnyArray, Inside]:
+    """List the outputs `(N, T)` in the order in which they are passed, and give each its place.
+
+    `picks` holds each output's segment. An output at that segment's end is still read from there.
+    """
+    xp, count = jnp if is_traced(t0, ts, ends) else np, ends.shape[1]
+    since = abs(ts - xp.take_along_axis(starts, picks, 1))
+    is_at_end = xp.take_along_axis(ends, picks, 1) == ts
+    # A motion that goes both ways passes its times before t0 first, in descending order.
+    order, ranks = sides.sorting(ts)
+    before, places = (ts < t0).sum(1, keepdims=True).astype(np.int32), np.arange(ts.shape[1])[None]
+    order = xp.take_along_axis(order, xp.where(places < before, before - 1 - places, places), 1)
+    ranks = xp.where(ranks < before, before - 1 - ranks, ranks)
+    segment, since = (xp.take_along_axis(a, order, 1) for a in (picks, since))
+    segment = xp.pad(segment, ((0, 0), (0, 1)), constant_values=count).astype(np.int32)
+    since = xp.pad(since, ((0, 0), (0, 1))).astype(working_dtype())
+    return xp.where(is_at_end, picks, count + ranks), Inside(segment, since)
 
 
 def padded(schedule: Schedule, count: int) -> Schedule:

@@ -1,22 +1,37 @@
 """`Signal`: an input given as samples."""
 
-from typing import Any
+import functools
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.interpolate import CubicSpline
+from jax import Array, lax
 
-from koopjax._checks import as_inexact, is_traced, refuse_complex
+from koopjax._checks import (
+    as_inexact,
+    as_real,
+    is_traced,
+    nan_unless,
+    refuse_complex,
+    working_dtype,
+)
+from koopjax._problem import spline
+from koopjax._types import AnyArray, ArrayLike, Scalar
 
-_WILD = 100  # An overshoot of this many times the samples' range is no one's intended input.
+_ROUNDINGS = 8  # A time this many roundings beyond the first or the last sample is still covered.
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class Signal:
     """A sampled input, to pass as `inputs=` to `solve`, `flow_map` or `fit`.
 
+    It is a pytree whose leaf is `values`. In `solve` those may be traced, so a control can be
+    differentiated, mapped over with `vmap`, or passed into `jit`, which compiles again only for
+    new times. Traced samples that would otherwise be refused make the whole signal NaN.
+
     Args:
-        ts: `(S,)` increasing sample times, not necessarily even.
+        ts: `(S,)` increasing sample times, not necessarily even. They may be traced too.
         values: `(S,)` for one channel or `(S, ...)` for several, real or complex. The field's `u`
             is shaped like one sample.
         interpolation: `"cubic"` (a not-a-knot spline), `"linear"`, or `"hold"`, which keeps each
@@ -28,95 +43,149 @@ class Signal:
         >>> drive = Signal([0.0, 1.0, 2.0], [0.0, 2.0, 1.0], interpolation="linear")
         >>> float(drive(0.5))
         1.0
+        >>> jax.grad(lambda signal: signal(0.25))(drive).values.tolist()
+        [0.75, 0.25, 0.0]
     """
 
-    def __init__(self, ts: Any, values: Any, interpolation: str = "cubic") -> None:
-        if is_traced(ts, values):
-            raise TypeError(
-                "a Signal needs concrete samples, so build it outside jit, vmap and grad. To "
-                "differentiate an input, put its gain or its shape in params."
-            )
+    ts: Any
+    values: Any
+    interpolation: str
+    _has_traced_times = False  # Whether it was made from such. They are then a second leaf.
+    _pieces: AnyArray | None = None  # A signal that JAX has rebuilt works them out when asked.
+
+    def __init__(self, ts: ArrayLike, values: ArrayLike, interpolation: str = "cubic") -> None:
         refuse_complex("the time of a Signal", ts)
-        self.ts, self.values = np.array(ts, float), as_inexact(values)
-        self.interpolation = interpolation
-        if self.ts.ndim != 1 or len(self.ts) < 2 or self.values.shape[:1] != self.ts.shape:
-            raise ValueError(
-                f"a Signal needs times of shape (S,), S >= 2, and values of shape (S, ...), but "
-                f"got {self.ts.shape} and {self.values.shape}. Put time along the first axis."
-            )
-        samples = self.values.reshape(len(self.ts), -1)
-        finite = np.isfinite(samples).all(1) & np.isfinite(self.ts)
-        if not finite.all():
-            raise ValueError(
-                f"sample {finite.argmin()} of the Signal is not finite. Leave such samples out: "
-                "the times need not be even."
-            )
-        gaps = np.diff(self.ts)
-        if (gaps <= 0).any():
-            at = (gaps <= 0).argmax()
-            raise ValueError(
-                f"the times of a Signal must increase, but {self.ts[at + 1]:g} follows "
-                f"{self.ts[at]:g}. Sort them and remove repeats. For a step, give its time once, "
-                'with the new value, and pass interpolation="hold".'
-            )
-        if interpolation == "cubic":
-            pieces = CubicSpline(self.ts, samples).c
-            for part in (np.real, np.imag) if np.iscomplexobj(samples) else (np.real,):
-                _refuse_overshoot(self.ts, part(samples), part(pieces))
-        elif interpolation == "linear":
-            pieces = np.stack([np.diff(samples, axis=0) / gaps[:, None], samples[:-1]])
-        elif interpolation == "hold":
-            pieces = samples[None, :-1]
-        else:
+        if not isinstance(interpolation, str) or interpolation not in spline.DEGREES:
             raise ValueError(
                 f'interpolation must be "cubic", "linear" or "hold", not {interpolation!r}.'
             )
-        self._pieces = pieces  # (degree + 1, S - 1, channels), highest power first.
-        self.ts.flags.writeable = self.values.flags.writeable = False
+        self.ts = as_real("ts", ts) if is_traced(ts) else np.array(ts, float)
+        self.values = jnp.asarray(values) if is_traced(values) else as_inexact(values)
+        self.interpolation, self._has_traced_times = interpolation, is_traced(ts)
+        self._pieces = pieces_of(self)
+        for array in (self.ts, self.values):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
-    def __call__(self, t: Any) -> Array:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[bytes | None, str]]:
+        """Times that are known are static, so that `solve` can still cut time at them."""
+        names = ["values", "ts"] if self._has_traced_times else ["values"]
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return leaves, (None if self._has_traced_times else self.ts.tobytes(), self.interpolation)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[bytes | None, str], leaves: Any) -> Self:
+        signal = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders and batches.
+        signal.values, *traced_times = leaves
+        signal.ts = traced_times[0] if static[0] is None else np.frombuffer(static[0])
+        signal.interpolation, signal._has_traced_times = static[1], static[0] is None
+        return signal
+
+    def __call__(self, t: ArrayLike) -> Array:
         """The input at times `t`. Outside the range that is an error, or NaN under a trace."""
-        if not is_traced(t):
-            self._require(np.min(t), np.max(t))
-        t, knots = jnp.asarray(t), jnp.asarray(self.ts)
+        if not is_traced(t, self.ts):
+            require_cover(self, np.min(t), np.max(t))
+        pieces, t, knots = jnp.asarray(pieces_of(self)), jnp.asarray(t), jnp.asarray(self.ts)
         piece = jnp.clip(jnp.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)
         since = (t - knots[piece])[..., None]
-        value = jnp.polyval(jnp.asarray(self._pieces)[:, piece], since)
+        value = jnp.polyval(pieces[:, piece], since)
+        # The last sample is returned exactly. A sloping piece still gives the derivatives there.
         last = jnp.broadcast_to(self.values[-1].ravel(), value.shape)
+        if self.interpolation == "hold":
+            last = last + 0 * value
+        else:
+            last = lax.stop_gradient(last) + (value - lax.stop_gradient(value))
         value = jnp.where((t >= knots[-1])[..., None], last, value)
-        low, high = self._range()
-        value = jnp.where(((t >= low) & (t <= high))[..., None], value, jnp.nan)
+        value = jnp.where(covers(self, t)[..., None], value, jnp.nan)
         return value.reshape(t.shape + self.values.shape[1:])
 
     def __repr__(self) -> str:
+        if not hasattr(self.values, "shape") or self._has_traced_times:
+            return f"Signal({self.ts!r}, {self.values!r}, {self.interpolation!r})"
         return (
             f"Signal({len(self.ts)} samples of shape {self.values.shape[1:]}, "
             f"t from {self.ts[0]:g} to {self.ts[-1]:g}, {self.interpolation})"
         )
 
-    def _range(self) -> tuple[float, float]:
-        slack = 8 * np.finfo(float).eps * np.abs(self.ts[[0, -1]]).max()
-        return self.ts[0] - slack, self.ts[-1] + slack
 
-    def _require(self, first: float, last: float) -> None:
-        low, high = self._range()
-        if first < low or last > high:
+def pieces_of(signal: Signal) -> AnyArray:
+    """The signal's polynomial pieces: see `spline`. Bad samples are refused, or NaN if traced."""
+    if signal._pieces is not None:
+        return signal._pieces
+    ts, values = signal.ts, signal.values
+    if ts.ndim != 1 or len(ts) < 2 or values.shape[:1] != ts.shape:
+        raise ValueError(
+            f"a Signal needs times of shape (S,), S >= 2, and values of shape (S, ...), but "
+            f"got {ts.shape} and {values.shape}. Put time along the first axis. For a batch of "
+            "signals, use jax.vmap."
+        )
+    ts = ts.astype(working_dtype()) if is_traced(ts) else np.asarray(ts, float)
+    samples = (values if is_traced(values) else as_inexact(values)).reshape(len(ts), -1)
+    _refuse_known_faults(ts, samples)
+    gaps = (ts[1:] - ts[:-1])[:, None]
+    if is_traced(ts, samples):
+        return _traced_pieces(gaps, samples, signal.interpolation)
+    pieces = spline.pieces_through(gaps, samples, signal.interpolation)
+    if signal.interpolation == "cubic":
+        _refuse_overshoot(ts, samples, spline.wild_swings(gaps, samples, pieces))
+    return pieces
+
+
+def covers(signal: Signal, t: AnyArray) -> AnyArray:
+    """Whether each of the times `t` lies within the signal's range."""
+    xp = jnp if is_traced(signal.ts) else np
+    first, last = xp.asarray(signal.ts)[np.array([0, -1])]
+    slack = _ROUNDINGS * np.finfo(signal.ts.dtype).eps * xp.maximum(abs(first), abs(last))
+    return (t >= first - slack) & (t <= last + slack)
+
+
+def require_cover(signal: Signal, first: Scalar, last: Scalar) -> None:
+    """Refuse a span of time that reaches outside the signal's range."""
+    for t in (first, last):
+        if not covers(signal, np.asarray(t)) and not np.isnan(t):
             raise ValueError(
-                f"the Signal covers the range t = {self.ts[0]:.10g} to {self.ts[-1]:.10g}, but "
-                f"t = {first if first < low else last:.10g} lies outside it. Extend the signal, "
-                "or keep t0 and the times within its range."
+                f"the Signal covers the range t = {signal.ts[0]:.10g} to {signal.ts[-1]:.10g}, "
+                f"but t = {t:.10g} lies outside it. Extend the signal, or keep t0 and the times "
+                "within its range."
             )
 
 
-def _refuse_overshoot(ts: np.ndarray, samples: np.ndarray, pieces: np.ndarray) -> None:
-    """Through a near-vertical step, a spline swings far beyond anything that was sampled."""
-    middles = np.polyval(pieces, np.diff(ts)[:, None] / 2)
-    beyond = np.maximum(middles - samples.max(0), samples.min(0) - middles)
-    wild = (beyond > _WILD * np.ptp(samples, axis=0) + 1e-9 * abs(samples).max(0)).any(1)
-    if wild.any():
+@functools.partial(jax.jit, static_argnums=2)
+def _traced_pieces(gaps: Array, samples: Array, interpolation: str) -> Array:
+    """The pieces, or NaN wherever samples that were known would have been refused."""
+    dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(samples) else float)
+    is_sound = jnp.isfinite(samples).all() & ((gaps > 0) & (gaps < jnp.inf)).all()
+    gaps, samples = gaps.astype(dtype), samples.astype(dtype)
+    pieces = spline.pieces_through(gaps, samples, interpolation)
+    if interpolation == "cubic":
+        is_sound &= ~(spline.wild_swings(gaps, samples, pieces) > 0).any()
+    return nan_unless(is_sound, pieces)
+
+
+def _refuse_known_faults(ts: AnyArray, samples: AnyArray) -> None:
+    """Check the times `(S,)` and the samples `(S, channels)`, as far as they are not traced."""
+    finite = np.ones(len(ts), bool) if is_traced(ts) else np.isfinite(ts)
+    finite &= is_traced(samples) or np.isfinite(samples).all(1)
+    if not finite.all():
+        raise ValueError(
+            f"sample {finite.argmin()} of the Signal is not finite. Leave such samples out: "
+            "the times need not be even."
+        )
+    if not is_traced(ts) and (np.diff(ts) <= 0).any():
+        at = (np.diff(ts) <= 0).argmax()
+        raise ValueError(
+            f"the times of a Signal must increase, but {ts[at + 1]:g} follows "
+            f"{ts[at]:g}. Sort them and remove repeats. For a step, give its time once, "
+            'with the new value, and pass interpolation="hold".'
+        )
+
+
+def _refuse_overshoot(ts: AnyArray, samples: AnyArray, swings: AnyArray) -> None:
+    """Refuse a spline that has any of the `swings` of `spline.wild_swings`."""
+    if swings.any():
         step = (abs(np.diff(samples, axis=0)).max(1) / np.diff(ts)).argmax()
         raise ValueError(
             f"the Signal has a near-vertical step at t = {ts[step]:g}, which makes a cubic spline "
-            f"swing to {abs(middles[wild]).max():.3g}, far beyond the samples. Pass "
+            f"swing to {swings.max():.3g}, far beyond the samples. Pass "
             'interpolation="hold" or "linear".'
         )

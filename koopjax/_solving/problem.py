@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import is_traced, working_dtype
@@ -15,9 +16,11 @@ from koopjax._problem.arguments import as_timeline
 from koopjax._problem.capture import digest
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import as_jumps
+from koopjax._problem.own_times import OwnTimes
 from koopjax._problem.parameters import Layout
 from koopjax._problem.schedule import Schedule, Timeline, padded
 from koopjax._problem.system import System, capture_system
+from koopjax._types import AnyArray
 
 _CALL = 1024  # States in one call of a function from the host.
 
@@ -39,7 +42,7 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int]:
         """`(T, k)` of one state's outputs."""
-        return len(self.timeline.ts), self.system.k
+        return self.timeline.ts.shape[-1], self.system.k
 
     @property
     def width(self) -> int:
@@ -60,17 +63,31 @@ class Problem:
     def operator_times(self) -> np.ndarray | None:
         """The output times counted from `t0`, if they are known and the operator could serve."""
         ts, t0 = self.timeline.ts, self.timeline.t0
-        return ts - t0 if self.is_autonomous and not is_traced(ts, t0) else None
+        is_known = not (is_traced(ts, t0) or self.timeline.has_own_times)
+        return ts - t0 if self.is_autonomous and is_known else None
 
     def schedule(self, interpolate: bool) -> Schedule:
-        """With an axis that shares it between all states."""
+        """The schedule with a first axis of states, whose length is 1 if they share it."""
         if interpolate not in self._schedules:
             # An output at the time of a reset must come after it, so it needs a step's end.
             inside = interpolate and self.segments is None and not self.system.has_resets
             schedule = self.timeline.schedule(inside, self.system.field.program.is_plain)
             schedule = schedule if self.segments is None else padded(schedule, self.segments)
-            self._schedules[interpolate] = shared(schedule)
+            self._schedules[interpolate] = schedule if self.timeline.has_own_times else shared(schedule)
         return self._schedules[interpolate]
+
+    def undefined_states(self) -> AnyArray:
+        """Which states have traced times or samples that would be refused if they were known.
+
+        The result is `(N,)`, or `(1,)` for shared times. Such a state's motion leaves the range of
+        a signal, or is driven by one that is NaN, or has events and goes both ways from `t0`.
+        """
+        context = self.schedule(False).segments.context
+        xp = jnp if is_traced(context) else np
+        is_undefined = xp.isnan(context).any((1, 2))
+        if self.system.events:
+            is_undefined = is_undefined | _goes_both_ways(self.timeline).reshape(-1)
+        return is_undefined
 
     @functools.cached_property
     def _schedules(self) -> dict[bool, Schedule]:
@@ -128,17 +145,26 @@ def pose(
     observables: Callable[..., Any] | None = None,
     event: Any = None,
 ) -> Problem:
-    """Check the arguments, and capture the functions."""
-    ts, t0 = as_timeline(ts, t0)
+    """Check the arguments, and capture the functions.
+
+    `ts` may be `OwnTimes`, which are checked already and hold the initial times too.
+    """
+    ts, t0 = (ts.ts, ts.t0) if isinstance(ts, OwnTimes) else as_timeline(ts, t0)
     drive, doses = Inputs([inputs]), [jumps] if callable(jumps) else []
     jumps = as_jumps(None if doses else jumps, m)
     system = capture_system(f, layout, m, drive, own, observables, event, doses)
-    if system.events and not is_traced(ts, t0) and ts.min() < t0 < ts.max():
+    timeline = Timeline(t0, ts, drive, jumps, 0, system.needs_clock)
+    if system.events and not is_traced(ts, t0) and _goes_both_ways(timeline).any():
         raise ValueError(
             "with an event, the times must all lie on one side of t0, since the motion stops at "
             "the first crossing. Solve each direction in a call of its own."
         )
-    return Problem(system, Timeline(t0, ts, drive, jumps, 0, system.needs_clock), dtype)
+    return Problem(system, timeline, dtype)
+
+
+def _goes_both_ways(timeline: Timeline) -> AnyArray:
+    """Whether each state has outputs both before and after its initial time."""
+    return (timeline.ts.min(-1) < timeline.t0) & (timeline.t0 < timeline.ts.max(-1))
 
 
 def as_options(stiff: object, check: object) -> Options:

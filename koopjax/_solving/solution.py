@@ -22,7 +22,7 @@ def arranged(problem: Problem, values: Any, xp: Any) -> dict[str, Any]:
     fields = {"ys": values[..., columns.outputs].reshape(*values.shape[:-1], *problem.shape)}
     if system.events and system.triggers is not None:
         ts, t0 = xp.asarray(problem.timeline.ts), problem.timeline.t0
-        way = xp.where(ts.max() > t0, xp.where(ts.min() < t0, np.nan, 1.0), -1.0)
+        way = xp.where(ts.max(-1) > t0, xp.where(ts.min(-1) < t0, np.nan, 1.0), -1.0)
         fields["event_time"] = t0 + way * values[..., columns.when.start]
         fields["event_state"] = values[..., columns.where]
     fields = {name: a.astype(problem.dtype, copy=False) for name, a in fields.items()}
@@ -41,7 +41,8 @@ class Solution(KeepsPrecision):
 
     Attributes:
         ys: `(..., T, m)` states, or observables. All NaN for a state that is not `ok`, and NaN
-            after a state's event. States of another form keep it, with the time after the batch.
+            after a state's event or where its own times are padding. States of another form keep
+            it, with the time after the batch.
         ok: `(...)` whether each state met the tolerance.
         error: The largest error found on the states that are `ok`. It is an estimate, not a
             bound. It has one entry for each component if `tol` was given that way.

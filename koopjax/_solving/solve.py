@@ -13,19 +13,21 @@ from jax.sharding import PartitionSpec
 
 from koopjax._checks import as_real, is_traced, is_transformed, working_dtype
 from koopjax._memory import require_room
-from koopjax._ode.status import Status
-from koopjax._problem import arguments
+from koopjax._problem import arguments, own_times
 from koopjax._problem.events import Event
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
 from koopjax._solving import forms
+from koopjax._solving.answers import in_batch, no_answer, solution_of, with_padding
 from koopjax._solving.clouds import concrete
+from koopjax._solving.clouds.own_times import solve_at_own_times
 from koopjax._solving.mapping import clouds
 from koopjax._solving.mapping.mapped import Answer
 from koopjax._solving.planning import galerkin
 from koopjax._solving.problem import Problem, as_options, pose
 from koopjax._solving.resting import infinite
-from koopjax._solving.solution import METHODS, Solution, arranged
+from koopjax._solving.solution import METHODS, Solution
+from koopjax._types import AnyArray
 
 
 def solve(
@@ -58,12 +60,14 @@ def solve(
         x0: `(m,)` or `(..., m)` states at `t0`. A state may also be complex, a matrix or a pytree.
             The field, the events, the changes of `jumps`, `tol` and `ys` then have its form.
         ts: `(T,)` output times, in any order and on either side of `t0`. At `np.inf` the output is
-            the steady state that the motion reaches.
+            the steady state that the motion reaches. With `(..., T)` each state has its own times,
+            and NaN is padding: that output is NaN, and the state is still `ok`.
         params: Any pytree, or `None`.
         tol: The largest absolute error allowed in the result: one number, or one for each
             component. The default is 1e-8 of each component's size in float64, 3e-4 in float32.
-        t0: The time of the initial states.
-        inputs: A `Signal`, or a function `u(t)`.
+        t0: The time of the initial states, or `(...)` each state's own. The batch axes of `t0` and
+            of `ts` broadcast against those of `x0`.
+        inputs: A `Signal`, whose samples may be traced, or a function `u(t)`.
         observables: A function `g(x)`, `g(x, params)` or `g(x, params, t)`, whose `(k,)` values
             are returned in place of the state. `tol` then applies to them.
         throw: If false, a state that fails comes back as NaN, with `ok` false, and the rest go on.
@@ -114,29 +118,65 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
             f"x0 must have shape (m,) or (..., m), but its shape is {x0.shape}. For one state "
             "with one component, pass [x]."
         )
-    x0 = arguments.failing_at_bad_times(x0, ts, options["t0"], options["jumps"])
-    choices = as_options(options["stiff"], options["check"])
-    if infinite.is_asked(ts):
+    choices, t0 = as_options(options["stiff"], options["check"]), options["t0"]
+    has_own_times = own_times.are_own(ts, t0)
+    shared_times = (None, None) if has_own_times else (ts, t0)
+    x0 = arguments.failing_at_bad_times(x0, *shared_times, options["jumps"])
+    if not has_own_times and infinite.is_asked(ts):
         return infinite.solve(solve, f, x0, ts, params, options)
     layout = Layout(params, options["varying"])
     own, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
+    if has_own_times:
+        throw = options["throw"] and not is_transformed(x0, ts, params, options)
+        ts = own_times.as_own_times(ts, t0, batch, throw=throw)
+        x0, batch = _failing(x0, ts.is_undefined), ts.t0.shape
     given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
     problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
     problem = dataclasses.replace(problem, options=choices)
-    if not problem.options.check and method not in ("auto", "direct"):
+    _require_usable(method, problem)
+    tol = arguments.as_tolerance(options["tol"], problem.system.k)
+    timeline, points = problem.timeline, [x0, *parts]
+    drive = timeline.ts, timeline.t0, timeline.jumps, options["inputs"]
+    if is_transformed(points, tol, problem.system, drive):
+        found = _solve_traced(problem, points, batch, tol, method)
+        if has_own_times:
+            return dataclasses.replace(found, ys=with_padding(found.ys, ts.is_padding))
+        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
+    require_room((*batch, *problem.shape), dtype.itemsize)
+    if has_own_times:
+        return solve_at_own_times(problem, points, ts.is_padding, tol, throw=options["throw"])
+    return concrete.solve(problem, points, batch, tol, method, options["throw"])
+
+
+def _require_usable(method: str, problem: Problem) -> None:
+    """Refuse a `method` that cannot serve this problem."""
+    if method in ("auto", "direct"):
+        return
+    if not problem.options.check:
         raise ValueError(
             f"method={method!r} makes a polynomial, which cannot be trusted unchecked. Leave out "
             "either method or check=False."
         )
-    tol = arguments.as_tolerance(options["tol"], problem.system.k)
-    timeline = problem.timeline
+    if problem.timeline.has_own_times:
+        raise ValueError(
+            f"method={method!r} makes one polynomial for all the states, so they cannot have their "
+            "own times. Leave method out."
+        )
     if method == "galerkin":
         galerkin.require_applicable(problem)
-    if is_transformed(x0, parts, tol, problem.system, timeline.ts, timeline.t0, timeline.jumps):
-        found = _solve_traced(problem, [x0, *parts], batch, tol, method)
-        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
-    require_room((*batch, *problem.shape), dtype.itemsize)
-    return concrete.solve(problem, [x0, *parts], batch, tol, method, options["throw"])
+
+
+def _failing(x0: AnyArray, fails: AnyArray) -> AnyArray:
+    """The states `(..., m)`, with NaN in those that `fails` marks.
+
+    The NaN is added, since a product with it would poison the gradient in a state that all share.
+    """
+    xp = jnp if is_traced(x0, fails) else np
+    if not is_traced(fails) and not fails.any():
+        return x0
+    x0 = xp.broadcast_to(x0, np.broadcast_shapes(x0.shape, (*fails.shape, 1)))
+    poison = xp.where(fails, np.nan, 0).astype(x0.dtype)
+    return x0 + poison.reshape(*[1] * (x0.ndim - fails.ndim - 1), *fails.shape, 1)
 
 
 def _solve_traced(
@@ -144,38 +184,31 @@ def _solve_traced(
 ) -> Solution:
     """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
     k, dtype, count = problem.system.k, working_dtype(), math.prod(batch)
+    if not count:
+        return solution_of(problem, in_batch(no_answer(problem, jnp), batch), tol, jnp)
 
-    def each_state(parts: list[Array], tol: Any) -> Answer:
+    def each_state(parts: list[Array], tol: Any, times: dict[str, Array]) -> Answer:
+        timeline = dataclasses.replace(problem.timeline, **times)
+        posed = dataclasses.replace(problem, timeline=timeline)
         wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
         wide = [part.reshape(count, part.shape[-1]) for part in wide]
-        # With no states there is still one to integrate, which gives the shapes.
-        wide = wide if count else [jnp.ones((1, part.shape[1]), dtype) for part in wide]
         # The states and their own parameters stay apart, since only one of them may be moving.
         own = jnp.concatenate([lax.stop_gradient(wide[0][:, :0]), *wide[1:]], 1)
-        job = problem.job(np.empty((0, 0)), None, True)._replace(x=wide[0], own=own)
+        x = _failing(wide[0], posed.undefined_states())
+        job = posed.job(np.empty((0, 0)), None, True)._replace(x=x, own=own)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
-        stops, times = problem.schedule(False), problem.operator_times
-        answer = clouds.solve(job, stops, tol, problem.dtype, method, times)
-        values, status = (a[:count].reshape((*batch, *a.shape[1:])) for a in answer[:2])
-        return Answer(values, status, *(a if count else jnp.zeros_like(a) for a in answer[2:]))
+        stops = posed.schedule(False)
+        answer = clouds.solve(job, stops, tol, posed.dtype, method, posed.operator_times)
+        return in_batch(answer, batch)
 
+    times = {"ts": problem.timeline.ts, "t0": problem.timeline.t0}
+    times = {name: value for name, value in times.items() if is_traced(value)}
     mesh = jax.typeof(parts[0]).sharding.mesh if is_traced(parts[0]) else None
     if mesh is not None and mesh.explicit_axes:
         spec = PartitionSpec(*tuple(jax.typeof(parts[0]).sharding.spec)[:-1])
         specs = Answer(spec, spec, *[PartitionSpec()] * 3)  # type: ignore[arg-type]
         with jax.sharding.use_abstract_mesh(mesh):
-            answer = jax.sharding.auto_axes(each_state, out_sharding=specs)(parts, tol)
+            answer = jax.sharding.auto_axes(each_state, out_sharding=specs)(parts, tol, times)
     else:
-        answer = each_state(parts, tol)
-    error = answer.error if np.ndim(tol) == 1 else answer.error.max()
-    error = jnp.where(answer.counts.any() | (count == 0), error, jnp.inf)
-    error = error if problem.options.check else jnp.full_like(error, jnp.nan)
-    held = answer.tol if tol is None else jnp.broadcast_to(jnp.asarray(tol), (k,))
-    return Solution(
-        ok=answer.status == int(Status.OK),
-        error=error.astype(problem.dtype),
-        tol=held.astype(problem.dtype),
-        status=answer.status,
-        _counts=answer.counts,
-        **arranged(problem, answer.values, jnp),
-    )
+        answer = each_state(parts, tol, times)
+    return solution_of(problem, answer, tol, jnp)

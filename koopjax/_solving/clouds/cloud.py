@@ -36,6 +36,12 @@ def batch_sharding(parts: list[Any], batch: tuple[int, ...]) -> NamedSharding | 
     return None
 
 
+def placement(parts: list[Any], batch: tuple[int, ...]) -> tuple[NamedSharding | None, Any]:
+    """Where a result belongs: the `batch_sharding`, and the one device that holds a part."""
+    device = next((p.device for p in parts if getattr(p, "committed", False)), None)
+    return batch_sharding(parts, batch), device if isinstance(device, jax.Device) else None
+
+
 def to_host(array: Any) -> np.ndarray:
     """All of an array, even if other processes hold some of it."""
     if isinstance(array, Array) and not (array.is_fully_addressable or array.is_fully_replicated):

@@ -16,7 +16,7 @@ from koopjax._problem.schedule import Timeline
 from koopjax._progress import progress
 from koopjax._solving import refusals
 from koopjax._solving.clouds import memory
-from koopjax._solving.clouds.cloud import Axes, Cloud, batch_sharding, joined, to_host
+from koopjax._solving.clouds.cloud import Axes, Cloud, joined, placement, to_host
 from koopjax._solving.clouds.search import Sample
 from koopjax._solving.integrating import direct, finishing
 from koopjax._solving.integrating.tolerance import Target, by_output
@@ -38,9 +38,7 @@ def solve(
 ) -> Solution:
     """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
     method = method if problem.options.check else "direct"  # No polynomial is trusted unchecked.
-    count, sharding = math.prod(batch), batch_sharding(parts, batch)
-    device = next((p.device for p in parts if getattr(p, "committed", False)), None)
-    device = device if isinstance(device, jax.Device) else None
+    count, (sharding, device) = math.prod(batch), placement(parts, batch)
     with jax.default_device(device or jax.default_device.value), np.errstate(all="ignore"):
         if count < FEWEST_STATES and (method in ("auto", "direct") or not count):
             found = _solve_few(problem, joined(parts, batch), batch, tol, throw)

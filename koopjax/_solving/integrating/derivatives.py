@@ -25,6 +25,7 @@ from koopjax._ode.checkpointing import bounded_loop
 from koopjax._ode.job import Job, uneven
 from koopjax._ode.sensitivities import STRAY, moving_leaves, place_of_state, with_leaves
 from koopjax._problem import rewrites, rules
+from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating.slopes import ALLOWANCE
 from koopjax._transforming import Linear
 
@@ -199,19 +200,21 @@ def _blend(leaves: Leaves, count: int) -> Array:
     return jnp.broadcast_to(sum(sums), (count, 1))
 
 
-def _prepared(passed: Passed, moves: Leaves) -> Job:
-    """The job, with a row for each row of the `moves`.
+def _prepared(passed: Passed, moves: Leaves) -> tuple[Job, Schedule | None]:
+    """The job, with a row for each row of the `moves`, and its dense schedule.
 
     A good state stands in for each that failed, whose NaN would poison the shared gradients.
     """
     good = passed.job.control.level > 0
-    leaves = dict(enumerate(jax.tree.leaves(passed.job._replace(control=None))))
-    for place, leaf in leaves.items():
-        if len(leaf) > 1:
-            leaves[place] = methods.by_state(good, leaf, leaf[good.argmax()][None])
-        elif place in moves:
-            leaves[place] = jnp.broadcast_to(leaf, moves[place].shape)
-    return with_leaves(passed.job, leaves)
+
+    def mended(leaf: Array) -> Array:
+        return leaf if len(leaf) == 1 else methods.by_state(good, leaf, leaf[good.argmax()][None])
+
+    leaves = dict(enumerate(map(mended, jax.tree.leaves(passed.job._replace(control=None)))))
+    for place, move in moves.items():
+        if len(leaves[place]) == 1:
+            leaves[place] = jnp.broadcast_to(leaves[place], move.shape)
+    return with_leaves(passed.job, leaves), jax.tree.map(mended, passed.dense)
 
 
 def _values(loop: Any, passed: Passed, job: Job, copies: int, leaves: Leaves) -> Array:
@@ -226,7 +229,7 @@ def _values(loop: Any, passed: Passed, job: Job, copies: int, leaves: Leaves) ->
 
 
 def _forward(loop: Any, passed: Passed, moves: Leaves, like: Array) -> Array:
-    job = _prepared(passed, moves)
+    job = _prepared(passed, moves)[0]
     leaves = {place: jax.tree.leaves(job)[place] for place in moves}
     moves = {place: jnp.broadcast_to(move, leaves[place].shape) for place, move in moves.items()}
     values = functools.partial(_values, loop, passed, job, like.shape[1])
@@ -239,12 +242,12 @@ def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
     Unstable steps pass while a stiff mode is too small to show. Taken backward, they can amplify
     rounding until it swamps the gradient.
     """
-    job, (probe,), weights = _prepared(passed, like), passed.directions, weights[:, 0]
+    (job, dense), (probe,), weights = _prepared(passed, like), passed.directions, weights[:, 0]
 
     def one_try(carry: tuple[Array, Leaves, Array]) -> tuple[Array, Leaves, Array]:
         level = job.control.level / _TIGHTER ** carry[0]
         tighter = job._replace(control=job.control._replace(level=level))
-        found = adjoint.gradient(tighter, probe, passed.stiff, passed.dense, weights, list(like))
+        found = adjoint.gradient(tighter, probe, passed.stiff, dense, weights, list(like))
         excess = _disagreement(passed, weights, found)
         found = {p: a if len(a) == len(like[p]) else a.sum(0)[None] for p, a in found.items()}
         return carry[0] + 1, found, excess

@@ -1,0 +1,101 @@
+"""The polynomial pieces through a signal's samples, on the host or in traced code.
+
+Pieces have the shape `(degree + 1, S - 1, channels)` for `S` samples, with the highest power first.
+Each is a polynomial in the time since its own first sample.
+
+A cubic piece follows from the values and the slopes at its two ends. The slopes solve a tridiagonal
+system, which makes the second derivative continuous. Its first and last rows are the "not-a-knot"
+conditions: the first two pieces are one cubic, and so are the last two. See de Boor, "A Practical
+Guide to Splines", chapter IV.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.linalg import solve_banded
+
+from koopjax._checks import is_traced
+from koopjax._types import AnyArray
+
+DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
+"""The degree of the pieces, for each kind of interpolation."""
+
+_WILD = 100  # An overshoot of this many times the samples' range is no one's intended input.
+_ROUNDING = 1e-9  # Of the samples' size. A constant signal has no range, yet its pieces may round.
+
+
+def pieces_through(gaps: AnyArray, samples: AnyArray, interpolation: str) -> AnyArray:
+    """The pieces through `samples` `(S, channels)`, whose times are `gaps` `(S - 1, 1)` apart."""
+    xp = jnp if is_traced(samples) else np
+    if interpolation == "hold":
+        return samples[None, :-1]
+    secants = xp.diff(samples, axis=0) / gaps
+    if interpolation == "linear":
+        return xp.stack([secants, samples[:-1]])
+    slopes = _spline_slopes(gaps, secants)
+    bend = (slopes[:-1] + slopes[1:] - 2 * secants) / gaps
+    return xp.stack([bend / gaps, (secants - slopes[:-1]) / gaps - bend, slopes[:-1], samples[:-1]])
+
+
+def wild_swings(gaps: AnyArray, samples: AnyArray, pieces: AnyArray) -> AnyArray:
+    """The size of each cubic piece's middle where that is far beyond all samples, and else zero.
+
+    A spline swings like that on either side of a near-vertical step.
+    """
+    xp = jnp if is_traced(samples) else np
+    middles = pieces[0]
+    for coefficient in pieces[1:]:
+        middles = middles * gaps / 2 + coefficient
+    if xp.iscomplexobj(samples):
+        samples, middles = (xp.hstack([a.real, a.imag]) for a in (samples, middles))
+    low, high = samples.min(0, keepdims=True), samples.max(0, keepdims=True)
+    allowed = _WILD * (high - low) + _ROUNDING * xp.maximum(high, -low)
+    return xp.where(xp.maximum(middles - high, low - middles) > allowed, abs(middles), 0)
+
+
+def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
+    """The slopes `(S, channels)` of the not-a-knot spline at its samples."""
+    xp = jnp if is_traced(secants) else np
+    if len(gaps) == 1:  # Two samples make a line.
+        return xp.concatenate([secants, secants])
+
+    def end_row(gaps: AnyArray, secants: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The weights of the first two slopes in the first equation, and its right-hand side."""
+        outer, inner = gaps[:1], gaps[1:2]
+        if len(gaps) == 2:  # Three samples make a parabola.
+            return outer, outer, 2 * outer * secants[:1]
+        both = outer + inner
+        total = (outer + 2 * both) * (inner / both) * secants[:1]
+        return inner, both, total + outer * (outer / both) * secants[1:2]
+
+    first, last = end_row(gaps, secants), end_row(gaps[::-1], secants[::-1])
+    before, after, zero = gaps[:-1], gaps[1:], xp.zeros_like(gaps[:1])
+    lower = xp.concatenate([zero, after, last[1]])
+    diagonal = xp.concatenate([first[0], 2 * (before + after), last[0]])
+    upper = xp.concatenate([first[1], before, zero])
+    right = xp.concatenate([first[2], 3 * (after * secants[:-1] + before * secants[1:]), last[2]])
+    if xp is jnp:
+        return _solve_tridiagonal(lower, diagonal, upper, right)
+    bands = np.hstack([np.roll(upper, 1), diagonal, np.roll(lower, -1)]).T
+    return solve_banded((1, 1), bands, right)
+
+
+def _solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right: Array) -> Array:
+    """Solve by Gaussian elimination with no pivoting, which a spline's system does not need.
+
+    The three diagonals are `(S, 1)`, and the right-hand sides `(S, channels)`.
+    """
+
+    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        lower, diagonal, upper, right = row
+        pivot = diagonal - lower * above[0]
+        reduced = upper / pivot, (right - lower * above[1]) / pivot
+        return reduced, reduced
+
+    def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        unknown = row[1] - row[0] * below
+        return unknown, unknown
+
+    zeros = jnp.zeros_like(upper[0]), jnp.zeros_like(right[0])
+    rows = lax.scan(eliminate, zeros, (lower, diagonal, upper, right))[1]
+    return lax.scan(substitute, zeros[1], rows, reverse=True)[1]

@@ -1,0 +1,44 @@
+"""From the `Answer` of a compiled program, with its one axis of states, to a `Solution`."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from koopjax._checks import is_traced
+from koopjax._ode.status import Status
+from koopjax._solving.mapping.mapped import Answer
+from koopjax._solving.problem import Problem
+from koopjax._solving.solution import METHODS, Solution, arranged
+from koopjax._types import AnyArray, ArrayModule, Shape
+
+
+def no_answer(problem: Problem, xp: ArrayModule) -> Answer:
+    """The answer for a batch that has no states."""
+    values, summary = xp.zeros((0, problem.width)), xp.zeros(problem.system.k)
+    return Answer(values, xp.zeros(0, np.int8), summary, summary, xp.zeros(len(METHODS), np.int32))
+
+
+def in_batch(answer: Answer, batch: Shape) -> Answer:
+    """The answer, with the axes of the `batch` in place of its one axis of states."""
+    values, status = (a.reshape((*batch, *a.shape[1:])) for a in answer[:2])
+    return answer._replace(values=values, status=status)
+
+
+def solution_of(problem: Problem, answer: Answer, tol: AnyArray | None, xp: ArrayModule) -> Solution:
+    """Arrange an answer that has the batch's axes. `tol` is the user's, or None."""
+    error = answer.error if np.ndim(tol) == 1 else answer.error.max()
+    error = xp.where(answer.counts.any() | (answer.status.size == 0), error, np.inf)
+    error = error if problem.options.check else xp.full_like(error, np.nan)
+    held = answer.tol if tol is None else xp.broadcast_to(xp.asarray(tol), (problem.system.k,))
+    return Solution(
+        ok=answer.status == int(Status.OK),
+        error=error.astype(problem.dtype),
+        tol=held.astype(problem.dtype),
+        status=answer.status,
+        _counts=answer.counts,
+        **arranged(problem, answer.values, xp),
+    )
+
+
+def with_padding(ys: AnyArray, is_padding: AnyArray) -> AnyArray:
+    """The outputs `(..., T, k)`, with NaN at the padding. No derivative passes through there."""
+    return (jnp if is_traced(ys, is_padding) else np).where(is_padding[..., None], np.nan, ys)
