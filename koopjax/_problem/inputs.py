@@ -86,6 +86,7 @@ class Inputs:
             return breaks(source, first, last)
         if is_traced(first, last, source.ts):
             return source.ts
+        first, last = float(first), float(last)
         require_cover(source, first, last)
         # A knot within rounding of either end would only make a segment of no length.
         slack = 8 * np.finfo(float).eps * max(abs(first), abs(last))

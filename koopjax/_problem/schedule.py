@@ -112,8 +112,7 @@ class Timeline:
         xp, (t0, ts), dtype = jnp if traced else np, self._rows, working_dtype()
         between = interpolate and self._has_many_outputs(is_plain, traced=traced)
         cut = sides.unmerged if traced or self.has_own_times else sides.merged
-        courses = self._courses()
-        parts = [cut(course, stop_at_outputs=not between) for course in courses]
+        parts = [cut(course, stop_at_outputs=not between) for course in self._courses()]
         starts, ends, change = (xp.concatenate([side[i] for side in parts], 1) for i in range(3))
         counts = [side.ends.shape[1] for side in parts]
         direction = np.repeat(self._outline.directions, counts)[None].astype(dtype)
@@ -135,10 +134,10 @@ class Timeline:
         if self.has_clock:
             clock = Clock(t0[:, 0].astype(dtype), ts.astype(dtype), np.full(1, self.run, dtype))
         if self._outline.knots is None:
-            horizon = sum(abs(course.end - t0)[:, 0] for course in courses)
-            longest_step = (horizon / BLIND_STEPS).astype(dtype)
+            first, last = self._ranges()
+            longest_step = ((last - first)[:, 0] / BLIND_STEPS).astype(dtype)
             longest_step = lax.stop_gradient(longest_step) if traced else longest_step
-        distances = abs(ts - t0).astype(dtype)
+        distances = xp.abs(ts - t0).astype(dtype)
         whole = Schedule(segments, inside, picks.astype(np.int32), distances, clock, longest_step)
         return whole if self.has_own_times else jax.tree.map(lambda a: a[0, ...], whole)
 

@@ -9,6 +9,8 @@ A jump is made at the end of a segment. Going backward that is a segment of its 
 output at its time. Going forward one of no length follows, for the events that the jump causes.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -132,7 +134,8 @@ def _count_before(ends: AnyArray, ts: AnyArray, side: str) -> AnyArray:
     """`searchsorted`, row by row."""
     if ends.shape[1] <= _FEW_TO_COMPARE:
         columns = (ends[:, i : i + 1] for i in range(ends.shape[1]))
-        return sum((end < ts if side == "left" else end <= ts).astype(np.int32) for end in columns)
+        are_before = (end < ts if side == "left" else end <= ts for end in columns)
+        return functools.reduce(operator.add, (each.astype(np.int32) for each in are_before))
     if is_traced(ends, ts):
         return jax.vmap(lambda row, times: jnp.searchsorted(row, times, side))(ends, ts)
     return np.stack([row.searchsorted(times, side) for row, times in zip(ends, ts, strict=True)])

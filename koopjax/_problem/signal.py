@@ -17,7 +17,7 @@ from koopjax._checks import (
     working_dtype,
 )
 from koopjax._problem import spline
-from koopjax._types import AnyArray, ArrayLike, Scalar
+from koopjax._types import AnyArray, ArrayLike
 
 _ROUNDINGS = 8  # A time this many roundings beyond the first or the last sample is still covered.
 
@@ -84,7 +84,7 @@ class Signal:
     def __call__(self, t: ArrayLike) -> Array:
         """The input at times `t`. Outside the range that is an error, or NaN under a trace."""
         if not is_traced(t, self.ts):
-            require_cover(self, np.min(t), np.max(t))
+            require_cover(self, float(np.min(t)), float(np.max(t)))
         pieces, t, knots = jnp.asarray(pieces_of(self)), jnp.asarray(t), jnp.asarray(self.ts)
         piece = jnp.clip(jnp.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)
         since = (t - knots[piece])[..., None]
@@ -139,7 +139,7 @@ def covers(signal: Signal, t: AnyArray) -> AnyArray:
     return (t >= first - slack) & (t <= last + slack)
 
 
-def require_cover(signal: Signal, first: Scalar, last: Scalar) -> None:
+def require_cover(signal: Signal, first: float, last: float) -> None:
     """Refuse a span of time that reaches outside the signal's range."""
     for t in (first, last):
         if not covers(signal, np.asarray(t)) and not np.isnan(t):
@@ -159,7 +159,7 @@ def _traced_pieces(gaps: Array, samples: Array, interpolation: str) -> Array:
     pieces = spline.pieces_through(gaps, samples, interpolation)
     if interpolation == "cubic":
         is_sound &= ~(spline.wild_swings(gaps, samples, pieces) > 0).any()
-    return nan_unless(is_sound, pieces)
+    return nan_unless(is_sound, jnp.asarray(pieces))
 
 
 def _refuse_known_faults(ts: AnyArray, samples: AnyArray) -> None:

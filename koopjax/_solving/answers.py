@@ -23,9 +23,11 @@ def in_batch(answer: Answer, batch: Shape) -> Answer:
     return answer._replace(values=values, status=status)
 
 
-def solution_of(problem: Problem, answer: Answer, tol: AnyArray | None, xp: ArrayModule) -> Solution:
+def solution_of(
+    problem: Problem, answer: Answer, tol: AnyArray | None, xp: ArrayModule
+) -> Solution:
     """Arrange an answer that has the batch's axes. `tol` is the user's, or None."""
-    error = answer.error if np.ndim(tol) == 1 else answer.error.max()
+    error = answer.error if tol is not None and tol.ndim else answer.error.max()
     error = xp.where(answer.counts.any() | (answer.status.size == 0), error, np.inf)
     error = error if problem.options.check else xp.full_like(error, np.nan)
     held = answer.tol if tol is None else xp.broadcast_to(xp.asarray(tol), (problem.system.k,))

@@ -73,7 +73,9 @@ class Problem:
             inside = interpolate and self.segments is None and not self.system.has_resets
             schedule = self.timeline.schedule(inside, self.system.field.program.is_plain)
             schedule = schedule if self.segments is None else padded(schedule, self.segments)
-            self._schedules[interpolate] = schedule if self.timeline.has_own_times else shared(schedule)
+            self._schedules[interpolate] = (
+                schedule if self.timeline.has_own_times else shared(schedule)
+            )
         return self._schedules[interpolate]
 
     def undefined_states(self) -> AnyArray:

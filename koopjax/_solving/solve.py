@@ -120,8 +120,8 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
         )
     choices, t0 = as_options(options["stiff"], options["check"]), options["t0"]
     has_own_times = own_times.are_own(ts, t0)
-    shared_times = (None, None) if has_own_times else (ts, t0)
-    x0 = arguments.failing_at_bad_times(x0, *shared_times, options["jumps"])
+    shared_ts, shared_t0 = (None, None) if has_own_times else (ts, t0)
+    x0 = arguments.failing_at_bad_times(x0, shared_ts, shared_t0, options["jumps"])
     if not has_own_times and infinite.is_asked(ts):
         return infinite.solve(solve, f, x0, ts, params, options)
     layout = Layout(params, options["varying"])
@@ -187,7 +187,7 @@ def _solve_traced(
     if not count:
         return solution_of(problem, in_batch(no_answer(problem, jnp), batch), tol, jnp)
 
-    def each_state(parts: list[Array], tol: Any, times: dict[str, Array]) -> Answer:
+    def each_state(parts: list[Array], tol: Any, times: dict[str, Any]) -> Answer:
         timeline = dataclasses.replace(problem.timeline, **times)
         posed = dataclasses.replace(problem, timeline=timeline)
         wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]

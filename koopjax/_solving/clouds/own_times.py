@@ -35,7 +35,12 @@ _NUMBERS_PER_STATE = 2**11  # Where the states store more than this, a block has
 
 
 def solve_at_own_times(
-    problem: Problem, parts: list[AnyArray], is_padding: np.ndarray, tol: AnyArray | None, *, throw: bool
+    problem: Problem,
+    parts: list[AnyArray],
+    is_padding: np.ndarray,
+    tol: np.ndarray | None,
+    *,
+    throw: bool,
 ) -> Solution:
     """Solve the points that `parts` make side by side. `is_padding` is shaped like the times."""
     batch = is_padding.shape[:-1]
@@ -54,7 +59,9 @@ def solve_at_own_times(
     return dataclasses.replace(found, error=error, tol=held, **fields)
 
 
-def _in_blocks(problem: Problem, points: np.ndarray, tol: AnyArray | None, *, throw: bool) -> Answer:
+def _in_blocks(
+    problem: Problem, points: np.ndarray, tol: np.ndarray | None, *, throw: bool
+) -> Answer:
     """Solve the `points` `(N, m + v)`, each at its own row of the problem's times."""
     if throw and not np.isfinite(points).all():
         raise refusals.not_finite(points, problem.m)
@@ -68,7 +75,9 @@ def _in_blocks(problem: Problem, points: np.ndarray, tol: AnyArray | None, *, th
         mine = np.where((np.arange(size) < used)[:, None], points[rows], np.nan)
         part = dataclasses.replace(problem, timeline=timeline.of_states(rows))
         with jax.debug_nans(False), jax.debug_infs(False):
-            answer = _integrate(problem.dtype, part.job(mine, None, True), part.schedule(False), tol)
+            answer = _integrate(
+                problem.dtype, part.job(mine, None, True), part.schedule(False), tol
+            )
         values, status, *summaries = map(np.asarray, answer)
         if throw and status[:used].any():
             failed = int(np.flatnonzero(status)[0])
@@ -81,7 +90,7 @@ def _in_blocks(problem: Problem, points: np.ndarray, tol: AnyArray | None, *, th
         blocks = on_all_cores(one_block, firsts) if on_cpu() else list(map(one_block, firsts))
     values, status, errors, tols, counts = zip(*blocks, strict=True)
     summaries = np.max(errors, 0), np.max(tols, 0), np.sum(counts, 0)
-    return Answer(np.concatenate(values), np.concatenate(status), *summaries)  # type: ignore[arg-type]
+    return Answer._make([np.concatenate(values), np.concatenate(status), *summaries])
 
 
 @functools.partial(kept, static=1)
@@ -100,13 +109,13 @@ def _block_size(problem: Problem, count: int) -> int:
 
 
 def _refusal(
-    problem: Problem, points: np.ndarray, row: int, tol: AnyArray | None, status: int
+    problem: Problem, points: np.ndarray, row: int, tol: np.ndarray | None, status: int
 ) -> refusals.AccuracyError:
     """Explain a state's failure. Taken alone, it is a problem with ordinary times."""
     alone = dataclasses.replace(problem, timeline=problem.timeline.of_state(row))
     point = points[row : row + 1]
     settings, found = direct.calibrate(alone, point, tol, 1)
-    found = found._replace(status=np.where(found.status == Status.OK, status, found.status))
+    found.status[found.status == Status.OK] = status  # Alone it may just pass.
     error = refusals.of_states(alone, point, settings, found)
     error.add_note(f"This is state number {row} of the batch, at its own times.")
     return error
