@@ -199,7 +199,8 @@ def _inside(
     is_at_end = xp.take_along_axis(ends, picks, 1) == ts
     # A motion that goes both ways passes its times before t0 first, in descending order.
     order, ranks = sides.sorting(ts)
-    before, places = (ts < t0).sum(1, keepdims=True).astype(np.int32), np.arange(ts.shape[1])[None]
+    before = (ts < t0).sum(1, keepdims=True).astype(np.int32)
+    places = np.arange(ts.shape[1], dtype=np.int32)[None]
     order = xp.take_along_axis(order, xp.where(places < before, before - 1 - places, places), 1)
     ranks = xp.where(ranks < before, before - 1 - ranks, ranks)
     segment, since = (xp.take_along_axis(a, order, 1) for a in (picks, since))

@@ -79,7 +79,7 @@ def unmerged(course: Course, *, stop_at_outputs: bool) -> Side:
     amounts = xp.where(_jumps_made(course)[..., None], way * course.jumps.changes[None], 0)
     first = firsts[1 if way > 0 else 4]
     change = xp.zeros((*stops.shape, amounts.shape[2]), amounts.dtype)
-    made_at = np.arange(count)[:, None], ranks[:, first : first + times.shape[1]]
+    made_at = np.arange(count, dtype=np.int32)[:, None], ranks[:, first : first + times.shape[1]]
     if xp is np:
         change[made_at] = amounts
     else:
@@ -92,7 +92,7 @@ def sorting(keys: AnyArray) -> tuple[AnyArray, AnyArray]:
     if is_traced(keys):
         return _traced_sorting(lax.stop_gradient(keys))
     order = np.argsort(keys, 1, kind="stable")
-    ranks = np.empty_like(order)
+    ranks = np.empty(order.shape, np.int32)
     np.put_along_axis(ranks, order, np.arange(keys.shape[1]), 1)
     return order, ranks
 
