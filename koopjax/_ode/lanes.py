@@ -181,8 +181,8 @@ def leave(passage: Passage, state: State) -> State:
 def values_of(job: Job, passed: Passed, watch: Watch | None) -> tuple[Array, Array]:
     """`Run.values`, and the outputs among them as `(T, k, L)`."""
     ends, clock = passed.ends, job.schedule.clock
-    if passed.inside is not None:
-        ends = jnp.concatenate([ends, jnp.moveaxis(passed.inside, 0, -1)])
+    if job.schedule.inside is not None:
+        ends = jnp.concatenate([ends, dense.lanes_last(job.schedule.inside, passed.inside)])
     states = across_lanes(lambda ends, picks: ends[picks], ends, job.schedule.picks)
     ys = jax.vmap(functools.partial(_observed, job))(states, clock and clock.times)
     values = ys.reshape(-1, ys.shape[-1])

@@ -129,7 +129,7 @@ class Timeline:
         if len(parts) > 1:
             picks = xp.where(ts < t0, picks, counts[0] + parts[1].places)
         if between:
-            picks, inside = _inside(t0, ts, starts, ends, picks)
+            picks, inside = _inside(ts, starts, ends, picks)
         clock = longest_step = None
         if self.has_clock:
             clock = Clock(t0[:, 0].astype(dtype), ts.astype(dtype), np.full(1, self.run, dtype))
@@ -188,22 +188,15 @@ class Timeline:
 
 
 def _inside(
-    t0: AnyArray, ts: AnyArray, starts: AnyArray, ends: AnyArray, picks: AnyArray
+    ts: AnyArray, starts: AnyArray, ends: AnyArray, picks: AnyArray
 ) -> tuple[AnyArray, Inside]:
     """List the outputs `(N, T)` in the order in which they are passed, and give each its place.
 
     `picks` holds each output's segment. An output at that segment's end is still read from there.
     """
-    xp, count = jnp if is_traced(t0, ts, ends) else np, ends.shape[1]
-    since = abs(ts - xp.take_along_axis(starts, picks, 1))
-    is_at_end = xp.take_along_axis(ends, picks, 1) == ts
-    # A motion that goes both ways passes its times before t0 first, in descending order.
-    order, ranks = sides.sorting(ts)
-    before = (ts < t0).sum(1, keepdims=True).astype(np.int32)
-    places = np.arange(ts.shape[1], dtype=np.int32)[None]
-    order = xp.take_along_axis(order, xp.where(places < before, before - 1 - places, places), 1)
-    ranks = xp.where(ranks < before, before - 1 - ranks, ranks)
-    segment, since = (xp.take_along_axis(a, order, 1) for a in (picks, since))
+    xp, count = jnp if is_traced(ts, ends) else np, ends.shape[1]
+    is_at_end = sides.row_by_row(ends, picks) == ts
+    (segment, since), ranks = sides.in_order(picks, abs(ts - sides.row_by_row(starts, picks)))
     segment = xp.pad(segment, ((0, 0), (0, 1)), constant_values=count).astype(np.int32)
     since = xp.pad(since, ((0, 0), (0, 1))).astype(working_dtype())
     return xp.where(is_at_end, picks, count + ranks), Inside(segment, since)

@@ -11,7 +11,8 @@ output at its time. Going forward one of no length follows, for the events that 
 
 import functools
 import operator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,8 +73,7 @@ def unmerged(course: Course, *, stop_at_outputs: bool) -> Side:
     stops = xp.concatenate([xp.broadcast_to(g, (count, g.shape[1])) for g in groups], 1)
     stops = xp.where(stops < origin, origin, xp.where(stops > end, end, stops))
     # Each output and each jump keeps the segment that it made, which has its derivative.
-    order, ranks = sorting(stops)
-    ends = xp.take_along_axis(stops, order, 1)
+    (ends,), ranks = in_order(stops)
     places = ranks[:, firsts[2] : firsts[3]] if stop_at_outputs else _places(ends, ts, way)
 
     amounts = xp.where(_jumps_made(course)[..., None], way * course.jumps.changes[None], 0)
@@ -87,27 +87,49 @@ def unmerged(course: Course, *, stop_at_outputs: bool) -> Side:
     return Side(way * xp.concatenate([origin, ends[:, :-1]], 1), way * ends, change, places)
 
 
-def sorting(keys: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The stable order of each row of `keys` `(N, n)`, and each key's place in that order."""
+def in_order(*keys: AnyArray) -> tuple[Sequence[AnyArray], AnyArray]:
+    """Sort each row of some arrays `(N, n)` together: by the first, and at a tie by the next.
+
+    The result is the sorted arrays, and the place that each entry went to. Equal entries keep their
+    order. Sorting can cost more than the integration, so it is skipped if all rows ascend already.
+    """
     if is_traced(keys):
-        return _traced_sorting(lax.stop_gradient(keys))
-    order = np.argsort(keys, 1, kind="stable")
-    ranks = np.empty(order.shape, np.int32)
-    np.put_along_axis(ranks, order, np.arange(keys.shape[1]), 1)
-    return order, ranks
+        return _in_order_traced(keys)
+    places = np.broadcast_to(np.arange(keys[0].shape[1], dtype=np.int32), keys[0].shape)
+    if not _is_unsorted(keys):
+        return keys, places
+    order, ranks = np.lexsort(keys[::-1]), np.empty_like(places)
+    np.put_along_axis(ranks, order, places, 1)
+    return [row_by_row(key, order) for key in keys], ranks
 
 
 @jax.jit
-def _traced_sorting(keys: Array) -> tuple[Array, Array]:
-    """XLA's sort can cost more than the integration, so it is skipped for keys that ascend."""
-    places = lax.broadcasted_iota(np.int32, keys.shape, 1)
+def _in_order_traced(keys: tuple[Array, ...]) -> tuple[Sequence[Array], Array]:
+    """`in_order`, in traced code."""
+    places = lax.broadcasted_iota(np.int32, keys[0].shape, 1)
 
-    def sort() -> tuple[Array, Array]:
-        order = lax.sort((keys, places), num_keys=1)[1]
-        return order, jnp.put_along_axis(places, order, places, 1, inplace=False)
+    def sort() -> tuple[Sequence[Array], Array]:
+        *arrays, order = lax.sort((*keys, places), num_keys=len(keys))
+        return arrays, jnp.put_along_axis(places, order, places, 1, inplace=False)
 
-    is_needed = batch_maximum((keys[:, 1:] < keys[:, :-1]).any().astype(np.int32)) > 0
-    return lax.cond(is_needed, sort, lambda: (places, places))
+    is_needed = batch_maximum(_is_unsorted(keys).astype(np.int32)) > 0
+    return lax.cond(is_needed, sort, lambda: (list(keys), places))
+
+
+def _is_unsorted(keys: Sequence[AnyArray]) -> Any:
+    """Whether any row is out of the order of `in_order`."""
+    falls = keys[-1][:, 1:] < keys[-1][:, :-1]
+    for key in keys[-2::-1]:
+        falls = (key[:, 1:] < key[:, :-1]) | ((key[:, 1:] == key[:, :-1]) & falls)
+    return falls.any()
+
+
+def row_by_row(array: AnyArray, places: AnyArray) -> AnyArray:
+    """The entries of each row of `array` `(N, n)` at that row's `places`."""
+    if is_traced(array, places):
+        return jnp.take_along_axis(array, places, 1, mode="clip")
+    firsts = np.arange(len(array))[:, None] * array.shape[1]
+    return np.take(np.asarray(array), firsts + np.asarray(places))
 
 
 def _jumps_made(course: Course) -> AnyArray:
