@@ -115,7 +115,7 @@ def _from_values(
     """Where the sweep starts. It is NaN if a run did not finish."""
 
     def values(passed: lanes.Passed, leaves: Leaves) -> Array:
-        return lanes.values_of(with_leaves(job, leaves), passed, state.watch)[0]
+        return lanes.values_of(with_leaves(job, leaves), passed, state)[0]
 
     (ends, inside, event), direct = jax.vjp(values, passed, leaves)[1](weights)
     motion = jax.tree.map(jnp.zeros_like, state.motion)._replace(event=event)

@@ -23,6 +23,7 @@ Loop = Callable[[Callable[[State], Array], Callable[[State], State], State], Sta
 """`lax.while_loop`, or something that works like it."""
 
 _SMALLEST_OBSERVABLE = 1e-3  # Of what the state's size could make it: it may be zero throughout.
+_ROUNDINGS_APART = 4  # Two sums that give the same time may differ by so many roundings.
 
 
 class Passed(NamedTuple):
@@ -57,7 +58,7 @@ def integrate(
     whole = functools.partial(sensitivities.along, marched)
     whole = functools.partial(as_one_kernel, whole) if one_kernel else whole
     (passed, peaks, lost), (state, reached) = whole(job, directions)
-    read = functools.partial(values_of, watch=state.watch)
+    read = functools.partial(values_of, last=state)
     values, ys = sensitivities.along(read, job, directions, passed)
     slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
     job = sensitivities.to_order(lax.stop_gradient(job), len(directions))
@@ -178,12 +179,18 @@ def leave(passage: Passage, state: State) -> State:
     return state._replace(motion=motion, low=low, high=high, watch=watch)
 
 
-def values_of(job: Job, passed: Passed, watch: Watch | None) -> tuple[Array, Array]:
-    """`Run.values`, and the outputs among them as `(T, k, L)`."""
-    ends, clock = passed.ends, job.schedule.clock
+def values_of(job: Job, passed: Passed, last: State) -> tuple[Array, Array]:
+    """`Run.values`, and the outputs among them as `(T, k, L)`, for a run that ended as `last`."""
+    ends, clock, watch = passed.ends, job.schedule.clock, last.watch
     if job.schedule.inside is not None:
         ends = jnp.concatenate([ends, dense.lanes_last(job.schedule.inside, passed.inside)])
     states = across_lanes(lambda ends, picks: ends[picks], ends, job.schedule.picks)
+    if job.schedule.inside is not None and watch is not None and job.system.events:
+        # A lane glides the last instant to its event, so no step has passed an output there.
+        when, eps = lax.stop_gradient(passed.event[0]), jnp.finfo(states.dtype).eps
+        instant = abs(last.motion.lag) + _ROUNDINGS_APART * eps * when
+        is_at_stop = (abs(job.schedule.distances - when[None]) <= instant[None]) & watch.stopped[None]
+        states = jnp.where(is_at_stop[:, None], passed.event[None, 1:], states)
     ys = jax.vmap(functools.partial(_observed, job))(states, clock and clock.times)
     values = ys.reshape(-1, ys.shape[-1])
     if watch is not None and job.system.events:

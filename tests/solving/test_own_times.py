@@ -156,6 +156,16 @@ def test_events_either_way_under_jit_and_an_observable_that_is_singular_at_the_s
     np.testing.assert_allclose(sol.event_time, [2, 1, np.nan, np.nan], rtol=0, atol=1e-8)
 
 
+def test_an_output_at_the_instant_of_the_event_is_right_or_after_it():
+    heights = np.random.default_rng(3).uniform(1, 9, 64)
+    ts = np.sqrt(heights / 5)[:, None] * [0.5, 1 - 2e-16, 1, 2]
+    x0, options = np.c_[heights, 0 * heights], {"event": lambda x: x[0], "stiff": False}
+    speeds = kj.solve(lambda x, g: jnp.array([x[1], -g]), x0, ts, 10.0, **options).ys[..., 1]
+    is_given = ~np.isnan(speeds)
+    assert is_given[:, 0].all() and is_given[:, 1].any()
+    np.testing.assert_allclose(speeds[is_given], -10 * ts[is_given], atol=1e-7)
+
+
 def test_a_narrow_bump_that_cannot_be_scanned_is_not_missed():
     def bump(t):
         return jnp.exp(-(((t - 6.17) / 2e-3) ** 2)) / (2e-3 * np.sqrt(np.pi))
