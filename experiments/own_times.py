@@ -47,7 +47,9 @@ def diffrax_solver(problem, method: str, chunk: int):
             throw=False,
         ).ys
 
-    return jax.jit(lambda tol, *own: jax.lax.map(functools.partial(one, tol), own, batch_size=chunk))
+    return jax.jit(
+        lambda tol, *own: jax.lax.map(functools.partial(one, tol), own, batch_size=chunk)
+    )
 
 
 def row(name: str) -> list[str]:

@@ -87,7 +87,9 @@ def _sweep(
         place, (states, done) = carry
         is_new = passed_at(place) & (done <= place)
         new = jnp.where(is_new[None, None], values_at(row(inside.since, place)), row(states, place))
-        states = lax.dynamic_update_slice_in_dim(states, new, place, 0, allow_negative_indices=False)
+        states = lax.dynamic_update_slice_in_dim(
+            states, new, place, 0, allow_negative_indices=False
+        )
         return place + 1, Outputs(states, jnp.where(is_new, place + 1, done))
 
     return lax.while_loop(lambda carry: passed_at(carry[0]).any(), write, (first, outputs))[1]

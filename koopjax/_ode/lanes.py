@@ -14,7 +14,7 @@ from koopjax._compiling import as_one_kernel
 from koopjax._ode import control as controller
 from koopjax._ode import crossing, dense, sensitivities, stepping, tape, watching
 from koopjax._ode.job import Job, Run, across_lanes, uneven
-from koopjax._ode.state import Motion, Passage, State, Watch, chosen, field_on, glide
+from koopjax._ode.state import Motion, Passage, State, chosen, field_on, glide
 from koopjax._ode.status import IDLE, Status
 from koopjax._problem.rewrites import is_steep
 from koopjax._problem.system import System
@@ -189,7 +189,9 @@ def values_of(job: Job, passed: Passed, last: State) -> tuple[Array, Array]:
         # A lane glides the last instant to its event, so no step has passed an output there.
         when, eps = lax.stop_gradient(passed.event[0]), jnp.finfo(states.dtype).eps
         instant = abs(last.motion.lag) + _ROUNDINGS_APART * eps * when
-        is_at_stop = (abs(job.schedule.distances - when[None]) <= instant[None]) & watch.stopped[None]
+        is_at_stop = (abs(job.schedule.distances - when[None]) <= instant[None]) & watch.stopped[
+            None
+        ]
         states = jnp.where(is_at_stop[:, None], passed.event[None, 1:], states)
     ys = jax.vmap(functools.partial(_observed, job))(states, clock and clock.times)
     values = ys.reshape(-1, ys.shape[-1])

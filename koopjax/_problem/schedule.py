@@ -25,7 +25,7 @@ MANY_OUTPUTS = {True: 256, False: 16}
 """With more outputs between the knots than this, interpolating beats ending a step on each. A plain
 field needs more: its steps are cheap, and its loop would no longer be one kernel."""
 
-MANY_OWN_OUTPUTS = 2
+MANY_OWN_OUTPUTS = 3
 """The same, where each state has its own times. Far fewer suffice, since at each segment's end all
 the lanes would wait for the one with the longest segment."""
 

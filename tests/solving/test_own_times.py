@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import koopjax as kj
 
-N, T = 7, 4
+N, T = 7, 5
 
 
 def growth(x, k):
@@ -50,7 +50,7 @@ def test_either_alone_broadcasts_against_the_states():
 
 
 def test_a_state_fails_alone_or_is_explained():
-    x0, ts = np.full((N, 1), 0.5), np.tile([-1.0, 0.5, 1.0, np.nan], (N, 1))
+    x0, ts = np.full((N, 1), 0.5), np.tile([-1.0, 0.5, 1.0, np.nan, np.nan], (N, 1))
     ts[3, 2], t0 = 9.0, np.zeros(N)
     options = {"t0": t0, "tol": 1e-9, "stiff": False}
     with pytest.raises(kj.AccuracyError, match="blows up near t = 2") as refusal:
@@ -104,6 +104,21 @@ def test_derivatives_are_right_and_neither_padding_nor_a_failure_poisons_them():
         np.testing.assert_allclose(each, right, rtol=0, atol=1e-7, equal_nan=False)
 
 
+def test_a_gradient_in_many_parameters_survives_a_state_that_leaves_its_signal():
+    rng = np.random.default_rng(4)
+    t0, ts, weights = rng.uniform(0, 1, 3), rng.uniform(0, 3, (3, T)), rng.uniform(0, 0.02, 60)
+    ts[2, 1], ramp = 7.0, kj.Signal([0, 1, 3], [0, 1, 3], "linear")
+
+    def ours(weights):
+        options = {"t0": t0, "inputs": ramp, "stiff": False}
+        traced_ts = ts + jax.lax.stop_gradient(0 * weights[0])
+        return kj.solve(lambda x, w, u: -w.sum() * u * x, [1.0], traced_ts, weights, **options)
+
+    exponents = -(ts[:2] ** 2 - t0[:2, None] ** 2) / 2
+    found = jax.jit(jax.grad(lambda weights: ours(weights).ys[:2].sum()))(weights)
+    np.testing.assert_allclose(found, (exponents * np.exp(weights.sum() * exponents)).sum())
+
+
 def test_a_signal_doses_and_own_rates_in_a_pytree_state_with_late_times():
     rng, late = np.random.default_rng(2), 1e3
     knots, levels, k = np.arange(41.0), rng.normal(size=41), rng.uniform(0.1, 0.5, N)
@@ -134,6 +149,7 @@ def test_a_signal_doses_and_own_rates_in_a_pytree_state_with_late_times():
 def test_events_either_way_under_jit_and_an_observable_that_is_singular_at_the_start():
     t0 = np.array([1.0, 2.0, 3.0, 4.0])
     since = np.array([[0.5, np.nan, 3], [-0.5, -3, np.nan], [0.1, 0.2, 0.3], [-0.5, 0.5, 3]])
+    since = np.c_[since, since[:, 0] / 2]
 
     @jax.jit
     def run(ts, t0):
