@@ -2,9 +2,9 @@
 
     python -m experiments.own_times [CASE ...]
 
-Each state has a random initial time, and sorted random output times after it. The truth is
-diffrax's Dopri8 at 1e-13. diffrax gets the best of its solvers and sizes of chunk, at the loosest
-tolerance whose measured error is within `tol`. It rewrites a table in docs/performance.md.
+Each state has a random initial time, and sorted random output times after it. diffrax gets the best
+of its solvers and sizes of chunk, at the loosest tolerance whose measured error is no more than
+ours, and again at the loosest that is within `tol`. It rewrites a table in docs/performance.md.
 """
 
 import functools
@@ -12,13 +12,14 @@ import sys
 
 import jax
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import koopjax as kj
 from experiments.common import best_time, publish
 from experiments.problems import PROBLEMS
 
 STATES = 8192
-CHECKED = 256  # The states on which errors are measured.
+CHECKED = 128  # The states on which errors are measured.
 CHUNKS = (64, 1024)
 CASES = {  # A problem, and the output times of each state.
     "weak": ("weak", 20),
@@ -27,9 +28,12 @@ CASES = {  # A problem, and the output times of each state.
 }
 
 
-def diffrax_solver(problem, method: str, chunk: int):
+@functools.cache
+def diffrax_solver(problem_name: str, method: str, chunk: int):
     """A function of the states, their times, their initial times and the tolerance."""
     import diffrax
+
+    problem = PROBLEMS[problem_name]
 
     def one(tol, own):
         x0, ts, t0 = own
@@ -52,34 +56,60 @@ def diffrax_solver(problem, method: str, chunk: int):
     )
 
 
+def exact_states(problem, x0: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """`(N, T, m)` each state after its own `elapsed` times, from SciPy's DOP853 in short steps."""
+    rate = jax.jit(
+        lambda flat: jax.vmap(problem.f, (0, None))(flat.reshape(x0.shape), problem.params)
+    )
+    options = {"rtol": 3e-14, "atol": 1e-16, "max_step": problem.until / 1000, "dense_output": True}
+    run = solve_ivp(
+        lambda t, x: np.ravel(rate(x)), (0, problem.until), x0.ravel(), "DOP853", **options
+    )
+    return np.stack([run.sol(ts).reshape(*x0.shape, -1)[i].T for i, ts in enumerate(elapsed)])
+
+
 def row(name: str) -> list[str]:
     problem, count = PROBLEMS[CASES[name][0]], CASES[name][1]
     rng = np.random.default_rng(0)
     x0, t0 = rng.uniform(*problem.box, (STATES, 2)), rng.uniform(0, 5, STATES)
     ts = t0[:, None] + np.sort(rng.uniform(0, problem.until, (STATES, count)))
-    few = x0[:CHECKED], ts[:CHECKED], t0[:CHECKED]
-    exact = diffrax_solver(problem, "Dopri8", CHUNKS[0])(1e-13, *few)
+    exact = exact_states(problem, x0[:CHECKED], (ts - t0[:, None])[:CHECKED])
 
     def ours(x0, ts, t0):
         return kj.solve(problem.f, x0, ts, problem.params, t0=t0, tol=problem.tol).ys
 
     error = abs(ours(x0, ts, t0)[:CHECKED] - exact).max()
-    plain, traced = (best_time(each, x0, ts, t0, seconds=0.5) for each in (ours, jax.jit(ours)))
-    peer = []
-    for method in ("Tsit5", "Dopri8"):
-        solver = diffrax_solver(problem, method, CHUNKS[0])
-        tols = problem.tol * 10 ** -np.arange(0, 6, 0.25)
-        tol = next(tol for tol in tols if abs(solver(tol, *few) - exact).max() <= problem.tol)
-        peer.append((best_time(solver, tol, *few, seconds=0.1), tol, method))
-    _, tol, method = min(peer)
-    solvers = (diffrax_solver(problem, method, chunk) for chunk in CHUNKS)
-    theirs = min(best_time(solver, tol, x0, ts, t0, seconds=0) for solver in solvers)
-    times = (f"{1e3 * seconds:.0f} ms" for seconds in (plain, traced, theirs))
-    return [name, str(count), *times, method, f"{error / problem.tol:.0e}"]
+    plain, traced = (best_time(each, x0, ts, t0, seconds=0.4) for each in (ours, jax.jit(ours)))
+    few = x0[:CHECKED], ts[:CHECKED], t0[:CHECKED]
+    solvers = {
+        method: diffrax_solver(CASES[name][0], method, CHECKED) for method in ("Tsit5", "Dopri8")
+    }
+
+    def peer_time(allowed: float) -> float:
+        """The best time in which diffrax's error is no more than `allowed`."""
+        trials = []
+        for method, solver in solvers.items():
+            for tol in allowed * 10 ** -np.arange(-1, 4, 0.25):
+                if abs(solver(tol, *few) - exact).max() <= allowed:
+                    trials.append((best_time(solver, tol, *few, seconds=0.05), tol, method))
+                    break
+        _, tol, method = min(trials)
+        chunked = (diffrax_solver(CASES[name][0], method, chunk) for chunk in CHUNKS)
+        return min(best_time(solver, tol, x0, ts, t0, seconds=0.2) for solver in chunked)
+
+    times = plain, traced, peer_time(error), peer_time(problem.tol)
+    return [name, str(count), *(f"{1e3 * t:.0f} ms" for t in times), f"{error / problem.tol:.0e}"]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    head = ["Case", "Times", "Plain call", "Under `jit`", "diffrax", "Its solver", "Error / `tol`"]
-    rows = [row(name) for name in sys.argv[1:] or CASES]
-    publish(None if sys.argv[1:] else "performance.md", "own times", [head, *rows])
+    head = [
+        "Case",
+        "Times",
+        "Plain call",
+        "Under `jit`",
+        "diffrax at our error",
+        "diffrax at `tol`",
+    ]
+    rows = [[*head, "Our error / `tol`"], *map(row, sys.argv[1:] or CASES)]
+    publish(None if sys.argv[1:] else "performance.md", "own times", rows)

@@ -196,7 +196,7 @@ def _inside(
     """
     xp, count = jnp if is_traced(ts, ends) else np, ends.shape[1]
     is_at_end = sides.row_by_row(ends, picks) == ts
-    (segment, since), ranks = sides.in_order(picks, abs(ts - sides.row_by_row(starts, picks)))
+    (segment, since), ranks = sides.in_order(picks, xp.abs(ts - sides.row_by_row(starts, picks)))
     segment = xp.pad(segment, ((0, 0), (0, 1)), constant_values=count).astype(np.int32)
     since = xp.pad(since, ((0, 0), (0, 1))).astype(working_dtype())
     return xp.where(is_at_end, picks, count + ranks), Inside(segment, since)

@@ -39,6 +39,17 @@ def test_every_state_is_right_at_its_own_times(seed):
     np.testing.assert_allclose(sol.ys, exact_growth(x0, ts, t0, 0.7), rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize(("count", "times"), [(1100, 2), (3, 300)], ids=["blocks", "many times"])
+def test_many_states_and_many_times(count, times):
+    rng = np.random.default_rng(5)
+    x0, t0 = rng.uniform(-1, 1, (count, 1)), rng.uniform(-2, 2, count)
+    ts = t0[:, None] + rng.uniform(-1, 1, (count, times))
+    ts[0] = np.minimum(ts[0], t0[0])
+    sol = kj.solve(growth, x0, ts, 0.7, t0=t0, tol=1e-9, stiff=False)
+    assert f"ok: {count:,} of {count:,}" in repr(sol)
+    np.testing.assert_allclose(sol.ys, exact_growth(x0, ts, t0, 0.7), rtol=0, atol=1e-9)
+
+
 def test_either_alone_broadcasts_against_the_states():
     rng, options = np.random.default_rng(0), {"tol": 1e-9, "stiff": False}
     x0, ts, t0 = rng.uniform(0, 0.4, (3, 1, 1)), rng.uniform(-1, 1, (2, T)), np.array([-0.3, 0.4])

@@ -83,7 +83,7 @@ def _in_blocks(
             failed = int(np.flatnonzero(status)[0])
             raise _refusal(problem, points, first + failed, tol, status[failed])
         bar.update(used)
-        return Answer(values[:used], status[:used], *summaries)
+        return Answer._make([values[:used], status[:used], *summaries])
 
     firsts = range(0, len(points), size)
     with progress(finishing.INTEGRATING, len(points)) as bar:
