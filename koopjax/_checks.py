@@ -1,4 +1,8 @@
-"""Checks on what users pass in. Shapes are always checked; values only where they are known."""
+"""Checks on what users pass in, and on whether JAX is tracing.
+
+Shapes are always checked, and values only where they are known. An argument called `name` is what
+the user knows the value as, for the error message.
+"""
 
 import operator
 from decimal import Decimal
@@ -12,37 +16,39 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import DTypeLike
 
 from koopjax._jax_internals import is_outside_transformations
+from koopjax._types import ArrayLike, PyTree
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any value in `trees` belongs to a JAX transformation, and so may be unknown."""
+def is_traced(*trees: PyTree) -> bool:
+    """Return whether any value in `trees` belongs to a transformation, and so may be unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, even those on known values."""
-    if is_outside_transformations():  # The usual case, and far quicker to see.
+    """Return whether operations are being recorded, as under `jit`, even those on known values."""
+    if is_outside_transformations():  # This is the usual case, and far quicker to test.
         return False
-    return is_traced(checkpoint_name(np.float32(0), ""))  # The cheapest operation there is.
+    # Apply the cheapest operation there is to a known value, and see whether it is recorded.
+    return is_traced(checkpoint_name(np.float32(0), ""))
 
 
-def is_transformed(*trees: Any) -> bool:
-    """Whether the values in `trees`, or operations on them, belong to a JAX transformation."""
+def is_transformed(*trees: PyTree) -> bool:
+    """Return whether the values in `trees`, or operations on them, belong to a transformation."""
     return is_traced(*trees) or is_staging()
 
 
 def working_dtype() -> np.dtype:
-    """The widest float that JAX offers. All integration and planning uses it."""
+    """Return the widest float that JAX offers. All integration and planning uses it."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def nan_unless(ok: Array, value: Array) -> Array:
-    """`value`, or NaN where `ok` is false. Unlike with `where`, its gradient is NaN there too."""
+    """Return `value`, or NaN where `ok` is false. Unlike with `where`, the gradient is NaN too."""
     return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
 
 
 def as_count(name: str, value: Any, *, least: int = 1) -> int:
-    """`value` as a Python integer of at least `least`."""
+    """Return `value` as a Python integer, after checking that it is one of at least `least`."""
     if is_traced(value):
         raise TypeError(
             f"{name} fixes the shape of the computation, so it cannot be traced. Pass a Python "
@@ -59,23 +65,24 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     return count
 
 
-def refuse_complex(name: str, value: Any) -> None:
-    """Raise for an array, or a pytree of numbers, that a cast to floats would change."""
+def refuse_complex(name: str, value: PyTree) -> None:
+    """Raise a `TypeError` if any leaf of `value` is complex, which a cast to floats would hide."""
     if any(map(np.iscomplexobj, jax.tree.leaves(value))):
         raise TypeError(
             f"{name} must be real, but it is complex. Pass its real part, if you mean that."
         )
 
 
-def as_inexact(value: Any) -> np.ndarray:
-    """A copy of some numbers on the host, in double precision. Complex ones stay complex."""
+def as_inexact(value: ArrayLike) -> np.ndarray:
+    """Return a copy of some numbers on the host, in double precision. Complex ones stay complex."""
     return np.array(value, complex if np.iscomplexobj(value) else float)
 
 
 def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
-    """`value` as a real floating-point array. Host data stays on the host, uncopied.
+    """Return `value` as a real floating-point array. Host data stays on the host, uncopied.
 
-    An array of floats keeps its precision. Lists, Python numbers and integers take `dtype`.
+    An array of floats keeps its precision, but is widened to at least float32. Lists, Python
+    numbers and integers take `dtype`.
     """
     has_dtype = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
     if not isinstance(value, jax.Array):
@@ -110,9 +117,9 @@ def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
 
 
 def as_box(lower: Any, upper: Any) -> tuple[Array, Array]:
-    """The corners of a box as two `(m,)` arrays of one floating-point dtype."""
-    given = [c.dtype for c in (lower, upper) if getattr(c, "dtype", None) in ("f4", "f8")]
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*given) if given else float)
+    """Check the corners of a box, and return them as two `(m,)` arrays of one float dtype."""
+    float_dtypes = [c.dtype for c in (lower, upper) if getattr(c, "dtype", None) in ("f4", "f8")]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*float_dtypes) if float_dtypes else float)
     lower, upper = as_real("lower", lower, dtype), as_real("upper", upper, dtype)
     lower, upper = (c.astype(dtype) if is_traced(c) else np.array(c, dtype) for c in (lower, upper))
     if lower.ndim != 1 or lower.shape != upper.shape or lower.size == 0:
@@ -133,7 +140,7 @@ def as_box(lower: Any, upper: Any) -> tuple[Array, Array]:
 
 
 def as_states(name: str, value: Any, dimension: int, dtype: DTypeLike = float) -> Any:
-    """`value` as states of shape `(..., dimension)`. Their values are not read."""
+    """Return `value` as real states `(..., dimension)`. Only their shape and dtype are checked."""
     states = as_real(name, value, dtype)
     if states.shape[-1:] != (dimension,):
         raise ValueError(
@@ -144,7 +151,7 @@ def as_states(name: str, value: Any, dimension: int, dtype: DTypeLike = float) -
 
 
 def as_times(name: str, value: Any, dtype: DTypeLike = float) -> Any:
-    """`value` as times of shape `(T,)`."""
+    """Return `value` as real times `(T,)`."""
     times = as_real(name, value, dtype)
     if times.ndim != 1:
         raise ValueError(
@@ -155,5 +162,5 @@ def as_times(name: str, value: Any, dtype: DTypeLike = float) -> Any:
 
 
 def describe_count(count: int) -> str:
-    """A count for a message, however large."""
+    """Format a count for a message, however large it is."""
     return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"

@@ -6,62 +6,71 @@ import inspect
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh
 
 from koopjax._checks import is_staging, is_transformed
 from koopjax._jax_internals import array_type, equations, marked_as_one_kernel, thread_settings
+from koopjax._types import PyTree
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-Layout = tuple[Any, Any, Any] | None
+Layout = tuple[Mesh | AbstractMesh, PyTree, PyTree] | None
 """A mesh, with the specs of a program's arguments and of its results. None on a single device."""
 
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_backend_optimization_level", 2))
-"""Elementwise loops run up to twice as fast so wide. Level 3 only takes longer to compile."""
+"""XLA's options on a CPU. Elementwise loops run up to twice as fast with vectors this wide, and
+optimisation level 3 only takes longer to compile.
+"""
 
 _UNOPTIMISED = (("xla_backend_optimization_level", 0),)
 
 LIBRARY_SUM = 2**12
-"""XLA hands a reduction of so many numbers to a library, which one kernel cannot call."""
+"""The size from which XLA hands a reduction to a library, which a single kernel cannot call."""
 
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "pmax")
 
 PROGRAMS_KEPT = 32
-"""Compiled programs of one kind that are kept. Each holds megabytes and dozens of memory maps."""
+"""How many programs each `kept` function holds. Each takes megabytes and dozens of memory maps."""
 
 remembered = functools.lru_cache(maxsize=PROGRAMS_KEPT)
-"""For what is worked out from a captured function. It is forgotten as soon as its programs are."""
+"""A decorator that caches what is worked out from a captured function. The cache is as small as
+that of the programs, so it forgets a function as soon as they do.
+"""
 
-_unknown_options: set[str] = set()
-_caches: list[Any] = []  # One for each function that is `kept`.
+_unknown_options: set[str] = set()  # These are the options that this XLA has rejected.
+_cache_clearers: list[Callable[[], None]] = []  # There is one for each function that is `kept`.
 
 
 def on_cpu() -> bool:
-    """Whether the choices that were tuned for CPUs apply."""
+    """Return whether the default backend is a CPU, so that the choices tuned for CPUs apply."""
     return jax.default_backend() == "cpu"
 
 
 def compiled(
-    function: Callable[..., Any], *, optimised: bool = True, **settings: Any
-) -> Callable[..., Any]:
-    """`jax.jit(function, **settings)`. Only an outermost call may have options, so only it does.
+    function: Callable[..., PyTree], *, optimised: bool = True, **settings: Any
+) -> Callable[..., PyTree]:
+    """Return `jax.jit(function, **settings)`, with our options for XLA where they can apply.
 
-    A program that is not `optimised` compiles in half the time, which suits a few numbers.
+    JAX allows options only on an outermost call, so a call under a transformation gets none. An
+    option that XLA does not know is dropped. A program that is not `optimised` compiles in half the
+    time, which suits work on a few numbers.
     """
     nested = jax.jit(function, **settings)
 
     @functools.cache
-    def outermost(chosen: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    def outermost(chosen: tuple[tuple[str, int], ...]) -> Callable[..., PyTree]:
         return jax.jit(function, compiler_options=dict(chosen), **settings) if chosen else nested
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
         if is_transformed(arguments, keywords) or not on_cpu():
             return nested(*arguments, **keywords)
         options = _OPTIONS if optimised else _UNOPTIMISED
@@ -78,10 +87,10 @@ def compiled(
 
 
 def _first_alone(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """A compiled `function` for several threads. They wait for its first call, which compiles."""
+    """Wrap a jitted `function` so that other threads wait for its first call, which compiles it."""
     lock, is_ready = threading.RLock(), threading.Event()
 
-    def call(*arguments: Any) -> _Result:
+    def call(*arguments: PyTree) -> _Result:
         if not is_ready.is_set():
             with lock:
                 if not is_ready.is_set():
@@ -100,7 +109,7 @@ def kept(
     donate: tuple[int, ...] = (),
     optimised: bool = True,
 ) -> Callable[..., _Result]:
-    """`function`, compiled for each shape of arguments. Only the latest programs are kept.
+    """Return `function`, compiled for each shape of arguments, with only the latest programs kept.
 
     `jax.jit` alone would keep every program for as long as the function lives. Several threads may
     call the result at once, and a program is still compiled only once.
@@ -114,92 +123,117 @@ def kept(
     donated, lock = tuple(place - static for place in donate), threading.Lock()
 
     @remembered
-    def program(fixed: tuple[Any, ...], *kind: Any) -> Callable[..., _Result]:
-        def own(*arguments: Any) -> _Result:  # JAX frees the code together with this function.
+    def program(fixed: tuple[Any, ...], *cache_key: Any) -> Callable[..., _Result]:
+        """Return a new jitted function. `cache_key` only tells the cache's entries apart."""
+
+        # JAX frees the compiled code together with this function, once the cache drops it.
+        def specialised(*arguments: PyTree) -> _Result:
             return function(*fixed, *arguments)
 
         # In a profile, a program that applies a static function goes by that function's name.
-        named = (each.__name__ for each in (*fixed, function) if inspect.isfunction(each))
-        own.__name__ = next(named, "program")
-        return _first_alone(compiled(own, optimised=optimised, donate_argnums=donated))
+        named = (
+            candidate.__name__ for candidate in (*fixed, function) if inspect.isfunction(candidate)
+        )
+        specialised.__name__ = next(named, "program")
+        return _first_alone(compiled(specialised, optimised=optimised, donate_argnums=donated))
 
     def call(*arguments: Any) -> _Result:
         leaves, structure = jax.tree.flatten(arguments[static:])
         # Within an entry JAX tells apart what else matters, such as dtypes and shardings.
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         with lock:
-            found = program(arguments[:static], structure, shapes)
-        return found(*arguments[static:])
+            compiled_program = program(arguments[:static], structure, shapes)
+        return compiled_program(*arguments[static:])
 
-    _caches.append(program)
+    _cache_clearers.append(program.cache_clear)
     return call
 
 
 def forget_programs() -> None:
     """Free all the programs that `kept` holds."""
-    for cache in _caches:
-        cache.cache_clear()
+    for clear in _cache_clearers:
+        clear()
 
 
 def on_each_device(
-    function: Callable[..., Any], static: Any, layout: Layout, *arguments: Any, donate: bool = False
-) -> Any:
-    """`function(*static, *arguments)` as one kept program, which each device runs on its own share.
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    layout: Layout,
+    *arguments: PyTree,
+    donate: bool = False,
+) -> PyTree:
+    """Return `function(*static, *arguments)`, which each device computes on its own share.
 
-    With `donate`, the first of the `arguments` is used up.
+    The program is `kept`, and `layout` says how the arrays are shared out. With `donate`, the
+    results may take over the memory of the first of the `arguments`, which must not be used again.
     """
     return (_donating if donate else _keeping)(function, static, layout, *arguments)
 
 
-def _laid_out(function: Callable[..., Any], static: Any, layout: Layout, *arguments: Any) -> Any:
-    each = functools.partial(function, *static)
+def _laid_out(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    layout: Layout,
+    *arguments: PyTree,
+) -> PyTree:
+    """Call `function` under a `shard_map` with this `layout`, or plainly if there is none."""
+    on_one_device = functools.partial(function, *static)
     if layout is None:
-        return each(*arguments)
-    mesh, given, returned = layout
-    specs: dict[str, Any] = {"in_specs": given, "out_specs": returned}
-    return jax.shard_map(each, mesh=mesh, check_vma=False, **specs)(*arguments)
+        return on_one_device(*arguments)
+    mesh, in_specs, out_specs = layout
+    specs: dict[str, Any] = {"in_specs": in_specs, "out_specs": out_specs}
+    return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(*arguments)
 
 
 _keeping, _donating = kept(_laid_out, static=3), kept(_laid_out, static=3, donate=(3,))
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with its loops inside one CPU kernel if they call no library.
+def as_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Return `function(*arguments)`, with its loops inside one CPU kernel if they call no library.
 
-    XLA otherwise dispatches each fused operation of each pass separately, which costs several
-    times the arithmetic on a few states. No transformation may reach it. The caller
-    answers for all operations but reductions: see `Program.is_plain`. This matters on jax 0.10,
-    and gains nothing on 0.12.
+    XLA otherwise dispatches each fused operation of each pass separately, which costs several times
+    the arithmetic on a few states. This matters on jax 0.10, and gains nothing on 0.12.
+
+    No transformation may reach this function. It looks for large reductions itself, but the caller
+    must make sure that no other operation calls a library: see `Program.is_plain`.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.jit
-    def kernel(given: dict[int, Array]) -> Any:
-        whole = [given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(leaves)]
+    def kernel(nonempty: dict[int, Array]) -> tuple[PyTree, Array]:
+        all_leaves = [
+            nonempty[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(leaves)
+        ]
         # XLA aborts on such a kernel if it has an unused argument, so use a corner of each.
-        corners = (lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in given.values())
+        corners = (lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in nonempty.values())
         used = functools.reduce(operator.xor, (corner != 0 for corner in corners))
-        return function(*jax.tree.unflatten(structure, whole)), used
+        return function(*jax.tree.unflatten(structure, all_leaves)), used
 
-    given = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
-    sums = (
-        e for e in equations(kernel.trace(given).jaxpr.jaxpr) if e.primitive.name in _REDUCTIONS
+    nonempty = lax.optimization_barrier({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
+    reductions = (
+        e for e in equations(kernel.trace(nonempty).jaxpr.jaxpr) if e.primitive.name in _REDUCTIONS
     )
-    if any(array_type(equation.invars[0]).size >= LIBRARY_SUM for equation in sums):
-        return kernel(given)[0]
-    return lax.optimization_barrier(marked_as_one_kernel(kernel(given)))[0]
+    if any(array_type(equation.invars[0]).size >= LIBRARY_SUM for equation in reductions):
+        return kernel(nonempty)[0]
+    return lax.optimization_barrier(marked_as_one_kernel(kernel(nonempty)))[0]
 
 
 def cores() -> int:
-    """How many threads can compute at once."""
+    """Return how many threads can compute at once."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int) -> list[_Result]:
-    """`work` on each item, in `count` threads that take on the caller's own settings."""
+def in_threads(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], count: int
+) -> list[_Result]:
+    """Return `work(item)` for each item, in order, computed by `count` threads.
+
+    The threads take on the caller's settings for x64, the default device and NumPy's errors, which
+    are kept for each thread. The first exception stops the work, and is raised again here.
+    """
     (x64, device), errors = thread_settings(), np.geterr()
 
-    def with_settings(item: Any) -> _Result:
+    def with_settings(item: _Item) -> _Result:
         with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
             return work(item)
 
@@ -232,8 +266,11 @@ def in_threads(work: Callable[[Any], _Result], items: Iterable[Any], count: int)
     return results
 
 
-def on_all_cores(work: Callable[[Any], _Result], items: Iterable[Any]) -> list[_Result]:
-    """`work` on each item. It must spend its time in NumPy or XLA, which let other threads run."""
+def on_all_cores(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """Return `work(item)` for each item, in order, with a thread for each core.
+
+    This pays only if `work` spends its time in NumPy or XLA, which let other threads run.
+    """
     items = list(items)
     if len(items) < 2 or cores() < 2:
         return [work(item) for item in items]
@@ -241,7 +278,10 @@ def on_all_cores(work: Callable[[Any], _Result], items: Iterable[Any]) -> list[_
 
 
 def outside_traces(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """`function` on concrete arguments, computed now even under `jit`: a trace is per thread."""
+    """Return `function(*arguments)` for concrete arguments, computed at once even under `jit`.
+
+    A trace belongs to one thread, so under a trace the call is made in another.
+    """
     if not is_staging():
         return function(*arguments)
     return in_threads(lambda _: function(*arguments), [None], 1)[0]
@@ -249,10 +289,15 @@ def outside_traces(function: Callable[..., _Result], *arguments: Any) -> _Result
 
 @jax.custom_batching.custom_vmap
 def batch_maximum(count: Array) -> Array:
-    """`count`, or under `vmap` its largest value: a batched `cond` would run both branches."""
+    """Return `count`, or under `vmap` its largest value in the batch.
+
+    The result is the same for the whole batch, so it can steer a `cond` or a loop. A `cond` on a
+    batched value would run both its branches.
+    """
     return count
 
 
 @batch_maximum.def_vmap
-def _(axis_size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
+def _batch_maximum_vmap(axis_size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    """Return the largest of the `counts`, and False to say that it has no batch axis."""
     return batch_maximum(counts.max(initial=0)), False

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` only if the block ends without an exception.
+    """Yield a binary file that replaces `path` only if the block ends without an exception.
 
     A symbolic link is followed, and an existing file keeps its permissions. A pipe, a device or
     this process's standard output cannot be replaced, so those are written as the block goes.
@@ -24,7 +24,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         old = os.stat(path)
     except FileNotFoundError:
         old = None
-    if old is not None and (stream := _in_place(path, old)) is not None:
+    if old is not None and (stream := _open_in_place(path, old)) is not None:
         with stream:
             yield stream
         return
@@ -38,7 +38,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     try:
         with open(draft, "xb") as file:
             if old is not None:
-                _inherit(draft, old)
+                _copy_permissions(draft, old)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -51,8 +51,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise
 
 
-def _in_place(path: str, status: os.stat_result) -> BinaryIO | None:
-    """The open file, if `path` is not one to replace."""
+def _open_in_place(path: str, status: os.stat_result) -> BinaryIO | None:
+    """Open `path` for writing if it is a pipe, a device or a standard stream. Else return None."""
     for descriptor in (1, 2):
         with contextlib.suppress(OSError):
             # Opening /dev/stdout anew would truncate a file that the shell is appending to.
@@ -61,8 +61,8 @@ def _in_place(path: str, status: os.stat_result) -> BinaryIO | None:
     return None if stat.S_ISREG(status.st_mode) else open(path, "wb")
 
 
-def _inherit(draft: str, old: os.stat_result) -> None:
-    """Pass on the owner and the permissions, as far as this user and file system allow."""
+def _copy_permissions(draft: str, old: os.stat_result) -> None:
+    """Give `draft` the `old` file's owner and permissions, as far as the system allows."""
     for owner in ((-1, old.st_gid), (old.st_uid, -1)):
         with contextlib.suppress(AttributeError, OSError):  # Windows has no chown.
             os.chown(draft, *owner)

@@ -1,21 +1,23 @@
-"""NumPy and JAX, set up for planning."""
+"""The settings of NumPy, BLAS and JAX while a polynomial is planned on the host."""
 
 import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_planners: list[Any] = []  # An entry for each caller that is planning. The first holds the limit.
+# There is an entry for each caller that is planning. The first entry is the function that lifts the
+# limit on BLAS, and the others are None, so whichever caller finishes last lifts it.
+_planners: list[Callable[[], None] | None] = []
 
 
 @functools.cache
 def _blas() -> ThreadpoolController:
+    """Return a controller for the BLAS libraries. It is cached because finding them is slow."""
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -39,7 +41,7 @@ def _hold_for_process() -> Callable[[], None]:
         finished.set()
         holder.join()
 
-    # Not a pool of `concurrent.futures`, which takes no work once the main thread has ended.
+    # This is a plain thread, since an executor takes no work once the main thread has ended.
     holder = threading.Thread(target=hold, daemon=True)
     try:
         holder.start()
@@ -51,12 +53,13 @@ def _hold_for_process() -> Callable[[], None]:
 
 @contextlib.contextmanager
 def _one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread until the last caller, in any thread, has left this block."""
     with _lock:
         _planners.append(None if _planners else _hold_for_process())
     try:
         # With OpenMP or MKL each thread has a limit of its own, so this one's is not yet set.
-        left = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] != 1]
-        with _blas().select(filepath=left).limit(limits=1):
+        unlimited = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] != 1]
+        with _blas().select(filepath=unlimited).limit(limits=1):
             yield
     finally:
         with _lock:
@@ -66,7 +69,7 @@ def _one_blas_thread() -> Iterator[None]:
 
 @contextlib.contextmanager
 def planning() -> Iterator[None]:
-    """Hold BLAS to one thread, and let numbers that are not finite pass without a word.
+    """Hold BLAS to one thread, and silence the warnings and errors about NaN and infinity.
 
     Planning tries things that overflow, and reads NaN as failure. It alternates between XLA and
     small BLAS calls, whose idle threads would spin and starve XLA's.

@@ -16,16 +16,17 @@ from koopjax._compiling import on_cpu
 MEMORY_LIMIT = 8 * 10**9
 """The most working memory, in bytes, that one assembly may ask for."""
 
-_ALIGNMENT = 64  # Bytes. JAX copies a buffer that is not aligned.
+_ALIGNMENT = 64  # JAX copies a buffer whose address is not a multiple of this many bytes.
+_ALWAYS_FITS = 2**26  # A result of up to this many bytes is not worth asking the devices about.
 
 
 def is_viewable(array: jax.Array) -> bool:
-    """Whether it is on a lone CPU, where NumPy can view it with no copy."""
+    """Return whether `array` is on a lone CPU, where NumPy can view it with no copy."""
     return on_cpu() and not isinstance(array.sharding, NamedSharding)
 
 
 def describe_memory(size: int) -> str:
-    """A number of bytes for a message, however large."""
+    """Format a number of bytes for a message, however large it is."""
     return f"{size / 1e9:,.1f} GB" if size < 10**18 else f"{Decimal(size) / 10**9:.1e} GB"
 
 
@@ -40,7 +41,7 @@ def require_memory(task: str, size: int, remedy: str) -> None:
 
 @functools.cache
 def _capacity() -> float:
-    """Bytes that all the devices of the default backend hold between them."""
+    """Return how many bytes all the devices of the default backend hold between them."""
     statistics = jax.local_devices()[0].memory_stats()
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"] * jax.device_count()
@@ -55,7 +56,7 @@ def _capacity() -> float:
 def require_room(shape: tuple[int, ...], itemsize: int) -> None:
     """Raise `MemoryError` if a result of this shape is larger than the memory."""
     size = math.prod(shape) * itemsize
-    if size > 2**26 and size > _capacity():
+    if size > _ALWAYS_FITS and size > _capacity():
         raise MemoryError(
             f"a result of shape {shape} would take {describe_memory(size)}, and there is only "
             f"{describe_memory(int(_capacity()))} of memory. Ask for fewer times, or plan once "
@@ -64,7 +65,7 @@ def require_room(shape: tuple[int, ...], itemsize: int) -> None:
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can adopt on a CPU without a copy."""
+    """Return an uninitialised array that JAX can adopt on a CPU without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -1,7 +1,10 @@
 """What `pickle` and `copy` do with results.
 
 A captured field cannot leave its process, and JAX rounds a float64 array to float32 when it is
-unpickled where x64 is off. A pickled result must survive the first, and must not suffer the second.
+unpickled where x64 is off. So a pickled result leaves its field behind, and keeps its arrays'
+precision.
+
+Stored pickles refer to `ProcessLocal` and `_restored` by name, so those must stay in this module.
 """
 
 import copy
@@ -14,13 +17,13 @@ _Value = TypeVar("_Value")
 
 
 class ProcessLocal(Generic[_Value]):
-    """Holds a value that is never changed. Copies share it, and a pickle leaves it behind."""
+    """A holder for a value that never changes. Copies share it, and a pickle leaves it behind."""
 
     def __init__(self, value: _Value | None = None) -> None:
         self._value = value
 
     def get(self, otherwise: str) -> _Value:
-        """The value, or a `ValueError` with this message if it was left behind."""
+        """Return the value, or raise `ValueError(otherwise)` if a pickle has left it behind."""
         if self._value is None:
             raise ValueError(otherwise)
         return self._value
@@ -33,7 +36,7 @@ class ProcessLocal(Generic[_Value]):
 
 
 class KeepsPrecision:
-    """A base for a pytree that states its own accuracy, so that rounding would make it a lie.
+    """A base for a pytree that states its own accuracy, which rounding would make untrue.
 
     An array that is too wide for the process that unpickles it arrives as a NumPy array.
     """
@@ -52,7 +55,7 @@ class KeepsPrecision:
 
 
 class _Pickled:
-    """Stands for a JAX array in a pickle."""
+    """A stand-in for a JAX array while it is pickled. It is unpickled by `_restored`."""
 
     def __init__(self, array: jax.Array) -> None:
         self._array = array
@@ -62,5 +65,6 @@ class _Pickled:
 
 
 def _restored(array: np.ndarray) -> jax.Array | np.ndarray:
+    """Return an unpickled array as a JAX array, or leave it in NumPy if JAX would round it."""
     fits = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
     return jax.device_put(array) if fits else array

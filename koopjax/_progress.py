@@ -10,38 +10,41 @@ import time
 from collections.abc import Iterator
 
 DELAY = 2.0
-"""Seconds of work before the line appears."""
+"""The seconds of work before the line appears."""
 
-_INTERVAL = 0.2  # Seconds between two updates.
+_UPDATE_SECONDS = 0.2  # The line is redrawn at most this often, so that drawing costs little.
 
 
-class Progress:
+class ProgressLine:
+    """A line on standard error with the time so far, and the share done if the `total` is known."""
+
     def __init__(self, description: str, total: float | None) -> None:
         self._description, self._total, self._done = description, total, 0.0
         self._start = time.monotonic()
-        self._due, self._shown = self._start + DELAY, 0
+        self._due, self._shown_length = self._start + DELAY, 0
 
     def update(self, amount: float = 1, note: str = "") -> None:
-        """Count some more work as done."""
+        """Count `amount` more work as done, and redraw the line with the `note` if that is due."""
         self._done += amount
         if (now := time.monotonic()) >= self._due:
             share = f" {self._done / self._total:.0%}" if self._total else ""
-            self._due = now + _INTERVAL
+            self._due = now + _UPDATE_SECONDS
             self.show(f"{self._description}{share} [{now - self._start:.0f} s] {note}".rstrip())
 
     def show(self, line: str) -> None:
         """Put `line` in place of the one before."""
-        with contextlib.suppress(AttributeError, OSError, ValueError):  # Any stand-in for stderr.
-            if (line or self._shown) and sys.stderr.isatty():
-                sys.stderr.write(f"\r{line:<{self._shown}}\r")
+        # Standard error may be closed, or replaced by an object that lacks these methods.
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            if (line or self._shown_length) and sys.stderr.isatty():
+                sys.stderr.write(f"\r{line:<{self._shown_length}}\r")
                 sys.stderr.flush()
-                self._shown = len(line)
+                self._shown_length = len(line)
 
 
 @contextlib.contextmanager
-def progress(description: str, total: float | None = None) -> Iterator[Progress]:
-    """A line on standard error, which is wiped at the end."""
-    line = Progress(description, total)
+def progress(description: str, total: float | None = None) -> Iterator[ProgressLine]:
+    """Yield a line of progress on standard error, and wipe it when the block ends."""
+    line = ProgressLine(description, total)
     try:
         yield line
     finally:

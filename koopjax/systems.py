@@ -5,11 +5,12 @@ overrides some of the defaults named in the function's docstring: `duffing(x, {"
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from koopjax._types import Scalar
 
 __all__ = [
     "cr3bp",
@@ -21,10 +22,11 @@ __all__ = [
     "van_der_pol",
 ]
 
-_Params = Mapping[str, Any] | None
+_Params = Mapping[str, Scalar] | None
 
 
-def _state(system: str, x: ArrayLike, size: int) -> Array:
+def _checked_state(system: str, x: ArrayLike, size: int) -> Array:
+    """Return `x` as an array, or raise an error that names the `system` unless it is `(size,)`."""
     x = jnp.asarray(x)
     if x.shape != (size,):
         raise ValueError(
@@ -34,8 +36,8 @@ def _state(system: str, x: ArrayLike, size: int) -> Array:
     return x
 
 
-def _values(system: str, params: _Params, **defaults: float) -> list[Any]:
-    """The parameters in the order of `defaults`, with the user's overrides applied."""
+def _parameter_values(system: str, params: _Params, **defaults: float) -> list[Scalar]:
+    """Return the parameters in the order of `defaults`, with the user's overrides applied."""
     params = {} if params is None else params
     if not isinstance(params, Mapping):
         raise TypeError(
@@ -58,8 +60,8 @@ def duffing(x: ArrayLike, params: _Params = None) -> Array:
 
     Defaults: `mass=1`, `stiffness=1`, `scale=1`, `eps=0.001`, `damping=0`.
     """
-    q, p = _state("duffing", x, 2)
-    mass, stiffness, scale, eps, damping = _values(
+    q, p = _checked_state("duffing", x, 2)
+    mass, stiffness, scale, eps, damping = _parameter_values(
         "duffing", params, mass=1.0, stiffness=1.0, scale=1.0, eps=0.001, damping=0.0
     )
     velocity = p / mass
@@ -74,8 +76,8 @@ def pendulum(x: ArrayLike, params: _Params = None) -> Array:
 
     Defaults: `w2=1` (the squared frequency of small swings), `damping=0`.
     """
-    q, p = _state("pendulum", x, 2)
-    w2, damping = _values("pendulum", params, w2=1.0, damping=0.0)
+    q, p = _checked_state("pendulum", x, 2)
+    w2, damping = _parameter_values("pendulum", params, w2=1.0, damping=0.0)
     return jnp.stack([p, -w2 * jnp.sin(q) - damping * p])
 
 
@@ -87,8 +89,8 @@ def van_der_pol(x: ArrayLike, params: _Params = None) -> Array:
 
     Default: `mu=1`.
     """
-    q, p = _state("van_der_pol", x, 2)
-    (mu,) = _values("van_der_pol", params, mu=1.0)
+    q, p = _checked_state("van_der_pol", x, 2)
+    (mu,) = _parameter_values("van_der_pol", params, mu=1.0)
     return jnp.stack([p, mu * (1 - q**2) * p - q])
 
 
@@ -100,8 +102,8 @@ def lotka_volterra(x: ArrayLike, params: _Params = None) -> Array:
 
     Defaults: `alpha=0.55`, `beta=0.028`, `gamma=0.8`, `delta=0.024`.
     """
-    u, v = _state("lotka_volterra", x, 2)
-    alpha, beta, gamma, delta = _values(
+    u, v = _checked_state("lotka_volterra", x, 2)
+    alpha, beta, gamma, delta = _parameter_values(
         "lotka_volterra", params, alpha=0.55, beta=0.028, gamma=0.8, delta=0.024
     )
     return jnp.stack([(alpha - beta * v) * u, (delta * u - gamma) * v])
@@ -116,8 +118,8 @@ def lorenz(x: ArrayLike, params: _Params = None) -> Array:
 
     Defaults: `sigma=10`, `rho=28`, `beta=8/3`.
     """
-    x, y, z = _state("lorenz", x, 3)
-    sigma, rho, beta = _values("lorenz", params, sigma=10.0, rho=28.0, beta=8 / 3)
+    x, y, z = _checked_state("lorenz", x, 3)
+    sigma, rho, beta = _parameter_values("lorenz", params, sigma=10.0, rho=28.0, beta=8 / 3)
     return jnp.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])
 
 
@@ -129,8 +131,8 @@ def henon_heiles(x: ArrayLike, params: _Params = None) -> Array:
 
     Default: `coupling=1`.
     """
-    x, y, vx, vy = _state("henon_heiles", x, 4)
-    (coupling,) = _values("henon_heiles", params, coupling=1.0)
+    x, y, vx, vy = _checked_state("henon_heiles", x, 4)
+    (coupling,) = _parameter_values("henon_heiles", params, coupling=1.0)
     return jnp.stack([vx, vy, -x - 2 * coupling * x * y, -y - coupling * (x**2 - y**2)])
 
 
@@ -146,8 +148,8 @@ def cr3bp(x: ArrayLike, params: _Params = None) -> Array:
 
     Default: `mu=1.215058560962404e-2`, the Earth and the Moon.
     """
-    x, y, z, vx, vy, vz = _state("cr3bp", x, 6)
-    (mu,) = _values("cr3bp", params, mu=1.215058560962404e-2)
+    x, y, z, vx, vy, vz = _checked_state("cr3bp", x, 6)
+    (mu,) = _parameter_values("cr3bp", params, mu=1.215058560962404e-2)
     from_first, from_second, off_axis = x + mu, x - 1 + mu, y**2 + z**2
     square_first, square_second = from_first**2 + off_axis, from_second**2 + off_axis
     a = (1 - mu) / (square_first * jnp.sqrt(square_first))

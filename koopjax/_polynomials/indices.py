@@ -11,16 +11,16 @@ Terms = tuple[tuple[int, ...], ...]
 
 
 def basis_size(dimension: int, order: int) -> int:
-    """The number of multi-indices of total degree at most `order`."""
+    """Return the number of multi-indices of total degree at most `order`."""
     return math.comb(dimension + order, order)
 
 
 @functools.lru_cache(maxsize=64)
 def total_degree(dimension: int, order: int) -> np.ndarray:
-    """The `(n, dimension)` multi-indices of total degree at most `order`, read-only.
+    """Return the `(n, dimension)` multi-indices of total degree at most `order`, read-only.
 
-    They are sorted by degree, then by the last axis, then by the one before it: in two
-    dimensions 00, 10, 01, 20, 11, 02. A lower order's set is a prefix of a higher one's.
+    They are sorted by degree, then by the last axis, then by the one before it: in two dimensions
+    00, 10, 01, 20, 11, 02. A lower order's set is a prefix of a higher one's.
     """
     blocks = [np.zeros((1, dimension), dtype=np.int64)]
     for _ in range(order):
@@ -39,10 +39,10 @@ def total_degree(dimension: int, order: int) -> np.ndarray:
 
 
 def as_terms(indices: np.ndarray) -> Terms:
-    """The hashable form of an array of multi-indices."""
+    """Return the hashable form of an array of multi-indices."""
     return tuple(map(tuple, indices.tolist()))
 
 
 def highest_order(dimension: int, size: int) -> int:
-    """The highest order whose basis has at most `size` functions."""
+    """Return the highest order whose basis has at most `size` functions."""
     return next(p for p in itertools.count() if basis_size(dimension, p + 1) > size)

@@ -9,6 +9,9 @@ Along each axis the nodes are Leja's points, and the terms are Newton's polynomi
 terms of several axes are their products, by rising total degree, and each term has one node. See
 Chkifa, Cohen and Schwab, "High-dimensional adaptive sparse polynomial interpolation and
 applications to parametric PDEs", Foundations of Computational Mathematics 14 (2014).
+
+In the shapes below, `n` counts the terms, `A` the axes and `N` the points. Points are the columns
+of an array `z`, `(A, N)`. A *table* holds Newton's polynomials of each degree at each coordinate.
 """
 
 import functools
@@ -28,83 +31,102 @@ from koopjax._polynomials.indices import highest_order, total_degree
 _State = TypeVar("_State")
 
 BLOCK = 64
-"""Terms are added, and evaluated, so many at a time. Fewer would make poor matrix products."""
+"""The number of terms that are added, and evaluated, at once. Fewer would make poor products."""
 
-_DEGREES = BLOCK  # Along one axis. A polynomial in one variable is then a single block.
-_CANDIDATES = 2**12 + 1  # Points among which Leja's are chosen, far closer together than they are.
-_CHUNK, _DEVICE_CHUNK = 2**11, 2**17  # Points evaluated at once, on a CPU and on an accelerator.
-_CACHED_VALUES = 2**17  # Numbers in the result for one chunk that stay in a CPU's cache.
-_NARROW = 16  # With up to so many values, XLA's product is faster with the points along its rows.
+# One axis has this many degrees, so that a polynomial in one variable is a single block.
+_MAX_DEGREES = BLOCK
+# Leja's points are chosen among this many candidates, which lie far closer together than they do.
+_LEJA_CANDIDATES = 2**12 + 1
+# This many points are evaluated at once: few on a CPU, for its cache, and many on an accelerator.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**11, 2**17
+# A chunk's result stays in a CPU's cache if it has at most this many numbers.
+_CACHED_VALUES = 2**17
+# With up to this many values for each point, XLA's product is faster if the points run along the
+# rows of its result.
+_NARROW_WIDTH = 16
 
 
 class Interpolant(NamedTuple):
-    """Room for `n` terms in `A` variables, of which the first `blocks * BLOCK` are in use."""
+    """A polynomial with room for `n` terms in `A` variables. It uses the first `blocks * BLOCK`."""
 
     degrees: Array  # (n, A) Each term's degree along each axis.
-    blocks: Array
-    coefficients: Array  # (n, ...) Those of a term that is not in use are zero.
+    blocks: Array  # How many blocks of terms are in use.
+    coefficients: Array  # (n, ...) They are zero for a term that is not in use.
 
 
 @functools.cache
-def _one_axis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Leja's points, the factors of Newton's recurrence, and the matrix of divided differences.
+def _leja_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return Leja's points, the factors of Newton's recurrence, and the divided differences.
 
     Each point is where the product of the distances to the earlier ones is largest. Newton's
-    polynomial `k` is that product, scaled to be 1 at point `k`, so it never exceeds 1 in size.
+    polynomial `k` is that product, scaled to be 1 at point `k`, so it never exceeds 1 in size. The
+    divided differences are the matrix from values at the points to Newton's coefficients.
     """
-    candidates = np.sin(np.linspace(np.pi / 2, -np.pi / 2, _CANDIDATES))
-    places, polynomials, factors = [_CANDIDATES // 2], [np.ones(_CANDIDATES)], []
-    for _ in range(_DEGREES):
+    candidates = np.sin(np.linspace(np.pi / 2, -np.pi / 2, _LEJA_CANDIDATES))
+    places, polynomials, factors = [_LEJA_CANDIDATES // 2], [np.ones(_LEJA_CANDIDATES)], []
+    for _ in range(_MAX_DEGREES):
         product = polynomials[-1] * (candidates - candidates[places[-1]])
         places.append(int(abs(product).argmax()))
         factors.append(1 / product[places[-1]])
         polynomials.append(product * factors[-1])
     at_points = np.array(polynomials[:-1])[:, places[:-1]].T
-    differences = scipy.linalg.solve_triangular(at_points, np.eye(_DEGREES), lower=True)
+    differences = scipy.linalg.solve_triangular(at_points, np.eye(_MAX_DEGREES), lower=True)
     return candidates[places[:-1]], np.array(factors), differences
 
 
 @functools.cache
 def terms_by_dimension(axes: int, size: int) -> np.ndarray:
-    """`(axes, size, axes)` the degrees of the first terms, if 1, 2, ... of the axes vary."""
+    """Return the degrees of the first `size` terms, for each number of axes that may vary.
+
+    The result is `(axes, size, axes)`, and its entry `i` is for a polynomial in the first `i + 1`
+    axes. Where there are fewer than `size` terms, the remaining rows are zero.
+    """
     table = np.zeros((axes, size, axes), np.int32)
     for used in range(1, axes + 1):
-        order = min(highest_order(used, size) + 1, _DEGREES - 1)
+        order = min(highest_order(used, size) + 1, _MAX_DEGREES - 1)
         degrees = total_degree(used, order)[:size]
         table[used - 1, : len(degrees), :used] = degrees
     return table
 
 
 def most_blocks(polynomial: Interpolant) -> Array:
-    """How many blocks of terms there is room for."""
+    """Return how many blocks of terms the polynomial has room for."""
     return polynomial.degrees[::BLOCK].any(1).sum(dtype=np.int32) + 1
 
 
 def zero(dimension: Array, axes: int, coefficients: Array) -> Interpolant:
-    """A polynomial with no terms yet, in the first `dimension` of so many `axes`."""
+    """Return a polynomial with no terms yet, in the first `dimension` of its `axes`.
+
+    `dimension` may be traced. `coefficients`, `(n, ...)`, must be zeros, and sets the room for
+    terms.
+    """
     degrees = jnp.asarray(terms_by_dimension(axes, len(coefficients)))
     return Interpolant(degrees[jnp.clip(dimension, 1, axes) - 1], jnp.int32(0), coefficients)
 
 
 def without_spare_terms(polynomial: Interpolant) -> Interpolant:
-    """The polynomial with zeros for the terms that are not in use, since `blocks` was lowered."""
+    """Zero the coefficients of the terms not in use, as is needed after lowering `blocks`."""
     is_used = jnp.arange(len(polynomial.degrees), dtype=np.int32) < polynomial.blocks * BLOCK
     is_used = jnp.expand_dims(is_used, range(1, polynomial.coefficients.ndim))
     return polynomial._replace(coefficients=jnp.where(is_used, polynomial.coefficients, 0))
 
 
 def nodes(polynomial: Interpolant, terms: Array) -> Array:
-    """`(A, N)` the nodes that belong to some terms."""
-    points = jnp.asarray(_one_axis()[0], polynomial.coefficients.dtype)
+    """Return the nodes `(A, N)` of the terms at the positions `terms`, `(N,)`."""
+    points = jnp.asarray(_leja_rule()[0], polynomial.coefficients.dtype)
     return points[polynomial.degrees.take(terms, axis=0, mode="clip").T]
 
 
 def extended(polynomial: Interpolant, misfit: Array, is_wanted: Array) -> Interpolant:
-    """With one more block of terms, which removes the `misfit` `(BLOCK, ...)` at their nodes."""
+    """Return the polynomial with one more block of terms, or unchanged unless `is_wanted`.
+
+    `misfit`, `(BLOCK, ...)`, is the true values minus the polynomial's at that block's nodes. The
+    new terms remove it, and vanish at all the earlier nodes.
+    """
     first, dtype = polynomial.blocks * BLOCK, misfit.dtype
     degrees = lax.dynamic_slice_in_dim(polynomial.degrees, first, BLOCK)
     # The divided differences in several variables are products of those along each axis.
-    differences = jnp.asarray(_one_axis()[2], dtype)
+    differences = jnp.asarray(_leja_rule()[2], dtype)
     matrix = differences[degrees.T[:, :, None], degrees.T[:, None, :]].prod(0)
     new = jnp.tensordot(matrix, misfit, 1, precision="highest")
     new = jnp.where(is_wanted, new, lax.dynamic_slice_in_dim(polynomial.coefficients, first, BLOCK))
@@ -114,9 +136,9 @@ def extended(polynomial: Interpolant, misfit: Array, is_wanted: Array) -> Interp
     )
 
 
-def _one_variable(polynomial: Interpolant, z: Array, table: Array) -> Array:
-    """`table`, `(degrees, A, N)`, filled with Newton's polynomials as far as they are in use."""
-    points, factors = (jnp.asarray(a, z.dtype) for a in _one_axis()[:2])
+def _newton_table(polynomial: Interpolant, z: Array, table: Array) -> Array:
+    """Fill `table`, `(degrees, A, N)`, with Newton's polynomials at `z`, as far as is needed."""
+    points, factors = (jnp.asarray(a, z.dtype) for a in _leja_rule()[:2])
     last = jnp.maximum(polynomial.blocks * BLOCK - 1, 0)
 
     def next_degree(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -134,7 +156,11 @@ def _over_blocks(
     visit: Callable[[_State, Array, Array], _State],
     start: _State,
 ) -> _State:
-    """Call `visit(state, first term, the terms' values (BLOCK, N))` for each block in use."""
+    """Fold `visit(state, first, terms)` over the blocks in use, from the state `start`.
+
+    `first` is the position of the block's first term, and `terms`, `(BLOCK, N)`, holds the values
+    of its terms at the points of the `table`.
+    """
     rows, axes = table.reshape(-1, table.shape[2]), table.shape[1]
 
     def one_block(number: Array, state: _State) -> _State:
@@ -147,9 +173,10 @@ def _over_blocks(
 
 
 def _values(polynomial: Interpolant, table: Array) -> Array:
+    """Return the polynomial's values `(N, ...)` at the points whose `table` is given."""
     count, coefficients = table.shape[2], polynomial.coefficients
     columns = coefficients.reshape(len(coefficients), -1)
-    is_narrow = columns.shape[1] <= _NARROW
+    is_narrow = columns.shape[1] <= _NARROW_WIDTH
 
     def add_block(total: Array, first: Array, terms: Array) -> Array:
         block = lax.dynamic_slice_in_dim(columns, first, BLOCK)
@@ -162,12 +189,13 @@ def _values(polynomial: Interpolant, table: Array) -> Array:
 
 
 def _blank_table(z: Array, count: int) -> Array:
-    return jnp.zeros((_DEGREES, len(z), count), z.dtype)
+    """Return a table of zeros for `count` points with the axes and the dtype of `z`."""
+    return jnp.zeros((_MAX_DEGREES, len(z), count), z.dtype)
 
 
 def evaluate(polynomial: Interpolant, z: Array) -> Array:
-    """The values `(N, ...)` at a few points `z`, `(A, N)`, of the unit cube."""
-    return _values(polynomial, _one_variable(polynomial, z, _blank_table(z, z.shape[1])))
+    """Return the values `(N, ...)` at a few points `z`, `(A, N)`, of the unit cube."""
+    return _values(polynomial, _newton_table(polynomial, z, _blank_table(z, z.shape[1])))
 
 
 def _over_chunks(
@@ -177,20 +205,22 @@ def _over_chunks(
     visit: Callable[[_State, Array, Array, Array], _State],
     start: _State,
 ) -> _State:
-    """Call `visit(state, first row, which rows count, table)` for one chunk of `z` after another.
+    """Fold `visit(state, first, is_counted, table)` over chunks of the points `z`, from `start`.
 
-    The last chunk overlaps the one before it, and the rows that they share count only once.
+    `first` is the position of the chunk's first point. `is_counted` marks those of its points that
+    are used and were in no earlier chunk, since the last chunk overlaps the one before it. Nothing
+    is visited if the polynomial has no terms.
     """
-    fits = max(_CACHED_VALUES // polynomial.coefficients[0].size, BLOCK)
+    cached_points = max(_CACHED_VALUES // polynomial.coefficients[0].size, BLOCK)
     count = len(is_used)
-    length = min(count, min(_CHUNK, fits) if on_cpu() else _DEVICE_CHUNK)
+    length = min(count, min(_CPU_CHUNK, cached_points) if on_cpu() else _DEVICE_CHUNK)
 
     def one_chunk(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         first = jnp.minimum(number * length, count - length)
-        points, counts = (lax.dynamic_slice_in_dim(a, first, length, -1) for a in (z, is_used))
-        counts &= first + jnp.arange(length, dtype=first.dtype) >= number * length
-        table = _one_variable(polynomial, points, carry[1])
-        return visit(carry[0], first, counts, table), table
+        points, is_counted = (lax.dynamic_slice_in_dim(a, first, length, -1) for a in (z, is_used))
+        is_counted &= first + jnp.arange(length, dtype=first.dtype) >= number * length
+        table = _newton_table(polynomial, points, carry[1])
+        return visit(carry[0], first, is_counted, table), table
 
     chunks = jnp.where(batch_maximum(polynomial.blocks) > 0, math.ceil(count / length), 0)
     carry = start, _blank_table(z, length)
@@ -198,26 +228,26 @@ def _over_chunks(
 
 
 def evaluate_into(polynomial: Interpolant, z: Array, is_used: Array, values: Array) -> Array:
-    """`values`, `(N, ...)`, with the polynomial's own in the rows that `is_used` marks."""
+    """Return `values`, `(N, ...)`, with the polynomial's values in the rows `is_used` marks."""
 
-    def write(values: Array, first: Array, counts: Array, table: Array) -> Array:
-        old = lax.dynamic_slice_in_dim(values, first, len(counts))
-        counts = jnp.expand_dims(counts, range(1, values.ndim))
-        new = jnp.where(counts, _values(polynomial, table), old)
+    def write(values: Array, first: Array, is_counted: Array, table: Array) -> Array:
+        old = lax.dynamic_slice_in_dim(values, first, len(is_counted))
+        is_counted = jnp.expand_dims(is_counted, range(1, values.ndim))
+        new = jnp.where(is_counted, _values(polynomial, table), old)
         return lax.dynamic_update_slice_in_dim(values, new, first, 0)
 
     return _over_chunks(polynomial, z, is_used, write, values)
 
 
 def gradient(polynomial: Interpolant, z: Array, is_used: Array, weights: Array) -> Array:
-    """The gradient `(n, Q)` in the coefficients of the sum of the values times their `weights`.
+    """Return the gradient `(n, Q)` of `sum(weights * values)` in the coefficients.
 
     This is the transpose of `evaluate_into`, for a polynomial whose values are `(N, Q)`.
     """
 
-    def add_chunk(total: Array, first: Array, counts: Array, table: Array) -> Array:
-        chunk = lax.dynamic_slice_in_dim(weights, first, len(counts))
-        chunk = jnp.where(counts[:, None], chunk, 0)
+    def add_chunk(total: Array, first: Array, is_counted: Array, table: Array) -> Array:
+        chunk = lax.dynamic_slice_in_dim(weights, first, len(is_counted))
+        chunk = jnp.where(is_counted[:, None], chunk, 0)
 
         def add_block(total: Array, term: Array, terms: Array) -> Array:
             block = lax.dynamic_slice_in_dim(total, term, BLOCK)
@@ -231,8 +261,8 @@ def gradient(polynomial: Interpolant, z: Array, is_used: Array, weights: Array) 
 
 
 def host_terms(degrees: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """`(N, n)` the values of the terms with these `degrees` at points `z`, in NumPy's float64."""
-    points, factors, _ = _one_axis()
+    """Return the values `(N, n)` of the terms with these `degrees` at `z`, in NumPy's float64."""
+    points, factors, _ = _leja_rule()
     count = degrees.max()
     steps = (z[:, None].astype(float) - points[:count, None]) * factors[:count, None]
     tables = np.cumprod(np.pad(steps, ((0, 0), (1, 0), (0, 0)), constant_values=1), axis=1)

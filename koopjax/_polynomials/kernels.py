@@ -1,9 +1,12 @@
-"""Evaluation of Legendre series at many points: the choice of kernel and of chunk size."""
+"""Evaluation of Legendre series at many points: the choice of kernel and of chunk size.
+
+There are three kernels. `fused.py` has two that write the series out as one expression, and
+`_by_product` here forms the basis values and multiplies them by the coefficients.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +17,28 @@ from koopjax._compiling import on_cpu
 from koopjax._polynomials import batching, fused
 from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import lift
+from koopjax._types import Tangents
 
 WORKSPACE = 2**27
 """Bytes of intermediate values that one chunk of states may take on a device."""
 
 CACHE = 2**20
 """Bytes of basis values that stay in a CPU core's cache."""
+
+# A series is *short* up to this many terms and this degree. Past that degree, XLA cuts a fused
+# expression in pieces.
+_SHORT_TERMS, _SHORT_DEGREE = 128, 12
+# With more outputs than this, the matrix product beats `across_states`, and on an accelerator it
+# beats `across_outputs` too.
+_MAX_FUSED_OUTPUTS = 16
+# A fused kernel earns its compile time from this many states on, or from the second number if the
+# series needs more than one expression.
+_MIN_FUSED_STATES, _MIN_FUSED_STATES_IF_LONG = 2**12, 2**15
+# On a CPU, `across_outputs` is best for a series with at most `_TINY_TERMS`, and for any short one
+# whose count of outputs suits the CPU's vectors.
+_TINY_TERMS, _MIN_VECTOR_OUTPUTS, _MAX_VECTOR_OUTPUTS = 40, 4, 32
+# A chunk is not cut below this many states for the cache's sake, or the product would be poor.
+_MIN_CACHED_STATES = 256
 
 
 def evaluate(
@@ -30,11 +49,20 @@ def evaluate(
     upper: Array,
     limits: tuple[Array, Array] | None = None,
 ) -> Array:
-    """The series with `coefficients`, `(k, n)`, on a box, at points `x`, `(..., m)`: `(..., k)`.
+    """Return the values `(..., k)` of `k` Legendre series at the points `x`, `(..., m)`.
 
-    Points beyond `limits` give NaN, provided that every axis appears in some term.
+    Args:
+        terms: The `n` multi-indices of the basis.
+        coefficients: `(k, n)`, for the basis that is orthonormal once the box is mapped to the
+            cube.
+        x: The points.
+        lower: The lower corner `(m,)` of the box.
+        upper: Its upper corner.
+        limits: The corners of another box. Points beyond it give NaN, provided that every axis
+            appears in some term.
     """
     bounded = limits is not None
+    # The rows are the centre, the factor that scales to the cube, and the lower and upper limits.
     box = jnp.stack([(lower + upper) / 2, 2 / (upper - lower), *(limits or (lower, upper))])
     dtype = jnp.result_type(coefficients, x, box)
     shared = (coefficients.astype(dtype), box.astype(dtype))
@@ -43,7 +71,7 @@ def evaluate(
 
 
 def by_time(evaluate: Callable[[Array], Array], x: Array, times: int) -> Array:
-    """`evaluate`, from states `(..., m)` to `(..., T k)`, with its result as `(..., T, k)`."""
+    """Call `evaluate`, which maps states `(..., m)` to `(..., T k)`, and return `(..., T, k)`."""
     # XLA copies a whole result to give it an axis of length one, so add that axis beforehand.
     y = evaluate(x[..., None, :] if times == 1 else x)
     return y.reshape(*x.shape[:-1], times, y.shape[-1] // times)
@@ -51,6 +79,10 @@ def by_time(evaluate: Callable[[Array], Array], x: Array, times: int) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array) -> Array:
+    """Evaluate the series by the best kernel for its sizes.
+
+    `shared` holds the coefficients and the box, and `bounded` says whether the box's limits apply.
+    """
     k, m = len(shared[0]), x.shape[-1]
     kernel = _fused_kernel(terms, k, math.prod(x.shape[:-1]))
     if kernel is None:
@@ -73,33 +105,41 @@ def _evaluate(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array
     if kernel is fused.across_outputs:
         y = fused.apart(functools.partial(run, shared), x, shared[1])
     else:
-        spare = (m + k * (1 + len(terms) // fused.BLOCK)) * x.dtype.itemsize
-        y = batching.map_chunks(run, shared, x, WORKSPACE // spare)
+        bytes_per_state = (m + k * (1 + len(terms) // fused.BLOCK)) * x.dtype.itemsize
+        y = batching.map_chunks(run, shared, x, WORKSPACE // bytes_per_state)
     return y.reshape(*batch, k)
 
 
 @_evaluate.defjvp
-def _evaluate_jvp(terms: Terms, bounded: bool, primals: Any, tangents: Any) -> Any:
-    # Transposed, a fused kernel would make one pass over the states for each coefficient.
+def _evaluate_jvp(
+    terms: Terms, bounded: bool, primals: tuple[tuple[Array, Array], Array], tangents: Tangents
+) -> tuple[Array, Array]:
+    """Differentiate the matrix product, whichever kernel the values alone would take.
+
+    Transposed, a fused kernel would make one pass over the states for each coefficient.
+    """
     return jax.jvp(functools.partial(_by_product, terms, bounded), primals, tangents)
 
 
-def _fused_kernel(terms: Terms, outputs: int, states: int) -> Any:
-    """The fused kernel that beats the matrix product at these sizes, if one does."""
+def _fused_kernel(terms: Terms, outputs: int, states: int) -> Callable[..., Array] | None:
+    """Return the fused kernel that beats the matrix product at these sizes, or None."""
     n, degree = len(terms), max(map(max, terms))
-    short = n <= 128 and degree <= 12  # Past that degree, XLA cuts the expression in pieces.
+    short = n <= _SHORT_TERMS and degree <= _SHORT_DEGREE
     if not on_cpu():
-        return fused.across_outputs if short and outputs <= 16 else None
+        return fused.across_outputs if short and outputs <= _MAX_FUSED_OUTPUTS else None
     # Unrolling must earn its compile time. A lone state may be one of a `vmap`'s millions.
-    if 1 < states < 2**12 or (states < 2**15 and n > fused.BLOCK):
+    if 1 < states < _MIN_FUSED_STATES or (states < _MIN_FUSED_STATES_IF_LONG and n > fused.BLOCK):
         return None
-    if short and (n <= 40 or 4 <= outputs <= 32):
+    if short and (n <= _TINY_TERMS or _MIN_VECTOR_OUTPUTS <= outputs <= _MAX_VECTOR_OUTPUTS):
         return fused.across_outputs
-    return fused.across_states if outputs <= 16 else None
+    return fused.across_states if outputs <= _MAX_FUSED_OUTPUTS else None
 
 
 def _by_product(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Array) -> Array:
-    """Lift the states, then multiply: best for many outputs, and cheap to compile."""
+    """Evaluate the basis at the states, and multiply by the coefficients.
+
+    This is best for many outputs, and cheap to compile. The arguments are those of `_evaluate`.
+    """
     indices = np.array(terms)
 
     def run(shared: tuple[Array, Array], x: Array) -> Array:
@@ -114,5 +154,5 @@ def _by_product(terms: Terms, bounded: bool, shared: tuple[Array, Array], x: Arr
     n, k = len(terms), len(shared[0])
     size = WORKSPACE // ((2 * n + k) * x.dtype.itemsize)
     if on_cpu() and k < n:
-        size = min(size, max(256, CACHE // (n * x.dtype.itemsize)))
+        size = min(size, max(_MIN_CACHED_STATES, CACHE // (n * x.dtype.itemsize)))
     return batching.map_chunks(run, shared, x, max(size, 1))

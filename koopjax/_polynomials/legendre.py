@@ -1,4 +1,8 @@
-"""Legendre polynomials, orthonormal on [-1, 1], and their products."""
+"""Legendre polynomials, orthonormal on [-1, 1], and their products.
+
+To *lift* a point is to evaluate every product of a basis there. The functions whose names begin
+with `host_` work in NumPy, and compile nothing.
+"""
 
 import functools
 import operator
@@ -12,16 +16,17 @@ from jax import Array
 from koopjax._compiling import on_all_cores
 from koopjax._memory import aligned
 
-_CACHE = 2**16  # Terms times points in one pass on the host, so that they stay in cache.
+# One pass on the host makes about this many basis values, so that they stay in the cache.
+_CACHED_VALUES = 2**16
 
 
 def norms(order: int) -> np.ndarray:
-    """The factors that turn the classical polynomials, with `P(1) = 1`, into orthonormal ones."""
+    """Return the factors that make the classical polynomials, with `P(1) = 1`, orthonormal."""
     return np.sqrt(np.arange(order + 1) + 0.5)
 
 
 def table(z: Array, order: int) -> Array:
-    """The orthonormal polynomials up to `order` at `z`, along a new first axis."""
+    """Return the orthonormal polynomials up to `order` at `z`, along a new first axis."""
     degree = np.arange(1, order + 1)
     links = degree / np.sqrt(4.0 * degree**2 - 1)  # z p_k = links[k] p_k+1 + links[k-1] p_k-1
     weights = jnp.asarray(np.stack([1 / links, np.r_[0, links[:-1]][:order] / links], 1), z.dtype)
@@ -51,9 +56,10 @@ def series(coefficient: Callable[[int], Array], z: Array, order: int) -> Array:
 
 
 def _factors(indices: np.ndarray) -> np.ndarray:
-    """Each product's factors that are not constant, `(width, n)`, as rows `degree * m + axis`.
+    """Return each product's factors that are not constant, `(width, n)`, as `degree * m + axis`.
 
-    In many dimensions nearly all factors are constant. Rows of degree zero fill the gaps.
+    In many dimensions nearly all factors are constant. A product with fewer than `width` others is
+    padded with factors of degree zero.
     """
     width = max(1, int(np.count_nonzero(indices, axis=1).max()))
     axes = np.argsort(indices == 0, axis=1, kind="stable")[:, :width]
@@ -61,7 +67,7 @@ def _factors(indices: np.ndarray) -> np.ndarray:
 
 
 def lift(z: Array, indices: np.ndarray) -> Array:
-    """The products named by `indices`, `(n, m)`, at points `z`, `(m, ...)`, as `(n, ...)`.
+    """Return the products `(n, ...)` that `indices`, `(n, m)`, name, at the points `z`, `(m, ...)`.
 
     The points' axes come last, so that each gather copies whole rows.
     """
@@ -72,12 +78,12 @@ def lift(z: Array, indices: np.ndarray) -> Array:
 
 
 def host_table(z: np.ndarray, order: int) -> np.ndarray:
-    """The orthonormal polynomials up to `order` at `z`, along a new last axis, in NumPy."""
+    """Return the orthonormal polynomials up to `order` at `z`, along a new last axis, in NumPy."""
     return np.polynomial.legendre.legvander(z, order) * norms(order)
 
 
 def host_lifter(indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """`lift` in NumPy, as a function from `(m, N)` to `(n, N)`."""
+    """Return a function that does what `lift` does in NumPy, from `(m, N)` to `(n, N)`."""
     (_, m), order = indices.shape, int(indices.max(initial=0))
     if not m:
         return lambda z: np.ones((1, z.shape[1]))
@@ -103,7 +109,7 @@ def host_lifter(indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def host_lift(z: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """`lift` in NumPy: `(m, N)` to `(n, N)`."""
+    """Return the products `(n, N)` that `indices` name, at the points `z`, `(m, N)`, in NumPy."""
     return host_lifter(indices)(z)
 
 
@@ -114,11 +120,13 @@ def host_series(
     box: np.ndarray,
     limits: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The series with `coefficients`, `(n, Q)`, on a box, at points `(N, m)`, in NumPy: `(N, Q)`.
+    """Return the values `(N, Q)` of series with `coefficients` `(n, Q)` at points `x`, `(N, m)`.
 
-    Points beyond the `limits` give NaN. Nothing is compiled, and JAX can adopt the result.
+    `box` and `limits` each hold a lower and an upper corner, `(2, m)`. The basis is that of the
+    `box`, and points beyond the `limits` give NaN. Nothing is compiled, and JAX can adopt the
+    result without a copy.
     """
-    lift, length = host_lifter(indices), int(np.clip(_CACHE // len(indices), 512, 4096))
+    lift, length = host_lifter(indices), int(np.clip(_CACHED_VALUES // len(indices), 512, 4096))
     values = aligned((len(x), coefficients.shape[1]), np.dtype(float))
     centre, radius = box.mean(0)[:, None], (box[1] - box[0])[:, None] / 2
 
@@ -134,6 +142,10 @@ def host_series(
 
 
 def derivative_matrix(order: int) -> np.ndarray:
-    """`D` such that `p_i' = sum_j D[i, j] p_j`."""
-    gap = np.subtract.outer(np.arange(order + 1), np.arange(order + 1))
-    return np.where((gap > 0) & (gap % 2 == 1), 2 * np.outer(norms(order), norms(order)), 0.0)
+    """Return `D` such that the orthonormal polynomials have `p_i' = sum_j D[i, j] p_j`."""
+    degrees_apart = np.subtract.outer(np.arange(order + 1), np.arange(order + 1))
+    return np.where(
+        (degrees_apart > 0) & (degrees_apart % 2 == 1),
+        2 * np.outer(norms(order), norms(order)),
+        0.0,
+    )

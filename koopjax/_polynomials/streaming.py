@@ -7,7 +7,6 @@ which JAX then adopts without a copy. Every large batch also shares one compiled
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from jax import Array
 from koopjax._checks import is_transformed
 from koopjax._compiling import on_cpu
 from koopjax._memory import aligned
+from koopjax._types import AnyArray, PyTree
 
 PIECE = 2**22
 """Bytes of the result in one piece."""
@@ -23,20 +23,30 @@ PIECE = 2**22
 RECYCLED = 2**25
 """Bytes up to which the allocator hands out memory that has been touched before."""
 
-_FEWEST = 2**12  # States in a piece. With fewer, reading the coefficients again costs too much.
+# A piece has at least this many states. With fewer, reading the coefficients again costs too much.
+_MIN_PIECE_STATES = 2**12
 
 
-def is_for_host(shared: Any, x: Any, outputs: int) -> bool:
-    """Whether a result of so many `outputs` for each state is best gathered in NumPy's memory."""
+def is_for_host(shared: PyTree, x: AnyArray, outputs: int) -> bool:
+    """Return whether a result of `outputs` numbers for each state is best gathered in NumPy."""
     is_large = math.prod(x.shape[:-1]) * outputs * x.dtype.itemsize > RECYCLED
     return is_large and not is_transformed(shared, x) and on_cpu() and jax.device_count() == 1
 
 
-def stream(function: Callable[[Any, Any], Array], shared: Any, x: Any, outputs: int) -> Array:
-    """`function(shared, x)`, which gives an array of `outputs` numbers for each of the states."""
-    count, row = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
-    size = max(_FEWEST, 2 ** int(math.log2(PIECE / max(row, x.shape[-1] * x.dtype.itemsize))))
-    if size * row >= RECYCLED or not is_for_host(shared, x, outputs):
+def stream(
+    function: Callable[[PyTree, AnyArray], Array], shared: PyTree, x: AnyArray, outputs: int
+) -> Array:
+    """Return `function(shared, x)`, computed in pieces if the result is large and on a lone CPU.
+
+    `function` must treat each of the states `x`, `(..., m)`, on its own, and give `outputs` numbers
+    for it. `shared` holds the operands that all the states have in common.
+    """
+    count, row_bytes = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
+    size = max(
+        _MIN_PIECE_STATES,
+        2 ** int(math.log2(PIECE / max(row_bytes, x.shape[-1] * x.dtype.itemsize))),
+    )
+    if size * row_bytes >= RECYCLED or not is_for_host(shared, x, outputs):
         return function(shared, x)
     states = np.asarray(x).reshape(count, -1)
     starts = [*range(0, count - size, size), count - size]  # The last overlaps the one before.

@@ -30,8 +30,8 @@ from koopjax._polynomials.interpolation import BLOCK, Interpolant
 from koopjax._problem.rules import follows_from_its_body
 from koopjax._solving.integrating import derivatives
 from koopjax._solving.integrating.pairs import Attempt
-from koopjax._solving.mapping.mapped import Slopes, mapped
-from koopjax._solving.mapping.plan import Plan
+from koopjax._solving.mapping.mapped import CloudSensitivities, mapped
+from koopjax._solving.mapping.plan import CloudPlan
 from koopjax._solving.mapping.search import Outcome, search
 from koopjax._transforming import looping_vmap
 from koopjax._types import Indices, Tangents
@@ -77,7 +77,9 @@ class RunData(NamedTuple):
     condensed: CondensedData | None  # It is None if it would be too large to pay.
 
 
-def condense(mapping: Slopes, values: np.ndarray, weights: np.ndarray) -> CondensedData | None:
+def condense(
+    mapping: CloudSensitivities, values: np.ndarray, weights: np.ndarray
+) -> CondensedData | None:
     """Condense the data of the runs that a polynomial has served, or return None if too large.
 
     `mapping` comes from `mapped`. `values` and `weights` are shaped as in `RunData`.
@@ -117,7 +119,7 @@ def _gram(q: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @jax.custom_jvp
 @follows_from_its_body
-def squares(plan: Plan, job: Job, data: RunData, directions: Sequence[Job]) -> Array:
+def squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job]) -> Array:
     """Return the sum of the squared, weighted residuals, and its derivatives along `directions`.
 
     The result is `(1 + C,)`, for `C` derivatives. All its entries are NaN if a run cannot be
@@ -139,7 +141,7 @@ def _of_runs(
     return nan_unless((status == int(Status.OK))[:, None], contributions)
 
 
-def _squares(plan: Plan, job: Job, data: RunData, directions: Sequence[Job]) -> Array:
+def _squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job]) -> Array:
     """Compute `squares`, by searching for a polynomial and integrating the runs it cannot serve."""
 
     def add_runs(total: Array, rows: Array, attempt: Attempt) -> Array:
@@ -192,7 +194,7 @@ def _at_every_run(polynomial: Interpolant, outcome: Outcome, data: RunData) -> t
 
 @functools.partial(squares.defjvp, symbolic_zeros=True)
 def _squares_jvp(
-    primals: tuple[Plan, Job, RunData, Sequence[Job]], tangents: Tangents
+    primals: tuple[CloudPlan, Job, RunData, Sequence[Job]], tangents: Tangents
 ) -> tuple[Array, Array]:
     """Differentiate `squares`.
 

@@ -26,7 +26,7 @@ from koopjax._ode.job import Job
 from koopjax._ode.status import Status
 from koopjax._problem.capture import Captured
 from koopjax._solving.mapping import clouds
-from koopjax._solving.mapping.plan import Plan
+from koopjax._solving.mapping.plan import CloudPlan
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +56,7 @@ class ObjectiveData:
 class Shortcut(NamedTuple):
     """What finds a plain sum of squares of many runs without their values: see `squares.py`."""
 
-    plan: Plan
+    plan: CloudPlan
     condensed: CondensedData | None
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from koopjax._checks import nan_unless
 from koopjax._fitting.posing.runs import Runs, Setting
 from koopjax._ode.status import Status
-from koopjax._solving.resting.steady import Motion, settle
+from koopjax._solving.resting.steady import AutonomousMotion, settle
 from koopjax._solving.solve import solve
 
 
@@ -22,7 +22,7 @@ def outputs(runs: Runs, setting: Setting) -> Array:
 
     def of_run(x0: Array, per_run: Array) -> Array:
         settled = settle(
-            solve, Motion(x0, dataclasses.replace(system, observer=None), per_run), None
+            solve, AutonomousMotion(x0, dataclasses.replace(system, observer=None), per_run), None
         )
         values = system.observe(settled.x, per_run, jnp.full((), jnp.inf, x0.dtype))
         return nan_unless(settled.status == int(Status.OK), values)

@@ -1,4 +1,4 @@
-"""A batch of states under any transformation: by a polynomial if one may pay, or else direct."""
+"""Solving a batch of states under any transformation, by a polynomial if one may pay."""
 
 import math
 
@@ -13,7 +13,7 @@ from koopjax._ode.job import Job
 from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating import traced
 from koopjax._solving.mapping.mapped import Answer, answer_of, mapped
-from koopjax._solving.mapping.plan import Plan, plan_for
+from koopjax._solving.mapping.plan import CloudPlan, plan_for
 
 
 def solve(
@@ -26,17 +26,23 @@ def solve(
     *,
     is_familiar: bool = False,
 ) -> Answer:
-    """Every state of `job` to the tolerance `tol`, which is `(1, k)` or None.
+    """Solve every state of `job`, by a polynomial where one serves and by integration elsewhere.
 
-    `stops` is the job's schedule with no outputs inside its segments. `dtype` is that of the
-    result. See `plan_for` for `method` and `times`. A cloud `is_familiar` if a polynomial has
-    passed a full check on its whole region before, at other parameters.
+    Args:
+        job: The states, with their system and their schedule.
+        stops: The job's schedule with no outputs inside its segments.
+        tol: The tolerance `(1, k)`, or None for the default.
+        dtype: The dtype of the result.
+        method: The method that the user asked for.
+        times: The output times, if the Koopman matrix may be tried. See `plan_for`.
+        is_familiar: Whether a polynomial has passed a full check on the cloud's whole region
+            before, at other parameters. The check is then lighter.
     """
     mesh = methods.mesh_of(job)
     axes = () if mesh is None else tuple(a for a in mesh.axis_names if a not in mesh.manual_axes)
     devices = 1 if mesh is None else math.prod(mesh.shape[axis] for axis in axes)
-    is_even = batch.state_count(job) % devices == 0
-    plan = plan_for(job, method, times, devices) if is_even else None
+    divides_evenly = batch.state_count(job) % devices == 0
+    plan = plan_for(job, method, times, devices) if divides_evenly else None
     if plan is None:
         return answer_of(job, traced.integrate(job, stops, tol, dtype))
     plan = plan.lightened() if is_familiar else plan
@@ -46,19 +52,21 @@ def solve(
         return mapped(dtype, plan, job, dense, tol, [])[0]
 
     # Each device makes a polynomial for its own states, so no state leaves its device.
-    def on_one_device(plan: Plan, job: Job, dense: Schedule | None, tol: Array | None) -> Answer:
+    def on_one_device(
+        plan: CloudPlan, job: Job, dense: Schedule | None, tol: Array | None
+    ) -> Answer:
         answer = mapped(dtype, plan, job, dense, tol, [])[0]
         return Answer(*answer[:2], *(summary[None] for summary in answer[2:]))
 
-    own, common = PartitionSpec(axes), PartitionSpec()
-    shares = jax.tree.map(lambda leaf: own if len(leaf) > 1 else common, job)
+    by_state, replicated = PartitionSpec(axes), PartitionSpec()
+    job_specs = jax.tree.map(lambda leaf: by_state if len(leaf) > 1 else replicated, job)
     on_each_device = jax.shard_map(
         on_one_device,
         mesh=mesh,
-        in_specs=(common, shares, common, common),
-        out_specs=own,
+        in_specs=(replicated, job_specs, replicated, replicated),
+        out_specs=by_state,
         axis_names=set(axes),
         check_vma=False,
     )
-    values, status, error, held, counts = on_each_device(plan, job, dense, tol)
-    return Answer(values, status, error.max(0), held.max(0), jnp.sum(counts, 0))
+    values, status, error, largest_tol, counts = on_each_device(plan, job, dense, tol)
+    return Answer(values, status, error.max(0), largest_tol.max(0), jnp.sum(counts, 0))

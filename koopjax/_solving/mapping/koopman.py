@@ -1,4 +1,8 @@
-"""Carrying points by the paper's formula `H exp(K t) L(x)`, with JAX's derivatives of it."""
+"""Propagating points by the paper's formula `H exp(K t) L(x)`, with JAX's derivatives of it.
+
+`L(x)` holds the `n` Legendre basis functions at a point, `K` is the Koopman matrix, and `H` holds
+the coefficients of the state's components in that basis. The *series* is `H exp(K t)`.
+"""
 
 from collections.abc import Sequence
 
@@ -11,9 +15,8 @@ from koopjax._ode import sensitivities
 from koopjax._ode.job import Job
 from koopjax._polynomials.indices import basis_size
 from koopjax._problem.system import System
-from koopjax._solving.mapping import guiding
-from koopjax._solving.mapping.guiding import Guides
-from koopjax._solving.mapping.plan import GUIDES, Plan
+from koopjax._solving.mapping.pilots import Pilots, error_ratio
+from koopjax._solving.mapping.plan import PILOTS, CloudPlan
 from koopjax._solving.planning.galerkin import OPERATOR_SHARE
 from koopjax._types import Trajectories
 
@@ -37,8 +40,11 @@ def outputs_of(
     return jax.vmap(jax.vmap(system.observe, (0, None)))(states, points[:, system.m :])
 
 
-def series(plan: Plan, job: Job, directions: Sequence[Job], box: Array) -> Array:
-    """Return `series_of` for the plan's operator, with its slopes: `(1 + C, times, m, n)`."""
+def series(plan: CloudPlan, job: Job, directions: Sequence[Job], box: Array) -> Array:
+    """Return `series_of` for the plan's operator, and its sensitivities along the `directions`.
+
+    The result has the shape `(1 + C, times, m, n)`.
+    """
     order, cut = plan.operator_order, plan.cut
     assert order is not None and cut is not None
 
@@ -48,34 +54,43 @@ def series(plan: Plan, job: Job, directions: Sequence[Job], box: Array) -> Array
     return sensitivities.along(rows, job, _directions_first(directions))[0]
 
 
-def blank_series(plan: Plan, job: Job, directions: Sequence[Job]) -> Array:
-    """Zeros in the shape of `series`."""
+def blank_series(plan: CloudPlan, job: Job, directions: Sequence[Job]) -> Array:
+    """Return zeros in the shape of `series`, which a loop holds until the series is assembled."""
     assert plan.operator_order is not None and plan.cut is not None
     size = basis_size(job.x.shape[1] + job.own.shape[1], plan.operator_order)
     shape = sensitivities.copies_of(directions), len(plan.cut.since), job.system.m, size
     return jnp.zeros(shape, job.x.dtype)
 
 
-def carried(plan: Plan, job: Job, directions: Sequence[Job], guides: Guides, rows: Array) -> Array:
-    """The values of the job's states and their slopes, `(N, 1 + C, Q)`, from the `series` `rows`.
+def propagate(
+    plan: CloudPlan, job: Job, directions: Sequence[Job], pilots: Pilots, rows: Array
+) -> Array:
+    """Return the values of the job's states and their sensitivities, `(N, 1 + C, Q)`.
 
-    The first states must be the guides. All is NaN unless the operator matches those.
+    `rows` comes from `series`. The first states of the job must be the pilot states, and the whole
+    result is NaN unless the operator matches them.
     """
     order, cut = plan.operator_order, plan.cut
     assert order is not None and cut is not None
 
     def values(job: Job, rows: Array) -> tuple[Array, tuple[()]]:
         points = jnp.concatenate([job.x, job.own], 1)
-        outputs = outputs_of(_system_of(job), guides.box, order, cut, rows, points)
+        outputs = outputs_of(_system_of(job), pilots.box, order, cut, rows, points)
         return outputs.reshape(len(outputs), -1), ()
 
-    found = sensitivities.along(values, job, _directions_first(directions), rows)[0].swapaxes(0, 1)
-    return jnp.where(guiding.excess(guides, found[:GUIDES]) <= OPERATOR_SHARE, found, jnp.nan)
+    propagated = sensitivities.along(values, job, _directions_first(directions), rows)[0].swapaxes(
+        0, 1
+    )
+    return jnp.where(
+        error_ratio(pilots, propagated[:PILOTS]) <= OPERATOR_SHARE, propagated, jnp.nan
+    )
 
 
 def _system_of(job: Job) -> System:
+    """Return the system that all the job's states share, without its axis of states."""
     return jax.tree.map(lambda leaf: leaf[0], job.system)
 
 
 def _directions_first(directions: Sequence[Job]) -> Sequence[Job]:
-    return jax.tree.map(lambda move: move.swapaxes(0, 1), directions)
+    """Swap the first two axes of each leaf, so that the directions come before the states."""
+    return jax.tree.map(lambda tangent: tangent.swapaxes(0, 1), directions)

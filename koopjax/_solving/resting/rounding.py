@@ -16,23 +16,33 @@ from jax.extend.core import Literal
 from koopjax._problem import rewrites
 
 Rate = Callable[[Array], Array]
+"""A field as a function of the state `(m,)` alone."""
 
-_STATES = 8  # Evaluations at states nearby.
-_NEAR = 1 / 8  # Their distance, over the root of a rounding. Curvature then adds far less than one.
+_NEARBY_STATES = 8  # The rounding of the arithmetic is sampled at this many states nearby.
+# Those states lie within this relative distance, in units of the square root of one rounding. The
+# field's curvature then adds far less than one rounding.
+_NEARBY_DISTANCE = 1 / 8
+# These are the operations whose constant operands are nudged.
 _ARITHMETIC = frozenset("add sub mul div dot_general".split())
-_SPARE_BITS = 8  # A constant whose last bits are all zero, as a whole number's are, is exact.
+# A constant is taken to be exact if this many of its last bits are zero, as a whole number's are.
+_EXACT_ZERO_BITS = 8
 
 
 def scatter(rate: Rate, x: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Samples of the rounding in `rate(x)`, each `(n, m)`: of its arithmetic, and of its constants.
+    """Return samples of the rounding in `rate(x)`: from its arithmetic, and from its constants.
 
-    The constants matter where a total is conserved only on paper: the columns of a matrix of
-    rates no longer sum to zero once they are rounded.
+    Each of the two results is `(samples, m)`. The constants matter where a total is conserved only
+    on paper: the columns of a matrix of rates no longer sum to zero once they are rounded.
     """
     eps = float(jnp.finfo(x.dtype).eps)
-    shares = np.zeros((_STATES + 3, len(x)))
-    shares[3:] = _NEAR * eps**0.5 * np.random.default_rng(0).uniform(-1, 1, (_STATES, len(x)))
-    nudges = np.r_[0, eps, -eps, np.zeros(_STATES)]
+    # Row 0 is the field as it is, rows 1 and 2 nudge its constants, and the others move the state.
+    shares = np.zeros((_NEARBY_STATES + 3, len(x)))
+    shares[3:] = (
+        _NEARBY_DISTANCE
+        * eps**0.5
+        * np.random.default_rng(0).uniform(-1, 1, (_NEARBY_STATES, len(x)))
+    )
+    nudges = np.r_[0, eps, -eps, np.zeros(_NEARBY_STATES)]
     states = x + x * shares.astype(x.dtype)
     rates = jax.vmap(_with_constants_nudged(rate, x))(states, nudges.astype(x.dtype))
     errors = rates - rates[:1] - jnp.matmul(states - x[None], jacobian.T, precision="highest")
@@ -41,7 +51,10 @@ def scatter(rate: Rate, x: Array, jacobian: Array) -> tuple[Array, Array]:
 
 
 def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array], Array]:
-    """`rate`, as a function of the state and of a relative change in each inexact constant."""
+    """Return `rate` as a function of the state and of a relative change in each inexact constant.
+
+    `example` gives the shape and the dtype of the state.
+    """
     closed = jax.make_jaxpr(rate)(example)
     jaxpr, limits = closed.jaxpr, jnp.finfo(example.dtype)
 
@@ -49,8 +62,8 @@ def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array
         if jnp.result_type(constant) != example.dtype:
             return constant
         constant = jnp.asarray(constant, example.dtype)
-        short = lax.reduce_precision(constant, limits.nexp, limits.nmant - _SPARE_BITS)
-        return jnp.where(short == constant, constant, constant * (1 + nudge))
+        shortened = lax.reduce_precision(constant, limits.nexp, limits.nmant - _EXACT_ZERO_BITS)
+        return jnp.where(shortened == constant, constant, constant * (1 + nudge))
 
     def evaluate(x: Array, nudge: Array) -> Array:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, x], strict=True))
@@ -61,11 +74,13 @@ def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array
 
         for equation in jaxpr.eqns:
             operands = [read(atom) for atom in equation.invars]
-            moves = [not isinstance(atom, Literal) and atom in moving for atom in equation.invars]
-            if any(moves):
+            reads_state = [
+                not isinstance(atom, Literal) and atom in moving for atom in equation.invars
+            ]
+            if any(reads_state):
                 moving.update(equation.outvars)
-            if any(moves) and equation.primitive.name in _ARITHMETIC:
-                pairs = zip(operands, moves, strict=True)
+            if any(reads_state) and equation.primitive.name in _ARITHMETIC:
+                pairs = zip(operands, reads_state, strict=True)
                 operands = [a if is_moving else nudged(a, nudge) for a, is_moving in pairs]
             results = rewrites.apply(jaxpr, equation, operands)
             values.update(zip(equation.outvars, results, strict=True))
