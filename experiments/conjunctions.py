@@ -1,20 +1,21 @@
 """The probability that two satellites collide, for Alfano's published encounters.
 
-    python -m experiments.conjunctions [--trials 10000000]
+    python -m experiments.conjunctions
 
-Each object is a Gaussian at time 0, and gets one `gaussian_map` for some times in the window around
-the closest approach. A trial draws both objects, and hits if they come within the radius at any
-time. The peers integrate the same trials to the same times, on a smaller batch that is scaled up.
-It rewrites a table and a figure in docs/probability.md.
+Each object is a Gaussian at time 0. One `gaussian_map` carries both to some times in the window
+around the closest approach, and `flow.probability` gives the chance that they come within the
+radius at any time. The peers integrate plain trials to the same times, on a small batch that is
+scaled up to the number that has the same standard error. It rewrites a table and a figure in
+docs/probability.md.
 """
 
-import argparse
 import json
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import koopjax as kj
 from experiments import peers
@@ -22,12 +23,18 @@ from experiments.common import CORES, best_time, data_folder, publish, save_figu
 
 TOL = np.array([1e-2] * 3 + [1e-5] * 3)  # In m and m/s: a thousandth of the smallest radius.
 SAMPLES = 33  # Times in the window. Between two, the relative motion is a cubic.
-CHUNK = 2**13  # Trials at a time, so that their paths stay in cache.
+CHUNK = 2**13  # Trials at a time for the figure, so that their paths stay in cache.
+VIEW = 4  # Radii. The figure shows the trials that come so near...
+SHOWN_HITS, SHOWN = 100, 1500  # ...until it has so many hits, or so many trials in all.
 PEER_TRIALS = 512
 
 
 def two_body(x, mu):
     return jnp.concatenate([x[3:], -mu * x[:3] * (x[:3] @ x[:3]) ** -1.5])
+
+
+def both_objects(x, mu):
+    return jnp.concatenate([two_body(x[:6], mu), two_body(x[6:], mu)])
 
 
 def load() -> tuple[float, list[dict]]:
@@ -39,19 +46,23 @@ def window(case: dict, samples: int = SAMPLES) -> np.ndarray:
     return case["closest_approach_s"] + case["window_half_width_s"] * np.linspace(-1, 1, samples)
 
 
-def gaussians(case: dict) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [
-        (np.array(case[o]["state"]), np.array(case[o]["cov"])) for o in ("primary", "secondary")
-    ]
+def gaussian(case: dict) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance of both objects' states, the primary's first."""
+    objects = case["primary"], case["secondary"]
+    mean = np.concatenate([each["state"] for each in objects])
+    return mean, scipy.linalg.block_diag(*(each["cov"] for each in objects))
 
 
-def nearest(relative, step):
-    """The relative position `(N, 3)` at the closest approach, from relative states `(N, T, 6)`."""
-    r, v = ([relative[..., i + shift] for i in range(3)] for shift in (0, 3))
-    cubics = []
-    for x, u in zip(r, v, strict=True):
-        rise, first, last = x[:, 1:] - x[:, :-1], step * u[:, :-1], step * u[:, 1:]
-        cubics.append((x[:, :-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise))
+def plan(mu: float, case: dict) -> kj.FlowMap:
+    return kj.gaussian_map(both_objects, *gaussian(case), window(case), mu, tol=np.tile(TOL, 2))
+
+
+def nearest(ys, step):
+    """The nearest relative position `(3, T - 1)` in each interval of one trajectory `(T, 12)`."""
+    relative, cubics = ys[:, 6:] - ys[:, :6], []
+    for x, u in ((relative[:, i], step * relative[:, i + 3]) for i in range(3)):
+        rise, first, last = x[1:] - x[:-1], u[:-1], u[1:]
+        cubics.append((x[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise))
 
     def at(s):
         return [a + s * (b + s * (c + s * d)) for a, b, c, d in cubics]
@@ -61,35 +72,41 @@ def nearest(relative, step):
         slopes = [b + s * (2 * c + 3 * s * d) for _, b, c, d in cubics]
         along = sum(x * u for x, u in zip(at(s), slopes, strict=True))
         s = jnp.clip(s - along / sum(u * u for u in slopes), 0, 1)
-    best = sum(x * x for x in at(s)).argmin(1)[:, None]
-    return jnp.concatenate([jnp.take_along_axis(x, best, 1) for x in at(s)], 1)
+    return at(s)
 
 
-def draws(case: dict, count: int, seed: int = 0):
-    """Both objects' initial states, a chunk at a time."""
-    rng = np.random.default_rng(seed)
-    roots = [(mean, np.linalg.cholesky(covariance).T) for mean, covariance in gaussians(case)]
-    for _ in range(-(-count // CHUNK)):
-        yield [mean + rng.standard_normal((CHUNK, 6)) @ root for mean, root in roots]
+def probability(flow: kj.FlowMap, case: dict) -> kj.Probability:
+    step = np.diff(window(case))[0]
+
+    def clearance(ys):
+        return jnp.sqrt(sum(x * x for x in nearest(ys, step)).min()) - case["radius_m"]
+
+    return flow.probability(clearance)
 
 
-def probability(mu: float, case: dict, trials: int) -> tuple[float, float, np.ndarray]:
-    """The probability, its standard error, and some of the positions at the closest approach."""
-    ts = window(case)
-    flows = [kj.gaussian_map(two_body, *both, ts, mu, tol=TOL) for both in gaussians(case)]
+def draws(case: dict, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Initial states `(count, 12)`."""
+    mean, covariance = gaussian(case)
+    return mean + rng.standard_normal((count, 12)) @ np.linalg.cholesky(covariance).T
 
-    @jax.jit
-    def misses(flows, primary, secondary):
-        return nearest(flows[1](secondary) - flows[0](primary), ts[1] - ts[0])
 
-    hits = count = 0
-    for states in draws(case, trials):
-        miss = np.asarray(misses(flows, *states))
-        # A trial beyond a map's ellipsoid is NaN. There is one in 500 million.
-        hits += np.count_nonzero((miss * miss).sum(1) < case["radius_m"] ** 2)
-        count += len(miss)
-    share = hits / count
-    return share, (share * (1 - share) / count) ** 0.5, miss
+def near_misses(flow: kj.FlowMap, case: dict) -> np.ndarray:
+    """Where plain trials that come near pass the primary: radial, along-track and cross-track."""
+
+    def closest(ys):
+        positions = jnp.stack(nearest(ys, np.diff(window(case))[0]))
+        interval = (positions**2).sum(0).argmin()
+        primary = ys[interval, :6] + ys[interval + 1, :6]  # Only its directions matter.
+        radial, across = primary[:3], jnp.cross(primary[:3], primary[3:])
+        axes = jnp.stack([radial, jnp.cross(across, radial), across])
+        return axes @ positions[:, interval] / jnp.linalg.norm(axes, axis=1)
+
+    run = jax.jit(lambda x0: jax.lax.map(lambda x: closest(flow(x)), x0, batch_size=256))
+    rng, found, radius = np.random.default_rng(0), np.zeros((0, 3)), case["radius_m"]
+    while (np.linalg.norm(found, axis=1) < radius).sum() < SHOWN_HITS:
+        misses = np.asarray(run(draws(case, CHUNK, rng)))
+        found = np.vstack([found, misses[np.linalg.norm(misses, axis=1) < VIEW * radius]])
+    return found[:SHOWN]
 
 
 def agrees(case: dict, share: float, error: float) -> bool:
@@ -100,7 +117,8 @@ def agrees(case: dict, share: float, error: float) -> bool:
 
 def peer_seconds(mu: float, case: dict) -> dict[str, float]:
     """What each peer takes to propagate one trial, at the loosest tolerance that meets `TOL`."""
-    ts, x0 = window(case), np.vstack([x[: PEER_TRIALS // 2] for x in next(draws(case, 1))])
+    trials = draws(case, PEER_TRIALS // 2, np.random.default_rng(0))
+    ts, x0 = window(case), np.vstack(np.split(trials, 2, axis=1))
     exact, found = truth(two_body, x0[::32], ts, mu), {}
 
     def loosest(run):
@@ -135,40 +153,42 @@ def peer_seconds(mu: float, case: dict) -> dict[str, float]:
 def draw(cases: list[dict], misses: list[np.ndarray]) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, len(cases), figsize=(12, 3), layout="constrained")
-    for ax, case, miss in zip(axes, cases, misses, strict=True):
-        # The plane that holds most of the misses.
-        plane = miss @ np.linalg.svd(miss, full_matrices=False)[2][:2].T
-        hit = np.linalg.norm(miss, axis=1) < case["radius_m"]
-        ax.plot(*plane[~hit].T, ".", ms=1.5, color="C0", alpha=0.4, label="a miss")
-        ax.plot(*plane[hit].T, ".", ms=3, color="C3", label="a hit")
-        ax.add_patch(plt.Circle((0, 0), case["radius_m"], fill=False, label="the radius", zorder=3))
-        ax.set(title=f"Case {case['case']}", xlabel="m")
-    axes[0].set_ylabel("m")
-    figure.suptitle(f"Where the secondary passes the primary, in {CHUNK:,} of the trials")
-    handles = axes[0].get_legend_handles_labels()
+    figure, grid = plt.subplots(2, len(cases), figsize=(12, 5.6), layout="constrained")
+    for column, case, miss in zip(grid.T, cases, misses, strict=True):
+        radius = case["radius_m"]
+        hit, limits = np.linalg.norm(miss, axis=1) < radius, (-VIEW * radius, VIEW * radius)
+        for ax, axis, name in zip(column, (0, 2), ("radial", "cross-track"), strict=True):
+            ax.plot(miss[~hit, 1], miss[~hit, axis], ".", ms=2, color="0.6", label="a near miss")
+            ax.plot(miss[hit, 1], miss[hit, axis], ".", ms=2.5, color="C3", label="a hit")
+            ax.add_patch(plt.Circle((0, 0), radius, fill=False, label="the radius", zorder=3))
+            ax.set(xlim=limits, ylim=limits, xlabel="along-track (m)", ylabel=f"{name} (m)")
+            ax.set_aspect("equal")
+        column[0].set_title(f"Case {case['case']}")
+    figure.suptitle(
+        f"Where the secondary passes the primary, in trials that come within {VIEW} radii"
+    )
+    handles = grid[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, markerscale=4)
     save_figure(figure, "conjunctions")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=10**7)
-    trials = parser.parse_args().trials
     jax.config.update("jax_enable_x64", True)
     mu, cases = load()
     table, misses = [["Case", "Published", "koopjax", "Agrees", "Time", "diffrax", "heyoka"]], []
     for case in cases:
         start = time.perf_counter()
-        share, error, miss = probability(mu, case, trials)
+        flow = plan(mu, case)
+        found = probability(flow, case)
         seconds, others = time.perf_counter() - start, peer_seconds(mu, case)
+        trials = found.value * (1 - found.value) / found.stderr**2
         times = [f"{trials * others[p]:,.0f} s" if p in others else "-" for p in table[0][-2:]]
-        found = f"{share:.5g} ± {error:.1g}", "yes" if agrees(case, share, error) else "no"
-        published = f"{case['probability_cara']:.5g}"
-        table.append([str(case["case"]), published, *found, f"{seconds:.0f} s", *times])
-        misses.append(miss)
+        verdict = "yes" if agrees(case, found.value, found.stderr) else "no"
+        figures = f"{case['probability_cara']:.5g}", f"{found.value:.4g} ± {found.stderr:.1g}"
+        table.append([str(case["case"]), *figures, verdict, f"{seconds:.0f} s", *times])
+        misses.append(near_misses(flow, case))
         print(*table[-1], flush=True)
-    publish("probability.md" if trials >= 10**7 else None, "conjunctions", table)
+    publish("probability.md", "conjunctions", table)
     draw(cases, misses)
 
 

@@ -11,6 +11,7 @@ from koopjax._galerkin.polynomial import PolynomialField
 from koopjax._galerkin.propagation import propagate
 from koopjax._galerkin.spectrum import Spectrum, spectrum
 from koopjax._maps.moments import Moments
+from koopjax._maps.rare.probability import Probability
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._ode.status import Status
 from koopjax._problem.events import Event
@@ -33,6 +34,7 @@ __all__ = [
     "Moments",
     "Objective",
     "PolynomialField",
+    "Probability",
     "Profile",
     "Sensitivity",
     "Signal",

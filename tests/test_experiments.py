@@ -10,8 +10,9 @@ from experiments.clouds import CLOUDS
 @pytest.mark.parametrize("place", [1, 3], ids=["fast", "low orbit"])
 def test_a_published_collision_probability(data, place):
     mu, cases = conjunctions.load()
-    share, error, _ = conjunctions.probability(mu, cases[place], 150_000)
-    assert conjunctions.agrees(cases[place], share, error) and error < 0.05 * share
+    found = conjunctions.probability(conjunctions.plan(mu, cases[place]), cases[place])
+    assert conjunctions.agrees(cases[place], found.value, found.stderr)
+    assert found.stderr < 0.02 * found.value
 
 
 def test_landings_come_from_a_map_and_count_in_its_error():

@@ -1,134 +1,166 @@
-"""A flow map together with the distribution of its initial states, for statistics."""
+"""The distribution of a flow map's initial states: the planned one, or another Gaussian."""
 
 import dataclasses
-import functools
-import warnings
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri, roots_hermitenorm, roots_legendre
+from jax import Array, lax
+from scipy.special import chdtrc
 
-from koopjax._maps import chain as chains
+from koopjax._checks import as_real, is_traced
+from koopjax._compiling import kept
+from koopjax._maps import gaussians
 from koopjax._maps.chain import Chain
-from koopjax._maps.domain import Frame, as_gaussian
-from koopjax._polynomials.legendre import host_table
+from koopjax._maps.domain import Frame, as_gaussian, require_gaussian_shapes
+from koopjax._problem.arguments import as_host
+from koopjax._types import AnyArray, ArrayLike, Scalar, StateBatch
 
-_NOTICEABLE, _TOO_MUCH = 1e-5, 1e-3  # Shares of a Gaussian outside the map's domain.
-_DRAWS = 2**18  # To measure that share where no formula gives it.
-_TAME = 0.6  # Up to this degree, over the squared radius, a polynomial adds nothing from beyond it.
+_ROUNDINGS = 4  # By which a state may move on its way from the map's coordinates and back.
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Distribution:
-    """Independent variables `u`, at the coordinates `centre + u @ axes` of the chain."""
+    """Independent variables `u`, `(d,)`, which give the map's coordinates `centre + u @ axes`.
 
-    chain: Chain
+    Those coordinates are the `D` components of the state and the uncertain parameters, or for a
+    Gaussian map the coordinates of its `frame`. Any array here may be traced.
+    """
+
+    centre: AnyArray  # (D,)
+    axes: AnyArray  # (d, D)
+    box: AnyArray  # (2, D) Holds the map's domain.
     frame: Frame | None
-    box: np.ndarray  # (2, D) In the chain's coordinates.
-    centre: np.ndarray
-    axes: np.ndarray  # (D, D) With a row of zeros for a variable that changes nothing.
-    is_normal: bool  # Whether `u` is standard normal, or uniform on [-1, 1].
-    is_planned: bool  # Whether the variables lie along the chain's own axes.
-    outside: float
+    reach: AnyArray  # (D,) Half of each side of the box. On a flat side, a typical distance.
+    outside: Scalar  # The share of the distribution that lies outside the domain.
+    is_normal: bool = dataclasses.field(metadata={"static": True})
+    """Whether `u` is standard normal. Otherwise it is uniform on [-1, 1]."""
+    wide: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    """The coordinates in which the domain has some width."""
+    eps: float = dataclasses.field(metadata={"static": True})
+    """The relative rounding of the map's own numbers."""
 
-    @classmethod
-    def planned(cls, chain: Chain, frame: Frame | None, box: np.ndarray) -> "Distribution":
-        if frame is None:
-            return cls(
-                chain, None, box, box.mean(0), np.diag(box[1] - box[0]) / 2, False, True, 0.0
-            )
-        frame = jax.tree.map(lambda a: np.asarray(a, float), frame)
-        outside = float(chdtrc(frame.spread.sum(), frame.radius**2)) if frame.spread.any() else 0.0
-        limits = np.asarray(chain.limits, float)
-        return cls(chain, frame, limits, 0 * frame.mean, np.diag(frame.spread), True, True, outside)
+    def states(self, u: Array) -> StateBatch:
+        """Return the initial states `(N, D)` for values `(N, d)` of the variables.
 
-    @property
-    def varies(self) -> np.ndarray:
-        return np.any(self.axes, axis=1)
-
-    def replaced(self, mean: Any, covariance: Any) -> "Distribution":
-        """For another Gaussian. Its states outside the domain are moved to the surface."""
-        frame = self.frame
-        if frame is not None and covariance is None:
-            covariance = frame.axes.T @ (frame.spread[:, None] * frame.axes)
-        mean = (self.centre if frame is None else frame.mean) if mean is None else mean
-        centre, directions, deviations = as_gaussian(mean, covariance, len(self.centre))
-        axes = deviations[:, None] * directions
-        if frame is not None:
-            centre, axes = (centre - frame.mean) @ frame.inverse, axes @ frame.inverse
-        spread, gaps = (
-            np.linalg.norm(axes, axis=0),
-            np.stack([self.box[0] - centre, centre - self.box[1]]),
-        )
-        outside = np.where(spread > 0, ndtr(gaps / np.where(spread > 0, spread, 1)), gaps > 0).sum()
-        if frame is not None:
-            y = centre + np.random.default_rng(0).normal(size=(_DRAWS, len(axes))) @ axes
-            outside += np.mean(np.linalg.norm(y * frame.spread, axis=1) > frame.radius)
-        outside = min(float(outside), 1.0)
-        notice = (
-            f"up to {100 * outside:.2g}% of the Gaussian lies outside the box or the ellipsoid in "
-            "which the map holds. Plan for this Gaussian, with gaussian_map."
-        )
-        if outside > _TOO_MUCH:
-            raise ValueError(notice)
-        if outside > _NOTICEABLE:
-            warnings.warn(notice, stacklevel=3)
-        return Distribution(self.chain, frame, self.box, centre, axes, True, False, outside)
-
-    def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss's rule for one variable. The weights add up to 1."""
-        points, weights = (roots_hermitenorm if self.is_normal else roots_legendre)(count)
-        return points, weights / weights.sum()
-
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        return ndtri(np.clip(shares, 1e-16, 1 - 1e-16)) if self.is_normal else 2 * shares - 1
-
-    def outputs(self, u: np.ndarray) -> np.ndarray:
-        """`(N, T, k)` at values `(N, d)` of the variables that vary."""
-        y = np.clip(self.centre + u @ self.axes[self.varies], *self.box)
-        if self.frame is not None:
-            reach = np.linalg.norm(y * self.frame.spread, axis=1, keepdims=True) / self.frame.radius
-            y /= np.maximum(reach, 1)
-        values = np.asarray(chains.evaluate(self.chain, y.astype(self.chain.table.dtype)), float)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                "some initial states leave the map's later boxes. Plan on a larger box."
-            )
-        return values
-
-    @functools.cached_property
-    def expansion(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """One polynomial in the variables' own orthonormal basis: terms `(n, D)`, rows `(T, k, n)`.
-
-        The first term is the constant. It is None where the map is no such polynomial.
+        A state outside the domain is moved to its surface. Its derivatives are those that it had.
         """
-        terms = np.array(self.chain.terms)
-        is_wild = self.frame is not None and terms.sum(1).max() > _TAME * self.frame.radius**2
-        if len(self.chain.boxes) > 1 or not self.is_planned or is_wild:
-            return None
-        rows, box = np.asarray(self.chain.table, float), np.asarray(self.chain.boxes[0], float)
-        flat = rows.reshape(-1, len(terms)).T
-        for axis, top in enumerate(terms.max(0)):
-            u, weights = self.rule(top + 1)
-            z = (
-                (self.centre[axis] + u * self.axes[axis, axis] - box[:, axis].mean())
-                * 2
-                / np.ptp(box[:, axis])
-            )
-            if self.is_normal:
-                own = np.polynomial.hermite_e.hermevander(u, top)
-                own /= np.sqrt(weights @ own**2)
-            else:
-                own = host_table(u, top) * 2**0.5
-            change = np.tril(host_table(z, top).T @ (weights[:, None] * own))
-            change[:, 1:] *= self.varies[axis]
-            old, new = np.nonzero(
-                abs(change[terms[:, axis]]) > 1e-15 * abs(change).max(1)[terms[:, axis], None]
-            )
-            parts, terms = flat[old] * change[terms[old, axis], new][:, None], terms[old]
-            terms[:, axis] = new
-            terms, places = np.unique(terms, axis=0, return_inverse=True)
-            flat = np.zeros((len(terms), parts.shape[1]))
-            np.add.at(flat, places.ravel(), parts)
-        return terms, flat.T.reshape(*rows.shape[:2], len(terms))
+        y = self.centre[None] + jnp.matmul(u, self.axes, precision="highest")
+        moves = y - lax.stop_gradient(y)
+        if (frame := self.frame) is None:
+            return lax.stop_gradient(jnp.clip(y, self.box[:1], self.box[1:])) + moves
+        # Stay far enough inside that the map's own test of a state cannot fail by rounding.
+        sizes = abs(frame.mean) + jnp.matmul(self.box[1], abs(frame.axes), precision="highest")
+        margin = _ROUNDINGS * self.eps * jnp.matmul(sizes, abs(frame.inverse), precision="highest")
+        radius = jnp.maximum(
+            frame.radius - jnp.linalg.norm(margin * frame.spread), frame.radius / 2
+        )
+        thickness = jnp.maximum(self.box[1:] - margin[None], 0)
+        length = jnp.linalg.norm(y * frame.spread[None], axis=1, keepdims=True)
+        in_ball = y / jnp.maximum(length / radius, 1)
+        y = jnp.where(frame.spread[None] > 0, in_ball, jnp.clip(y, -thickness, thickness))
+        y = lax.stop_gradient(y) + moves
+        return frame.mean[None] + jnp.matmul(y, frame.axes, precision="highest")
+
+
+def planned(
+    chain: Chain, frame: Frame | None, corners: tuple[Array, Array], flat: np.ndarray | None
+) -> Distribution:
+    """Return the distribution that a map was planned for. It is in NumPy, unless the map is traced.
+
+    Args:
+        chain, frame: The map's polynomials and its coordinates.
+        corners: The map's `lower` and `upper`.
+        flat: `(D,)` the coordinates that are known to have no width, for a map that is traced.
+    """
+    arrays = frame, corners if frame is None else chain.limits, chain.boxes
+    is_known = not is_traced(arrays)
+    xp = np if is_known else jnp
+    frame, box, spans = jax.tree.map(lambda array: xp.asarray(array, float), arrays)
+    box = xp.asarray(box)
+    size = box.shape[1]
+    spread = (box[1] - box[0]) / 2 if frame is None else frame.spread
+    if is_known:
+        flat = spread == 0
+    wide = np.arange(size) if flat is None else np.flatnonzero(~flat)
+    outside: Scalar = 0.0
+    if frame is not None and len(wide):
+        tail = chdtrc if is_known else gaussians.chi_square_tail
+        outside = tail(frame.spread.sum(), frame.radius**2)
+    return Distribution(
+        centre=box.mean(0) if frame is None else xp.zeros(size),
+        axes=xp.diag(spread)[wide],
+        box=box,
+        frame=frame,
+        reach=(spans[0, 1] - spans[0, 0]) / 2,
+        outside=outside,
+        is_normal=frame is not None,
+        wide=tuple(wide.tolist()),
+        eps=float(np.finfo(chain.table.dtype).eps),
+    )
+
+
+def another_gaussian(
+    original: Distribution, mean: ArrayLike | None, covariance: ArrayLike | None
+) -> Distribution:
+    """Return a Gaussian in place of the `original`, whose mean or covariance fills in for a `None`.
+
+    Values that are known are checked here. If traced ones make no Gaussian, `outside` is NaN.
+    """
+    size = len(original.centre)
+
+    def as_array(name: str, value: ArrayLike | None) -> tuple[AnyArray | None, np.ndarray | None]:
+        """Return `value` as an array, and again with zeros in place of numbers that are traced."""
+        if value is None:
+            return None, None
+        if not is_traced(value):
+            return (as_host(name, value),) * 2
+        array = as_real(name, value)
+        return array, np.zeros(array.shape)
+
+    centre, known_mean = as_array("mean", mean)
+    known_mean = np.zeros(size) if known_mean is None else known_mean
+    if is_traced(covariance) or (covariance is None and original.frame is not None):
+        matrix, known_matrix = as_array("covariance", covariance)
+        require_gaussian_shapes(
+            known_mean, np.eye(size) if known_matrix is None else known_matrix, size
+        )
+        return _located(original, centre, None, matrix)
+    # The host finds the rank, so that a singular Gaussian has fewer variables.
+    _, directions, deviations = as_gaussian(known_mean, covariance, size)
+    return _located(original, centre, (deviations[:, None] * directions)[deviations > 0], None)
+
+
+@kept
+def _located(
+    original: Distribution, mean: Array | None, given_axes: Array | None, covariance: Array | None
+) -> Distribution:
+    """Return a Gaussian in the map's coordinates. One of the last two may give its spread."""
+    frame, size = original.frame, len(original.centre)
+    inverse = jnp.eye(size) if frame is None else frame.inverse
+    centre = original.centre
+    if mean is not None:
+        mean = mean.astype(centre.dtype)
+        centre = (
+            mean if frame is None else jnp.matmul(mean - frame.mean, inverse, precision="highest")
+        )
+    is_valid = jnp.isfinite(centre).all()
+    if covariance is None:
+        axes = original.axes
+        if given_axes is not None:
+            axes = jnp.matmul(given_axes, inverse, precision="highest")
+        deviations = jnp.linalg.norm(lax.stop_gradient(axes), axis=0)
+    else:
+        is_wide = original.box[1] > original.box[0] if frame is None else frame.spread > 0
+        origin = original.centre if frame is None else frame.mean
+        offsets = jnp.matmul(jnp.abs(origin), abs(inverse), precision="highest")
+        axes, deviations, is_covariance = gaussians.axes_of(
+            covariance, inverse, original.reach, offsets, is_wide, original.wide
+        )
+        is_valid &= is_covariance
+    outside = gaussians.share_outside(
+        *lax.stop_gradient((centre, axes)), deviations, original.box, frame
+    )
+    outside = jnp.where(is_valid, outside, jnp.nan)
+    return dataclasses.replace(original, centre=centre, axes=axes, outside=outside, is_normal=True)

@@ -154,7 +154,12 @@ def as_gaussian(mean: Any, covariance: Any, size: int | None = None) -> tuple[np
     dtype = getattr(covariance, "dtype", None)
     mean = as_host("mean", mean).copy()
     covariance = np.empty(0) if covariance is None else as_host("covariance", covariance)
-    m = mean.size if size is None else size
+    require_gaussian_shapes(mean, covariance, mean.size if size is None else size)
+    return mean, *principal_axes(covariance, np.dtype(dtype if dtype == np.float32 else float))
+
+
+def require_gaussian_shapes(mean: np.ndarray, covariance: np.ndarray, m: int) -> None:
+    """Raise an error unless these arrays are finite, and have the shapes for `m` components."""
     if (
         not m
         or mean.shape != (m,)
@@ -166,7 +171,6 @@ def as_gaussian(mean: Any, covariance: Any, size: int | None = None) -> tuple[np
             f"but got {mean.shape} and {covariance.shape}. For independent components with "
             "standard deviations s, pass np.diag(s**2)."
         )
-    return mean, *principal_axes(covariance, np.dtype(dtype if dtype == np.float32 else float))
 
 
 def gaussian_domain(

@@ -1,87 +1,183 @@
-"""Moments of the state at every time, for uniform or Gaussian initial states."""
+"""Moments of the state or of observables at every time, for uniform or Gaussian initial states."""
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from koopjax._compiling import kept
+from koopjax._maps.cubature import Ladder
 from koopjax._maps.distribution import Distribution
+from koopjax._maps.expectation import expectation
+from koopjax._problem.capture import Captured
+from koopjax._types import AnyArray, Scalar, StateBatch, Trajectories
 
-_MOST_NODES = 2**23
+_SURFACE = 100  # Moving the share `outside` to the surface may shift moments by so many times it.
+_ROUNDINGS = 100  # An observable is not known more closely than so many roundings of its value.
+
+Numbers = tuple[Array, ...]
+"""The arrays in `params`: see `Layout.arrays`."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moments:
-    """What `FlowMap.moments` returns.
+    """What `FlowMap.moments` returns, for the `k` components of the state or of the observables.
+
+    It is a pytree. A plain call gives NumPy arrays.
 
     Attributes:
-        mean: `(T, m)`.
-        covariance: `(T, m, m)`.
-        skewness, kurtosis: `(T, m)` standardised third and fourth moments, 0 and 3 for a Gaussian.
+        mean: `(T, k)`.
+        covariance: `(T, k, k)`.
+        skewness, kurtosis: `(T, k)` standardised third and fourth moments, 0 and 3 for a Gaussian.
             `None` unless asked for, and NaN for a component whose spread is within the tolerance.
-        outside: At most this share of the initial states lies outside the map's domain.
+        outside: The share of the initial states that lies outside the map's domain. For another
+            Gaussian than the planned one it is an estimate, which errs on the high side for a box.
     """
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    skewness: np.ndarray | None = None
-    kurtosis: np.ndarray | None = None
-    outside: float = 0.0
+    mean: AnyArray
+    covariance: AnyArray
+    skewness: AnyArray | None = None
+    kurtosis: AnyArray | None = None
+    outside: Scalar = 0.0
 
 
-def moments(distribution: Distribution, tol: np.ndarray, higher: bool) -> Moments:
-    if higher or distribution.expansion is None:
-        return _by_quadrature(distribution, tol, higher)
-    rows = distribution.expansion[1]
-    covariance = rows[..., 1:] @ rows[..., 1:].swapaxes(1, 2)
-    return Moments(rows[..., 0], covariance, outside=distribution.outside)
+class _Inputs(NamedTuple):
+    """What moments can be differentiated in."""
+
+    centre: AnyArray
+    axes: AnyArray
+    numbers: Numbers
+    observer: Captured | None  # Its leaves are the arrays that the observables close over.
 
 
-def _by_quadrature(distribution: Distribution, tol: np.ndarray, higher: bool) -> Moments:
-    """Refine a tensor rule until the moments stop changing."""
-    top, chain, dimension = 4 if higher else 2, distribution.chain, int(distribution.varies.sum())
-    exact = max(map(sum, chain.terms)) * top // 2 + 1 if len(chain.boxes) == 1 else math.inf
-    mean = distribution.outputs(np.zeros((2, dimension)))[0]
-    count, before = 2, None
-    while count**dimension <= _MOST_NODES and count <= 4096:
-        mean, covariance, central = _integrate(distribution, count, mean, top)
-        spread = np.sqrt(central[0])
-        # Each moment as a length, to compare with the tolerance.
-        lengths = np.stack([mean, *(c / (spread + tol) ** (i + 1) for i, c in enumerate(central))])
-        lengths = np.dstack([lengths.transpose(1, 2, 0), covariance / (spread + tol)[:, None]])
-        allowed = (tol / 10 + 100 * distribution.outside * spread)[..., None]
-        if count >= exact or (before is not None and (abs(lengths - before) <= allowed).all()):
-            spread = np.where(spread > tol, spread, np.nan)
-            shape = [c / spread ** (i + 3) for i, c in enumerate(central[1:])] or [None, None]
-            return Moments(mean, covariance, shape[0], shape[1], distribution.outside)
-        count, before = int(min(count + 1 + count // 3, exact)), lengths
-    raise ValueError(
-        f"quadrature in {dimension} dimensions did not converge within {_MOST_NODES:,} nodes. "
-        "Plan with a looser tol, or estimate the moments from samples passed through the flow."
+class _Sums(NamedTuple):
+    """Weighted sums over the nodes. A *change* is an output less that of the central state."""
+
+    outputs: Array  # (T, k)
+    products: Array  # (T, k, k) Of two changes. Taken about the centre, little cancels in them.
+    powers: Array  # (4 or 2, T, k) Of the changes, from the first on.
+    tol: Array  # (T, k) Of the outputs' tolerances, with the sizes of the weights.
+    weight: Array  # Of those sizes alone.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MomentIntegrand:
+    """The sums from which moments follow, as an `Integrand`."""
+
+    carry: Callable[[StateBatch, Numbers], Trajectories]  # It must be a pytree.
+    distribution: Distribution
+    ts: Array
+    tol: Array  # (m,) Of the states that `carry` gives.
+    share: float = dataclasses.field(metadata={"static": True})
+    """The share of the tolerance by which two rules may differ."""
+    higher: bool = dataclasses.field(metadata={"static": True})
+    """Whether the third and the fourth moments are wanted."""
+
+    def sums(self, inputs: _Inputs, nodes: Array, weights: Array) -> _Sums:
+        """Return the sums over `nodes`, `(N, d)`, of which the first is the centre."""
+        distribution = dataclasses.replace(
+            self.distribution, centre=inputs.centre, axes=inputs.axes
+        )
+        x0 = distribution.states(nodes)
+        outputs = self.carry(x0, inputs.numbers).astype(weights.dtype)
+        tol = jnp.broadcast_to(self.tol, outputs.shape).astype(weights.dtype)
+        if inputs.observer is not None:
+            outputs, tol = self._observed(inputs, outputs, x0[:, outputs.shape[-1] :])
+
+        def total(weights: Array, values: Array) -> Array:
+            return jnp.tensordot(weights, values, 1, precision="highest")
+
+        change = outputs - outputs[:1]
+        weighted = weights[:, None, None] * change
+        return _Sums(
+            outputs=total(weights, outputs),
+            products=jnp.einsum("nti,ntj->tij", weighted, change, precision="highest"),
+            powers=jnp.stack(
+                [total(weights, change**n) for n in range(1, 5 if self.higher else 3)]
+            ),
+            tol=total(abs(weights), tol),
+            weight=abs(weights).sum(),
+        )
+
+    def _observed(self, inputs: _Inputs, states: Array, own: Array) -> tuple[Array, Array]:
+        """Return the observables `(N, T, k)`, and how far the states' tolerance could move them."""
+
+        def observe(inputs: _Inputs, states: Array, own: Array) -> Array:
+            def at_one_time(x: Array, own: Array, t: Array) -> Array:
+                assert inputs.observer is not None
+                return inputs.observer(x, own, inputs.numbers, t)
+
+            along_motion = jax.vmap(at_one_time, (0, None, 0))
+            return jax.vmap(along_motion, (0, 0, None))(states, own, self.ts.astype(states.dtype))
+
+        values = observe(inputs, states, own)
+        inputs, states, own, usual = lax.stop_gradient((inputs, states, own, values))
+        steps = jnp.diag(self.tol.astype(states.dtype))[:, None, None]
+        effects = jax.vmap(lambda step: abs(observe(inputs, states + step, own) - usual))(steps)
+        rounding = _ROUNDINGS * jnp.finfo(values).eps * abs(usual)
+        return values, jnp.nansum(effects, axis=0) + rounding
+
+    def tolerance(self, sums: _Sums) -> tuple[_Sums, _Sums]:
+        """Return by how much two rules may differ in each sum, and the size of each.
+
+        A moment of order `n` is made a length by dividing it by the spread to the power `n - 1`.
+        """
+        tol, spread = sums.tol / sums.weight, jnp.sqrt(abs(sums.powers[1]))
+        length = self.share * tol + _SURFACE * self.distribution.outside * spread
+        spread += tol
+        lower_powers = jnp.stack([spread**n for n in range(len(sums.powers))])
+        pairs = length[:, :, None] * spread[:, None, :]
+        free = jnp.full_like(tol, jnp.inf), jnp.full_like(sums.weight, jnp.inf)
+        allowed = length, jnp.minimum(pairs, pairs.swapaxes(1, 2)), length[None] * lower_powers
+        sizes = abs(sums.outputs) + spread, spread[:, :, None] * spread[:, None, :]
+        return _Sums(*allowed, *free), _Sums(*sizes, spread[None] * lower_powers, *free)
+
+
+def from_coefficients(coefficients: np.ndarray, outside: float) -> Moments:
+    """Return the moments of a series `(T, k, n)` in an orthonormal basis: see `expansion`."""
+    varying = coefficients[..., 1:]
+    return Moments(coefficients[..., 0], varying @ varying.swapaxes(1, 2), outside=outside)
+
+
+@kept
+def by_quadrature(
+    integrand: MomentIntegrand,
+    numbers: Numbers,
+    observer: Captured | None,
+    ladder: Ladder,
+    most_outside: Scalar,
+) -> tuple[Moments, Array]:
+    """Return the moments, and whether they settled.
+
+    They are NaN if they did not, or if more than the share `most_outside` lies outside the domain.
+    """
+    distribution = integrand.distribution
+    inputs = _Inputs(distribution.centre, distribution.axes, numbers, observer)
+    sizes = jax.tree.map(lambda array: jnp.where(array == 0, 1, abs(array)), inputs)._replace(
+        centre=distribution.reach, axes=jnp.broadcast_to(distribution.reach, inputs.axes.shape)
     )
-
-
-def _integrate(
-    distribution: Distribution, count: int, shift: np.ndarray, top: int
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The mean, the covariance, and the central moments from the second to the `top`."""
-    (points, weights), dimension = distribution.rule(count), int(distribution.varies.sum())
-    total, size = len(points) ** dimension, int(np.clip(2**22 // shift.size, 2, 2048))
-    sums, products = np.zeros((top + 1, *shift.shape)), np.zeros((*shift.shape, shift.shape[1]))
-    for first in range(0, total, size):  # Chunks of one size, so that one program serves.
-        number = np.arange(first, first + size)
-        digits = number[:, None] // len(points) ** np.arange(dimension) % len(points)
-        weight = weights[digits].prod(1) * (number < total)
-        # Powers are taken about an estimate of the mean, so that little cancels.
-        change = np.moveaxis(distribution.outputs(points[digits]) - shift, 0, -1)
-        term = np.broadcast_to(weight, change.shape)
-        products += (change * weight) @ change.swapaxes(1, 2)
-        for power in sums:
-            power += term.sum(-1)
-            term = term * change
-    central = [
-        sum(math.comb(n, j) * sums[j] * (-sums[1]) ** (n - j) for j in range(n + 1))
-        for n in range(2, top + 1)
-    ]
-    central[0] = np.maximum(central[0], 0)
-    return shift + sums[1], products - sums[1, :, :, None] * sums[1, :, None], central  # type: ignore[return-value]
+    is_wanted = jnp.less_equal(distribution.outside, most_outside)
+    sums, is_settled = expectation(integrand, inputs, sizes, ladder, is_wanted)
+    shift, powers = sums.powers[0], [1, *sums.powers]
+    covariance = sums.products - shift[:, :, None] * shift[:, None, :]
+    covariance = (covariance + covariance.swapaxes(1, 2)) / 2
+    moments = Moments(sums.outputs, covariance, outside=distribution.outside)
+    if not integrand.higher:
+        return moments, is_settled
+    variance, third, fourth = (
+        sum(math.comb(n, j) * powers[j] * (-shift) ** (n - j) for j in range(n + 1))
+        for n in (2, 3, 4)
+    )
+    # The variance is replaced first, or an output with no spread would spoil every gradient.
+    is_flat = variance <= lax.stop_gradient(sums.tol / sums.weight) ** 2
+    variance = jnp.where(is_flat, 1, variance)
+    skewness = jnp.where(is_flat, jnp.nan, third / variance**1.5)
+    kurtosis = jnp.where(is_flat, jnp.nan, fourth / variance**2)
+    return dataclasses.replace(moments, skewness=skewness, kurtosis=kurtosis), is_settled

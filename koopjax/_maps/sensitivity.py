@@ -3,8 +3,15 @@
 import dataclasses
 
 import numpy as np
+from jax import Array
+from scipy.special import ndtri
 
+from koopjax._compiling import kept
+from koopjax._maps import chain as chains
+from koopjax._maps.chain import Chain
 from koopjax._maps.distribution import Distribution
+from koopjax._maps.expansion import expansion
+from koopjax._types import Trajectories
 
 _REPLICATES = 8  # Independently scrambled samples, whose scatter gives the standard error.
 _SAMPLE = 2**13  # Points in each.
@@ -36,51 +43,65 @@ class Sensitivity:
     method: str
 
 
-def indices(distribution: Distribution, ts: np.ndarray, tol: np.ndarray) -> Sensitivity:
+def indices(chain: Chain, planned: Distribution, ts: np.ndarray, tol: np.ndarray) -> Sensitivity:
+    """Return the indices of a map's outputs, for the distribution that it was `planned` for."""
+    series = expansion(chain, planned)
     with np.errstate(all="ignore"):
-        if distribution.expansion is None:
-            replicates = [_sampled(distribution, seed) for seed in range(_REPLICATES)]
+        if series is None:
+            replicates = [_sampled(chain, planned, seed) for seed in range(_REPLICATES)]
             both, variance = (np.array(parts) for parts in zip(*replicates, strict=True))
             error = both.std(0, ddof=1).max((0, 3)) / _REPLICATES**0.5
             both, variance = both.mean(0), variance.mean(0)
         else:
-            terms, rows = distribution.expansion
-            present, squares = terms[1:] > 0, rows[..., 1:] ** 2
+            terms, coefficients = series
+            present, squares = terms[1:] > 0, coefficients[..., 1:] ** 2
             alone, variance = present & (present.sum(1, keepdims=True) == 1), squares.sum(-1)
             both, error = np.stack([squares @ alone, squares @ present]) / variance[..., None], 0.0
         error = np.where(variance > tol**2, error + 2 * tol / np.sqrt(variance), np.nan)
     first, total = np.where(np.isnan(error)[..., None], np.nan, both)
-    axes = (
-        distribution.axes
-        if distribution.frame is None
-        else distribution.axes @ distribution.frame.axes
-    )
-    method = "sampling" if distribution.expansion is None else "coefficients"
-    return Sensitivity(first, total, error, axes, ts, method)
+    axes = np.diag(np.asarray(planned.axes).sum(0))
+    axes = axes if planned.frame is None else axes @ planned.frame.axes
+    return Sensitivity(first, total, error, axes, ts, "coefficients" if series else "sampling")
 
 
-def _sampled(distribution: Distribution, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Both indices `(2, T, k, axes)` and the variance, by Saltelli's and Jansen's estimators."""
+def _sampled(chain: Chain, planned: Distribution, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return both indices `(2, T, k, axes)` and the variance, from one scrambled sample.
+
+    The estimators are Saltelli's and Jansen's. They take two sets of points, `a` and `b`, and see
+    how the outputs change when one variable of `a` is replaced by that of `b`.
+    """
     from scipy.stats import qmc  # It takes half a second to import.
 
-    axes, (times, k, _) = np.flatnonzero(distribution.varies), distribution.chain.table.shape
+    def outputs(u: np.ndarray) -> np.ndarray:
+        values = np.asarray(_outputs(chain, planned, u), float)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "some initial states leave the map's later boxes. Plan on a larger box."
+            )
+        return values
+
+    axes, (times, k, _) = planned.wide, chain.table.shape
     shares = qmc.Sobol(2 * max(len(axes), 1), seed=seed).random(_SAMPLE)[:, : 2 * len(axes)]
+    points = ndtri(np.clip(shares, 1e-16, 1 - 1e-16)) if planned.is_normal else 2 * shares - 1
     length = min(_SAMPLE, 2 ** max(int(np.log2(_CALL / (times * k))), 4))
-    sums, moments, offset = (
-        np.zeros((2, times, k, len(distribution.axes))),
-        np.zeros((2, times, k)),
-        None,
-    )
-    for u in distribution.quantiles(shares).reshape(_SAMPLE // length, length, -1):
+    sums, moments = np.zeros((2, times, k, len(planned.centre))), np.zeros((2, times, k))
+    offset = None
+    for u in points.reshape(_SAMPLE // length, length, -1):
         a, b = np.split(u, 2, axis=1)
-        from_a, from_b = distribution.outputs(a), distribution.outputs(b)
+        from_a, from_b = outputs(a), outputs(b)
         offset = from_a.mean(0) if offset is None else offset  # So that little cancels.
         pooled = np.concatenate([from_a, from_b]) - offset
         moments += np.stack([pooled.sum(0), (pooled**2).sum(0)]) / (2 * _SAMPLE)
         for i, axis in enumerate(axes):
-            change = distribution.outputs(np.where(np.arange(len(axes)) == i, b, a)) - from_a
+            change = outputs(np.where(np.arange(len(axes)) == i, b, a)) - from_a
             sums[..., axis] += (
                 np.stack([(from_b - offset) * change, change**2 / 2]).sum(1) / _SAMPLE
             )
     variance = moments[1] - moments[0] ** 2
     return sums / variance[..., None], variance
+
+
+@kept
+def _outputs(chain: Chain, distribution: Distribution, u: Array) -> Trajectories:
+    """Return the outputs `(N, T, k)` for values `(N, d)` of the distribution's variables."""
+    return chains.evaluate(chain, distribution.states(u), distribution.frame)

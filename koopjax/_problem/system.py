@@ -219,12 +219,6 @@ def capture_system(
             )
         return value
 
-    def observed(x: Array, params: Any, t: Array) -> Array:
-        parts = jax.tree.leaves(call_on_state(observe, observer_name, x, params, t))
-        if not parts or any(jnp.ndim(part) > 1 or jnp.iscomplexobj(part) for part in parts):
-            raise ValueError(f"{observer_name} must return a real vector, but it returns {parts}.")
-        return jnp.hstack(parts)
-
     x, time, events, triggers = np.zeros(m, dtype), np.zeros((), dtype), as_events(event), None
     field = capture_with_params(rate, layout, own, x, np.zeros(inputs.width, dtype), time)
     if events or any(doses):
@@ -238,8 +232,27 @@ def capture_system(
             reset = capture_with_params(change, layout, own, x, passed, time, time)
         kinds = tuple(int(e.direction) for e in events), tuple(e.reset is None for e in events)
         triggers = Triggers(captured, reset, *kinds) if captured.program.size else None
-    observer = None if observe is None else capture_with_params(observed, layout, own, x, time)
+    observer = None if observe is None else capture_observer(observe, layout, m, own, observer_name)
     return System(layout.arrays(), field, observer, triggers, inputs.are_functions)
+
+
+def capture_observer(
+    observe: Callable[..., Any],
+    layout: Layout,
+    m: int,
+    own: tuple[int, ...],
+    name: str = "observables",
+) -> Captured:
+    """Check and capture observables, as a function of `x`, `own`, the numbers and the time."""
+
+    def observed(x: Array, params: Any, t: Array) -> Array:
+        parts = jax.tree.leaves(call_on_state(observe, name, x, params, t))
+        if not parts or any(jnp.ndim(part) > 1 or jnp.iscomplexobj(part) for part in parts):
+            raise ValueError(f"{name} must return a real vector, but it returns {parts}.")
+        return jnp.hstack(parts)
+
+    dtype = working_dtype()
+    return capture_with_params(observed, layout, own, np.zeros(m, dtype), np.zeros((), dtype))
 
 
 def capture_with_params(

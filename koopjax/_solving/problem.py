@@ -34,6 +34,7 @@ class Problem:
     dtype: np.dtype  # Of the result, which may be narrower than the working precision.
     segments: int | None = None  # Pad the schedule to so many, to reuse a compiled program.
     options: Options = dataclasses.field(default_factory=Options)
+    own: tuple[int, ...] = ()  # The entries of the parameters' vector that vary.
 
     @property
     def m(self) -> int:
@@ -161,7 +162,7 @@ def pose(
             "with an event, the times must all lie on one side of t0, since the motion stops at "
             "the first crossing. Solve each direction in a call of its own."
         )
-    return Problem(system, timeline, dtype)
+    return Problem(system, timeline, dtype, own=own)
 
 
 def _goes_both_ways(timeline: Timeline) -> AnyArray:

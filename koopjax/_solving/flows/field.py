@@ -58,6 +58,26 @@ class KeptField:
         """A captured field cannot be pickled, so an unpickled map has none, as a loaded one."""
         return type(None), ()
 
+    @property
+    def layout(self) -> Layout:
+        """The parameters that the map was planned for."""
+        return self._layout
+
+    @property
+    def own(self) -> tuple[int, ...]:
+        """The entries of the parameters' vector that are uncertain, and so end each state."""
+        return self._request.problem.own
+
+    @property
+    def flat(self) -> np.ndarray:
+        """For each coordinate of the map, whether its domain has no width there."""
+        return self._request.domain.flat
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the flow is certainly smooth in the initial state, at any parameters."""
+        return self._request.problem.system.is_smooth
+
     def at_parameters(self, planned: Chain, frame: Frame | None, x0: Any, params: Any) -> Array:
         """`flow(x0, params)`."""
         return self._compiled(planned, frame, x0, self._layout.arrays_of(params))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,18 +10,18 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import as_states, is_traced
-from koopjax._maps import chain, moments, sensitivity, storage
+from koopjax._maps import chain, sensitivity, storage
 from koopjax._maps.dense import DenseChain, as_split_times
-from koopjax._maps.distribution import Distribution
 from koopjax._maps.domain import Frame
 from koopjax._maps.moments import Moments
+from koopjax._maps.rare.probability import Probability
 from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
 from koopjax._pickling import KeepsPrecision
 from koopjax._problem.arguments import require_concrete
-from koopjax._solving.flows import any_time
+from koopjax._solving.flows import any_time, statistics
 from koopjax._solving.flows.field import KeptField
-from koopjax._types import ArrayLike, Trajectories
+from koopjax._types import ArrayLike, Observable, Params, Scalar, Trajectories
 
 
 @jax.tree_util.register_dataclass
@@ -107,23 +108,54 @@ class FlowMap(KeepsPrecision):
         field = None if self._field is None else self._field.dense
         return any_time.values_at(self._dense, self._frame, field, states, times)
 
-    def moments(self, mean: Any = None, covariance: Any = None, *, higher: bool = False) -> Moments:
-        """The mean and the covariance of the state at every time, without sampling.
+    def moments(
+        self,
+        mean: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        *,
+        params: Params = None,
+        observables: Observable | None = None,
+        higher: bool = False,
+    ) -> Moments:
+        """Return the mean and the covariance of the state at every time, without sampling.
 
         The initial states are those that the map was planned for: uniform on its box, or its
-        Gaussian. It runs on the host, so call it outside `jit`.
+        Gaussian. The method is pure. It has derivatives in `mean`, `covariance`, `params` and
+        whatever the observables close over. Under a transformation, what would be an error in the
+        values gives NaN, in the derivatives too.
 
         Args:
             mean: `(m,)` of another Gaussian. The default is the centre of the map's domain.
             covariance: `(m, m)` of another Gaussian. More than 0.001% of it outside the domain
-                gives a warning, and more than 0.1% an error.
+                gives a warning, and more than 0.1% an error. Along an axis on which the map has no
+                width, a Gaussian can have none, and the derivative in its covariance is zero.
+            params: Other values of the parameters, as for `flow(x0, params)`.
+            observables: A smooth function `g(x)`, `g(x, params)` or `g(x, params, t)`, whose `(k,)`
+                values take the place of the state.
             higher: Whether to compute the skewness and the kurtosis too.
         """
-        require_concrete("moments cannot run under jit, vmap or grad.", self, mean, covariance)
-        distribution = self._distribution()
-        if mean is not None or covariance is not None:
-            distribution = distribution.replaced(mean, covariance)
-        return moments.moments(distribution, np.asarray(self.tol, float), higher)
+        options = {"params": params, "observables": observables, "higher": higher}
+        return statistics.moments(self._uncertain(), mean, covariance, **options)
+
+    def probability(self, g: Callable[[Array], Scalar], seed: int = 0) -> Probability:
+        """Return the probability that `g(ys) < 0`, with its standard error, however small it is.
+
+        The initial states are those that the map was planned for. It runs on the host, and aims at
+        a standard error of 1%. It warns if the map's domain leaves out too much, if the map's
+        error matters, or if no failure was found.
+
+        Args:
+            g: A function, in `jax.numpy`, from one trajectory `(T, m)` to one number. It should
+                fall steadily toward failure, but it need not be smooth.
+            seed: Of the random numbers. Different seeds give independent estimates.
+
+        Example:
+            >>> from koopjax import gaussian_map
+            >>> flow = gaussian_map(lambda x, k: -k * x, [2.0], [[0.01]], [1.0], 0.5, tol=1e-5)
+            >>> print(f"{flow.probability(lambda ys: 1.45 - ys[-1, 0]).value:.0e}")
+            5e-05
+        """
+        return statistics.probability(self._uncertain(), g, seed)
 
     def sensitivity(self) -> Sensitivity:
         """Sobol's indices: the share of each output's variance that each axis accounts for.
@@ -131,13 +163,13 @@ class FlowMap(KeepsPrecision):
         The initial states are those that the map was planned for. It runs on the host.
         """
         require_concrete("sensitivity cannot run under jit, vmap or grad.", self)
-        return sensitivity.indices(
-            self._distribution(), np.asarray(self.ts), np.asarray(self.tol, float)
-        )
+        ts, tol = np.asarray(self.ts), np.asarray(self.tol, float)
+        return sensitivity.indices(self._chain, self._uncertain().planned(), ts, tol)
 
-    def _distribution(self) -> Distribution:
-        return Distribution.planned(
-            self._chain, self._frame, np.array([self.lower, self.upper], float)
+    def _uncertain(self) -> statistics.UncertainFlow:
+        corners = self.lower, self.upper
+        return statistics.UncertainFlow(
+            self._chain, self._frame, self._field, corners, self.ts, self.tol, self.error
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,0 +1,1 @@
+"""The probability of failure under a map's distribution, however rare failure is."""

@@ -1,0 +1,90 @@
+"""The design points: in each region of failure, the failing point that is nearest to the origin.
+
+Failing points are found by drawing from a much wider distribution. That looks only at the sign of
+`g`, so it does not matter how `g` is scaled in each region. A few of them are led down to their
+design points. Those that lie behind a design point are then explained, and the next few are chosen
+from the others, so that a region is found even if only one draw fell in it.
+"""
+
+import numpy as np
+
+from koopjax._maps.rare.limit_state import BATCH, LimitState
+
+_DRAWS = 16 * BATCH
+_WIDEST = 5.0  # Times the standard deviation. It brings a probability of 1e-9 to about a tenth.
+_STARTS = 64  # Points that descend together, in one round.
+_ROUNDS = 6
+_MOVES = 10  # In one descent.
+_TURNS = np.array([0, 0.1, 0.35, 1])  # Shares of the way toward the normal of the boundary...
+_LENGTHS = np.array([0.995, 0.98, 0.96, 0.93, 0.89, 0.83, 0.75, 0.6, 0.4])  # ...and of the length.
+_DIFFERENCE = 1e-2  # The step of the differences. It is large, so that it suits float32 too.
+_SAME = 0.7  # Standard deviations. Design points that are closer serve the same points.
+_BEHIND = 0.95  # A point is explained if it lies so far along the way to a design point.
+
+
+def find(limit_state: LimitState, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return design points `(K, d)`, perhaps none. `known`, `(n, d)`, are points that fail."""
+    drawn = rng.standard_normal((_DRAWS, limit_state.dimension))
+    drawn *= _WIDEST ** rng.uniform(0.25, 1, (_DRAWS, 1))
+    pool = np.vstack([drawn[limit_state(drawn) < 0], rng.permutation(known)[: BATCH // 16]])
+    # Beyond the radius the margin does not change along a ray, which would mislead the descent.
+    pool /= np.maximum(np.linalg.norm(pool, axis=1, keepdims=True) / limit_state.radius, 1)
+    pool = pool[rng.permutation(len(pool))]
+    progress, found = np.full(len(pool), -np.inf), np.zeros((0, limit_state.dimension))
+    for _ in range(_ROUNDS):
+        if not len(pool):
+            break
+        # Half of the starts are those that are the least explained, and half are at random.
+        starts = np.union1d(
+            np.argsort(progress)[: _STARTS // 2], np.arange(len(pool))[: _STARTS // 2]
+        )
+        before = len(found)
+        found = _joined(found, _descended(limit_state, pool[starts], rng))
+        if len(found) == before:
+            break
+        squares = np.maximum((found[before:] ** 2).sum(1), 1)
+        progress = np.maximum(progress, (pool @ found[before:].T / squares).max(1))
+        progress[starts] = np.inf
+        pool, progress = pool[progress < _BEHIND], progress[progress < _BEHIND]
+    return found
+
+
+def _descended(limit_state: LimitState, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return failing points that are nearer to the origin, one from each of some failing points.
+
+    At a design point the gradient of `g` points along the ray from the origin. So each move turns a
+    point toward its gradient, as in Hasofer and Lind's iteration, and shortens it. Many such moves
+    are tried at once, and the shortest that still fails is kept, so `g` need not be smooth.
+    """
+    count, dimension = points.shape
+    steps = _DIFFERENCE * np.eye(dimension + 1, dimension, -1)
+    for _ in range(_MOVES):
+        nearby = limit_state((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
+        gradients = nearby[:, 1:] - nearby[:, :1]
+        is_usable = np.isfinite(gradients).all(1, keepdims=True) & gradients.any(1, keepdims=True)
+        guesses = _unit(points) + _unit(rng.standard_normal(points.shape)) / 2
+        normals = _unit(np.where(is_usable, gradients, guesses))
+        feet = normals * (normals * points).sum(1, keepdims=True)
+        directions = _unit(points + _TURNS[:, None, None] * (feet - points))
+        lengths = _LENGTHS[:, None, None, None] * np.linalg.norm(points, axis=1, keepdims=True)
+        trials = (lengths * directions).reshape(-1, count, dimension)  # From the longest on.
+        fails = limit_state(trials.reshape(-1, dimension)).reshape(-1, count) < 0
+        if not fails.any():
+            break
+        shortest = len(trials) - 1 - fails[::-1].argmax(0)
+        points = np.where(fails.any(0, keepdims=True).T, trials[shortest, np.arange(count)], points)
+    return points
+
+
+def _joined(found: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return `found`, followed by those of the `new` points that are not already there."""
+    for point in new[np.argsort(np.linalg.norm(new, axis=1))]:
+        if (np.linalg.norm(found - point, axis=1) > _SAME).all():
+            found = np.vstack([found, point])
+    return found
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    """Return the vectors along the last axis with a length of 1. A vector of zeros stays."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,94 @@
+"""Importance sampling from a mixture of normal distributions that lie over the failures.
+
+Most of them have unit covariance, and sit at the design points. That suits a region that is wide,
+as one beyond a smooth boundary is, and their tails are never too light. One more has a covariance
+of its own, fitted to the failures that subset simulation found. It suits small regions and corners.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from koopjax._maps.rare.limit_state import BATCH, LimitState
+
+DRAWS = 4 * BATCH
+"""The points in one sample."""
+
+_AT_ORIGIN = 0.1  # The share that is drawn as it would be plainly, so that no weight exceeds 10.
+_EVENLY = 0.3  # The share of the rest that is spread evenly, in case a region was underrated.
+_WIDENING = 1.25  # Of the fitted covariance, since too narrow costs much more than too wide.
+_RIDGE = 1e-12  # The least variance in any direction, as a share of the sum of all, or of 1e-12.
+_LARGEST_EXPONENT = 600  # Its exponential, and sums of such, do not overflow.
+
+
+class Mixture(NamedTuple):
+    """Normal distributions: one at the origin, the fitted one, and one at each design point."""
+
+    centres: np.ndarray  # (2 + K, d)
+    shares: np.ndarray  # (2 + K,)
+    covariance: np.ndarray  # (d, d) Of the fitted one.
+
+    def failures(self, limit_state: LimitState, rng: np.random.Generator) -> np.ndarray:
+        """Draw one sample, and return those of its points that fail."""
+        counts = rng.multinomial(DRAWS, self.shares)
+        points = rng.standard_normal((DRAWS, limit_state.dimension))
+        fitted = slice(counts[0], counts[0] + counts[1])
+        points[fitted] = points[fitted] @ self._root().T
+        points += np.repeat(self.centres, counts, axis=0)
+        return points[limit_state(points) < 0]
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        """Return the standard normal density over the mixture's, at points `(n, d)`."""
+        return 1 / self._density_ratios(points).sum(1)
+
+    def improved(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+        """Return the mixture after a step of the cross-entropy method, on weighted failing points.
+
+        Each distribution but the first moves toward the failures that it serves, as far as their
+        number justifies, and gets a share that follows their probability.
+        """
+        ratios, dimension = self._density_ratios(points), points.shape[1]
+        served = (ratios * (weights / ratios.sum(1))[:, None])[:, 1:]
+        if not served.any():
+            return self
+        served /= served.max()
+        masses = served.sum(0) + 1e-100  # One that serves no point then counts none.
+        counts = (masses**2 / ((served**2).sum(0) + 1e-150))[:, None]
+        means, centres = served.T @ points / masses[:, None], self.centres[1:]
+        centres = centres + counts / (counts + 4 * dimension) * (means - centres)
+        offsets = points - centres[0]
+        scatter = _WIDENING * (offsets.T * served[:, 0]) @ offsets / masses[0]
+        trust = counts[0] / (counts[0] + 4 * dimension)
+        covariance = self.covariance + trust * (scatter - self.covariance)
+        return _with_origin(centres, masses / masses.sum(), covariance)
+
+    def _root(self) -> np.ndarray:
+        """Return the Cholesky factor of the fitted covariance."""
+        ridge = _RIDGE * (np.trace(self.covariance) + _RIDGE)
+        return np.linalg.cholesky(self.covariance + ridge * np.eye(len(self.covariance)))
+
+    def _density_ratios(self, points: np.ndarray) -> np.ndarray:
+        """Return each part of the mixture's density over the standard normal one, `(n, 2 + K)`."""
+        exponents = points @ self.centres.T
+        exponents += np.log(self.shares) - (self.centres**2).sum(1) / 2
+        root = self._root()
+        standard = (points - self.centres[1]) @ np.linalg.inv(root).T
+        exponents[:, 1] = np.einsum("nd,nd->n", points - standard, points + standard) / 2
+        exponents[:, 1] += np.log(self.shares[1]) - np.log(np.diag(root)).sum()
+        return np.exp(np.minimum(exponents, _LARGEST_EXPONENT, out=exponents), out=exponents)
+
+
+def around(design_points: np.ndarray, failures: np.ndarray) -> Mixture:
+    """Return a first mixture, for design points `(K, d)` and typical failures `(n, d)`, if any."""
+    count, dimension = design_points.shape
+    centre, covariance = design_points[0], np.eye(dimension)
+    if len(failures) > dimension:
+        centre, covariance = failures.mean(0), _WIDENING * np.atleast_2d(np.cov(failures.T))
+    shares = np.r_[count, np.ones(count)] / (2 * count)
+    return _with_origin(np.vstack([centre, design_points]), shares, covariance)
+
+
+def _with_origin(centres: np.ndarray, shares: np.ndarray, covariance: np.ndarray) -> Mixture:
+    """Return the mixture of these distributions and the one at the origin, with safer shares."""
+    shares = (1 - _AT_ORIGIN) * ((1 - _EVENLY) * shares + _EVENLY / len(shares))
+    return Mixture(np.pad(centres, ((1, 0), (0, 0))), np.r_[_AT_ORIGIN, shares], covariance)

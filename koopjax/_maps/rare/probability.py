@@ -1,0 +1,180 @@
+"""The probability of failure, from two estimators that each cover the other's weakness.
+
+Importance sampling around the design points is very efficient, however `g` is scaled. But where its
+mixture fits the failures badly, as it does a thin or a strongly curved region, a few huge weights
+decide the result, and its standard error is not to be trusted. Subset simulation does well there.
+
+So the failures are split by their weight. Those whose weight is below a cap are estimated by
+importance sampling, whose terms are then bounded, and the others by subset simulation. The split is
+fixed by pilot runs that the estimate does not use, so the sum has no bias.
+"""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from koopjax._host import planning
+from koopjax._maps.rare import design_points, importance, subsets
+from koopjax._maps.rare.importance import DRAWS, Mixture
+from koopjax._maps.rare.limit_state import BATCH, LimitState
+
+_TARGET = 0.01  # Sampling stops at this relative standard error...
+_MOST_EVALUATIONS = 2**21  # ...or after so many trajectories.
+_FEWEST_SAMPLES = 8  # Of importance sampling. One weight at the cap is then 0.4% of the result.
+_CAP = 500  # Times the probability. Points of greater weight cost less by subset simulation.
+_PILOT_SAMPLES = 3
+_LEAST = 1e-16  # Subset simulation gives up at this probability...
+_LEAST_OF_OUTSIDE = 1e-3  # ...or at this share of what the map's domain leaves out.
+_NOTICEABLE = 2 * _TARGET  # An error of the map's that may be a larger share gets a warning.
+_ROUGH = 0.25  # A larger relative standard error rests on too few points to be exact itself.
+
+
+@dataclasses.dataclass(frozen=True)
+class Probability:
+    """What `FlowMap.probability` returns.
+
+    Attributes:
+        value: The estimate. It is 0 only if no failure was found, which comes with a warning.
+        stderr: Its standard error, which is never 0. Beside the error of sampling, it holds half of
+            `outside`, and half of the probability that the map's own error could add or remove.
+            If no failure was found, it is the probability down to which the search went.
+        outside: The share of the initial states that the map's domain leaves out. They count as
+            the nearest state on its surface does.
+    """
+
+    value: float
+    stderr: float
+    outside: float
+
+
+class _Part:
+    """The mean of some independent estimates of one part of the probability."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.value, self.variance, self.cost = 0.0, 0.0, 0
+        self._runs, self._rng = 0, rng
+        self._failures: list[np.ndarray] = []
+
+    def add(self, points: np.ndarray, terms: np.ndarray, variance: float, cost: int) -> None:
+        """Take in an estimate: the sum of `terms`, one for each of some failing `points`."""
+        self.value = float(self._runs * self.value + terms.sum()) / (self._runs + 1)
+        self.variance = float(self._runs**2 * self.variance + variance) / (self._runs + 1) ** 2
+        self._runs, self.cost = self._runs + 1, self.cost + cost
+        if terms.any() and len(self._failures) < _FEWEST_SAMPLES:
+            count = BATCH // _FEWEST_SAMPLES
+            self._failures.append(self._rng.choice(points, count, p=terms / terms.sum()))
+
+    def typical(self, whole: float) -> np.ndarray:
+        """Return this part's share of a batch of failures that is to stand for the `whole`."""
+        return self._rng.choice(np.vstack(self._failures), int(BATCH * self.value / whole))
+
+
+def estimate(limit_state: LimitState, outside: float, error: np.ndarray, seed: int) -> Probability:
+    """Return the probability that the margin is negative, and warn if it cannot be relied on.
+
+    Args:
+        limit_state: Gives the margins.
+        outside: The share of the distribution that the map's domain leaves out.
+        error: `(k,)` the error of the map's outputs.
+        seed: Of the random numbers.
+    """
+    rng, least = np.random.default_rng(seed), max(_LEAST, _LEAST_OF_OUTSIDE * outside)
+    with planning():
+        pilot = subsets.simulate(limit_state, rng, least)
+        centres = design_points.find(limit_state, pilot.points, rng)
+        value = variance = doubt = 0.0
+        if len(centres):
+            mixture, cap = _tuned(limit_state, centres, pilot, rng)
+            value, variance, typical = _sampled(limit_state, mixture, cap, least, rng)
+        if value > 0:
+            doubt = value * limit_state.share_in_doubt(typical, error, rng)
+    if value == 0:
+        bound = pilot.unseen + outside
+        _warn(
+            f"no failure was found, so the probability is too small to find: probably below "
+            f"{bound:.1e}, which stderr gives. To search further, let g fall steadily toward "
+            "failure" + (", and plan with a smaller outside=." if outside else ".")
+        )
+        return Probability(0.0, bound, outside)
+    if outside > _NOTICEABLE * value:
+        _warn(
+            f"the map's domain leaves out {outside:.1e} of the initial states, which is too much "
+            f"for a probability of {value:.1e}. Plan again with outside={value / 1000:.0e} or less."
+        )
+    if doubt > _NOTICEABLE * value:
+        _warn(
+            f"the map's error could change this probability by {100 * doubt / value:.2g}%, since "
+            "so many trajectories fail by less than it. Plan again with a smaller tol."
+        )
+    if variance > (_ROUGH * value) ** 2:
+        _warn(
+            "so few failures were found that the probability and its standard error are rough. "
+            "Let g fall steadily toward failure, with each of its conditions on a like scale."
+        )
+    stderr = float(np.sqrt(variance + (outside / 2) ** 2 + (doubt / 2) ** 2))
+    return Probability(min(value, 1.0), stderr, outside)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)  # That of the caller of `FlowMap.probability`.
+
+
+def _tuned(
+    limit_state: LimitState, centres: np.ndarray, pilot: subsets.Failures, rng: np.random.Generator
+) -> tuple[Mixture, float]:
+    """Return a mixture around the design points `centres`, after pilot samples, and its cap.
+
+    There is no cap if subset simulation found no failure, since it could not take on the rest.
+    """
+    mixture = importance.around(centres, pilot.points)
+    by_subsets, cap = pilot.weight * len(pilot.points), np.inf
+    for _ in range(_PILOT_SAMPLES):
+        points = mixture.failures(limit_state, rng)
+        weights = mixture.weights(points)
+        if by_subsets:
+            cap = _CAP * max(by_subsets, weights.sum() / DRAWS)
+        mixture = mixture.improved(points, np.minimum(weights, cap))
+    return mixture, cap
+
+
+def _sampled(
+    limit_state: LimitState, mixture: Mixture, cap: float, least: float, rng: np.random.Generator
+) -> tuple[float, float, np.ndarray]:
+    """Return the probability, its variance, and some points `(n, d)` that are typical failures."""
+    light, heavy, heavy_by_weights = _Part(rng), _Part(rng), _Part(rng)
+
+    def sample_by_importance() -> None:
+        points = mixture.failures(limit_state, rng)
+        weights = mixture.weights(points)
+        for part, mine in ((light, weights <= cap), (heavy_by_weights, weights > cap)):
+            terms = weights[mine] / DRAWS
+            variance = max(terms @ terms - terms.sum() ** 2 / DRAWS, 0)
+            part.add(points[mine], terms, variance, DRAWS)
+
+    def simulate_subsets() -> None:
+        before, run = limit_state.evaluations, subsets.simulate(limit_state, rng, least)
+        is_heavy = mixture.weights(run.points) > cap
+        terms, cost = np.full(is_heavy.sum(), run.weight), limit_state.evaluations - before
+        heavy.add(run.points[is_heavy], terms, run.variance(is_heavy), cost)
+
+    for _ in range(_FEWEST_SAMPLES):
+        sample_by_importance()
+    if cap < np.inf:
+        simulate_subsets()
+    while True:
+        # Heavy weights that subset simulation does not account for lie in a region that it misses.
+        excess = heavy_by_weights.value - heavy.value
+        is_missed = excess > 2 * np.sqrt(heavy_by_weights.variance + heavy.variance)
+        rest = heavy_by_weights if is_missed else heavy
+        value, variance = light.value + rest.value, light.variance + rest.variance
+        if variance < (_TARGET * value) ** 2 or limit_state.evaluations >= _MOST_EVALUATIONS:
+            break
+        # One more evaluation lowers a part's variance by that variance over its cost so far.
+        if not is_missed and heavy.variance * light.cost > light.variance * heavy.cost:
+            simulate_subsets()
+        else:
+            sample_by_importance()
+    variance += (value / light.cost) ** 2  # Even if every point failed alike, the next might not.
+    typical = [part.typical(value) for part in (light, rest) if part.value]
+    return value, variance, np.vstack(typical) if typical else mixture.centres
