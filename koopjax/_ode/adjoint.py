@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from koopjax._checks import nan_unless
 from koopjax._ode import batch, crossing, dense, explicit, implicit, lanes, methods, stepping, tape
+from koopjax._ode.forward_mode import along, place_of_state, to_order, with_leaves
 from koopjax._ode.job import Job
-from koopjax._ode.sensitivities import along, place_of_state, to_order, with_leaves
 from koopjax._ode.state import Motion, Passage, State, chosen
 
 Leaves = dict[int, Array]
@@ -71,13 +71,13 @@ def _one_set(
     shapes = {place: jax.tree.leaves(job)[place].shape for place in places}
     job = batch.lanes_last(job, width)
     directions, weights = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rest)
-    weights = jnp.where(job.control.level[None] > 0, weights, 0)
+    weights = jnp.where(job.control.local_tol[None] > 0, weights, 0)
     plain, span = to_order(job, 1), lanes.span_of(job)
     leaves = {place: jax.tree.leaves(job)[place] for place in places}
     length = max(_PASSES, _FEWEST_NUMBERS // jax.eval_shape(_tape_row, job).size)
 
     def recorded(end: Array, job: Job, _: Any) -> tuple[tuple[()], tuple[State, lanes.Passed]]:
-        job = job._replace(control=job.control._replace(patience=end.astype(span.dtype)[None]))
+        job = job._replace(control=job.control._replace(max_steps=end.astype(span.dtype)[None]))
         first = lanes.start(job)
         first = first._replace(tape=tape.blank(first, length, end))
         state, _, passed = lanes.march(stepper, lax.while_loop, job, first)
@@ -120,7 +120,7 @@ def _from_values(
     (ends, inside, event), direct = jax.vjp(values, passed, leaves)[1](weights)
     motion = jax.tree.map(jnp.zeros_like, state.motion)._replace(event=event)
     sweep = _Sweep(motion, ends, inside, direct)
-    finished = ((state.progress.status == 0) | (job.control.level == 0)).all()
+    finished = ((state.progress.status == 0) | (job.control.local_tol == 0)).all()
     return jax.tree.map(functools.partial(nan_unless, finished), sweep)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from koopjax._compiling import on_cpu
-from koopjax._ode import explicit, implicit, lanes, linear, sensitivities
+from koopjax._ode import explicit, forward_mode, implicit, lanes, linear
 from koopjax._ode.job import Job, Run
 from koopjax._ode.lanes import Derivatives
 
@@ -39,7 +39,7 @@ def sizes_of(job: Job, moves: Job | Sequence[Job] | None) -> tuple[int, int, int
     """For one state: its components, how many copies the directions make, and what it stores."""
     m, schedule = job.x.shape[1], job.schedule
     directions: Any = [moves] if isinstance(moves, Job) else moves or ()
-    copies = sensitivities.copies_of(directions)
+    copies = forward_mode.copies_of(directions)
     times = schedule.segments.length.shape[1] + schedule.picks.shape[1]
     return m, copies, copies * (times + 1) * max(m, job.system.k)
 
@@ -68,7 +68,7 @@ def integrate(
     """`differentiate`, to the first order at most."""
     directions = [] if moves is None else [moves]
     run, found = differentiate(job, directions, stiff=stiff, width=width, one_kernel=one_kernel)
-    return run, None if moves is None else found.slopes
+    return run, None if moves is None else found.sensitivities
 
 
 def differentiate(
@@ -108,9 +108,9 @@ def differentiate(
 def lanes_last(job: Job, width: int) -> Job:
     """The job as the integrator takes it, with a state and a level in each of the lanes."""
     job = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), job)
-    level = jnp.broadcast_to(job.control.level, (width,))
+    local_tol = jnp.broadcast_to(job.control.local_tol, (width,))
     x = jnp.broadcast_to(job.x, (len(job.x), width))
-    return job._replace(x=x, control=job.control._replace(level=level))
+    return job._replace(x=x, control=job.control._replace(local_tol=local_tol))
 
 
 def summed_over_sets(
@@ -131,8 +131,8 @@ def summed_over_sets(
 
     def one_part(total: dict[int, Array], part: Any) -> Any:
         (job, rest), is_used = whole(part[0]), part[1]
-        level = jnp.where(is_used, job.control.level, 0)
-        found = function(job._replace(control=job.control._replace(level=level)), rest)
+        local_tol = jnp.where(is_used, job.control.local_tol, 0)
+        found = function(job._replace(control=job.control._replace(local_tol=local_tol)), rest)
         return {place: a + found.pop(place) for place, a in total.items()}, found
 
     zeros = {place: jnp.zeros_like(leaves[place]) for place in places if len(leaves[place]) == 1}

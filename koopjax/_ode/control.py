@@ -58,8 +58,8 @@ class Progress(NamedTuple):
 
 
 def start(control: Control, status: Array, span: Array) -> Progress:
-    zero = jnp.zeros_like(control.level)
-    first = _LONGEST_FIRST * control.stride * span + zero
+    zero = jnp.zeros_like(control.local_tol)
+    first = _LONGEST_FIRST * control.max_step_share * span + zero
     return Progress(zero, first, zero + MOST_GROWTH, status, zero, zero + RESERVE, zero)
 
 
@@ -74,7 +74,7 @@ def first_step(
 ) -> Array:
     """The next step's length. That of the very first follows from how fast the state moves."""
     speed = (abs(rate) / jnp.maximum(abs(x), control.scale)).max(0)
-    first = 2 * stepper.root(jnp.maximum(control.level, jnp.finfo(x.dtype).eps)) / speed
+    first = 2 * stepper.root(jnp.maximum(control.local_tol, jnp.finfo(x.dtype).eps)) / speed
     return jnp.where((progress.steps == 0) & (first < progress.h), first, progress.h)
 
 
@@ -98,7 +98,7 @@ def step_length(
     """
     left, shortest = length - progress.t, shortest_step(progress.t, span)
     room = length if longest_step is None else jnp.minimum(length, lax.stop_gradient(longest_step))
-    wanted = jnp.maximum(jnp.minimum(progress.h, control.stride * room), shortest)
+    wanted = jnp.maximum(jnp.minimum(progress.h, control.max_step_share * room), shortest)
     # A second try is not stretched, or it might be the very step that was rejected.
     longest = jnp.where(progress.growth > 1, _STRETCH * wanted, wanted)
     if limit is not None:
@@ -123,8 +123,8 @@ def _seed_step(control: Control, span: Array) -> Array:
 
     It follows the level, or the two runs of a check would take the same steps and err alike.
     """
-    level = jnp.maximum(control.level, jnp.finfo(span.dtype).eps / _SEED_SLACK)
-    return span * explicit.root(level) / _SEED_STEPS
+    local_tol = jnp.maximum(control.local_tol, jnp.finfo(span.dtype).eps / _SEED_SLACK)
+    return span * explicit.root(local_tol) / _SEED_STEPS
 
 
 def allowed_error(
@@ -142,16 +142,16 @@ def allowed_error(
     `largest` is the size that each has had so far. `now` is the time, if the field reads it.
     """
     (x, rate), end, limits = start, trial.x, jnp.finfo(h.dtype)
-    size, level = jnp.maximum(abs(x), abs(end)), control.level[None]
-    faded = jnp.minimum(level, _FADED * least_error(stepper, control)[None]) * largest
-    allowed = jnp.maximum(level * jnp.maximum(size, control.scale), faded)
+    size, local_tol = jnp.maximum(abs(x), abs(end)), control.local_tol[None]
+    faded = jnp.minimum(local_tol, _FADED * least_error(stepper, control)[None]) * largest
+    allowed = jnp.maximum(local_tol * jnp.maximum(size, control.scale), faded)
     seeds = (abs(end) > abs(x)) & (h > _seed_step(control, span))[None]
     if stepper is not explicit:  # Noise does not grow at one rate at both ends of a step.
         growth = rate / x
         is_exponential = (growth > 0) & (abs(trial.rate - growth * end) < abs(growth * end) / 2)
         size = jnp.where(is_exponential & (h[None] * growth > _SEED_GROWTH), 0, size)
         seeds |= is_exponential
-    allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * level * size), allowed)
+    allowed = jnp.where(seeds, jnp.minimum(allowed, _SEED_SLACK * local_tol * size), allowed)
     if now is not None:  # Late in time, its rounding makes the field noisy.
         change = abs(trial.rate - rate)
         change = change if stepper is explicit else _without_decay(change, trial.move, h)
@@ -215,7 +215,7 @@ def account(
     reserve = jnp.minimum(
         progress.reserve + jnp.where(t > progress.t, (t - progress.t) * pace, 0) - 1, RESERVE
     )
-    status = jnp.where(progress.steps >= control.patience, float(POSTPONED), progress.status)
+    status = jnp.where(progress.steps >= control.max_steps, float(POSTPONED), progress.status)
     status = jnp.where(reserve < 0, float(Status.TOO_MANY_STEPS), status)
     status = jnp.where(stuck, float(Status.SINGULARITY), status)
     growth = jnp.where(t > progress.t, MOST_GROWTH, 1).astype(t.dtype)

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from koopjax._ode import control as controller
 from koopjax._ode import gaps, timing, watching
+from koopjax._ode.forward_mode import after_switch, past_infinite_slopes, to_order
 from koopjax._ode.job import Job, across_lanes, by_rows
-from koopjax._ode.sensitivities import after_switch, past_infinite_slopes, to_order
 from koopjax._ode.state import (
     Motion,
     Passage,
@@ -53,8 +53,8 @@ def cross(passage: Passage, state: State) -> State:
     is_on_zero = (picked | (watch.gap.value <= watch.gap.noise)) & ~watch.fresh[None]
     # But one that stands exactly still, as `maximum(x, 0) ** 2` does, is in no doubt.
     is_on_zero &= (watch.gap.noise > 0) | kinds.trigger
-    slack = jnp.where(is_on_zero, OPEN * watch.gap.noise, -1)
-    slack = jnp.where((returns & ~watch.entering)[None], jnp.inf, slack)
+    gap_noise = jnp.where(is_on_zero, OPEN * watch.gap.noise, -1)
+    gap_noise = jnp.where((returns & ~watch.entering)[None], jnp.inf, gap_noise)
 
     t = progress.t + motion.lag
     if job.system.order:
@@ -68,9 +68,9 @@ def cross(passage: Passage, state: State) -> State:
     clock = clock_at(job, segment, t, job.control.jitter * ~watch.fresh)
     if job.system.has_resets:
         mine = passed[kinds.trigger[:, 0].argmax() :]
-        x = across_lanes(System.reset, job.system, x, job.own, mine, *clock[2:])
+        x = across_lanes(System.reset, job.system, x, job.per_state, mine, *clock[2:])
     counts = watch.counts + picked
-    called_for = gaps_on(*lax.stop_gradient((job, x, clock)), counts, slack)[1]
+    called_for = gaps_on(*lax.stop_gradient((job, x, clock)), counts, gap_noise)[1]
     counts, jumped = by_rows(_held_back, counts, called_for, kinds.trigger & ~watch.fresh[None])
     rate = past_infinite_slopes(passage.order, field_on(job, segment, counts)(t, x))
     # A rounding short of its switch, the new branch may not exist yet, as a root does not.
@@ -192,7 +192,7 @@ def _after(
     due = (watch.due & ~picked) | jumped | (closing & ~watching.is_early(passage, t))
     heeded = ~(kinds.trigger & watch.stopped[None])
     # A first step that goes only a part of the way keeps the fine run's steps its own.
-    ahead = passage.job.control.stride * gaps.time_to_zero(
+    ahead = passage.job.control.max_step_share * gaps.time_to_zero(
         gap, 0.0, watching.is_strict(passage, watch)
     )
     # Going on to a new segment changes nothing. At the start, only a gap that closes is at stake.

@@ -65,7 +65,7 @@ def review(
     strict: Array,
     h: Array,
     instant: Array,
-    stride: Array,
+    max_step_share: Array,
 ) -> Review:
     """Judge a step of length `h`, in which the gaps had the values `samples` at the `SHARES`.
 
@@ -86,7 +86,7 @@ def review(
     # The fine run resolves the gap more finely, so that the two runs do not miss alike.
     mismatch = jnp.maximum(*(abs(samples[i] - floor - cubic(s)) for i, s in enumerate(SHARES)))
     swing = jnp.maximum(abs(rise), jnp.maximum(*(abs(a - before.value) for a in samples)))
-    allowed = _MISMATCH * stride * stride * swing
+    allowed = _MISMATCH * max_step_share * max_step_share * swing
     limits = jnp.finfo(h.dtype)
     allowed += 4 * jnp.maximum(noise, before.noise) + _ROUNDINGS * limits.eps * start + limits.tiny
     resolved = h * jnp.maximum(SAFETY * lax.sqrt(lax.sqrt(allowed / mismatch)), MOST_SHRINKING)

@@ -33,14 +33,16 @@ _LOOPED_ROWS = 64  # With more, the passes of a loop over the components cost mo
 class Control(NamedTuple):
     """How carefully each state is integrated."""
 
-    level: Any  # The error allowed in a step, relative to the state. Zero leaves a lane idle.
+    local_tol: Any  # The error allowed in a step, relative to the state. Zero leaves a lane idle.
     scale: Any  # (m,) A component below its scale counts as having that size.
     jitter: Any = 0.0  # 1 adds noise to each step on purpose, several times its rounding.
-    stride: Any = 1.0  # The longest step, as a share of its segment.
-    patience: Any = np.inf  # The steps after which a state is postponed.
+    max_step_share: Any = 1.0  # The longest step, as a share of its segment.
+    max_steps: Any = np.inf  # The steps after which a state is postponed.
     overrun: Any = -np.inf  # Until this long after t0, a state goes on past its event.
-    outlook: Any = 0.0  # The explicit steps that a stiff state would need, if that is known.
-    slack: Any = 100.0  # The error allowed in a derivative, over the level. A search needs little.
+    explicit_steps: Any = 0.0  # The explicit steps that a stiff state would need, if that is known.
+    sensitivity_factor: Any = (
+        100.0  # The error allowed in a derivative, over the level. A search needs little.
+    )
 
 
 @jax.tree_util.register_static
@@ -56,7 +58,7 @@ class Job(NamedTuple):
     system: System
     schedule: Schedule
     x: Any  # (m,) Initial states.
-    own: Any  # (v,) Each state's own parameters.
+    per_state: Any  # (v,) Each state's own parameters.
     control: Any  # A `Control`. None where only the shapes and the times matter.
     options: Options = Options()
 
@@ -116,10 +118,10 @@ def shared(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def control(level: Any, scale: Any, **others: Any) -> Control:
+def control(local_tol: Any, scale: Any, **others: Any) -> Control:
     """A `Control` from numbers for all the states, or arrays with one for each."""
     dtype = working_dtype()
-    fields = Control(level, scale, **others)._asdict().items()
+    fields = Control(local_tol, scale, **others)._asdict().items()
     width = {"scale": (np.shape(scale)[-1],)}
     return Control(*(jnp.asarray(v, dtype).reshape(-1, *width.get(n, ())) for n, v in fields))
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from koopjax._compiling import as_one_kernel
 from koopjax._ode import control as controller
-from koopjax._ode import crossing, dense, sensitivities, stepping, tape, watching
+from koopjax._ode import crossing, dense, forward_mode, stepping, tape, watching
 from koopjax._ode.job import Job, Run, across_lanes, uneven
 from koopjax._ode.state import Motion, Passage, State, chosen, field_on, glide
 from koopjax._ode.status import IDLE, Status
@@ -35,9 +35,9 @@ class Passed(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """Of a run, in the order that `sensitivities.along` gives them."""
+    """Of a run, in the order that `forward_mode.along` gives them."""
 
-    slopes: Any  # (C, Q) Of its values. NaN where they are infinite.
+    sensitivities: Any  # (C, Q) Of its values. NaN where they are infinite.
     peaks: Any  # (C, m) The largest size of each component's, along the way.
     lost: Any = None  # (C, k) In float32 with gaps, the error that cancelling may leave in each.
 
@@ -45,7 +45,7 @@ class Derivatives(NamedTuple):
 def integrate(
     stepper: ModuleType, job: Job, directions: Sequence[Job], *, loop: Loop, one_kernel: bool
 ) -> tuple[Run, Derivatives]:
-    """The run, and its derivatives along the `directions`: see `sensitivities.along`."""
+    """The run, and its derivatives along the `directions`: see `forward_mode.along`."""
 
     def marched(job: Job, _: Any) -> Any:
         state, reached, passed = march(stepper, loop, job, start(job))
@@ -55,16 +55,16 @@ def integrate(
             reached,
         )
 
-    whole = functools.partial(sensitivities.along, marched)
+    whole = functools.partial(forward_mode.along, marched)
     whole = functools.partial(as_one_kernel, whole) if one_kernel else whole
     (passed, peaks, lost), (state, reached) = whole(job, directions)
     read = functools.partial(values_of, last=state)
-    values, ys = sensitivities.along(read, job, directions, passed)
-    slopes = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
-    job = sensitivities.to_order(lax.stop_gradient(job), len(directions))
+    values, ys = forward_mode.along(read, job, directions, passed)
+    sensitivities = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
+    job = forward_mode.to_order(lax.stop_gradient(job), len(directions))
     run = _run(job, state, reached, values[0], ys)
     lost = None if lost is None else _in_outputs(job, run, lost[1:])
-    return run, Derivatives(slopes, slopes if peaks is None else peaks[1:], lost)
+    return run, Derivatives(sensitivities, sensitivities if peaks is None else peaks[1:], lost)
 
 
 def span_of(job: Job) -> Array:
@@ -89,7 +89,7 @@ def march(stepper: ModuleType, loop: Loop, job: Job, first: State) -> tuple[Stat
 
     parts = jnp.arange(len(segments.length), dtype=np.int32), segments
     body = cross if loop is lax.while_loop else jax.checkpoint(cross, prevent_cse=False)
-    (last, reached), ends = lax.scan(body, (first, jnp.zeros_like(job.control.level)), parts)
+    (last, reached), ends = lax.scan(body, (first, jnp.zeros_like(job.control.local_tol)), parts)
     return last, reached, Passed(ends, last.outputs and last.outputs.states, last.motion.event)
 
 
@@ -116,10 +116,10 @@ def _through(passage: Passage, state: State, loop: Loop) -> State:
 
 def start(job: Job) -> State:
     span = span_of(job)
-    x, zero = lax.stop_gradient(job.x), jnp.zeros_like(job.control.level)
-    finite = jnp.isfinite(x).all(0) & jnp.isfinite(job.own).all(0)
+    x, zero = lax.stop_gradient(job.x), jnp.zeros_like(job.control.local_tol)
+    finite = jnp.isfinite(x).all(0) & jnp.isfinite(job.per_state).all(0)
     status = jnp.where(finite, zero, float(Status.NOT_FINITE))
-    status = jnp.where(job.control.level > 0, status, float(IDLE))
+    status = jnp.where(job.control.local_tol > 0, status, float(IDLE))
     # What will have derivatives starts with them, or JAX would trace each loop again to add them.
     blank = 0 * job.x if job.system.order else jnp.zeros_like(x)
     motion, watch = Motion(job.x, blank, None, None), None
@@ -144,7 +144,7 @@ def enter(passage: Passage, state: State) -> State:
         motion = motion._replace(x=jnp.where(fresh[None], job.x, motion.x))
     if watch is None:
         rate = field_on(job, passage.segment, None)(progress.t, motion.x)
-        motion = motion._replace(rate=sensitivities.past_infinite_slopes(passage.order, rate))
+        motion = motion._replace(rate=forward_mode.past_infinite_slopes(passage.order, rate))
     state = state._replace(motion=motion, progress=progress)
     if watch is not None:
         everywhere = jnp.ones_like(watch.pending)
@@ -224,7 +224,7 @@ def _run(job: Job, state: State, reached: Array, values: Array, ys: Array) -> Ru
 
 
 def _observed(job: Job, x: Array, t: Array | None) -> Array:
-    return across_lanes(System.observe, job.system, x, job.own, t)
+    return across_lanes(System.observe, job.system, x, job.per_state, t)
 
 
 def _in_outputs(job: Job, run: Run, errors: Array) -> Array:

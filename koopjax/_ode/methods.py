@@ -50,8 +50,8 @@ def by_each_method(
     """
 
     def way(implicit: bool) -> Any:
-        level = jnp.where(stiff == implicit, job.control.level, 0)
-        mine, moves = job._replace(control=job.control._replace(level=level)), directions
+        local_tol = jnp.where(stiff == implicit, job.control.local_tol, 0)
+        mine, moves = job._replace(control=job.control._replace(local_tol=local_tol)), directions
         if dense is not None and not implicit:
             mine, still = mine._replace(schedule=dense), jax.tree.map(lambda _: None, dense)
             moves = [each._replace(schedule=still) for each in directions]
@@ -64,7 +64,7 @@ def by_each_method(
     explicit = way(False)
     if job.options.stiff is False:
         return explicit
-    needed = batch_maximum((stiff & (job.control.level > 0)).any().astype(np.int32)) > 0
+    needed = batch_maximum((stiff & (job.control.local_tol > 0)).any().astype(np.int32)) > 0
     return lax.cond(needed, lambda: join(way(True), explicit), lambda: explicit)
 
 

@@ -130,10 +130,10 @@ def _shortfall(total: Array, a: Array, b: Array) -> Array:
 
 
 def gaps_on(
-    job: Job, x: Array, clock: tuple[Array, ...], counts: Array, slack: Array | None = None
+    job: Job, x: Array, clock: tuple[Array, ...], counts: Array, gap_noise: Array | None = None
 ) -> tuple[Array, Array]:
     """`System.gaps` on all the lanes. Joining its blocks only now keeps the lanes side by side."""
-    gaps, used = across_lanes(System.gaps, job.system, x, job.own, clock, counts, slack)
+    gaps, used = across_lanes(System.gaps, job.system, x, job.per_state, clock, counts, gap_noise)
     return jnp.concatenate(gaps), jnp.concatenate(used)
 
 
@@ -148,7 +148,9 @@ def field_on(job: Job, segment: Segment, counts: Array | None) -> Rate:
         return [lax.slice_in_dim(rate, i, i + size) for i, size in enumerate(sizes)]
 
     def blocks(t: Array, x: Array) -> list[Array]:
-        rows = across_lanes(of_one, job.system, x, job.own, *clock_at(job, segment, t)[:2], counts)
+        rows = across_lanes(
+            of_one, job.system, x, job.per_state, *clock_at(job, segment, t)[:2], counts
+        )
         return [segment.direction[None] * block for block in rows]
 
     return Rate(blocks, counts is not None, job.system.field.program)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from koopjax._ode import control as controller
-from koopjax._ode import dense, explicit, sensitivities, stiffness, tape, watching
+from koopjax._ode import dense, explicit, forward_mode, stiffness, tape, watching
 from koopjax._ode.job import Trial, mean_square
 from koopjax._ode.state import Passage, State, chosen, clock_at, field_on
 
@@ -62,9 +62,7 @@ def step(passage: Passage, state: State) -> State:
     allowed = controller.allowed_error(stepper, control, (x, rate), largest, trial, h, span, now)
     square = stepper.squared_error(trial.errors, allowed, not system.switches.is_loose)
     if passage.order:
-        theirs, fastest, peak = sensitivities.judged(
-            stepper, job, state.motion.x, tried, size, peak
-        )
+        theirs, fastest, peak = forward_mode.judged(stepper, job, state.motion.x, tried, size, peak)
         square = jnp.maximum(square, theirs)
     # It is NaN if anything at the step's end is not finite.
     change = mean_square((trial.x - x) * (1 / size) + 0 * trial.rate)

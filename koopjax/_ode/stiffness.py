@@ -53,8 +53,8 @@ def watch_explicit(
     typical: Array | float = _TYPICAL * cost_ratio(system)
     if not system.field.program.is_plain:  # Otherwise an implicit try costs too little to ask.
         typical *= jnp.where(decay < _DAMPED * fastest, _WAVE, 1)
-    fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.level, jnp.finfo(h.dtype).eps)))
-    is_dear = (steps_left * fineness > typical) & (steps_left > _SURPRISE * control.outlook)
+    fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.local_tol, jnp.finfo(h.dtype).eps)))
+    is_dear = (steps_left * fineness > typical) & (steps_left > _SURPRISE * control.explicit_steps)
     is_dear = (is_dear | (steps_left > MOST_STEPS)) & ((fastest > _UNSTABLE) | strained)
     vote = jnp.where(is_dear, 1, jnp.where(is_cut, 0, -1)).astype(h.dtype)
     evidence = jnp.clip(progress.evidence + vote, 0, _EVIDENCE)
@@ -68,14 +68,14 @@ def watch_explicit(
 
 def watch_implicit(system: System, control: Control, progress: Progress) -> Progress:
     """Stop a state that has used up its share."""
-    dearer = (control.outlook > 0) & (
-        progress.steps * cost_ratio(system) > _SHARE * control.outlook
+    dearer = (control.explicit_steps > 0) & (
+        progress.steps * cost_ratio(system) > _SHARE * control.explicit_steps
     )
     return progress._replace(status=jnp.where(dearer, float(NOT_STIFF), progress.status))
 
 
-def outlook_after(status: Array, steps: Array) -> Array:
-    """`Control.outlook`, from an explicit run that ended so."""
+def explicit_steps_after(status: Array, steps: Array) -> Array:
+    """`Control.explicit_steps`, from an explicit run that ended so."""
     return jnp.where((status == STIFF) & (steps < MOST_STEPS), steps, 0)
 
 

@@ -49,7 +49,7 @@ def kinds_of(system: System) -> Kinds:
 
 
 def start(job: Job, span: Array) -> Watch:
-    lane = jnp.zeros_like(job.control.level)
+    lane = jnp.zeros_like(job.control.local_tol)
     zero = jnp.zeros((len(job.system.varies), len(lane)), lane.dtype)
     return Watch(
         Gap(zero, zero, zero),
@@ -62,7 +62,7 @@ def start(job: Job, span: Array) -> Watch:
         course=zero,
         fired=zero[: job.system.events],
         limit=lane + jnp.inf,
-        reach=lane + _FIRST_REACH * job.control.stride * span,
+        reach=lane + _FIRST_REACH * job.control.max_step_share * span,
         pending=lane > 0,
         entering=lane > 0,
         fresh=lane == 0,
@@ -95,7 +95,7 @@ def measure(
         return gaps_on(job, x, clock_at(job, segment, t), counts)[0]
 
     eps, control = jnp.finfo(x.dtype).eps, job.control
-    error = control.level[None] * jnp.maximum(abs(x), control.scale) + eps * abs(x)
+    error = control.local_tol[None] * jnp.maximum(abs(x), control.scale) + eps * abs(x)
     blur = jnp.zeros_like(t) + 2 * eps * abs(clock_at(job, segment, t)[-1])
     points = jnp.stack([t, t, *inside[::2]]), jnp.stack([x, x, *inside[1::2]])
     along: Any = (
@@ -150,8 +150,10 @@ def reviewed(
     """Which of the `accurate` steps may stand, and the watch after them."""
     watch, t, kinds = state.watch, state.progress.t + h, kinds_of(passage.job.system)
     assert watch is not None
-    stride, strict = passage.job.control.stride, is_strict(passage, watch)
-    judge = functools.partial(gaps.review, h=h, instant=instant(passage, t), stride=stride)
+    max_step_share, strict = passage.job.control.max_step_share, is_strict(passage, watch)
+    judge = functools.partial(
+        gaps.review, h=h, instant=instant(passage, t), max_step_share=max_step_share
+    )
     review = by_rows(judge, watch.gap, gap, samples, strict)
     heeded = ~(kinds.trigger & watch.stopped[None])
     fails = (review.fails & heeded).any(0)

@@ -16,13 +16,13 @@ from jax import Array, lax
 class Holder:
     """Hands out the counts of one evaluation in order, and collects its gaps.
 
-    With a `slack` for each gap, a switch takes the branch that its operands call for, unless a gap
-    is within its slack of zero, where rounding would decide. Without `counts` all are zero, which
+    With a `gap_noise` for each gap, a switch takes the branch that its operands call for, unless
+    a gap is so near zero that rounding would decide. Without `counts` all are zero, which
     serves to find how many there are.
     """
 
-    def __init__(self, counts: Array | None, slack: Array | None, dtype: Any) -> None:
-        self.dtype, self._given = dtype, (counts, slack)
+    def __init__(self, counts: Array | None, gap_noise: Array | None, dtype: Any) -> None:
+        self.dtype, self._given = dtype, (counts, gap_noise)
         self.gaps: list[Array] = []
         self.counts: list[Array] = []
 
@@ -33,10 +33,10 @@ class Holder:
 
     def upcoming(self, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         """The next counts, and their slack."""
-        (counts, slack), part = self._given, slice(self.size, self.size + math.prod(shape))
+        (counts, gap_noise), part = self._given, slice(self.size, self.size + math.prod(shape))
         return (
             jnp.zeros(shape, self.dtype) if counts is None else counts[part].reshape(shape),
-            None if slack is None else slack[part].reshape(shape),
+            None if gap_noise is None else gap_noise[part].reshape(shape),
         )
 
     def record(self, gaps: Array, counts: Array) -> None:
@@ -50,9 +50,9 @@ class Holder:
 
     def side(self, excess: Array, natural: Array) -> Array:
         """The held value of `natural`, which is true where `excess` is positive."""
-        counts, slack = self.upcoming(excess.shape)
-        if slack is not None:
-            counts += (natural != is_odd(counts)) & ~(abs(excess) <= slack)
+        counts, gap_noise = self.upcoming(excess.shape)
+        if gap_noise is not None:
+            counts += (natural != is_odd(counts)) & ~(abs(excess) <= gap_noise)
         held = is_odd(counts)
         self.record(jnp.where(held, excess, -excess), counts)
         return held
@@ -61,15 +61,15 @@ class Holder:
         self, x: Array, natural: Callable[[], Array], ends: Callable[[Array], tuple[Array, Array]]
     ) -> Array:
         """The held value of a whole number that `x` decides. Each holds between its two `ends`."""
-        counts, slack = self.upcoming((2, *x.shape))
+        counts, gap_noise = self.upcoming((2, *x.shape))
 
         def gaps(counts: Array) -> Array:
             low, high = ends(counts[1] - counts[0])
             return jnp.stack([x - low, high - x])
 
-        if slack is not None:
+        if gap_noise is not None:
             rise = lax.stop_gradient(natural()).astype(self.dtype) - (counts[1] - counts[0])
-            rise = jnp.where(abs(gaps(counts)).min(0) <= slack.max(0), 0, rise)
+            rise = jnp.where(abs(gaps(counts)).min(0) <= gap_noise.max(0), 0, rise)
             rise = jnp.where(~jnp.isfinite(rise), 0, rise)
             counts += jnp.maximum(jnp.stack([-rise, rise]), 0)
         self.record(gaps(counts), counts)

@@ -54,8 +54,8 @@ class Event:
 class Triggers:
     """The user's events, followed by any doses that depend on the parameters.
 
-    A dose is the event that the time passes its own. Both functions take the state, `own` and the
-    numbers first, and the run's number and the time last.
+    A dose is the event that the time passes its own. Both functions take the state, `per_state`
+    and the numbers first, and the run's number and the time last.
     """
 
     values: Captured  # Each one's function.

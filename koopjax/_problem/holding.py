@@ -103,7 +103,7 @@ class Walk:
                 results = self._switching(jaxpr, equation, operands, theirs)
             else:
                 results = self._plain(jaxpr, equation, operands, theirs)
-                if source & Source.OWN:
+                if source & Source.PER_STATE:
                     self._collect_fixed(jaxpr, equation, operands, theirs)
             known.update(zip(equation.outvars, zip(*results, strict=True), strict=True))
         return read(jaxpr.outvars if whole else ())
@@ -118,10 +118,10 @@ class Walk:
         return results, [source if moves else settled(source) for moves in inexact]
 
     def _collect_fixed(self, jaxpr: Jaxpr, equation: Any, operands: Any, sources: Any) -> None:
-        """Fixed switches have the gaps that they would have if `own` were the state."""
+        """Fixed switches have the gaps that they would have if `per_state` were the state."""
         if self.fixed is not None:
             moving = [
-                Source.STATE | Source.KINK if s & Source.OWN else Source.NONE for s in sources
+                Source.STATE | Source.KINK if s & Source.PER_STATE else Source.NONE for s in sources
             ]
             walk = Walk(self.fixed, holds_kinks=True)
             walk._switching(jaxpr, equation, operands, moving)
@@ -187,9 +187,9 @@ class Walk:
         self._within = outer
         return results, theirs
 
-    def _apart(self, counts: Array | None, slack: Array | None) -> "Walk":
+    def _apart(self, counts: Array | None, gap_noise: Array | None) -> "Walk":
         """A walk for a jaxpr that is traced on its own."""
-        return Walk(Holder(counts, slack, self.holder.dtype), self.holds_kinks)
+        return Walk(Holder(counts, gap_noise, self.holder.dtype), self.holds_kinks)
 
     def _surveyed(self, closed: Any, sources: Sequence[Source], times: int = 1) -> Any:
         """How many gaps an inner jaxpr has, and its results' sources. It runs so many `times`."""
@@ -207,11 +207,13 @@ class Walk:
         """A branch that is not taken has no gap that could close."""
         cases = equation.params["branches"]
         sizes, theirs = zip(*(self._surveyed(case, sources[1:]) for case in cases), strict=True)
-        counts, slack = self.holder.upcoming((sum(sizes),))
+        counts, gap_noise = self.holder.upcoming((sum(sizes),))
 
         def taken(number: int, *values: Any) -> Any:
             before, after = sum(sizes[:number]), sum(sizes[: number + 1])
-            walk = self._apart(counts[before:after], None if slack is None else slack[before:after])
+            walk = self._apart(
+                counts[before:after], None if gap_noise is None else gap_noise[before:after]
+            )
             results = walk._call(cases[number], values, sources[1:])[0]
             gaps, used = walk.holder.results()
             gaps = jnp.pad(gaps, (before, len(counts) - after), constant_values=jnp.inf)

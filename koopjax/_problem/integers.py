@@ -23,13 +23,13 @@ _UNLIKE_PYTHON = ("mul", "pow", "integer_pow", "shift_left")  # These can overfl
 
 
 def with_integers(
-    function: Callable[..., Array], layout: Layout, own: tuple[int, ...]
+    function: Callable[..., Array], layout: Layout, per_state: tuple[int, ...]
 ) -> Callable[..., Array]:
     """`function(x, params, *rest)`, for `params` that hold floats in place of integers.
 
-    It gives NaN for a value that the form it needs cannot hold. The entries at `own` vary.
+    It gives NaN for a value that the form it needs cannot hold. The entries at `per_state` vary.
     """
-    candidates = layout.integers(own)
+    candidates = layout.integers(per_state)
 
     def adapted(x: Array, params: Any, *rest: Any) -> Array:
         def called(forms: dict[int, _Form]) -> Array:

@@ -75,18 +75,18 @@ class Layout:
             for at in np.ndindex(shape)
         ]
 
-    def integers(self, own: Sequence[int]) -> dict[int, Any]:
+    def integers(self, per_state: Sequence[int]) -> dict[int, Any]:
         """The leaves that hold integers but travel as floats, by their position among all leaves.
 
-        Each has its value, or None if it varies. The entries at `own` differ between states.
+        Each has its value, or None if it varies. The entries at `per_state` differ between states.
         """
         given = [name for name, values in self._varying.items() if holds_integers(values)]
         found = {i: self._leaves[i] for i in self._numeric if is_python_int(self._leaves[i])}
-        if not own:
+        if not per_state:
             return found
         leaf_of = np.repeat(self._numeric, list(map(math.prod, self.shapes)))
         whole = {int(leaf_of[e]) for name in given for e in self.named(name, "varying")}
-        varies = set(leaf_of[list(own)].tolist())
+        varies = set(leaf_of[list(per_state)].tolist())
         return {i: value for i, value in found.items() if i not in varies} | dict.fromkeys(whole)
 
     def arrays(self) -> tuple[Any, ...]:
@@ -178,7 +178,11 @@ class Layout:
     def named(self, name: str, option: str) -> np.ndarray:
         """The positions of the entry, array or subtree called `name`."""
         prefixes = (name + "[", name + ".")
-        found = [i for i, own in enumerate(self.names) if own == name or own.startswith(prefixes)]
+        found = [
+            i
+            for i, per_state in enumerate(self.names)
+            if per_state == name or per_state.startswith(prefixes)
+        ]
         if not found:
             near = difflib.get_close_matches(name, self.names, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"They are {self.names[:12]}."

@@ -33,7 +33,7 @@ def breaks(u: Callable[..., Any], start: Any, end: Any) -> Any:
     """Times that cut `u` into gently varying parts, or None if it is curved and cannot be read."""
     dtype = working_dtype()
 
-    def channels(x: Array, own: Array, t: Array) -> Array:
+    def channels(x: Array, per_state: Array, t: Array) -> Array:
         """The input as a real vector. It takes a field's arguments, and uses only the time."""
         leaves = jax.tree.leaves(value := u(t))
         if not any(map(jnp.iscomplexobj, leaves)):

@@ -14,23 +14,29 @@ class Source(enum.IntFlag):
     NONE = 0
     STATE = 1
     TIME = 2
-    OWN = 4  # The parameters that differ between states.
+    PER_STATE = 4  # The parameters that differ between states.
     STEP = 8  # Something that changes along the motion, but only at a switch or a knot.
     BRANCH = 16  # The branch of a switch, which may differ between states.
     KINK = 32  # A held kink, past which a value may stand exactly still, as `maximum(x, 0)` does.
     MOVING = STATE | TIME
-    DIFFERS = STATE | OWN | BRANCH
+    DIFFERS = STATE | PER_STATE | BRANCH
 
 
 def of_inputs(jaxpr: Jaxpr) -> list[Source]:
     """The sources of a function's constants and arguments.
 
-    Between `own` and the time come the parameters, and lastly the context of the input.
+    Between `per_state` and the time come the parameters, and lastly the context of the input.
     """
     between = [Source.NONE] * (len(jaxpr.invars) - 3)
     if between:
         between[-1] = Source.STEP
-    return [*[Source.NONE] * len(jaxpr.constvars), Source.STATE, Source.OWN, *between, Source.TIME]
+    return [
+        *[Source.NONE] * len(jaxpr.constvars),
+        Source.STATE,
+        Source.PER_STATE,
+        *between,
+        Source.TIME,
+    ]
 
 
 def joined(sources: Sequence[Source]) -> Source:
@@ -48,7 +54,7 @@ def can_change(source: Source) -> bool:
 
     One on earlier branches alone needs no watching, since it changes only when they do.
     """
-    return bool(source & Source.MOVING) or Source.OWN | Source.STEP in source
+    return bool(source & Source.MOVING) or Source.PER_STATE | Source.STEP in source
 
 
 def needed(jaxpr: Jaxpr, results: Sequence[Any], with_slope: bool = False) -> set[Any]:

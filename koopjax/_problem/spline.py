@@ -32,9 +32,16 @@ def pieces_through(gaps: AnyArray, samples: AnyArray, interpolation: str) -> Any
     secants = xp.diff(samples, axis=0) / gaps
     if interpolation == "linear":
         return xp.stack([secants, samples[:-1]])
-    slopes = _spline_slopes(gaps, secants)
-    bend = (slopes[:-1] + slopes[1:] - 2 * secants) / gaps
-    return xp.stack([bend / gaps, (secants - slopes[:-1]) / gaps - bend, slopes[:-1], samples[:-1]])
+    sensitivities = _spline_slopes(gaps, secants)
+    bend = (sensitivities[:-1] + sensitivities[1:] - 2 * secants) / gaps
+    return xp.stack(
+        [
+            bend / gaps,
+            (secants - sensitivities[:-1]) / gaps - bend,
+            sensitivities[:-1],
+            samples[:-1],
+        ]
+    )
 
 
 def wild_swings(gaps: AnyArray, samples: AnyArray, pieces: AnyArray) -> AnyArray:

@@ -9,7 +9,7 @@ does not know to be smooth. There are three kinds:
   branch throughout, so the integrator ignores it, and a polynomial must not.
 - A *hidden* switch may differ between states, and nothing shows which branch a state takes.
 
-Each function here takes the state and `own` as its first two arguments, and the time as its last.
+Each function here takes the state and `per_state` as its first two arguments, and the time last.
 """
 
 import functools

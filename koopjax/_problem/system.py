@@ -32,7 +32,7 @@ from koopjax._problem.switches import Switches, fixed_switches, held, switches_o
 class System:
     """The functions of one state `x`, `(m,)`.
 
-    Each takes `own`, `(v,)`: that state's own values of the parameters that vary between states.
+    Each takes `per_state`, `(v,)`: that state's values of the parameters that vary between states.
     """
 
     numbers: tuple[Any, ...]  # The arrays in params: see `Layout.arrays`.
@@ -90,7 +90,7 @@ class System:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether the outputs are certainly smooth in the initial state and in `own`.
+        """Whether the outputs are certainly smooth in the initial state and in `per_state`.
 
         It is read from the programs alone, so it holds for any parameters, and under `jit`.
         """
@@ -101,7 +101,7 @@ class System:
 
     @property
     def has_fixed_switches(self) -> bool:
-        """Whether the motion has switches on `own` alone: see `fixed_switches`."""
+        """Whether the motion has switches on `per_state` alone: see `fixed_switches`."""
         return any(switches.fixed for _, switches in self._motion)
 
     @property
@@ -121,12 +121,12 @@ class System:
         others = [(f, switches_of(f.program, True)) for f in triggers if f is not None]
         return [(self.field, self.switches), *others]
 
-    def fixed_switches(self, x: Array, own: Array) -> Array:
-        """`(2 G,)` the gaps of the switches on `own` alone, followed by their counts.
+    def fixed_switches(self, x: Array, per_state: Array) -> Array:
+        """`(2 G,)` the gaps of the switches on `per_state` alone, followed by their counts.
 
         Two states take the same branches there if, and only if, their counts are equal.
         """
-        found = [fixed_switches(*each, (x, own, self.numbers)) for each in self._motion]
+        found = [fixed_switches(*each, (x, per_state, self.numbers)) for each in self._motion]
         gaps, counts = zip(*found, strict=True)
         return jnp.concatenate([*gaps, *counts])
 
@@ -136,25 +136,30 @@ class System:
         return [f for f in (self.field, *triggers, self.observer) if f is not None]
 
     def rate(
-        self, x: Array, own: Array, context: Array, since: Array, counts: Array | None = None
+        self, x: Array, per_state: Array, context: Array, since: Array, counts: Array | None = None
     ) -> Array:
         """`dx/dt`, at the signed time `since` the start of the segment with this `context`.
 
         With the `counts` of the gaps, every branch is held.
         """
-        arguments = x, own, self.numbers, context, since
+        arguments = x, per_state, self.numbers, context, since
         if counts is None:
             return self.field(*arguments)
         return held(self.field, self.switches, arguments, Holder(counts, None, counts.dtype))
 
     def gaps(
-        self, x: Array, own: Array, clock: tuple[Array, ...], counts: Array, slack: Array | None
+        self,
+        x: Array,
+        per_state: Array,
+        clock: tuple[Array, ...],
+        counts: Array,
+        gap_noise: Array | None,
     ) -> tuple[list[Array], list[Array]]:
         """The gaps, and the counts that were used, each in some blocks: see `Holder`.
 
         The `clock` is the context, the time since its start, the run's number, and the time.
         """
-        holder, common = Holder(counts, slack, counts.dtype), (x, own, self.numbers)
+        holder, common = Holder(counts, gap_noise, counts.dtype), (x, per_state, self.numbers)
         held(self.field, self.switches, (*common, *clock[:2]), holder, value=False)
         if (triggers := self.triggers) is not None:
             inside = switches_of(triggers.values.program, True)
@@ -164,15 +169,15 @@ class System:
             holder.side(values, (values > 0) | ((values == 0) & rises))
         return holder.gaps, holder.counts
 
-    def reset(self, x: Array, own: Array, passed: Array, run: Array, t: Array) -> Array:
+    def reset(self, x: Array, per_state: Array, passed: Array, run: Array, t: Array) -> Array:
         """The state after the triggers that `passed`: see `Triggers`."""
         assert self.triggers is not None and self.triggers.reset is not None
-        return self.triggers.reset(x, own, self.numbers, passed, run, t)
+        return self.triggers.reset(x, per_state, self.numbers, passed, run, t)
 
-    def observe(self, x: Array, own: Array, t: Array | None = None) -> Array:
+    def observe(self, x: Array, per_state: Array, t: Array | None = None) -> Array:
         """The time may be left out unless the system `reads_time`."""
         t = jnp.full((), jnp.nan, x.dtype) if t is None else t
-        return x if self.observer is None else self.observer(x, own, self.numbers, t)
+        return x if self.observer is None else self.observer(x, per_state, self.numbers, t)
 
 
 def capture_system(
@@ -180,13 +185,13 @@ def capture_system(
     layout: Layout,
     m: int,
     inputs: Inputs,
-    own: tuple[int, ...] = (),
+    per_state: tuple[int, ...] = (),
     observe: Callable[..., Any] | None = None,
     event: Any = None,
     doses: Sequence[Any] = (),
     observer_name: str = "observables",
 ) -> System:
-    """Check and capture the functions. The layout's entries at `own` vary between states.
+    """Check and capture the functions. The layout's entries at `per_state` vary between states.
 
     `doses` has, for each run or for all, a function of the parameters that gives `Jumps`, or None.
     """
@@ -220,19 +225,21 @@ def capture_system(
         return value
 
     x, time, events, triggers = np.zeros(m, dtype), np.zeros((), dtype), as_events(event), None
-    field = capture_with_params(rate, layout, own, x, np.zeros(inputs.width, dtype), time)
+    field = capture_with_params(rate, layout, per_state, x, np.zeros(inputs.width, dtype), time)
     if events or any(doses):
         values = functools.partial(trigger_values, events, doses)
-        captured, reset = capture_with_params(values, layout, own, x, time, time), None
+        captured, reset = capture_with_params(values, layout, per_state, x, time, time), None
         if captured.program.size > sum(each.reset is None for each in events):
             change, passed = (
                 functools.partial(trigger_reset, events, doses),
                 np.zeros(captured.program.size, dtype),
             )
-            reset = capture_with_params(change, layout, own, x, passed, time, time)
+            reset = capture_with_params(change, layout, per_state, x, passed, time, time)
         kinds = tuple(int(e.direction) for e in events), tuple(e.reset is None for e in events)
         triggers = Triggers(captured, reset, *kinds) if captured.program.size else None
-    observer = None if observe is None else capture_observer(observe, layout, m, own, observer_name)
+    observer = (
+        None if observe is None else capture_observer(observe, layout, m, per_state, observer_name)
+    )
     return System(layout.arrays(), field, observer, triggers, inputs.are_functions)
 
 
@@ -240,10 +247,10 @@ def capture_observer(
     observe: Callable[..., Any],
     layout: Layout,
     m: int,
-    own: tuple[int, ...],
+    per_state: tuple[int, ...],
     name: str = "observables",
 ) -> Captured:
-    """Check and capture observables, as a function of `x`, `own`, the numbers and the time."""
+    """Check and capture observables, as a function of `x`, `per_state`, the numbers and the time."""
 
     def observed(x: Array, params: Any, t: Array) -> Array:
         parts = jax.tree.leaves(call_on_state(observe, name, x, params, t))
@@ -252,17 +259,17 @@ def capture_observer(
         return jnp.hstack(parts)
 
     dtype = working_dtype()
-    return capture_with_params(observed, layout, own, np.zeros(m, dtype), np.zeros((), dtype))
+    return capture_with_params(observed, layout, per_state, np.zeros(m, dtype), np.zeros((), dtype))
 
 
 def capture_with_params(
-    function: Callable[..., Array], layout: Layout, own: tuple[int, ...], x: Any, *rest: Any
+    function: Callable[..., Array], layout: Layout, per_state: tuple[int, ...], x: Any, *rest: Any
 ) -> Captured:
-    """`function(x, params, *rest)`, as a function of `x`, `own`, the numbers and the rest."""
-    function = with_integers(function, layout, own)
+    """`function(x, params, *rest)`, as a function of `x`, `per_state`, the numbers and the rest."""
+    function = with_integers(function, layout, per_state)
 
     def flat(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
-        result = function(x, layout.overridden(numbers, own, values), *rest)
+        result = function(x, layout.overridden(numbers, per_state, values), *rest)
         refuse_complex("what a function of the parameters returns", result)
         return result.astype(x.dtype)
 
@@ -273,7 +280,7 @@ def capture_with_params(
         return nan_unless(jnp.array(list(same)).all(), flat(x, values, numbers[:count], *rest))
 
     arrays = layout.arrays()
-    examples = x, np.zeros(len(own), x.dtype), arrays, *rest
+    examples = x, np.zeros(len(per_state), x.dtype), arrays, *rest
     if len(arrays) > len(layout.shapes):
         with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return capture(flat, *examples)

@@ -6,12 +6,12 @@ import numpy as np
 from koopjax._checks import is_traced
 from koopjax._ode.status import Status
 from koopjax._solving.mapping.mapped import Answer
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 from koopjax._solving.solution import METHODS, Solution, arranged
 from koopjax._types import AnyArray, ArrayModule, Shape
 
 
-def no_answer(problem: Problem, xp: ArrayModule) -> Answer:
+def no_answer(problem: OdeProblem, xp: ArrayModule) -> Answer:
     """The answer for a batch that has no states."""
     values, summary = xp.zeros((0, problem.width)), xp.zeros(problem.system.k)
     return Answer(values, xp.zeros(0, np.int8), summary, summary, xp.zeros(len(METHODS), np.int32))
@@ -24,7 +24,7 @@ def in_batch(answer: Answer, batch: Shape) -> Answer:
 
 
 def solution_of(
-    problem: Problem, answer: Answer, tol: AnyArray | None, xp: ArrayModule
+    problem: OdeProblem, answer: Answer, tol: AnyArray | None, xp: ArrayModule
 ) -> Solution:
     """Arrange an answer that has the batch's axes. `tol` is the user's, or None."""
     error = answer.error if tol is not None and tol.ndim else answer.error.max()

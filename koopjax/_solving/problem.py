@@ -26,7 +26,7 @@ _CALL = 1024  # States in one call of a function from the host.
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class OdeProblem:
     """A *point* is an initial state followed by its own values of the parameters that vary."""
 
     system: System
@@ -34,7 +34,7 @@ class Problem:
     dtype: np.dtype  # Of the result, which may be narrower than the working precision.
     segments: int | None = None  # Pad the schedule to so many, to reuse a compiled program.
     options: Options = dataclasses.field(default_factory=Options)
-    own: tuple[int, ...] = ()  # The entries of the parameters' vector that vary.
+    per_state: tuple[int, ...] = ()  # The entries of the parameters' vector that vary.
 
     @property
     def m(self) -> int:
@@ -98,8 +98,10 @@ class Problem:
 
     def job(self, points: Any, control: Control | None, interpolate: bool) -> Job:
         points = points.astype(working_dtype(), copy=False)
-        x, own = points[:, : self.m], points[:, self.m :]
-        return Job(shared(self.system), self.schedule(interpolate), x, own, control, self.options)
+        x, per_state = points[:, : self.m], points[:, self.m :]
+        return Job(
+            shared(self.system), self.schedule(interpolate), x, per_state, control, self.options
+        )
 
     def key(self) -> tuple[Any, ...]:
         """Equal for problems that have the same solutions."""
@@ -144,10 +146,10 @@ def pose(
     t0: Any,
     inputs: Any,
     jumps: Any,
-    own: tuple[int, ...] = (),
+    per_state: tuple[int, ...] = (),
     observables: Callable[..., Any] | None = None,
     event: Any = None,
-) -> Problem:
+) -> OdeProblem:
     """Check the arguments, and capture the functions.
 
     `ts` may be `OwnTimes`, which are checked already and hold the initial times too.
@@ -155,14 +157,14 @@ def pose(
     ts, t0 = (ts.ts, ts.t0) if isinstance(ts, OwnTimes) else as_timeline(ts, t0)
     drive, doses = Inputs([inputs]), [jumps] if callable(jumps) else []
     jumps = as_jumps(None if doses else jumps, m)
-    system = capture_system(f, layout, m, drive, own, observables, event, doses)
+    system = capture_system(f, layout, m, drive, per_state, observables, event, doses)
     timeline = Timeline(t0, ts, drive, jumps, 0, system.needs_clock)
     if system.events and not is_traced(ts, t0) and _goes_both_ways(timeline).any():
         raise ValueError(
             "with an event, the times must all lie on one side of t0, since the motion stops at "
             "the first crossing. Solve each direction in a call of its own."
         )
-    return Problem(system, timeline, dtype, own=own)
+    return OdeProblem(system, timeline, dtype, per_state=per_state)
 
 
 def _goes_both_ways(timeline: Timeline) -> AnyArray:

@@ -11,7 +11,7 @@ from koopjax._solving.flows import defects
 from koopjax._solving.integrating import calls, direct
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.integrating.tolerance import default_tolerance
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _KEEP_GOING = "use solve(..., throw=False) to keep the other states"
 _USE_SOLVE = "Use solve, which integrates the states that no polynomial fits."
@@ -126,7 +126,7 @@ class AccuracyError(RuntimeError):
 
 
 def _refusal(
-    problem: Problem,
+    problem: OdeProblem,
     settings: Settings,
     cause: str,
     error: np.ndarray,
@@ -174,7 +174,7 @@ def not_finite(points: np.ndarray, m: int) -> ValueError:
 
 
 def of_states(
-    problem: Problem, points: np.ndarray, settings: Settings, found: Attempt
+    problem: OdeProblem, points: np.ndarray, settings: Settings, found: Attempt
 ) -> AccuracyError:
     """For points of which some failed in the direct method. It names the one that failed first."""
     first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
@@ -219,7 +219,7 @@ def of_states(
 
 
 def _held(
-    problem: Problem, point: np.ndarray, settings: Settings, end: float, finished: bool
+    problem: OdeProblem, point: np.ndarray, settings: Settings, end: float, finished: bool
 ) -> float:
     """How long after t0, on the way to `end`, the tolerance could be met for one point."""
     elapsed = np.linspace(0, end, _LOOKS + 1)[: None if finished else -1]
@@ -241,7 +241,7 @@ def _held(
 
 
 def of_switch(
-    problem: Problem, settings: Settings, point: np.ndarray, error: np.ndarray
+    problem: OdeProblem, settings: Settings, point: np.ndarray, error: np.ndarray
 ) -> AccuracyError:
     """For a map that passed its check, and has this `error` at a point beside a switch."""
     return _refusal(
@@ -250,7 +250,7 @@ def of_switch(
 
 
 def of_polynomial(
-    problem: Problem,
+    problem: OdeProblem,
     points: np.ndarray,
     settings: Settings,
     sample: Attempt,

@@ -11,12 +11,12 @@ from koopjax._checks import is_traced
 from koopjax._ode.status import Status
 from koopjax._pickling import KeepsPrecision
 from koopjax._solving.mapping.plan import FEWEST_STATES
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 METHODS = ("galerkin", "map", "direct")
 
 
-def arranged(problem: Problem, values: Any, xp: Any) -> dict[str, Any]:
+def arranged(problem: OdeProblem, values: Any, xp: Any) -> dict[str, Any]:
     """The fields of a `Solution` that a run's values `(..., Q)` hold."""
     columns, system = problem.columns, problem.system
     fields = {"ys": values[..., columns.outputs].reshape(*values.shape[:-1], *problem.shape)}

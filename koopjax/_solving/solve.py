@@ -24,7 +24,7 @@ from koopjax._solving.clouds.own_times import solve_at_own_times
 from koopjax._solving.mapping import clouds
 from koopjax._solving.mapping.mapped import Answer
 from koopjax._solving.planning import galerkin
-from koopjax._solving.problem import Problem, as_options, pose
+from koopjax._solving.problem import OdeProblem, as_options, pose
 from koopjax._solving.resting import infinite
 from koopjax._solving.solution import METHODS, Solution
 from koopjax._types import AnyArray
@@ -125,13 +125,13 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
     if not has_own_times and infinite.is_asked(ts):
         return infinite.solve(solve, f, x0, ts, params, options)
     layout = Layout(params, options["varying"])
-    own, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
+    per_state, parts, batch = arguments.as_varying(layout, options["varying"], x0.shape[:-1])
     if has_own_times:
         throw = options["throw"] and not is_transformed(x0, ts, params, options)
         ts = own_times.as_own_times(ts, t0, batch, throw=throw)
         x0, batch = _failing(x0, ts.is_undefined), ts.t0.shape
     given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
-    problem = pose(f, x0.shape[-1], ts, layout, dtype, own=own, **given)
+    problem = pose(f, x0.shape[-1], ts, layout, dtype, per_state=per_state, **given)
     problem = dataclasses.replace(problem, options=choices)
     _require_usable(method, problem)
     tol = arguments.as_tolerance(options["tol"], problem.system.k)
@@ -148,7 +148,7 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
     return concrete.solve(problem, points, batch, tol, method, options["throw"])
 
 
-def _require_usable(method: str, problem: Problem) -> None:
+def _require_usable(method: str, problem: OdeProblem) -> None:
     """Refuse a `method` that cannot serve this problem."""
     if method in ("auto", "direct"):
         return
@@ -180,7 +180,7 @@ def _failing(x0: AnyArray, fails: AnyArray) -> AnyArray:
 
 
 def _solve_traced(
-    problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str
+    problem: OdeProblem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str
 ) -> Solution:
     """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
     k, dtype, count = problem.system.k, working_dtype(), math.prod(batch)
@@ -193,9 +193,9 @@ def _solve_traced(
         wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
         wide = [part.reshape(count, part.shape[-1]) for part in wide]
         # The states and their own parameters stay apart, since only one of them may be moving.
-        own = jnp.concatenate([lax.stop_gradient(wide[0][:, :0]), *wide[1:]], 1)
+        per_state = jnp.concatenate([lax.stop_gradient(wide[0][:, :0]), *wide[1:]], 1)
         x = _failing(wide[0], posed.undefined_states())
-        job = posed.job(np.empty((0, 0)), None, True)._replace(x=x, own=own)
+        job = posed.job(np.empty((0, 0)), None, True)._replace(x=x, per_state=per_state)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
         stops = posed.schedule(False)
         answer = clouds.solve(job, stops, tol, posed.dtype, method, posed.operator_times)

@@ -24,7 +24,7 @@ from koopjax._maps.projection import MOST_NODES, Budget
 from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._solving.planning import planner
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.planning.planner import Polynomial, Projector, Task, Verdict
+from koopjax._solving.planning.planner import CheckResult, Polynomial, Projector, Task
 
 Propagator = Callable[[Runs, np.ndarray, Stepping], Solved]
 """Solves runs at the unknowns, by the integrator or by the Koopman matrix."""
@@ -135,7 +135,7 @@ def _projected(
     x0: np.ndarray,
     order: int,
     tol: np.ndarray,
-    check: Callable[[Polynomial], Verdict],
+    check: Callable[[Polynomial], CheckResult],
 ) -> tuple[Projector, np.ndarray, Solved] | None:
     """Project the solution on polynomials of this `order`, over the box around the states `x0`.
 
@@ -180,10 +180,10 @@ def through_nodes(
     if not can_condense(problem):
         return through_solver(functools.partial(_interpolated, propagate, order, runs), cost, check)
 
-    def on_sample(candidate: Polynomial) -> Verdict:
+    def on_sample(candidate: Polynomial) -> CheckResult:
         values = candidate.stage(runs.x0[check.sample].astype(float))[0]
         passes = check.passes(values.reshape(len(values), *cost.targets.shape[1:]))
-        return Verdict(candidate if passes else None, candidate.error)
+        return CheckResult(candidate if passes else None, candidate.error)
 
     solve = functools.partial(
         _at_nodes, propagate, runs, values=planned_values, stepping=cost.stepping

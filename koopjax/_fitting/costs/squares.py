@@ -22,8 +22,8 @@ from jax.custom_derivatives import SymbolicZero
 from koopjax._checks import nan_unless, working_dtype
 from koopjax._compiling import kept
 from koopjax._ode import batch
+from koopjax._ode.forward_mode import copies_of
 from koopjax._ode.job import Job
-from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._polynomials import interpolation
 from koopjax._polynomials.interpolation import BLOCK, Interpolant
@@ -146,7 +146,7 @@ def _squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job]
 
     def add_runs(total: Array, rows: Array, attempt: Attempt) -> Array:
         """Add the runs that the search has just integrated to the total, but not its padding."""
-        contributions = _of_runs(data, rows, attempt.values, attempt.slopes, attempt.status)
+        contributions = _of_runs(data, rows, attempt.values, attempt.sensitivities, attempt.status)
         return total + jnp.where((rows < len(data.values))[:, None], contributions, 0).sum(0)
 
     zeros = jnp.zeros(copies_of(directions), job.x.dtype)
@@ -210,7 +210,7 @@ def _squares_jvp(
         for i, tangent in numbered_tangents
         if not isinstance(tangent, SymbolicZero) and tangent.size
     }
-    moved, input_tangents = derivatives.moves_of(job, tangents[1])
+    moved, input_tangents = derivatives.tangents_of(job, tangents[1])
     if not moving:
         result = squares(*primals)
         return result, jnp.zeros_like(result)

@@ -31,7 +31,7 @@ def predict(problem: FitProblem, here: Evaluation, ts: ArrayLike, run: int) -> n
     is_steady = np.isposinf(ts := as_host("ts", ts))
     finite = as_timeline(np.where(is_steady, timeline.t0, ts), timeline.t0)[0]
     timeline = dataclasses.replace(timeline, ts=finite)
-    posed = solving.Problem(runs.system, timeline, working_dtype())
+    posed = solving.OdeProblem(runs.system, timeline, working_dtype())
     parts = [runs.x0[run], runs.per_run[run % len(runs.per_run)]]
     ys = np.asarray(concrete.solve(posed, parts, (), None, "direct", throw=True).ys)
     if is_steady.any():

@@ -24,7 +24,7 @@ from koopjax._fitting.simulating.motion import MotionSummary, RunMotion, StepLim
 from koopjax._ode.stiffness import cost_ratio
 from koopjax._problem.rewrites import is_steep
 from koopjax._problem.schedule import Schedule
-from koopjax._solving.integrating.comparison import STRIDE
+from koopjax._solving.integrating.comparison import FINE_STEP_SHARE
 from koopjax._types import AnyArray, PyTree
 
 # A trial point is given up after this many times the steps of the point that it left.
@@ -190,7 +190,7 @@ def _follow(
     max_steps = stepping.max_steps or _DEFAULT_MAX_STEPS + _STEPS_PER_SEGMENT * segments
     local_tol = stepping.local_tol * (_IMPLICIT_TOL_FACTOR if stepping.stiff else 1)
     # Each tighter tolerance has shorter steps, even where the outputs would dictate the same ones.
-    max_step_share = STRIDE ** precision().local_tols.index(stepping.local_tol)
+    max_step_share = FINE_STEP_SHARE ** precision().local_tols.index(stepping.local_tol)
     ratio = cost_ratio(launch.system)
     if stepping.stiff:
         # Beyond its stages, an implicit step's work is shared by the directions.

@@ -87,7 +87,7 @@ def cheapest(
     system = runs.system_at(_numbers_at(one_run, shared))
     box = galerkin.motion_box(*reference.extremes)
     chosen = galerkin.cheapest(
-        solving.Problem(system, timeline, dtype),
+        solving.OdeProblem(system, timeline, dtype),
         box,
         x0.astype(float),
         lambda values: error_ratio(values.reshape(reference.values.shape)),

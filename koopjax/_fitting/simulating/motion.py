@@ -158,7 +158,11 @@ def _follow(
     job, tangents = launch.job(
         schedule,
         control(
-            local_tol, scale, stride=max_step_share, patience=max_steps, outlook=explicit_steps
+            local_tol,
+            scale,
+            max_step_share=max_step_share,
+            max_steps=max_steps,
+            explicit_steps=explicit_steps,
         ),
     )
     tangents, unpack = directions.packed(tangents, width)
@@ -190,7 +194,7 @@ def _one_run_at_a_time(launch: Launch, stiff: bool, width: int) -> bool:
 def _summaries(status: Array, steps: Array) -> Array:
     """Return a row for each run, which holds the fields of its `MotionSummary`."""
     is_slow = (status == int(Status.TOO_MANY_STEPS)) | (status == POSTPONED)
-    explicit_steps = stiffness.outlook_after(status, steps)
+    explicit_steps = stiffness.explicit_steps_after(status, steps)
     parts = steps, status == STIFF, is_slow, status == NOT_STIFF, explicit_steps
     return jnp.stack([part.astype(steps.dtype) for part in parts], 1)
 

@@ -23,7 +23,7 @@ from koopjax._solving.clouds.cloud import Axes, Cloud
 from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
 from koopjax._solving.mapping.plan import DRAWS
 from koopjax._solving.planning.carrying import Request
-from koopjax._solving.planning.planner import LIMIT, Verdict
+from koopjax._solving.planning.planner import LIMIT, CheckResult
 
 _LATER = 10  # A later, like cloud gets so many times fewer. They find a fault in 2% as surely.
 _ROUNDS = 6
@@ -49,7 +49,7 @@ class Served(NamedTuple):
     error: np.ndarray  # (Q,)
 
 
-def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> Verdict:
+def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> CheckResult:
     """The result is `Served`. `share_before` is what it served of a like cloud, if it has."""
     evaluator, width = found.evaluator, found.request.problem.width
     is_new, error = share_before is None, np.full(len(found.tol), np.inf)
@@ -80,18 +80,18 @@ def check(cloud: Cloud, found: CloudMap, share_before: float | None = None) -> V
             error, draws = np.maximum(error, more), 2 * draws
         if not failed.size:
             error = np.maximum(error, found.error)[:width]
-            return Verdict(Served(found._replace(evaluator=evaluator), evaluated, error), error)
+            return CheckResult(Served(found._replace(evaluator=evaluator), evaluated, error), error)
         evaluator = _without(failed, cloud, found, evaluator, evaluated)
         is_new, draws = True, max(draws, DRAWS)
         del evaluated  # Or the next turn would hold two results.
-    return Verdict(None, error)
+    return CheckResult(None, error)
 
 
 def _on_branches(_: Axes, shared: tuple[System, Array], points: Array) -> tuple[Array, None]:
     """The points, with NaN for those whose fixed switches have other counts than the given ones."""
     system, fixed = shared
-    x, own = jnp.split(points.astype(working_dtype()), [system.m], axis=1)
-    counts = jax.vmap(system.fixed_switches)(x, own)[:, len(fixed) :]
+    x, per_state = jnp.split(points.astype(working_dtype()), [system.m], axis=1)
+    counts = jax.vmap(system.fixed_switches)(x, per_state)[:, len(fixed) :]
     return jnp.where((counts == fixed[None]).all(1, keepdims=True), points, jnp.nan), None
 
 

@@ -22,7 +22,7 @@ from koopjax._solving.integrating import direct, finishing
 from koopjax._solving.integrating.tolerance import Target, by_output
 from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.planning.carrying import SAMPLE
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 from koopjax._solving.solution import METHODS, Solution, arranged
 
 
@@ -34,7 +34,12 @@ class _Found(NamedTuple):
 
 
 def solve(
-    problem: Problem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str, throw: bool
+    problem: OdeProblem,
+    parts: list[Any],
+    batch: tuple[int, ...],
+    tol: Any,
+    method: str,
+    throw: bool,
 ) -> Solution:
     """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
     method = method if problem.options.check else "direct"  # No polynomial is trusted unchecked.
@@ -56,7 +61,7 @@ def solve(
     return Solution(error=error, tol=held, _counts=counts, **fields)
 
 
-def _sample(problem: Problem, points: np.ndarray, tol: Any, most: int, throw: bool) -> Sample:
+def _sample(problem: OdeProblem, points: np.ndarray, tol: Any, most: int, throw: bool) -> Sample:
     """Solve some finite points, and learn from them how to solve up to `most`."""
     stand_in = points if len(points) else np.ones((1, points.shape[1]))
     settings, solved = direct.calibrate(problem, stand_in, tol, max(most, 1))
@@ -66,7 +71,7 @@ def _sample(problem: Problem, points: np.ndarray, tol: Any, most: int, throw: bo
 
 
 def _solve_few(
-    problem: Problem, points: np.ndarray, batch: tuple[int, ...], tol: Any, throw: bool
+    problem: OdeProblem, points: np.ndarray, batch: tuple[int, ...], tol: Any, throw: bool
 ) -> _Found:
     rows = first = np.flatnonzero(np.isfinite(points).all(1))
     if throw and len(rows) < len(points):
@@ -91,7 +96,7 @@ def _solve_few(
     return _Found(fields, {"direct": int((status == 0).sum())}, error, sample.settings.target)
 
 
-def _solve_cloud(problem: Problem, cloud: Cloud, tol: Any, method: str, throw: bool) -> _Found:
+def _solve_cloud(problem: OdeProblem, cloud: Cloud, tol: Any, method: str, throw: bool) -> _Found:
     drawn = _finite_sample(problem, cloud, throw)
 
     def solve_sample() -> Sample:
@@ -129,7 +134,7 @@ def _solve_cloud(problem: Problem, cloud: Cloud, tol: Any, method: str, throw: b
     )
 
 
-def _cloud_fields(problem: Problem, cloud: Cloud, values: Array, status: Any) -> dict[str, Any]:
+def _cloud_fields(problem: OdeProblem, cloud: Cloud, values: Array, status: Any) -> dict[str, Any]:
     is_ys = not problem.system.events  # The values then become `ys`, with no copy.
     if is_ys and is_viewable(values):  # XLA would copy them twice, to change their shape.
         status = np.zeros(len(cloud), np.int8) if status is None else np.asarray(status)
@@ -140,7 +145,7 @@ def _cloud_fields(problem: Problem, cloud: Cloud, values: Array, status: Any) ->
     return cloud.shaped(_fields_on_device, (problem.dtype,), shared, (values, status), is_ys)
 
 
-def _finite_sample(problem: Problem, cloud: Cloud, throw: bool) -> np.ndarray:
+def _finite_sample(problem: OdeProblem, cloud: Cloud, throw: bool) -> np.ndarray:
     """Points of the cloud, at random."""
     drawn = cloud.take(cloud.draw(FEWEST_STATES, 0))
     is_finite = np.isfinite(drawn).all(1)
@@ -158,13 +163,13 @@ def _untouched(width: int, dtype: np.dtype, axes: Axes, _: None, points: Array) 
     return arrays, lax.pmin(jnp.isfinite(points).all().astype(np.int32), axes)
 
 
-def _fields(problem: Problem, values: Any, status: Any, xp: Any) -> dict[str, Any]:
+def _fields(problem: OdeProblem, values: Any, status: Any, xp: Any) -> dict[str, Any]:
     fields = arranged(problem, values, xp) | {"ok": status == 0, "status": status}
     return {name: xp.asarray(a) for name, a in fields.items()}
 
 
 def _fields_on_device(dtype: np.dtype, shared: Any, arrays: Any) -> dict[str, Any]:
     (system, t0, ts), (values, status) = shared, arrays
-    problem = Problem(system, Timeline(t0, ts, None, None), dtype)  # type: ignore[arg-type]
+    problem = OdeProblem(system, Timeline(t0, ts, None, None), dtype)  # type: ignore[arg-type]
     status = jnp.zeros(values.shape[:-1], np.int8) if status is None else status
     return _fields(problem, values, status, jnp)

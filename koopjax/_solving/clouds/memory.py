@@ -11,7 +11,7 @@ from koopjax._maps.region import central_range
 from koopjax._solving.clouds.check import CloudMap, Served, check
 from koopjax._solving.clouds.cloud import Cloud
 from koopjax._solving.clouds.search import Sample, search
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _ALIKE = 0.15  # Of a cloud's range: how far the ends of a second sample of it may lie from those.
 _KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most coefficients in one.
@@ -32,7 +32,7 @@ _lock = threading.Lock()
 def serve(
     cloud: Cloud,
     drawn: np.ndarray,
-    problem: Problem,
+    problem: OdeProblem,
     tol: Any,
     method: str,
     solve_sample: Callable[[], Sample],

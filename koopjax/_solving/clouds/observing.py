@@ -17,7 +17,7 @@ from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.planning.planner import LIMIT
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _USUAL = 0.9  # The quantile of an observable's slopes that counts. A jump must not tighten all.
 
@@ -59,8 +59,8 @@ class Observer:
 
 
 def for_states(
-    problem: Problem, points: np.ndarray, settings: Settings, sample: Attempt
-) -> tuple[Problem, Settings, Attempt, Observer]:
+    problem: OdeProblem, points: np.ndarray, settings: Settings, sample: Attempt
+) -> tuple[OdeProblem, Settings, Attempt, Observer]:
     """The problem without its observables, and that sample of `points` solved for it."""
     tol, sizes, m = settings.target.tol[0], direct.state_sizes(sample), problem.m
     steps = np.pad(np.diag(LOOSEST * sizes), ((1, 0), (0, points.shape[1] - m)))

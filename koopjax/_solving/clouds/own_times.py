@@ -25,7 +25,7 @@ from koopjax._solving.answers import in_batch, no_answer, solution_of, with_padd
 from koopjax._solving.clouds.cloud import joined, placement
 from koopjax._solving.integrating import direct, finishing, traced
 from koopjax._solving.mapping.mapped import Answer, answer_of
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 from koopjax._solving.solution import Solution
 from koopjax._types import AnyArray
 
@@ -35,7 +35,7 @@ _NUMBERS_PER_STATE = 2**11  # Where the states store more than this, a block has
 
 
 def solve_at_own_times(
-    problem: Problem,
+    problem: OdeProblem,
     parts: list[AnyArray],
     is_padding: np.ndarray,
     tol: np.ndarray | None,
@@ -60,7 +60,7 @@ def solve_at_own_times(
 
 
 def _in_blocks(
-    problem: Problem, points: np.ndarray, tol: np.ndarray | None, *, throw: bool
+    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, *, throw: bool
 ) -> Answer:
     """Solve the `points` `(N, m + v)`, each at its own row of the problem's times."""
     if throw and not np.isfinite(points).all():
@@ -99,7 +99,7 @@ def _integrate(dtype: np.dtype, job: Job, stops: Schedule, tol: Array | None) ->
     return answer_of(job, traced.integrate(job, stops, tol, dtype))
 
 
-def _block_size(problem: Problem, count: int) -> int:
+def _block_size(problem: OdeProblem, count: int) -> int:
     """How many states go into one call, of `count` in all."""
     one = dataclasses.replace(problem, timeline=problem.timeline.of_states(np.zeros(1, int)))
     stored = problem.width + sum(leaf.size for leaf in jax.tree.leaves(one.schedule(False)))
@@ -109,7 +109,7 @@ def _block_size(problem: Problem, count: int) -> int:
 
 
 def _refusal(
-    problem: Problem, points: np.ndarray, row: int, tol: np.ndarray | None, status: int
+    problem: OdeProblem, points: np.ndarray, row: int, tol: np.ndarray | None, status: int
 ) -> refusals.AccuracyError:
     """Explain a state's failure. Taken alone, it is a problem with ordinary times."""
     alone = dataclasses.replace(problem, timeline=problem.timeline.of_state(row))

@@ -20,8 +20,8 @@ from koopjax._solving.planning import covering, galerkin, planner
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import Course, usual_course
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.planning.planner import Polynomial, Task, Verdict
-from koopjax._solving.problem import Problem
+from koopjax._solving.planning.planner import CheckResult, Polynomial, Task
+from koopjax._solving.problem import OdeProblem
 
 SEARCH_SHARE = 0.15
 """The share of the direct method's cost that a search may use, and as much again if it is about to
@@ -40,7 +40,7 @@ _VALUE_SECONDS = 3e-11  # ...and for each value that it adds to.
 class Sample(NamedTuple):
     """What is known of a cloud before any polynomial is tried."""
 
-    problem: Problem
+    problem: OdeProblem
     points: np.ndarray  # The few that were integrated...
     settings: Settings
     solved: Attempt  # ...and what came of them.
@@ -72,7 +72,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     allowed = covering.SECONDS if insist else SEARCH_SHARE * request.node_seconds * len(cloud)
     budget, z = Budget(allowed + _GLANCE, allowed), domain.unit(domain.locate(pool[inside]))
 
-    def check_on_cloud(name: str, new: Polynomial) -> Verdict:
+    def check_on_cloud(name: str, new: Polynomial) -> CheckResult:
         found = cloud_map([new.stage], new.probes, new.error, request, course, observer, compiled)
         return check(cloud, found._replace(method=name))
 

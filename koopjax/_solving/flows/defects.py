@@ -4,14 +4,14 @@ import numpy as np
 
 from koopjax._checks import working_dtype
 from koopjax._maps.sampling import cube_points
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _POINTS = 1024
 _CHORDS = 16
 _ROUGH = 50  # A sixth difference this many times its neighbours' marks a kink.
 
 
-def search(problem: Problem, box: np.ndarray) -> tuple[str | None, np.ndarray]:
+def search(problem: OdeProblem, box: np.ndarray) -> tuple[str | None, np.ndarray]:
     """`"singularity"`, `"kink"` or None, and where."""
     lower, upper = box
     eps, points = np.finfo(working_dtype()).eps, cube_points(len(lower), _POINTS, 3)

@@ -19,7 +19,7 @@ from koopjax._problem.inputs import Inputs
 from koopjax._problem.system import System
 from koopjax._solving.mapping import clouds
 from koopjax._solving.planning import dense as dense_planning
-from koopjax._solving.planning import slopes
+from koopjax._solving.planning import transition
 from koopjax._solving.planning.carrying import Request
 from koopjax._types import AnyArray, PyTree, StateBatch, Trajectories
 
@@ -83,7 +83,7 @@ class DenseField:
 
         return jax.jvp(values, (ts.rounded,), (jnp.ones_like(ts.rounded),))[1]
 
-    def slopes(self, frame: Frame | None, x0: StateBatch, ts: SplitTimes) -> Array:
+    def sensitivities(self, frame: Frame | None, x0: StateBatch, ts: SplitTimes) -> Array:
         """Return the slopes `(..., T, D, k)` along each axis, from their polynomial."""
         assert self._jacobian is not None
         found = dense_maps.evaluate(self._jacobian, frame, x0, ts)
@@ -92,7 +92,7 @@ class DenseField:
     def integrated_slopes(
         self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes
     ) -> Array:
-        """Return the same as `slopes`, from the integrator."""
+        """Return the same as `sensitivities`, from the integrator."""
 
         def along(direction: Array) -> Trajectories:
             move = jnp.zeros_like(x0) + jnp.expand_dims(direction, range(x0.ndim - 1))
@@ -135,7 +135,7 @@ class DenseField:
             usual = np.quantile(abs(rates[: len(rates) // 2]), _USUAL, axis=0)
             # A rate is a slope along the time, whose size is the span.
             span = edges[-1] - edges[0] or 1.0
-            allowed = slopes.tolerance(span * np.maximum(abs(rates), usual), tol, request.sizes)
+            allowed = transition.tolerance(span * np.maximum(abs(rates), usual), tol, request.sizes)
             return bool((span * abs(others - rates) <= _ALLOWANCE * allowed).all())
 
     def _field_at(self, _: None, rows: AnyArray) -> Array:
@@ -191,15 +191,15 @@ def _whole(ts: SplitTimes) -> Array:
 @kept
 def _rates(system: System, points: Array, contexts: Array) -> Array:
     """Return the field `(N, m)` at some points, each at the start of its context."""
-    x, own, since = points[:, : system.m], points[:, system.m :], jnp.zeros_like(points[:, 0])
-    return jax.vmap(system.rate)(x, own, contexts, since)
+    x, per_state, since = points[:, : system.m], points[:, system.m :], jnp.zeros_like(points[:, 0])
+    return jax.vmap(system.rate)(x, per_state, contexts, since)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slopes(
     field: DenseField, fixed: tuple[DenseChain, Frame | None], x0: StateBatch, ts: SplitTimes
 ) -> Array:
-    return field.slopes(fixed[1], x0, ts)
+    return field.sensitivities(fixed[1], x0, ts)
 
 
 @_slopes.defjvp

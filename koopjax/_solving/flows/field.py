@@ -26,7 +26,7 @@ from koopjax._polynomials import batching
 from koopjax._problem.parameters import Layout
 from koopjax._solving.flows.dense_field import DenseField
 from koopjax._solving.mapping import clouds
-from koopjax._solving.planning import slopes
+from koopjax._solving.planning import transition
 from koopjax._solving.planning.carrying import Request
 
 
@@ -64,9 +64,9 @@ class KeptField:
         return self._layout
 
     @property
-    def own(self) -> tuple[int, ...]:
+    def per_state(self) -> tuple[int, ...]:
         """The entries of the parameters' vector that are uncertain, and so end each state."""
-        return self._request.problem.own
+        return self._request.problem.per_state
 
     @property
     def flat(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class KeptField:
     def _jacobian(self) -> Chain | None:
         """Its outputs are the slopes along each axis in turn. A chain's are beyond a polynomial."""
         with planning():
-            stage = slopes.jacobian(self._request, self._sizes) if self._can_project else None
+            stage = transition.jacobian(self._request, self._sizes) if self._can_project else None
         if stage is None:
             return None
         dtype = self._request.problem.dtype
@@ -146,7 +146,7 @@ class KeptField:
         )
         return jax.jvp(integrated, (x0,), (move,))[1]
 
-    def slopes(self, planned: Chain, frame: Frame | None, x0: Array) -> Array:
+    def sensitivities(self, planned: Chain, frame: Frame | None, x0: Array) -> Array:
         """`(..., D, T, k)` from their polynomial."""
         assert self._jacobian is not None
         found = chains.evaluate(jax.tree.map(jnp.asarray, self._jacobian), x0, frame)
@@ -177,7 +177,7 @@ def _with_slopes_jvp(field: KeptField, primals: Any, tangents: Any) -> tuple[Arr
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slopes(field: KeptField, fixed: Any, x0: Array) -> Array:
-    return field.slopes(fixed[0], fixed[1], x0)
+    return field.sensitivities(fixed[0], fixed[1], x0)
 
 
 @_slopes.defjvp

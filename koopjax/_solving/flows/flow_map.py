@@ -27,7 +27,7 @@ from koopjax._solving.planning import dense as dense_planning
 from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import rows_at_once
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.problem import Problem, pose
+from koopjax._solving.problem import OdeProblem, pose
 
 _TRACED = (
     "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or "
@@ -91,9 +91,11 @@ def flow_map(
     """
     arguments.require_concrete(_TRACED, lower, upper, ts, params, tol, t0, inputs, jumps)
     box, dtype = arguments.as_closed_box(lower, upper)
-    params, own, ranges = arguments.parameter_axes(params, uncertain)
+    params, per_state, ranges = arguments.parameter_axes(params, uncertain)
     layout, whole = Layout(params), np.hstack([box, ranges.astype(dtype)])
-    problem = pose(f, box.shape[1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own)
+    problem = pose(
+        f, box.shape[1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, per_state=per_state
+    )
     domain = Domain(whole, whole[0] == whole[1], whole[0])
     return _plan(problem, layout, domain, whole, tol, method, dense=dense)
 
@@ -141,9 +143,9 @@ def gaussian_map(
             "uncertain must be a list of names. Their means and covariances go at the end of mean "
             f"and covariance. It is {uncertain!r}."
         )
-    own = tuple(int(i) for name in names for i in layout.named(name, "uncertain"))
+    per_state = tuple(int(i) for name in names for i in layout.named(name, "uncertain"))
     mean, directions, deviations = as_gaussian(mean, covariance)
-    if len(set(own)) < len(own) or len(own) >= len(mean):
+    if len(set(per_state)) < len(per_state) or len(per_state) >= len(mean):
         raise ValueError(
             f"mean has {len(mean)} entries, which must be the state and then each of {names} once."
         )
@@ -153,14 +155,22 @@ def gaussian_map(
     assert domain.frame is not None
     reach = domain.frame.radius * np.linalg.norm(deviations[:, None] * directions, axis=0)
     problem = pose(
-        f, len(mean) - len(own), ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, own=own
+        f,
+        len(mean) - len(per_state),
+        ts,
+        layout,
+        dtype,
+        t0=t0,
+        inputs=inputs,
+        jumps=jumps,
+        per_state=per_state,
     )
     box = np.stack([mean - reach, mean + reach])
     return _plan(problem, layout, domain, box, tol, method, dense=dense)
 
 
 def _plan(
-    problem: Problem,
+    problem: OdeProblem,
     layout: Layout,
     domain: Domain,
     box: np.ndarray,

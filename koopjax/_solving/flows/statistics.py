@@ -154,11 +154,13 @@ def _parameters_and_observer(
             "a loaded or unpickled flow map does not hold its field, so its moments cannot take "
             "other params. Plan it again."
         )
-    layout, own = (Layout(None), ()) if flow.field is None else (flow.field.layout, flow.field.own)
+    layout, per_state = (
+        (Layout(None), ()) if flow.field is None else (flow.field.layout, flow.field.per_state)
+    )
     numbers = layout.arrays() if params is None else layout.arrays_of(params)
     if observables is None:
         return numbers, None
-    return numbers, capture_observer(observables, layout, flow.chain.table.shape[1], own)
+    return numbers, capture_observer(observables, layout, flow.chain.table.shape[1], per_state)
 
 
 def _demands(

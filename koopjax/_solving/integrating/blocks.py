@@ -26,7 +26,7 @@ from koopjax._solving.integrating import calls, direct
 from koopjax._solving.integrating.calls import Settings
 from koopjax._solving.integrating.pairs import Attempt, Runs
 from koopjax._solving.integrating.tolerance import Target
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 
 class Block(NamedTuple):
@@ -50,7 +50,7 @@ class Pending:
     its device, and `count` is the most that any device has.
     """
 
-    def __init__(self, problem: Problem, points: Array, pending: Array, values: Array) -> None:
+    def __init__(self, problem: OdeProblem, points: Array, pending: Array, values: Array) -> None:
         self._problem, self._points, self._sharding = problem, points, None
         if isinstance(sharding := points.sharding, NamedSharding):
             self._sharding = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:1]))
@@ -161,12 +161,14 @@ def _one_round(
     """States that are not due for this method come back as `IDLE`."""
     (points, before), width = own, batch.lane_count(job, None, stiff)
     due = calls.is_due(before, stiff)
-    level = jnp.where(due, before.level, 0)
+    local_tol = jnp.where(due, before.local_tol, 0)
 
     def run(effort: Array, is_coarse: Array) -> tuple[Array, Runs]:
         # Lanes wait for their slowest, so like goes beside like, and idle states come last.
         order = jnp.argsort(jnp.where(due, effort, jnp.inf), stable=False)
-        lanes = calls.Lanes(points[order], level[order], before.outlook[order], is_coarse)
+        lanes = calls.Lanes(
+            points[order], local_tol[order], before.explicit_steps[order], is_coarse
+        )
         found = calls.runs(stiff, width, lanes, job, limits, [])
         places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
         found = jax.tree.map(lambda a: a[places], found)

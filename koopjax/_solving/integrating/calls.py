@@ -16,35 +16,44 @@ from koopjax._ode import batch
 from koopjax._ode.job import Job, Run, control
 from koopjax._solving.integrating import pairs
 from koopjax._solving.integrating.comparison import AGAIN
+from koopjax._solving.integrating.derivative_check import SENSITIVITY_FACTOR
 from koopjax._solving.integrating.pairs import Attempt, Runs
-from koopjax._solving.integrating.slopes import SLACK
 from koopjax._solving.integrating.tolerance import Target
 
 _NOTHING = Attempt._make([None] * len(Attempt._fields))  # type: ignore[list-item]
-_CARRIED = "status", "level", "stiff", "outlook", "excess", "steps"
+_CARRIED = "status", "local_tol", "stiff", "explicit_steps", "excess", "steps"
 
 
 class Settings(NamedTuple):
     """How to integrate the states of one cloud."""
 
     target: Target
-    level: float
+    local_tol: float
     stiff: bool
-    patience: float  # See `Control`, for this and for `overrun` and `outlook`.
+    max_steps: float  # See `Control`, for this and for `overrun` and `explicit_steps`.
     most: int  # The most states that will come at once. It decides the shape of the programs.
     overrun: float = -np.inf
-    outlook: float = 0.0
+    explicit_steps: float = 0.0
     is_default: bool = False  # Whether the tolerance is.
 
     def limits(self) -> dict[str, np.ndarray]:
         """The parts of a `Control` that all the states share."""
-        named = {"scale": self.target.scale, "patience": [self.patience], "overrun": [self.overrun]}
+        named = {
+            "scale": self.target.scale,
+            "max_steps": [self.max_steps],
+            "overrun": [self.overrun],
+        }
         return {name: np.asarray(value, working_dtype()) for name, value in named.items()}
 
 
 def untried(count: int, settings: Settings) -> Attempt:
     """States before their first round. They have only the fields that are `carried`."""
-    numbers = {"level": settings.level, "outlook": settings.outlook, "excess": np.nan, "steps": 0}
+    numbers = {
+        "local_tol": settings.local_tol,
+        "explicit_steps": settings.explicit_steps,
+        "excess": np.nan,
+        "steps": 0,
+    }
     fields: dict[str, Any] = {
         name: np.full(count, a, working_dtype()) for name, a in numbers.items()
     }
@@ -63,15 +72,15 @@ def is_due(found: Attempt, stiff: bool) -> Any:
 
 
 def _with_points(job: Job, points: Array) -> Job:
-    return job._replace(x=points[:, : job.system.m], own=points[:, job.system.m :])
+    return job._replace(x=points[:, : job.system.m], per_state=points[:, job.system.m :])
 
 
 class Lanes(NamedTuple):
     """What differs between the runs of one call."""
 
     points: Any  # (m + v,) An initial state, followed by its own parameters.
-    level: Any  # That of the round, and so of its coarse run. Zero leaves the lane idle.
-    outlook: Any  # See `Control`.
+    local_tol: Any  # That of the round, and so of its coarse run. Zero leaves the lane idle.
+    explicit_steps: Any  # See `Control`.
     is_coarse: Any
 
 
@@ -83,11 +92,15 @@ def runs(
     The `job` holds what they share, and `limits` are those of `Settings`. See `batch.differentiate`
     for `width` and for the `directions`, which the lanes share too.
     """
-    others = {"outlook": lanes.outlook, "slack": SLACK, **limits}
+    others = {
+        "explicit_steps": lanes.explicit_steps,
+        "sensitivity_factor": SENSITIVITY_FACTOR,
+        **limits,
+    }
     if job.options.check:
-        chosen = pairs.control_of(lanes.level, stiff, lanes.is_coarse, **others)
+        chosen = pairs.control_of(lanes.local_tol, stiff, lanes.is_coarse, **others)
     else:
-        chosen = control(lanes.level, **others)
+        chosen = control(lanes.local_tol, **others)
     job = _with_points(job, lanes.points)._replace(control=chosen)
     return batch.differentiate(job, directions, stiff=stiff, width=width, one_kernel=True)
 
@@ -100,9 +113,9 @@ def verdicts(
     The fields of the result that would only repeat those are None: see `with_run`.
     """
     points, before, found = own
-    before = before._replace(slack=jnp.full(1, SLACK, points.dtype))
+    before = before._replace(sensitivity_factor=jnp.full(1, SENSITIVITY_FACTOR, points.dtype))
     after = pairs.held_to(target, dtype, _with_points(job, points), before, found)
-    names = {*_CARRIED, "values", "slopes", "error"} - {"steps"}
+    names = {*_CARRIED, "values", "sensitivities", "error"} - {"steps"}
     return _NOTHING._replace(**{name: getattr(after, name) for name in names})
 
 

@@ -25,7 +25,7 @@ MARGIN = {False: 300.0, True: 100.0}
 """The coarse run's level over the fine one's, for the explicit method and the implicit one.
 A margin costs more steps at the lower order, whose errors are also more regular."""
 
-STRIDE = 0.5
+FINE_STEP_SHARE = 0.5
 """The fine run's longest step, as a share of its segment. Without this, outputs or knots could
 dictate the same steps to both runs, and so the same errors. The coarse run also has noise added,
 so that the two differ where rounding is all that is left."""
@@ -45,18 +45,18 @@ _FLUKE = 30.0  # Where a tenth of the states miss by this factor, those that pas
 class Tried(NamedTuple):
     """How a round's runs were made: see `pairs.Attempt`."""
 
-    level: Array
+    local_tol: Array
     stiff: Array
-    outlook: Array
+    explicit_steps: Array
 
 
 class Verdict(NamedTuple):
     status: Array  # A `Status`, or `AGAIN`.
     error: Array  # (Q,) For each value.
     excess: Array  # The largest error over the share of the tolerance that it may use.
-    level: Array  # For the next round, if there is one...
+    local_tol: Array  # For the next round, if there is one...
     stiff: Array  # ...whether that is implicit...
-    outlook: Array  # ...and see `Control`.
+    explicit_steps: Array  # ...and see `Control`.
 
 
 def reached(job: Job, values: Array) -> Array:
@@ -101,22 +101,22 @@ def judge(
     `further` is the excess of anything else that the runs carried.
     """
     found = _compared(job, coarse, fine, tol, dtype)
-    excess, is_last = jnp.maximum(found.excess, further / _SHARE), _is_last_resort(tried.level)
+    excess, is_last = jnp.maximum(found.excess, further / _SHARE), _is_last_resort(tried.local_tol)
     excess = jnp.where(jnp.isnan(excess), np.inf, excess)
     # At the tightest level, a component that underflowed may have mattered, so reject the state.
     excess = jnp.where(is_last & vanishing.underflowed(job.x, fine), np.inf, excess)
-    stiff, outlook, is_cut_short = _next_method(job, (coarse, fine), tried)
+    stiff, explicit_steps, is_cut_short = _next_method(job, (coarse, fine), tried)
     regrew = (coarse.status == 0) & (found.status == 0)
-    regrew &= ~is_last & vanishing.regrew(job, fine, tried.level)
+    regrew &= ~is_last & vanishing.regrew(job, fine, tried.local_tol)
 
     is_final = _is_final(coarse, fine, found, is_last, is_cut_short)
     status = jnp.where(is_final, _cause(found, is_last), np.int8(AGAIN))
     status = jnp.where(excess <= 1, np.int8(Status.OK), status)
     status = jnp.where(regrew, np.int8(AGAIN), status)
     status = jnp.where(fine.status == IDLE, np.int8(IDLE), status)
-    lower = _lower_level(tried.level, excess, regrew)
-    level = jnp.where(((excess <= 1) & ~regrew) | is_cut_short, tried.level, lower)
-    return Verdict(status, found.error, excess, level, stiff, outlook)
+    lower = _lower_level(tried.local_tol, excess, regrew)
+    local_tol = jnp.where(((excess <= 1) & ~regrew) | is_cut_short, tried.local_tol, lower)
+    return Verdict(status, found.error, excess, local_tol, stiff, explicit_steps)
 
 
 def without_flukes(verdict: Verdict, is_first: Array) -> Verdict:
@@ -127,23 +127,23 @@ def without_flukes(verdict: Verdict, is_first: Array) -> Verdict:
     missed = compared & (verdict.excess > _FLUKE)
     # More than a tenth must have missed, and more than one. A single sum compiles faster than two.
     is_doubtful = (10 * missed.astype(np.int32) - compared.astype(np.int32)).sum() >= 10
-    has_room = verdict.level > _FLUKE * np.finfo(working_dtype()).eps
+    has_room = verdict.local_tol > _FLUKE * np.finfo(working_dtype()).eps
     lucky = is_doubtful & compared & has_room & (verdict.excess <= 1)
     return verdict._replace(
         status=jnp.where(lucky, np.int8(AGAIN), verdict.status),
-        level=jnp.where(lucky, verdict.level / _FLUKE, verdict.level),
+        local_tol=jnp.where(lucky, verdict.local_tol / _FLUKE, verdict.local_tol),
     )
 
 
 def unverified(job: Job, run: Run, tried: Tried) -> Verdict:
     """The verdict on a lone run, for `check=False`. It says only whether the run finished."""
-    stiff, outlook, is_cut_short = _next_method(job, (run,), tried)
+    stiff, explicit_steps, is_cut_short = _next_method(job, (run,), tried)
     is_broken = row_maximum(~jnp.isfinite(run.values) & reached(job, run.values))
     status = jnp.where((run.status == 0) & is_broken, np.int8(Status.SINGULARITY), run.status)
     status = jnp.where(_chatters(status), np.int8(Status.TOO_MANY_STEPS), status)
     status = jnp.where(is_cut_short, np.int8(AGAIN), status)
-    error, excess = jnp.full_like(run.values, np.nan), jnp.full_like(tried.level, np.nan)
-    return Verdict(status, error, excess, tried.level, stiff, outlook)
+    error, excess = jnp.full_like(run.values, np.nan), jnp.full_like(tried.local_tol, np.nan)
+    return Verdict(status, error, excess, tried.local_tol, stiff, explicit_steps)
 
 
 def _next_method(job: Job, runs: tuple[Run, ...], tried: Tried) -> tuple[Array, Array, Array]:
@@ -154,15 +154,17 @@ def _next_method(job: Job, runs: tuple[Run, ...], tried: Tried) -> tuple[Array, 
 
     is_postponed = in_any(lambda status: status == POSTPONED)
     if job.options.stiff is not None:
-        return tried.stiff, tried.outlook, is_postponed
+        return tried.stiff, tried.explicit_steps, is_postponed
     # In the last resort too many steps show only that too much was asked.
     is_stiff = in_any(lambda status: status == STIFF)
-    is_stiff |= in_any(stiffness.wants_implicit) & ~_is_last_resort(tried.level)
+    is_stiff |= in_any(stiffness.wants_implicit) & ~_is_last_resort(tried.local_tol)
     turns_stiff = ~tried.stiff & is_stiff
     turns = turns_stiff | in_any(lambda status: status == NOT_STIFF)
-    seen = (stiffness.outlook_after(run.status, run.steps) for run in runs)
-    outlook = jnp.where(turns_stiff, functools.reduce(jnp.maximum, seen), tried.outlook)
-    return tried.stiff ^ turns, outlook, turns | is_postponed
+    seen = (stiffness.explicit_steps_after(run.status, run.steps) for run in runs)
+    explicit_steps = jnp.where(
+        turns_stiff, functools.reduce(jnp.maximum, seen), tried.explicit_steps
+    )
+    return tried.stiff ^ turns, explicit_steps, turns | is_postponed
 
 
 class _Compared(NamedTuple):
@@ -188,8 +190,8 @@ def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> 
     return _Compared(status, error, excess, row_maximum(rounding / tol), blur)
 
 
-def _is_last_resort(level: Array) -> Array:
-    return level < np.finfo(working_dtype()).eps / 2
+def _is_last_resort(local_tol: Array) -> Array:
+    return local_tol < np.finfo(working_dtype()).eps / 2
 
 
 def _chatters(status: Array) -> Array:
@@ -220,7 +222,9 @@ def _cause(found: _Compared, is_last: Array) -> Array:
     return jnp.where(_chatters(found.status), np.int8(Status.TOO_MANY_STEPS), cause)
 
 
-def _lower_level(level: Array, excess: Array, regrew: Array) -> Array:
+def _lower_level(local_tol: Array, excess: Array, regrew: Array) -> Array:
     limits = np.finfo(working_dtype())
-    lower = jnp.maximum(level * jnp.maximum(_AIM / jnp.maximum(excess, 1), _BOLDEST), limits.eps)
-    return jnp.where((level < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, lower)
+    lower = jnp.maximum(
+        local_tol * jnp.maximum(_AIM / jnp.maximum(excess, 1), _BOLDEST), limits.eps
+    )
+    return jnp.where((local_tol < 2 * limits.eps) | regrew, _LAST_RESORT * limits.tiny, lower)

@@ -22,11 +22,11 @@ from koopjax._compiling import batch_maximum, kept
 from koopjax._ode import adjoint, methods
 from koopjax._ode.adjoint import Leaves
 from koopjax._ode.checkpointing import bounded_loop
+from koopjax._ode.forward_mode import STRAY, moving_leaves, place_of_state, with_leaves
 from koopjax._ode.job import Job, uneven
-from koopjax._ode.sensitivities import STRAY, moving_leaves, place_of_state, with_leaves
 from koopjax._problem import rewrites, rules
 from koopjax._problem.schedule import Schedule
-from koopjax._solving.integrating.slopes import ALLOWANCE
+from koopjax._solving.integrating.derivative_check import ALLOWANCE
 from koopjax._transforming import Linear
 
 MOST_DIRECTIONS = 48
@@ -36,7 +36,7 @@ _TRIES = 3  # At a gradient. Few need a second.
 _TIGHTER = 100.0  # Each try's level, against the last. An eighth order takes 1.8 times the steps.
 
 
-def moves_of(job: Job, tangent: Job) -> tuple[Job, Leaves]:
+def tangents_of(job: Job, tangent: Job) -> tuple[Job, Leaves]:
     """A job's `tangent` with None for what does not move, and the leaves of it that do."""
     moved = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangent)
     return moved, {place: move for place, move in moving_leaves(job, moved).items() if move.size}
@@ -54,8 +54,8 @@ def require_differentiable(job: Job, moved: Job, order: int) -> None:
         jaxpr, is_moving = function.program.jaxpr, lambda part: bool(jax.tree.leaves(part))
         if not rules.calls_back(function.program.with_rules):
             continue
-        # Its constants, the state, `own` and the numbers come first, and the rest follow the time.
-        moving = [*map(is_moving, (*moves.constants, True, moved.own, *moved.system.numbers))]
+        # Its constants, the state, `per_state` and the numbers come first. Others follow the time.
+        moving = [*map(is_moving, (*moves.constants, True, moved.per_state, *moved.system.numbers))]
         types: Any = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
         moving += [is_moving(moved.schedule)] * (len(types) - len(moving))
         inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]
@@ -114,10 +114,10 @@ def each_input(job: Job, places: tuple[int, ...], shared: bool = False) -> tuple
 
 
 @jax.jit
-def by_jacobian(slopes: Array, is_solved: Array, moves: Leaves, units: Leaves) -> Array:
-    """The change `(N, C, Q)`, from the `slopes` `(N, D, C, Q)` along `each_input`."""
-    like = jnp.zeros((len(slopes), *slopes.shape[2:]), slopes.dtype)
-    return product((slopes, is_solved), amounts_of(moves, units, len(slopes)), like)
+def by_jacobian(sensitivities: Array, is_solved: Array, moves: Leaves, units: Leaves) -> Array:
+    """The change `(N, C, Q)`, from the `sensitivities` `(N, D, C, Q)` along `each_input`."""
+    like = jnp.zeros((len(sensitivities), *sensitivities.shape[2:]), sensitivities.dtype)
+    return product((sensitivities, is_solved), amounts_of(moves, units, len(sensitivities)), like)
 
 
 def amounts_of(moves: Leaves, units: Leaves, count: int) -> Array:
@@ -129,17 +129,17 @@ def amounts_of(moves: Leaves, units: Leaves, count: int) -> Array:
     return jnp.concatenate([jnp.broadcast_to(a, (count, a.shape[1])) for a in amounts], 1)
 
 
-def _times(slopes: Array, factor: Array) -> Array:
+def _times(sensitivities: Array, factor: Array) -> Array:
     """A derivative that cannot be had does no harm where it is not wanted."""
-    return jnp.where(jnp.isnan(slopes) & (factor == 0), 0, slopes) * factor
+    return jnp.where(jnp.isnan(sensitivities) & (factor == 0), 0, sensitivities) * factor
 
 
 def _weighted(fixed: tuple[Array, Array], weights: Array, _: Array) -> Array:
-    slopes, is_solved = fixed
+    sensitivities, is_solved = fixed
     # A failed state's value is NaN. Arithmetic on it makes its weight NaN too, even if the result
     # is masked afterwards. So it is left out, unless nothing else remains.
     is_masked = jnp.isnan(weights) & ~is_solved[:, None, None] & is_solved.any()
-    return _times(slopes, jnp.where(is_masked, 0, weights)[:, None]).sum((2, 3))
+    return _times(sensitivities, jnp.where(is_masked, 0, weights)[:, None]).sum((2, 3))
 
 
 product = Linear(
@@ -167,18 +167,20 @@ def probe_of(job: Job, places: tuple[int, ...], seed: int, scale: Array) -> Job:
     return _as_job(job, rows)
 
 
-class Passed(NamedTuple):
+class VerifiedRun(NamedTuple):
     """A run at a level that passed its check. States that failed have a level of zero."""
 
     job: Job
     dense: Any  # See `methods.either_way`.
     stiff: Array
     directions: Sequence[Job]  # Those of lower orders, and then the probe.
-    slopes: Array  # (N, C, Q) Along the probe: of the values, and of their lower derivatives.
+    sensitivities: (
+        Array  # (N, C, Q) Along the probe: of the values, and of their lower derivatives.
+    )
     tol: Array  # Of a first derivative along the probe.
 
 
-def by_steps(passed: Passed, values: Array, is_solved: Array, moves: Leaves) -> Array:
+def by_steps(passed: VerifiedRun, values: Array, is_solved: Array, moves: Leaves) -> Array:
     """The change `(N, C, Q)` in the `values`."""
     like, leaves = jnp.zeros_like(values), jax.tree.leaves(passed.job)
     if len(passed.directions) == 1:
@@ -186,7 +188,7 @@ def by_steps(passed: Passed, values: Array, is_solved: Array, moves: Leaves) -> 
     else:
         change = _forward(bounded_loop, passed, moves, like)
     # What the check refused must be NaN, in whichever input, and so must its own derivatives.
-    is_refused = jnp.isnan(passed.slopes)[:, None]
+    is_refused = jnp.isnan(passed.sensitivities)[:, None]
     anchor = _blend({place: leaves[place] for place in moves}, len(like))[..., None, None]
     refusal = nan_unless(~is_refused, 0 * anchor)
     change = jnp.where(jnp.isnan(values) | is_refused[:, 0], 0, change)
@@ -200,12 +202,12 @@ def _blend(leaves: Leaves, count: int) -> Array:
     return jnp.broadcast_to(sum(sums), (count, 1))
 
 
-def _prepared(passed: Passed, moves: Leaves) -> tuple[Job, Schedule | None]:
+def _prepared(passed: VerifiedRun, moves: Leaves) -> tuple[Job, Schedule | None]:
     """The job, with a row for each row of the `moves`, and its dense schedule.
 
     A good state stands in for each that failed, whose NaN would poison the shared gradients.
     """
-    good = passed.job.control.level > 0
+    good = passed.job.control.local_tol > 0
 
     def mended(leaf: Array) -> Array:
         return leaf if len(leaf) == 1 else methods.by_state(good, leaf, leaf[good.argmax()][None])
@@ -217,18 +219,18 @@ def _prepared(passed: Passed, moves: Leaves) -> tuple[Job, Schedule | None]:
     return with_leaves(passed.job, leaves), jax.tree.map(mended, passed.dense)
 
 
-def _values(loop: Any, passed: Passed, job: Job, copies: int, leaves: Leaves) -> Array:
+def _values(loop: Any, passed: VerifiedRun, job: Job, copies: int, leaves: Leaves) -> Array:
     """The first `copies` of the values and their derivatives, `(N, C, Q)`."""
     job, dense = with_leaves(job, leaves), passed.dense if loop is lax.while_loop else None
     run, found = methods.either_way(
         job, passed.directions, passed.stiff, dense, folded=False, loop=loop
     )
-    is_sound = (run.status == 0) | (job.control.level == 0)
-    values = jnp.concatenate([run.values[:, None], found.slopes], 1)[:, :copies]
+    is_sound = (run.status == 0) | (job.control.local_tol == 0)
+    values = jnp.concatenate([run.values[:, None], found.sensitivities], 1)[:, :copies]
     return nan_unless(is_sound[:, None, None], values)
 
 
-def _forward(loop: Any, passed: Passed, moves: Leaves, like: Array) -> Array:
+def _forward(loop: Any, passed: VerifiedRun, moves: Leaves, like: Array) -> Array:
     job = _prepared(passed, moves)[0]
     leaves = {place: jax.tree.leaves(job)[place] for place in moves}
     moves = {place: jnp.broadcast_to(move, leaves[place].shape) for place, move in moves.items()}
@@ -236,7 +238,7 @@ def _forward(loop: Any, passed: Passed, moves: Leaves, like: Array) -> Array:
     return jax.jvp(values, (leaves,), (moves,))[1]
 
 
-def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
+def _backward(passed: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
     """The gradient, on shorter steps for as long as it disagrees with the probe.
 
     Unstable steps pass while a stiff mode is too small to show. Taken backward, they can amplify
@@ -245,8 +247,8 @@ def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
     (job, dense), (probe,), weights = _prepared(passed, like), passed.directions, weights[:, 0]
 
     def one_try(carry: tuple[Array, Leaves, Array]) -> tuple[Array, Leaves, Array]:
-        level = job.control.level / _TIGHTER ** carry[0]
-        tighter = job._replace(control=job.control._replace(level=level))
+        local_tol = job.control.local_tol / _TIGHTER ** carry[0]
+        tighter = job._replace(control=job.control._replace(local_tol=local_tol))
         found = adjoint.gradient(tighter, probe, passed.stiff, dense, weights, list(like))
         excess = _disagreement(passed, weights, found)
         found = {p: a if len(a) == len(like[p]) else a.sum(0)[None] for p, a in found.items()}
@@ -261,19 +263,19 @@ def _backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
     return {p: nan_unless(~(excess > ALLOWANCE), a) for p, a in found.items()}
 
 
-def _disagreement(passed: Passed, weights: Array, gradient: Leaves) -> Array:
+def _disagreement(passed: VerifiedRun, weights: Array, gradient: Leaves) -> Array:
     """How far the `gradient` is from the change along the probe, over what is allowed."""
     probe = moving_leaves(passed.job, passed.directions[0])
     terms = [jnp.where(a == 0, 0, a * probe[place][:, 0]).real for place, a in gradient.items()]
-    slopes = passed.slopes[:, 0]
-    known = ~jnp.isnan(slopes) & (weights != 0)
-    apart = sum(a.sum() for a in terms) - jnp.where(known, weights * slopes, 0).sum()
+    sensitivities = passed.sensitivities[:, 0]
+    known = ~jnp.isnan(sensitivities) & (weights != 0)
+    apart = sum(a.sum() for a in terms) - jnp.where(known, weights * sensitivities, 0).sum()
     rounding = STRAY * jnp.finfo(weights.dtype).eps * sum(abs(a).sum() for a in terms)
     allowed = jnp.where(known, abs(weights) * passed.tol, 0).sum() + rounding
     return abs(apart) / jnp.where(allowed > 0, allowed, 1)
 
 
-def _twice(passed: Passed, moves: Leaves, like: Array) -> Array:
+def _twice(passed: VerifiedRun, moves: Leaves, like: Array) -> Array:
     """`_forward`, on steps that suit its own derivatives too."""
     second = probe_of(passed.job, tuple(moves), 1, passed.job.control.scale)
     return _forward(
@@ -281,7 +283,7 @@ def _twice(passed: Passed, moves: Leaves, like: Array) -> Array:
     )
 
 
-def _twice_backward(passed: Passed, weights: Array, like: Leaves) -> Leaves:
+def _twice_backward(passed: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
     return jax.vjp(lambda moves: _twice(passed, moves, weights), like)[1](weights)[0]
 
 

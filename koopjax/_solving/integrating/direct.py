@@ -15,7 +15,7 @@ from koopjax._solving.integrating import calls, pairs, sharing
 from koopjax._solving.integrating.calls import Settings
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._solving.integrating.tolerance import LOOSEST, Target, is_tiny, rescaled, target_after
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must not loosen all.
 _PASSING = 0.95  # The share of states that should pass in their first round.
@@ -43,12 +43,12 @@ def until_judged(
     """
     while any(due := count_due(found)):
         found = one_round(found, settings._replace(stiff=not due[0]))
-        settings = settings._replace(patience=settings.patience * _MORE_PATIENCE)
+        settings = settings._replace(max_steps=settings.max_steps * _MORE_PATIENCE)
     return found
 
 
 def integrate(
-    problem: Problem,
+    problem: OdeProblem,
     points: np.ndarray,
     settings: Settings,
     found: Attempt | None = None,
@@ -69,7 +69,7 @@ def integrate(
 
 
 def one_round(
-    problem: Problem,
+    problem: OdeProblem,
     points: np.ndarray,
     found: Attempt,
     settings: Settings,
@@ -94,14 +94,14 @@ def _usual(sizes: np.ndarray) -> np.ndarray:
 
 
 def calibrate(
-    problem: Problem, points: np.ndarray, tol: np.ndarray | None, most: int
+    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, most: int
 ) -> tuple[Settings, Attempt]:
     """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""
     tol = None if tol is None else np.full((1, problem.system.k), tol, working_dtype())
     start = problem.job(_usual(abs(points)), None, True)
-    level, scale = map(np.asarray, _settings_at_start(problem.dtype, start, tol))
+    local_tol, scale = map(np.asarray, _settings_at_start(problem.dtype, start, tol))
     stiff, is_checked = problem.options.stiff is True, problem.options.check
-    settings = Settings(Target(None, None, scale), float(level[0]), stiff, np.inf, most)
+    settings = Settings(Target(None, None, scale), float(local_tol[0]), stiff, np.inf, most)
     settings = settings._replace(is_default=tol is None)
     # The tolerance may follow the sizes, and only runs that finish, on the right scale, show those.
     for _ in range(_FIRST_ROUNDS):
@@ -111,8 +111,12 @@ def calibrate(
         settings = settings._replace(target=target)
         found = sharing.verdicts(problem, points, before, runs, settings)
         if np.mean(found.stiff != settings.stiff) > 0.5:
-            outlook = np.quantile(found.outlook, _PASSING) * (found.outlook > 0).all()
-            settings = settings._replace(stiff=not settings.stiff, outlook=float(outlook))
+            explicit_steps = (
+                np.quantile(found.explicit_steps, _PASSING) * (found.explicit_steps > 0).all()
+            )
+            settings = settings._replace(
+                stiff=not settings.stiff, explicit_steps=float(explicit_steps)
+            )
         elif not (is_blind and is_checked):
             break
     else:
@@ -127,7 +131,7 @@ def calibrate(
 
 
 def _target(
-    problem: Problem, points: np.ndarray, tol: np.ndarray | None, run: Run, scale: np.ndarray
+    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, run: Run, scale: np.ndarray
 ) -> tuple[Target, bool]:
     """The target of a sample's usual state, and whether the `scale` of its runs was far too large.
 
@@ -171,16 +175,19 @@ def learned(settings: Settings, found: Attempt) -> Settings:
     good = found.status == Status.OK
     if len(good) >= settings.most or not good.any():
         return settings
-    level, eps = settings.level, np.finfo(found.level.dtype).eps
+    local_tol, eps = settings.local_tol, np.finfo(found.local_tol.dtype).eps
     if np.isfinite(excess := found.excess[good]).all():  # Unchecked runs show no errors.
         room = np.maximum(excess, 1e-3) ** (-1 / _STEEPEST)
-        passing = np.quantile(np.maximum(found.level[good], eps) * room, 1 - _PASSING)
-        level = np.clip(_SAFETY * passing, eps, LOOSEST)
-    patience = _PATIENCE * np.quantile(found.steps[good], _PASSING) + 64
+        passing = np.quantile(np.maximum(found.local_tol[good], eps) * room, 1 - _PASSING)
+        local_tol = np.clip(_SAFETY * passing, eps, LOOSEST)
+    max_steps = _PATIENCE * np.quantile(found.steps[good], _PASSING) + 64
     stiff = bool(found.stiff[good].mean() > 0.5)
-    outlook = 0.0 if stiff else float(np.quantile(found.outlook[good], _PASSING))
+    explicit_steps = 0.0 if stiff else float(np.quantile(found.explicit_steps[good], _PASSING))
     return settings._replace(
-        level=float(level), stiff=stiff, patience=float(patience), outlook=outlook
+        local_tol=float(local_tol),
+        stiff=stiff,
+        max_steps=float(max_steps),
+        explicit_steps=explicit_steps,
     )
 
 
@@ -190,7 +197,7 @@ def state_sizes(sample: Attempt) -> np.ndarray:
     return np.where(size > 0, size, size[size > 0].min(initial=1.0))
 
 
-def seconds_per_state(problem: Problem, settings: Settings, sample: Attempt) -> float:
+def seconds_per_state(problem: OdeProblem, settings: Settings, sample: Attempt) -> float:
     """About what a state costs on one core. It is counted, not timed, so choices are repeatable."""
     m, operations = problem.m, problem.system.field.program.operations
     step = 60 + 2 * operations + 12 * m + 100 * len(problem.system.varies)

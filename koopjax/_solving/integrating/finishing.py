@@ -14,7 +14,7 @@ from koopjax._progress import progress
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.blocks import Block, Pending, Summary
 from koopjax._solving.integrating.direct import Attempt, Settings
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 INTEGRATING = "koopjax: integrating"
 """The line of progress."""
@@ -37,7 +37,7 @@ class Finished(NamedTuple):
 
 
 def finish(
-    problem: Problem,
+    problem: OdeProblem,
     points: Array,
     pending: Array,
     values: Array,
@@ -87,7 +87,7 @@ def finish(
     return Finished(values, status, int(sum(passed)), int(sum(failed)), np.max(errors, 0), earliest)
 
 
-def _block_size(problem: Problem, dimension: int, count: int) -> int:
+def _block_size(problem: OdeProblem, dimension: int, count: int) -> int:
     """A power of four, since each size compiles anew."""
     room = (_BLOCK if on_cpu() else _DEVICE_BLOCK) / (problem.width + _HELD * dimension)
     exponent = min(math.floor(math.log(room, 4)), math.ceil(math.log(max(count, _SAMPLE), 4)))

@@ -20,15 +20,15 @@ from jax import Array, lax
 
 from koopjax._ode import batch, methods
 from koopjax._ode.batch import Derivatives
+from koopjax._ode.forward_mode import copies_of
 from koopjax._ode.job import Control, Job, Run, control
-from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import IDLE, Status
 from koopjax._problem.schedule import Schedule
-from koopjax._solving.integrating import slopes
+from koopjax._solving.integrating import derivative_check
 from koopjax._solving.integrating.comparison import (
     AGAIN,
+    FINE_STEP_SHARE,
     MARGIN,
-    STRIDE,
     Tried,
     judge,
     reached,
@@ -61,15 +61,17 @@ class Attempt(NamedTuple):
     """What the rounds so far have found. Every array has a first axis of states."""
 
     values: Array  # (Q,) Those of the fine run, and NaN where there is none.
-    slopes: Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
+    sensitivities: (
+        Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
+    )
     slope_tol: Array  # (C, Q) The tolerance on each of the slopes.
     status: Array  # A `Status`, or `AGAIN` for a state that needs another round.
     error: Array  # (Q,)
     target: Target
-    level: Array  # That of the coarse run which passed, or else of the next one.
+    local_tol: Array  # That of the coarse run which passed, or else of the next one.
     stiff: Array  # Whether that run is implicit.
-    outlook: Array  # See `Control`.
-    slack: Array  # See `Control`. Infinite once the derivatives are given up.
+    explicit_steps: Array  # See `Control`.
+    sensitivity_factor: Array  # See `Control`. Infinite once the derivatives are given up.
     steps: Array  # Those of the fine run.
     low: Array  # (m,) Each component's extremes along the fine run.
     high: Array
@@ -80,14 +82,14 @@ class Attempt(NamedTuple):
 def settings_at_start(dtype: np.dtype, job: Job, tol: Array | None) -> tuple[Array, Array]:
     """The level and the scale of a first round, from the initial states alone."""
     start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
-    level, scale = first_settings(tol, start, is_tiny(start), dtype, observed)
-    return level if job.options.check else _UNCHECKED * level, scale
+    local_tol, scale = first_settings(tol, start, is_tiny(start), dtype, observed)
+    return local_tol if job.options.check else _UNCHECKED * local_tol, scale
 
 
 def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[Job]) -> Attempt:
     """The states of `job` before their first round, for a result of this `dtype`."""
     count, start = len(job.x), jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
-    level, scale = settings_at_start(dtype, job, tol)
+    local_tol, scale = settings_at_start(dtype, job, tol)
     sizes, zero = jnp.ones((count, job.system.k), start.dtype), jnp.zeros(count, start.dtype)
     target = set_target(job, tol, sizes, start, start < 0, dtype)._replace(scale=scale)
     target = jax.tree.map(lambda a: a.astype(start.dtype), target)
@@ -95,15 +97,16 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
     blank_slopes = jnp.repeat(blank[:, None], copies_of(directions) - 1, 1)
     return Attempt(
         values=blank,
-        slopes=blank_slopes,
+        sensitivities=blank_slopes,
         slope_tol=blank_slopes,
         status=jnp.full(count, AGAIN, np.int8),
         error=blank,
         target=target,
-        level=level.astype(start.dtype),
+        local_tol=local_tol.astype(start.dtype),
         stiff=jnp.full(count, job.options.stiff is True),
-        outlook=zero,
-        slack=zero + (slopes.SLACK if job.options.check else _UNCHECKED_SLACK),
+        explicit_steps=zero,
+        sensitivity_factor=zero
+        + (derivative_check.SENSITIVITY_FACTOR if job.options.check else _UNCHECKED_SLACK),
         steps=zero,
         low=start,
         high=start,
@@ -127,21 +130,37 @@ def twice(job: Job, tree: _Tree) -> _Tree:
     return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
 
 
-def control_of(level: Array, stiff: Any, is_coarse: Any, scale: Array, **limits: Any) -> Control:
-    """For the coarse run of a round at this `level`, or for the fine one."""
-    level = jnp.where(is_coarse, level, level / jnp.where(stiff, MARGIN[True], MARGIN[False]))
-    return control(level, scale, jitter=is_coarse, stride=jnp.where(is_coarse, 1, STRIDE), **limits)
+def control_of(
+    local_tol: Array, stiff: Any, is_coarse: Any, scale: Array, **limits: Any
+) -> Control:
+    """For the coarse run of a round at this `local_tol`, or for the fine one."""
+    local_tol = jnp.where(
+        is_coarse, local_tol, local_tol / jnp.where(stiff, MARGIN[True], MARGIN[False])
+    )
+    return control(
+        local_tol,
+        scale,
+        jitter=is_coarse,
+        max_step_share=jnp.where(is_coarse, 1, FINE_STEP_SHARE),
+        **limits,
+    )
 
 
 def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
     """A job with both runs of each state, and which are implicit. Judged states stay idle."""
-    count, level = len(job.x), jnp.where(attempt.status == AGAIN, attempt.level, 0)
-    level, stiff, scale = twice(job, (level, attempt.stiff, attempt.target.scale))
-    limits = twice(job, {"outlook": attempt.outlook, "slack": attempt.slack})
+    count, local_tol = len(job.x), jnp.where(attempt.status == AGAIN, attempt.local_tol, 0)
+    local_tol, stiff, scale = twice(job, (local_tol, attempt.stiff, attempt.target.scale))
+    limits = twice(
+        job,
+        {
+            "explicit_steps": attempt.explicit_steps,
+            "sensitivity_factor": attempt.sensitivity_factor,
+        },
+    )
     if not job.options.check:
-        return job._replace(control=control(level, scale, **limits)), stiff
+        return job._replace(control=control(local_tol, scale, **limits)), stiff
     is_coarse = _joined(job, jnp.ones(count, bool), jnp.zeros(count, bool))
-    both = control_of(level, stiff, is_coarse, scale, **limits)
+    both = control_of(local_tol, stiff, is_coarse, scale, **limits)
     return twice(job, job)._replace(control=both), stiff
 
 
@@ -178,35 +197,38 @@ def held_to(
             again at the same level.
     """
     (coarse, coarse_slopes), (fine, fine_slopes) = runs[0], runs[-1]
-    exists, tried = reached(job, fine.values), Tried(attempt.level, attempt.stiff, attempt.outlook)
-    has_slopes, slope_tol = fine_slopes.slopes.shape[1] > 0, fine_slopes.slopes
-    is_wanted = attempt.slack < jnp.inf
+    exists, tried = (
+        reached(job, fine.values),
+        Tried(attempt.local_tol, attempt.stiff, attempt.explicit_steps),
+    )
+    has_slopes, slope_tol = fine_slopes.sensitivities.shape[1] > 0, fine_slopes.sensitivities
+    is_wanted = attempt.sensitivity_factor < jnp.inf
     if has_slopes:
-        slope_tol = slopes.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
+        slope_tol = derivative_check.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
     if job.options.check:
         further: Array | float = 0.0
         if has_slopes:
-            further = slopes.excess(coarse_slopes, fine_slopes, exists, slope_tol)
+            further = derivative_check.excess(coarse_slopes, fine_slopes, exists, slope_tol)
             further = jnp.where(is_wanted, further, 0)
         verdict = judge(job, coarse, fine, target.columns, tried, dtype, further)
         # A round on the wrong scale, or by the wrong method, does not count as the first.
         is_void = is_blind | (verdict.stiff != attempt.stiff)
         verdict = verdict._replace(
             status=jnp.where(is_blind & (verdict.status != IDLE), np.int8(AGAIN), verdict.status),
-            level=jnp.where(is_blind, attempt.level, verdict.level),
+            local_tol=jnp.where(is_blind, attempt.local_tol, verdict.local_tol),
             excess=jnp.where(is_void, attempt.excess, verdict.excess),
         )
         verdict = without_flukes(verdict, jnp.isnan(attempt.excess))
     else:
         verdict = unverified(job, fine, tried)
     is_ok = (verdict.status == int(Status.OK))[:, None]
-    known = jnp.where(exists[:, None], fine_slopes.slopes, 0)
+    known = jnp.where(exists[:, None], fine_slopes.sensitivities, 0)
     return Attempt(
         values=jnp.where(exists & is_ok, fine.values, jnp.nan),
-        slopes=jnp.where((is_ok & is_wanted[:, None])[..., None], known, jnp.nan),
+        sensitivities=jnp.where((is_ok & is_wanted[:, None])[..., None], known, jnp.nan),
         slope_tol=slope_tol,
         target=target,
-        slack=attempt.slack,
+        sensitivity_factor=attempt.sensitivity_factor,
         steps=fine.steps,
         low=fine.low,
         high=fine.high,
@@ -226,13 +248,13 @@ def judged(dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs:
     new = held_to(target, dtype, job, attempt, halves, is_blind)
     scale = jnp.where((new.status == int(Status.OK))[:, None], used, scale)
     new = new._replace(target=target._replace(scale=scale))
-    if job.options.check and attempt.slopes.shape[1]:
+    if job.options.check and attempt.sensitivities.shape[1]:
         # Derivatives that cannot be had must not take the values with them.
-        gives_up = (attempt.slack < jnp.inf) & (new.status > 0)
+        gives_up = (attempt.sensitivity_factor < jnp.inf) & (new.status > 0)
         new = new._replace(
             status=jnp.where(gives_up, np.int8(AGAIN), new.status),
-            level=jnp.where(gives_up, settings_at_start(dtype, job, tol)[0], new.level),
-            slack=jnp.where(gives_up, jnp.inf, attempt.slack),
+            local_tol=jnp.where(gives_up, settings_at_start(dtype, job, tol)[0], new.local_tol),
+            sensitivity_factor=jnp.where(gives_up, jnp.inf, attempt.sensitivity_factor),
         )
     new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, attempt)
     return methods.by_state(attempt.status == AGAIN, new, attempt)

@@ -18,7 +18,7 @@ from koopjax._ode.status import IDLE
 from koopjax._solving.integrating import calls
 from koopjax._solving.integrating.calls import Lanes, Settings
 from koopjax._solving.integrating.pairs import Attempt, Runs
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _Tree = TypeVar("_Tree")
 
@@ -37,7 +37,7 @@ _verdicts = {flag: kept(calls.verdicts, static=1, optimised=flag) for flag in (F
 
 
 def runs(
-    problem: Problem,
+    problem: OdeProblem,
     points: np.ndarray,
     before: Attempt,
     settings: Settings,
@@ -55,12 +55,12 @@ def runs(
         width, size = _shape(job, moves, settings, len(rows))
         # A few states are spread over all the cores. The lanes that they leave idle cost little.
         length = min(size, width * math.ceil(len(rows) / width / cores())) if on_cpu() else size
-        lanes = Lanes(*_rows((points, before.level, before.outlook), rows), is_coarse)
+        lanes = Lanes(*_rows((points, before.local_tol, before.explicit_steps), rows), is_coarse)
 
         def call(first: int) -> Runs:
             used = min(length, len(rows) - first)
             mine = _padded(lanes, first, used, size)
-            mine.level[used:] = 0
+            mine.local_tol[used:] = 0
             return _trimmed(_runs(settings.stiff, width, mine, *shared), used)
 
         firsts = range(0, len(rows), length)
@@ -81,19 +81,19 @@ def runs(
 
 
 def verdicts(
-    problem: Problem, points: np.ndarray, before: Attempt, found: list[Runs], settings: Settings
+    problem: OdeProblem, points: np.ndarray, before: Attempt, found: list[Runs], settings: Settings
 ) -> Attempt:
     """The points after a round, from the `runs` that it has `found`."""
     job, dtype = problem.job(points[:0], None, True), working_dtype()
     target = jax.tree.map(lambda a: np.asarray(a, dtype), settings.target)
-    numbers = (1 + found[0][1].slopes.shape[1]) * problem.width + points.shape[1]
+    numbers = (1 + found[0][1].sensitivities.shape[1]) * problem.width + points.shape[1]
     wanted = next(size for most, size in _JUDGED.items() if settings.most <= most)
     size = batch.power_of_two(min(wanted, _NUMBERS / numbers))
     program = _verdicts[size * numbers > _FEW_NUMBERS]
-    own, parts = (points.astype(dtype, copy=False), before, found), []
+    per_state, parts = (points.astype(dtype, copy=False), before, found), []
     for first in range(0, len(points), size):
         used = min(size, len(points) - first)
-        mine = _padded(own, first, used, size)
+        mine = _padded(per_state, first, used, size)
         mine[2][-1][0].status[used:] = IDLE  # The copies that fill up a call are not counted.
         with jax.debug_nans(False), jax.debug_infs(False):  # A verdict may hold either.
             parts.append(_trimmed(program(problem.dtype, mine, job, target), used))
@@ -102,8 +102,10 @@ def verdicts(
 
 def _moves(job: Job, directions: np.ndarray) -> Job:
     """Directions `(n, m + v)` of a point, as the integrator takes them."""
-    x, own = np.split(directions[None], [job.system.m], axis=2)
-    return jax.tree.map(lambda _: None, job)._replace(x=x, own=own if own.size else None)
+    x, per_state = np.split(directions[None], [job.system.m], axis=2)
+    return jax.tree.map(lambda _: None, job)._replace(
+        x=x, per_state=per_state if per_state.size else None
+    )
 
 
 def _rows(tree: _Tree, rows: np.ndarray) -> _Tree:

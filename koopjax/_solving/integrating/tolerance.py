@@ -62,10 +62,12 @@ def is_tiny(size: Any) -> Any:
 
 def rates_at_start(job: Job, states: Array) -> Array:
     """The field at the initial time, at states `(n, N, m)` that have the job's own parameters."""
-    given = job.system, job.own, job.schedule.segments.context[:, 0]
-    system, own, context = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given)
+    given = job.system, job.per_state, job.schedule.segments.context[:, 0]
+    system, per_state, context = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given)
     since = jnp.zeros(1, states.dtype)
-    return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, own, context, since).T)(states)
+    return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, per_state, context, since).T)(
+        states
+    )
 
 
 def _is_noise(job: Job, low: Array, high: Array) -> Array:

@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from koopjax._compiling import kept
 from koopjax._ode import methods
+from koopjax._ode.forward_mode import copies_of
 from koopjax._ode.job import Job, control
-from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
 from koopjax._solving.integrating import derivatives, pairs
-from koopjax._solving.integrating.comparison import STRIDE
+from koopjax._solving.integrating.comparison import FINE_STEP_SHARE
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._transforming import folding_vmap, no_change
 
@@ -55,7 +55,7 @@ def _rounds(dtype: np.dtype, *arguments: Any) -> Attempt:
 def solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
     """The solution with one more order of directions holds this one, and its derivatives."""
     job, dense, tol, directions = primals
-    moved, moves = derivatives.moves_of(job, tangents[0])
+    moved, moves = derivatives.tangents_of(job, tangents[0])
     if not moves:
         found = _solution(dtype, *primals)
         return found, no_change(found)
@@ -76,9 +76,9 @@ def solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt,
     else:
         again = job._replace(control=_passed(higher, job.options.check))
         checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
-        passed = derivatives.Passed(again, dense, higher.stiff, [*directions, new], *checked)
+        passed = derivatives.VerifiedRun(again, dense, higher.stiff, [*directions, new], *checked)
         change = derivatives.by_steps(passed, values, is_solved, moves)
-    return found, no_change(found)._replace(values=change[:, 0], slopes=change[:, 1:])
+    return found, no_change(found)._replace(values=change[:, 0], sensitivities=change[:, 1:])
 
 
 _solution.defjvp(solution_jvp, symbolic_zeros=True)
@@ -90,21 +90,31 @@ def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Array
 
     Then come their derivatives `(N, D, C, Q)`, and which states were solved.
     """
-    whole = jnp.concatenate([higher.values[:, None], higher.slopes], 1)
+    whole = jnp.concatenate([higher.values[:, None], higher.sensitivities], 1)
     whole = whole.reshape(len(whole), -1, copies, whole.shape[-1])
-    lower = higher._replace(slopes=whole[:, 0, 1:], slope_tol=higher.slope_tol[:, : copies - 1])
+    lower = higher._replace(
+        sensitivities=whole[:, 0, 1:], slope_tol=higher.slope_tol[:, : copies - 1]
+    )
     return lower, whole[:, 0], whole[:, 1:], higher.status == int(Status.OK)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _passed(found: Attempt, is_checked: bool) -> Any:
     """The control for taking the steps again, where the derivatives passed their check."""
-    level, stride = (found.level / _AGAIN_MARGIN, STRIDE) if is_checked else (found.level, 1.0)
-    level = jnp.where((found.status == int(Status.OK)) & (found.slack < jnp.inf), level, 0)
+    local_tol, max_step_share = (
+        (found.local_tol / _AGAIN_MARGIN, FINE_STEP_SHARE) if is_checked else (found.local_tol, 1.0)
+    )
+    local_tol = jnp.where(
+        (found.status == int(Status.OK)) & (found.sensitivity_factor < jnp.inf), local_tol, 0
+    )
     # The method has been chosen, so neither may hand a state to the other.
-    outlook = jnp.where(found.stiff, 0, jnp.inf)
-    options = {"stride": stride, "outlook": outlook, "slack": found.slack}
-    return lax.stop_gradient(control(level, found.target.scale, **options))
+    explicit_steps = jnp.where(found.stiff, 0, jnp.inf)
+    options = {
+        "max_step_share": max_step_share,
+        "explicit_steps": explicit_steps,
+        "sensitivity_factor": found.sensitivity_factor,
+    }
+    return lax.stop_gradient(control(local_tol, found.target.scale, **options))
 
 
 _settings_at_start = jax.jit(pairs.settings_at_start, static_argnums=0)

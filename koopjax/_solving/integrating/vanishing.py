@@ -27,16 +27,16 @@ def underflowed(x0: Array, run: Run) -> Array:
     return row_maximum((x0 != 0) & (least_size(x0, run) < least))
 
 
-def regrew(job: Job, run: Run, level: Array) -> Array:
+def regrew(job: Job, run: Run, local_tol: Array) -> Array:
     """`(N,)` whether a component came back from noise by itself: at zero it would stay there."""
     system, segments = job.system, job.schedule.segments
     # A dose, a reset, a switch or a signal may refill it, which the field at the start cannot show.
     is_dosed = system.has_resets or segments.change is not None
     if is_dosed or system.switches.varies or (segments.context.shape[-1] and not system.has_clock):
-        return jnp.zeros(len(level), bool)
+        return jnp.zeros(len(local_tol), bool)
     least = least_size(job.x, run)
     returned = jnp.minimum(abs(job.x), abs(run.last)) > _FAR * least
     size = row_maximum(jnp.maximum(-run.low, run.high))[:, None]
-    returned &= least < _NOISE * level[:, None] * size
+    returned &= least < _NOISE * local_tol[:, None] * size
     rates = rates_at_start(job, jnp.where(returned, 0, run.last)[None])[0]
     return row_maximum(returned & (rates == 0))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._galerkin import legs
-from koopjax._ode import sensitivities
+from koopjax._ode import forward_mode
 from koopjax._ode.job import Job
 from koopjax._polynomials.indices import basis_size
 from koopjax._problem.system import System
@@ -51,14 +51,14 @@ def series(plan: CloudPlan, job: Job, directions: Sequence[Job], box: Array) -> 
     def rows(job: Job, _: object) -> tuple[Array, tuple[()]]:
         return series_of(_system_of(job), box, order, cut), ()
 
-    return sensitivities.along(rows, job, _directions_first(directions))[0]
+    return forward_mode.along(rows, job, _directions_first(directions))[0]
 
 
 def blank_series(plan: CloudPlan, job: Job, directions: Sequence[Job]) -> Array:
     """Return zeros in the shape of `series`, which a loop holds until the series is assembled."""
     assert plan.operator_order is not None and plan.cut is not None
-    size = basis_size(job.x.shape[1] + job.own.shape[1], plan.operator_order)
-    shape = sensitivities.copies_of(directions), len(plan.cut.since), job.system.m, size
+    size = basis_size(job.x.shape[1] + job.per_state.shape[1], plan.operator_order)
+    shape = forward_mode.copies_of(directions), len(plan.cut.since), job.system.m, size
     return jnp.zeros(shape, job.x.dtype)
 
 
@@ -74,11 +74,11 @@ def propagate(
     assert order is not None and cut is not None
 
     def values(job: Job, rows: Array) -> tuple[Array, tuple[()]]:
-        points = jnp.concatenate([job.x, job.own], 1)
+        points = jnp.concatenate([job.x, job.per_state], 1)
         outputs = outputs_of(_system_of(job), pilots.box, order, cut, rows, points)
         return outputs.reshape(len(outputs), -1), ()
 
-    propagated = sensitivities.along(values, job, _directions_first(directions), rows)[0].swapaxes(
+    propagated = forward_mode.along(values, job, _directions_first(directions), rows)[0].swapaxes(
         0, 1
     )
     return jnp.where(

@@ -26,8 +26,8 @@ from jax import Array, lax
 from koopjax._compiling import batch_maximum, kept
 from koopjax._ode import batch
 from koopjax._ode.adjoint import Leaves
+from koopjax._ode.forward_mode import copies_of
 from koopjax._ode.job import Job
-from koopjax._ode.sensitivities import copies_of
 from koopjax._ode.status import Status
 from koopjax._polynomials import interpolation
 from koopjax._polynomials.interpolation import Interpolant
@@ -116,7 +116,7 @@ def _search_and_evaluate(
     """Compute `mapped`: store the states that the search integrates, and evaluate the others."""
 
     def keep(store: tuple[Array, ...], rows: Array, attempt: Attempt) -> tuple[Array, ...]:
-        parts = attempt.values, attempt.slopes, attempt.status
+        parts = attempt.values, attempt.sensitivities, attempt.status
         return tuple(a.at[rows].set(b, mode="drop") for a, b in zip(store, parts, strict=True))
 
     count, width = batch.state_count(job), job.schedule.picks.shape[1] * job.system.k
@@ -142,7 +142,7 @@ def _mapped_jvp(
 ) -> tuple[tuple[Answer, CloudSensitivities], Tangents]:
     """Return the result of `mapped` and its tangent, as the module's docstring describes."""
     plan, job, dense, tol, directions = primals
-    job_tangent, input_tangents = derivatives.moves_of(job, tangents[1])
+    job_tangent, input_tangents = derivatives.tangents_of(job, tangents[1])
     if not input_tangents:
         result = mapped(dtype, *primals)
         return result, no_change(result)
@@ -150,9 +150,9 @@ def _mapped_jvp(
     if directions or not derivatives.is_few(job, input_tangents):
         # This is a higher derivative, or one in many inputs, so every state is integrated.
         attempt, tangent = traced.solution_jvp(dtype, primals[1:], tangents[1:])
-        result = answer_of(job, attempt), blank._replace(integrated=attempt.slopes)
+        result = answer_of(job, attempt), blank._replace(integrated=attempt.sensitivities)
         answer, sensitivities = no_change(result)  # These two are zero tangents, to be filled in.
-        sensitivities = sensitivities._replace(integrated=tangent.slopes)
+        sensitivities = sensitivities._replace(integrated=tangent.sensitivities)
         return result, (answer._replace(values=tangent.values), sensitivities)
     # Search again with a direction for each input, and combine the sensitivities.
     derivatives.require_differentiable(job, job_tangent, 1)
@@ -169,7 +169,7 @@ def _mapped_jvp(
 def _zero_sensitivities(plan: CloudPlan, job: Job, directions: Sequence[Job]) -> CloudSensitivities:
     """Return sensitivities that are all zero, in the shapes that `mapped` gives them."""
     count, width = batch.state_count(job), job.schedule.picks.shape[1] * job.system.k
-    axes = min(job.x.shape[1] + job.own.shape[1], MAX_AXES)
+    axes = min(job.x.shape[1] + job.per_state.shape[1], MAX_AXES)
     shape = copies_of(directions) - 1, width
     zeros = functools.partial(jnp.zeros, dtype=job.x.dtype)
     polynomial = interpolation.zero(jnp.int32(1), axes, zeros((plan.terms, *shape)))

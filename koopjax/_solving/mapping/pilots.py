@@ -13,8 +13,8 @@ from jax import Array
 
 from koopjax._ode.job import Control, Job, control
 from koopjax._solving.integrating.comparison import MARGIN
+from koopjax._solving.integrating.derivative_check import SENSITIVITY_FACTOR
 from koopjax._solving.integrating.pairs import Attempt
-from koopjax._solving.integrating.slopes import SLACK
 from koopjax._solving.mapping.plan import PILOTS
 from koopjax._solving.planning.carrying import DOUBT
 from koopjax._solving.planning.galerkin import motion_box
@@ -43,17 +43,17 @@ class Pilots(NamedTuple):
 
 def pilots_of(block: Job, attempt: Attempt) -> Pilots:
     """Summarise the pilot states, which lead the `block`, from the `attempt` that judged them."""
-    per_state, attempt = jax.tree.map(lambda a: a[:PILOTS], (block.own, attempt))
+    per_state, attempt = jax.tree.map(lambda a: a[:PILOTS], (block.per_state, attempt))
     # The default tolerance follows each state's size, and a polynomial needs one for all of them.
     # It takes the geometric mean over the random pilot states, so that large states do not rule.
     tol = jnp.exp(jnp.log(attempt.target.columns[PILOTS // 2 :]).mean(0, keepdims=True))
     stiff = attempt.stiff.any()
     return Pilots(
-        values=jnp.concatenate([attempt.values[:, None], attempt.slopes], 1),
+        values=jnp.concatenate([attempt.values[:, None], attempt.sensitivities], 1),
         tol=jnp.concatenate([tol, jnp.maximum(tol, attempt.slope_tol.min(0))]),
         error=DOUBT * attempt.error.max(0),
         box=motion_box(*(jnp.concatenate([a, per_state], 1) for a in (attempt.low, attempt.high))),
-        local_tol=attempt.level.min() / jnp.where(stiff, MARGIN[True], MARGIN[False]),
+        local_tol=attempt.local_tol.min() / jnp.where(stiff, MARGIN[True], MARGIN[False]),
         scale=attempt.target.scale.mean(0),
         stiff=stiff,
         max_steps=_MAX_STEP_FACTOR * attempt.steps.max() + _EXTRA_STEPS,
@@ -68,7 +68,11 @@ def single_run_control(pilots: Pilots, is_used: Array) -> Control:
     local_tol = jnp.where(is_used, pilots.local_tol, 0)
     explicit_steps = jnp.where(pilots.stiff, 0, jnp.inf)
     return control(
-        local_tol, pilots.scale, patience=pilots.max_steps, outlook=explicit_steps, slack=SLACK
+        local_tol,
+        pilots.scale,
+        max_steps=pilots.max_steps,
+        explicit_steps=explicit_steps,
+        sensitivity_factor=SENSITIVITY_FACTOR,
     )
 
 

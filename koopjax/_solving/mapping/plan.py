@@ -103,7 +103,7 @@ def plan_for(job: Job, method: str, times: np.ndarray | None, devices: int = 1) 
     lanes = PILOTS if on_cpu() else min(batch.lane_count(job, None, False), count)
     order, cut = None, None
     if method != "map" and times is not None:
-        orders = list(galerkin.orders(job.x.shape[1] + job.own.shape[1], is_asked))
+        orders = list(galerkin.orders(job.x.shape[1] + job.per_state.shape[1], is_asked))
         if orders and (is_asked or not job.options.stiff):
             order = orders[:2][-1]
             cut = legs.cut(times, _LEGS_IF_ASKED if is_asked else _LEGS)

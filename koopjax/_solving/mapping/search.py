@@ -93,12 +93,12 @@ def search(
     """
     count, m = batch.state_count(job), job.system.m
     # Without the barrier, XLA would spend many seconds on folding states that are constants.
-    parts = lax.optimization_barrier((job.x, job.own))
+    parts = lax.optimization_barrier((job.x, job.per_state))
     points = jnp.concatenate([jnp.broadcast_to(a, (count, a.shape[1])).T for a in parts])
     cloud = survey(points, plan.edges)
 
     def job_at(points: Array) -> Job:
-        return job._replace(x=points[:m].T, own=points[m:].T)
+        return job._replace(x=points[:m].T, per_state=points[m:].T)
 
     def next_block(growth: Growth) -> Array:
         """Return the positions of the pilot states, or of the next states that go direct."""
@@ -211,20 +211,20 @@ def _integrate_pass(
         paired, stiff = pairs.paired(block, attempt)
         x, per_state, control, stiff = jax.tree.map(
             functools.partial(jnp.where, takes_block),
-            (paired.x, paired.own, paired.control, stiff),
-            (probe_job.x, probe_job.own, probe_job.control, are_stiff),
+            (paired.x, paired.per_state, paired.control, stiff),
+            (probe_job.x, probe_job.per_state, probe_job.control, are_stiff),
         )
-        lanes = block._replace(x=x, own=per_state, control=control)
+        lanes = block._replace(x=x, per_state=per_state, control=control)
         run, derivatives = runs = methods.either_way(lanes, directions, stiff, dense)
         judged = functools.partial(pairs.judged, dtype, block, tol, attempt, runs)
         attempt = lax.cond(takes_block, judged, lambda: attempt)
-        reference = jnp.concatenate([run.values[:, None], derivatives.slopes], 1)
+        reference = jnp.concatenate([run.values[:, None], derivatives.sensitivities], 1)
         reference = jnp.where((run.status == int(Status.OK))[:, None, None], reference, jnp.nan)
         return takes_block & (attempt.status == AGAIN).any(), attempt, reference
 
     first = pairs.untried(dtype, block, tol, directions)
     first = first._replace(status=jnp.where(is_used, first.status, np.int8(IDLE)))
-    shape = len(probe_job.x), 1 + first.slopes.shape[1], first.values.shape[1]
+    shape = len(probe_job.x), 1 + first.sensitivities.shape[1], first.values.shape[1]
     start = jnp.ones((), bool), first, jnp.zeros(shape, block.x.dtype)
     return lax.while_loop(lambda carry: carry[0], one_round, start)[1:]
 

@@ -11,7 +11,7 @@ from jax import Array
 from koopjax._checks import working_dtype
 from koopjax._compiling import kept
 from koopjax._problem.system import System
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _CELLS = 2**16
 """Cells of the first search for switches. One that flips and flips back within a cell is missed
@@ -21,7 +21,7 @@ _CALL = 2**12  # Times in one call of the field, so that a single shape is compi
 _HALVINGS = 64  # So many leave no float between the two sides of a switch.
 
 
-def jump_times(problem: Problem, points: np.ndarray) -> np.ndarray:
+def jump_times(problem: OdeProblem, points: np.ndarray) -> np.ndarray:
     """Return the ascending times of the jumps, which must be the same for all the `points`."""
     times = np.asarray(problem.timeline.jumps.times)
     if problem.system.triggers is not None:
@@ -49,7 +49,7 @@ def _dose_times(system: System, points: Array) -> Array:
     return jax.vmap(of_one)(points)
 
 
-def kink_times(problem: Problem, point: np.ndarray, first: float, last: float) -> np.ndarray:
+def kink_times(problem: OdeProblem, point: np.ndarray, first: float, last: float) -> np.ndarray:
     """Return the times from `first` to `last` at which the field changes branch for all states."""
     inputs = problem.timeline.inputs
     knots = np.asarray(inputs.knots(0, first, last))

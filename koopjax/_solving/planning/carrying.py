@@ -13,7 +13,7 @@ from koopjax._ode.status import Status
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 SAMPLE = 96
 """States that go first, to show the sizes, the stiffness and the cost of the motion."""
@@ -28,7 +28,7 @@ DENSE_WINDOW = 128
 """The fewest times in a `window` of a dense map, so that nearly all of them share one program."""
 
 
-def window(problem: Problem, start: float, ts: np.ndarray, *, least: int = 0) -> Problem:
+def window(problem: OdeProblem, start: float, ts: np.ndarray, *, least: int = 0) -> OdeProblem:
     """Return the problem from `start` to some other times, padded to one of a few shapes.
 
     It has room for at `least` so many times and segments.
@@ -56,7 +56,7 @@ def _values(run: Run, points: np.ndarray) -> np.ndarray:
 class Request(NamedTuple):
     """A problem on a domain, and how to integrate it there."""
 
-    problem: Problem
+    problem: OdeProblem
     domain: Domain
     settings: Settings
     node_seconds: float

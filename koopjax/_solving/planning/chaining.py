@@ -13,7 +13,7 @@ from koopjax._maps.stages import Stage
 from koopjax._ode.job import Run
 from koopjax._polynomials.indices import basis_size
 from koopjax._solving.integrating.tolerance import Target
-from koopjax._solving.planning import planner, slopes
+from koopjax._solving.planning import planner, transition
 from koopjax._solving.planning.carrying import DENSE_WINDOW, Request, window
 
 FIRST_SHARE = 0.005
@@ -114,12 +114,15 @@ def _stage(
         return np.hstack([run.values[:, : len(ts) * m + min(links, m)], points[:, m:links]])
 
     target = Target(tol[None, :m], np.tile(tol[:m], (1, part.shape[0])), settings.target.scale)
-    level = settings.level * min(1.0, np.min(tol[:m] / settings.target.tol))
+    level = settings.local_tol * min(1.0, np.min(tol[:m] / settings.target.tol))
     level = max(level, np.finfo(float).eps)
     share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _CHEAPEST)
     if settings.stiff:  # Each stage's nodes begin with a fast transient, in steps of order 5.
-        share = (settings.level / level) ** (1 / 5)
-    settings, seconds = settings._replace(target=target, level=level), request.node_seconds * share
+        share = (settings.local_tol / level) ** (1 / 5)
+    settings, seconds = (
+        settings._replace(target=target, local_tol=level),
+        request.node_seconds * share,
+    )
     request = request._replace(
         problem=part, settings=settings, node_seconds=seconds, columns=columns
     )
@@ -129,7 +132,7 @@ def _stage(
     found = planner.plan(task, budget, planner.unchecked).result
     if found is None:
         return None
-    stage = slopes.across_flat_sides(request, found.stage, allowed / FIRST_SHARE)
+    stage = transition.across_flat_sides(request, found.stage, allowed / FIRST_SHARE)
     table, link = np.split(stage.table, [len(ts) * m], axis=1)
     stage = stage._replace(table=table, link=link, outputs=outputs)
     return stage if grid is None else stage.through_time(grid, problem.timeline.ts[outputs])

@@ -7,7 +7,7 @@ import numpy as np
 from koopjax._maps import stages
 from koopjax._maps.domain import Domain
 from koopjax._maps.stages import Stage
-from koopjax._solving.planning.planner import LIMIT, Verdict
+from koopjax._solving.planning.planner import LIMIT, CheckResult
 
 _POINTS = 512  # In the first round, for one polynomial. A chain errs less evenly, and gets 4 times.
 _CLIMBS = 2
@@ -31,7 +31,7 @@ def check_domain(
     errors: Callable[[np.ndarray, np.ndarray], np.ndarray],
     tol: np.ndarray,
     suspects: np.ndarray | None = None,
-) -> Verdict:
+) -> CheckResult:
     """The result is `planned`. `errors` takes some points, and the polynomials' values there."""
     rng, thickness = np.random.default_rng(2), (domain.box[1] - domain.box[0]) * domain.flat
 
@@ -64,4 +64,6 @@ def check_domain(
         near = domain.confined(leads + moved * steps)
         z, excess = np.vstack([z, near]), np.r_[excess, excess_at(near)]
     worst = z[np.argsort(-excess)[: 8 * _LEADS]]
-    return Verdict(planned if (largest <= limit_on(domain) * tol).all() else None, largest, worst)
+    return CheckResult(
+        planned if (largest <= limit_on(domain) * tol).all() else None, largest, worst
+    )

@@ -17,7 +17,7 @@ from koopjax._ode.job import Run
 from koopjax._ode.status import Status
 from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.integrating.tolerance import LOOSEST
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _CAUTION = 4.0  # A clearance must be this many times its largest error on the nodes.
 
@@ -33,13 +33,13 @@ class Course(NamedTuple):
     stops: np.ndarray  # (2, 1) They stop between these distances from t0. (2, 0) if they do not.
     overrun: float  # Nodes go on so long, past their event, so that each output stays smooth.
 
-    def columns(self, problem: Problem, run: Run, points: np.ndarray) -> np.ndarray:
+    def columns(self, problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
         """What to project: the values, then the clearances. NaN for a node on another course."""
         columns = np.c_[np.where(self.exists, run.values, 0), run.clearance[:, self.near]]
         is_usual = course_of(problem, run, points) == np.r_[self.counts, self.fixed]
         return np.where(is_usual.all(1, keepdims=True), columns, np.nan)
 
-    def limits(self, problem: Problem, error: np.ndarray, tol: np.ndarray) -> np.ndarray:
+    def limits(self, problem: OdeProblem, error: np.ndarray, tol: np.ndarray) -> np.ndarray:
         """`(2, columns)` between which a state is sure to do as most do."""
         limits = np.outer([-np.inf, np.inf], np.ones(len(error)))
         limits[0, len(self.exists) :] = _CAUTION * error[len(self.exists) :]
@@ -49,12 +49,12 @@ class Course(NamedTuple):
         return limits
 
 
-def course_of(problem: Problem, run: Run, points: np.ndarray) -> np.ndarray:
+def course_of(problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
     """`(N, G)` the counts of the gaps that a run of some points watched, then of the fixed ones."""
     return np.c_[run.course, problem.fixed_switches(points)[1]]
 
 
-def usual_course(problem: Problem, points: np.ndarray, sample: Attempt) -> Course:
+def usual_course(problem: OdeProblem, points: np.ndarray, sample: Attempt) -> Course:
     """The course of most of some points. `sample` is their solution, and some of them finished."""
     run, good, columns = sample.run, sample.status == Status.OK, problem.columns
     taken = course_of(problem, run, points)

@@ -7,11 +7,11 @@ import numpy as np
 from koopjax._checks import working_dtype
 from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
-from koopjax._solving.planning import chaining, planner, slopes
+from koopjax._solving.planning import chaining, planner, transition
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.checking import check_domain, limit_on, rows_at_once
 from koopjax._solving.planning.galerkin import Carried
-from koopjax._solving.planning.planner import GOAL, LIMIT, Polynomial, Task, Verdict
+from koopjax._solving.planning.planner import GOAL, LIMIT, CheckResult, Polynomial, Task
 
 SECONDS = 7.0
 """Counted seconds for one plan, so that a refusal comes in about ten."""
@@ -33,9 +33,9 @@ def single(request: Request, budget: Budget, carried: Carried) -> Plan:
     fitted = slice(request.fitted_columns if request.grid else None)
     on_nodes = request._replace(columns=lambda run, x: request.columns(run, x)[:, fitted])
 
-    def check(polynomial: Polynomial) -> Verdict:
+    def check(polynomial: Polynomial) -> CheckResult:
         stage = polynomial.stage._replace(outputs=times)
-        stage = slopes.across_flat_sides(on_nodes, stage, tol[fitted])
+        stage = transition.across_flat_sides(on_nodes, stage, tol[fitted])
         if request.grid is not None:
             stage = stage.through_time(request.grid, request.problem.timeline.ts)
         return check_domain(request.domain, [stage], request.errors, tol)

@@ -18,10 +18,10 @@ from koopjax._ode.status import Status
 from koopjax._solving import refusals
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt
-from koopjax._solving.planning import pieces, planner, slopes
+from koopjax._solving.planning import pieces, planner, transition
 from koopjax._solving.planning.carrying import DENSE_WINDOW, SAMPLE, Request, window
 from koopjax._solving.planning.checking import check_domain
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 _MOST_MIDPOINTS = 1024
 """With more times between the nodes, the check takes so many at random, and one in each piece."""
@@ -77,11 +77,11 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         trial = _retimed(request, _padded(problem, ts))
-        values = by_time(slopes.sensitivities(trial, directions, points))[:, : len(ts)]
+        values = by_time(transition.sensitivities(trial, directions, points))[:, : len(ts)]
         if not np.isfinite(values).all():
             raise refusals.AccuracyError("some slopes failed their check")
         tol, usual = request.settings.target.tol[0], np.median(abs(values), axis=0)
-        return values, slopes.tolerance(
+        return values, transition.tolerance(
             usual, *(np.tile(a, len(sizes)) for a in (tol, request.sizes))
         )
 
@@ -91,7 +91,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
     except refusals.AccuracyError:
         return None
     dense = _on_grid(request, grid)
-    task, budget = slopes.task_for(dense, directions, dense.settings.target.columns[0])
+    task, budget = transition.task_for(dense, directions, dense.settings.target.columns[0])
     tol, fitted = by_time(task.tol[None]).ravel(), len(sizes) * dense.fitted_columns
 
     def truth(points: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(abs(values - truth(points)), nan=np.inf, posinf=np.inf)
 
-    def check(polynomial: planner.Polynomial) -> planner.Verdict:
+    def check(polynomial: planner.Polynomial) -> planner.CheckResult:
         stage = polynomial.stage.through_time(grid, dense.problem.timeline.ts)
         return check_domain(domain, [stage], errors, tol)
 
@@ -125,16 +125,16 @@ def _on_grid(request: Request, grid: TimeGrid) -> Request:
     return _retimed(request, exact)._replace(grid=grid)
 
 
-def _padded(problem: Problem, ts: np.ndarray) -> Problem:
+def _padded(problem: OdeProblem, ts: np.ndarray) -> OdeProblem:
     return window(problem, problem.timeline.t0, ts, least=DENSE_WINDOW)
 
 
-def _retimed(request: Request, problem: Problem) -> Request:
+def _retimed(request: Request, problem: OdeProblem) -> Request:
     """Return the request for a `problem` that has other output times, to the same tolerance."""
     target = request.settings.target
     target = target._replace(columns=np.tile(target.tol, (1, problem.shape[0])))
     # A step ends on each output, so the usual number of steps is no longer known.
-    settings = request.settings._replace(target=target, patience=np.inf)
+    settings = request.settings._replace(target=target, max_steps=np.inf)
     return request._replace(problem=problem, settings=settings)
 
 

@@ -12,7 +12,7 @@ from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
 from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._solving.integrating.direct import Attempt, Settings
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 
 OPERATOR_SHARE = 0.05
 """Of the tolerance, for the operator's own error. The rest is for the projection."""
@@ -40,7 +40,7 @@ class Carried(NamedTuple):
     is_polynomial: bool = False  # It is, of that order, for one leg and with no observables.
 
 
-def require_applicable(problem: Problem) -> None:
+def require_applicable(problem: OdeProblem) -> None:
     if not problem.is_autonomous:
         raise ValueError(
             'method="galerkin" needs one operator for the whole motion, so it cannot take inputs, '
@@ -73,7 +73,7 @@ def motion_box(low: AnyArray, high: AnyArray) -> AnyArray:
 
 
 def find(
-    problem: Problem,
+    problem: OdeProblem,
     points: np.ndarray,
     solved: Attempt,
     settings: Settings,
@@ -100,7 +100,7 @@ def find(
 
 
 def cheapest(
-    problem: Problem,
+    problem: OdeProblem,
     box: np.ndarray,
     points: np.ndarray,
     excess_of: Callable[[np.ndarray], float],
@@ -146,7 +146,7 @@ def cheapest(
 
 
 def _outputs(
-    problem: Problem,
+    problem: OdeProblem,
     rows: np.ndarray,
     box: np.ndarray,
     order: int,
@@ -155,6 +155,6 @@ def _outputs(
 ) -> np.ndarray:
     states = legs.carry(rows, box, order, cut, points)
     if problem.system.observer is not None:
-        own = np.repeat(points[:, problem.m :], states.shape[1], axis=0)
-        states = problem.observed(np.hstack([states.reshape(len(own), -1), own]))
+        per_state = np.repeat(points[:, problem.m :], states.shape[1], axis=0)
+        states = problem.observed(np.hstack([states.reshape(len(per_state), -1), per_state]))
     return states.reshape(len(points), -1)

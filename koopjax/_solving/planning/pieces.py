@@ -14,7 +14,7 @@ from koopjax._checks import working_dtype
 from koopjax._maps.timegrid import TimeGrid
 from koopjax._polynomials.legendre import norms
 from koopjax._solving.planning import breaks
-from koopjax._solving.problem import Problem
+from koopjax._solving.problem import OdeProblem
 from koopjax._solving.refusals import AccuracyError
 
 TRIAL_DEGREE = 15
@@ -40,7 +40,7 @@ Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From times `(T,)` to a sample's values `(N, T, C)` there, and their tolerances `(T, C)`."""
 
 
-def smooth_pieces(problem: Problem, points: np.ndarray) -> TimeGrid:
+def smooth_pieces(problem: OdeProblem, points: np.ndarray) -> TimeGrid:
     """Return the longest pieces of the span on which nothing jumps or switches for all `points`."""
     timeline = problem.timeline
     first, last = min(timeline.ts.min(), timeline.t0), max(timeline.ts.max(), timeline.t0)
@@ -52,7 +52,7 @@ def smooth_pieces(problem: Problem, points: np.ndarray) -> TimeGrid:
     return TimeGrid(edges[:-1], edges[1:], jumps, TRIAL_DEGREE)
 
 
-def resolved(problem: Problem, smooth: TimeGrid, sampler: Sampler, columns: int) -> TimeGrid:
+def resolved(problem: OdeProblem, smooth: TimeGrid, sampler: Sampler, columns: int) -> TimeGrid:
     """Return the `smooth` pieces, cut as finely as a sample needs, with the degree that it needs.
 
     Args:
@@ -99,7 +99,7 @@ def _needed_degrees(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
     return np.concatenate(degrees)
 
 
-def _halved(problem: Problem, pieces: TimeGrid) -> TimeGrid:
+def _halved(problem: OdeProblem, pieces: TimeGrid) -> TimeGrid:
     """Return both halves of each piece. They meet at a time that the map's precision can hold."""
     eps, lengths = np.finfo(problem.dtype).eps, pieces.ends - pieces.starts
     # Times near zero are held more finely, but no faster than the integrator's shortest step.
@@ -120,7 +120,7 @@ def _halved(problem: Problem, pieces: TimeGrid) -> TimeGrid:
     return pieces._replace(starts=starts, ends=ends)
 
 
-def _refuse_size(problem: Problem, smooth: TimeGrid, count: int) -> NoReturn:
+def _refuse_size(problem: OdeProblem, smooth: TimeGrid, count: int) -> NoReturn:
     if len(smooth.starts) > count / 2:
         cause, reason = "spread", f"it has {len(smooth.starts) - 1:,} jumps, knots or switches"
     elif any(problem.system.switches.varies) or problem.system.has_hidden_switches:

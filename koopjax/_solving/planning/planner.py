@@ -57,7 +57,7 @@ class Polynomial(NamedTuple):
     weights: np.ndarray | None
 
 
-class Verdict(NamedTuple):
+class CheckResult(NamedTuple):
     """What a check says of a polynomial."""
 
     result: Any  # What the check made of it, or None if it failed.
@@ -65,12 +65,12 @@ class Verdict(NamedTuple):
     worst: Any = None  # Points of the unit cube at which it errs most, if the check knows them.
 
 
-def unchecked(polynomial: Polynomial) -> Verdict:
+def unchecked(polynomial: Polynomial) -> CheckResult:
     """For a polynomial whose user checks it later, as part of a whole."""
-    return Verdict(polynomial, polynomial.error)
+    return CheckResult(polynomial, polynomial.error)
 
 
-def plan(task: Task, budget: Budget, check: Callable[[Polynomial], Verdict]) -> Verdict:
+def plan(task: Task, budget: Budget, check: Callable[[Polynomial], CheckResult]) -> CheckResult:
     """The verdict on the first polynomial that passes, or else on the last."""
     domain, carried, goal, d = task.domain, task.carried, task.goal, task.domain.dimension
     # In one or two dimensions, a chain of smaller polynomials is quicker than the largest one.
@@ -81,7 +81,7 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], Verdict]) -> 
         return carried.values(domain.states(domain.coordinates(z)))
 
     order = carried.order if carried.is_polynomial else task.order  # It is then only re-expanded.
-    verdict = Verdict(None, np.full(len(task.tol), np.inf))
+    verdict = CheckResult(None, np.full(len(task.tol), np.inf))
     for _ in range(task.attempts):
         found: Projection | None
         if order is not None and (order + 1) ** d <= MOST_NODES:
@@ -95,7 +95,7 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], Verdict]) -> 
         if found is None:
             break
         if found.excess * goal > task.limit:
-            return Verdict(None, found.error)
+            return CheckResult(None, found.error)
         verdict = check(_on_all_axes(found, domain))
         if verdict.result is not None or verdict.worst is None:
             break

@@ -160,7 +160,9 @@ def _one_at_rest(solve_finite: Solve, system: System, tol: Array | None, point: 
         AutonomousMotion(x0, dataclasses.replace(system, observer=None), per_state),
         None,
     )
-    observe = functools.partial(system.observe, own=per_state, t=jnp.full((), jnp.inf, point.dtype))
+    observe = functools.partial(
+        system.observe, per_state=per_state, t=jnp.full((), jnp.inf, point.dtype)
+    )
     outputs = observe(rest.x)
     jacobian = jax.lax.stop_gradient(abs(jax.jacfwd(observe)(rest.x)))
     error, output_tol = (jnp.where(a > 0, jacobian * a, 0).sum(1) for a in (rest.error, rest.tol))

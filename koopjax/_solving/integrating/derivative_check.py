@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from koopjax._ode.batch import Derivatives
+from koopjax._ode.forward_mode import STRAY
 from koopjax._ode.job import Job, columns_of
-from koopjax._ode.sensitivities import STRAY
 from koopjax._solving.integrating.tolerance import Target, default_tolerance
 
-SLACK = 100.0
+SENSITIVITY_FACTOR = 100.0
 """See `Control`. The estimate of a derivative's error in a step is far above what adds up."""
 
 ALLOWANCE = 8.0
@@ -29,13 +29,13 @@ def tolerance(
     digits = (size / target.tol).max(1)[:, None, None]
     # A state that stays within its tolerance of zero shows no relative accuracy.
     relative = jnp.where(digits > 1, jnp.minimum(1 / digits, _ROUGHEST), default_tolerance(dtype))
-    is_known = exists[:, None] & ~jnp.isnan(fine.slopes)
+    is_known = exists[:, None] & ~jnp.isnan(fine.sensitivities)
     peaks = fine.peaks
     if size.dtype == np.float32 and job.system.varies and job.system.observer is None:
         # After a switch, a stiff mode's derivative may be a million times the state for an instant.
         # In float32 an error relative to that would exceed the state itself.
         peaks = jnp.minimum(peaks, size[:, None])
-    largest = _largest(job, jnp.where(is_known, abs(fine.slopes), 0), peaks)
+    largest = _largest(job, jnp.where(is_known, abs(fine.sensitivities), 0), peaks)
     tol = target.columns[:, None]
     stray = STRAY * jnp.finfo(size.dtype).eps * (largest / tol).max(2, keepdims=True)
     allowed = jnp.maximum(tol * jnp.maximum(stray, 1), relative * largest)
@@ -49,8 +49,8 @@ def tolerance(
 def excess(coarse: Derivatives, fine: Derivatives, exists: Array, tol: Array) -> Array:
     """`(N,)` the largest difference over what is allowed, among the values that exist."""
     # A derivative is infinite, and so NaN, only if both runs find it so.
-    both = jnp.isnan(coarse.slopes) & jnp.isnan(fine.slopes)
-    apart = abs(coarse.slopes - fine.slopes) / (ALLOWANCE * tol)
+    both = jnp.isnan(coarse.sensitivities) & jnp.isnan(fine.sensitivities)
+    apart = abs(coarse.sensitivities - fine.sensitivities) / (ALLOWANCE * tol)
     apart = jnp.where(exists[:, None] & ~both, apart, 0)
     return jnp.where(jnp.isnan(apart), jnp.inf, apart).max((1, 2))
 

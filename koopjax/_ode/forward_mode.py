@@ -102,15 +102,17 @@ def along(
             )
 
         each = jax.vmap(one_direction, out_axes=(None, 0, None), axis_name=_axis(order))
-        values, slopes, others = each(moving[order - 1], theirs)
-        return jax.tree.map(_joined, values, slopes), others
+        values, sensitivities, others = each(moving[order - 1], theirs)
+        return jax.tree.map(_joined, values, sensitivities), others
 
     moving = [moving_leaves(job, moves) for moves in directions]
     return up_to(len(directions), to_order(job, len(directions)), arrays)
 
 
-def _joined(values: Array, slopes: Array) -> Array:
-    return jnp.concatenate([values, slopes.reshape(len(slopes) * len(values), *values.shape[1:])])
+def _joined(values: Array, sensitivities: Array) -> Array:
+    return jnp.concatenate(
+        [values, sensitivities.reshape(len(sensitivities) * len(values), *values.shape[1:])]
+    )
 
 
 def on_derivatives(
@@ -122,7 +124,7 @@ def on_derivatives(
     `arrays` with their new derivatives, and the highest scores.
     """
 
-    def from_order(level: int, is_derivative: bool, arrays: Any, fixed: Any) -> tuple[Any, Any]:
+    def from_order(depth: int, is_derivative: bool, arrays: Any, fixed: Any) -> tuple[Any, Any]:
         def here(arrays: Any, fixed: Any) -> tuple[Any, Any]:
             if is_derivative:
                 return function(arrays, fixed)
@@ -130,14 +132,14 @@ def on_derivatives(
             return arrays, jax.tree.map(jnp.zeros_like, scores)
 
         def rule(primals: Any, tangents: Any) -> Any:
-            values, scores = from_order(level + 1, is_derivative, *primals)
-            slopes, theirs = from_order(level + 1, True, tangents[0], primals[1])
-            theirs = lax.all_gather(lax.stop_gradient(theirs), _axis(level + 1))
+            values, scores = from_order(depth + 1, is_derivative, *primals)
+            sensitivities, theirs = from_order(depth + 1, True, tangents[0], primals[1])
+            theirs = lax.all_gather(lax.stop_gradient(theirs), _axis(depth + 1))
             theirs = jax.tree.map(functools.partial(largest, few=0), theirs)
             scores = lax.stop_gradient(jax.tree.map(jnp.maximum, scores, theirs))
-            return (values, scores), (slopes, jax.tree.map(jnp.zeros_like, scores))
+            return (values, scores), (sensitivities, jax.tree.map(jnp.zeros_like, scores))
 
-        if level == order:
+        if depth == order:
             return here(arrays, fixed)
         watched = jax.custom_jvp(here)
         watched.defjvp(rule)
@@ -170,8 +172,8 @@ def after_switch(
     return on_derivatives(_cancelled, job.system.order, arrays, job.control.jitter)[0][1:]
 
 
-def _cancelled(slopes: tuple[Array, Array, Array, Array | None], jitter: Array) -> Any:
-    before, after, peak, lost = slopes
+def _cancelled(sensitivities: tuple[Array, Array, Array, Array | None], jitter: Array) -> Any:
+    before, after, peak, lost = sensitivities
     is_cancelled = (abs(after) < _CANCELLED * abs(before)) & (abs(before) > _CANCELLED * peak)
     is_cancelled &= ~is_steep(before)
     rounding = jnp.where(is_cancelled, jnp.finfo(before.dtype).eps * before, 0)
@@ -197,18 +199,22 @@ def judged(
     return *scores, peak
 
 
-def _judge(stepper: ModuleType, is_smooth: bool, slopes: Any, fixed: tuple[Control, Array]) -> Any:
-    (start, trial, peak), (control, size) = lax.stop_gradient(slopes), fixed
+def _judge(
+    stepper: ModuleType, is_smooth: bool, sensitivities: Any, fixed: tuple[Control, Array]
+) -> Any:
+    (start, trial, peak), (control, size) = lax.stop_gradient(sensitivities), fixed
     peak = jnp.maximum(peak, jnp.maximum(abs(start), abs(trial.x)))
     share = jnp.maximum(largest(peak / size), NEGLIGIBLE)
     # A component that is large does not excuse errors in the others beyond their own size.
     scale = jnp.maximum(peak, jnp.minimum(share, 1)[None] * size)
-    level = control.slack * control.level
+    local_tol = control.sensitivity_factor * control.local_tol
     rounding = STRAY * least_error(stepper, control) * jnp.maximum(share, 1)
-    allowed = jnp.maximum(level[None] * scale, rounding[None] * size)
+    allowed = jnp.maximum(local_tol[None] * scale, rounding[None] * size)
     square = stepper.squared_error(trial.errors, allowed, is_smooth)
     # A shorter step may keep a derivative finite. Once it is lost, nothing helps.
     square = jnp.where(jnp.isnan(square), jnp.inf, square)
-    square = jnp.where(is_steep(largest(abs(start))) | (control.slack == jnp.inf), 0, square)
+    square = jnp.where(
+        is_steep(largest(abs(start))) | (control.sensitivity_factor == jnp.inf), 0, square
+    )
     fastest = explicit.paces(trial, scale)[0] if stepper is explicit else jnp.zeros_like(square)
-    return (*slopes[:2], peak), (square, jnp.where(fastest > 0, fastest, 0))
+    return (*sensitivities[:2], peak), (square, jnp.where(fastest > 0, fastest, 0))

@@ -24,10 +24,10 @@ from koopjax._solving.planning.planner import Task
 _SECONDS = 4.0  # Counted seconds for one such polynomial, besides its first nodes.
 
 
-def tolerance(slopes: Any, tol: np.ndarray, sizes: np.ndarray, xp: Any = np) -> Any:
-    """That on `slopes` of values which have these `sizes`, and the tolerance `tol`."""
+def tolerance(sensitivities: Any, tol: np.ndarray, sizes: np.ndarray, xp: Any = np) -> Any:
+    """That on `sensitivities` of values which have these `sizes`, and the tolerance `tol`."""
     relative = np.where(tol < sizes, tol / sizes, LOOSEST)  # Smaller values show no accuracy.
-    return xp.maximum(tol, relative * abs(slopes))
+    return xp.maximum(tol, relative * abs(sensitivities))
 
 
 def sensitivities(request: Request, directions: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -35,11 +35,13 @@ def sensitivities(request: Request, directions: np.ndarray, points: np.ndarray) 
     settings = request.settings
     # The cloud's level and patience were learned from values alone, and slopes ask for more.
     level = max(
-        settings.level / MARGIN[settings.stiff] ** 0.5, float(np.finfo(working_dtype()).eps)
+        settings.local_tol / MARGIN[settings.stiff] ** 0.5, float(np.finfo(working_dtype()).eps)
     )
-    settings = settings._replace(level=level, patience=np.inf)
+    settings = settings._replace(local_tol=level, max_steps=np.inf)
     found = direct.integrate(request.problem, points, settings, directions=directions)
-    run = found.run._replace(values=found.slopes.reshape(-1, request.problem.width).astype(float))
+    run = found.run._replace(
+        values=found.sensitivities.reshape(-1, request.problem.width).astype(float)
+    )
     return request.columns(run, np.tile(directions, (len(points), 1))).reshape(len(points), -1)
 
 
