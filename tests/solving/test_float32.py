@@ -149,3 +149,9 @@ def test_a_slice_of_the_piecewise_models():
     for widths in [(-3, -2), (-3.5, -3), (-4.5, -3.5), (-6, -4.5)]:
         values, slopes = excesses(widths)
         assert values.max() <= 1 and not (slopes > 1).any()
+
+
+def test_a_slice_of_the_stiff_piecewise_models():
+    """After a switch a stiff mode's derivative is briefly huge, which must excuse no error."""
+    values, slopes = piecewise.excess(*piecewise.compared(np.random.default_rng(0), 100, 100))
+    assert values.max() <= 1 and not (slopes > 1).any() and np.isfinite(slopes).sum() > 20
