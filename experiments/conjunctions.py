@@ -9,6 +9,7 @@ scaled up to the number that has the same standard error. It rewrites a table an
 docs/probability.md.
 """
 
+import bisect
 import json
 import time
 
@@ -26,7 +27,7 @@ SAMPLES = 33  # Times in the window. Between two, the relative motion is a cubic
 CHUNK = 2**13  # Trials at a time for the figure, so that their paths stay in cache.
 VIEW = 4  # Radii. The figure shows the trials that come so near...
 SHOWN_HITS, SHOWN = 100, 1500  # ...until it has so many hits, or so many trials in all.
-PEER_TRIALS = 512
+PEER_STATES = 128
 
 
 def two_body(x, mu):
@@ -117,15 +118,14 @@ def agrees(case: dict, share: float, error: float) -> bool:
 
 def peer_seconds(mu: float, case: dict) -> dict[str, float]:
     """What each peer takes to propagate one trial, at the loosest tolerance that meets `TOL`."""
-    trials = draws(case, PEER_TRIALS // 2, np.random.default_rng(0))
+    trials = draws(case, PEER_STATES // 2, np.random.default_rng(0))
     ts, x0 = window(case), np.vstack(np.split(trials, 2, axis=1))
-    exact, found = truth(two_body, x0[::32], ts, mu), {}
+    exact, found = truth(two_body, x0[::8], ts, mu), {}
 
     def loosest(run):
-        accurate = (
-            t for t in 10.0 ** -np.arange(9, 16.1, 0.5) if (abs(run(t) - exact) <= TOL).all()
-        )
-        return float(next(accurate, 1e-16))
+        tols = 10.0 ** -np.arange(9, 16.1, 0.5)
+        place = bisect.bisect(tols[:-1], False, key=lambda t: (abs(run(t) - exact) <= TOL).all())
+        return float(tols[place])
 
     if peers.installed("diffrax"):
 
@@ -136,7 +136,7 @@ def peer_seconds(mu: float, case: dict) -> dict[str, float]:
             one = peers.diffrax_solution(two_body, ts, tol, "Dopri8", landing=True)
             return jax.lax.map(lambda x: one(x, mu), x0, batch_size=128)
 
-        tol = loosest(lambda tol: run(tol, x0)[::32])
+        tol = loosest(lambda tol: run(tol, x0)[::8])
         found["diffrax"] = 2 * best_time(run, tol, x0, seconds=0) / len(x0)
     if peers.installed("heyoka"):
 
@@ -145,7 +145,8 @@ def peer_seconds(mu: float, case: dict) -> dict[str, float]:
             system, times = peers.equations("two-body"), np.r_[0, ts]
             return peers.heyoka_solver(system, times, tol, width, compact)
 
-        tol = loosest(lambda tol: peers.heyoka_states(solver(tol, 8, True)(x0[::32]))[:, 1:])
+        tol = loosest(lambda tol: peers.heyoka_states(solver(tol, 8, True)(x0[::8]))[:, 1:])
+        x0 = np.tile(x0, (4, 1))  # It is so quick that the cost of a call would count.
         found["heyoka"] = 2 * best_time(solver(tol, 32, False), x0, seconds=0.2) / len(x0) / CORES
     return found
 
@@ -175,7 +176,7 @@ def draw(cases: list[dict], misses: list[np.ndarray]) -> None:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     mu, cases = load()
-    table, misses = [["Case", "Published", "koopjax", "Agrees", "Time", "diffrax", "heyoka"]], []
+    table, flows = [["Case", "Published", "koopjax", "Agrees", "Time", "diffrax", "heyoka"]], []
     for case in cases:
         start = time.perf_counter()
         flow = plan(mu, case)
@@ -186,10 +187,10 @@ def main() -> None:
         verdict = "yes" if agrees(case, found.value, found.stderr) else "no"
         figures = f"{case['probability_cara']:.5g}", f"{found.value:.4g} ± {found.stderr:.1g}"
         table.append([str(case["case"]), *figures, verdict, f"{seconds:.0f} s", *times])
-        misses.append(near_misses(flow, case))
+        flows.append(flow)
         print(*table[-1], flush=True)
     publish("probability.md", "conjunctions", table)
-    draw(cases, misses)
+    draw(cases, list(map(near_misses, flows, cases)))
 
 
 if __name__ == "__main__":
