@@ -121,10 +121,10 @@ def _chain_at(dense: DenseChain, ts: SplitTimes) -> Chain:
     stages = len(dense.series.boxes)
     groups: tuple[AnyArray, AnyArray]
     if is_traced(dense, ts):
-        table, owner = _tables_at(dense, ts)
+        table, owner = tables_at(dense, ts)
         groups = chains.group_traced_outputs(owner, stages)
     else:  # Known times give the fewest blocks, and under `jit` their table is made only once.
-        table, owner = outside_traces(_tables_at, dense, ts)
+        table, owner = outside_traces(tables_at, dense, ts)
         groups = chains.group_outputs(np.asarray(owner))
     return dataclasses.replace(
         dense.series, table=table, owner=owner, blocks=groups[0], slots=groups[1]
@@ -132,7 +132,7 @@ def _chain_at(dense: DenseChain, ts: SplitTimes) -> Chain:
 
 
 @compiled
-def _tables_at(dense: DenseChain, ts: SplitTimes) -> tuple[Array, Indices]:
+def tables_at(dense: DenseChain, ts: SplitTimes) -> tuple[Array, Indices]:
     """Return the polynomials `(T, k, n)` of the outputs at some times, and the stage of each."""
     piece, coordinate = _locate(dense, ts)
     series = dense.series.table[piece].reshape(len(piece), dense.degree + 1, dense.outputs, -1)

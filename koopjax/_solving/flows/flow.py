@@ -19,7 +19,7 @@ from koopjax._maps.sensitivity import Sensitivity
 from koopjax._memory import require_room
 from koopjax._pickling import KeepsPrecision
 from koopjax._problem.arguments import require_concrete
-from koopjax._solving.flows import any_time, statistics
+from koopjax._solving.flows import any_time, statistics, targeting
 from koopjax._solving.flows.field import KeptField
 from koopjax._types import ArrayLike, Observable, Params, Scalar, Trajectories
 
@@ -107,6 +107,42 @@ class FlowMap(KeepsPrecision):
         states, times = as_states("x0", x0, self.lower.shape[-1], dtype), as_split_times(ts, dtype)
         field = None if self._field is None else self._field.dense
         return any_time.values_at(self._dense, self._frame, field, states, times)
+
+    def inverse(self, y: ArrayLike, t: Scalar) -> Array:
+        """Return the initial states `(..., m)` that reach the states `y` at the time `t`.
+
+        The result is NaN where no state of the map's domain leads to `y`. It is also NaN where the
+        flow contracts so much that `tol` leaves the initial state in doubt. It is pure, and has
+        derivatives in `y`.
+
+        Args:
+            y: `(..., m)`. With uncertain parameters it ends with their values, as the result does.
+            t: One of `ts`, or any time in the span of a dense map. Another time is an error, or
+                gives NaN if it is traced.
+        """
+        return targeting.inverse(self._parts(), y, t)
+
+    def density(self, y: ArrayLike, t: Scalar) -> Array:
+        """Return the probability density `(...)` of the state at the time `t`, at the states `y`.
+
+        The initial states are those that the map was planned for: uniform on its box, or its
+        Gaussian. They must vary along every axis. The density is 0 where no state of the domain
+        leads to `y`, and NaN where `tol` leaves it in doubt. The arguments are those of `inverse`,
+        so with uncertain parameters this is the joint density of the state and their values.
+        """
+        return targeting.density(self._parts(), y, t)
+
+    def _parts(self) -> targeting.MapParts:
+        return targeting.MapParts(
+            self._chain,
+            self._dense,
+            self._frame,
+            self.lower,
+            self.upper,
+            self.ts,
+            self.tol,
+            self.error,
+        )
 
     def moments(
         self,
