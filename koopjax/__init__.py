@@ -1,6 +1,7 @@
 """Propagate and identify ODEs through their Koopman operator, in JAX."""
 
 from koopjax import petab, plot, systems
+from koopjax._eigenfunctions.eigenfunctions import Eigenfunctions, eigenfunctions
 from koopjax._fitting.costs.objective import Objective, objective
 from koopjax._fitting.fit import fit
 from koopjax._fitting.reporting.profile import Profile
@@ -26,6 +27,7 @@ from koopjax._solving.solve import solve
 __all__ = [
     "AccuracyError",
     "Basis",
+    "Eigenfunctions",
     "Event",
     "FitResult",
     "FlowMap",
@@ -42,6 +44,7 @@ __all__ = [
     "Spectrum",
     "Status",
     "assemble",
+    "eigenfunctions",
     "fit",
     "flow_map",
     "gaussian_map",

@@ -20,6 +20,7 @@ LAYERS = [
     "plot",
     "petab",
     "_fitting",
+    "_eigenfunctions",
     "_solving",
     "_maps",
     "_galerkin",

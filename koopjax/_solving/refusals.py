@@ -116,6 +116,7 @@ class AccuracyError(RuntimeError):
         time: The time up to which the tolerance held.
         cause: One of `"blow-up"`, `"singularity"`, `"kink"`, `"stiffness"`, `"chaos"`, `"steps"`,
             `"dimension"`, `"float32"`, `"rounding"`, `"spread"` and `"unsettled"`.
+            `eigenfunctions` has further causes of its own.
     """
 
     def __init__(

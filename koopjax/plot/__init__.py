@@ -5,11 +5,12 @@ components, and default to `x[0]`, `x[1]` and so on. `components` chooses some o
 or by name. Matplotlib is imported only when something is drawn.
 """
 
+from koopjax.plot._eigenfunctions import eigenfunction
 from koopjax.plot._fits import fit
 from koopjax.plot._indices import sensitivity
 from koopjax.plot._motion import cloud, trajectories
 from koopjax.plot._optima import profile, starts
-from koopjax.plot._spectra import eigenfunction, spectrum
+from koopjax.plot._spectra import spectrum
 
 __all__ = [
     "cloud",

@@ -1,0 +1,149 @@
+"""Eigenfunctions against exact ones, and the speed of a phase against time averages over diffrax.
+
+python -m experiments.eigenfunctions accuracy
+python -m experiments.eigenfunctions speed
+
+Each rewrites its table in docs/eigenfunctions.md.
+"""
+
+import functools
+import itertools
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import koopjax as kj
+from experiments import curved
+from experiments.common import CORES, best_time, publish, truth
+from koopjax._compiling import on_all_cores
+
+COUNT, SAMPLE, TARGET = 250_000, 1_000, 1e-6
+PERIOD = 6.66328685932313  # Of Van der Pol's oscillator at mu = 1.
+
+KNOWN = {
+    "a node: -0.3, -1.07": functools.partial(curved.equilibrium, [-0.3, -1.07]),
+    "a focus: -0.2 ± 1.3i": functools.partial(curved.equilibrium, [-0.2 + 1.3j]),
+    "a node: -1, -7.3": functools.partial(curved.equilibrium, [-1, -7.3]),
+    "a stiff node: -1, -1003.7": functools.partial(curved.equilibrium, [-1, -1003.7]),
+    "six states: -0.3 to -1.69": functools.partial(
+        curved.equilibrium, [-0.3, -0.47, -0.71 + 1.1j, -1.13, -1.69]
+    ),
+    "a cycle in three states: i, -0.37, -1": functools.partial(curved.cycle, 0.5, 1.0, [-0.37]),
+}
+
+
+def accuracy() -> None:
+    rows = [["Eigenvalues", "Slowest given", "Fastest given", "Wrong", "Worst / `tol`"]]
+    for name, make in KNOWN.items():
+        systems = (make(seed=seed) for seed in range(3))
+        errors = np.vstack([known.errors(known.solved()) for known in systems])
+        given = [f"{share:.0%}" for share in np.isfinite(errors).mean(0)[[0, -1]]]
+        rows.append([name, *given, str((errors > 1).sum()), f"{np.nanmax(errors):.2g}"])
+    publish("eigenfunctions.md", "eigenfunction accuracy", rows)
+
+
+def averaging(state, _=None):
+    """The oscillator, the time, and the integral of its position times `exp(-i omega t)`."""
+    x, angle = state[:2], 2 * np.pi / PERIOD * state[2]
+    weights = jnp.array([jnp.cos(angle), -jnp.sin(angle)])
+    return jnp.r_[kj.systems.van_der_pol(x, None), 1, x[0] * weights]
+
+
+def as_phase(integrals, transient):
+    """`exp(i phase)`, up to a constant angle, from integrals that began after the `transient`."""
+    turned = (integrals[:, 0] + 1j * integrals[:, 1]) * np.exp(-2j * np.pi * transient / PERIOD)
+    return turned / abs(turned)
+
+
+def scipy_phase(x, transient=45.0):
+    late = truth(kj.systems.van_der_pol, x, [transient])[:, 0]
+    return as_phase(truth(averaging, np.pad(late, ((0, 0), (0, 3))), [PERIOD])[:, 0, 3:], transient)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def diffrax_integrals(x, transient, tol, method: str, chunk: int):
+    import diffrax
+
+    def run(field, start, end):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: field(y, None)),
+            getattr(diffrax, method)(),
+            0.0,
+            end,
+            None,
+            start,
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            adjoint=diffrax.ForwardMode(),  # A plain loop, with no checkpoints.
+            throw=False,
+        ).ys[0]
+
+    def one(x):
+        return run(averaging, jnp.pad(run(kj.systems.van_der_pol, x, transient), (0, 3)), PERIOD)[
+            3:
+        ]
+
+    return jax.lax.map(one, x, batch_size=chunk)
+
+
+def diffrax_phase(x, transient, *settings):
+    """Each core takes a share of the states."""
+
+    def share(part):
+        return np.asarray(diffrax_integrals(part, transient, *settings))
+
+    return as_phase(np.vstack(on_all_cores(share, np.array_split(x, CORES))), transient)
+
+
+def best_diffrax(x, exact):
+    """The quickest setting that meets the target on the first states, and its error."""
+    trials, part = [], x[: 2048 * CORES]
+    for method in ("Tsit5", "Dopri8"):
+        passing = []
+        for tol, transient in itertools.product(10 ** -np.arange(6, 10.1, 0.5), range(10, 31, 2)):
+            if not any(each[0] == tol for each in passing) and len(passing) < 2:
+                found = diffrax_phase(part, float(transient), tol, method, 128)
+                if (error := abs(found[:SAMPLE] - exact).max()) <= TARGET:
+                    passing.append((tol, float(transient), error))
+        for (tol, transient, error), chunk in itertools.product(passing, (128, 1024)):
+            setting = transient, tol, method, chunk
+            trials.append((best_time(diffrax_phase, part, *setting, seconds=0.3), setting, error))
+    return min(trials)[1:]
+
+
+def speed() -> None:
+    x = np.random.default_rng(0).uniform(-3, 3, (COUNT, 2))
+    start = time.perf_counter()
+    phi = kj.eigenfunctions(kj.systems.van_der_pol, [1.0, 0.0])
+    making = time.perf_counter() - start
+    exact = scipy_phase(np.vstack([x[:SAMPLE], phi.point]))
+    exact, at_point = exact[:-1], exact[-1]
+
+    def measured(phi):
+        error = abs(np.asarray(phi(x[:SAMPLE]))[:, 0] * at_point - exact).max()
+        return error, phi
+
+    tols = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    looser = (kj.eigenfunctions(kj.systems.van_der_pol, [1.0, 0.0], tol=tol) for tol in tols)
+    ours = next(each for each in map(measured, looser) if each[0] <= TARGET), measured(phi)
+    setting, error = best_diffrax(x, exact)
+    peer = best_time(diffrax_phase, x, *setting, seconds=0)
+    name = "time averages over diffrax ({2}, tol {1:.0e}, after t = {0:g})".format(*setting)
+    rows = [
+        ["Method", "Error", "Seconds", "Times faster"],
+        [name, f"{error:.0e}", f"{peer:.2f}", ""],
+    ]
+    for error, each in ours:
+        seconds = best_time(each, x, seconds=0)
+        assert np.isfinite(each(x)[:, 0]).all()
+        name = f"`phi(x)`, with its isostable too, at `tol={float(each.tol):.0e}`"
+        rows.append([name, f"{error:.0e}", f"{seconds:.2f}", f"{peer / seconds:.1f}x"])
+    rows.append(["making `phi` in a fresh process, once", "", f"{making:.0f}", ""])
+    publish("eigenfunctions.md", "eigenfunction speed", rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    {"accuracy": accuracy, "speed": speed}[sys.argv[1]]()

@@ -1,0 +1,1 @@
+"""Polynomial eigenfunctions on nested boxes around an attractor, with their errors. On the host."""

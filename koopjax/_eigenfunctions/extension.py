@@ -1,0 +1,96 @@
+"""The eigenfunctions at any number of states, which make their journeys side by side."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._checks import working_dtype
+from koopjax._compiling import kept, on_all_cores, on_cpu
+from koopjax._eigenfunctions.atlas import Atlas
+from koopjax._eigenfunctions.journey import CHECK, DONE, SCOUT, Journey, advance, begin
+from koopjax._types import AnyArray, StateBatch
+
+
+class Extended(NamedTuple):
+    """The eigenfunctions at `N` states. See `Journey` for the fields."""
+
+    values: AnyArray  # (m,) They mean nothing where the errors are infinite.
+    errors: AnyArray  # (m,)
+    box_errors: AnyArray  # (m,)
+    positions: AnyArray  # (m,)
+    is_in_basin: AnyArray
+
+
+def _group_sizes(atlas: Atlas) -> tuple[int, int]:
+    """How many states are sorted together, and how many of those then move at once."""
+    if not on_cpu():
+        return 2**14, 2**14
+    # Each state of a block has its own copy of a polynomial's coefficients.
+    is_small = atlas.coefficients[0, 0].size <= 1024
+    return (4096, 256) if is_small else (1024, 64)
+
+
+def extend(atlas: Atlas, y: StateBatch, strictness: float = 1.0) -> Extended:
+    """The eigenfunctions at scaled states `(N, m)`, with `N` at least one. It is pure."""
+    count, (group, block) = len(y), _group_sizes(atlas)
+    block = min(block, count)
+    groups = -(-count // group)
+    group = -(-count // (groups * block)) * block
+    padded = jnp.pad(y, ((0, groups * group - count), (0, 0)), constant_values=jnp.nan)
+    found = lax.map(
+        lambda some: _one_group(atlas, some, block, strictness), padded.reshape(groups, group, -1)
+    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)
+
+
+def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Extended:
+    """Move the states until all are done.
+
+    The integrator's lanes wait for their slowest. So in each sweep the states are sorted, and only
+    the blocks at the front move: those that scout if there are any, and else those to be checked.
+    """
+
+    def one_block(number: Array, journey: Journey) -> Journey:
+        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * block, block), journey)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * block, 0),
+            journey,
+            advance(atlas, some, strictness),
+        )
+
+    def sweep(state: tuple[Journey, Array]) -> tuple[Journey, Array]:
+        journey, places = state
+        if block < len(y):
+            order = jnp.lexsort((lax.stop_gradient(journey.duration), journey.action))
+            journey, places = jax.tree.map(lambda a: a[order], state)
+        due = jnp.where((journey.action == SCOUT).any(), SCOUT, CHECK)
+        blocks = ((journey.action == due).sum() + block - 1) // block
+        return lax.fori_loop(0, blocks, one_block, journey), places
+
+    first = begin(atlas, y), jnp.arange(len(y))
+    journey, places = lax.while_loop(lambda state: (state[0].action != DONE).any(), sweep, first)
+    errors = jnp.where(journey.is_in_basin[:, None], journey.errors, jnp.inf)
+    found = Extended(
+        journey.values, errors, journey.box_errors, journey.positions, journey.is_in_basin
+    )
+    order = jnp.argsort(places)
+    return jax.tree.map(lambda a: a[order], found)
+
+
+_extend = kept(extend)
+
+
+def extend_on_host(atlas: Atlas, y: np.ndarray) -> Extended:
+    """`extend` for a plain call. It compiles one program for any count, and uses all the cores."""
+    group = _group_sizes(atlas)[0]
+
+    def one_group(first: int) -> Extended:
+        some = np.full((group, y.shape[1]), np.nan, working_dtype())
+        some[: len(y) - first] = y[first : first + group]
+        return jax.device_get(_extend(atlas, some))
+
+    parts = on_all_cores(one_group, range(0, max(len(y), 1), group))
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(y)], *parts)

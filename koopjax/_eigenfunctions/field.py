@@ -1,0 +1,144 @@
+"""The user's field in scaled coordinates, and the calls that carry states by `solve`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from koopjax._checks import working_dtype
+from koopjax._compiling import kept
+from koopjax._problem.system import System
+from koopjax._solving.solve import solve
+from koopjax._types import AnyArray, PyTree, StateBatch, StateVector
+
+TIGHTEST = 64.0
+"""The tightest tolerance that `solve` is asked for, in roundings of the state. Its two runs differ
+by about ten roundings even where their steps make no other error."""
+
+RUN_ERROR = 0.1
+"""The error of a run, as a share of its tolerance. `solve` returns the finer of its two runs."""
+
+LANES = 64
+"""How many states the host gives to the integrator at once."""
+
+_STIFF = 300.0
+"""With more of the fastest time constants than this in a slow one, the implicit method may pay.
+Below it, that method is not compiled."""
+
+_LOOSENING = (1.0, 30.0, 1e3, 1e5)
+"""Factors on the tolerance for a run that failed, as one that ends in a sudden jump may."""
+
+
+def rounding() -> float:
+    """The relative spacing of the floats that the field is evaluated in."""
+    return float(np.finfo(working_dtype()).eps)
+
+
+class SolvedRuns(NamedTuple):
+    """States after a run, on the host. They are NaN where the run failed."""
+
+    states: np.ndarray  # (N, m)
+    tolerances: np.ndarray  # (N,) What each run was held to.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ScaledField:
+    """The field for the state `y = x / sizes`, whose components are all of order one.
+
+    The sizes are powers of two, so scaling rounds nothing. `stiff` is the option of `solve`.
+    """
+
+    system: System
+    sizes: AnyArray
+    stiff: bool | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __call__(self, y: StateVector) -> StateVector:
+        nothing, sizes = jnp.zeros(0, y.dtype), jnp.asarray(self.sizes, y.dtype)
+        return self.system.rate(y * sizes, nothing, nothing, jnp.zeros((), y.dtype)) / sizes
+
+    def resized(self, sizes: np.ndarray) -> Self:
+        """The same field, scaled by the powers of two that are nearest to `sizes`."""
+        return dataclasses.replace(self, sizes=2.0 ** np.round(np.log2(sizes)))
+
+    def with_stiffness(self, ratio: float) -> Self:
+        """The same field, for motion whose time scales are in this `ratio`."""
+        return dataclasses.replace(self, stiff=False if ratio < _STIFF else None)
+
+    def for_duration(self, y: StateVector, duration: Array) -> StateVector:
+        """The field whose motion over one unit of time is this one's over the `duration`.
+
+        It is for `solve`, which must see the user's own operations to find the switches among them.
+        """
+        # A constant that has an axis stays out of the program, which other values can then share.
+        system, sizes = jax.tree.map(lambda a: lax.squeeze(a[None], [0]), (self.system, self.sizes))
+        nothing, sizes = jnp.zeros(0, y.dtype), sizes.astype(y.dtype)
+        arguments = y * sizes, nothing, system.numbers, nothing, jnp.zeros((), y.dtype)
+        jaxpr, inputs = system.field.program.jaxpr, system.field.inputs(arguments)
+        count = len(jaxpr.constvars)
+        return duration / sizes * jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
+
+    def carry(self, y: StateBatch, durations: Array, tol: Array) -> tuple[StateBatch, Array]:
+        """Solve each state for its own duration and to its own tolerance, `(N,)`. It is pure.
+
+        Returns the states, which are NaN where the tolerance was not met, and their errors `(N,)`.
+        """
+
+        def one(y: StateVector, duration: Array, tol: Array) -> tuple[StateVector, Array]:
+            sol = solve(self.for_duration, y, [1.0], duration, tol=tol, stiff=self.stiff)
+            return sol.ys[0], sol.error
+
+        return jax.vmap(one)(y, durations, tol)
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        """The field at points `(N, m)`, on the host."""
+        return in_blocks(_rates, self.with_stiffness(0), 1024, points)
+
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
+        """The field's Jacobians `(N, m, m)` at points `(N, m)`, on the host."""
+        return in_blocks(_jacobians, self.with_stiffness(0), 16, points)
+
+    def carried(self, points: np.ndarray, durations: np.ndarray) -> SolvedRuns:
+        """Solve each point for its own duration, on the host, as accurately as is practical."""
+        # The implicit method has a lower order, so that the last digits cost it far more.
+        relative = max(rounding() ** (0.8 if self.stiff is False else 0.7), TIGHTEST * rounding())
+        tightest = relative * np.fmax(abs(points).max(1), 1)
+        found = SolvedRuns(np.full(points.shape, np.nan), tightest.copy())
+        for factor in _LOOSENING:
+            rows = np.flatnonzero(np.isnan(found.states).any(1))
+            if len(rows) and factor * relative < 1e-2:
+                found.tolerances[rows] = factor * tightest[rows]
+                given = points[rows], durations[rows], found.tolerances[rows]
+                found.states[rows] = in_blocks(_carry, self, LANES, *given)[0]
+        return found
+
+
+def in_blocks(
+    program: Callable[..., PyTree], shared: PyTree, length: int, *arrays: AnyArray
+) -> PyTree:
+    """`program(shared, *arrays)` on `length` rows at a time, so that it is compiled for one shape.
+
+    The results come back to the host in double precision.
+    """
+    count = len(arrays[0])
+    rows = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
+    parts = [program(shared, *(a[some].astype(working_dtype()) for a in arrays)) for some in rows]
+    return jax.tree.map(lambda *each: np.concatenate(each)[:count].astype(float), *parts)
+
+
+@functools.partial(kept, optimised=False)
+def _rates(field: ScaledField, y: StateBatch) -> StateBatch:
+    return jax.vmap(field)(y)
+
+
+@functools.partial(kept, optimised=False)
+def _jacobians(field: ScaledField, y: StateBatch) -> Array:
+    return jax.vmap(jax.jacfwd(field))(y)
+
+
+_carry = kept(ScaledField.carry)

@@ -1,0 +1,67 @@
+"""A size for each component of the state, whatever units the user has chosen.
+
+The motion shows how large a component gets, but it may start at rest, or hardly stir some of them.
+So each size is the largest displacement under which the field stays *tame*: it drives no component
+much faster than the system's own fastest rate. These sizes shape the boxes, and so affect where an
+eigenfunction can be had. They do not affect whether its values are right.
+"""
+
+import numpy as np
+
+from koopjax._eigenfunctions.field import ScaledField, rounding
+
+_FACTORS = 2.0 ** -np.arange(64)  # The displacements that are tried, as shares of the largest.
+_TAME = 4.0  # Times the fastest rate. Above 2, rounding to powers of two cannot shrink all to zero.
+_DIAGONALS = 4  # Directions in which all components move at once, to reveal their products.
+
+
+def fastest_rate(jacobian: np.ndarray) -> float:
+    """The least norm that a scaling of the components can give to the Jacobian."""
+    finite = np.nan_to_num(abs(jacobian), nan=0, posinf=0)
+    return float(abs(np.linalg.eigvals(finite)).max())
+
+
+def natural_sizes(
+    field: ScaledField, point: np.ndarray, extents: np.ndarray, least_rate: float
+) -> np.ndarray:
+    """`(m,)` sizes about a `point`, which are at least the `extents` of the motion.
+
+    `least_rate` stands in for the fastest rate where the Jacobian shows none.
+    """
+    m, jacobian = len(point), np.nan_to_num(field.jacobians(point[None])[0], posinf=0, neginf=0)
+    limit = _TAME * max(fastest_rate(jacobian), least_rate)
+    here = field.rates(point[None])[0]
+
+    def beyond_linear(moves: np.ndarray) -> np.ndarray:
+        """How far the field is from its linearisation after moves `(..., m)`, either way."""
+        both = np.stack([moves, -moves])
+        rates = field.rates((point + both).reshape(-1, m)).reshape(both.shape)
+        noise = 16 * rounding() * (abs(here) + (abs(point) + abs(both)) @ abs(jacobian).T)
+        excess = abs(rates - here - both @ jacobian.T) - noise
+        return np.nan_to_num(excess, nan=np.inf, posinf=np.inf).max(0).clip(0)
+
+    sizes = np.maximum(np.maximum(extents, abs(point)), 1.0)
+    lengths = sizes[:, None] * _FACTORS
+    moves = lengths[..., None] * np.eye(m)[:, None]
+    drives = np.maximum(beyond_linear(moves), abs(moves @ jacobian.T))
+    for _ in _FACTORS:
+        allowed = limit * np.where(moves > 0, moves, sizes)
+        tame = _largest_tame(lengths, (drives <= allowed).all(-1))
+        sizes, before = np.maximum(np.minimum(tame, sizes), extents), sizes
+        if (sizes == before).all():
+            break
+
+    signs = np.random.default_rng(0).choice([-1, -0.6, 0.6, 1], (_DIAGONALS, 1, m))
+    moves = _FACTORS[:, None] * sizes
+    drives = beyond_linear(signs * moves).max(0)
+    factor = _largest_tame(_FACTORS, (drives <= limit * moves).all(-1))
+    if not drives.any():  # A linear field has no size of its own.
+        share = (np.maximum(extents, abs(point)) / sizes).max()
+        factor = np.where(0 < share < 1, share, 1.0)
+    return np.maximum(factor * sizes, extents)
+
+
+def _largest_tame(lengths: np.ndarray, is_tame: np.ndarray) -> np.ndarray:
+    """Of falling `lengths` along a last axis, the first that is tame with the next few too."""
+    is_tame = is_tame & np.roll(is_tame, -1, -1) & np.roll(is_tame, -2, -1)
+    return np.take_along_axis(lengths, is_tame.argmax(-1)[..., None], -1)[..., 0]

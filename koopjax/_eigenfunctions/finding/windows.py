@@ -1,0 +1,83 @@
+"""A stretch of the motion, sampled evenly in time, and what can be read from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from koopjax._eigenfunctions.field import rounding
+
+SAMPLES = 4096
+
+_FAINT = 1e-2
+"""A component that moves less than this, beside the one that moves most, is measured against that
+share of its size. It may be dying away, and would then never repeat on its own scale."""
+
+_SWING = 0.1  # Of its scale: how far beyond its middle a component must go, for a swing to count.
+_REFERENCES = (0.99, 0.93, 0.85)  # Where in a window to look back from. One may be in a spike.
+
+
+def precision() -> float:
+    """The relative tolerance to which the motion is followed."""
+    return max(1e-9, 50 * rounding())
+
+
+class Window(NamedTuple):
+    path: np.ndarray  # (SAMPLES, m) The states, in the user's units.
+    twin: np.ndarray  # (SAMPLES, m) Those from a neighbouring start.
+    duration: float
+    sizes: np.ndarray  # (m,) See `natural_sizes`.
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """`(m,)` how far each component moves."""
+        return np.ptp(self.path, axis=0)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """`(m,)` the ranges, but no less than a faint share of the sizes. None is zero."""
+        share = max((self.ranges / self.sizes).max(), precision())
+        return np.maximum(self.ranges, _FAINT * share * self.sizes)
+
+    @property
+    def is_sensitive(self) -> bool:
+        """Whether the twin has parted from the path altogether."""
+        return bool((abs(self.twin - self.path) > 0.1 * self.scales).any())
+
+    def time_to_grow(self, factor: float) -> float:
+        """How long the swings would take to grow by this `factor`, as they do at the end."""
+        before, last = (np.ptp(part, axis=0) for part in np.split(self.path, 4)[2:])
+        growth = ((last + _SWING * self.scales) / (before + _SWING * self.scales)).max()
+        return self.duration / 4 * np.log(factor) / np.log(growth) if growth > 1.1 else np.inf
+
+    def oscillations(self) -> float:
+        """How often the busiest component swings to and fro.
+
+        A component that drifts as it swings shows that only in its increments.
+        """
+        signals = np.hstack([self.path[1:], np.diff(self.path, axis=0)])
+        noise = 100 * precision() * abs(self.path).max(0)
+        spans = np.ptp(signals, axis=0)
+        least = np.maximum(_SWING * spans, np.r_[noise, noise])
+        least = np.maximum(least, _SWING * np.r_[self.scales, self.scales / SAMPLES])
+        offsets = signals - (signals.min(0) + spans / 2)
+        sides = np.sign(offsets) * (abs(offsets) > least)
+        return max(np.count_nonzero(np.diff(side[side != 0])) for side in sides.T) / 2
+
+    def recurrence(self) -> tuple[np.ndarray, float] | None:
+        """A late state that the motion had all but met before, and the time between the two."""
+        path, closeness = self.path / self.scales, max(1e-4, 300 * precision())
+        spline = CubicSpline(np.arange(SAMPLES), path)
+        for late in (int(share * SAMPLES) for share in _REFERENCES):
+            # The motion can return only where it crosses the plane across it at the late state.
+            normal = path[late + 1] - path[late - 1]
+            heights = (path[: late - 1] - path[late]) @ normal
+            before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
+            times = before + 0.5
+            for _ in range(4):
+                misses = (spline(times) - path[late]) @ normal / (spline(times, 1) @ normal)
+                times = np.clip(times - np.nan_to_num(misses), before, before + 1)
+            returns = times[abs(spline(times) - path[late]).max(1, initial=0) < closeness]
+            if len(returns):
+                return self.path[late], (late - returns[-1]) * self.duration / (SAMPLES - 1)
+        return None
