@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -25,7 +26,7 @@ Field = PolynomialField | Partial
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model:
     """A linear model of a nonlinear system: `dL/dt = K L` and `g = H L`. It is a pytree.
 
@@ -40,8 +41,25 @@ class Model:
     basis: Basis
     K: Array
     H: Array
-    field: Field | None = dataclasses.field(default=None, repr=False)
+    field: Field | None = None
     nodes: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __repr__(self) -> str:
+        corners = getattr(self.basis, "lower", None), getattr(self.basis, "upper", None)
+        arrays = *corners, self.K, self.H
+        if is_traced(arrays) or not all(isinstance(a, Array | np.ndarray) for a in arrays):
+            return "Model(traced)"
+        box = "one for each model of a batch"
+        if self.basis.lower.ndim == 1:
+            sides = [f"[{a:.6g}, {b:.6g}]" for a, b in np.array(corners).T]
+            box = " x ".join(sides[:8]) + f" x {len(sides) - 8} more" * (len(sides) > 8)
+        return (
+            f"Model ({self.K.dtype}, unchecked)\n"
+            f"  box    {box}\n"
+            f"  basis  {self.basis.size:,} Legendre products, up to order {self.basis.order}\n"
+            f"  K      {self.K.shape}\n"
+            f"  H      {self.H.shape}"
+        )
 
 
 def koopman_matrix(

@@ -1,4 +1,4 @@
-"""How far the eigenpairs of `K` are from being eigenpairs of the true generator."""
+"""How far the eigenpairs of `K` are from satisfying the eigenvalue equation, on their box."""
 
 import jax
 import jax.numpy as jnp

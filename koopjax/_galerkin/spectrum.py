@@ -19,6 +19,10 @@ from koopjax._galerkin.residuals import residuals
 class Spectrum:
     """The decomposition `V K = diag(eigenvalues) V` of a model. It is a pytree.
 
+    These are the eigenpairs of the matrix `K`, which together give its closed form. They depend on
+    the box and the order, and none of them need be an eigenpair of the system itself. For those,
+    use `koopjax.eigenfunctions`.
+
     Attributes:
         model: The model that was decomposed.
         eigenvalues: Complex, `(n,)`, by increasing magnitude, then imaginary part.
@@ -45,9 +49,13 @@ class Spectrum:
     def residuals(self) -> Array:
         """For each eigenpair, `|f . grad(phi) - lambda phi| / |phi|` over the box, `(n,)`.
 
-        It has the eigenvalues' units, and is zero for an eigenpair of the true generator. One
-        that is not small beside the eigenvalues of interest marks an artefact of the
-        truncation. It can cost more than the decomposition, so it is computed on first use.
+        A residual that is large beside the system's rates marks an artefact of the truncation.
+        A small one does not show that a pair is true: where the motion leaves the box, almost any
+        number has a function with a small residual there. It also has the eigenvalues' units, so
+        a fixed threshold changes its meaning with the unit of time. For eigenpairs that are held
+        to a tolerance, use `koopjax.eigenfunctions`.
+
+        It can cost more than the decomposition, so it is computed on first use.
         """
         if (found := vars(self).get("_residuals")) is None:
             found = residuals(self.model, self.eigenvalues, self.eigenvectors)
@@ -82,7 +90,10 @@ class Spectrum:
 
 
 def spectrum(model: Model) -> Spectrum:
-    """The eigenvalues, eigenfunctions and Koopman modes of a model.
+    """The eigenvalues, eigenfunctions and Koopman modes of a model's matrix `K`.
+
+    Nothing checks that they are the system's own, and a small residual does not show it. For the
+    principal eigenvalues and eigenfunctions of an attractor, use `koopjax.eigenfunctions`.
 
     It works under `jit` and `vmap`, but has no derivative with respect to `K`: Koopman
     eigenvalues repeat, and eigenvectors are not differentiable there. Differentiate `propagate`.

@@ -97,3 +97,9 @@ def test_gradients_are_refused():
     basis = kj.Basis(*SQUARE, 3)
     with pytest.raises(TypeError, match=r"Differentiate koopjax\.propagate"):
         jax.jacfwd(lambda A: kj.spectrum(kj.assemble(linear, basis, A)).condition)(np.eye(2))
+
+
+def test_a_model_prints_as_a_short_summary():
+    model = kj.assemble(linear, kj.Basis([-1.0, 0.0], [1.0, 3.0], 2), np.eye(2))
+    assert "[-1, 1] x [0, 3]" in str(model) and "(6, 6)" in str(model) and len(str(model)) < 200
+    assert str(jax.tree.map(lambda _: None, model)) == "Model(traced)"

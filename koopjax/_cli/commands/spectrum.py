@@ -1,14 +1,18 @@
-"""List the eigenvalues of the Koopman operator, with their residuals."""
+"""List the Koopman matrix's eigenvalues, and the principal ones of the attractor."""
 
 import argparse
+import textwrap
 
 import numpy as np
 
-from koopjax import Basis, assemble, plot, spectrum
+from koopjax import AccuracyError, Basis, assemble, plot, spectrum
 from koopjax._cli.commands import figures, options, output
 from koopjax._cli.messages import Mistake, aligned, listing, note
 from koopjax._cli.models.field import Field
+from koopjax._cli.models.model import ModelSpec, Quantity
 from koopjax._cli.models.model_file import read_model
+from koopjax._eigenfunctions.attractor import Attractor
+from koopjax._eigenfunctions.eigenfunctions import attractor_from, eigenvalue_text, printed_point
 from koopjax._polynomials.indices import highest_order
 from koopjax._progress import progress
 
@@ -24,6 +28,9 @@ _EXAMPLE = """example:
     angle = [-0.5, 0.5]
     rate = [-0.5, 0.5]
 """
+_CAVEAT = """\
+These belong to the matrix on this box. A large residual marks an artefact of truncation, but a
+small one does not show that an eigenvalue is the system's own. The principal ones are."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     lower, upper = zip(*box.values(), strict=True)
     order = args.order or max(1, min(_ORDER, highest_order(len(box), _FUNCTIONS)))
     with figures.drawn(args.plot, [args.model]) as figure:
-        with progress("koopjax: spectrum", 3) as bar:
+        with progress("koopjax: spectrum", 4) as bar:
             basis = Basis(lower, upper, order)
             operator = assemble(Field(model), basis, model.params)
             bar.update()
@@ -63,6 +70,9 @@ def run(args: argparse.Namespace) -> int:
             eigenvalues = np.asarray(found.eigenvalues)
             bar.update()
             residuals = np.asarray(found.residuals)
+            bar.update()
+            start = _initial_state(model, box)
+            attractor = _attractor_or_refusal(model, start)
         if figure is not None:
             plot.spectrum(found, ax=figure.add_subplot(), names=model.states)
     listed = np.sort(np.argsort(residuals, kind="stable")[: args.best])
@@ -70,7 +80,8 @@ def run(args: argparse.Namespace) -> int:
     keys = ("index", "real", "imag", "residual")
     if args.json:
         rows = [dict(zip(keys, entry, strict=True)) for entry in entries]
-        output.print_json({"order": order, "box": box, "eigenvalues": rows})
+        summary = {"order": order, "box": box, "eigenvalues": rows}
+        output.print_json(summary | _principal_summary(model, attractor))
         return 0
     ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in box.items())
     print(f"{basis.size} eigenvalues at order {order}, for {ranges}\n")
@@ -81,5 +92,52 @@ def run(args: argparse.Namespace) -> int:
         for i, *parts, residual in entries
     ]
     print(aligned([keys, *lines], left=0))
-    print("\nA residual that is not small beside the eigenvalues marks an artefact of truncation.")
+    print(f"\n{_CAVEAT}\n\n{_principal_text(model, start, attractor)}")
     return 0
+
+
+def _initial_state(model: ModelSpec, box: dict[str, tuple[float, float]]) -> np.ndarray:
+    """Return the state that `[initial]` gives. One that it leaves out is in its range's middle."""
+    state = {name: (low + high) / 2 for name, (low, high) in box.items()}
+    state |= {name: q.value for name, q in model.initial.items() if isinstance(q, Quantity)}
+    derived = model.evaluate(model.derived.values(), model.params)
+    state |= zip(model.derived, map(float, derived), strict=True)
+    return np.array([state[name] for name in model.states], float)
+
+
+def _attractor_or_refusal(model: ModelSpec, start: np.ndarray) -> Attractor | AccuracyError:
+    try:
+        return attractor_from(Field(model), start, model.params)[0]
+    except AccuracyError as refusal:
+        return refusal
+
+
+def _principal_summary(model: ModelSpec, attractor: Attractor | AccuracyError) -> dict[str, object]:
+    if isinstance(attractor, AccuracyError):
+        return {"principal": None, "no_attractor": attractor.cause}
+    principal = {
+        "eigenvalues": [
+            {"real": value.real, "imag": value.imag} for value in attractor.eigenvalues
+        ],
+        "point": dict(zip(model.states, attractor.point, strict=True)),
+        "period": attractor.sections and attractor.sections.period,
+    }
+    return {"principal": principal, "no_attractor": None}
+
+
+def _principal_text(
+    model: ModelSpec, start: np.ndarray, attractor: Attractor | AccuracyError
+) -> str:
+    def named(state: np.ndarray) -> str:
+        return ", ".join(f"{n} = {v:.7g}" for n, v in zip(model.states, state, strict=True))
+
+    if isinstance(attractor, AccuracyError):
+        opening = f"There are no principal eigenvalues. The start is {named(start)}: see [initial]."
+        return textwrap.fill(f"{opening} {attractor}", 100)
+    point = named(printed_point(attractor.point, attractor.field))
+    kind = f"the stable equilibrium {point}"
+    if attractor.sections is not None:
+        kind = f"the limit cycle through {point}, with period {attractor.sections.period:.7g}"
+    lines = [f"Principal eigenvalues of {kind}", ""]
+    lines += [f"  {eigenvalue_text(value)}" for value in attractor.eigenvalues]
+    return "\n".join([*lines, "", "In Python, koopjax.eigenfunctions gives their eigenfunctions."])
