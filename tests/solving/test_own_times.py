@@ -183,14 +183,12 @@ def test_events_either_way_under_jit_and_an_observable_that_is_singular_at_the_s
     np.testing.assert_allclose(sol.event_time, [2, 1, np.nan, np.nan], rtol=0, atol=1e-8)
 
 
-def test_an_output_at_the_instant_of_the_event_is_right_or_after_it():
-    heights = np.random.default_rng(3).uniform(1, 9, 64)
-    ts = np.sqrt(heights / 5)[:, None] * [0.5, 1 - 2e-16, 1, 2]
-    x0, options = np.c_[heights, 0 * heights], {"event": lambda x: x[0], "stiff": False}
-    speeds = kj.solve(lambda x, g: jnp.array([x[1], -g]), x0, ts, 10.0, **options).ys[..., 1]
-    is_given = ~np.isnan(speeds)
-    assert is_given[:, 0].all() and is_given[:, 1].any()
-    np.testing.assert_allclose(speeds[is_given], -10 * ts[is_given], atol=1e-7)
+def test_an_output_at_the_instant_of_the_event_has_its_state():
+    # An empty dose ends a segment a few roundings before the event, so no step passes the output.
+    ts, dose = [[0.5, 0.75, 1 - 2e-16, 2.0]] * 2, kj.Jumps([1 - 4e-16], [[0.0]])
+    options = {"jumps": dose, "event": lambda x, _, t: 1 - t, "stiff": False}
+    ys = kj.solve(lambda x, _: 1 + 0 * x, [1.0], ts, **options).ys[..., 0]
+    np.testing.assert_allclose(ys, [[1.5, 1.75, 2, np.nan]] * 2, rtol=0, atol=1e-8)
 
 
 def test_a_narrow_bump_that_cannot_be_scanned_is_not_missed():
