@@ -1,6 +1,8 @@
 """A loop that JAX can differentiate in reverse, to any order: a tree of scans with checkpoints.
 
-It is slow to compile and to run, so it serves only higher derivatives in many inputs.
+JAX cannot reverse a `while_loop`. So this loop has a fixed number of passes, and skips those that
+are not needed. It is slow to compile and to run, so it serves only higher derivatives in many
+inputs.
 """
 
 import functools
@@ -12,26 +14,34 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._compiling import batch_maximum
-from koopjax._ode.state import State
+from koopjax._ode.state import LaneState
 from koopjax._ode.status import Status
 
-_FAN, _DEPTH = 182, 2  # This leaves room for 33,000 steps in each segment.
+_SCAN_LENGTH, _NESTED_SCANS = (
+    182,
+    2,
+)  # Two nested scans of 182 passes leave room for 33,000 steps in each segment.
 
 
 def bounded_loop(
-    running: Callable[[State], Array], step: Callable[[State], State], state: State
-) -> State:
-    """As `lax.while_loop`. The lanes that it cannot finish have too many steps."""
+    running: Callable[[LaneState], Array], step: Callable[[LaneState], LaneState], state: LaneState
+) -> LaneState:
+    """Repeat `step` while `running`, as `lax.while_loop` does, but a bounded number of times.
 
-    def repeated(step: Callable[[State], State]) -> Callable[[State], State]:
+    If the loop is still running at that bound, its lanes get the status `TOO_MANY_STEPS`.
+    """
+
+    def repeated(step: Callable[[LaneState], LaneState]) -> Callable[[LaneState], LaneState]:
+        """Return a function that repeats `step` in one scan, with a checkpoint at each pass."""
+
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def guarded(state: State, _: None) -> tuple[State, None]:
+        def guarded(state: LaneState, _: None) -> tuple[LaneState, None]:
             needed = batch_maximum(running(state).astype(np.int32)) > 0
             return lax.cond(needed, step, lambda state: state, state), None
 
-        return lambda state: lax.scan(guarded, state, length=_FAN)[0]
+        return lambda state: lax.scan(guarded, state, length=_SCAN_LENGTH)[0]
 
-    for _ in range(_DEPTH):
+    for _ in range(_NESTED_SCANS):
         step = repeated(step)
     state = step(state)
     status = jnp.where(running(state), float(Status.TOO_MANY_STEPS), state.progress.status)

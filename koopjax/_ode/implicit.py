@@ -1,16 +1,16 @@
 """The implicit step: the Rosenbrock method Rodas5P, of order 5, L-stable and stiffly accurate.
 
-See G. Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks within
-the Julia Differential Equations package", BIT 63 (2023). A step solves eight linear systems with
-one matrix, and needs no iteration.
+A Rosenbrock method builds the field's Jacobian `J` into its formula, which keeps long steps stable
+on a stiff problem. Each of the eight stages solves a linear system with the same matrix,
+`I - gamma h J`, so a step needs one factorisation and no Newton iteration. The last stage is the
+estimate of the error. See G. Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and
+numerical benchmarks within the Julia Differential Equations package", BIT 63 (2023).
 
 The published tables have entries above 100 that must cancel. Rounded to float32 they do not, and
-every step would be too long by 2.4e-6 of itself. So each stage is written here as a multiple of
-the first stage's velocity, whose sums are known exactly, plus a remainder that vanishes with the
+every step would be too long by 2.4e-6 of itself. So each stage is written here as a multiple of the
+first stage's velocity, whose sums are known exactly, plus a *remainder* that vanishes with the
 step. Only the remainders meet the rounded tables.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,18 @@ from koopjax._ode import linear
 from koopjax._ode.explicit import weighted_sum
 from koopjax._ode.job import Rate, Trial, mean_square
 from koopjax._problem.rewrites import is_steep
+from koopjax._types import AnyArray
 
 ROUNDING = 16.0
-"""As for the explicit step. The linear solves make the estimate of the error noisier."""
+"""The smallest error of a step that can be asked for, in units of the state's rounding.
 
+It is larger than the explicit step's, because the linear solves make the estimate noisier.
+"""
+
+# These are the published coefficients. For each stage, `_NODES` gives its time as a share of the
+# step, and `_DRIFTS` the weight of the field's derivative in time. `_WEIGHTS` combines the earlier
+# stages into its state, and `_COUPLINGS` adds them to its right-hand side. `_SOLUTION` combines all
+# the stages into the result.
 _GAMMA = 0.21193756319429014
 _INNER = [0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664]
 _NODES = [0, *_INNER, 1, 1, 1]
@@ -59,10 +67,12 @@ _COUPLINGS = [
 
 
 def _padded(row: list[float], length: int) -> np.ndarray:
+    """Return `row` as an array, padded with zeros to this `length`."""
     return np.pad(np.array(row, float), (0, length - len(row)))
 
 
-# A row for each stage after the first. The first has no remainder, so its column is left out too.
+# These tables have a row for each stage after the first. The first stage has no remainder, so its
+# column is left out too.
 _TABLES = (
     np.array([_padded(row[1:], 6) for row in _WEIGHTS[1:]]),
     np.array([_padded(row[1:], 6) for row in _COUPLINGS[1:]]),
@@ -71,59 +81,69 @@ _TABLES = (
 )
 
 
-def step(rate: Rate, t: Array, x: Array, slope: Array, h: Array, size: Array) -> Trial:
-    """From `x` over the time `h`. The linear systems are balanced by each component's `size`."""
+def step(rate: Rate, t: Array, x: Array, start_rate: Array, h: Array, size: Array) -> Trial:
+    """Try one step in every lane. The arguments are those of `explicit.step`.
+
+    The linear systems are balanced by measuring each component in units of its `size`.
+    """
     m, program = len(x), rate.program
 
-    def along(direction: Array) -> Array:
+    def field_derivative(direction: Array) -> Array:
+        """Return the field's derivative along a direction in the scaled state and the time."""
         dt, dx = jnp.broadcast_to(direction[m], t.shape), direction[:m, None] * size
         return jax.jvp(rate.__call__, (t, x), (dt, dx))[1]
 
-    columns = jax.vmap(along)(jnp.eye(m + 1, dtype=x.dtype))
-    # A slope may be infinite where the field is not, as that of a square root at zero.
-    is_vertical = is_steep(columns)
-    columns = jnp.where(is_vertical, 0, columns)
+    columns = jax.vmap(field_derivative)(jnp.eye(m + 1, dtype=x.dtype))
+    # A derivative may be infinite where the field is not, as that of a square root is at zero.
+    is_infinite = is_steep(columns)
+    columns = jnp.where(is_infinite, 0, columns)
     jacobian = columns[:m].swapaxes(0, 1) / size[:, None]
     matrix = jnp.eye(m, dtype=x.dtype)[..., None] - _GAMMA * h[None, None] * jacobian
 
-    def times(v: Array) -> Array:
+    def multiply(v: Array) -> Array:
+        """Return `matrix` times `v`, by differentiating the field along `v`."""
         change = jax.jvp(lambda x: rate.__call__(t, x), (x,), (v * size,))[1]
-        return v - _GAMMA * h[None] * jnp.where(is_vertical[:m].any(0), 0, change) / size
+        return v - _GAMMA * h[None] * jnp.where(is_infinite[:m].any(0), 0, change) / size
 
-    in_time = columns[m]
+    time_derivative = columns[m]
     in_kernel = program is None or program.is_plain
     if linear.uses_library(matrix, in_kernel) and program and program.is_reversible:
-        # A sensitivity then needs the Jacobian's derivative along eight vectors, and not along `m`.
-        solve = linear.solver(matrix, in_kernel, times)
-        in_time = jax.jvp(lambda t: rate(t, x), (t,), (jnp.ones_like(t),))[1]
-        in_time = jnp.where(is_vertical[m], 0, in_time)
+        # With `multiply`, a sensitivity needs the Jacobian's derivative along only the eight
+        # stages, and not along `m` vectors.
+        solve = linear.solver(matrix, in_kernel, multiply)
+        time_derivative = jax.jvp(lambda t: rate(t, x), (t,), (jnp.ones_like(t),))[1]
+        time_derivative = jnp.where(is_infinite[m], 0, time_derivative)
     else:
         solve = linear.solver(matrix, in_kernel)
 
-    # The state may have moved by a rounding since `slope` was read, which a stiff field magnifies.
-    # But on a switch, only `slope` is sure to exist.
-    slope = slope if rate.is_held else rate(t, x)
-    velocity = size * solve((slope + _GAMMA * h[None] * in_time) / size)
+    # The state may have moved by a rounding since `start_rate` was computed, and a stiff field
+    # magnifies that, so it is computed again. But on a switch, only the given value is sure to
+    # exist.
+    start_rate = start_rate if rate.is_held else rate(t, x)
+    velocity = size * solve((start_rate + _GAMMA * h[None] * time_derivative) / size)
 
-    def stage(remainders: Array, table: tuple[Any, ...]) -> tuple[Array, None]:
+    def stage(remainders: Array, table: tuple[AnyArray, ...]) -> tuple[Array, None]:
         i, weights, couplings, node, drift = table
         state = x + h[None] * (node * velocity + weighted_sum(weights, remainders))
-        push = rate(t + node * h, state) - slope
-        push += weighted_sum(couplings, remainders) + drift * (velocity - slope)
-        remainder = size * solve(_GAMMA * push / size)
+        right_side = rate(t + node * h, state) - start_rate
+        right_side += weighted_sum(couplings, remainders) + drift * (velocity - start_rate)
+        remainder = size * solve(_GAMMA * right_side / size)
         return lax.dynamic_update_index_in_dim(remainders, remainder, i, 0), None
 
     tables = np.arange(7, dtype=np.uint32), *(table.astype(x.dtype) for table in _TABLES)
     remainders, _ = lax.scan(stage, jnp.broadcast_to(0 * x, (7, *x.shape)), tables)
-    move = h[None] * (velocity + weighted_sum(np.array(_SOLUTION[1:]), remainders))
-    return Trial(x + move, rate(t + h, x + move), (h[None] * remainders[-1],), move)
+    increment = h[None] * (velocity + weighted_sum(np.array(_SOLUTION[1:]), remainders))
+    return Trial(x + increment, rate(t + h, x + increment), (h[None] * remainders[-1],), increment)
 
 
 def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) -> Array:
-    """The square of the error over what is `allowed`, `(L,)`."""
+    """Return the square of the estimated error over the `allowed` one, as `(L,)`.
+
+    `is_smooth` is not used. It is there so that both steppers are called alike.
+    """
     return mean_square(errors[0] / allowed)
 
 
-def root(ratio: Array) -> Array:
-    """By what factor a step's length changes its error by `ratio`."""
+def step_factor(ratio: Array) -> Array:
+    """Return the factor on a step's length that multiplies its error by `ratio`."""
     return lax.exp(0.2 * lax.log(ratio))

@@ -1,4 +1,4 @@
-"""How the solution of one state ended."""
+"""The ways in which the solution of one state can end."""
 
 import enum
 
@@ -28,18 +28,18 @@ class Status(enum.IntEnum):
     UNSETTLED = 7
 
 
-# Outcomes of one pass of the integrator, which never reach a user.
+# These outcomes of a single run never reach a user.
 IDLE = -1
 """The lane was not in use."""
 STIFF = -2
 """Stability, not accuracy, limited the explicit steps: the implicit method should take over."""
 POSTPONED = -3
-"""It would have kept its neighbours waiting, and should go again with others like it."""
+"""The state would have kept its neighbours waiting, and should go again with others like it."""
 NOT_STIFF = -5
-"""The implicit steps cost more than the explicit ones would: those should take over again."""
+"""The implicit steps cost more than explicit ones would: the explicit method should take over."""
 
-# Kinds of `Status.TOO_MANY_STEPS`, which a refusal tells apart.
+# These are kinds of `Status.TOO_MANY_STEPS`, which the message of a refusal tells apart.
 SLIDING = 64
-"""The field on both sides of a switch points at it."""
+"""The field on both sides of a switch points at the switch, so the state cannot leave it."""
 PILING_UP = 65
 """An event comes ever sooner after its own reset."""

@@ -1,35 +1,43 @@
-"""Choosing between explicit and implicit steps, by what they cost.
+"""The choice between explicit and implicit steps, by what they cost.
 
-Explicit steps that a fast mode holds back show how many more of them the span would take. If that
-is more than a typical implicit solution costs, the state starts again implicitly. That may prove
-dearer still, as when the fast mode is a wave that must be followed. So the implicit method gets a
-share of the explicit one's cost, and then hands the state back. The explicit method keeps it
-unless its own cost turns out far higher than it had seemed.
+When a fast mode holds the explicit steps back, their length shows how many more of them the span
+would take. If that is more than a typical implicit solution costs, the state starts again with the
+implicit method. That may prove more costly still, as when the fast mode is a wave that must be
+followed. So the implicit method gets a share of the explicit one's cost, and hands the state back
+if it has not finished by then. The explicit method keeps it from there on, unless its own cost
+turns out far higher than it had seemed.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from koopjax._ode.control import MOST_STEPS, Progress
+from koopjax._ode.control import MOST_STEPS, StepProgress
 from koopjax._ode.job import Control
 from koopjax._ode.status import NOT_STIFF, STIFF, Status
 from koopjax._problem.system import System
 
-_UNSTABLE = 2.5  # A step this many times the fastest time scale is held back by stability.
-# At a tight level the fastest mode limits the steps sooner, through their error. That shows in a
-# step that cannot grow, while the motion itself is far slower than that mode.
-_STRAINED, _SLOWER, _STEADY = 0.2, 100.0, 1.5
-_EVIDENCE = 20  # Such steps that must accumulate before a state counts as stiff.
+# A step that lasts this many of the fastest mode's time scales is held back by stability.
+_STABILITY_LIMIT = 2.5
+# At a tight `local_tol` the fastest mode limits the steps sooner, through their error. Such a step
+# is *strained*. It lasts more than the first of these numbers of the mode's time scales, the motion
+# is slower than the mode by the second, and the next step grows by less than the third.
+_STRAINED_STEP, _STRAINED_RATE_RATIO, _STRAINED_GROWTH = 0.2, 100.0, 1.5
+# A state counts as stiff once the steps that look stiff outnumber the others by this many.
+_REQUIRED_EVIDENCE = 20
 
-_TYPICAL = 1.5  # The steps of an implicit solution, times the fourth root of its level.
-_DAMPED = 0.5  # A mode that decays at less than this share of its rate is a wave...
-_WAVE = 30.0  # ...which may have to be followed, in so many times more steps.
-_SHARE = 0.5  # Of the explicit method's cost, for the implicit one to finish in.
-_SURPRISE = 4.0  # The factor by which that cost must then rise, for another implicit try.
+# A typical implicit solution takes this many steps, divided by the fourth root of `local_tol`.
+_TYPICAL_IMPLICIT_STEPS = 1.5
+_WAVE_DAMPING = 0.5  # A mode that decays at less than this share of its rate is a wave.
+# A wave may have to be followed, which takes this many times more implicit steps.
+_WAVE_STEP_FACTOR = 30.0
+# The implicit method must finish within this share of the explicit method's cost.
+_IMPLICIT_COST_SHARE = 0.5
+# The explicit cost must then rise by this factor before the implicit method is tried again.
+_RETRY_COST_FACTOR = 4.0
 
 
 def cost_ratio(system: System) -> float:
-    """What an implicit step costs, in explicit steps."""
+    """Estimate the cost of an implicit step, in explicit steps, from counts of their operations."""
     m, operations = system.m, system.field.program.operations
     return 2 + (m**3 / 3 + m * operations + 32 * m**2) / (12 * (operations + 24 * m))
 
@@ -37,28 +45,44 @@ def cost_ratio(system: System) -> float:
 def watch_explicit(
     system: System,
     control: Control,
-    progress: Progress,
+    progress: StepProgress,
     h: Array,
-    paces: tuple[Array, Array, Array],
+    rates: tuple[Array, Array, Array],
     time_left: Array,
     is_cut: Array | bool,
-) -> Progress:
-    """Stop a state for the implicit method. Its `steps` are then those that it would have needed.
+) -> StepProgress:
+    """Weigh one explicit step as evidence of stiffness, and stop the lanes that have enough.
 
-    `paces` are those of `explicit`, for the step `h`. One that `is_cut` short for a switch or an
-    event is no evidence against stiffness.
+    Those get the status `STIFF`, and their `steps` become the number that they would have needed.
+
+    Args:
+        system: The equations, which decide what an implicit step costs.
+        control: The settings of the run.
+        progress: The controller's state after the step.
+        h: `(L,)` The step's length.
+        rates: The step's `explicit.mode_rates`.
+        time_left: `(L,)` The rest of the span.
+        is_cut: Which steps were cut short for a switch or an event. Such a step is no evidence
+            against stiffness.
     """
-    (fastest, own, decay), steps_left = paces, time_left / h
-    strained = (fastest > jnp.maximum(_STRAINED, _SLOWER * own)) & (progress.h < _STEADY * h)
-    typical: Array | float = _TYPICAL * cost_ratio(system)
-    if not system.field.program.is_plain:  # Otherwise an implicit try costs too little to ask.
-        typical *= jnp.where(decay < _DAMPED * fastest, _WAVE, 1)
-    fineness = lax.sqrt(lax.sqrt(jnp.maximum(control.local_tol, jnp.finfo(h.dtype).eps)))
-    is_dear = (steps_left * fineness > typical) & (steps_left > _SURPRISE * control.explicit_steps)
-    is_dear = (is_dear | (steps_left > MOST_STEPS)) & ((fastest > _UNSTABLE) | strained)
-    vote = jnp.where(is_dear, 1, jnp.where(is_cut, 0, -1)).astype(h.dtype)
-    evidence = jnp.clip(progress.evidence + vote, 0, _EVIDENCE)
-    stiff = evidence >= _EVIDENCE
+    (fastest, motion_rate, decay), steps_left = rates, time_left / h
+    strained = (fastest > jnp.maximum(_STRAINED_STEP, _STRAINED_RATE_RATIO * motion_rate)) & (
+        progress.h < _STRAINED_GROWTH * h
+    )
+    implicit_cost: Array | float = _TYPICAL_IMPLICIT_STEPS * cost_ratio(system)
+    # For a plain field an implicit try costs so little that waves need not be told apart.
+    if not system.field.program.is_plain:
+        implicit_cost *= jnp.where(decay < _WAVE_DAMPING * fastest, _WAVE_STEP_FACTOR, 1)
+    tol_root = lax.sqrt(lax.sqrt(jnp.maximum(control.local_tol, jnp.finfo(h.dtype).eps)))
+    looks_stiff = (steps_left * tol_root > implicit_cost) & (
+        steps_left > _RETRY_COST_FACTOR * control.explicit_steps
+    )
+    looks_stiff = (looks_stiff | (steps_left > MOST_STEPS)) & (
+        (fastest > _STABILITY_LIMIT) | strained
+    )
+    vote = jnp.where(looks_stiff, 1, jnp.where(is_cut, 0, -1)).astype(h.dtype)
+    evidence = jnp.clip(progress.evidence + vote, 0, _REQUIRED_EVIDENCE)
+    stiff = evidence >= _REQUIRED_EVIDENCE
     return progress._replace(
         evidence=evidence,
         status=jnp.where(stiff, float(STIFF), progress.status),
@@ -66,19 +90,22 @@ def watch_explicit(
     )
 
 
-def watch_implicit(system: System, control: Control, progress: Progress) -> Progress:
-    """Stop a state that has used up its share."""
-    dearer = (control.explicit_steps > 0) & (
-        progress.steps * cost_ratio(system) > _SHARE * control.explicit_steps
+def watch_implicit(system: System, control: Control, progress: StepProgress) -> StepProgress:
+    """Give the status `NOT_STIFF` to lanes that have used up their share of the explicit cost."""
+    is_over_budget = (control.explicit_steps > 0) & (
+        progress.steps * cost_ratio(system) > _IMPLICIT_COST_SHARE * control.explicit_steps
     )
-    return progress._replace(status=jnp.where(dearer, float(NOT_STIFF), progress.status))
+    return progress._replace(status=jnp.where(is_over_budget, float(NOT_STIFF), progress.status))
 
 
 def explicit_steps_after(status: Array, steps: Array) -> Array:
-    """`Control.explicit_steps`, from an explicit run that ended so."""
+    """Return `Control.explicit_steps`, from the status and the steps of an explicit run.
+
+    It is zero unless the run was stiff and the explicit method could have finished it.
+    """
     return jnp.where((status == STIFF) & (steps < MOST_STEPS), steps, 0)
 
 
 def wants_implicit(status: Array) -> Array:
-    """Whether an explicit run that ended so should be made again implicitly."""
+    """Return which explicit runs, given their `status`, should be made again implicitly."""
     return (status == STIFF) | (status == int(Status.TOO_MANY_STEPS))

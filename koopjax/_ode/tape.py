@@ -1,76 +1,93 @@
-"""A record of the integrator's passes, from which `adjoint` takes them again in reverse."""
+"""A record of the integrator's passes, which `adjoint.py` takes again in reverse.
 
-from typing import Any, NamedTuple
+Each entry is packed into one row of floats, so that recording a pass is a single write.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._ode.state import Passage, State
+from koopjax._ode.state import LaneState, SegmentPassage
 
 ENTER, STEP, LEAVE, CROSS = range(4)
-"""The kinds of pass: into a segment, a step, out of the segment, and across a switch."""
+"""The kinds of pass: entering a segment, a step, leaving the segment, and crossing a switch."""
 
 
 class Tape(NamedTuple):
-    rows: Array  # (K, numbers, L) The last entries before `end`, in a ring.
-    passes: Array  # So far.
-    end: Array
+    """A ring buffer of the last passes before a given one."""
+
+    rows: Array  # (length, numbers, L) The packed entries. The last row is a spare.
+    passes: Array  # The number of passes so far.
+    end: Array  # Passes from this number on are counted, but not kept.
 
 
-class Entry(NamedTuple):
+class TapeEntry(NamedTuple):
     """One pass. Every array has a last axis of lanes."""
 
-    kind: Array
-    segment: Array  # Its number.
-    state: State  # Before the pass.
-    h: Array  # The length of a step that was accepted, and the time at its end. Otherwise zero.
-    t: Array
+    kind: Array  # `ENTER`, `STEP`, `LEAVE` or `CROSS`.
+    segment: Array  # The segment's index.
+    state: LaneState  # The state before the pass.
+    h: Array  # The length of an accepted step, and otherwise zero.
+    t: Array  # The clock after a step, and zero for the other kinds of pass.
 
 
-def _entry(kind: int, segment: Any, state: State, step: tuple[Array, Array] | None) -> Entry:
+def _entry(
+    kind: int, segment: Array | int, state: LaneState, step: tuple[Array, Array] | None
+) -> TapeEntry:
+    """Build the entry for a pass, without the parts of the state that the sweep does not need."""
     zero = jnp.zeros_like(state.progress.t)
-    state = state._replace(outputs=None, peak=None, tape=None, unspent=None, lost=None)
-    return Entry(zero + kind, zero + segment, state, *(step or (zero, zero)))
+    state = state._replace(
+        outputs=None, derivative_peak=None, tape=None, compensation=None, lost=None
+    )
+    return TapeEntry(zero + kind, zero + segment, state, *(step or (zero, zero)))
 
 
-def _packed(entry: Entry) -> Array:
+def _packed(entry: TapeEntry) -> Array:
+    """Pack an entry into one array of floats, `(numbers, L)`."""
     leaves = (a.reshape(-1, len(entry.t)) for a in jax.tree.leaves(entry))
     return lax.stop_gradient(jnp.concatenate([a.astype(entry.t.dtype) for a in leaves]))
 
 
-def blank(state: State, length: int, end: Array) -> Tape:
-    """With room for `length` passes like this `state`'s."""
+def blank(state: LaneState, length: int, end: Array) -> Tape:
+    """Return an empty tape of `length` rows, for states like this one and passes before `end`."""
     row = jax.eval_shape(lambda state: _packed(_entry(0, 0, state, None)), state)
     return Tape(jnp.zeros((length, *row.shape), row.dtype), jnp.zeros_like(end), end)
 
 
-def room(tape: Tape) -> int:
-    """The passes that it holds. Its last row is a spare, for those that are not wanted."""
+def capacity(tape: Tape) -> int:
+    """Return how many passes the tape holds. Its spare row takes those that are not wanted."""
     return len(tape.rows) - 1
 
 
-def noted(
-    kind: int, passage: Passage, state: State, step: tuple[Array, Array] | None = None
-) -> State:
-    """The state, with an entry for the pass that starts from it, if it keeps a tape."""
+def with_entry(
+    kind: int, passage: SegmentPassage, state: LaneState, step: tuple[Array, Array] | None = None
+) -> LaneState:
+    """Return the state with an entry on its tape for the pass that starts from it.
+
+    A state that keeps no tape is returned as it is. For a step, `step` holds the entry's `h` and
+    `t`.
+    """
     if state.tape is None:
         return state
     rows, count, end = state.tape
     row = _packed(_entry(kind, passage.number, state, step))
-    place = jnp.where(count < end, count % room(state.tape), room(state.tape))
+    place = jnp.where(count < end, count % capacity(state.tape), capacity(state.tape))
     rows = lax.dynamic_update_index_in_dim(rows, row, place, 0)
     return state._replace(tape=Tape(rows, count + 1, end))
 
 
-def read(like: State, number: Array) -> Entry:
-    """An entry from the tape of a state."""
-    rows = like.tape.rows
-    row = lax.dynamic_index_in_dim(rows, number % room(like.tape), keepdims=False)
-    leaves, structure = jax.tree.flatten(_entry(0, 0, like, None))
+def read(state: LaneState, number: Array) -> TapeEntry:
+    """Return the entry of pass `number`, from the tape of the `state`."""
+    assert state.tape is not None
+    rows = state.tape.rows
+    row = lax.dynamic_index_in_dim(rows, number % capacity(state.tape), keepdims=False)
+    leaves, structure = jax.tree.flatten(_entry(0, 0, state, None))
     ends = np.cumsum([0, *(leaf.size // row.shape[1] for leaf in leaves)])
     parts = zip(ends[:-1], ends[1:], leaves, strict=True)
     return jax.tree.unflatten(
-        structure, [row[a:b].reshape(leaf.shape).astype(leaf.dtype) for a, b, leaf in parts]
+        structure,
+        [row[start:stop].reshape(leaf.shape).astype(leaf.dtype) for start, stop, leaf in parts],
     )

@@ -1,7 +1,19 @@
-"""Keeping watch on the gaps while the lanes step."""
+"""The watch that is kept on the gaps while the lanes step.
+
+During a step every switch is held on its branch, so the stepper sees a smooth field and keeps its
+order. This is known as discontinuity locking: see Park and Barton, "State event location in
+differential-algebraic models", ACM Transactions on Modeling and Computer Simulation 6 (1996). The
+gaps then show whether the held branches are still the right ones.
+
+After each trial step, `at_end` measures the gaps at its end and at two points inside it.
+`review_step` has `gaps.review` judge each, and combines the verdicts: it rejects the step, or
+limits the next one, or marks a gap as *due*. A lane with a gap that is due takes no further step
+until `crossing.py` has crossed it. A *trigger* is an event or a dose, whose gap is watched like any
+other.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,47 +23,59 @@ from jax import Array, lax
 from koopjax._ode import gaps
 from koopjax._ode.gaps import Gap
 from koopjax._ode.job import UNDERFLOW, Job, Trial, by_rows, uneven
-from koopjax._ode.state import Passage, State, Watch, chosen, clock_at, gaps_on
+from koopjax._ode.state import GapWatch, LaneState, SegmentPassage, clock_at, gaps_on, select_lanes
 from koopjax._problem.rewrites import is_steep
 from koopjax._problem.system import System
+from koopjax._types import AnyArray
 
 ON_ZERO = 4.0
-"""A gap within this many times its noise is on its zero..."""
+"""A gap within this many times its noise of zero counts as being on its zero."""
 
 OPEN = 2 * ON_ZERO
-"""...and beyond this many it is open."""
+"""A gap beyond this many times its noise counts as open: it has clearly left its zero."""
 
-# Roundings of the time since t0, by the bytes in a float. A switch that is nearer is crossed along
-# a straight line, without a step. In float32 that must be as short as the shortest steps allow.
-_INSTANT = {4: 8, 8: 64}
-_FIRST_REACH = 1 / 61  # Of the span. It is no round share, which a period might divide.
-_GROWTH = 2.0  # Of the reach, over the last step. A leap could land a wave where it looks smooth.
-_LONGEST = 1 / 16  # Of the span, with events. A simple motion would let one step pass over all.
-
-
-class Kinds(NamedTuple):
-    """What each gap belongs to, `(G, 1)`."""
-
-    trigger: np.ndarray  # An event or a dose...
-    dose: np.ndarray
-    stop: np.ndarray  # ...or an event that stops the state.
-    direction: np.ndarray
+# An instant lasts this many roundings of the time since t0, keyed by the bytes in a float. A switch
+# that is nearer is crossed along a straight line, without a step. In float32 an instant must be as
+# short as the shortest steps allow.
+_INSTANT_ROUNDINGS = {4: 8, 8: 64}
+# The first step is at most this share of the span. It is no round share, which a period might
+# divide.
+_FIRST_STEP_SHARE = 1 / 61
+# `GapWatch.resolved_step` grows to at most this multiple of the last step. A leap could land on a
+# wave just where it looks smooth.
+_MAX_RESOLVED_GROWTH = 2.0
+# With events, a step is at most this share of the span. A simple motion would otherwise let one
+# step pass over them all.
+_MAX_EVENT_STEP_SHARE = 1 / 16
 
 
-def kinds_of(system: System) -> Kinds:
+class GapKinds(NamedTuple):
+    """What each gap belongs to. Each array is `(G, 1)`."""
+
+    trigger: np.ndarray  # Whether it is the gap of an event or a dose.
+    dose: np.ndarray  # Whether it is the gap of a dose.
+    stop: np.ndarray  # Whether it is the gap of an event that stops the state.
+    direction: np.ndarray  # 1 for an event that fires only as it rises, -1 as it falls, else 0.
+
+
+def kinds_of(system: System) -> GapKinds:
+    """Return what each of the system's gaps belongs to."""
     triggers, count = system.triggers, len(system.varies)
+    # The triggers' gaps come last, with the events before the doses. Other gaps get a negative
+    # place.
     place = np.arange(count) - count + (0 if triggers is None else triggers.values.program.size)
     stop, direction = np.zeros(count, bool), np.zeros(count, np.int8)
     if triggers is not None:
         events = (place >= 0) & (place < system.events)
         stop[events], direction[events] = triggers.stops, triggers.directions
-    return Kinds(*(a[:, None] for a in (place >= 0, place >= system.events, stop, direction)))
+    return GapKinds(*(a[:, None] for a in (place >= 0, place >= system.events, stop, direction)))
 
 
-def start(job: Job, span: Array) -> Watch:
+def start(job: Job, span: Array) -> GapWatch:
+    """Return the watch before the first segment. The gaps are first measured on entering that."""
     lane = jnp.zeros_like(job.control.local_tol)
     zero = jnp.zeros((len(job.system.varies), len(lane)), lane.dtype)
-    return Watch(
+    return GapWatch(
         Gap(zero, zero, zero),
         counts=zero,
         due=zero > 0,
@@ -59,10 +83,10 @@ def start(job: Job, span: Array) -> Watch:
         age=zero,
         chatter=zero,
         clearance=zero + jnp.inf,
-        course=zero,
+        crossings=zero,
         fired=zero[: job.system.events],
         limit=lane + jnp.inf,
-        reach=lane + _FIRST_REACH * job.control.max_step_share * span,
+        resolved_step=lane + _FIRST_STEP_SHARE * job.control.max_step_share * span,
         pending=lane > 0,
         entering=lane > 0,
         fresh=lane == 0,
@@ -70,22 +94,35 @@ def start(job: Job, span: Array) -> Watch:
     )
 
 
-def instant(passage: Passage, t: Array) -> Array:
-    """A time too short to step over, once `t` has passed in the segment.
+def instant(passage: SegmentPassage, t: Array) -> Array:
+    """Return a time that is too short to step over, once `t` has passed in the segment.
 
     With jitter it is twice as long, so that the two runs of a check do not cut the same corners.
     """
     eps, elapsed = jnp.finfo(t.dtype).eps, lax.stop_gradient(passage.segment.elapsed)
-    roundings = _INSTANT[t.dtype.itemsize] * (1 + lax.stop_gradient(passage.job.control.jitter))
+    roundings = _INSTANT_ROUNDINGS[t.dtype.itemsize] * (
+        1 + lax.stop_gradient(passage.job.control.jitter)
+    )
     return roundings * eps * jnp.maximum(elapsed + t, eps * passage.span)
 
 
 def measure(
-    passage: Passage, counts: Array, t: Array, x: Array, rate: Array, inside: list[Array]
+    passage: SegmentPassage, counts: Array, t: Array, x: Array, rate: Array, inside: list[Array]
 ) -> tuple[Gap, Array, list[Array]]:
-    """The gaps, whether the events' functions are numbers, and the gaps at some other points.
+    """Measure the gaps, with their slopes and their noise, at one state of each lane.
 
-    Those are given as `inside`: a time, a state, a time, and so on.
+    Args:
+        passage: The segment that the lanes are in.
+        counts: `(G, L)` The counts that hold the branches.
+        t: `(L,)` The time in the segment.
+        x: `(m, L)` The state.
+        rate: `(m, L)` The field at that state.
+        inside: Further points at which only the values are wanted: a time, a state, a time, and so
+            on.
+
+    Returns:
+        The gaps, a mask `(L,)` of the lanes in which no trigger's function is NaN, and a list of
+        the gaps' values `(G, L)` at each further point.
     """
     job, segment, t, x, rate, inside = lax.stop_gradient(
         (passage.job, passage.segment, t, x, rate, inside)
@@ -95,59 +132,81 @@ def measure(
         return gaps_on(job, x, clock_at(job, segment, t), counts)[0]
 
     eps, control = jnp.finfo(x.dtype).eps, job.control
-    error = control.local_tol[None] * jnp.maximum(abs(x), control.scale) + eps * abs(x)
-    blur = jnp.zeros_like(t) + 2 * eps * abs(clock_at(job, segment, t)[-1])
+    state_error = control.local_tol[None] * jnp.maximum(abs(x), control.scale) + eps * abs(x)
+    time_error = jnp.zeros_like(t) + 2 * eps * abs(clock_at(job, segment, t)[-1])
+    # The point is taken twice. The derivative along the motion gives the slope, and that along the
+    # errors of the time and the state gives the noise.
     points = jnp.stack([t, t, *inside[::2]]), jnp.stack([x, x, *inside[1::2]])
-    along: Any = (
-        jnp.stack([jnp.ones_like(t), blur]),
-        jnp.stack([rate, error * uneven(len(x), x.dtype)]),
+    tangents: tuple[Array, ...] = (
+        jnp.stack([jnp.ones_like(t), time_error]),
+        jnp.stack([rate, state_error * uneven(len(x), x.dtype)]),
     )
-    along = tuple(
-        jnp.concatenate([a, jnp.zeros_like(p[2:])]) for a, p in zip(along, points, strict=True)
+    tangents = tuple(
+        jnp.concatenate([a, jnp.zeros_like(p[2:])]) for a, p in zip(tangents, points, strict=True)
     )
-    found, changes = jax.jvp(jax.vmap(values), points, along)
-    brief = instant(passage, t)
+    readings, changes = jax.jvp(jax.vmap(values), points, tangents)
+    one_instant = instant(passage, t)
 
-    def finite(found: list[Array], changes: list[Array]) -> tuple[Gap, Array, list[Array]]:
+    def finite(readings: list[Array], changes: list[Array]) -> tuple[Gap, Array, list[Array]]:
+        """Return a gap with finite numbers only, where it was NaN, and its samples."""
         # An infinite gap, as at the end of a table, stands still.
         value, _, *samples = (
-            jnp.where(jnp.isfinite(a), a, jnp.where(a < 0, -1.0, 1.0)) for a in found
+            jnp.where(jnp.isfinite(a), a, jnp.where(a < 0, -1.0, 1.0)) for a in readings
         )
-        slope, noise = (jnp.where(jnp.isfinite(found[0]) & ~is_steep(a), a, 0) for a in changes)
-        return Gap(value, slope, abs(noise) + abs(slope) * brief), jnp.isnan(found[0]), samples
+        slope, noise = (jnp.where(jnp.isfinite(readings[0]) & ~is_steep(a), a, 0) for a in changes)
+        return (
+            Gap(value, slope, abs(noise) + abs(slope) * one_instant),
+            jnp.isnan(readings[0]),
+            samples,
+        )
 
-    gap, undefined, samples = by_rows(finite, list(found), list(changes[:2]))
+    gap, undefined, samples = by_rows(finite, list(readings), list(changes[:2]))
     return gap, ~(undefined & kinds_of(job.system).trigger).any(0), samples
 
 
 def at_end(
-    passage: Passage, state: State, trial: Trial, h: Array
+    passage: SegmentPassage, state: LaneState, trial: Trial, h: Array
 ) -> tuple[Gap, Array, list[Array]]:
-    """`measure` for a step, with samples along the cubic through its ends."""
+    """Return what `measure` does at the end of a trial step, with samples inside the step.
+
+    The states for the samples lie on the cubic Hermite polynomial through the step's ends.
+    """
     assert state.watch is not None
     t, (x, rate) = state.progress.t, lax.stop_gradient(state.motion[:2])
-    move, first, last = trial.x - x, h[None] * rate, h[None] * trial.rate
+    increment, first, last = trial.x - x, h[None] * rate, h[None] * trial.rate
     inside = []
-    for s in gaps.SHARES:
-        bow = (1 - s) * (first - move) + s * (move - last)
-        inside += [t + s * h, x + s * move + s * (1 - s) * bow]
+    for share in gaps.SHARES:
+        bow = (1 - share) * (first - increment) + share * (increment - last)
+        inside += [t + share * h, x + share * increment + share * (1 - share) * bow]
     return measure(passage, state.watch.counts, t + h, trial.x, trial.rate, inside)
 
 
-def raised(peak: Array, value: Array, gap: Gap) -> Array:
-    """The `peak`, with this value. One that has underflowed takes no notice of noise."""
+def raised_peak(peak: Array, value: Array, gap: Gap) -> Array:
+    """Return the gaps' `peak`, raised to `value` where that is higher.
+
+    A negative peak marks a gap that has underflowed, and a value that is mere noise leaves it so.
+    """
     return jnp.where((peak < 0) & (value <= OPEN * gap.noise), peak, jnp.maximum(peak, value))
 
 
-def is_strict(passage: Passage, watch: Watch) -> Array:
-    """Which gaps could fire: see `gaps.time_to_zero`."""
+def is_strict(passage: SegmentPassage, watch: GapWatch) -> Array:
+    """Return which gaps belong to triggers that could fire: see `gaps.time_to_zero`."""
     return kinds_of(passage.job.system).trigger & ~watch.stopped[None] & (watch.peak >= 0)
 
 
-def reviewed(
-    passage: Passage, state: State, gap: Gap, samples: list[Array], h: Array, accurate: Array
-) -> tuple[Array, Watch]:
-    """Which of the `accurate` steps may stand, and the watch after them."""
+def review_step(
+    passage: SegmentPassage,
+    state: LaneState,
+    gap: Gap,
+    samples: list[Array],
+    h: Array,
+    accurate: Array,
+) -> tuple[Array, GapWatch]:
+    """Return which trial steps are accepted once the gaps are heeded, and the watch after them.
+
+    `gap` and `samples` come from `at_end`, for steps of length `h`. `accurate` says which of the
+    steps passed the test of their error.
+    """
     watch, t, kinds = state.watch, state.progress.t + h, kinds_of(passage.job.system)
     assert watch is not None
     max_step_share, strict = passage.job.control.max_step_share, is_strict(passage, watch)
@@ -155,41 +214,57 @@ def reviewed(
         gaps.review, h=h, instant=instant(passage, t), max_step_share=max_step_share
     )
     review = by_rows(judge, watch.gap, gap, samples, strict)
+    # A lane that has stopped may go on as an overrun, but its triggers no longer matter.
     heeded = ~(kinds.trigger & watch.stopped[None])
     fails = (review.fails & heeded).any(0)
     accepted, due = accurate & ~fails, review.arrives & heeded & ~is_early(passage, t)
     # A step that failed for its error still shows where it met a kink. Its other limits lapse.
-    counts = heeded & (accepted[None] | review.fails) & (accurate[None] | (gap.value < -gap.noise))
-    limit = jnp.where(counts, review.limit, jnp.inf).min(0)
+    limit_applies = (
+        heeded & (accepted[None] | review.fails) & (accurate[None] | (gap.value < -gap.noise))
+    )
+    limit = jnp.where(limit_applies, review.limit, jnp.inf).min(0)
     resolved = jnp.where(heeded & ~jnp.isnan(review.resolved), review.resolved, jnp.inf).min(0)
-    reach = jnp.minimum(resolved, jnp.maximum(watch.reach, _GROWTH * h))
-    reach = jnp.minimum(reach, _LONGEST * passage.span) if passage.job.system.events else reach
+    resolved_step = jnp.minimum(
+        resolved, jnp.maximum(watch.resolved_step, _MAX_RESOLVED_GROWTH * h)
+    )
+    resolved_step = (
+        jnp.minimum(resolved_step, _MAX_EVENT_STEP_SHARE * passage.span)
+        if passage.job.system.events
+        else resolved_step
+    )
     # A function that only decays toward zero will underflow to it, which is no crossing.
     has_decayed = (gap.value > 0) & (gap.value < jnp.finfo(h.dtype).tiny ** UNDERFLOW)
-    peak = raised(watch.peak, jnp.maximum(gap.value, h * watch.gap.slope / 4), gap)
-    seen = watch._replace(
+    peak = raised_peak(watch.peak, jnp.maximum(gap.value, h * watch.gap.slope / 4), gap)
+    updated = watch._replace(
         gap=gap,
         due=due,
         peak=jnp.where(has_decayed & (gap.slope < 0) & ~due, -1, peak),
         age=watch.age + h[None],
-        clearance=nearer(watch, review.turn, True),
+        clearance=lowered_clearance(watch, review.turn, is_relevant=True),
         pending=due.any(0),
     )
-    watch = chosen(accepted, seen, watch)
+    watch = select_lanes(accepted, updated, watch)
     return accepted, watch._replace(
-        limit=jnp.where(h > 0, limit, watch.limit), reach=jnp.where(accurate, reach, watch.reach)
+        limit=jnp.where(h > 0, limit, watch.limit),
+        resolved_step=jnp.where(accurate, resolved_step, watch.resolved_step),
     )
 
 
-def is_early(passage: Passage, t: Array) -> Array | np.ndarray:
-    """Which gaps must wait: going backward, a dose is taken away after the output at its time."""
+def is_early(passage: SegmentPassage, t: Array) -> Array | np.ndarray:
+    """Return which gaps must not be crossed yet.
+
+    Going backward, a dose at a segment's end is taken away only after the output at that time.
+    """
     doses, segment = kinds_of(passage.job.system).dose, lax.stop_gradient(passage.segment)
     if not doses.any():
         return doses
     return doses & ((segment.direction < 0) & (t >= segment.length - instant(passage, t)))[None]
 
 
-def nearer(watch: Watch, distance: Array, counts: Any) -> Array:
-    """The clearance, once the gaps have been at this `distance`. Their own zeros do not count."""
-    counts &= (distance > ON_ZERO * watch.gap.noise) & ~watch.stopped[None]
-    return jnp.where(counts, jnp.minimum(watch.clearance, distance), watch.clearance)
+def lowered_clearance(watch: GapWatch, distance: Array, is_relevant: AnyArray | bool) -> Array:
+    """Return the clearance, lowered to `distance` for the gaps where that `is_relevant`.
+
+    A gap that is on its own zero does not count, and nor does a lane that has stopped.
+    """
+    is_relevant &= (distance > ON_ZERO * watch.gap.noise) & ~watch.stopped[None]
+    return jnp.where(is_relevant, jnp.minimum(watch.clearance, distance), watch.clearance)
