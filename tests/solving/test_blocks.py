@@ -29,7 +29,7 @@ def settings(problem):
 @pytest.fixture(params=[True, False], ids=["host", "device"])
 def on_host(request, monkeypatch):
     monkeypatch.setattr(blocks, "is_viewable", lambda _: request.param)
-    monkeypatch.setattr(finishing, "_BLOCK", 2**14)
+    monkeypatch.setattr(finishing, "_CPU_BLOCK_NUMBERS", 2**14)
 
 
 def finish(problem, settings, x0, pending, **options):
@@ -58,7 +58,7 @@ def test_only_a_sample_and_a_few_counts_for_each_block_come_to_the_host(
     problem, settings, monkeypatch, host_bytes
 ):
     monkeypatch.setattr(blocks, "is_viewable", lambda _: False)
-    monkeypatch.setattr(finishing, "_BLOCK", 2**14)
+    monkeypatch.setattr(finishing, "_CPU_BLOCK_NUMBERS", 2**14)
 
     def crossing(count):
         host_bytes.clear()

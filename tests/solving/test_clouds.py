@@ -173,7 +173,7 @@ def test_the_programs_on_a_cloud_lower_for_cuda_as_they_would_there(monkeypatch)
     x0 = np.random.default_rng(0).normal(1, 0.05, (2**16, 1))
     memory._memories.clear()
     kj.solve(decay, x0, [1.0], tol=1e-9)
-    evaluator = next(reversed(memory._memories.values())).found.evaluator
+    evaluator = next(reversed(memory._memories.values())).cloud_map.evaluator
     static, points = (np.dtype(float), ()), jnp.asarray(x0)
     on_cpu = jax.jit(lambda: evaluation._evaluate(*static, evaluator, points))()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -1,1 +1,1 @@
-"""Concrete states, from a first sample to the last one that a polynomial leaves."""
+"""A plain `solve` of concrete states: a sample, a polynomial, and the states that it leaves."""

@@ -13,6 +13,7 @@ from koopjax._maps.sampling import representatives
 from koopjax._memory import is_viewable
 from koopjax._ode.status import Status
 from koopjax._problem.schedule import Timeline
+from koopjax._problem.system import System
 from koopjax._progress import progress
 from koopjax._solving import refusals
 from koopjax._solving.clouds import memory
@@ -24,83 +25,103 @@ from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.planning.carrying import SAMPLE
 from koopjax._solving.problem import OdeProblem
 from koopjax._solving.solution import METHODS, Solution, arranged
+from koopjax._types import AnyArray, ArrayModule, Mask, Shape, Times
 
 
-class _Found(NamedTuple):
-    fields: dict[str, Any]  # Those of the `Solution` that have the batch's axes.
-    counts: dict[str, int]  # The states that each method served.
-    error: np.ndarray  # (Q,)
+class _SolvedBatch(NamedTuple):
+    """The solved states of a batch, from which a `Solution` is made."""
+
+    fields: dict[str, Any]  # The fields of the `Solution` that have the batch's axes.
+    counts: dict[str, int]  # How many states each method served.
+    error: np.ndarray  # (Q,) Each value's largest error, among the states that are ok.
     target: Target
 
 
 def solve(
     problem: OdeProblem,
     parts: list[Any],
-    batch: tuple[int, ...],
-    tol: Any,
+    batch: Shape,
+    tol: np.ndarray | None,
     method: str,
     throw: bool,
 ) -> Solution:
-    """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
+    """Solve the points that `parts` make side by side, once each is broadcast to the `batch`.
+
+    `parts` are the initial states `(..., m)`, and then the per-state parameters. `tol`, `method`
+    and `throw` are the checked arguments of `koopjax.solve`. The result is placed where the parts
+    are.
+    """
     method = method if problem.options.check else "direct"  # No polynomial is trusted unchecked.
     count, (sharding, device) = math.prod(batch), placement(parts, batch)
     with jax.default_device(device or jax.default_device.value), np.errstate(all="ignore"):
         if count < FEWEST_STATES and (method in ("auto", "direct") or not count):
-            found = _solve_few(problem, joined(parts, batch), batch, tol, throw)
-            fields = jax.device_put(found.fields, device if sharding is None else sharding)
+            solved = _solve_few(problem, joined(parts, batch), batch, tol, throw=throw)
+            fields = jax.device_put(solved.fields, device if sharding is None else sharding)
         else:
             with jax.debug_nans(False), jax.debug_infs(False):
-                found = _solve_cloud(problem, Cloud.of(parts, batch), tol, method, throw)
-            fields = found.fields
-    counts = np.array([found.counts.get(name, 0) for name in METHODS])
-    error = by_output(found.error[None], found.target, problem.shape[0], np)[0]
+                solved = _solve_cloud(problem, Cloud.of(parts, batch), tol, method, throw=throw)
+            fields = solved.fields
+    counts = np.array([solved.counts.get(name, 0) for name in METHODS])
+    error = by_output(solved.error[None], solved.target, problem.shape[0], np)[0]
     error = error if counts.any() or not count else np.full_like(error, np.inf)
     error = error if problem.options.check else np.full_like(error, np.nan)
-    summary = error if np.ndim(tol) == 1 else error.max(), found.target.tol[0]
-    error, held = jax.device_put([np.asarray(a, problem.dtype) for a in summary])
-    return Solution(error=error, tol=held, _counts=counts, **fields)
+    summary = error if tol is not None and np.ndim(tol) == 1 else error.max(), solved.target.tol[0]
+    error, tol_used = jax.device_put([np.asarray(a, problem.dtype) for a in summary])
+    return Solution(error=error, tol=tol_used, _counts=counts, **fields)
 
 
-def _sample(problem: OdeProblem, points: np.ndarray, tol: Any, most: int, throw: bool) -> Sample:
-    """Solve some finite points, and learn from them how to solve up to `most`."""
+def _sample(
+    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, max_states: int, *, throw: bool
+) -> Sample:
+    """Solve some finite points, and learn from them how to solve up to `max_states`.
+
+    With no points, a stand-in is solved, since the result still needs a tolerance.
+    """
     stand_in = points if len(points) else np.ones((1, points.shape[1]))
-    settings, solved = direct.calibrate(problem, stand_in, tol, max(most, 1))
+    settings, solved = direct.calibrate(problem, stand_in, tol, max(max_states, 1))
     if throw and len(points) and solved.status.any():
         raise refusals.of_states(problem, points, settings, solved)
     return Sample(problem, points, settings, solved)
 
 
 def _solve_few(
-    problem: OdeProblem, points: np.ndarray, batch: tuple[int, ...], tol: Any, throw: bool
-) -> _Found:
-    rows = first = np.flatnonzero(np.isfinite(points).all(1))
+    problem: OdeProblem, points: np.ndarray, batch: Shape, tol: np.ndarray | None, *, throw: bool
+) -> _SolvedBatch:
+    """Solve a batch that is too small for a polynomial, by the direct method on the host."""
+    rows = sample_rows = np.flatnonzero(np.isfinite(points).all(1))
     if throw and len(rows) < len(points):
         raise refusals.not_finite(points, problem.m)
     if len(rows) > 2 * SAMPLE:  # If fewer would be left, all go at once.
-        first = np.random.default_rng(0).permutation(rows)
-        first = first[representatives(points[first], SAMPLE)]
+        sample_rows = np.random.default_rng(0).permutation(rows)
+        sample_rows = sample_rows[representatives(points[sample_rows], SAMPLE)]
     with progress(finishing.INTEGRATING, len(rows)) as bar:
-        sample = _sample(problem, points[first], tol, len(points), throw)
-        solved = [(first, sample.solved)] if len(first) else []
-        if len(rest := np.setdiff1d(rows, first)):
-            bar.update(len(first))
-            solved.append((rest, direct.integrate(problem, points[rest], sample.settings)))
+        sample = _sample(problem, points[sample_rows], tol, len(points), throw=throw)
+        solved = [(sample_rows, sample.solved)] if len(sample_rows) else []
+        if len(other_rows := np.setdiff1d(rows, sample_rows)):
+            bar.update(len(sample_rows))
+            solved.append(
+                (other_rows, direct.integrate(problem, points[other_rows], sample.settings))
+            )
     values, error = np.full((len(points), problem.width), np.nan), np.zeros(problem.width)
     status = np.full(len(points), Status.NOT_FINITE, np.int8)
-    for rows, found in solved:
-        if throw and found.status.any():
-            raise refusals.of_states(problem, points[rows], sample.settings, found)
-        values[rows], status[rows] = found.values, found.status
-        error = np.maximum(error, found.error[found.status == Status.OK].max(0, initial=0))
+    for rows, attempt in solved:
+        if throw and attempt.status.any():
+            raise refusals.of_states(problem, points[rows], sample.settings, attempt)
+        values[rows], status[rows] = attempt.values, attempt.status
+        error = np.maximum(error, attempt.error[attempt.status == Status.OK].max(0, initial=0))
     fields = _fields(problem, values.reshape(*batch, problem.width), status.reshape(batch), np)
-    return _Found(fields, {"direct": int((status == 0).sum())}, error, sample.settings.target)
+    return _SolvedBatch(fields, {"direct": int((status == 0).sum())}, error, sample.settings.target)
 
 
-def _solve_cloud(problem: OdeProblem, cloud: Cloud, tol: Any, method: str, throw: bool) -> _Found:
-    drawn = _finite_sample(problem, cloud, throw)
+def _solve_cloud(
+    problem: OdeProblem, cloud: Cloud, tol: np.ndarray | None, method: str, *, throw: bool
+) -> _SolvedBatch:
+    """Solve a cloud by a polynomial where one serves, and its other states by the direct method."""
+    drawn = _finite_sample(problem, cloud, throw=throw)
 
+    # The sample is solved only on demand, since that of an earlier cloud may stand in for it.
     def solve_sample() -> Sample:
-        return _sample(problem, drawn[representatives(drawn, SAMPLE)], tol, len(cloud), throw)
+        return _sample(problem, drawn[representatives(drawn, SAMPLE)], tol, len(cloud), throw=throw)
 
     served, counts, error, status = None, {}, np.zeros(problem.width), None
     if method == "direct" or not len(drawn):
@@ -116,38 +137,44 @@ def _solve_cloud(problem: OdeProblem, cloud: Cloud, tol: Any, method: str, throw
         if throw and not is_finite:
             raise refusals.not_finite(to_host(cloud.points), problem.m)
     else:
-        values, pending, counts[served.found.method] = served.evaluated[:3]
+        values, pending, counts[served.cloud_map.method] = served.evaluated[:3]
         error = served.error
     if sum(counts.values()) < len(cloud):
-        rest = finishing.finish(
+        finished = finishing.finish(
             problem, cloud.points, pending, values, sample.settings, throw=throw
         )
-        if rest.failures is not None:
-            points, failed = rest.failures
+        if finished.failures is not None:
+            points, failed = finished.failures
             if (failed.status == Status.NOT_FINITE).any():
                 raise refusals.not_finite(to_host(cloud.points), problem.m)
             raise refusals.of_states(problem, points, sample.settings, failed)
-        values, status, counts["direct"] = rest[:3]
-        error = np.maximum(error, rest.error)
-    return _Found(
+        values, status, counts["direct"] = finished[:3]
+        error = np.maximum(error, finished.error)
+    return _SolvedBatch(
         _cloud_fields(problem, cloud, values, status), counts, error, sample.settings.target
     )
 
 
-def _cloud_fields(problem: OdeProblem, cloud: Cloud, values: Array, status: Any) -> dict[str, Any]:
+def _cloud_fields(
+    problem: OdeProblem, cloud: Cloud, values: Array, status: Array | None
+) -> dict[str, Any]:
+    """Return the fields of the `Solution` that have the batch's axes, on the cloud's devices.
+
+    `values` are `(N, Q)`, and may be used up. `status` is None if a polynomial served every state.
+    """
     is_ys = not problem.system.events  # The values then become `ys`, with no copy.
     if is_ys and is_viewable(values):  # XLA would copy them twice, to change their shape.
-        status = np.zeros(len(cloud), np.int8) if status is None else np.asarray(status)
-        views = np.asarray(values).reshape(*cloud.batch, -1), status.reshape(cloud.batch)
+        on_host = np.zeros(len(cloud), np.int8) if status is None else np.asarray(status)
+        views = np.asarray(values).reshape(*cloud.batch, -1), on_host.reshape(cloud.batch)
         device = values.device if values.committed else None
         return jax.device_put(_fields(problem, *views, np), device, may_alias=True)
     shared = problem.system, problem.timeline.t0, problem.timeline.ts
-    return cloud.shaped(_fields_on_device, (problem.dtype,), shared, (values, status), is_ys)
+    return cloud.shaped(_fields_on_device, (problem.dtype,), shared, (values, status), donate=is_ys)
 
 
-def _finite_sample(problem: OdeProblem, cloud: Cloud, throw: bool) -> np.ndarray:
-    """Points of the cloud, at random."""
-    drawn = cloud.take(cloud.draw(FEWEST_STATES, 0))
+def _finite_sample(problem: OdeProblem, cloud: Cloud, *, throw: bool) -> np.ndarray:
+    """Return up to `FEWEST_STATES` finite points of the cloud, drawn at random."""
+    drawn = cloud.take(cloud.draw(FEWEST_STATES, seed=0))
     is_finite = np.isfinite(drawn).all(1)
     if throw and not is_finite.all():
         raise refusals.not_finite(to_host(cloud.points), problem.m)
@@ -157,18 +184,32 @@ def _finite_sample(problem: OdeProblem, cloud: Cloud, throw: bool) -> np.ndarray
     return drawn[is_finite][:FEWEST_STATES]
 
 
-def _untouched(width: int, dtype: np.dtype, axes: Axes, _: None, points: Array) -> tuple[Any, Any]:
-    """Blank values, states that are all pending, and whether they are all finite."""
+def _untouched(
+    width: int, dtype: np.dtype, axes: Axes, _: None, points: Array
+) -> tuple[tuple[Array, Mask], Array]:
+    """Return blank values and a mask with every state pending, as a program for `Cloud.run`.
+
+    The summary says whether all the points are finite.
+    """
     arrays = jnp.zeros((len(points), width), dtype), jnp.ones(len(points), bool)
     return arrays, lax.pmin(jnp.isfinite(points).all().astype(np.int32), axes)
 
 
-def _fields(problem: OdeProblem, values: Any, status: Any, xp: Any) -> dict[str, Any]:
+def _fields(
+    problem: OdeProblem, values: AnyArray, status: AnyArray, xp: ArrayModule
+) -> dict[str, Any]:
+    """Return a `Solution`'s per-state fields, from `values` `(..., Q)` and `status` `(...)`."""
     fields = arranged(problem, values, xp) | {"ok": status == 0, "status": status}
     return {name: xp.asarray(a) for name, a in fields.items()}
 
 
-def _fields_on_device(dtype: np.dtype, shared: Any, arrays: Any) -> dict[str, Any]:
+def _fields_on_device(
+    dtype: np.dtype, shared: tuple[System, Array, Times], arrays: tuple[Array, Array | None]
+) -> dict[str, Any]:
+    """Return the result of `_fields` on one device, as a program for `Cloud.shaped`.
+
+    An `OdeProblem` is no pytree, so `shared` holds the parts of it that are needed.
+    """
     (system, t0, ts), (values, status) = shared, arrays
     problem = OdeProblem(system, Timeline(t0, ts, None, None), dtype)  # type: ignore[arg-type]
     status = jnp.zeros(values.shape[:-1], np.int8) if status is None else status

@@ -1,9 +1,14 @@
-"""A polynomial for a cloud of states: the last one if it still serves, or else a new one."""
+"""A polynomial for a cloud of states: the last one if it still serves, or else a new one.
+
+Users often solve one problem for cloud after cloud. So the outcome of each search is remembered, by
+the problem, the method and the tolerance. A remembered polynomial is never trusted as it is: it is
+checked again on each new cloud.
+"""
 
 import collections
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +18,24 @@ from koopjax._solving.clouds.cloud import Cloud
 from koopjax._solving.clouds.search import Sample, search
 from koopjax._solving.problem import OdeProblem
 
-_ALIKE = 0.15  # Of a cloud's range: how far the ends of a second sample of it may lie from those.
-_KEPT, _KEPT_SIZE = 8, 2**22  # Polynomials that are remembered, and the most coefficients in one.
+# Two clouds are alike if the ends of their ranges differ by at most this share of the range, as
+# those of two samples of one cloud may.
+_MAX_END_SHIFT = 0.15
+# To bound the memory, only this many searches are remembered, and no larger polynomial than this.
+_MAX_MEMORIES, _MAX_COEFFICIENTS = 8, 2**22
 
 
 class _Memory(NamedTuple):
-    ends: np.ndarray  # (2, D) See `central_range`.
-    states: int
+    """The outcome of one search, and the cloud that it was made for."""
+
+    ends: np.ndarray  # (2, D) The cloud's range along each axis: see `central_range`.
+    states: int  # How many states the cloud had.
     sample: Sample
-    found: CloudMap | None  # None if the search failed.
-    share: float  # Of the states, that it served.
+    cloud_map: CloudMap | None  # It is None if the search failed.
+    share: float  # The share of the states that the polynomial served.
 
 
-_memories: collections.OrderedDict[Any, _Memory] = collections.OrderedDict()
+_memories: collections.OrderedDict[tuple[Hashable, ...], _Memory] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -33,25 +43,27 @@ def serve(
     cloud: Cloud,
     drawn: np.ndarray,
     problem: OdeProblem,
-    tol: Any,
+    tol: np.ndarray | None,
     method: str,
     solve_sample: Callable[[], Sample],
 ) -> tuple[Sample, Served | None]:
-    """A sample, and a polynomial's values if it can be trusted for enough of the states.
+    """Return a solved sample, and a polynomial's values if it can be trusted for enough states.
 
-    `drawn` are some of those at random. The sample of an earlier cloud like them may stand in.
+    `drawn` are some of the cloud's points, at random. `solve_sample` solves a sample of the cloud.
+    It is not called if the polynomial of an earlier, similar cloud serves, whose sample stands in.
     """
     field, *numbers = problem.key()
     key = field, *numbers, method, None if tol is None else repr(np.asarray(tol).tolist())
     ends = central_range(drawn)
     with _lock:
         memory = _memories.get(key)
-        same_field = [m.found for k, m in _memories.items() if m.found and k[0] == field]
+        same_field = [m.cloud_map for k, m in _memories.items() if m.cloud_map and k[0] == field]
     is_hopeless = False
-    if memory and (abs(ends - memory.ends) <= _ALIKE * np.ptp(memory.ends, axis=0)).all():
-        if memory.found and (served := check(cloud, memory.found, memory.share).result):
+    if memory and (abs(ends - memory.ends) <= _MAX_END_SHIFT * np.ptp(memory.ends, axis=0)).all():
+        if memory.cloud_map and (served := check(cloud, memory.cloud_map, memory.share).result):
             return memory.sample, _as_asked(served, memory.sample)
-        is_hopeless = not memory.found and len(cloud) <= 2 * memory.states and method == "auto"
+        # A search that failed is repeated only for a much larger cloud, or if the user insists.
+        is_hopeless = not memory.cloud_map and len(cloud) <= 2 * memory.states and method == "auto"
     sample = solve_sample()
     if is_hopeless:
         return sample, None
@@ -60,23 +72,28 @@ def serve(
     if served is None:
         _remember(key, _Memory(ends, len(cloud), sample, None, 0.0))
         return sample, None
-    if served.found.evaluator.chain.table.size <= _KEPT_SIZE:
+    if served.cloud_map.evaluator.chain.table.size <= _MAX_COEFFICIENTS:
         share = served.evaluated.served / len(cloud)
-        _remember(key, _Memory(ends, len(cloud), sample, served.found, share))
+        _remember(key, _Memory(ends, len(cloud), sample, served.cloud_map, share))
     return sample, _as_asked(served, sample)
 
 
-def _remember(key: Any, memory: _Memory) -> None:
+def _remember(key: tuple[Hashable, ...], memory: _Memory) -> None:
+    """Store a `memory`, and forget the oldest if there are too many."""
     with _lock:
         _memories[key] = memory
         _memories.move_to_end(key)
-        while len(_memories) > _KEPT:
+        while len(_memories) > _MAX_MEMORIES:
             _memories.popitem(last=False)
 
 
 def _as_asked(served: Served, sample: Sample) -> Served:
-    """Observables are taken to use as much of their tolerance as the states do of theirs."""
+    """Return `served` with the error of the outputs that the user asked for.
+
+    The polynomial gives states. Observables are taken to use as much of their tolerance as the
+    states do of theirs.
+    """
     if sample.problem.system.observer is None:
         return served
-    used = np.max(served.error / served.found.tol[: len(served.error)])
-    return served._replace(error=used * sample.settings.target.columns[0])
+    share_used = np.max(served.error / served.cloud_map.tol[: len(served.error)])
+    return served._replace(error=share_used * sample.settings.target.columns[0])

@@ -1,6 +1,8 @@
-"""Observables in a cloud: the polynomial gives the states, and they are applied to those.
+"""Observables in a cloud: the polynomial gives the states, and the observables are applied to them.
 
-An observable may jump, or have a peak that no node meets, where the states are smooth.
+An observable may jump, or have a peak that no node meets, even where the states are smooth. So it
+is never projected itself. Instead its tolerance is turned into one on the states, and each state is
+tested for whether an error of that size could matter.
 """
 
 import dataclasses
@@ -18,27 +20,32 @@ from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.planning.planner import LIMIT
 from koopjax._solving.problem import OdeProblem
+from koopjax._types import AnyArray, Mask
 
-_USUAL = 0.9  # The quantile of an observable's slopes that counts. A jump must not tighten all.
+# This quantile of an observable's derivatives counts, since a jump must not tighten all states.
+_USUAL_QUANTILE = 0.9
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Observer:
-    system: System
-    ts: Any
-    state_tol: Any  # (m,)
-    tol: Any  # (k,)
+    """A function that applies the observables to a polynomial's states, on the device."""
+
+    system: System  # The system with its observables.
+    ts: Any  # (T,) The output times.
+    state_tol: AnyArray  # (m,) The tolerance that the polynomial meets in each component.
+    tol: AnyArray  # (k,) The tolerance on each observable.
 
     @property
     def more_columns(self) -> int:
         """How many more values a state has once it is observed."""
         return len(self.ts) * (self.system.k - self.system.m)
 
-    def __call__(self, values: Array, points: Array) -> tuple[Array, Array]:
-        """The values with observables for states, and whether those are sure to meet `tol`.
+    def __call__(self, values: Array, points: Array) -> tuple[Array, Mask]:
+        """Return the `values` with observables for states, and which states are sure to meet `tol`.
 
-        They are if moving each component by its own tolerance changes them by less, in all.
+        A state is sure to if moving each component by its own tolerance changes the observables by
+        less than `tol` in all. The `points` `(N, m + v)` supply the per-state parameters.
         """
         m, count = self.system.m, len(self.ts) * self.system.m
         states = values[:, :count].reshape(len(values), -1, m)
@@ -51,7 +58,8 @@ class Observer:
             up, down = (abs(observe(states + s[None, None]) - middle) for s in (step, -step))
             return change + jnp.maximum(up, down), None
 
-        middle, is_over = observe(states), jnp.isnan(states[..., :1])  # After an event.
+        # The states are NaN after an event's stop.
+        middle, is_over = observe(states), jnp.isnan(states[..., :1])
         change = lax.scan(add_change, jnp.zeros_like(middle), jnp.diag(self.state_tol))[0]
         is_sure = ((change <= self.tol[None, None]) | is_over).all((1, 2))
         outputs = jnp.where(is_over, jnp.nan, middle).reshape(len(values), -1)
@@ -61,25 +69,40 @@ class Observer:
 def for_states(
     problem: OdeProblem, points: np.ndarray, settings: Settings, sample: Attempt
 ) -> tuple[OdeProblem, Settings, Attempt, Observer]:
-    """The problem without its observables, and that sample of `points` solved for it."""
+    """Turn a problem with observables into one for the states, with a tolerance that suits them.
+
+    Finite differences at both ends of the sample's motion show how much each component moves the
+    observables. `sample` is the solution of the `points` with these `settings`.
+
+    Returns:
+        The problem without its observables, the settings for it, the `points` solved for it, and
+            the `Observer` that turns its values into those of the original problem.
+    """
     tol, sizes, m = settings.target.tol[0], direct.state_sizes(sample), problem.m
     steps = np.pad(np.diag(LOOSEST * sizes), ((1, 0), (0, points.shape[1] - m)))
-    ends = np.hstack([sample.run.last, points[:, m:]])
+    end_points = np.hstack([sample.run.last, points[:, m:]])
     ts, t0 = problem.timeline.ts, problem.timeline.t0
-    last = dataclasses.replace(problem.timeline, t0=ts[abs(ts - t0).argmax()])
-    pairs = (problem, points), (dataclasses.replace(problem, timeline=last), ends)
-    seen = np.stack([p.observed(np.vstack(x + steps[:, None])) for p, x in pairs])
-    seen = seen.reshape(2, m + 1, len(points), -1).swapaxes(0, 1)
-    changes = np.quantile(np.nan_to_num(abs(seen[1:] - seen[0])), _USUAL, axis=2).max(1)
+    last_timeline = dataclasses.replace(problem.timeline, t0=ts[abs(ts - t0).argmax()])
+    pairs = (problem, points), (dataclasses.replace(problem, timeline=last_timeline), end_points)
+    observed = np.stack([p.observed(np.vstack(x + steps[:, None])) for p, x in pairs])
+    observed = observed.reshape(2, m + 1, len(points), -1).swapaxes(0, 1)
+    changes = np.quantile(
+        np.nan_to_num(abs(observed[1:] - observed[0])), _USUAL_QUANTILE, axis=2
+    ).max(1)
     # Each observable's tolerance is shared between the components that it depends on.
-    excess = (changes * np.count_nonzero(changes, axis=0) / (LIMIT * tol)).max(1)
-    state_tol = LOOSEST * sizes / np.maximum(excess, 1)
-    plain = dataclasses.replace(problem, system=dataclasses.replace(problem.system, observer=None))
-    own, sample = direct.calibrate(plain, points, state_tol, settings.most)
-    columns, of_event = own.target.columns.copy(), slice(plain.columns.outputs.stop, None)
+    error_ratio = (changes * np.count_nonzero(changes, axis=0) / (LIMIT * tol)).max(1)
+    state_tol = LOOSEST * sizes / np.maximum(error_ratio, 1)
+    state_problem = dataclasses.replace(
+        problem, system=dataclasses.replace(problem.system, observer=None)
+    )
+    state_settings, sample = direct.calibrate(state_problem, points, state_tol, settings.max_states)
+    columns, of_event = (
+        state_settings.target.columns.copy(),
+        slice(state_problem.columns.outputs.stop, None),
+    )
     columns[:, of_event] = np.minimum(
         columns[:, of_event], settings.target.columns[:, problem.columns.outputs.stop :]
     )
-    own = own._replace(target=own.target._replace(columns=columns))
+    state_settings = state_settings._replace(target=state_settings.target._replace(columns=columns))
     arrays = (np.asarray(a, working_dtype()) for a in (problem.timeline.ts, state_tol, tol))
-    return plain, own, sample, Observer(problem.system, *arrays)
+    return state_problem, state_settings, sample, Observer(problem.system, *arrays)

@@ -42,7 +42,11 @@ def solve_at_own_times(
     *,
     throw: bool,
 ) -> Solution:
-    """Solve the points that `parts` make side by side. `is_padding` is shaped like the times."""
+    """Solve the points that `parts` make side by side, each at its own times.
+
+    `parts` are the initial states and then the per-state parameters. `is_padding` `(..., T)` marks
+    the times that are padding, whose outputs are NaN.
+    """
     batch = is_padding.shape[:-1]
     sharding, device = placement(parts, batch)
     with jax.default_device(device or jax.default_device.value), np.errstate(all="ignore"):
@@ -50,13 +54,13 @@ def solve_at_own_times(
             answer = _in_blocks(problem, joined(parts, batch), tol, throw=throw)
         else:
             answer = no_answer(problem, np)
-        found = solution_of(problem, in_batch(answer, batch), tol, np)
-        found = dataclasses.replace(found, ys=with_padding(found.ys, is_padding))
+        solution = solution_of(problem, in_batch(answer, batch), tol, np)
+        solution = dataclasses.replace(solution, ys=with_padding(solution.ys, is_padding))
     # The summaries have no batch axes to share out.
-    names = [name for name in vars(found) if name not in ("error", "tol", "_counts")]
-    fields = jax.device_put({name: getattr(found, name) for name in names}, sharding or device)
-    error, held = jax.device_put((found.error, found.tol))
-    return dataclasses.replace(found, error=error, tol=held, **fields)
+    names = [name for name in vars(solution) if name not in ("error", "tol", "_counts")]
+    fields = jax.device_put({name: getattr(solution, name) for name in names}, sharding or device)
+    error, tol_used = jax.device_put((solution.error, solution.tol))
+    return dataclasses.replace(solution, error=error, tol=tol_used, **fields)
 
 
 def _in_blocks(
@@ -72,11 +76,14 @@ def _in_blocks(
         used = min(size, len(points) - first)
         rows = first + np.minimum(np.arange(size), used - 1)
         # The rows that fill up a block are not finite, so they take no step and are not counted.
-        mine = np.where((np.arange(size) < used)[:, None], points[rows], np.nan)
-        part = dataclasses.replace(problem, timeline=timeline.of_states(rows))
+        block_points = np.where((np.arange(size) < used)[:, None], points[rows], np.nan)
+        block_problem = dataclasses.replace(problem, timeline=timeline.of_states(rows))
         with jax.debug_nans(False), jax.debug_infs(False):
             answer = _integrate(
-                problem.dtype, part.job(mine, None, True), part.schedule(False), tol
+                problem.dtype,
+                block_problem.job(block_points, None, interpolate=True),
+                block_problem.schedule(interpolate=False),
+                tol,
             )
         values, status, *summaries = map(np.asarray, answer)
         if throw and status[:used].any():
@@ -100,9 +107,11 @@ def _integrate(dtype: np.dtype, job: Job, stops: Schedule, tol: Array | None) ->
 
 
 def _block_size(problem: OdeProblem, count: int) -> int:
-    """How many states go into one call, of `count` in all."""
+    """Return how many states go into one call, of `count` in all."""
     one = dataclasses.replace(problem, timeline=problem.timeline.of_states(np.zeros(1, int)))
-    stored = problem.width + sum(leaf.size for leaf in jax.tree.leaves(one.schedule(False)))
+    stored = problem.width + sum(
+        leaf.size for leaf in jax.tree.leaves(one.schedule(interpolate=False))
+    )
     sizes = _CPU_BLOCKS if on_cpu() else _DEVICE_BLOCKS
     size = next((size for size in sizes if size >= count), sizes[-1])
     return min(size, batch.power_of_two(sizes[-1] / math.ceil(stored / _NUMBERS_PER_STATE)))
@@ -111,11 +120,14 @@ def _block_size(problem: OdeProblem, count: int) -> int:
 def _refusal(
     problem: OdeProblem, points: np.ndarray, row: int, tol: np.ndarray | None, status: int
 ) -> refusals.AccuracyError:
-    """Explain a state's failure. Taken alone, it is a problem with ordinary times."""
+    """Return the error that explains why the state in this `row` failed with this `status`.
+
+    The state is solved again. Taken alone, it is a problem with ordinary times.
+    """
     alone = dataclasses.replace(problem, timeline=problem.timeline.of_state(row))
     point = points[row : row + 1]
-    settings, found = direct.calibrate(alone, point, tol, 1)
-    found.status[found.status == Status.OK] = status  # Alone it may just pass.
-    error = refusals.of_states(alone, point, settings, found)
+    settings, attempt = direct.calibrate(alone, point, tol, 1)
+    attempt.status[attempt.status == Status.OK] = status  # Alone, the state may just pass.
+    error = refusals.of_states(alone, point, settings, attempt)
     error.add_note(f"This is state number {row} of the batch, at its own times.")
     return error

@@ -3,11 +3,15 @@
 Each program here runs on all the devices at once, each on its own part of the cloud. Only counts,
 largest errors and samples come to the host. But a lone CPU's arrays are the host's own memory. Its
 blocks go to `direct.integrate`, and so share the programs that the sample has compiled.
+
+The programs are the private functions at the end, and `Pending._call` runs them. Each takes a tuple
+of arrays with a row for each state. It returns a pair: new arrays of that kind, and a summary for
+the host. Either may be None.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,33 +31,40 @@ from koopjax._solving.integrating.calls import Settings
 from koopjax._solving.integrating.pairs import Attempt, Runs
 from koopjax._solving.integrating.tolerance import Target
 from koopjax._solving.problem import OdeProblem
+from koopjax._types import AnyArray, Indices, Mask, PyTree
+
+_Program = Callable[..., tuple[PyTree, PyTree]]
+"""A function that one device runs, and that returns per-state arrays and a summary."""
 
 
 class Block(NamedTuple):
-    """Some states of a cloud."""
+    """Some states of a cloud, and what their rounds have found."""
 
-    rows: Any
-    points: Any
-    found: Attempt
+    rows: AnyArray  # Each state's row in its device's part of the cloud.
+    points: AnyArray  # (m + v,) Each initial state, followed by its per-state parameters.
+    attempt: Attempt
 
 
-class Summary(NamedTuple):
-    passed: Any
-    failed: Any
-    error: Any  # (Q,) Each value's largest, among the states that passed.
+class BlockSummary(NamedTuple):
+    """How many states of a block passed and failed, and how accurate they are."""
+
+    passed: int | AnyArray
+    failed: int | AnyArray
+    error: AnyArray  # (Q,) Each value's largest error, among the states that passed.
 
 
 class Pending:
-    """The states that are left to integrate, and the `results` so far.
+    """The states that are left to integrate, and the `results` so far: values and statuses.
 
     See `finishing.finish` for the arrays. A state's *rank* is its place among the pending states of
     its device, and `count` is the most that any device has.
     """
 
-    def __init__(self, problem: OdeProblem, points: Array, pending: Array, values: Array) -> None:
+    def __init__(self, problem: OdeProblem, points: Array, pending: Mask, values: Array) -> None:
         self._problem, self._points, self._sharding = problem, points, None
         if isinstance(sharding := points.sharding, NamedSharding):
             self._sharding = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:1]))
+        # The rows of the pending states are listed only if the host can read the points in place.
         self._rows = np.flatnonzero(pending) if is_viewable(points) else None
         if self._rows is None:
             (self._ranks, status), counts = self._call(_ranked, (pending,))
@@ -63,7 +74,7 @@ class Pending:
         self.results, self.count = (values, status), int(np.max(counts))
 
     def integrate(self, ranks: np.ndarray, size: int, settings: Settings) -> Block:
-        """The pending states with these ranks on each device, in a block of up to this `size`."""
+        """Integrate the states with these `ranks` on each device, in a block of up to `size`."""
         if self._rows is not None:
             points = np.asarray(self._points).take(rows := self._rows[ranks], axis=0)
             return Block(rows, points, direct.integrate(self._problem, points, settings))
@@ -72,107 +83,143 @@ class Pending:
         block = self._call(_take, cloud, wanted, first)[0]
 
         def one_round(before: Attempt, settings: Settings) -> Attempt:
-            own, stiff = (block.points, calls.carried(before)), settings.stiff
-            shared = self._job(not stiff), settings.limits(), settings.target
-            after = self._call(_one_round, own, *shared, static=(stiff, self._problem.dtype))[0]
+            per_state, stiff = (block.points, calls.for_next_round(before)), settings.stiff
+            shared = self._job(interpolate=not stiff), settings.limits(), settings.target
+            after = self._call(_one_round, per_state, *shared, static=(stiff, self._problem.dtype))[
+                0
+            ]
             return after if before.run is None else self._call(_merged, (before, after))[0]
 
-        def count_due(found: Attempt) -> list[int]:
-            return self._call(_count_due, (calls.carried(found),))[1].sum(0).tolist()
+        def count_due(attempt: Attempt) -> list[int]:
+            return self._call(_count_due, (calls.for_next_round(attempt),))[1].sum(0).tolist()
 
         return block._replace(
-            found=direct.until_judged(one_round, count_due, block.found, settings)
+            attempt=direct.until_judged(one_round, count_due, block.attempt, settings)
         )
 
-    def keep(self, block: Block, size: int) -> Summary:
-        """Put a block into the `results`."""
-        found = block.found
-        own: Any = block.rows, (found.values, found.status)
+    def keep(self, block: Block, size: int) -> BlockSummary:
+        """Write a block of up to `size` states into the `results`, and return its summary."""
+        attempt = block.attempt
+        per_state: PyTree = block.rows, (attempt.values, attempt.status)
         if self._rows is None:
-            passed, failed, error = self._call(_summary, (found.status, found.error))[1]
-            summary = Summary(passed.sum(), failed.sum(), error.max(0))
+            passed, failed, error = self._call(_summary, (attempt.status, attempt.error))[1]
+            summary = BlockSummary(passed.sum(), failed.sum(), error.max(0))
         else:  # The host's blocks may be short, and each length would compile anew.
-            summary, spare = _summary((found.status, found.error))[1], (0, size - len(block.rows))
-            rows = np.pad(block.rows, spare, constant_values=len(self._points))
-            own = rows, (np.pad(found.values, (spare, (0, 0))), np.pad(found.status, spare))
-        self.results = self._call(_put, (self.results, *own), donate=True)[0]
+            summary, padding = (
+                _summary((attempt.status, attempt.error))[1],
+                (0, size - len(block.rows)),
+            )
+            rows = np.pad(block.rows, padding, constant_values=len(self._points))
+            per_state = (
+                rows,
+                (np.pad(attempt.values, (padding, (0, 0))), np.pad(attempt.status, padding)),
+            )
+        self.results = self._call(_put, (self.results, *per_state), donate=True)[0]
         return summary
 
     def verdicts(self, block: Block, count: int) -> Attempt:
-        """What `direct.learned` needs of the first states of a block."""
+        """Return what `direct.learned` needs of a block's first `count` states, on the host."""
         if self._rows is not None:
-            return block.found
-        found = self._call(_first, (calls.carried(block.found),), static=(count,))[1]
-        return jax.tree.map(np.concatenate, found)
+            return block.attempt
+        attempt = self._call(_first, (calls.for_next_round(block.attempt),), static=(count,))[1]
+        return jax.tree.map(np.concatenate, attempt)
 
     def failures(self, block: Block) -> Block:
-        """The state that failed first on each device, where one did."""
+        """Return the state of a block that failed earliest, on each device where one did."""
         picked = jax.tree.map(np.concatenate, self._call(_first_failure, (block,))[1])
-        return jax.tree.map(lambda a: a[picked.found.status > 0], picked)
+        return jax.tree.map(lambda a: a[picked.attempt.status > 0], picked)
 
-    def _job(self, interpolate: bool) -> Job:
-        return self._problem.job(np.zeros((0, self._problem.m)), None, interpolate)
+    def _job(self, *, interpolate: bool) -> Job:
+        """Return the problem's job without any states, for all the lanes to share."""
+        return self._problem.job(np.zeros((0, self._problem.m)), None, interpolate=interpolate)
 
     def _call(
-        self, function: Any, own: Any, *shared: Any, static: Any = (), donate: bool = False
-    ) -> tuple[Any, Any]:
-        """`function(*static, own, *shared)` on each device's part of the arrays in `own`.
+        self,
+        function: _Program,
+        per_state: tuple[PyTree, ...],
+        *shared: PyTree,
+        static: tuple[Hashable, ...] = (),
+        donate: bool = False,
+    ) -> tuple[PyTree, PyTree]:
+        """Call `function(*static, per_state, *shared)` on each device's part of `per_state`.
 
-        It returns new arrays of that kind, and a summary. The summaries of all the devices are
-        stacked, and come to the host. With `donate`, the first thing in `own` is used up.
+        Return the new per-state arrays, which stay on the devices, and the summaries of all the
+        devices, stacked on the host. With `donate`, the first entry of `per_state` is used up.
         """
         layout, axes = None, None
         if self._sharding is not None:
-            mine, common = self._sharding.spec, PartitionSpec()
-            layout = self._sharding.mesh, (mine, mine, common), (mine, common)
-            axes = mine[0] if mine else None
-        fixed, given = (function, static, axes), (own[0], own[1:], shared)
-        own, summary = on_each_device(_summarised, fixed, layout, *given, donate=donate)
-        return own, jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), summary)
+            split, replicated = self._sharding.spec, PartitionSpec()
+            layout = self._sharding.mesh, (split, split, replicated), (split, replicated)
+            axes = split[0] if split else None
+        fixed, arguments = (function, static, axes), (per_state[0], per_state[1:], shared)
+        per_state, summary = on_each_device(_summarised, fixed, layout, *arguments, donate=donate)
+        return per_state, jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), summary)
 
 
 def _summarised(
-    function: Callable[..., Any], static: Any, axes: Any, first: Any, others: Any, shared: Any
-) -> tuple[Any, Any]:
-    own, summary = function(*static, (first, *others), *shared)
-    return own, jax.tree.map(lambda a: lax.all_gather(a, axes) if axes else a[None], summary)
+    function: _Program,
+    static: tuple[Hashable, ...],
+    axes: str | tuple[str, ...] | None,
+    first: PyTree,
+    others: tuple[PyTree, ...],
+    shared: tuple[PyTree, ...],
+) -> tuple[PyTree, PyTree]:
+    """Run a program on one device, and stack the summaries of all those along the mesh `axes`.
+
+    The `first` of the per-state arrays comes apart from the `others`, so that it can be donated.
+    """
+    per_state, summary = function(*static, (first, *others), *shared)
+    return per_state, jax.tree.map(lambda a: lax.all_gather(a, axes) if axes else a[None], summary)
 
 
-def _ranked(own: tuple[Array]) -> Any:
-    """How many states are pending up to each one, a status for each, and how many there are."""
-    (pending,) = own
+def _ranked(per_state: tuple[Mask]) -> tuple[tuple[Array, Array], Array]:
+    """Return the running count of pending states and blank statuses. The summary is the total."""
+    (pending,) = per_state
     ranks = jnp.cumsum(pending, dtype=np.int32)
     return (ranks, jnp.zeros(len(pending), np.int8)), pending.sum()
 
 
-def _take(cloud: tuple[Array, Array], wanted: Array, first: Attempt) -> Any:
-    """A rank that no state has gives a row past the end, which stays idle."""
+def _take(cloud: tuple[Array, Array], wanted: Array, first: Attempt) -> tuple[Block, None]:
+    """Gather the states with the `wanted` ranks into a block, each with the attempt `first`.
+
+    `cloud` holds the points and the running count of `_ranked`. A rank that no state has gives a
+    row past the end, which stays idle.
+    """
     points, ranks = cloud
     rows = jnp.searchsorted(ranks, wanted + 1)
-    found = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape), first)
-    found = found._replace(status=jnp.where(rows < len(points), found.status, np.int8(IDLE)))
+    attempt = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape), first)
+    attempt = attempt._replace(status=jnp.where(rows < len(points), attempt.status, np.int8(IDLE)))
     chosen = points.take(rows, axis=0, mode="clip").astype(working_dtype())
-    return Block(rows, chosen, found), None
+    return Block(rows, chosen, attempt), None
 
 
 def _one_round(
-    stiff: bool, dtype: np.dtype, own: tuple[Array, Attempt], job: Job, limits: Any, target: Target
-) -> Any:
-    """States that are not due for this method come back as `IDLE`."""
-    (points, before), width = own, batch.lane_count(job, None, stiff)
+    stiff: bool,
+    dtype: np.dtype,
+    per_state: tuple[Array, Attempt],
+    job: Job,
+    limits: dict[str, Array],
+    target: Target,
+) -> tuple[Attempt, None]:
+    """Make one round for a block's points, and return the states after it.
+
+    States that are not due for the method that `stiff` names come back as `IDLE`.
+    """
+    (points, before), width = per_state, batch.lane_count(job, None, stiff)
     due = calls.is_due(before, stiff)
     local_tol = jnp.where(due, before.local_tol, 0)
 
     def run(effort: Array, is_coarse: Array) -> tuple[Array, Runs]:
-        # Lanes wait for their slowest, so like goes beside like, and idle states come last.
+        """Make one run of each state. `effort` is the steps that each took in the run before."""
+        # Lanes wait for their slowest, so the states are sorted by effort, with idle ones last.
         order = jnp.argsort(jnp.where(due, effort, jnp.inf), stable=False)
         lanes = calls.Lanes(
             points[order], local_tol[order], before.explicit_steps[order], is_coarse
         )
-        found = calls.runs(stiff, width, lanes, job, limits, [])
+        lane_runs = calls.runs(stiff, width, lanes, job, limits, [])
         places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-        found = jax.tree.map(lambda a: a[places], found)
-        return found[0].steps, found
+        lane_runs = jax.tree.map(lambda a: a[places], lane_runs)
+        return lane_runs[0].steps, lane_runs
 
     is_coarse = jnp.array([True, False] if job.options.check else [True])
     stacked = lax.scan(run, before.steps, is_coarse)[1]  # A loop compiles the run only once.
@@ -181,34 +228,46 @@ def _one_round(
     return calls.with_run(after, runs[-1][0]), None
 
 
-def _merged(own: tuple[Attempt, Attempt]) -> Any:
-    before, after = own
+def _merged(per_state: tuple[Attempt, Attempt]) -> tuple[Attempt, None]:
+    """Return the states after a round, with those that it left idle as they were before it."""
+    before, after = per_state
     return by_state(after.status != IDLE, after, before), None
 
 
-def _count_due(own: tuple[Attempt]) -> Any:
-    return None, jnp.stack([calls.is_due(own[0], stiff).sum() for stiff in (False, True)])
+def _count_due(per_state: tuple[Attempt]) -> tuple[None, Array]:
+    """Count the states that wait for the explicit method, and those that wait for the implicit."""
+    return None, jnp.stack([calls.is_due(per_state[0], stiff).sum() for stiff in (False, True)])
 
 
-def _put(own: Any) -> Any:
-    """Rows past the end of the cloud are left out."""
-    results, rows, parts = own
-    both = zip(results, parts, strict=True)
-    return tuple(a.at[rows].set(part.astype(a.dtype), mode="drop") for a, part in both), None
+def _put(
+    per_state: tuple[tuple[Array, Array], Indices, tuple[Array, Array]],
+) -> tuple[tuple[Array, ...], None]:
+    """Write a block's values and statuses into their rows of the results.
+
+    Rows past the end of the cloud are left out.
+    """
+    results, rows, parts = per_state
+    pairs = zip(results, parts, strict=True)
+    return tuple(a.at[rows].set(part.astype(a.dtype), mode="drop") for a, part in pairs), None
 
 
-def _summary(own: tuple[Array, Array]) -> tuple[None, Summary]:
-    status, error = own
+def _summary(per_state: tuple[Array, Array]) -> tuple[None, BlockSummary]:
+    """Summarise a block from its statuses and its errors."""
+    status, error = per_state
     good = status == int(Status.OK)
     largest = error.max(0, where=good[:, None], initial=0)
-    return None, Summary(good.sum(), (status > 0).sum(), largest)
+    return None, BlockSummary(good.sum(), (status > 0).sum(), largest)
 
 
-def _first(count: int, own: tuple[Attempt]) -> Any:
-    return None, jax.tree.map(lambda a: a[:count], own[0])
+def _first(count: int, per_state: tuple[Attempt]) -> tuple[None, Attempt]:
+    """Return the first `count` states of an attempt, as a summary."""
+    return None, jax.tree.map(lambda a: a[:count], per_state[0])
 
 
-def _first_failure(own: tuple[Block]) -> Any:
-    found = own[0].found
-    row = jnp.argmin(jnp.where(found.status > 0, abs(found.run.reached), jnp.inf), keepdims=True)
-    return None, jax.tree.map(lambda a: a[row], own[0])
+def _first_failure(per_state: tuple[Block]) -> tuple[None, Block]:
+    """Return the state that failed at the earliest time, or else the first state, as a summary."""
+    attempt = per_state[0].attempt
+    row = jnp.argmin(
+        jnp.where(attempt.status > 0, abs(attempt.run.reached), jnp.inf), keepdims=True
+    )
+    return None, jax.tree.map(lambda a: a[row], per_state[0])

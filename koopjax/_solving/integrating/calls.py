@@ -1,8 +1,8 @@
 """The round of `pairs.py` as the two programs that a plain call compiles: `runs` and `verdicts`.
 
-They differ from a traced round only in what the host knows. It knows which method is due, so that
-`runs` holds one, and the other is compiled only if some state needs it. And it knows the cloud's
-target, which it works out between the two programs from the first runs of a sample.
+They differ from a traced round only in what the host knows. It knows which method is due, so `runs`
+holds only that one, and the other is compiled only if some state needs it. It also knows the
+cloud's target, which it works out between the two programs from the first runs of a sample.
 """
 
 from typing import Any, NamedTuple
@@ -19,106 +19,110 @@ from koopjax._solving.integrating.comparison import AGAIN
 from koopjax._solving.integrating.derivative_check import SENSITIVITY_FACTOR
 from koopjax._solving.integrating.pairs import Attempt, Runs
 from koopjax._solving.integrating.tolerance import Target
+from koopjax._types import AnyArray, Mask
 
-_NOTHING = Attempt._make([None] * len(Attempt._fields))  # type: ignore[list-item]
-_CARRIED = "status", "local_tol", "stiff", "explicit_steps", "excess", "steps"
+# Here an `Attempt` has None in the fields that are not needed, so they are never stored or copied.
+_BLANK = Attempt._make([None] * len(Attempt._fields))  # type: ignore[list-item]
+_NEXT_ROUND_FIELDS = "status", "local_tol", "stiff", "explicit_steps", "error_ratio", "steps"
 
 
 class Settings(NamedTuple):
     """How to integrate the states of one cloud."""
 
     target: Target
-    local_tol: float
-    stiff: bool
-    max_steps: float  # See `Control`, for this and for `overrun` and `explicit_steps`.
-    most: int  # The most states that will come at once. It decides the shape of the programs.
-    overrun: float = -np.inf
-    explicit_steps: float = 0.0
-    is_default: bool = False  # Whether the tolerance is.
+    local_tol: float  # The local tolerance of the first round's coarse run.
+    stiff: bool  # Whether the implicit method is used.
+    max_steps: float  # After this many steps, a state is postponed to a later round.
+    max_states: int  # The most states that will come at once. It decides the shape of the programs.
+    overrun: float = -np.inf  # Until this long after t0, a state goes on past its event.
+    explicit_steps: float = 0.0  # The explicit steps that a stiff state would need, if known.
+    is_default: bool = False  # Whether the tolerance is the default one.
 
     def limits(self) -> dict[str, np.ndarray]:
-        """The parts of a `Control` that all the states share."""
-        named = {
+        """Return the fields of a `Control` that all the states share."""
+        fields = {
             "scale": self.target.scale,
             "max_steps": [self.max_steps],
             "overrun": [self.overrun],
         }
-        return {name: np.asarray(value, working_dtype()) for name, value in named.items()}
+        return {name: np.asarray(value, working_dtype()) for name, value in fields.items()}
 
 
 def untried(count: int, settings: Settings) -> Attempt:
-    """States before their first round. They have only the fields that are `carried`."""
+    """Return `count` states before their first round, with only the fields `for_next_round`."""
     numbers = {
         "local_tol": settings.local_tol,
         "explicit_steps": settings.explicit_steps,
-        "excess": np.nan,
+        "error_ratio": np.nan,
         "steps": 0,
     }
     fields: dict[str, Any] = {
         name: np.full(count, a, working_dtype()) for name, a in numbers.items()
     }
     fields |= {"status": np.full(count, AGAIN, np.int8), "stiff": np.full(count, settings.stiff)}
-    return _NOTHING._replace(**fields)
+    return _BLANK._replace(**fields)
 
 
-def carried(found: Attempt) -> Attempt:
-    """The few numbers for each state that its next round needs. The other fields are None."""
-    return _NOTHING._replace(**{name: getattr(found, name) for name in _CARRIED})
+def for_next_round(attempt: Attempt) -> Attempt:
+    """Return only the few numbers that each state's next round needs. The other fields are None."""
+    return _BLANK._replace(**{name: getattr(attempt, name) for name in _NEXT_ROUND_FIELDS})
 
 
-def is_due(found: Attempt, stiff: bool) -> Any:
-    """Which states wait for a round by the implicit method, or else by the explicit one."""
-    return (found.status == AGAIN) & (found.stiff == stiff)
+def is_due(attempt: Attempt, stiff: bool) -> Mask:
+    """Return which states wait for a round by the method that `stiff` names."""
+    return (attempt.status == AGAIN) & (attempt.stiff == stiff)
 
 
-def _with_points(job: Job, points: Array) -> Job:
+def _with_points(job: Job, points: AnyArray) -> Job:
+    """Return the `job` with the initial states and per-state parameters in `points` `(N, m + v)`."""
     return job._replace(x=points[:, : job.system.m], per_state=points[:, job.system.m :])
 
 
 class Lanes(NamedTuple):
     """What differs between the runs of one call."""
 
-    points: Any  # (m + v,) An initial state, followed by its own parameters.
-    local_tol: Any  # That of the round, and so of its coarse run. Zero leaves the lane idle.
-    explicit_steps: Any  # See `Control`.
-    is_coarse: Any
+    points: AnyArray  # (m + v,) An initial state, followed by its `v` per-state parameters.
+    local_tol: AnyArray  # The local tolerance of the round's coarse run. Zero leaves the lane idle.
+    explicit_steps: AnyArray  # The explicit steps that a stiff state would need: see `Control`.
+    is_coarse: AnyArray  # Whether the lane makes the coarse run, and not the fine one.
 
 
 def runs(
     stiff: bool, width: int, lanes: Lanes, job: Job, limits: dict[str, Array], directions: list[Job]
 ) -> Runs:
-    """One run in each of the `lanes`, by the implicit method or by the explicit one.
+    """Make one run in each of the `lanes`, by the implicit method if `stiff`, else the explicit.
 
-    The `job` holds what they share, and `limits` are those of `Settings`. See `batch.differentiate`
-    for `width` and for the `directions`, which the lanes share too.
+    The `job` holds what the lanes share, and `limits` is the result of `Settings.limits`. See
+    `batch.differentiate` for `width` and for the `directions`, which the lanes share too.
     """
-    others = {
+    control_fields = {
         "explicit_steps": lanes.explicit_steps,
         "sensitivity_factor": SENSITIVITY_FACTOR,
         **limits,
     }
     if job.options.check:
-        chosen = pairs.control_of(lanes.local_tol, stiff, lanes.is_coarse, **others)
+        lane_control = pairs.control_of(lanes.local_tol, stiff, lanes.is_coarse, **control_fields)
     else:
-        chosen = control(lanes.local_tol, **others)
-    job = _with_points(job, lanes.points)._replace(control=chosen)
+        lane_control = control(lanes.local_tol, **control_fields)
+    job = _with_points(job, lanes.points)._replace(control=lane_control)
     return batch.differentiate(job, directions, stiff=stiff, width=width, one_kernel=True)
 
 
 def verdicts(
-    dtype: np.dtype, own: tuple[Array, Attempt, list[Runs]], job: Job, target: Target
+    dtype: np.dtype, per_state: tuple[Array, Attempt, list[Runs]], job: Job, target: Target
 ) -> Attempt:
-    """`pairs.held_to`, on some points, their `carried` fields, and their runs.
+    """Judge a round's runs against the cloud's `target`, by `pairs.held_to`.
 
-    The fields of the result that would only repeat those are None: see `with_run`.
+    `per_state` holds the points, their fields `for_next_round` from before this round, and their
+    runs. The fields of the result that would only repeat the fine run are None: see `with_run`.
     """
-    points, before, found = own
+    points, before, both_runs = per_state
     before = before._replace(sensitivity_factor=jnp.full(1, SENSITIVITY_FACTOR, points.dtype))
-    after = pairs.held_to(target, dtype, _with_points(job, points), before, found)
-    names = {*_CARRIED, "values", "sensitivities", "error"} - {"steps"}
-    return _NOTHING._replace(**{name: getattr(after, name) for name in names})
+    after = pairs.held_to(target, dtype, _with_points(job, points), before, both_runs)
+    names = {*_NEXT_ROUND_FIELDS, "values", "sensitivities", "error"} - {"steps"}
+    return _BLANK._replace(**{name: getattr(after, name) for name in names})
 
 
 def with_run(after: Attempt, fine: Run) -> Attempt:
-    """The result of `verdicts`, with the fine run that it is about."""
+    """Complete a result of `verdicts` with the fine run that it judged."""
     return after._replace(run=fine, steps=fine.steps)

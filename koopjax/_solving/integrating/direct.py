@@ -1,4 +1,10 @@
-"""The direct method for points on the host, and the settings that a sample shows for its cloud."""
+"""The direct method for points on the host, and the settings that a sample shows for its cloud.
+
+A plain call first solves a sample with `calibrate`. That fixes the cloud's target, and finds the
+method and the local tolerance at which nearly all states should pass in one round. `integrate` then
+solves any further points with those `Settings`. Points are `(N, m + v)`: each is an initial state
+followed by its `v` per-state parameters.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,103 +22,123 @@ from koopjax._solving.integrating.calls import Settings
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._solving.integrating.tolerance import LOOSEST, Target, is_tiny, rescaled, target_after
 from koopjax._solving.problem import OdeProblem
+from koopjax._types import Mask
 
-_USUAL = 0.9  # The quantile of the sizes that counts: a few near a blow-up must not loosen all.
-_PASSING = 0.95  # The share of states that should pass in their first round.
-_STEEPEST = 1.5  # The error grows at most as about this power of the level...
-_SAFETY = 0.7  # ...and a level stays this far below the one that is predicted to pass.
-_FIRST_ROUNDS = 6  # Tries at a first round, each by another method or on another scale.
-_PATIENCE = 3.0  # A state is postponed after this many times the usual number of steps...
-_MORE_PATIENCE = 16.0  # ...and gets this many times more in each further round.
+# This quantile of the sizes counts as usual. A few states near a blow-up must not loosen all.
+_USUAL_QUANTILE = 0.9
+_PASSING_SHARE = 0.95  # The share of states that should pass in their first round.
+_MAX_ERROR_POWER = 1.5  # The error grows at most as about this power of the local tolerance.
+_SAFETY_FACTOR = 0.7  # The local tolerance is this share of the one that is predicted to pass.
+_MAX_FIRST_ROUNDS = 6  # The most tries at a first round, each by another method or scale.
+# A state is postponed after this many times the usual steps, so that it holds up no other lanes.
+_MAX_STEP_FACTOR = 3.0
+_MAX_STEP_GROWTH = 16.0  # Each further round allows this many times more steps than the last.
 
 
-def select(found: Attempt, rows: np.ndarray) -> Attempt:
-    """Some of the states."""
-    return jax.tree.map(lambda a: a[rows], found)
+def select(attempt: Attempt, rows: np.ndarray) -> Attempt:
+    """Return the part of an `attempt` that is about the states in `rows`."""
+    return jax.tree.map(lambda a: a[rows], attempt)
 
 
 def until_judged(
     one_round: Callable[[Attempt, Settings], Attempt],
-    count_due: Callable[[Attempt], Sequence[int]],
-    found: Attempt,
+    count_due: Callable[[Attempt], Sequence[int | Array]],
+    attempt: Attempt,
     settings: Settings,
 ) -> Attempt:
-    """Rounds for as long as any state is due, first by the explicit method and then by the other.
+    """Make rounds for as long as any state is due, by the explicit method before the implicit one.
 
-    `count_due` says how many states wait for each of the two.
+    `one_round` advances the states that are due for the method of its settings. `count_due` returns
+    how many states wait for the explicit method, and how many for the implicit one.
     """
-    while any(due := count_due(found)):
-        found = one_round(found, settings._replace(stiff=not due[0]))
-        settings = settings._replace(max_steps=settings.max_steps * _MORE_PATIENCE)
-    return found
+    while any(due := count_due(attempt)):
+        attempt = one_round(attempt, settings._replace(stiff=not due[0]))
+        settings = settings._replace(max_steps=settings.max_steps * _MAX_STEP_GROWTH)
+    return attempt
 
 
 def integrate(
     problem: OdeProblem,
     points: np.ndarray,
     settings: Settings,
-    found: Attempt | None = None,
+    attempt: Attempt | None = None,
     directions: np.ndarray | None = None,
 ) -> Attempt:
-    """Every point to the tolerance, or to the reason why not.
+    """Integrate every point until it meets the tolerance, or has a status that says why not.
 
-    Some rounds may have been made, and have `found` something already. With `directions`, which are
-    `(n, m + v)`, the result has the slopes along each of them too.
+    Pass an `attempt` to go on from rounds that were made already. With `directions`, which are
+    `(n, m + v)`, the result also has the sensitivities along each of them.
     """
 
-    def count_due(found: Attempt) -> list[int]:
-        return [calls.is_due(found, stiff).sum() for stiff in (False, True)]
+    def count_due(attempt: Attempt) -> list[Array]:
+        return [calls.is_due(attempt, stiff).sum() for stiff in (False, True)]
 
-    found = calls.untried(len(points), settings) if found is None else found
-    each = functools.partial(one_round, problem, points, directions=directions)
-    return until_judged(each, count_due, found, settings)
+    attempt = calls.untried(len(points), settings) if attempt is None else attempt
+    next_round = functools.partial(one_round, problem, points, directions=directions)
+    return until_judged(next_round, count_due, attempt, settings)
 
 
 def one_round(
     problem: OdeProblem,
     points: np.ndarray,
-    found: Attempt,
+    attempt: Attempt,
     settings: Settings,
     directions: np.ndarray | None = None,
 ) -> Attempt:
-    """A round for the points that are due for the method of `settings`. It overwrites `found`."""
-    if found.run is None:
-        runs = sharing.runs(problem, points, found, settings, directions)
-        return sharing.verdicts(problem, points, found, runs, settings)
-    rows = np.flatnonzero(calls.is_due(found, settings.stiff))
-    rows = rows[np.argsort(found.steps[rows])]  # Lanes wait for their slowest.
-    before = select(calls.carried(found), rows)
+    """Make a round for the points that are due for the method of `settings`, and return them all.
+
+    In a first round, every point must be due. A later round overwrites the arrays of `attempt`.
+    """
+    if attempt.run is None:
+        runs = sharing.runs(problem, points, attempt, settings, directions)
+        return sharing.verdicts(problem, points, attempt, runs, settings)
+    rows = np.flatnonzero(calls.is_due(attempt, settings.stiff))
+    rows = rows[np.argsort(attempt.steps[rows])]  # Lanes wait for their slowest.
+    before = select(calls.for_next_round(attempt), rows)
     after = one_round(problem, points[rows], before, settings, directions)
-    for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(after), strict=True):
-        whole[rows] = part
-    return found
+    for all_rows, due_rows in zip(jax.tree.leaves(attempt), jax.tree.leaves(after), strict=True):
+        all_rows[rows] = due_rows
+    return attempt
 
 
 def _usual(sizes: np.ndarray) -> np.ndarray:
-    """`(1, m)` from `(N, m)`."""
-    return np.sort(sizes, axis=0)[None, int(np.ceil(_USUAL * (len(sizes) - 1)))].astype(float)
+    """Return the usual size `(1, m)` of each component, from its `sizes` `(N, m)` in a sample."""
+    return np.sort(sizes, axis=0)[None, int(np.ceil(_USUAL_QUANTILE * (len(sizes) - 1)))].astype(
+        float
+    )
 
 
 def calibrate(
-    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, most: int
+    problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, max_states: int
 ) -> tuple[Settings, Attempt]:
-    """Solve a sample of a cloud, which must be finite, and learn from it how to solve the rest."""
+    """Solve a sample of a cloud, and learn from it how to solve the rest.
+
+    Args:
+        problem: The problem to solve.
+        points: The sample, which must be finite.
+        tol: The user's tolerance on each output, or None for the default.
+        max_states: The most states that will be integrated at once with the settings.
+
+    Returns:
+        The settings for the cloud, and the solved sample.
+    """
     tol = None if tol is None else np.full((1, problem.system.k), tol, working_dtype())
-    start = problem.job(_usual(abs(points)), None, True)
+    start = problem.job(_usual(abs(points)), None, interpolate=True)
     local_tol, scale = map(np.asarray, _settings_at_start(problem.dtype, start, tol))
     stiff, is_checked = problem.options.stiff is True, problem.options.check
-    settings = Settings(Target(None, None, scale), float(local_tol[0]), stiff, np.inf, most)
+    settings = Settings(Target(None, None, scale), float(local_tol[0]), stiff, np.inf, max_states)
     settings = settings._replace(is_default=tol is None)
     # The tolerance may follow the sizes, and only runs that finish, on the right scale, show those.
-    for _ in range(_FIRST_ROUNDS):
+    for _ in range(_MAX_FIRST_ROUNDS):
         before = calls.untried(len(points), settings)
         runs = sharing.runs(problem, points, before, settings)
         target, is_blind = _target(problem, points, tol, runs[-1][0], settings.target.scale)
         settings = settings._replace(target=target)
-        found = sharing.verdicts(problem, points, before, runs, settings)
-        if np.mean(found.stiff != settings.stiff) > 0.5:
+        attempt = sharing.verdicts(problem, points, before, runs, settings)
+        if np.mean(attempt.stiff != settings.stiff) > 0.5:
             explicit_steps = (
-                np.quantile(found.explicit_steps, _PASSING) * (found.explicit_steps > 0).all()
+                np.quantile(attempt.explicit_steps, _PASSING_SHARE)
+                * (attempt.explicit_steps > 0).all()
             )
             settings = settings._replace(
                 stiff=not settings.stiff, explicit_steps=float(explicit_steps)
@@ -120,20 +146,22 @@ def calibrate(
         elif not (is_blind and is_checked):
             break
     else:
-        found = calls.untried(len(points), settings)
-    if (found.status < 0).any():
-        found = integrate(problem, points, settings, found)
-        final = _target(problem, points, tol, found.run, target.scale)[0]
-        if (abs(np.log2(final.columns / target.columns)) > 1).any():
-            settings = settings._replace(target=final._replace(scale=target.scale))
-            found = integrate(problem, points, settings) if is_checked else found
-    return learned(settings, found), found
+        attempt = calls.untried(len(points), settings)
+    if (attempt.status < 0).any():
+        attempt = integrate(problem, points, settings, attempt)
+        # The late finishers may change the usual sizes. If a tolerance then moves by more than a
+        # factor of two, the sample is solved again for the new target.
+        final_target = _target(problem, points, tol, attempt.run, target.scale)[0]
+        if (abs(np.log2(final_target.columns / target.columns)) > 1).any():
+            settings = settings._replace(target=final_target._replace(scale=target.scale))
+            attempt = integrate(problem, points, settings) if is_checked else attempt
+    return learned(settings, attempt), attempt
 
 
 def _target(
     problem: OdeProblem, points: np.ndarray, tol: np.ndarray | None, run: Run, scale: np.ndarray
 ) -> tuple[Target, bool]:
-    """The target of a sample's usual state, and whether the `scale` of its runs was far too large.
+    """Return the target of a sample's usual state, and whether its runs' `scale` was far too large.
 
     That state has the usual sizes of the runs that finished, or else those at the start.
     """
@@ -147,8 +175,8 @@ def _target(
     extreme = np.where((-low > high).mean(0) > 0.5, -state_size, state_size)
     usual = Run._make([None] * len(run))._replace(low=extreme, high=extreme, size=_usual(size))
     may_be_noise = bool((is_tiny(state_size) & (state_size > 0)).any())
-    job = problem.job(points[:1], None, True)
-    target, is_blind = _shown(problem.dtype, may_be_noise, job, tol, usual, scale, broke_off)
+    job = problem.job(points[:1], None, interpolate=True)
+    target, is_blind = _target_shown(problem.dtype, may_be_noise, job, tol, usual, scale, broke_off)
     return jax.tree.map(lambda a: np.asarray(a, float), target), bool(np.asarray(is_blind)[0])
 
 
@@ -156,33 +184,42 @@ _settings_at_start = kept(pairs.settings_at_start, static=1, optimised=False)
 
 
 @functools.partial(kept, static=2, optimised=False)
-def _shown(
+def _target_shown(
     dtype: np.dtype,
     may_be_noise: bool,
     job: Job,
     tol: Array | None,
     run: Run,
-    used: Array,
-    broke_off: Array,
-) -> tuple[Target, Array]:
+    used_scale: Array,
+    broke_off: Mask,
+) -> tuple[Target, Mask]:
+    """Return the target that a `run` shows, and whether it was blind: see `tolerance.rescaled`."""
     target = target_after(job, tol, run, dtype, may_be_noise=may_be_noise)
-    scale, is_blind = rescaled(job, tol, used, target.scale, broke_off)
+    scale, is_blind = rescaled(job, tol, used_scale, target.scale, broke_off)
     return target._replace(scale=scale), is_blind
 
 
-def learned(settings: Settings, found: Attempt) -> Settings:
-    """The settings at which nearly all states like these pass at once."""
-    good = found.status == Status.OK
-    if len(good) >= settings.most or not good.any():
+def learned(settings: Settings, attempt: Attempt) -> Settings:
+    """Return settings at which nearly all states like those of `attempt` pass in one round.
+
+    The settings stay as they are if no states are left to solve, or if none of these passed.
+    """
+    good = attempt.status == Status.OK
+    if len(good) >= settings.max_states or not good.any():
         return settings
-    local_tol, eps = settings.local_tol, np.finfo(found.local_tol.dtype).eps
-    if np.isfinite(excess := found.excess[good]).all():  # Unchecked runs show no errors.
-        room = np.maximum(excess, 1e-3) ** (-1 / _STEEPEST)
-        passing = np.quantile(np.maximum(found.local_tol[good], eps) * room, 1 - _PASSING)
-        local_tol = np.clip(_SAFETY * passing, eps, LOOSEST)
-    max_steps = _PATIENCE * np.quantile(found.steps[good], _PASSING) + 64
-    stiff = bool(found.stiff[good].mean() > 0.5)
-    explicit_steps = 0.0 if stiff else float(np.quantile(found.explicit_steps[good], _PASSING))
+    local_tol, eps = settings.local_tol, np.finfo(attempt.local_tol.dtype).eps
+    # Unchecked runs show no errors.
+    if np.isfinite(error_ratio := attempt.error_ratio[good]).all():
+        allowed_growth = np.maximum(error_ratio, 1e-3) ** (-1 / _MAX_ERROR_POWER)
+        passing_tol = np.quantile(
+            np.maximum(attempt.local_tol[good], eps) * allowed_growth, 1 - _PASSING_SHARE
+        )
+        local_tol = np.clip(_SAFETY_FACTOR * passing_tol, eps, LOOSEST)
+    max_steps = _MAX_STEP_FACTOR * np.quantile(attempt.steps[good], _PASSING_SHARE) + 64
+    stiff = bool(attempt.stiff[good].mean() > 0.5)
+    explicit_steps = (
+        0.0 if stiff else float(np.quantile(attempt.explicit_steps[good], _PASSING_SHARE))
+    )
     return settings._replace(
         local_tol=float(local_tol),
         stiff=stiff,
@@ -192,19 +229,23 @@ def learned(settings: Settings, found: Attempt) -> Settings:
 
 
 def state_sizes(sample: Attempt) -> np.ndarray:
-    """`(m,)` how large each component is along the motion. None is zero."""
+    """Return how large each component usually is along the motion, as `(m,)` positive numbers."""
     size = _usual(np.maximum(-sample.run.low, sample.run.high))[0]
     return np.where(size > 0, size, size[size > 0].min(initial=1.0))
 
 
 def seconds_per_state(problem: OdeProblem, settings: Settings, sample: Attempt) -> float:
-    """About what a state costs on one core. It is counted, not timed, so choices are repeatable."""
+    """Estimate what one state costs on one core, from the steps that the `sample` took.
+
+    The cost is counted, not timed, so that choices which rest on it are repeatable. `step_cost` is
+    a rough model of one step, in units of about a nanosecond.
+    """
     m, operations = problem.m, problem.system.field.program.operations
-    step = 60 + 2 * operations + 12 * m + 100 * len(problem.system.varies)
+    step_cost = 60 + 2 * operations + 12 * m + 100 * len(problem.system.varies)
     if not problem.system.field.program.is_plain:  # Each of its operations is dispatched alone.
-        step *= 2
+        step_cost *= 2
     if settings.stiff:
-        step = 250 + (5 + m / 2) * operations + (25 + 3 * min(m, 20)) * m**2
+        step_cost = 250 + (5 + m / 2) * operations + (25 + 3 * min(m, 20)) * m**2
     good = sample.status == Status.OK
     steps = np.median(sample.steps[good] if good.any() else sample.steps)
-    return 1.2e-9 * (steps * step + 6 * problem.width)
+    return 1.2e-9 * (steps * step_cost + 6 * problem.width)

@@ -1,12 +1,19 @@
 """One round of the direct method, as pure functions: two runs of each state, and a verdict.
 
+The *coarse* run is made at the round's local tolerance, and the *fine* run at a far tighter one.
+Their difference estimates the global error. This is reintegration (Skeel, "Thirteen ways to
+estimate global error", 1986), and `comparison.py` explains the verdict. A state that fails gets
+tighter settings and another round. Between rounds, all that is known of it is in an `Attempt`.
+
 A round has three steps. `paired` makes a job with a coarse and a fine run of each state that still
 needs one, `methods.either_way` integrates that job, and `judged` compares the runs. The steps are
-apart so that a loop which has other work for the integrator need compile it only once. A plain call
-makes its rounds from the same steps, but holds a whole cloud to one target: see `calls.py`.
+separate so that a loop which has other work for the integrator need compile it only once. A plain
+call makes its rounds from the same steps, but holds a whole cloud to one target: see `calls.py`.
 
 With `check=False` a round has one run of each state, and nothing to compare it with. A state then
 goes again only if that run was cut short, as for a change of method.
+
+In the shapes, `Q` is the number of a state's values, and `C` that of the derivatives of each.
 """
 
 import functools
@@ -33,7 +40,7 @@ from koopjax._solving.integrating.comparison import (
     judge,
     reached,
     unverified,
-    without_flukes,
+    without_chance_agreements,
 )
 from koopjax._solving.integrating.tolerance import (
     Target,
@@ -43,62 +50,71 @@ from koopjax._solving.integrating.tolerance import (
     set_target,
     target_after,
 )
+from koopjax._types import AnyArray, Mask, Scalar
 
 _Tree = TypeVar("_Tree")
 
 Runs = tuple[Run, Derivatives]
 """One run of each of some states, with its derivatives."""
 
-_UNCHECKED = 100.0
-"""The level of an unchecked run over that of a first coarse run. The latter stays so far below the
-tolerance, for most states to pass at once. The former holds each step to the tolerance itself."""
+_UNCHECKED_TOL_FACTOR = 100.0
+"""The local tolerance of an unchecked run over that of a first coarse run. The coarse run stays
+this far below the tolerance, so that most states pass at once. The unchecked run holds each step to
+the tolerance itself."""
 
-_UNCHECKED_SLACK = 5.0
-"""See `Control`. With the usual slack, unchecked derivatives erred by up to twenty tolerances."""
+_UNCHECKED_SENSITIVITY_FACTOR = 5.0
+"""The error that an unchecked step may make in a derivative, over the local tolerance. With the
+usual factor, unchecked derivatives erred by up to twenty tolerances."""
 
 
 class Attempt(NamedTuple):
     """What the rounds so far have found. Every array has a first axis of states."""
 
-    values: Array  # (Q,) Those of the fine run, and NaN where there is none.
-    sensitivities: (
-        Array  # (C, Q) See `batch.Derivatives`. NaN if they cannot be had, zero after an event.
-    )
-    slope_tol: Array  # (C, Q) The tolerance on each of the slopes.
+    values: Array  # (Q,) The fine run's values. They are NaN unless they exist and have passed.
+    # (C, Q) The derivatives of the values: see `Derivatives`. They are NaN if they cannot be had,
+    # and zero after an event.
+    sensitivities: Array
+    slope_tol: Array  # (C, Q) The tolerance on each of the sensitivities.
     status: Array  # A `Status`, or `AGAIN` for a state that needs another round.
-    error: Array  # (Q,)
+    error: Array  # (Q,) The estimated error of each value.
     target: Target
-    local_tol: Array  # That of the coarse run which passed, or else of the next one.
-    stiff: Array  # Whether that run is implicit.
-    explicit_steps: Array  # See `Control`.
-    sensitivity_factor: Array  # See `Control`. Infinite once the derivatives are given up.
-    steps: Array  # Those of the fine run.
-    low: Array  # (m,) Each component's extremes along the fine run.
-    high: Array
-    excess: Array  # See `Verdict`. NaN before the first round.
-    run: Any = None  # The whole of the fine `Run`. Only plain calls keep it.
+    local_tol: Array  # The local tolerance of the coarse run that passed, or else of the next one.
+    stiff: Mask  # Whether that run is implicit.
+    explicit_steps: Array  # The explicit steps that a stiff state would need: see `Control`.
+    sensitivity_factor: Array  # See `Control`. It is infinite once the derivatives are given up.
+    steps: Array  # The number of steps in the fine run.
+    low: Array  # (m,) Each component's least value along the fine run.
+    high: Array  # (m,) Each component's greatest value along the fine run.
+    error_ratio: Array  # See `Verdict`. It is NaN before the first round.
+    run: Any = None  # The whole of the fine `Run` in a plain call, and None in a traced one.
 
 
 def settings_at_start(dtype: np.dtype, job: Job, tol: Array | None) -> tuple[Array, Array]:
-    """The level and the scale of a first round, from the initial states alone."""
+    """Return the local tolerance `(N,)` and the scale `(N, m)` for a first round.
+
+    They follow from the initial states alone, and from the user's `tol` if that is not None.
+    """
     start, observed = jnp.where(jnp.isfinite(job.x), abs(job.x), 1), job.system.observer is not None
     local_tol, scale = first_settings(tol, start, is_tiny(start), dtype, observed)
-    return local_tol if job.options.check else _UNCHECKED * local_tol, scale
+    return local_tol if job.options.check else _UNCHECKED_TOL_FACTOR * local_tol, scale
 
 
 def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[Job]) -> Attempt:
-    """The states of `job` before their first round, for a result of this `dtype`."""
+    """Return the `Attempt` of the job's states before their first round.
+
+    `dtype` is the type of the result. `directions` has an entry for each order of derivative.
+    """
     count, start = len(job.x), jnp.where(jnp.isfinite(job.x), abs(job.x), 1)
     local_tol, scale = settings_at_start(dtype, job, tol)
     sizes, zero = jnp.ones((count, job.system.k), start.dtype), jnp.zeros(count, start.dtype)
     target = set_target(job, tol, sizes, start, start < 0, dtype)._replace(scale=scale)
     target = jax.tree.map(lambda a: a.astype(start.dtype), target)
     blank = jnp.zeros_like(target.columns)
-    blank_slopes = jnp.repeat(blank[:, None], copies_of(directions) - 1, 1)
+    blank_sensitivities = jnp.repeat(blank[:, None], copies_of(directions) - 1, 1)
     return Attempt(
         values=blank,
-        sensitivities=blank_slopes,
-        slope_tol=blank_slopes,
+        sensitivities=blank_sensitivities,
+        slope_tol=blank_sensitivities,
         status=jnp.full(count, AGAIN, np.int8),
         error=blank,
         target=target,
@@ -106,34 +122,46 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
         stiff=jnp.full(count, job.options.stiff is True),
         explicit_steps=zero,
         sensitivity_factor=zero
-        + (derivative_check.SENSITIVITY_FACTOR if job.options.check else _UNCHECKED_SLACK),
+        + (
+            derivative_check.SENSITIVITY_FACTOR
+            if job.options.check
+            else _UNCHECKED_SENSITIVITY_FACTOR
+        ),
         steps=zero,
         low=start,
         high=start,
-        excess=zero + jnp.nan,
+        error_ratio=zero + jnp.nan,
     )
 
 
 def _pair_axis(job: Job) -> int:
-    """Lanes wait for their slowest, so like runs go together, unless they would leave a device."""
+    """Return the axis along which coarse and fine runs are stacked before they are flattened.
+
+    Lanes wait for their slowest, so all the coarse runs come first (axis 0). But if the states are
+    shared out over devices, each state's runs stay side by side on its device (axis 1).
+    """
     return int(methods.is_shared_out(job))
 
 
 def _joined(job: Job, coarse: Array, fine: Array) -> Array:
+    """Join the rows of the `coarse` and the `fine` runs along one axis, of length `2 N`."""
     return jnp.stack([coarse, fine], _pair_axis(job)).reshape(2 * len(fine), *fine.shape[1:])
 
 
 def twice(job: Job, tree: _Tree) -> _Tree:
-    """`tree`, with a row for each of the two runs in every array that differs between states."""
+    """Return `tree` with a row for each of the two runs, in every array that has one per state."""
     if not job.options.check:
         return tree
     return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
 
 
 def control_of(
-    local_tol: Array, stiff: Any, is_coarse: Any, scale: Array, **limits: Any
+    local_tol: AnyArray, stiff: Mask | bool, is_coarse: AnyArray, scale: Scalar, **limits: Scalar
 ) -> Control:
-    """For the coarse run of a round at this `local_tol`, or for the fine one."""
+    """Return the `Control` of each run of a round at this `local_tol`, be it coarse or fine.
+
+    `limits` are further fields of the `Control`, which are the same for both runs.
+    """
     local_tol = jnp.where(
         is_coarse, local_tol, local_tol / jnp.where(stiff, MARGIN[True], MARGIN[False])
     )
@@ -146,8 +174,11 @@ def control_of(
     )
 
 
-def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
-    """A job with both runs of each state, and which are implicit. Judged states stay idle."""
+def paired(job: Job, attempt: Attempt) -> tuple[Job, Mask]:
+    """Return a job with both runs of each state, and a mask of the runs that are implicit.
+
+    A state that has its verdict gets a local tolerance of zero, which leaves its lanes idle.
+    """
     count, local_tol = len(job.x), jnp.where(attempt.status == AGAIN, attempt.local_tol, 0)
     local_tol, stiff, scale = twice(job, (local_tol, attempt.stiff, attempt.target.scale))
     limits = twice(
@@ -160,12 +191,12 @@ def paired(job: Job, attempt: Attempt) -> tuple[Job, Array]:
     if not job.options.check:
         return job._replace(control=control(local_tol, scale, **limits)), stiff
     is_coarse = _joined(job, jnp.ones(count, bool), jnp.zeros(count, bool))
-    both = control_of(local_tol, stiff, is_coarse, scale, **limits)
-    return twice(job, job)._replace(control=both), stiff
+    both_controls = control_of(local_tol, stiff, is_coarse, scale, **limits)
+    return twice(job, job)._replace(control=both_controls), stiff
 
 
 def _apart(job: Job, runs: Runs) -> list[Runs]:
-    """The coarse runs and the fine ones, from those of the job that `paired` made."""
+    """Split the `runs` of the job that `paired` made into the coarse ones and the fine ones."""
     if not job.options.check:
         return [runs]
     count, axis = len(job.x), _pair_axis(job)
@@ -183,50 +214,53 @@ def held_to(
     job: Job,
     attempt: Attempt,
     runs: Sequence[Runs],
-    is_blind: Array | bool = False,
+    is_blind: Mask | bool = False,
 ) -> Attempt:
-    """What one round's runs show of the states, against a `target` that is known.
+    """Judge one round's runs against a `target` that is known, and return the states after it.
 
     Args:
-        target: Each state's own, or with a first axis of 1, that of their cloud.
-        dtype: That of the result.
+        target: Each state's own target, or with a first axis of 1, the target of their cloud.
+        dtype: The type of the result.
         job: The states.
         attempt: The states before the round. Those that it left idle come back as `IDLE`.
         runs: The coarse runs and the fine ones, or the only ones if they are unchecked.
         is_blind: The states whose runs were made on too large a scale: see `rescaled`. They go
-            again at the same level.
+            again at the same local tolerance.
     """
-    (coarse, coarse_slopes), (fine, fine_slopes) = runs[0], runs[-1]
-    exists, tried = (
-        reached(job, fine.values),
-        Tried(attempt.local_tol, attempt.stiff, attempt.explicit_steps),
-    )
-    has_slopes, slope_tol = fine_slopes.sensitivities.shape[1] > 0, fine_slopes.sensitivities
+    (coarse, coarse_derivatives), (fine, fine_derivatives) = runs[0], runs[-1]
+    exists = reached(job, fine.values)
+    tried = Tried(attempt.local_tol, attempt.stiff, attempt.explicit_steps)
+    has_sensitivities = fine_derivatives.sensitivities.shape[1] > 0
+    sensitivity_tol = fine_derivatives.sensitivities  # Without any, this is the right empty array.
     is_wanted = attempt.sensitivity_factor < jnp.inf
-    if has_slopes:
-        slope_tol = derivative_check.tolerance(job, fine_slopes, exists, fine.size, target, dtype)
+    if has_sensitivities:
+        sensitivity_tol = derivative_check.tolerance(
+            job, fine_derivatives, exists, fine.size, target, dtype
+        )
     if job.options.check:
-        further: Array | float = 0.0
-        if has_slopes:
-            further = derivative_check.excess(coarse_slopes, fine_slopes, exists, slope_tol)
-            further = jnp.where(is_wanted, further, 0)
-        verdict = judge(job, coarse, fine, target.columns, tried, dtype, further)
+        sensitivity_ratio: Array | float = 0.0
+        if has_sensitivities:
+            sensitivity_ratio = derivative_check.error_ratio(
+                coarse_derivatives, fine_derivatives, exists, sensitivity_tol
+            )
+            sensitivity_ratio = jnp.where(is_wanted, sensitivity_ratio, 0)
+        verdict = judge(job, coarse, fine, target.columns, tried, dtype, sensitivity_ratio)
         # A round on the wrong scale, or by the wrong method, does not count as the first.
         is_void = is_blind | (verdict.stiff != attempt.stiff)
         verdict = verdict._replace(
             status=jnp.where(is_blind & (verdict.status != IDLE), np.int8(AGAIN), verdict.status),
             local_tol=jnp.where(is_blind, attempt.local_tol, verdict.local_tol),
-            excess=jnp.where(is_void, attempt.excess, verdict.excess),
+            error_ratio=jnp.where(is_void, attempt.error_ratio, verdict.error_ratio),
         )
-        verdict = without_flukes(verdict, jnp.isnan(attempt.excess))
+        verdict = without_chance_agreements(verdict, jnp.isnan(attempt.error_ratio))
     else:
         verdict = unverified(job, fine, tried)
     is_ok = (verdict.status == int(Status.OK))[:, None]
-    known = jnp.where(exists[:, None], fine_slopes.sensitivities, 0)
+    sensitivities = jnp.where(exists[:, None], fine_derivatives.sensitivities, 0)
     return Attempt(
         values=jnp.where(exists & is_ok, fine.values, jnp.nan),
-        sensitivities=jnp.where((is_ok & is_wanted[:, None])[..., None], known, jnp.nan),
-        slope_tol=slope_tol,
+        sensitivities=jnp.where((is_ok & is_wanted[:, None])[..., None], sensitivities, jnp.nan),
+        slope_tol=sensitivity_tol,
         target=target,
         sensitivity_factor=attempt.sensitivity_factor,
         steps=fine.steps,
@@ -237,19 +271,21 @@ def held_to(
 
 
 def judged(dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs: Runs) -> Attempt:
-    """The states after a round, from the `runs` of the job that `paired` made.
+    """Return the states after a round, from the `runs` of the job that `paired` made.
 
-    Each state is held to a target of its own, which follows from `tol` and from its sizes.
+    Each state is held to a target of its own, which follows from `tol` and from its sizes. A state
+    that had its verdict before the round stays as it is in `attempt`.
     """
-    halves, used = _apart(job, runs), attempt.target.scale
+    halves, used_scale = _apart(job, runs), attempt.target.scale
     fine = halves[-1][0]
     target = target_after(job, tol, fine, dtype)
-    scale, is_blind = rescaled(job, tol, used, target.scale, fine.status != 0)
+    scale, is_blind = rescaled(job, tol, used_scale, target.scale, fine.status != 0)
     new = held_to(target, dtype, job, attempt, halves, is_blind)
-    scale = jnp.where((new.status == int(Status.OK))[:, None], used, scale)
+    scale = jnp.where((new.status == int(Status.OK))[:, None], used_scale, scale)
     new = new._replace(target=target._replace(scale=scale))
     if job.options.check and attempt.sensitivities.shape[1]:
-        # Derivatives that cannot be had must not take the values with them.
+        # Derivatives that cannot be had must not take the values with them. So a state that fails
+        # starts afresh, with its derivatives given up.
         gives_up = (attempt.sensitivity_factor < jnp.inf) & (new.status > 0)
         new = new._replace(
             status=jnp.where(gives_up, np.int8(AGAIN), new.status),
@@ -263,9 +299,14 @@ def judged(dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs:
 def until_judged(
     dtype: np.dtype, job: Job, dense: Schedule | None, tol: Array | None, directions: Sequence[Job]
 ) -> Attempt:
-    """Rounds for all the states of `job` at once, until each has its verdict.
+    """Make rounds for all the states of `job` in one loop, until each has its verdict.
 
-    `dense` is a schedule with outputs inside its segments, for the explicit method to use.
+    Args:
+        dtype: The type of the result.
+        job: The states. Its schedule ends a step at every output, and its control is not used.
+        dense: A schedule with outputs inside its segments, for the explicit method to use, or None.
+        tol: The user's tolerance on each output, or None for the default.
+        directions: For each order of derivative, the directions: see `batch.differentiate`.
     """
     count = batch.state_count((job, tol, directions))
     job = job._replace(x=jnp.broadcast_to(job.x, (count, job.x.shape[1])))

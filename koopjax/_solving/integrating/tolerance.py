@@ -1,10 +1,16 @@
 """The tolerance on each value, and the integrator's first settings for it.
 
-Arrays have a first axis of states, or of 1.
+The default tolerance is relative to the size of each component along the motion, which only a run
+can show. So a first round starts from the sizes of the initial state, and its runs then set the
+`Target`. A component is *noisy* if it is zero or only the rounding of others. Its own size then
+means nothing, and it is held to a small share of the largest component instead.
+
+Arrays have a first axis of `N` states, or of 1 if the states share them. A state has `m`
+components, `k` outputs at each time, and `Q` values in all.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,87 +20,119 @@ from jax import Array, lax
 from koopjax._checks import working_dtype
 from koopjax._ode.job import Job, Run, across_lanes, uneven
 from koopjax._problem.system import System
+from koopjax._types import ArrayModule, Mask
+
+_Array = TypeVar("_Array", Array, np.ndarray)
 
 LOOSEST = 1e-5
-"""The highest level. Above it, steps grow too long for their estimated error to mean much."""
+"""The loosest local tolerance. Above it, steps are too long for their estimated error to hold."""
 
-_RESCALED = 1e3  # Runs are made again if a component proves so many times smaller than its scale.
-_HEADROOM = 1e-2  # The first level over the relative tolerance, for errors to add up and grow in.
-_NOISE = 100  # A component below this many roundings of the largest may be rounding itself.
-_NUDGE = 16  # Roundings by which the other components are moved, to see whether it is.
-_SHARES = (1.0, 0.373, 0.107)  # Of the extremes. At one state, a rounding may happen not to show.
-_STIRRED = 1e-2  # It is, if that could change it by this share over the span.
-_HALF_COUNT = 0.5  # The tolerance on how often an event came.
-_UNKNOWN = 1e-6  # The scale of a component that shows none yet, against the largest.
-_WRITTEN_OUT = 4  # Columns. With more, tracing each of them costs what their kernel would.
+# Runs are made again if a component proves this many times smaller than its scale.
+_MAX_SCALE_RATIO = 1e3
+# The first local tolerance is this share of the relative tolerance on the result, which leaves room
+# for errors to add up and grow.
+_HEADROOM = 1e-2
+# A component below this many roundings of the largest may be rounding itself.
+_NOISE_ROUNDINGS = 100
+# To see whether a tiny component is rounding, the others are moved by this many roundings.
+_NUDGE_ROUNDINGS = 16
+# That test is made at these shares of the extremes, since at one state a rounding may not show.
+_TRIAL_SHARES = (1.0, 0.373, 0.107)
+# A tiny component is rounding if the nudge could change it by this share over the time span.
+_NOISE_CHANGE_SHARE = 1e-2
+_COUNT_TOL = 0.5  # The tolerance on how often an event came, which must be exact.
+_UNKNOWN_SCALE = 1e-6  # The scale of a component that shows none yet, as a share of the largest.
+# With more columns than this, tracing each of them costs what compiling their reduction would.
+_MAX_UNROLLED_COLUMNS = 4
 
 
 class Target(NamedTuple):
-    tol: Any  # (k,) For each output.
-    columns: Any  # (Q,) For each of a run's values.
-    scale: Any  # (m,) For the step controller.
+    """The accuracy that a state, or a whole cloud, is held to.
+
+    The fields are JAX arrays in compiled code, and NumPy arrays on the host. There the two
+    tolerances are None until a first run has shown the sizes.
+    """
+
+    tol: Any  # (k,) The absolute tolerance on each output.
+    columns: Any  # (Q,) The absolute tolerance on each of a run's values.
+    scale: Any  # (m,) In the step controller, a smaller component counts as having this size.
 
 
 def default_tolerance(dtype: np.dtype) -> float:
-    """The default tolerance, relative to the size of each component."""
+    """Return the default tolerance, relative to the size of each component."""
     return 1e-8 if dtype == np.float64 else 3e-4
 
 
 def row_maximum(rows: Array) -> Array:
-    """From `(N, n)` to `(N,)`. For flags, that is whether any is set.
+    """Return the largest entry in each row of `(N, n)`. For flags, that is whether any is set.
 
     XLA compiles a kernel for each reduction, but fuses one that is written out with its neighbours.
     """
-    if not 0 < rows.shape[1] <= _WRITTEN_OUT:
+    if not 0 < rows.shape[1] <= _MAX_UNROLLED_COLUMNS:
         return rows.max(1)
     return functools.reduce(lax.max, lax.split(rows, [1] * rows.shape[1], 1)).reshape(len(rows))
 
 
 def _largest(size: Array) -> Array:
+    """Return the largest of each state's sizes as `(N, 1)`, or 1 where all are zero."""
     top = row_maximum(size)[:, None]
     return jnp.where(top > 0, top, 1)
 
 
-def is_tiny(size: Any) -> Any:
-    """Whether each component is as small as the rounding of the largest."""
-    return size <= _NOISE * np.finfo(working_dtype()).eps * size.max(-1, keepdims=True)
+def is_tiny(size: _Array) -> _Array:
+    """Return whether each component is as small as the rounding of the largest."""
+    return size <= _NOISE_ROUNDINGS * np.finfo(working_dtype()).eps * size.max(-1, keepdims=True)
 
 
 def rates_at_start(job: Job, states: Array) -> Array:
-    """The field at the initial time, at states `(n, N, m)` that have the job's own parameters."""
-    given = job.system, job.per_state, job.schedule.segments.context[:, 0]
-    system, per_state, context = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given)
-    since = jnp.zeros(1, states.dtype)
-    return jax.vmap(lambda x: across_lanes(System.rate, system, x.T, per_state, context, since).T)(
-        states
-    )
+    """Return the field at the initial time, for `n` trial states of each of the job's `N` states.
+
+    `states` and the result are `(n, N, m)`. Each trial has the parameters of its state in the job.
+    """
+    by_state = job.system, job.per_state, job.schedule.segments.context[:, 0]
+    system, per_state, context = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), by_state)
+    elapsed = jnp.zeros(1, states.dtype)
+    return jax.vmap(
+        lambda x: across_lanes(System.rate, system, x.T, per_state, context, elapsed).T
+    )(states)
 
 
-def _is_noise(job: Job, low: Array, high: Array) -> Array:
-    """Which components are only the rounding of others, in a motion with these extremes.
+def _is_noise(job: Job, low: Array, high: Array) -> Mask:
+    """Return which components `(N, m)` are only the rounding of others.
 
-    A trace of a species is as tiny, but its rate hardly feels the last digits of the others.
+    `low` and `high` are the extremes of the motion. The test nudges the large components, and sees
+    whether the rate of a tiny one responds. A trace of a chemical species is as tiny as rounding,
+    but its rate hardly feels the last digits of the others.
     """
     x, span = jnp.where(-low > high, low, high), job.schedule.distances.max(-1, keepdims=True)
-    tiny, nudge = is_tiny(abs(x)), _NUDGE * np.finfo(working_dtype()).eps
-    factors = np.outer(_SHARES, np.ones(x.shape[1]))
+    tiny, nudge = is_tiny(abs(x)), _NUDGE_ROUNDINGS * np.finfo(working_dtype()).eps
+    factors = np.outer(_TRIAL_SHARES, np.ones(x.shape[1]))
     factors = np.r_[factors, factors * (1 + nudge * uneven(x.shape[1], float).T)]
     nudged = jnp.where(tiny[None], x[None], x[None] * factors[:, None].astype(x.dtype))
-    found = rates_at_start(job, nudged)
-    change = abs(found[: len(_SHARES)] - found[len(_SHARES) :])
-    return tiny & ((change * span[None] > _STIRRED * abs(x)[None]).any(0) | (x == 0))
+    rates = rates_at_start(job, nudged)
+    change = abs(rates[: len(_TRIAL_SHARES)] - rates[len(_TRIAL_SHARES) :])
+    return tiny & ((change * span[None] > _NOISE_CHANGE_SHARE * abs(x)[None]).any(0) | (x == 0))
 
 
-def _by_default(size: Array, noisy: Array, relative: Array | float) -> Array:
-    noise = _NOISE * np.finfo(working_dtype()).eps * _largest(size)
+def _by_default(size: Array, noisy: Mask, relative: Array | float) -> Array:
+    """Return absolute tolerances: `relative` times each `size`, or the noise where `noisy`."""
+    noise = _NOISE_ROUNDINGS * np.finfo(working_dtype()).eps * _largest(size)
     return jnp.where(noisy | (relative * size == 0), noise, relative * size)
 
 
 def first_settings(
-    tol: Array | None, size: Array, noisy: Array, dtype: np.dtype, observed: bool
+    tol: Array | None, size: Array, noisy: Mask, dtype: np.dtype, observed: bool
 ) -> tuple[Array, Array]:
-    """A level and a scale, for states whose components have this `size`, or are `noisy`."""
-    scale = jnp.where(noisy, _UNKNOWN * _largest(size), size)
+    """Return the local tolerance `(N,)` and the scale `(N, m)` for a first round.
+
+    Args:
+        tol: The user's tolerance on each output, or None for the default.
+        size: `(N, m)` how large each component is.
+        noisy: `(N, m)` the components whose size means nothing.
+        dtype: The type of the result.
+        observed: Whether the outputs are observables, so that `tol` says nothing of the state.
+    """
+    scale = jnp.where(noisy, _UNKNOWN_SCALE * _largest(size), size)
     relative = jnp.full(len(size), default_tolerance(dtype))
     if tol is not None and not observed:
         # Steps then err in the proportions in which the components may.
@@ -106,61 +144,69 @@ def first_settings(
 
 
 def set_target(
-    job: Job, tol: Array | None, size: Array, state_size: Array, noisy: Array, dtype: np.dtype
+    job: Job, tol: Array | None, size: Array, state_size: Array, noisy: Mask, dtype: np.dtype
 ) -> Target:
-    """The `Target`, once a first run has shown the `size` of the outputs and of the state."""
+    """Return the `Target` for outputs of this `size` `(N, k)`, and states of `state_size` `(N, m)`.
+
+    `tol` is the user's tolerance or None, and `noisy` marks components of the state. With events,
+    the time and the state of the stop and the count of each event get tolerances too.
+    """
     default, observed = default_tolerance(dtype), job.system.observer is not None
-    unclear = noisy
+    noisy_outputs = noisy
     if observed:
-        unclear = is_tiny(size) & (noisy & (state_size > 0)).any(-1, keepdims=True)
-    outputs = (
-        _by_default(size, unclear, default) if tol is None else jnp.broadcast_to(tol, size.shape)
+        noisy_outputs = is_tiny(size) & (noisy & (state_size > 0)).any(-1, keepdims=True)
+    output_tol = (
+        _by_default(size, noisy_outputs, default)
+        if tol is None
+        else jnp.broadcast_to(tol, size.shape)
     )
-    columns = [jnp.tile(outputs, (1, job.schedule.picks.shape[1]))]
+    columns = [jnp.tile(output_tol, (1, job.schedule.picks.shape[1]))]
     if job.system.events:
         span = job.schedule.distances.max(-1, keepdims=True)
         span = jnp.where(span > 0, span, 1)
-        time = default * span if tol is None else outputs.max(-1, keepdims=True)
-        relative = 1 / jnp.maximum((size / outputs).max(-1, keepdims=True), 1 / LOOSEST)
-        state = _by_default(state_size, noisy, relative) if observed else outputs
-        columns += [jnp.broadcast_to(time, (len(size), 1)), state]
-        columns.append(jnp.full((len(size), job.system.events), _HALF_COUNT, state.dtype))
+        time_tol = default * span if tol is None else output_tol.max(-1, keepdims=True)
+        relative = 1 / jnp.maximum((size / output_tol).max(-1, keepdims=True), 1 / LOOSEST)
+        state_tol = _by_default(state_size, noisy, relative) if observed else output_tol
+        columns += [jnp.broadcast_to(time_tol, (len(size), 1)), state_tol]
+        columns.append(jnp.full((len(size), job.system.events), _COUNT_TOL, state_tol.dtype))
     scale = first_settings(tol, state_size, noisy, dtype, observed)[1]
-    return Target(outputs, jnp.concatenate(columns, 1), scale)
+    return Target(output_tol, jnp.concatenate(columns, 1), scale)
 
 
 def target_after(
     job: Job, tol: Array | None, run: Run, dtype: np.dtype, *, may_be_noise: bool = True
 ) -> Target:
-    """The `Target` that the sizes in a run show. For a cloud, that is the run of its usual state.
+    """Return the `Target` that the sizes in a run show. For a cloud, pass its usual state's run.
 
-    A caller who knows that no component `is_tiny` without being zero can say so by `may_be_noise`,
-    and spares the program a copy of the field.
+    A caller who knows that no component `is_tiny` without being zero can pass `may_be_noise=False`,
+    which spares the program a copy of the field.
     """
     state_size = jnp.maximum(-run.low, run.high)
-    noisy, is_used = is_tiny(state_size), tol is None or job.system.observer is not None
-    if is_used and may_be_noise:
+    noisy, needs_sizes = is_tiny(state_size), tol is None or job.system.observer is not None
+    if needs_sizes and may_be_noise:
         noisy &= (state_size == 0) | _is_noise(job, run.low, run.high)
     return set_target(job, tol, run.size, state_size, noisy, dtype)
 
 
 def rescaled(
-    job: Job, tol: Array | None, used: Array, shown: Array, broke_off: Array
-) -> tuple[Array, Array]:
-    """The next scale, from the one that two runs `used` and the one that they have `shown`.
+    job: Job, tol: Array | None, used: Array, shown: Array, broke_off: Mask
+) -> tuple[Array, Mask]:
+    """Return the scale `(N, m)` for the next round, and whether each state's runs were blind.
 
-    Also whether they must be made again: they say little of a component that their steps took for
-    far larger than it is. The scale stays where it is the user's, or where a run broke off.
+    The runs `used` one scale, and have `shown` another. They are *blind* if their steps took some
+    component for far larger than it is. They then say little of it, and must be made again. The
+    scale stays as it was where it follows from the user's `tol`, or where a run `broke_off`.
     """
     stays = broke_off[:, None] | (tol is not None and job.system.observer is None)
     scale = jnp.where(stays, used, shown)
-    return scale, row_maximum(used > _RESCALED * scale)
+    return scale, row_maximum(used > _MAX_SCALE_RATIO * scale)
 
 
-def by_output(error: Any, target: Target, times: int, xp: Any) -> Any:
-    """From each value's error `(N, Q)` to each output's largest, `(N, k)`.
+def by_output(error: _Array, target: Target, times: int, xp: ArrayModule) -> _Array:
+    """Return each output's largest error `(N, k)`, from the `error` of each value `(N, Q)`.
 
-    An event's values count for every output, by the share of their tolerance that they use.
+    `times` is the number of output times. An event's values count for every output, by the share of
+    their tolerance that they use.
     """
     count = times * target.tol.shape[1]
     shares = (error / target.columns)[:, count:].max(1, keepdims=True, initial=0)

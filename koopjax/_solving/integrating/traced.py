@@ -1,12 +1,19 @@
 """The direct method under `jit`, `vmap` and differentiation, where failure is data.
 
-Values come from the same rounds of two runs as on the host. Derivatives ride along in those runs,
-and are compared as the values are: see `derivatives`.
+Values come from the same rounds of two runs as on the host. JAX cannot differentiate those loops in
+reverse, and in forward mode nothing would control the error of the derivatives. So `_solution` has
+a rule of its own. The rule solves the problem again with one more order of directions, whose
+sensitivities are integrated beside the state and compared as the values are. This is forward
+sensitivity analysis: see Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I",
+section I.14. `derivatives.py` then turns the sensitivities into the tangent that JAX asked for.
+
+The rule calls `_solution` itself, so differentiating it again adds a further order in the same way.
+In the shapes, `Q` counts a state's values, `C` the copies of each (the value, then its derivatives
+of the lower orders), and `D` the new directions.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +23,28 @@ from jax import Array, lax
 from koopjax._compiling import kept
 from koopjax._ode import methods
 from koopjax._ode.forward_mode import copies_of
-from koopjax._ode.job import Job, control
+from koopjax._ode.job import Control, Job, control
 from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
+from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating import derivatives, pairs
 from koopjax._solving.integrating.comparison import FINE_STEP_SHARE
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._transforming import folding_vmap, no_change
+from koopjax._types import Mask, PyTree, Tangents
 
-_AGAIN_MARGIN = 30.0
-"""The coarse run's level over that of a run which is differentiated in many inputs. The former's
-derivatives are known to be within a few tolerances, so this run's are far within one."""
+_REPLAY_MARGIN = 30.0
+"""The coarse run's local tolerance over that of a run which is differentiated in many inputs. The
+coarse run's derivatives are known to be within a few tolerances, so that run's are far within one.
+"""
 
 
-def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Attempt:
-    """Every state of `job` to the tolerance `tol`, which is `(1, k)` or None.
+def integrate(job: Job, stops: Schedule, tol: Array | None, dtype: np.dtype) -> Attempt:
+    """Integrate every state of `job` to the tolerance `tol`, which is `(1, k)` or None.
 
-    The job's control is not used. `stops` is its schedule with no outputs inside the segments.
+    The job's control is not used. `stops` is its schedule with no outputs inside the segments, and
+    `dtype` is the type of the result. A state that fails has NaN values, and a status that says
+    why.
     """
     job = methods.without_huge_matrices(job)
     dense = None if job.schedule.inside is None else job.schedule
@@ -42,79 +54,98 @@ def integrate(job: Job, stops: Any, tol: Any, dtype: np.dtype) -> Attempt:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @follows_from_its_body
 def _solution(
-    dtype: np.dtype, job: Job, dense: Any, tol: Any, directions: Sequence[Job]
+    dtype: np.dtype, job: Job, dense: Schedule | None, tol: Array | None, directions: Sequence[Job]
 ) -> Attempt:
+    """Return the result of `pairs.until_judged`. Its rule for derivatives is `solution_jvp`."""
     return _rounds(dtype, job, dense, tol, directions)
 
 
 @functools.partial(kept, static=1)
-def _rounds(dtype: np.dtype, *arguments: Any) -> Attempt:
+def _rounds(dtype: np.dtype, *arguments: PyTree) -> Attempt:
+    """Run `pairs.until_judged` as one compiled program, in which `vmap` only adds more states."""
     return folding_vmap(functools.partial(pairs.until_judged, dtype))(*arguments)
 
 
-def solution_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[Attempt, Attempt]:
-    """The solution with one more order of directions holds this one, and its derivatives."""
+def solution_jvp(
+    dtype: np.dtype,
+    primals: tuple[Job, Schedule | None, Array | None, Sequence[Job]],
+    tangents: Tangents,
+) -> tuple[Attempt, Attempt]:
+    """Return the solution and its tangent. This is the `custom_jvp` rule of `_solution`.
+
+    The solution with one more order of directions holds both this one and its derivatives.
+    `primals` are the arguments of `_solution` after `dtype`. Of their `tangents`, only the job's
+    counts. Only the values and the sensitivities of the result have a tangent that is not zero.
+    """
     job, dense, tol, directions = primals
-    moved, moves = derivatives.tangents_of(job, tangents[0])
-    if not moves:
-        found = _solution(dtype, *primals)
-        return found, no_change(found)
-    derivatives.require_differentiable(job, moved, len(directions) + 1)
-    dense, is_few = (
-        None if jax.tree.leaves(moved.schedule) else dense,
-        derivatives.is_few(job, moves),
-    )
+    job_tangent, input_tangents = derivatives.tangents_of(job, tangents[0])
+    if not input_tangents:
+        attempt = _solution(dtype, *primals)
+        return attempt, no_change(attempt)
+    derivatives.require_differentiable(job, job_tangent, len(directions) + 1)
+    # If the schedule itself is differentiated, every output must be the end of a step.
+    dense = None if jax.tree.leaves(job_tangent.schedule) else dense
+    is_few = derivatives.is_few(job, input_tangents)
     if is_few:
-        new, units = derivatives.each_input(job, tuple(moves))
+        new_directions, units = derivatives.each_input(job, tuple(input_tangents))
     else:
         scale = _settings_at_start(dtype, job, tol)[1]
-        new = derivatives.probe_of(job, tuple(moves), len(directions), scale)
-    higher = _solution(dtype, job, dense, tol, [*directions, new])
-    found, values, along, is_solved = _lowered(higher, copies_of(directions))
+        new_directions = derivatives.probe_of(job, tuple(input_tangents), len(directions), scale)
+    higher = _solution(dtype, job, dense, tol, [*directions, new_directions])
+    attempt, values, along, is_solved = _lowered(higher, copies_of(directions))
     if is_few:
-        change = derivatives.by_jacobian(along, is_solved, moves, units)
+        change = derivatives.by_jacobian(along, is_solved, input_tangents, units)
     else:
-        again = job._replace(control=_passed(higher, job.options.check))
+        replay_job = job._replace(control=_replay_control(higher, job.options.check))
         checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
-        passed = derivatives.VerifiedRun(again, dense, higher.stiff, [*directions, new], *checked)
-        change = derivatives.by_steps(passed, values, is_solved, moves)
-    return found, no_change(found)._replace(values=change[:, 0], sensitivities=change[:, 1:])
+        verified = derivatives.VerifiedRun(
+            replay_job, dense, higher.stiff, [*directions, new_directions], *checked
+        )
+        change = derivatives.by_steps(verified, values, is_solved, input_tangents)
+    return attempt, no_change(attempt)._replace(values=change[:, 0], sensitivities=change[:, 1:])
 
 
 _solution.defjvp(solution_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Array]:
-    """The solution of the order below, and its values and slopes together as `(N, C, Q)`.
+def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Mask]:
+    """Split a solution that has one more order of directions into its parts.
 
-    Then come their derivatives `(N, D, C, Q)`, and which states were solved.
+    Returns:
+        The solution of the order below. Its values and sensitivities together, `(N, C, Q)`. Their
+            derivatives along the new directions, `(N, D, C, Q)`. And which states were solved.
     """
-    whole = jnp.concatenate([higher.values[:, None], higher.sensitivities], 1)
-    whole = whole.reshape(len(whole), -1, copies, whole.shape[-1])
+    stacked = jnp.concatenate([higher.values[:, None], higher.sensitivities], 1)
+    stacked = stacked.reshape(len(stacked), -1, copies, stacked.shape[-1])
     lower = higher._replace(
-        sensitivities=whole[:, 0, 1:], slope_tol=higher.slope_tol[:, : copies - 1]
+        sensitivities=stacked[:, 0, 1:], slope_tol=higher.slope_tol[:, : copies - 1]
     )
-    return lower, whole[:, 0], whole[:, 1:], higher.status == int(Status.OK)
+    return lower, stacked[:, 0], stacked[:, 1:], higher.status == int(Status.OK)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _passed(found: Attempt, is_checked: bool) -> Any:
-    """The control for taking the steps again, where the derivatives passed their check."""
+def _replay_control(attempt: Attempt, is_checked: bool) -> Control:
+    """Return the control for taking the steps again, to differentiate them in many inputs.
+
+    A state whose values or derivatives failed their check gets a local tolerance of zero.
+    """
     local_tol, max_step_share = (
-        (found.local_tol / _AGAIN_MARGIN, FINE_STEP_SHARE) if is_checked else (found.local_tol, 1.0)
+        (attempt.local_tol / _REPLAY_MARGIN, FINE_STEP_SHARE)
+        if is_checked
+        else (attempt.local_tol, 1.0)
     )
     local_tol = jnp.where(
-        (found.status == int(Status.OK)) & (found.sensitivity_factor < jnp.inf), local_tol, 0
+        (attempt.status == int(Status.OK)) & (attempt.sensitivity_factor < jnp.inf), local_tol, 0
     )
     # The method has been chosen, so neither may hand a state to the other.
-    explicit_steps = jnp.where(found.stiff, 0, jnp.inf)
+    explicit_steps = jnp.where(attempt.stiff, 0, jnp.inf)
     options = {
         "max_step_share": max_step_share,
         "explicit_steps": explicit_steps,
-        "sensitivity_factor": found.sensitivity_factor,
+        "sensitivity_factor": attempt.sensitivity_factor,
     }
-    return lax.stop_gradient(control(local_tol, found.target.scale, **options))
+    return lax.stop_gradient(control(local_tol, attempt.target.scale, **options))
 
 
 _settings_at_start = jax.jit(pairs.settings_at_start, static_argnums=0)
