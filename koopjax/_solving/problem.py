@@ -1,13 +1,18 @@
-"""What `solve` and `flow_map` are asked, apart from the states and the tolerance."""
+"""What `solve` and `flow_map` are asked, apart from the states and the tolerance.
+
+A *point* is an initial state of `m` components, followed by its own values of the `v` parameters
+that differ between states. Arrays of points are `(N, m + v)`.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from koopjax._checks import is_traced, working_dtype
 from koopjax._compiling import kept
@@ -20,38 +25,41 @@ from koopjax._problem.own_times import OwnTimes
 from koopjax._problem.parameters import Layout
 from koopjax._problem.schedule import Schedule, Timeline, padded
 from koopjax._problem.system import System, capture_system
-from koopjax._types import AnyArray
+from koopjax._types import AnyArray, ArrayLike, Field, Observable
 
-_CALL = 1024  # States in one call of a function from the host.
+# The host evaluates a captured function on this many points at once, so one shape is compiled.
+_POINTS_PER_CALL = 1024
 
 
 @dataclasses.dataclass(frozen=True)
 class OdeProblem:
-    """A *point* is an initial state followed by its own values of the parameters that vary."""
+    """The captured functions, the times and the options, with which any point can be solved."""
 
     system: System
     timeline: Timeline
-    dtype: np.dtype  # Of the result, which may be narrower than the working precision.
-    segments: int | None = None  # Pad the schedule to so many, to reuse a compiled program.
+    dtype: np.dtype  # The type of the result, which may be narrower than the working precision.
+    segments: int | None = None  # The schedule is padded to this many, to reuse a compiled program.
     options: Options = dataclasses.field(default_factory=Options)
     per_state: tuple[int, ...] = ()  # The entries of the parameters' vector that vary.
 
     @property
     def m(self) -> int:
+        """The number of components of a state."""
         return self.system.m
 
     @property
     def shape(self) -> tuple[int, int]:
-        """`(T, k)` of one state's outputs."""
+        """The shape `(T, k)` of one state's outputs."""
         return self.timeline.ts.shape[-1], self.system.k
 
     @property
     def width(self) -> int:
-        """How many values the integrator gives for a state: see `Run.values`."""
+        """The number `Q` of values that the integrator gives for a state: see `Run.values`."""
         return self.columns.counts.stop
 
     @property
     def columns(self) -> Columns:
+        """The places of the outputs, and of what describes the events, among those values."""
         return columns_of(self.system, self.shape[0])
 
     @property
@@ -62,13 +70,19 @@ class OdeProblem:
 
     @property
     def operator_times(self) -> np.ndarray | None:
-        """The output times counted from `t0`, if they are known and the operator could serve."""
+        """The output times counted from `t0`, or None if the Koopman matrix cannot serve.
+
+        It needs an autonomous problem, and times that are known and shared by all the states.
+        """
         ts, t0 = self.timeline.ts, self.timeline.t0
         is_known = not (is_traced(ts, t0) or self.timeline.has_own_times)
         return ts - t0 if self.is_autonomous and is_known else None
 
     def schedule(self, interpolate: bool) -> Schedule:
-        """The schedule with a first axis of states, whose length is 1 if they share it."""
+        """Return the schedule, with a first axis of states whose length is 1 if they share it.
+
+        With `interpolate`, outputs may lie inside its segments. Otherwise each ends a segment.
+        """
         if interpolate not in self._schedules:
             # An output at the time of a reset must come after it, so it needs a step's end.
             inside = interpolate and self.segments is None and not self.system.has_resets
@@ -80,12 +94,12 @@ class OdeProblem:
         return self._schedules[interpolate]
 
     def undefined_states(self) -> AnyArray:
-        """Which states have traced times or samples that would be refused if they were known.
+        """Return which states have traced times or samples that would be refused if known.
 
         The result is `(N,)`, or `(1,)` for shared times. Such a state's motion leaves the range of
         a signal, or is driven by one that is NaN, or has events and goes both ways from `t0`.
         """
-        context = self.schedule(False).segments.context
+        context = self.schedule(interpolate=False).segments.context
         xp = jnp if is_traced(context) else np
         is_undefined = xp.isnan(context).any((1, 2))
         if self.system.events:
@@ -94,42 +108,55 @@ class OdeProblem:
 
     @functools.cached_property
     def _schedules(self) -> dict[bool, Schedule]:
+        """The schedules that have been made so far, by the value of `interpolate`."""
         return {}
 
-    def job(self, points: Any, control: Control | None, interpolate: bool) -> Job:
+    def job(self, points: AnyArray, control: Control | None, interpolate: bool) -> Job:
+        """Return the integrator's job for these `points`. `interpolate` chooses the `schedule`."""
         points = points.astype(working_dtype(), copy=False)
         x, per_state = points[:, : self.m], points[:, self.m :]
         return Job(
             shared(self.system), self.schedule(interpolate), x, per_state, control, self.options
         )
 
-    def key(self) -> tuple[Any, ...]:
-        """Equal for problems that have the same solutions."""
-        leaves, structure = jax.tree.flatten((self.system, self.schedule(True)))
+    def key(self) -> tuple[Hashable, ...]:
+        """Return a key that is equal for problems that have the same solutions.
+
+        Its first entry is the structure of the system and the schedule, without their numbers.
+        """
+        leaves, structure = jax.tree.flatten((self.system, self.schedule(interpolate=True)))
         return structure, tuple(map(digest, leaves)), self.dtype, self.options
 
     def rates(self, points: np.ndarray, segment: int = 0) -> np.ndarray:
-        """The field `(N, m)` at some points, at the start of a segment."""
-        context = self.schedule(True).segments.context[0, segment]
+        """Return the field `(N, m)` at some points, at the start of a `segment`."""
+        context = self.schedule(interpolate=True).segments.context[0, segment]
         return self._at(System.rate, points, context, np.zeros((), context.dtype))
 
     def observed(self, points: np.ndarray) -> np.ndarray:
-        """The outputs `(N, k)` of the states in some points, at the initial time."""
+        """Return the outputs `(N, k)` of some points, at the initial time."""
         if self.system.observer is None:
             return points[:, : self.m]
         return self._at(System.observe, points, np.asarray(self.timeline.t0, working_dtype()))
 
     def fixed_switches(self, points: np.ndarray) -> list[np.ndarray]:
-        """The gaps `(N, G)` of the switches on the points' own parameters, and their counts."""
+        """Return the gaps `(N, G)` of the switches on per-state parameters, and their counts.
+
+        Two points take the same branches of those switches if, and only if, their counts are equal.
+        """
         if not self.system.has_fixed_switches:
             return [points[:, :0], points[:, :0]]
         return np.split(self._at(System.fixed_switches, points), 2, axis=1)
 
-    def _at(self, function: Callable[..., Any], points: np.ndarray, *rest: Any) -> np.ndarray:
-        system, rest = jax.tree.map(lambda leaf: leaf[..., None], (self.system, rest))
-        rows = np.minimum(np.arange(len(points) + -len(points) % _CALL), len(points) - 1)
-        parts = points.astype(working_dtype())[rows].reshape(-1, _CALL, points.shape[1])
-        values = [_on_lanes(function, system, p.T[: self.m], p.T[self.m :], *rest) for p in parts]
+    def _at(
+        self, function: Callable[..., Array], points: np.ndarray, *arguments: AnyArray
+    ) -> np.ndarray:
+        """Evaluate `function(system, x, per_state, *arguments)` at each point, from the host."""
+        system, arguments = jax.tree.map(lambda leaf: leaf[..., None], (self.system, arguments))
+        rows = np.minimum(np.arange(len(points) + -len(points) % _POINTS_PER_CALL), len(points) - 1)
+        parts = points.astype(working_dtype())[rows].reshape(-1, _POINTS_PER_CALL, points.shape[1])
+        values = [
+            _on_lanes(function, system, p.T[: self.m], p.T[self.m :], *arguments) for p in parts
+        ]
         return np.concatenate(values, axis=1).T[: len(points)].astype(float)
 
 
@@ -137,22 +164,31 @@ _on_lanes = kept(across_lanes, static=1)
 
 
 def pose(
-    f: Callable[..., Any],
+    f: Field,
     m: int,
-    ts: Any,
+    ts: ArrayLike | OwnTimes,
     layout: Layout,
     dtype: np.dtype,
     *,
-    t0: Any,
+    t0: ArrayLike,
     inputs: Any,
     jumps: Any,
     per_state: tuple[int, ...] = (),
-    observables: Callable[..., Any] | None = None,
+    observables: Observable | None = None,
     event: Any = None,
 ) -> OdeProblem:
-    """Check the arguments, and capture the functions.
+    """Check the arguments, capture the user's functions, and return the problem.
 
-    `ts` may be `OwnTimes`, which are checked already and hold the initial times too.
+    Args:
+        f: The field.
+        m: The number of components of a state.
+        ts: The output times, or `OwnTimes`, which are checked already and hold the initial times
+            too.
+        layout: The parameters, and their places in one vector.
+        dtype: The type of the result.
+        per_state: The entries of that vector which differ between states.
+
+    The other arguments are those of `solve`, as the user gave them.
     """
     ts, t0 = (ts.ts, ts.t0) if isinstance(ts, OwnTimes) else as_timeline(ts, t0)
     drive, doses = Inputs([inputs]), [jumps] if callable(jumps) else []
@@ -168,7 +204,7 @@ def pose(
 
 
 def _goes_both_ways(timeline: Timeline) -> AnyArray:
-    """Whether each state has outputs both before and after its initial time."""
+    """Return whether each state has outputs both before and after its initial time."""
     return (timeline.ts.min(-1) < timeline.t0) & (timeline.t0 < timeline.ts.max(-1))
 
 

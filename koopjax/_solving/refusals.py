@@ -1,4 +1,8 @@
-"""Saying why a tolerance was not met, and what to do about it."""
+"""Saying why a tolerance was not met, and what to do about it.
+
+Each function without an underscore returns an exception for its caller to raise. It works out the
+likely cause, and takes the words for that cause and its remedy from `_EXPLANATIONS`.
+"""
 
 import dataclasses
 
@@ -16,6 +20,7 @@ from koopjax._solving.problem import OdeProblem
 _KEEP_GOING = "use solve(..., throw=False) to keep the other states"
 _USE_SOLVE = "Use solve, which integrates the states that no polynomial fits."
 
+# Each explanation has a reason, whose braces are filled with the facts of the case, and a remedy.
 _EXPLANATIONS = {
     "blow-up": (
         "the solution blows up near t = {when:.6g}",
@@ -98,13 +103,17 @@ _KINDS = {
     "clock": "rounding",
     "explicit": "stiffness",
 }
-"""Explanations that are kinds of another cause."""
+"""The `AccuracyError.cause` of each explanation that is a special kind of a public cause."""
 
 _CAUSES = {Status.BLOW_UP: "blow-up", Status.SINGULARITY: "singularity", Status.CHAOS: "chaos"}
+# With the explicit method alone, stiffness may show itself as any of these causes.
 _LIKE_STIFFNESS = "singularity", "blow-up", "chaos", "float32", "rounding"
-_LATE = 100  # Spans. From a later t0, the time has lost digits that the values may need.
-_LOOKS = 200  # Times at which a failed state is examined, to see how long the tolerance held.
-_MARGIN = 20  # It held where it was met this many times over, so that a second try succeeds.
+# If t0 is more than this many time spans from zero, the time has lost digits that values may need.
+_LATE_START_SPANS = 100
+_TIMES_EXAMINED = 200  # A failed state is examined at this many times, to see how long it was good.
+# The tolerance is said to have held where it was met this many times over, so that a second try up
+# to that time succeeds.
+_HELD_MARGIN = 20
 
 
 class AccuracyError(RuntimeError):
@@ -135,6 +144,17 @@ def _refusal(
     advice: str = "",
     **facts: object,
 ) -> AccuracyError:
+    """Write the `AccuracyError` for a cause.
+
+    Args:
+        problem: The problem that was refused.
+        settings: They hold the tolerance that was not met.
+        cause: A key of `_EXPLANATIONS`.
+        error: `(Q,)` the error that each value reached.
+        held: How long after t0 the tolerance held.
+        advice: Words to put before the cause's own remedy.
+        facts: The values that the cause's reason mentions.
+    """
     (times, k), tol, timeline = problem.shape, settings.target.tol[0], problem.timeline
     error = np.nan_to_num(error[: times * k], nan=np.inf, posinf=np.inf).reshape(times, k).max(0)
     error = error if (error > tol).any() else np.full(k, np.inf)
@@ -161,11 +181,13 @@ def _refusal(
     )
 
 
-def _point(x: np.ndarray) -> str:
+def _formatted(x: np.ndarray) -> str:
+    """Return a point as text, with its first eight components at most."""
     return "[" + ", ".join(f"{value:.4g}" for value in x[:8]) + (", ...]" if len(x) > 8 else "]")
 
 
 def not_finite(points: np.ndarray, m: int) -> ValueError:
+    """Return the error for `points` of which some are not finite. A state has `m` components."""
     bad = ~np.isfinite(points).all(1)
     name = "varying" if np.isfinite(points[bad.argmax(), :m]).all() else "x0"
     return ValueError(
@@ -175,17 +197,24 @@ def not_finite(points: np.ndarray, m: int) -> ValueError:
 
 
 def of_states(
-    problem: OdeProblem, points: np.ndarray, settings: Settings, found: Attempt
+    problem: OdeProblem, points: np.ndarray, settings: Settings, attempt: Attempt
 ) -> AccuracyError:
-    """For points of which some failed in the direct method. It names the one that failed first."""
-    first = int(np.argmin(np.where(found.status != Status.OK, abs(found.run.reached), np.inf)))
-    status, run = Status(int(found.status[first])), direct.select(found, np.array([first])).run
-    cause, error, t0 = _CAUSES.get(status, "steps"), found.error[first], problem.timeline.t0
+    """Return the error for points of which some failed in the direct method.
+
+    It explains the one that failed at the earliest time. `attempt` is the result for the `points`.
+    """
+    first = int(np.argmin(np.where(attempt.status != Status.OK, abs(attempt.run.reached), np.inf)))
+    status, run = Status(int(attempt.status[first])), direct.select(attempt, np.array([first])).run
+    cause, error, t0 = _CAUSES.get(status, "steps"), attempt.error[first], problem.timeline.t0
     span, eps = abs(problem.timeline.ts - t0).max(), np.finfo(problem.dtype).eps
     vanished = (points[first, : problem.m] > 0) & (
         abs(run.low[0]) < eps * points[first, : problem.m]
     )
-    if status == Status.ROUNDING and problem.system.needs_clock and abs(t0) > _LATE * span:
+    if (
+        status == Status.ROUNDING
+        and problem.system.needs_clock
+        and abs(t0) > _LATE_START_SPANS * span
+    ):
         cause = "clock"
     elif status == Status.CHAOS and vanished.any():
         cause = "vanishing"
@@ -208,10 +237,10 @@ def of_states(
         np.asarray(error) if finished else np.full_like(error, np.inf),
         reached
         if cause in ("sliding", "piling up")
-        else _held(problem, points[first], settings, reached, finished),
+        else _time_held(problem, points[first], settings, reached, finished=finished),
         "If the system is stiff, leave out stiff=False. Or: " if may_be_stiff else "",
         when=problem.timeline.t0 + reached,
-        where=f"{_point(run.last[0])}, from {_point(points[first])},",
+        where=f"{_formatted(run.last[0])}, from {_formatted(points[first])},",
         size=np.nanmax(run.size),
         vanishing=vanished.argmax(),
         t0=t0,
@@ -219,34 +248,38 @@ def of_states(
     )
 
 
-def _held(
-    problem: OdeProblem, point: np.ndarray, settings: Settings, end: float, finished: bool
+def _time_held(
+    problem: OdeProblem, point: np.ndarray, settings: Settings, end: float, *, finished: bool
 ) -> float:
-    """How long after t0, on the way to `end`, the tolerance could be met for one point."""
-    elapsed = np.linspace(0, end, _LOOKS + 1)[: None if finished else -1]
+    """Return how long after t0 the tolerance could be met for one point, on the way to `end`.
+
+    `end` is counted from t0. Unless the point's run `finished`, it broke down there.
+    """
+    elapsed = np.linspace(0, end, _TIMES_EXAMINED + 1)[: None if finished else -1]
     if not finished and end == 0:
         return 0.0
     timeline = dataclasses.replace(problem.timeline, ts=problem.timeline.t0 + elapsed)
     options = dataclasses.replace(problem.options, check=True)
-    looks = dataclasses.replace(problem, timeline=timeline, options=options)
-    # Only the errors are wanted from this round, at the lowest level, and not its verdict.
-    target = settings.target._replace(columns=np.ones((1, looks.width)))
+    examined = dataclasses.replace(problem, timeline=timeline, options=options)
+    # Only the errors are wanted from this round, and not its verdict. Its local tolerance is as
+    # tight as the rounding allows.
+    target = settings.target._replace(columns=np.ones((1, examined.width)))
     settings = Settings(target, float(np.finfo(problem.dtype).eps), settings.stiff, np.inf, 1)
-    found = direct.one_round(looks, point[None], calls.untried(1, settings), settings)
-    if found.run.status[0] < 0:
-        found = direct.one_round(looks, point[None], found, settings._replace(stiff=True))
-    error = found.error[:, looks.columns.outputs].reshape(looks.shape)
-    good = (error <= target.tol / _MARGIN).all(1)
-    good &= abs(elapsed) <= abs(found.run.reached[0]) * (1 + 1e-9)
+    attempt = direct.one_round(examined, point[None], calls.untried(1, settings), settings)
+    if attempt.run.status[0] < 0:
+        attempt = direct.one_round(examined, point[None], attempt, settings._replace(stiff=True))
+    error = attempt.error[:, examined.columns.outputs].reshape(examined.shape)
+    good = (error <= target.tol / _HELD_MARGIN).all(1)
+    good &= abs(elapsed) <= abs(attempt.run.reached[0]) * (1 + 1e-9)
     return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
 
 
 def of_switch(
     problem: OdeProblem, settings: Settings, point: np.ndarray, error: np.ndarray
 ) -> AccuracyError:
-    """For a map that passed its check, and has this `error` at a point beside a switch."""
+    """Return the error for a map that passed its check, but has this `error` beside a switch."""
     return _refusal(
-        problem, settings, "kink", error, 0.0, f"{_USE_SOLVE} Or: ", where=_point(point)
+        problem, settings, "kink", error, 0.0, f"{_USE_SOLVE} Or: ", where=_formatted(point)
     )
 
 
@@ -260,7 +293,18 @@ def of_polynomial(
     held: float = 0.0,
     amplified: bool = False,
 ) -> AccuracyError:
-    """For points that can be integrated, and that no polynomial fitted."""
+    """Return the error for points that can be integrated, but that no polynomial fitted.
+
+    Args:
+        problem: The problem that was refused.
+        points: A sample of the points.
+        settings: The settings with which the sample was solved.
+        sample: Its solution.
+        method: The method that the user asked for.
+        error: `(Q,)` the error that the best polynomial reached, if it is known.
+        held: How long after t0 a polynomial met the tolerance.
+        amplified: Whether every stage of a chain was accurate, and the result still was not.
+    """
     run, m = sample.run, problem.m
     low, high = (np.hstack([a, points[:, m:]]) for a in (run.low, run.high))
     cause, where = defects.search(problem, np.stack([low.min(0), high.max(0)]))
@@ -277,7 +321,7 @@ def of_polynomial(
         held,
         f"{_USE_SOLVE if method == 'auto' else 'Leave method out, so that solve may choose.'} Or: ",
         when=problem.timeline.t0 + held,
-        where=_point(where[:m]),
+        where=_formatted(where[:m]),
         size=sizes.max(),
         dimension=dimension,
         order=highest_order(max(dimension, 1), LARGEST_BASIS),

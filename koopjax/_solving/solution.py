@@ -12,18 +12,24 @@ from koopjax._ode.status import Status
 from koopjax._pickling import KeepsPrecision
 from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.problem import OdeProblem
+from koopjax._types import ArrayModule, PyTree
 
 METHODS = ("galerkin", "map", "direct")
+"""The methods that may serve a state, in the order in which their states are counted."""
 
 
-def arranged(problem: OdeProblem, values: Any, xp: Any) -> dict[str, Any]:
-    """The fields of a `Solution` that a run's values `(..., Q)` hold."""
+def arranged(problem: OdeProblem, values: Any, xp: ArrayModule) -> dict[str, Any]:
+    """Return the fields of a `Solution` that a run's `values` `(..., Q)` hold, by name.
+
+    These are `ys`, and with events the four fields that describe them.
+    """
     columns, system = problem.columns, problem.system
     fields = {"ys": values[..., columns.outputs].reshape(*values.shape[:-1], *problem.shape)}
     if system.events and system.triggers is not None:
         ts, t0 = xp.asarray(problem.timeline.ts), problem.timeline.t0
-        way = xp.where(ts.max(-1) > t0, xp.where(ts.min(-1) < t0, np.nan, 1.0), -1.0)
-        fields["event_time"] = t0 + way * values[..., columns.when.start]
+        # A run gives the event's distance from t0. Its sign is unknown if the times go both ways.
+        direction = xp.where(ts.max(-1) > t0, xp.where(ts.min(-1) < t0, np.nan, 1.0), -1.0)
+        fields["event_time"] = t0 + direction * values[..., columns.when.start]
         fields["event_state"] = values[..., columns.where]
     fields = {name: a.astype(problem.dtype, copy=False) for name, a in fields.items()}
     if system.events and system.triggers is not None:
@@ -56,14 +62,15 @@ class Solution(KeepsPrecision):
         event_count: `(..., E)` how often each event came. Zero for a state that is not `ok`.
     """
 
-    ys: Any
+    # `ys`, `error`, `tol` and `event_state` are pytrees if the states are.
+    ys: PyTree
     ok: Array
-    error: Any
-    tol: Any
+    error: PyTree
+    tol: PyTree
     status: Any = None
     event_time: Any = None
-    event_state: Any = None
-    _counts: Any = None  # The states that each of the `METHODS` served.
+    event_state: PyTree = None
+    _counts: Any = None  # How many states each of the `METHODS` served.
     event_index: Any = None
     event_count: Any = None
 

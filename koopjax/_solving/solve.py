@@ -1,4 +1,9 @@
-"""`solve`: states, times and a tolerance in, trajectories out."""
+"""`solve`: states, times and a tolerance in, trajectories out.
+
+This file checks the arguments, and hands the problem on. States that are not real vectors go
+through `forms.py` first. Then an infinite time goes to `resting/`, a call under a transformation to
+`mapping/`, and a plain call to `clouds/`.
+"""
 
 import dataclasses
 import math
@@ -27,7 +32,7 @@ from koopjax._solving.planning import galerkin
 from koopjax._solving.problem import OdeProblem, as_options, pose
 from koopjax._solving.resting import infinite
 from koopjax._solving.solution import METHODS, Solution
-from koopjax._types import AnyArray
+from koopjax._types import AnyArray, Field, Params, Shape
 
 
 def solve(
@@ -96,21 +101,24 @@ def solve(
     options = {"tol": tol, "t0": t0, "inputs": inputs, "observables": observables, "throw": throw}
     options |= {"method": method, "varying": varying, "jumps": jumps, "event": event}
     options |= {"stiff": stiff, "check": check}
-    is_record = hasattr(x0, "_fields")
+    is_named_tuple = hasattr(x0, "_fields")
     if forms.is_vector(x0, batch_dims):
         try:
             return _solve_vectors(f, x0, ts, params, options)
         except AttributeError:  # A named tuple is an array, unless the field reads it by name.
-            if not is_record:
+            if not is_named_tuple:
                 raise
-    form, vectors = forms.form_of(x0, batch_dims, is_record)
+    form, vectors = forms.form_of(x0, batch_dims, as_pytree=is_named_tuple)
     field, options = forms.on_vectors(form, f, options)
-    found = _solve_vectors(field, vectors, ts, params, options)
-    return forms.in_form(form, found, observables is not None)
+    solution = _solve_vectors(field, vectors, ts, params, options)
+    return forms.in_form(form, solution, is_observed=observables is not None)
 
 
-def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any]) -> Solution:
-    """`options` are the keywords of `solve`."""
+def _solve_vectors(f: Field, x0: Any, ts: Any, params: Params, options: dict[str, Any]) -> Solution:
+    """Solve states that are real vectors. `options` holds the keyword arguments of `solve`.
+
+    `x0` and `ts` are as the user gave them, and are checked here.
+    """
     method, dtype = arguments.as_method(options["method"], METHODS), arguments.result_dtype(x0)
     x0 = as_real("x0", x0, dtype)
     if x0.ndim == 0 or x0.shape[-1] == 0:
@@ -130,22 +138,24 @@ def _solve_vectors(f: Any, x0: Any, ts: Any, params: Any, options: dict[str, Any
         throw = options["throw"] and not is_transformed(x0, ts, params, options)
         ts = own_times.as_own_times(ts, t0, batch, throw=throw)
         x0, batch = _failing(x0, ts.is_undefined), ts.t0.shape
-    given = {name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")}
-    problem = pose(f, x0.shape[-1], ts, layout, dtype, per_state=per_state, **given)
+    posing_options = {
+        name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")
+    }
+    problem = pose(f, x0.shape[-1], ts, layout, dtype, per_state=per_state, **posing_options)
     problem = dataclasses.replace(problem, options=choices)
     _require_usable(method, problem)
     tol = arguments.as_tolerance(options["tol"], problem.system.k)
     timeline, points = problem.timeline, [x0, *parts]
     drive = timeline.ts, timeline.t0, timeline.jumps, options["inputs"]
     if is_transformed(points, tol, problem.system, drive):
-        found = _solve_traced(problem, points, batch, tol, method)
+        solution = _solve_traced(problem, points, batch, tol, method)
         if has_own_times:
-            return dataclasses.replace(found, ys=with_padding(found.ys, ts.is_padding))
-        return dataclasses.replace(found, ys=arguments.without_missing_times(found.ys, ts))
+            return dataclasses.replace(solution, ys=with_padding(solution.ys, ts.is_padding))
+        return dataclasses.replace(solution, ys=arguments.without_missing_times(solution.ys, ts))
     require_room((*batch, *problem.shape), dtype.itemsize)
     if has_own_times:
         return solve_at_own_times(problem, points, ts.is_padding, tol, throw=options["throw"])
-    return concrete.solve(problem, points, batch, tol, method, options["throw"])
+    return concrete.solve(problem, points, batch, tol, method, throw=options["throw"])
 
 
 def _require_usable(method: str, problem: OdeProblem) -> None:
@@ -167,7 +177,7 @@ def _require_usable(method: str, problem: OdeProblem) -> None:
 
 
 def _failing(x0: AnyArray, fails: AnyArray) -> AnyArray:
-    """The states `(..., m)`, with NaN in those that `fails` marks.
+    """Return the states `(..., m)`, with NaN in those that `fails` marks.
 
     The NaN is added, since a product with it would poison the gradient in a state that all share.
     """
@@ -180,24 +190,30 @@ def _failing(x0: AnyArray, fails: AnyArray) -> AnyArray:
 
 
 def _solve_traced(
-    problem: OdeProblem, parts: list[Any], batch: tuple[int, ...], tol: Any, method: str
+    problem: OdeProblem, parts: list[Any], batch: Shape, tol: AnyArray | None, method: str
 ) -> Solution:
-    """Solve the points that `parts` make side by side, once each is broadcast to the `batch`."""
+    """Solve under a transformation, where a failure is NaN and not an exception.
+
+    `parts` are the initial states and then the per-state parameters. Side by side they make the
+    points, once each is broadcast to the `batch`.
+    """
     k, dtype, count = problem.system.k, working_dtype(), math.prod(batch)
     if not count:
         return solution_of(problem, in_batch(no_answer(problem, jnp), batch), tol, jnp)
 
-    def each_state(parts: list[Array], tol: Any, times: dict[str, Any]) -> Answer:
+    def solve_batch(parts: list[Array], tol: AnyArray | None, times: dict[str, Any]) -> Answer:
+        """Solve all the points. `times` holds those of `ts` and `t0` that are traced."""
         timeline = dataclasses.replace(problem.timeline, **times)
         posed = dataclasses.replace(problem, timeline=timeline)
-        wide = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
-        wide = [part.reshape(count, part.shape[-1]) for part in wide]
-        # The states and their own parameters stay apart, since only one of them may be moving.
-        per_state = jnp.concatenate([lax.stop_gradient(wide[0][:, :0]), *wide[1:]], 1)
-        x = _failing(wide[0], posed.undefined_states())
-        job = posed.job(np.empty((0, 0)), None, True)._replace(x=x, per_state=per_state)
+        per_point = [jnp.broadcast_to(jnp.asarray(p, dtype), (*batch, p.shape[-1])) for p in parts]
+        per_point = [part.reshape(count, part.shape[-1]) for part in per_point]
+        # The states and their own parameters stay apart, since perhaps only one of the two is being
+        # differentiated.
+        per_state = jnp.concatenate([lax.stop_gradient(per_point[0][:, :0]), *per_point[1:]], 1)
+        x = _failing(per_point[0], posed.undefined_states())
+        job = posed.job(np.empty((0, 0)), None, interpolate=True)._replace(x=x, per_state=per_state)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
-        stops = posed.schedule(False)
+        stops = posed.schedule(interpolate=False)
         answer = clouds.solve(job, stops, tol, posed.dtype, method, posed.operator_times)
         return in_batch(answer, batch)
 
@@ -205,10 +221,12 @@ def _solve_traced(
     times = {name: value for name, value in times.items() if is_traced(value)}
     mesh = jax.typeof(parts[0]).sharding.mesh if is_traced(parts[0]) else None
     if mesh is not None and mesh.explicit_axes:
+        # On explicit mesh axes, JAX wants a sharding for every ambiguous operation. So the axes are
+        # made automatic inside, and only the results' shardings are stated.
         spec = PartitionSpec(*tuple(jax.typeof(parts[0]).sharding.spec)[:-1])
         specs = Answer(spec, spec, *[PartitionSpec()] * 3)  # type: ignore[arg-type]
         with jax.sharding.use_abstract_mesh(mesh):
-            answer = jax.sharding.auto_axes(each_state, out_sharding=specs)(parts, tol, times)
+            answer = jax.sharding.auto_axes(solve_batch, out_sharding=specs)(parts, tol, times)
     else:
-        answer = each_state(parts, tol, times)
+        answer = solve_batch(parts, tol, times)
     return solution_of(problem, answer, tol, jnp)

@@ -260,9 +260,8 @@ def _survey(
         place: dict[str, Any] = {"start_index": start, "axis": 0, "allow_negative_indices": False}
         dealt = [lax.dynamic_slice_in_dim(a, slice_size=groups, **place) for a in (y, columns)]
         beyond, new = _signed(features, dealt[0], dealt[1], jnp)
-        return lax.dynamic_update_slice_in_dim(carry[0], beyond, **place), better(
-            carry[1], new, start
-        )
+        all_beyond = lax.dynamic_update_slice_in_dim(carry[0], beyond, **place)
+        return all_beyond, better(carry[1], new, start)
 
     deals = np.int32(0), np.int32(math.ceil(count / groups))
     return lax.fori_loop(*deals, one_deal, (jnp.zeros(count, bool), best))

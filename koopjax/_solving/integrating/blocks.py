@@ -85,9 +85,8 @@ class Pending:
         def one_round(before: Attempt, settings: Settings) -> Attempt:
             per_state, stiff = (block.points, calls.for_next_round(before)), settings.stiff
             shared = self._job(interpolate=not stiff), settings.limits(), settings.target
-            after = self._call(_one_round, per_state, *shared, static=(stiff, self._problem.dtype))[
-                0
-            ]
+            static = stiff, self._problem.dtype
+            after = self._call(_one_round, per_state, *shared, static=static)[0]
             return after if before.run is None else self._call(_merged, (before, after))[0]
 
         def count_due(attempt: Attempt) -> list[int]:
@@ -105,10 +104,8 @@ class Pending:
             passed, failed, error = self._call(_summary, (attempt.status, attempt.error))[1]
             summary = BlockSummary(passed.sum(), failed.sum(), error.max(0))
         else:  # The host's blocks may be short, and each length would compile anew.
-            summary, padding = (
-                _summary((attempt.status, attempt.error))[1],
-                (0, size - len(block.rows)),
-            )
+            summary = _summary((attempt.status, attempt.error))[1]
+            padding = 0, size - len(block.rows)
             rows = np.pad(block.rows, padding, constant_values=len(self._points))
             per_state = (
                 rows,

@@ -64,7 +64,7 @@ def untried(count: int, settings: Settings) -> Attempt:
 
 
 def for_next_round(attempt: Attempt) -> Attempt:
-    """Return only the few numbers that each state's next round needs. The other fields are None."""
+    """Return the few numbers that each state's next round needs, with None for the rest."""
     return _BLANK._replace(**{name: getattr(attempt, name) for name in _NEXT_ROUND_FIELDS})
 
 
@@ -74,7 +74,7 @@ def is_due(attempt: Attempt, stiff: bool) -> Mask:
 
 
 def _with_points(job: Job, points: AnyArray) -> Job:
-    """Return the `job` with the initial states and per-state parameters in `points` `(N, m + v)`."""
+    """Return the `job` with the initial states and per-state parameters of some `points`."""
     return job._replace(x=points[:, : job.system.m], per_state=points[:, job.system.m :])
 
 

@@ -27,7 +27,7 @@ from koopjax._ode.job import Control, Job, control
 from koopjax._ode.status import Status
 from koopjax._problem.rules import follows_from_its_body
 from koopjax._problem.schedule import Schedule
-from koopjax._solving.integrating import derivatives, pairs
+from koopjax._solving.integrating import derivatives, many_inputs, pairs
 from koopjax._solving.integrating.comparison import FINE_STEP_SHARE
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._transforming import folding_vmap, no_change
@@ -98,10 +98,10 @@ def solution_jvp(
     else:
         replay_job = job._replace(control=_replay_control(higher, job.options.check))
         checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
-        verified = derivatives.VerifiedRun(
+        verified = many_inputs.VerifiedRun(
             replay_job, dense, higher.stiff, [*directions, new_directions], *checked
         )
-        change = derivatives.by_steps(verified, values, is_solved, input_tangents)
+        change = many_inputs.by_steps(verified, values, is_solved, input_tangents)
     return attempt, no_change(attempt)._replace(values=change[:, 0], sensitivities=change[:, 1:])
 
 
