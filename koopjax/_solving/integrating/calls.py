@@ -95,7 +95,7 @@ def runs(
     The `job` holds what the lanes share, and `limits` is the result of `Settings.limits`. See
     `batch.differentiate` for `width` and for the `directions`, which the lanes share too.
     """
-    control_fields = {
+    control_fields: dict[str, Any] = {
         "explicit_steps": lanes.explicit_steps,
         "sensitivity_factor": SENSITIVITY_FACTOR,
         **limits,

@@ -216,7 +216,7 @@ def _next_method(job: Job, runs: tuple[Run, ...], tried: Tried) -> tuple[Mask, A
     return tried.stiff ^ changes_method, explicit_steps, changes_method | is_postponed
 
 
-class _Comparison(NamedTuple):
+class _RunDifference(NamedTuple):
     """The measured difference between the two runs of each state."""
 
     status: Array  # The fine run's status, or `SINGULARITY` if one of its values is not finite.
@@ -227,7 +227,7 @@ class _Comparison(NamedTuple):
     time_rounding: Array  # The share of the tolerance that the rounding of the time takes.
 
 
-def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> _Comparison:
+def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> _RunDifference:
     """Measure the difference between the runs. The arguments are those of `judge`."""
     rounding = _rounding(job, fine.values, dtype)
     error, broken = abs(coarse.values - fine.values) + rounding / 2, ~jnp.isfinite(fine.values)
@@ -245,7 +245,7 @@ def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> 
         comparable & (status == 0), row_maximum(error / tol) / _TOL_SHARE, np.inf
     )
     time_rounding = _time_rounding(job, coarse, fine, tol)
-    return _Comparison(status, error, error_ratio, row_maximum(rounding / tol), time_rounding)
+    return _RunDifference(status, error, error_ratio, row_maximum(rounding / tol), time_rounding)
 
 
 def _is_last_resort(local_tol: Array) -> Mask:
@@ -259,7 +259,7 @@ def _chatters(status: Array) -> Mask:
 
 
 def _is_final(
-    coarse: Run, fine: Run, comparison: _Comparison, is_last: Mask, is_cut_short: Mask
+    coarse: Run, fine: Run, comparison: _RunDifference, is_last: Mask, is_cut_short: Mask
 ) -> Mask:
     """Return whether no further round could help a state that has not passed.
 
@@ -280,7 +280,7 @@ def _is_final(
     return ((is_last | is_confirmed | is_too_slow | is_too_fine) & ~is_cut_short) | chatters
 
 
-def _cause(comparison: _Comparison, is_last: Mask) -> Array:
+def _cause(comparison: _RunDifference, is_last: Mask) -> Array:
     """Return the `Status` that each state gets if it is given up."""
     is_rounding = jnp.fmax(comparison.rounding, comparison.time_rounding) * _NEAR_ROUNDING > 1
     cause = jnp.where(is_rounding, np.int8(Status.ROUNDING), np.int8(Status.CHAOS))

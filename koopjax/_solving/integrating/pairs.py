@@ -156,7 +156,7 @@ def twice(job: Job, tree: _Tree) -> _Tree:
 
 
 def control_of(
-    local_tol: AnyArray, stiff: Mask | bool, is_coarse: AnyArray, scale: Scalar, **limits: Scalar
+    local_tol: AnyArray, stiff: Mask | bool, is_coarse: AnyArray, scale: AnyArray, **limits: Scalar
 ) -> Control:
     """Return the `Control` of each run of a round at this `local_tol`, be it coarse or fine.
 
