@@ -6,8 +6,9 @@ tables in which a new primitive's rules go. Those details are written here and n
 `tests/test_jax_internals.py` has a test for each, which fails on a release of JAX that changes it.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 from jax import Array
@@ -26,6 +27,9 @@ from jax.extend.core import (
 from jax.extend.linear_util import WrappedFun
 from jax.interpreters import ad, batching, mlir
 
+Atom: TypeAlias = Var | Literal
+"""An operand or a result in a jaxpr: a variable, or a number that is written in place."""
+
 # Operations that hold other jaxprs, by the names of their primitives.
 
 CALLS = ("jit", "pjit")
@@ -35,6 +39,13 @@ FORWARD_RULE, REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
 """A call of a function that has a `jax.custom_jvp`, and of one that has a `jax.custom_vjp`."""
 
 CALLBACK = "pure_callback"
+"""A call of `jax.pure_callback`."""
+
+RANDOM_SEED = "random_seed"
+"""The operation that makes a random key from its first operand, which must be an integer."""
+
+STOP_GRADIENT = "stop_gradient"
+"""The operation that `lax.stop_gradient` leaves in a jaxpr."""
 
 PLAIN_CALLS = (*CALLS, "remat2", "closed_call")
 """The operations that do nothing but evaluate their body once."""
@@ -68,7 +79,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def array_type(atom: Var | Literal) -> jax.core.ShapedArray:
+def inner_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """Yield all the equations in the bodies that an equation calls, at any depth."""
+    for body in jaxprs_in_params(equation.params):
+        yield from equations(body)
+
+
+def array_type(atom: Atom) -> jax.core.ShapedArray:
     """Return the shape and the dtype of a variable or a literal in a jaxpr."""
     return cast(jax.core.ShapedArray, atom.aval)
 
@@ -78,6 +95,67 @@ def body_of(equation: JaxprEqn) -> ClosedJaxpr:
     settings = equation.params
     body = settings["call_jaxpr"] if "call_jaxpr" in settings else settings["jaxpr"]
     return body if hasattr(body, "consts") else ClosedJaxpr(body, ())
+
+
+def cases_of(cond: JaxprEqn) -> tuple[ClosedJaxpr, ...]:
+    """Return the bodies of a `cond`. Its first operand picks one, which gets the other operands."""
+    return cond.params["branches"]
+
+
+class ScanLayout(NamedTuple):
+    """How a `scan` runs, and what its operands and results are.
+
+    The operands are the constants, then the carry, then the arrays that are scanned over. The
+    results are the carry, then the stacked outputs.
+    """
+
+    constant_count: int
+    carry_count: int
+    length: int
+    reverse: bool
+
+
+def scan_layout(scan: JaxprEqn) -> ScanLayout | None:
+    """Return the layout of a `scan`, or None if its body does not match it operand for operand.
+
+    The counts are read from the shapes: what is scanned over or stacked has one more axis outside
+    the body than inside it.
+    """
+    body = body_of(scan).jaxpr
+    if (len(body.invars), len(body.outvars)) != (len(scan.invars), len(scan.outvars)):
+        return None
+
+    def count_unstacked(inner: Sequence[Atom], outer: Sequence[Atom]) -> int:
+        pairs = zip(inner, outer, strict=True)
+        return sum(array_type(a).ndim == array_type(b).ndim for a, b in pairs)
+
+    carry_count = count_unstacked(body.outvars, scan.outvars)
+    constant_count = count_unstacked(body.invars, scan.invars) - carry_count
+    return ScanLayout(constant_count, carry_count, scan.params["length"], scan.params["reverse"])
+
+
+def is_negative_power(equation: JaxprEqn) -> bool:
+    """Return whether an equation is an `integer_pow` whose exponent is negative."""
+    return equation.params.get("y", 0) < 0
+
+
+def product_axes(product: JaxprEqn) -> jax.lax.DotDimensionNumbers:
+    """Return the contracted axes and the batch axes of a `dot_general`, each for both operands."""
+    return product.params["dimension_numbers"]
+
+
+def settings_without_sharding(equation: JaxprEqn) -> dict[str, Any]:
+    """Return an equation's parameters, apart from those that only place its result on devices."""
+    return {name: value for name, value in equation.params.items() if "sharding" not in name}
+
+
+def as_mappable_callback(callback: JaxprEqn) -> Callable[..., list[Array]]:
+    """Return a callback as a function that `vmap` accepts.
+
+    Unless the user chose another method, `vmap` calls it once for each member of the batch.
+    """
+    settings = callback.params | {"vmap_method": callback.params["vmap_method"] or "sequential"}
+    return functools.partial(callback.primitive.bind, **settings)
 
 
 def name_of(equation: JaxprEqn) -> str:

@@ -72,6 +72,63 @@ def test_a_callback_has_its_name_and_its_setting_for_vmap():
     assert equation.primitive.name == internals.CALLBACK and "vmap_method" in equation.params
 
 
+def test_a_callback_can_be_made_mappable():
+    equation = only_equation(lambda x: jax.pure_callback(np.sin, x, x))
+    (values,) = jax.vmap(internals.as_mappable_callback(equation))(np.stack([X, -X]))
+    np.testing.assert_allclose(values, np.sin([X, -X]))
+
+
+def test_a_seed_and_a_stopped_gradient_have_their_names():
+    seeding = only_equation(jax.random.key, np.int32(1))
+    assert seeding.primitive.name == internals.RANDOM_SEED
+    assert internals.array_type(seeding.invars[0]).dtype == np.int32
+    assert only_equation(jax.lax.stop_gradient).primitive.name == internals.STOP_GRADIENT
+
+
+def test_a_cond_has_its_index_first_and_its_cases_in_order():
+    closed = jax.make_jaxpr(lambda i, x: jax.lax.switch(i, [jax.lax.sin, jax.lax.cos], x))(0, X)
+    cond = closed.eqns[-1]
+    assert cond.primitive.name == "cond" and cond.invars[1:] == closed.jaxpr.invars[1:]
+    cases = internals.cases_of(cond)
+    assert [case.eqns[0].primitive.name for case in cases] == ["sin", "cos"]
+    assert list(internals.inner_equations(cond)) == [case.eqns[0] for case in cases]
+
+
+def test_a_scan_has_its_constants_then_its_carry_then_its_arrays():
+    def loop(xs, carry, constant):
+        def one_pass(carry, x):
+            return (carry[0] * x, carry[1] + constant.sum()), x * constant
+
+        return jax.lax.scan(one_pass, carry, xs, reverse=True)
+
+    scan = only_equation(loop, np.ones(5), (np.ones(2), np.ones(3)), np.ones(4))
+    assert scan.primitive.name == "scan" and internals.scan_layout(scan) == (1, 2, 5, True)
+    assert [atom.aval.shape for atom in scan.invars] == [(4,), (2,), (3,), (5,)]
+    assert [atom.aval.shape for atom in scan.outvars] == [(2,), (3,), (5, 4)]
+
+
+def test_a_power_has_its_exponent_and_a_product_its_axes():
+    assert internals.is_negative_power(only_equation(lambda x: jax.lax.integer_pow(x, -2)))
+    assert not internals.is_negative_power(only_equation(lambda x: jax.lax.integer_pow(x, 3)))
+    axes, cube = (((2,), (1,)), ((0,), (0,))), np.ones((2, 2, 2))
+    product = only_equation(lambda a: jax.lax.dot_general(a, a, axes), cube)
+    assert internals.product_axes(product) == axes
+
+
+@pytest.mark.parametrize(
+    ("function", "names"),
+    [
+        (jnp.max, {"axes"}),
+        (lambda x: jax.lax.argmax(x, 0, np.int32), {"axes", "index_dtype"}),
+        (lambda x: x.astype(np.int32), {"new_dtype", "weak_type"}),
+        (jax.lax.round, {"rounding_method"}),
+        (jax.lax.floor, set()),
+    ],
+)
+def test_a_switch_has_the_settings_that_its_rule_takes(function, names):
+    assert set(internals.settings_without_sharding(only_equation(function))) == names
+
+
 @pytest.mark.parametrize("wrap", [with_forward_rule, with_reverse_rule])
 def test_the_constants_of_a_body_are_the_first_operands(wrap):
     equation = only_equation(lambda a, x: wrap(lambda x: a * x)(x), 3.0, X)

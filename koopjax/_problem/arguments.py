@@ -6,28 +6,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from koopjax._checks import as_real, is_traced, is_transformed, nan_unless, refuse_complex
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.parameters import Layout
+from koopjax._types import AnyArray, ArrayLike, Params, PyTree, Scalar, Shape
 
 
-def result_dtype(*arrays: Any) -> np.dtype:
-    """The precision of the user's arrays, as far as JAX offers it."""
-    given = [a.dtype for a in arrays if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
-    floats = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.floating)]
-    narrow = floats and max(dtype.itemsize for dtype in floats) < 8
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else float))
+def result_dtype(*arrays: ArrayLike) -> np.dtype:
+    """Return the precision of the user's arrays, as far as JAX offers it.
+
+    That is float32 if they have floats and none is wider. Python numbers and lists do not count.
+    """
+    dtypes = [a.dtype for a in arrays if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    is_single = floats and max(dtype.itemsize for dtype in floats) < 8
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_single else float))
 
 
-def as_host(name: str, value: Any) -> np.ndarray:
-    """Real numbers as a float64 NumPy array, with all their digits even where x64 is off."""
+def as_host(name: str, value: ArrayLike) -> np.ndarray:
+    """Return real numbers as a float64 NumPy array, with all their digits even where x64 is off."""
     as_real(name, value)
     return np.asarray(value, float)
 
 
-def as_closed_box(lower: Any, upper: Any) -> tuple[np.ndarray, np.dtype]:
-    """A box as `(2, m)`, and the dtype of the results. Its sides may have no width."""
+def as_closed_box(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.dtype]:
+    """Check a box, and return its corners `(2, m)` and the dtype of the results.
+
+    The sides of the box may have no width. Its corners are rounded to that dtype.
+    """
     dtype = result_dtype(lower, upper)
     lower, upper = as_host("lower", lower), as_host("upper", upper)
     if lower.ndim != 1 or lower.shape != upper.shape or lower.size == 0:
@@ -47,14 +55,14 @@ def as_closed_box(lower: Any, upper: Any) -> tuple[np.ndarray, np.dtype]:
     return np.stack([lower, upper]).astype(dtype).astype(float), dtype
 
 
-def require_concrete(message: str, *values: Any) -> None:
-    """Refuse to plan under a transformation."""
+def require_concrete(message: str, *values: PyTree) -> None:
+    """Raise a `TypeError` under a JAX transformation, where the host cannot see the `values`."""
     if is_transformed(values):
         raise TypeError(message)
 
 
-def as_timeline(ts: Any, t0: Any) -> tuple[Any, Any]:
-    """Output times `(T,)` and the initial time. Either may be traced.
+def as_timeline(ts: ArrayLike, t0: ArrayLike) -> tuple[AnyArray, Scalar]:
+    """Check and return the output times `(T,)` and the initial time. Either may be traced.
 
     A traced output time that is not finite becomes `t0`, where it costs no step. The caller must
     see that it gives no value: see `failing_at_bad_times` and `without_missing_times`.
@@ -76,10 +84,13 @@ def as_timeline(ts: Any, t0: Any) -> tuple[Any, Any]:
     return jnp.where(jnp.isfinite(ts), ts, t0) if is_traced(ts) else ts, t0
 
 
-def failing_at_bad_times(x0: Any, ts: Any, t0: Any, jumps: Any) -> Any:
-    """The initial states, or NaN if a traced time leaves their motion undefined.
+def failing_at_bad_times(
+    x0: Array, ts: ArrayLike | None, t0: ArrayLike | None, jumps: object
+) -> Array:
+    """Return the initial states, or NaN if a traced time leaves their motion undefined.
 
     Such a time cannot raise an error, as it would if it were known. So the states fail instead.
+    `ts`, `t0` and `jumps` are the arguments as the user gave them.
     """
     is_bad = []
     if is_traced(t0):
@@ -91,16 +102,19 @@ def failing_at_bad_times(x0: Any, ts: Any, t0: Any, jumps: Any) -> Any:
     return nan_unless(~jnp.stack(is_bad).any(), x0) if is_bad else x0
 
 
-def without_missing_times(ys: Any, ts: Any) -> Any:
-    """The outputs `(..., T, k)`, with NaN at each traced time that is NaN."""
+def without_missing_times(ys: Array, ts: ArrayLike) -> Array:
+    """Return the outputs `(..., T, q)`, with NaN at each traced time that is NaN."""
     if not is_traced(ts):
         return ys
     is_missing = jnp.isnan(as_real("ts", ts)).reshape(*[1] * (ys.ndim - 2), -1, 1)
     return jnp.where(is_missing, jnp.nan, ys)
 
 
-def as_tolerance(tol: Any, count: int) -> Any:
-    """Check the user's `tol`, for `count` outputs. None asks for the default."""
+def as_tolerance(tol: ArrayLike | None, count: int) -> Any:
+    """Check the user's `tol`, and return it as an array `()` or `(count,)`, traced if it was.
+
+    None asks for the default, and is returned as it is.
+    """
     if tol is None:
         return None
     refuse_complex("tol", tol)
@@ -115,18 +129,21 @@ def as_tolerance(tol: Any, count: int) -> Any:
     return tol
 
 
-def as_method(method: Any, known: Sequence[str]) -> str:
+def as_method(method: str, known: Sequence[str]) -> str:
+    """Return `method`, after checking that it is "auto" or one of the `known` ones."""
     if method != "auto" and method not in known:
         raise ValueError(f'method must be "auto" or one of {list(known)}, but got {method!r}.')
     return method
 
 
 def as_varying(
-    layout: Layout, varying: Any, batch: tuple[int, ...]
-) -> tuple[tuple[int, ...], list[Any], tuple[int, ...]]:
-    """The entries that `varying` names, their values, and the batch that they make with `batch`.
+    layout: Layout, varying: Mapping[str, ArrayLike] | None, batch: Shape
+) -> tuple[tuple[int, ...], list[AnyArray], Shape]:
+    """Check the user's `varying`, which gives each state its own values of some parameters.
 
-    Each of the values has the shape `(..., entries)`, and broadcasts against the batch.
+    Returns:
+        The positions of those parameters' entries in the layout's vector; for each name, its values
+        `(..., entries)`; and the shape of the batch, broadcast against those of the values.
     """
     if not isinstance(varying, Mapping | None):
         raise TypeError(
@@ -135,28 +152,36 @@ def as_varying(
         )
     entries: list[int] = []
     parts = []
-    for name, given in (varying or {}).items():
-        named, shape = layout.named(name, "varying"), layout.shape_of(name)
-        values = as_real(f"varying[{name!r}]", given)
-        lead = values.shape[: max(values.ndim - len(shape), 0)]
+    for name, user_values in (varying or {}).items():
+        positions, shape = layout.named(name, "varying"), layout.shape_of(name)
+        values = as_real(f"varying[{name!r}]", user_values)
+        batch_axes = values.shape[: max(values.ndim - len(shape), 0)]
         try:
-            if values.shape[len(lead) :] != shape:
+            if values.shape[len(batch_axes) :] != shape:
                 raise ValueError
-            batch = np.broadcast_shapes(batch, lead)
+            batch = np.broadcast_shapes(batch, batch_axes)
         except ValueError:
             raise ValueError(
                 f"varying[{name!r}] has shape {values.shape}, but needs the batch's axes, "
                 f"{batch}, followed by the parameter's own, {shape}."
             ) from None
-        entries += named.tolist()
-        parts.append(values.reshape(*lead, len(named)))
+        entries += positions.tolist()
+        parts.append(values.reshape(*batch_axes, len(positions)))
     if len(set(entries)) < len(entries):
         raise ValueError(f"varying names a parameter twice: {list(varying or ())}.")
     return tuple(entries), parts, batch
 
 
-def parameter_axes(params: Any, uncertain: Any) -> tuple[Any, tuple[int, ...], np.ndarray]:
-    """The parameters, which of their entries become axes of the box, and those axes' ranges."""
+def parameter_axes(params: Params, uncertain: PyTree) -> tuple[Params, tuple[int, ...], np.ndarray]:
+    """Check the user's `uncertain`, which makes some parameters further axes of a flow map's box.
+
+    It maps names to ranges, or is a pair of pytrees like `params`. In a pair, an entry whose two
+    ends are equal is set to that value, and makes no axis.
+
+    Returns:
+        The parameters, the positions in their vector of the entries that become axes, and the
+        lower and upper ends `(2, axes)` of those.
+    """
     if uncertain is None:
         return params, (), np.empty((2, 0))
     layout = Layout(params)

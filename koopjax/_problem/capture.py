@@ -8,40 +8,56 @@ share their compiled code.
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from koopjax._compiling import remembered
-from koopjax._jax_internals import TABLE_SEARCH, equations, is_untraced_rule, name_of
+from koopjax._jax_internals import (
+    TABLE_SEARCH,
+    Atom,
+    array_type,
+    equations,
+    is_untraced_rule,
+    name_of,
+)
 from koopjax._problem import rewrites, rules
+from koopjax._types import AnyArray, PyTree
 
-_PLAIN = rewrites.POLYNOMIAL | frozenset(
+_PLAIN_OPERATIONS = rewrites.POLYNOMIAL | frozenset(
     "abs sign max min clamp floor ceil round rem lt le gt ge reduce_max reduce_min argmax argmin "
     "atan2 div pow sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh asin acos "
     "atan asinh acosh atanh logistic erf".split()
 )
 """Operations that XLA emits as plain loops, with no call to a library."""
 
-_LARGEST_PLAIN = 64  # Numbers in one array. With more, dispatching costs little beside them.
-_PRODUCT_SPEEDUP = 4  # A multiply-add in a matrix product, against one in an elementwise loop.
+# A plain program has no array with more entries than this. With more, dispatching each operation
+# costs little beside its arithmetic.
+_MAX_PLAIN_SIZE = 64
+
+# A multiply-add is about this many times quicker in a matrix product than in an elementwise loop.
+_PRODUCT_SPEEDUP = 4
 
 
 class Program:
-    """A jaxpr as a static argument, compared by what it computes."""
+    """A jaxpr that can be a static argument of `jit`, and is compared by what it computes.
+
+    Attributes:
+        jaxpr: The function, without the values of its constants.
+        keys: For each constant, its kind of random key, or None for an ordinary array.
+        with_rules: The jaxpr, followed by those of the user's own rules for its derivatives.
+    """
 
     def __init__(self, jaxpr: Jaxpr, keys: tuple[Any, ...]) -> None:
         self.jaxpr = jaxpr
         self.keys = keys
-        """For each constant, its kind of random key, or None for an ordinary array."""
         traced = rules.traced_rules(jaxpr)
         self.with_rules = [jaxpr, *(rule.jaxpr for rule in traced)]
-        """It, and what the user's own rules for its derivatives compute."""
         self._identity = _identity([jaxpr, *traced]), repr(keys)
         self._hash = hash(self._identity)
 
@@ -52,7 +68,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self._identity == other._identity)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Program":
-        return self  # It never changes.
+        return self  # A program never changes.
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -63,39 +79,39 @@ class Program:
     @property
     def size(self) -> int:
         """The number of entries in the first result."""
-        return self.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+        return array_type(self.jaxpr.outvars[0]).size
 
     @functools.cached_property
     def operations(self) -> float:
-        """About how many arithmetic operations one evaluation takes."""
+        """A rough count of the arithmetic operations in one evaluation."""
         total = 0.0
         for equation in equations(self.jaxpr):
             size = sum(getattr(out.aval, "size", 0) for out in equation.outvars)
             if equation.primitive.name == "dot_general":
-                size *= 1 + rewrites.contracted(equation) / _PRODUCT_SPEEDUP
+                size *= 1 + rewrites.contracted_length(equation) / _PRODUCT_SPEEDUP
             total += size
         return total
 
     @functools.cached_property
     def is_plain(self) -> bool:
-        """Whether it is small, and made only of operations that need no library."""
+        """Whether the program is small and needs no library, so that it can go into one kernel."""
         return all(
-            (equation.primitive.name in _PLAIN or rewrites.is_short_product(equation))
-            and all(getattr(v.aval, "size", 0) <= _LARGEST_PLAIN for v in equation.outvars)
+            (equation.primitive.name in _PLAIN_OPERATIONS or rewrites.is_short_product(equation))
+            and all(getattr(v.aval, "size", 0) <= _MAX_PLAIN_SIZE for v in equation.outvars)
             for jaxpr in self.with_rules
             for equation in _outside_tables(jaxpr)
         )
 
     @functools.cached_property
     def is_reversible(self) -> bool:
-        """Whether reverse-mode differentiation can go through it."""
+        """Whether reverse mode can go through the program, which a `while` loop prevents."""
         return all(e.primitive.name != "while" for j in self.with_rules for e in equations(j))
 
     @functools.cached_property
     def reads_time(self) -> bool:
-        """Whether it uses its last argument."""
-        atoms = [self.jaxpr.outvars, *(equation.invars for equation in self.jaxpr.eqns)]
-        return any(atom is self.jaxpr.invars[-1] for some in atoms for atom in some)
+        """Whether the program uses its last argument, which is the time."""
+        groups = [self.jaxpr.outvars, *(equation.invars for equation in self.jaxpr.eqns)]
+        return any(atom is self.jaxpr.invars[-1] for atoms in groups for atom in atoms)
 
 
 @jax.tree_util.register_dataclass
@@ -104,13 +120,14 @@ class Captured:
     """A function of arrays that returns one array. As a pytree, its leaves are its constants."""
 
     program: Program = dataclasses.field(metadata={"static": True})
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: PyTree) -> Array:
+        """Evaluate the function, on arguments shaped like those that it was captured with."""
         return rewrites.evaluate(self.program.jaxpr, self.inputs(arguments))[0]
 
-    def inputs(self, arguments: Any) -> list[Any]:
-        """The jaxpr's constants, and then its arguments."""
+    def inputs(self, arguments: PyTree) -> list[Array]:
+        """Return the inputs of the jaxpr: its constants, and then the leaves of `arguments`."""
         constants = [
             value if kind is None else jax.random.wrap_key_data(value, impl=kind)
             for value, kind in zip(self.constants, self.program.keys, strict=True)
@@ -118,22 +135,26 @@ class Captured:
         return [*constants, *jax.tree.leaves(arguments)]
 
 
-def capture(function: Callable[..., Array], *examples: Any) -> Captured:
-    """Trace `function` on arguments shaped like `examples`."""
+def capture(function: Callable[..., Array], *examples: PyTree) -> Captured:
+    """Trace `function` on arguments shaped like `examples`, and copy its constants."""
     with rules.full_precision():
+        # JAX caches traces by function. A new lambda makes it read the function's globals afresh.
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
-    return Captured(_first(Program(closed.jaxpr, keys)), tuple(map(_own_copy, closed.consts)))
+    return Captured(_canonical(Program(closed.jaxpr, keys)), tuple(map(_snapshot, closed.consts)))
 
 
 @remembered
-def _first(program: Program) -> Program:
-    """The first that was equal to it, which has its properties worked out and compares quickly."""
+def _canonical(program: Program) -> Program:
+    """Return the first program that was equal to this one.
+
+    That one has its properties cached, and is quickly compared with itself.
+    """
     return program
 
 
-def _outside_tables(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The equations, apart from those of a search in a table, which is a plain loop."""
+def _outside_tables(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Yield all the equations, apart from those of a search in a table, which is a plain loop."""
     for equation in jaxpr.eqns:
         if name_of(equation) != TABLE_SEARCH:
             yield equation
@@ -141,36 +162,38 @@ def _outside_tables(jaxpr: Jaxpr) -> Iterator[Any]:
                 yield from _outside_tables(inner)
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: AnyArray) -> bool:
+    """Return whether a value is a random key, which NumPy cannot hold."""
     return jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
 
 
-def _own_copy(constant: Any) -> Any:
+def _snapshot(constant: AnyArray) -> Any:
+    """Return a copy of a constant on the host, unless it is traced. A key becomes its raw data."""
     constant = jax.random.key_data(constant) if _is_key(constant) else constant
     if isinstance(constant, jax.core.Tracer):
         return constant
     return np.array(constant, jax.typeof(constant).dtype)
 
 
-def digest(value: Any) -> tuple[Any, ...]:
-    """An array's type and contents, in a few bytes."""
+def digest(value: AnyArray) -> tuple[Hashable, ...]:
+    """Return an array's dtype, its shape and a hash of its contents, for use as a key."""
     array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
     return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def _identity(item: Any) -> Any:
-    """A hashable description of a jaxpr, or of anything in one.
+def _identity(item: object) -> Hashable:
+    """Return a hashable description of a jaxpr, or of any parameter of an equation.
 
     The printed form will not do: it leaves out the constants of nested `jit`s.
     """
     if isinstance(item, ClosedJaxpr):
-        return _body(item.jaxpr), tuple(map(_constant, item.consts))
+        return _jaxpr_identity(item.jaxpr), tuple(map(_constant_identity, item.consts))
     if isinstance(item, Jaxpr):
-        return _body(item), ()
+        return _jaxpr_identity(item), ()
     if isinstance(item, tuple | list):
         return tuple(map(_identity, item))
     if isinstance(item, np.ndarray | jax.Array):
-        return _constant(item)
+        return _constant_identity(item)
     if is_untraced_rule(item):
         return None  # What the rule computes is compared instead: see `with_rules`.
     try:
@@ -180,15 +203,17 @@ def _identity(item: Any) -> Any:
     return item
 
 
-def _constant(value: Any) -> Any:
+def _constant_identity(value: AnyArray) -> Hashable:
+    """Describe a constant by its contents, or a traced one by which object it is."""
     return id(value) if isinstance(value, jax.core.Tracer) else digest(value)
 
 
-def _body(jaxpr: Jaxpr) -> tuple[Any, ...]:
+def _jaxpr_identity(jaxpr: Jaxpr) -> Hashable:
+    """Describe a jaxpr's inputs, equations and results, with its variables numbered in order."""
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     inputs = tuple(variable.aval for variable in numbers)
 
-    def name(atom: Any) -> Any:
+    def name(atom: Atom) -> Hashable:
         return (atom.aval, digest(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     lines = []

@@ -1,9 +1,14 @@
-"""`Event`, and the events and doses of a problem as two captured functions."""
+"""`Event`, and the events and doses of a problem as two captured functions.
+
+A *trigger* is an event or a dose. Here a dose is a jump that the user gives as a function of the
+parameters, so that its time may differ between states. It is treated as the event that the time
+passes the dose's time, with a reset that adds the dose's change.
+"""
 
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +16,13 @@ from jax import Array, lax
 
 from koopjax._problem.capture import Captured
 from koopjax._problem.jumps import Jumps, as_jumps
+from koopjax._types import Params, PyTree, Scalar, StateVector
+
+StateFunction: TypeAlias = Callable[..., PyTree]
+"""A user's function of `(x)`, `(x, params)` or `(x, params, t)`."""
+
+Doses: TypeAlias = Sequence[Callable[[Params], Jumps] | None]
+"""For each run, or once for all runs: the function that gives its doses, or None if it has none."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,30 +64,43 @@ class Event:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Triggers:
-    """The user's events, followed by any doses that depend on the parameters.
+    """The user's events, followed by any doses, as captured functions.
 
-    A dose is the event that the time passes its own. Both functions take the state, `per_state`
-    and the numbers first, and the run's number and the time last.
+    Both functions take the state, the per-state parameters and the shared parameters first, and the
+    run's number and the time last.
+
+    Attributes:
+        values: The captured `trigger_values`. A trigger fires where its value passes through zero.
+        reset: The captured `trigger_reset`, which also takes `passed`. It is None if every trigger
+            stops the state.
+        directions: The `Event.direction` of each event. Doses have no entry.
+        stops: For each event, whether it stops the state. Doses have no entry.
     """
 
-    values: Captured  # Each one's function.
-    reset: Captured | None  # It also takes, for each, 1 if it rose, -1 if it fell, and else 0.
-    directions: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # Of the events.
-    stops: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # Likewise.
+    values: Captured
+    reset: Captured | None
+    directions: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    stops: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
 
 def as_events(event: Any) -> list[Event]:
-    given = event if isinstance(event, list | tuple) else [] if event is None else [event]
-    return [each if isinstance(each, Event) else Event(each) for each in given]
+    """Return the user's `event` as a list. It may be None, an `Event`, a function, or several."""
+    items = event if isinstance(event, list | tuple) else [] if event is None else [event]
+    return [item if isinstance(item, Event) else Event(item) for item in items]
 
 
-def call_on_state(function: Any, name: str, x: Array, params: Any, t: Any) -> Any:
-    """`function` of as few of `x`, `params` and `t` as it requires."""
+def call_on_state(
+    function: StateFunction, name: str, x: PyTree, params: Params, t: Scalar
+) -> PyTree:
+    """Call a user's function with as few of `x`, `params` and `t` as it requires.
+
+    `name` is what an error message calls the function.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function of one state, such as lambda x: x[0].")
     try:
         signature = inspect.signature(function)
-    except ValueError:  # A built-in function that does not tell.
+    except ValueError:  # Some built-in functions do not tell their signature.
         return function(x)
     for arguments in ((x,), (x, params), (x, params, t)):
         try:
@@ -87,8 +112,12 @@ def call_on_state(function: Any, name: str, x: Array, params: Any, t: Any) -> An
 
 
 def trigger_values(
-    events: Sequence[Event], doses: Sequence[Any], x: Array, params: Any, run: Array, t: Array
+    events: Sequence[Event], doses: Doses, x: StateVector, params: Params, run: Array, t: Array
 ) -> Array:
+    """Return the value of each event's function, followed by the time since each dose.
+
+    `run` is the number of the run, as a float, and picks its doses.
+    """
     values = [jnp.asarray(call_on_state(e.function, "an event", x, params, t)) for e in events]
     for value in values:
         if value.size != 1 or value.dtype == bool or jnp.iscomplexobj(value):
@@ -97,18 +126,24 @@ def trigger_values(
                 f"{value.dtype} of shape {value.shape}. For x[0] < 1, return x[0] - 1. Pass "
                 "several events as a list."
             )
-    return jnp.hstack([*(value.ravel() for value in values), t - _table(doses, x, params, run)[0]])
+    event_values = [value.ravel() for value in values]
+    return jnp.hstack([*event_values, t - _dose_table(doses, x, params, run)[0]])
 
 
 def trigger_reset(
     events: Sequence[Event],
-    doses: Sequence[Any],
-    x: Array,
-    params: Any,
+    doses: Doses,
+    x: StateVector,
+    params: Params,
     passed: Array,
     run: Array,
     t: Array,
-) -> Array:
+) -> StateVector:
+    """Return the state after the resets and the doses of the triggers that have just fired.
+
+    For each trigger, `passed` is 1 if its value rose through zero, -1 if it fell, and else 0. So a
+    dose that is passed backward in time is taken away again.
+    """
     for i, event in enumerate(events):
         if event.reset is None:
             continue
@@ -120,33 +155,38 @@ def trigger_reset(
                 f"returns {result}. To change one component, return x.at[i].set(value)."
             )
         x = jnp.where(passed[i] != 0, new, x)
-    return x + (passed[len(events) :, None] * _table(doses, x, params, run)[1]).sum(0)
+    return x + (passed[len(events) :, None] * _dose_table(doses, x, params, run)[1]).sum(0)
 
 
-def _table(doses: Sequence[Any], x: Array, params: Any, run: Array) -> tuple[Array, Array]:
-    """The times and changes of one run's doses. `doses` has a function, or None, for each run."""
+def _dose_table(doses: Doses, x: StateVector, params: Params, run: Array) -> tuple[Array, Array]:
+    """Return the times `(J,)` and the changes `(J, m)` of one run's doses.
+
+    A run with fewer doses than another is padded with ones at an infinite time.
+    """
     distinct = {id(f): f for f in doses or [None]}
     tables = [
-        as_jumps(None if f is None else _called(f, params), len(x)) for f in distinct.values()
+        as_jumps(None if f is None else _evaluate_doses(f, params), len(x))
+        for f in distinct.values()
     ]
-    most = max(len(table.times) for table in tables)
+    longest = max(len(table.times) for table in tables)
 
     def padded(table: Jumps) -> tuple[Array, Array]:
         times, changes = (jnp.asarray(a, x.dtype) for a in (table.times, table.changes))
-        spare = 0, most - len(times)
-        return jnp.pad(times, spare, constant_values=jnp.inf), jnp.pad(changes, (spare, (0, 0)))
+        padding = 0, longest - len(times)
+        return jnp.pad(times, padding, constant_values=jnp.inf), jnp.pad(changes, (padding, (0, 0)))
 
     if len(tables) == 1:
         return padded(tables[0])
-    which = jnp.array([list(distinct).index(id(f)) for f in doses])[run.astype(int)]
+    table_index = jnp.array([list(distinct).index(id(f)) for f in doses])[run.astype(int)]
     times, changes = map(jnp.stack, zip(*map(padded, tables), strict=True))
-    return lax.dynamic_index_in_dim(times, which, 0, False), changes[which]
+    return lax.dynamic_index_in_dim(times, table_index, 0, keepdims=False), changes[table_index]
 
 
-def _called(doses: Callable[[Any], Any], params: Any) -> Jumps:
-    if not isinstance(found := doses(params), Jumps):
+def _evaluate_doses(doses: Callable[[Params], Jumps], params: Params) -> Jumps:
+    """Call the user's function of the parameters, and check that it returns `Jumps`."""
+    if not isinstance(jumps := doses(params), Jumps):
         raise TypeError(
             "jumps(params) must return a koopjax.Jumps(times, changes), but it returns "
-            f"{type(found).__name__}."
+            f"{type(jumps).__name__}."
         )
-    return found
+    return jumps

@@ -1,13 +1,13 @@
 """`Jumps`: sudden changes of the state at known times."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import as_real, is_traced
+from koopjax._types import AnyArray, ArrayLike, PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -29,12 +29,12 @@ class Jumps:
         (2, 2)
     """
 
-    times: Any
-    changes: Any
+    times: AnyArray
+    changes: PyTree
 
-    def __init__(self, times: Any, changes: Any) -> None:
-        times, is_array = _own("the times of Jumps", times), _is_array(changes)
-        changes = jax.tree.map(_own_changes, changes, is_leaf=_is_array)
+    def __init__(self, times: ArrayLike, changes: PyTree) -> None:
+        times, is_array = _checked_copy("the times of Jumps", times), _is_array(changes)
+        changes = jax.tree.map(_checked_changes, changes, is_leaf=_is_array)
         if is_array and times.shape == changes.shape == (0,):
             changes = changes.reshape(0, 0)
         shapes = [part.shape for part in jax.tree.leaves(changes)]
@@ -45,34 +45,41 @@ class Jumps:
                 f"and a column for each component, but got {times.shape} and "
                 f"{shapes[0] if is_array else shapes}."
             )
-        vars(self).update(times=times, changes=changes)
+        vars(self).update(times=times, changes=changes)  # A frozen class forbids assignment.
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+    def tree_flatten(self) -> tuple[tuple[AnyArray, PyTree], None]:
+        """Return the children of this pytree, which has no static part."""
         return (self.times, self.changes), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> "Jumps":
+    def tree_unflatten(cls, _: None, leaves: tuple[AnyArray, PyTree]) -> "Jumps":
+        """Rebuild the pytree from its children, without checking them."""
         jumps = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders.
         vars(jumps).update(times=leaves[0], changes=leaves[1])
         return jumps
 
 
-def _is_array(value: Any) -> bool:
-    """Whether it is one, or nested lists and tuples of numbers, and not some other pytree."""
+def _is_array(value: PyTree) -> bool:
+    """Return whether a value is an array or nested lists of numbers, and not some other pytree.
+
+    Plain tuples count as lists, but named tuples do not.
+    """
     if isinstance(value, list | tuple):
         return not hasattr(value, "_fields") and all(map(_is_array, value))
     return value is None or jax.tree_util.all_leaves([value])
 
 
-def _own_changes(value: Any) -> Any:
+def _checked_changes(value: ArrayLike) -> AnyArray:
+    """Return a checked copy of one array of changes, which may be complex."""
     name = "the changes of Jumps"
     if not any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
-        return _own(name, value)
+        return _checked_copy(name, value)
     value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    return _own(name, value.real) + 1j * _own(name, value.imag)
+    return _checked_copy(name, value.real) + 1j * _checked_copy(name, value.imag)
 
 
-def _own(name: str, value: Any) -> Any:
+def _checked_copy(name: str, value: ArrayLike) -> AnyArray:
+    """Return a float64 copy of real, finite numbers. Traced ones cannot be checked or copied."""
     array = as_real(name, value)
     if is_traced(array):
         return array
@@ -81,8 +88,8 @@ def _own(name: str, value: Any) -> Any:
     return np.array(value, float)
 
 
-def as_jumps(jumps: Any, m: int) -> Jumps:
-    """Check the `jumps` argument, for states of `m` components. None means no jumps."""
+def as_jumps(jumps: object, m: int) -> Jumps:
+    """Check and return the user's `jumps`, for states of `m` components. None means no jumps."""
     if jumps is not None and not isinstance(jumps, Jumps):
         raise TypeError(
             f"jumps must be a koopjax.Jumps(times, changes), or a function of params that returns "

@@ -12,16 +12,24 @@ from koopjax._types import AnyArray, ArrayLike, Shape
 
 
 class OwnTimes(NamedTuple):
-    """Times for each state of a batch. All are finite, since others have been replaced."""
+    """Times for each state of a batch. All are finite, since any others have been replaced.
 
-    ts: AnyArray  # (..., T)
-    t0: AnyArray  # (...)
-    is_padding: AnyArray  # (..., T) Where no output is wanted.
-    is_undefined: AnyArray  # (...) The states that must fail, for a time that is not finite.
+    Attributes:
+        ts: `(..., T)` the output times.
+        t0: `(...)` the initial times.
+        is_padding: `(..., T)` where the user gave NaN, because no output is wanted.
+        is_undefined: `(...)` the states that must fail, because their initial time is not finite or
+            one of their output times is infinite.
+    """
+
+    ts: AnyArray
+    t0: AnyArray
+    is_padding: AnyArray
+    is_undefined: AnyArray
 
 
 def are_own(ts: ArrayLike, t0: ArrayLike) -> bool:
-    """Whether the output times or the initial time have batch axes."""
+    """Return whether the output times or the initial time have batch axes."""
     return as_real("ts", ts).ndim > 1 or as_real("t0", t0).ndim > 0
 
 
@@ -73,15 +81,17 @@ def _with_stand_ins(ts: AnyArray, t0: AnyArray, batch: Shape) -> OwnTimes:
     xp = jnp if is_traced(ts, t0) else np
     ts, t0 = xp.broadcast_to(ts, (*batch, ts.shape[-1])), xp.broadcast_to(t0, batch)
     is_padding, is_undefined = xp.isnan(ts), ~xp.isfinite(t0) | xp.isinf(ts).any(-1)
-    # Another state's start is a time that any input covers.
-    some_start = xp.where(is_undefined, -np.inf, t0).max(initial=-np.inf)
-    t0 = xp.where(is_undefined, _fixed(xp.where(some_start > -np.inf, some_start, 0)), t0)
+    # A state that must fail borrows another state's start, which is a time that any input covers.
+    latest_start = xp.where(is_undefined, -np.inf, t0).max(initial=-np.inf)
+    t0 = xp.where(
+        is_undefined, _without_derivative(xp.where(latest_start > -np.inf, latest_start, 0)), t0
+    )
     is_replaced = is_padding | is_undefined[..., None]
     latest = xp.where(is_replaced, -np.inf, ts).max(-1)
-    latest = _fixed(xp.where(latest > -np.inf, latest, t0))
+    latest = _without_derivative(xp.where(latest > -np.inf, latest, t0))
     return OwnTimes(xp.where(is_replaced, latest[..., None], ts), t0, is_padding, is_undefined)
 
 
-def _fixed(times: AnyArray) -> AnyArray:
-    """The times, with no derivative."""
+def _without_derivative(times: AnyArray) -> AnyArray:
+    """Return the times as constants, through which no derivative flows."""
     return lax.stop_gradient(times) if is_traced(times) else times

@@ -1,12 +1,14 @@
 """`Signal`: an input given as samples."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import GetAttrKey
 
 from koopjax._checks import (
     as_inexact,
@@ -19,7 +21,8 @@ from koopjax._checks import (
 from koopjax._problem import spline
 from koopjax._types import AnyArray, ArrayLike
 
-_ROUNDINGS = 8  # A time this many roundings beyond the first or the last sample is still covered.
+END_ROUNDINGS = 8
+"""A time within this many roundings of an end of a range is taken to be at that end."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -47,11 +50,13 @@ class Signal:
         [0.75, 0.25, 0.0]
     """
 
-    ts: Any
-    values: Any
+    ts: AnyArray
+    values: AnyArray
     interpolation: str
-    _has_traced_times = False  # Whether it was made from such. They are then a second leaf.
-    _pieces: AnyArray | None = None  # A signal that JAX has rebuilt works them out when asked.
+    # If the signal was made from traced times, those are a second leaf of the pytree.
+    _has_traced_times = False
+    # A signal that JAX has rebuilt has no pieces stored, and `pieces_of` works them out.
+    _pieces: AnyArray | None = None
 
     def __init__(self, ts: ArrayLike, values: ArrayLike, interpolation: str = "cubic") -> None:
         refuse_complex("the time of a Signal", ts)
@@ -67,14 +72,20 @@ class Signal:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[bytes | None, str]]:
-        """Times that are known are static, so that `solve` can still cut time at them."""
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[GetAttrKey, AnyArray]], tuple[bytes | None, str]]:
+        """Return the leaves of this pytree with their keys, and its static part.
+
+        Times that are known are static, so that `solve` can still cut time at them.
+        """
         names = ["values", "ts"] if self._has_traced_times else ["values"]
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        leaves = [(GetAttrKey(name), getattr(self, name)) for name in names]
         return leaves, (None if self._has_traced_times else self.ts.tobytes(), self.interpolation)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[bytes | None, str], leaves: Any) -> Self:
+    def tree_unflatten(cls, static: tuple[bytes | None, str], leaves: Sequence[AnyArray]) -> Self:
+        """Rebuild the pytree from its static part and its leaves, without checking them."""
         signal = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders and batches.
         signal.values, *traced_times = leaves
         signal.ts = traced_times[0] if static[0] is None else np.frombuffer(static[0])
@@ -82,7 +93,7 @@ class Signal:
         return signal
 
     def __call__(self, t: ArrayLike) -> Array:
-        """The input at times `t`. Outside the range that is an error, or NaN under a trace."""
+        """Return the input at times `t`. One out of range is an error, or gives NaN if traced."""
         if not is_traced(t, self.ts):
             require_cover(self, float(np.min(t)), float(np.max(t)))
         pieces, t, knots = jnp.asarray(pieces_of(self)), jnp.asarray(t), jnp.asarray(self.ts)
@@ -109,7 +120,10 @@ class Signal:
 
 
 def pieces_of(signal: Signal) -> AnyArray:
-    """The signal's polynomial pieces: see `spline`. Bad samples are refused, or NaN if traced."""
+    """Return the signal's polynomial pieces, in the form that `spline.py` describes.
+
+    Bad samples are refused, or give NaN if they are traced.
+    """
     if signal._pieces is not None:
         return signal._pieces
     ts, values = signal.ts, signal.values
@@ -122,21 +136,21 @@ def pieces_of(signal: Signal) -> AnyArray:
     ts = ts.astype(working_dtype()) if is_traced(ts) else np.asarray(ts, float)
     samples = (values if is_traced(values) else as_inexact(values)).reshape(len(ts), -1)
     _refuse_known_faults(ts, samples)
-    gaps = (ts[1:] - ts[:-1])[:, None]
+    spacings = (ts[1:] - ts[:-1])[:, None]
     if is_traced(ts, samples):
-        return _traced_pieces(gaps, samples, signal.interpolation)
-    pieces = spline.pieces_through(gaps, samples, signal.interpolation)
+        return _traced_pieces(spacings, samples, signal.interpolation)
+    pieces = spline.pieces_through(spacings, samples, signal.interpolation)
     if signal.interpolation == "cubic":
-        _refuse_overshoot(ts, samples, spline.wild_swings(gaps, samples, pieces))
+        _refuse_overshoot(ts, samples, spline.wild_swings(spacings, samples, pieces))
     return pieces
 
 
 def covers(signal: Signal, t: AnyArray) -> AnyArray:
-    """Whether each of the times `t` lies within the signal's range."""
+    """Return whether each of the times `t` lies within the signal's range."""
     xp = jnp if is_traced(signal.ts) else np
     first, last = xp.asarray(signal.ts)[np.array([0, -1])]
-    slack = _ROUNDINGS * np.finfo(signal.ts.dtype).eps * xp.maximum(abs(first), abs(last))
-    return (t >= first - slack) & (t <= last + slack)
+    margin = END_ROUNDINGS * np.finfo(signal.ts.dtype).eps * xp.maximum(abs(first), abs(last))
+    return (t >= first - margin) & (t <= last + margin)
 
 
 def require_cover(signal: Signal, first: float, last: float) -> None:
@@ -151,14 +165,14 @@ def require_cover(signal: Signal, first: float, last: float) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _traced_pieces(gaps: Array, samples: Array, interpolation: str) -> Array:
-    """The pieces, or NaN wherever samples that were known would have been refused."""
+def _traced_pieces(spacings: Array, samples: Array, interpolation: str) -> Array:
+    """Return the pieces through traced samples, or NaN if known ones would have been refused."""
     dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(samples) else float)
-    is_sound = jnp.isfinite(samples).all() & ((gaps > 0) & (gaps < jnp.inf)).all()
-    gaps, samples = gaps.astype(dtype), samples.astype(dtype)
-    pieces = spline.pieces_through(gaps, samples, interpolation)
+    is_sound = jnp.isfinite(samples).all() & ((spacings > 0) & (spacings < jnp.inf)).all()
+    spacings, samples = spacings.astype(dtype), samples.astype(dtype)
+    pieces = spline.pieces_through(spacings, samples, interpolation)
     if interpolation == "cubic":
-        is_sound &= ~(spline.wild_swings(gaps, samples, pieces) > 0).any()
+        is_sound &= ~(spline.wild_swings(spacings, samples, pieces) > 0).any()
     return nan_unless(is_sound, jnp.asarray(pieces))
 
 
@@ -181,7 +195,7 @@ def _refuse_known_faults(ts: AnyArray, samples: AnyArray) -> None:
 
 
 def _refuse_overshoot(ts: AnyArray, samples: AnyArray, swings: AnyArray) -> None:
-    """Refuse a spline that has any of the `swings` of `spline.wild_swings`."""
+    """Refuse a spline for which `spline.wild_swings` has found any `swings`."""
     if swings.any():
         step = (abs(np.diff(samples, axis=0)).max(1) / np.diff(ts)).argmax()
         raise ValueError(

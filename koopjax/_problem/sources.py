@@ -1,31 +1,49 @@
-"""What the values in a captured function depend on."""
+"""What the values in a captured function depend on.
+
+The kind of a switch follows from what its operands depend on. So `holding.py` gives every value a
+`Source`, starting from those of the function's arguments.
+"""
 
 import enum
 import functools
 from collections.abc import Sequence
-from typing import Any
 
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
+
+from koopjax._jax_internals import STOP_GRADIENT, Atom
 
 
 class Source(enum.IntFlag):
-    """What a value depends on while every branch is held."""
+    """The set of things that a value depends on while every branch is held.
+
+    Attributes:
+        NONE: Only constants, and parameters that all states share.
+        STATE: The state.
+        TIME: The time.
+        PER_STATE: The parameters that differ between states.
+        STEP: Something that changes along the motion, but only at a switch or a knot.
+        BRANCH: The branch of a switch, which may differ between states.
+        KINK: A held kink, past which a value may stand exactly still, as `maximum(x, 0)` does.
+        MOVING: A mask for the sources that change continuously along the motion.
+        DIFFERS: A mask for the sources that may differ between states.
+    """
 
     NONE = 0
     STATE = 1
     TIME = 2
-    PER_STATE = 4  # The parameters that differ between states.
-    STEP = 8  # Something that changes along the motion, but only at a switch or a knot.
-    BRANCH = 16  # The branch of a switch, which may differ between states.
-    KINK = 32  # A held kink, past which a value may stand exactly still, as `maximum(x, 0)` does.
+    PER_STATE = 4
+    STEP = 8
+    BRANCH = 16
+    KINK = 32
     MOVING = STATE | TIME
     DIFFERS = STATE | PER_STATE | BRANCH
 
 
-def of_inputs(jaxpr: Jaxpr) -> list[Source]:
-    """The sources of a function's constants and arguments.
+def sources_of_inputs(jaxpr: Jaxpr) -> list[Source]:
+    """Return the sources of a captured function's constants and arguments.
 
-    Between `per_state` and the time come the parameters, and lastly the context of the input.
+    The arguments are the state, the per-state parameters, the shared parameters, the context of the
+    segment, and the time. Whatever comes just before the time is taken for the context.
     """
     between = [Source.NONE] * (len(jaxpr.invars) - 3)
     if between:
@@ -40,28 +58,35 @@ def of_inputs(jaxpr: Jaxpr) -> list[Source]:
 
 
 def joined(sources: Sequence[Source]) -> Source:
+    """Return the source of a value that depends on all of these."""
     return functools.reduce(Source.__or__, sources, Source.NONE)
 
 
-def settled(source: Source) -> Source:
-    """The source of a result that stays the same while the branches are held."""
+def piecewise_constant(source: Source) -> Source:
+    """Return the source of a result that is constant while the branches are held, such as a flag.
+
+    `source` is that of the operands from which the result is computed.
+    """
     steps = Source.STEP if source & (Source.MOVING | Source.STEP) else Source.NONE
     return steps | (Source.BRANCH if source & Source.DIFFERS else Source.NONE)
 
 
 def can_change(source: Source) -> bool:
-    """Whether a switch on a value must be watched along the motion.
+    """Return whether a switch on a value with this source must be watched along the motion.
 
-    One on earlier branches alone needs no watching, since it changes only when they do.
+    A switch that reads only the branches of earlier switches needs no watching, since it changes
+    only when they do.
     """
     return bool(source & Source.MOVING) or Source.PER_STATE | Source.STEP in source
 
 
-def needed(jaxpr: Jaxpr, results: Sequence[Any], with_slope: bool = False) -> set[Any]:
-    """The variables that some `results` depend on, or those that their slopes do."""
+def needed_variables(
+    jaxpr: Jaxpr, results: Sequence[Atom], *, for_derivatives: bool = False
+) -> set[Var]:
+    """Return the variables that some `results` depend on, or only those their derivatives do."""
     needed = {atom for atom in results if not isinstance(atom, Literal)}
     for equation in reversed(jaxpr.eqns):
-        stops = with_slope and equation.primitive.name == "stop_gradient"
+        stops = for_derivatives and equation.primitive.name == STOP_GRADIENT
         if needed.intersection(equation.outvars) and not stops:
             needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
     return needed

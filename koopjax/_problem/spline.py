@@ -20,63 +20,61 @@ from koopjax._types import AnyArray
 DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
 """The degree of the pieces, for each kind of interpolation."""
 
-_WILD = 100  # An overshoot of this many times the samples' range is no one's intended input.
-_ROUNDING = 1e-9  # Of the samples' size. A constant signal has no range, yet its pieces may round.
+# An overshoot of this many times the samples' range is no one's intended input.
+_MAX_OVERSHOOT = 100
+
+# This share of the samples' size is allowed too, since a constant signal has no range, and yet its
+# pieces have rounding errors.
+_ROUNDING_SHARE = 1e-9
 
 
-def pieces_through(gaps: AnyArray, samples: AnyArray, interpolation: str) -> AnyArray:
-    """The pieces through `samples` `(S, channels)`, whose times are `gaps` `(S - 1, 1)` apart."""
+def pieces_through(spacings: AnyArray, samples: AnyArray, interpolation: str) -> AnyArray:
+    """Return the pieces through `samples` `(S, channels)`, with time `spacings` `(S - 1, 1)`."""
     xp = jnp if is_traced(samples) else np
     if interpolation == "hold":
         return samples[None, :-1]
-    secants = xp.diff(samples, axis=0) / gaps
+    secants = xp.diff(samples, axis=0) / spacings
     if interpolation == "linear":
         return xp.stack([secants, samples[:-1]])
-    sensitivities = _spline_slopes(gaps, secants)
-    bend = (sensitivities[:-1] + sensitivities[1:] - 2 * secants) / gaps
-    return xp.stack(
-        [
-            bend / gaps,
-            (secants - sensitivities[:-1]) / gaps - bend,
-            sensitivities[:-1],
-            samples[:-1],
-        ]
-    )
+    slopes = _spline_slopes(spacings, secants)
+    bend = (slopes[:-1] + slopes[1:] - 2 * secants) / spacings
+    cubic, quadratic = bend / spacings, (secants - slopes[:-1]) / spacings - bend
+    return xp.stack([cubic, quadratic, slopes[:-1], samples[:-1]])
 
 
-def wild_swings(gaps: AnyArray, samples: AnyArray, pieces: AnyArray) -> AnyArray:
-    """The size of each cubic piece's middle where that is far beyond all samples, and else zero.
+def wild_swings(spacings: AnyArray, samples: AnyArray, pieces: AnyArray) -> AnyArray:
+    """Return the size of each cubic piece's middle if that is far beyond all samples, or else 0.
 
     A spline swings like that on either side of a near-vertical step.
     """
     xp = jnp if is_traced(samples) else np
     middles = pieces[0]
     for coefficient in pieces[1:]:
-        middles = middles * gaps / 2 + coefficient
+        middles = middles * spacings / 2 + coefficient
     if xp.iscomplexobj(samples):
         samples, middles = (xp.hstack([a.real, a.imag]) for a in (samples, middles))
     low, high = samples.min(0, keepdims=True), samples.max(0, keepdims=True)
-    allowed = _WILD * (high - low) + _ROUNDING * xp.maximum(high, -low)
+    allowed = _MAX_OVERSHOOT * (high - low) + _ROUNDING_SHARE * xp.maximum(high, -low)
     return xp.where(xp.maximum(middles - high, low - middles) > allowed, abs(middles), 0)
 
 
-def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
-    """The slopes `(S, channels)` of the not-a-knot spline at its samples."""
+def _spline_slopes(spacings: AnyArray, secants: AnyArray) -> AnyArray:
+    """Return the slopes `(S, channels)` of the not-a-knot spline at its samples."""
     xp = jnp if is_traced(secants) else np
-    if len(gaps) == 1:  # Two samples make a line.
+    if len(spacings) == 1:  # Two samples make a line.
         return xp.concatenate([secants, secants])
 
-    def end_row(gaps: AnyArray, secants: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The weights of the first two slopes in the first equation, and its right-hand side."""
-        outer, inner = gaps[:1], gaps[1:2]
-        if len(gaps) == 2:  # Three samples make a parabola.
+    def end_row(spacings: AnyArray, secants: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Return the first equation: the weights of the first two slopes, and its right side."""
+        outer, inner = spacings[:1], spacings[1:2]
+        if len(spacings) == 2:  # Three samples make a parabola.
             return outer, outer, 2 * outer * secants[:1]
         both = outer + inner
         total = (outer + 2 * both) * (inner / both) * secants[:1]
         return inner, both, total + outer * (outer / both) * secants[1:2]
 
-    first, last = end_row(gaps, secants), end_row(gaps[::-1], secants[::-1])
-    before, after, zero = gaps[:-1], gaps[1:], xp.zeros_like(gaps[:1])
+    first, last = end_row(spacings, secants), end_row(spacings[::-1], secants[::-1])
+    before, after, zero = spacings[:-1], spacings[1:], xp.zeros_like(spacings[:1])
     lower = xp.concatenate([zero, after, last[1]])
     diagonal = xp.concatenate([first[0], 2 * (before + after), last[0]])
     upper = xp.concatenate([first[1], before, zero])
@@ -88,7 +86,7 @@ def _spline_slopes(gaps: AnyArray, secants: AnyArray) -> AnyArray:
 
 
 def _solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right: Array) -> Array:
-    """Solve by Gaussian elimination with no pivoting, which a spline's system does not need.
+    """Solve a tridiagonal system by elimination with no pivoting, which a spline's does not need.
 
     The three diagonals are `(S, 1)`, and the right-hand sides `(S, channels)`.
     """

@@ -1,4 +1,10 @@
-"""A user's field, observables and event, captured as one pytree that compiled code can take."""
+"""A user's field, observables and events, captured as one pytree that compiled code can take.
+
+The user's functions take a pytree of parameters. Their captures take two arguments in its place:
+`per_state`, a vector of the entries that differ between states, and `numbers`, the arrays that all
+states share. So `vmap` can map over the first and leave the second alone, and new values of either
+need no new compilation.
+"""
 
 import contextlib
 import dataclasses
@@ -15,6 +21,9 @@ from koopjax._checks import nan_unless, refuse_complex, working_dtype
 from koopjax._problem.branches import Holder
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.events import (
+    Doses,
+    Event,
+    StateFunction,
     Triggers,
     as_events,
     call_on_state,
@@ -24,28 +33,39 @@ from koopjax._problem.events import (
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.integers import with_integers
 from koopjax._problem.parameters import Layout
-from koopjax._problem.switches import Switches, fixed_switches, held, switches_of
+from koopjax._problem.switches import Switches, fixed_switches, held, record_gaps, switches_of
+from koopjax._types import AnyArray, Field, Observable, Params, StateVector
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
-    """The functions of one state `x`, `(m,)`.
+    """The captured functions of one state `x` `(m,)`, and the parameters that all states share.
 
-    Each takes `per_state`, `(v,)`: that state's values of the parameters that vary between states.
+    Each method that takes `x` also takes `per_state`, a vector of that state's values of the
+    parameters that differ between states.
+
+    Attributes:
+        numbers: The arrays in the parameters: see `Layout.arrays`.
+        field: The right-hand side: see `rate`.
+        observer: The observables, or None if the output is the state itself.
+        triggers: The events and the doses, or None if there are none.
+        has_clock: Whether the field reads the time itself, and not only the time since its segment
+            began. It does if its inputs are functions.
+        order: The order of the derivatives that are wanted. From 2 on, every kink is held, however
+            many there are.
     """
 
-    numbers: tuple[Any, ...]  # The arrays in params: see `Layout.arrays`.
+    numbers: tuple[Any, ...]
     field: Captured
     observer: Captured | None
     triggers: Triggers | None
     has_clock: bool = dataclasses.field(metadata={"static": True})
-    """Whether the field reads the time itself, and not only the time since its segment began."""
     order: int = dataclasses.field(default=0, metadata={"static": True})
-    """That of the derivatives which are wanted. From 2 on, every kink counts, however many."""
 
     @property
     def m(self) -> int:
+        """The number of components of the state."""
         return self.field.program.size
 
     @property
@@ -55,38 +75,41 @@ class System:
 
     @property
     def events(self) -> int:
-        """How many the user gave."""
+        """The number of events that the user gave, which does not count doses."""
         return 0 if self.triggers is None else len(self.triggers.stops)
 
     @property
     def has_resets(self) -> bool:
+        """Whether some event or dose changes the state, and lets it go on."""
         return self.triggers is not None and self.triggers.reset is not None
 
     @property
     def reads_time(self) -> bool:
-        """Whether anything but the field does."""
+        """Whether a trigger or the observer reads the time. For the field, see `has_clock`."""
         return any(function.program.reads_time for function in self.functions[1:])
 
     @property
     def needs_clock(self) -> bool:
-        """Whether its schedule must have a `Clock`."""
+        """Whether the system's schedule must have a `Clock`."""
         return self.has_clock or self.triggers is not None or self.reads_time
 
     @functools.cached_property
     def switches(self) -> Switches:
-        """Those of the field."""
-        return switches_of(self.field.program, self.order > 1)
+        """The switches of the field."""
+        return switches_of(self.field.program, every_kink=self.order > 1)
 
     @functools.cached_property
     def varies(self) -> tuple[bool, ...]:
-        """For each gap, whether it may differ between states.
+        """For each held gap, whether it may differ between states.
 
-        The field's gaps come first, then those inside the triggers, then the triggers' own.
+        The field's gaps come first, then those of the switches inside the triggers' functions, and
+        then one for each trigger itself.
         """
         if self.triggers is None:
             return self.switches.varies
         program = self.triggers.values.program
-        return self.switches.varies + switches_of(program, True).varies + (True,) * program.size
+        inside = switches_of(program, every_kink=True)
+        return self.switches.varies + inside.varies + (True,) * program.size
 
     @property
     def is_smooth(self) -> bool:
@@ -94,7 +117,9 @@ class System:
 
         It is read from the programs alone, so it holds for any parameters, and under `jit`.
         """
-        observed = Switches() if self.observer is None else switches_of(self.observer.program, True)
+        observed = Switches()
+        if self.observer is not None:
+            observed = switches_of(self.observer.program, every_kink=True)
         in_observer = any(observed.varies) or observed.fixed or observed.has_hidden
         in_motion = any(self.varies) or self.has_fixed_switches or self.has_hidden_switches
         return not (in_motion or in_observer)
@@ -102,45 +127,53 @@ class System:
     @property
     def has_fixed_switches(self) -> bool:
         """Whether the motion has switches on `per_state` alone: see `fixed_switches`."""
-        return any(switches.fixed for _, switches in self._motion)
+        return any(switches.fixed for _, switches in self._motion_functions)
 
     @property
     def has_hidden_switches(self) -> bool:
         """Whether states may move on different branches, with no gap of any kind to show it."""
         if self.triggers is not None and self.triggers.reset is not None:
-            # Nothing watches a reset's gaps. Even its time is each state's own.
-            in_reset = switches_of(self.triggers.reset.program, True)
+            # Nothing watches the gaps inside a reset. Even a switch on the time may differ there,
+            # since each state is reset at a time of its own.
+            in_reset = switches_of(self.triggers.reset.program, every_kink=True)
             if in_reset.varies or in_reset.is_loose:
                 return True
-        return any(switches.has_hidden for _, switches in self._motion)
+        return any(switches.has_hidden for _, switches in self._motion_functions)
 
     @property
-    def _motion(self) -> list[tuple[Captured, Switches]]:
+    def _motion_functions(self) -> list[tuple[Captured, Switches]]:
         """The functions that move the state, each with its switches."""
         triggers = () if self.triggers is None else (self.triggers.values, self.triggers.reset)
-        others = [(f, switches_of(f.program, True)) for f in triggers if f is not None]
+        others = [(f, switches_of(f.program, every_kink=True)) for f in triggers if f is not None]
         return [(self.field, self.switches), *others]
 
-    def fixed_switches(self, x: Array, per_state: Array) -> Array:
-        """`(2 G,)` the gaps of the switches on `per_state` alone, followed by their counts.
+    def fixed_switches(self, x: StateVector, per_state: Array) -> Array:
+        """Return the gaps of the `G` switches on `per_state` alone, then their counts, as `(2 G,)`.
 
         Two states take the same branches there if, and only if, their counts are equal.
         """
-        found = [fixed_switches(*each, (x, per_state, self.numbers)) for each in self._motion]
-        gaps, counts = zip(*found, strict=True)
+        arguments = x, per_state, self.numbers
+        parts = [fixed_switches(f, switches, arguments) for f, switches in self._motion_functions]
+        gaps, counts = zip(*parts, strict=True)
         return jnp.concatenate([*gaps, *counts])
 
     @property
     def functions(self) -> list[Captured]:
+        """All the captured functions: the field, then any for the triggers, then any observer."""
         triggers = () if self.triggers is None else (self.triggers.values, self.triggers.reset)
         return [f for f in (self.field, *triggers, self.observer) if f is not None]
 
     def rate(
-        self, x: Array, per_state: Array, context: Array, since: Array, counts: Array | None = None
-    ) -> Array:
-        """`dx/dt`, at the signed time `since` the start of the segment with this `context`.
+        self,
+        x: StateVector,
+        per_state: Array,
+        context: Array,
+        since: Array,
+        counts: Array | None = None,
+    ) -> StateVector:
+        """Return `dx/dt`, at the signed time `since` the start of the segment with this `context`.
 
-        With the `counts` of the gaps, every branch is held.
+        If the `counts` of the gaps are given, each switch is held on the branch that they give.
         """
         arguments = x, per_state, self.numbers, context, since
         if counts is None:
@@ -155,51 +188,61 @@ class System:
         counts: Array,
         gap_noise: Array | None,
     ) -> tuple[list[Array], list[Array]]:
-        """The gaps, and the counts that were used, each in some blocks: see `Holder`.
+        """Return the held gaps, and the counts that were used, in the order of `varies`.
 
-        The `clock` is the context, the time since its start, the run's number, and the time.
+        Each is a list of blocks, which the caller joins.
+
+        Args:
+            clock: The segment's context, the time since its start, the run's number, and the time.
+            counts: How often each gap has been crossed.
+            gap_noise: None to hold every branch, or else how near zero each gap must be for its
+                branch to be held: see `Holder`.
         """
         holder, common = Holder(counts, gap_noise, counts.dtype), (x, per_state, self.numbers)
-        held(self.field, self.switches, (*common, *clock[:2]), holder, value=False)
+        record_gaps(self.field, self.switches, (*common, *clock[:2]), holder)
         if (triggers := self.triggers) is not None:
-            inside = switches_of(triggers.values.program, True)
+            inside = switches_of(triggers.values.program, every_kink=True)
             values = held(triggers.values, inside, (*common, *clock[2:]), holder)
             # A function that starts at zero has yet to reach the side from which it could fire.
             rises = np.pad(np.array(triggers.directions) == 1, (0, len(values) - self.events))
-            holder.side(values, (values > 0) | ((values == 0) & rises))
+            holder.hold_flag(values, (values > 0) | ((values == 0) & rises))
         return holder.gaps, holder.counts
 
     def reset(self, x: Array, per_state: Array, passed: Array, run: Array, t: Array) -> Array:
-        """The state after the triggers that `passed`: see `Triggers`."""
+        """Return the state after the triggers that have just fired: see `trigger_reset`."""
         assert self.triggers is not None and self.triggers.reset is not None
         return self.triggers.reset(x, per_state, self.numbers, passed, run, t)
 
     def observe(self, x: Array, per_state: Array, t: Array | None = None) -> Array:
-        """The time may be left out unless the system `reads_time`."""
+        """Return the outputs `(k,)` of a state. `t` is needed only if the system `reads_time`."""
         t = jnp.full((), jnp.nan, x.dtype) if t is None else t
         return x if self.observer is None else self.observer(x, per_state, self.numbers, t)
 
 
 def capture_system(
-    f: Callable[..., Any],
+    f: Field,
     layout: Layout,
     m: int,
     inputs: Inputs,
     per_state: tuple[int, ...] = (),
-    observe: Callable[..., Any] | None = None,
-    event: Any = None,
-    doses: Sequence[Any] = (),
+    observe: Observable | None = None,
+    event: Event | StateFunction | Sequence[Event | StateFunction] | None = None,
+    doses: Doses = (),
     observer_name: str = "observables",
 ) -> System:
-    """Check and capture the functions. The layout's entries at `per_state` vary between states.
+    """Check and capture a user's functions, for states of `m` components.
 
-    `doses` has, for each run or for all, a function of the parameters that gives `Jumps`, or None.
+    Args:
+        per_state: The entries of the layout's vector that differ between states.
+        doses: For each run or for all, a function of the parameters that gives `Jumps`, or None.
+        observer_name: What an error message calls `observe`.
     """
     if not callable(f):
         raise TypeError(f"the field must be a function f(x, params), not {type(f).__name__}.")
     dtype = working_dtype()
 
-    def rate(x: Array, params: Any, context: Array, since: Array) -> Array:
+    def rate(x: StateVector, params: Params, context: Array, since: Array) -> StateVector:
+        """Call the user's field, with its input if it has one, and check the result."""
         drive = (inputs.read(context, since),) if inputs.width else ()
         try:
             result = f(x, params, *drive)
@@ -229,30 +272,33 @@ def capture_system(
     if events or any(doses):
         values = functools.partial(trigger_values, events, doses)
         captured, reset = capture_with_params(values, layout, per_state, x, time, time), None
-        if captured.program.size > sum(each.reset is None for each in events):
-            change, passed = (
-                functools.partial(trigger_reset, events, doses),
-                np.zeros(captured.program.size, dtype),
-            )
+        # A reset is needed unless every trigger is an event that stops the state.
+        if captured.program.size > sum(e.reset is None for e in events):
+            change = functools.partial(trigger_reset, events, doses)
+            passed = np.zeros(captured.program.size, dtype)
             reset = capture_with_params(change, layout, per_state, x, passed, time, time)
-        kinds = tuple(int(e.direction) for e in events), tuple(e.reset is None for e in events)
-        triggers = Triggers(captured, reset, *kinds) if captured.program.size else None
+        directions = tuple(int(e.direction) for e in events)
+        stops = tuple(e.reset is None for e in events)
+        triggers = Triggers(captured, reset, directions, stops) if captured.program.size else None
     observer = (
         None if observe is None else capture_observer(observe, layout, m, per_state, observer_name)
     )
-    return System(layout.arrays(), field, observer, triggers, inputs.are_functions)
+    return System(layout.arrays(), field, observer, triggers, has_clock=inputs.are_functions)
 
 
 def capture_observer(
-    observe: Callable[..., Any],
+    observe: Observable,
     layout: Layout,
     m: int,
     per_state: tuple[int, ...],
     name: str = "observables",
 ) -> Captured:
-    """Check and capture observables, as a function of `x`, `per_state`, the numbers and the time."""
+    """Check and capture observables, as a function of `(x, per_state, numbers, t)`.
 
-    def observed(x: Array, params: Any, t: Array) -> Array:
+    `name` is what an error message calls them.
+    """
+
+    def observed(x: StateVector, params: Params, t: Array) -> Array:
         parts = jax.tree.leaves(call_on_state(observe, name, x, params, t))
         if not parts or any(jnp.ndim(part) > 1 or jnp.iscomplexobj(part) for part in parts):
             raise ValueError(f"{name} must return a real vector, but it returns {parts}.")
@@ -263,24 +309,41 @@ def capture_observer(
 
 
 def capture_with_params(
-    function: Callable[..., Array], layout: Layout, per_state: tuple[int, ...], x: Any, *rest: Any
+    function: Callable[..., Array],
+    layout: Layout,
+    per_state: tuple[int, ...],
+    x: AnyArray,
+    *others: AnyArray,
 ) -> Captured:
-    """`function(x, params, *rest)`, as a function of `x`, `per_state`, the numbers and the rest."""
+    """Capture `function(x, params, *others)` as a function of `(x, per_state, numbers, *others)`.
+
+    Flags among the parameters are traced if the function allows it. Otherwise they keep their
+    present values, and the capture gives NaN for any others.
+
+    Args:
+        per_state: The entries of the layout's vector that differ between states.
+        x: An example of the first argument. The result takes its dtype.
+        others: Examples of the arguments that follow the parameters.
+    """
     function = with_integers(function, layout, per_state)
 
-    def flat(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
-        result = function(x, layout.overridden(numbers, per_state, values), *rest)
+    def flat(x: Array, values: Array, numbers: tuple[Array, ...], *others: Array) -> Array:
+        result = function(x, layout.overridden(numbers, per_state, values), *others)
         refuse_complex("what a function of the parameters returns", result)
         return result.astype(x.dtype)
 
-    def with_flags_fixed(x: Array, values: Array, numbers: tuple[Array, ...], *rest: Any) -> Array:
+    def with_flags_fixed(
+        x: Array, values: Array, numbers: tuple[Array, ...], *others: Array
+    ) -> Array:
         # The function branches or indexes on its flags, so it holds for these values alone.
         count = len(layout.shapes)
-        same = map(jnp.array_equal, numbers[count:], arrays[count:])
-        return nan_unless(jnp.array(list(same)).all(), flat(x, values, numbers[:count], *rest))
+        are_unchanged = map(jnp.array_equal, numbers[count:], arrays[count:])
+        return nan_unless(
+            jnp.array(list(are_unchanged)).all(), flat(x, values, numbers[:count], *others)
+        )
 
     arrays = layout.arrays()
-    examples = x, np.zeros(len(per_state), x.dtype), arrays, *rest
+    examples = x, np.zeros(len(per_state), x.dtype), arrays, *others
     if len(arrays) > len(layout.shapes):
         with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return capture(flat, *examples)
