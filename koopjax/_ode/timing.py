@@ -56,7 +56,8 @@ def gaps_now(passage: SegmentPassage, state: LaneState) -> tuple[Array, Array]:
         readings, rate = jax.jvp(gaps, (since * one, now * one), (one, one))
         # The field reads one sum of the clock's parts and the triggers another: see `System.gaps`.
         belongs_to_field = np.arange(len(readings))[:, None] < len(job.system.switches.varies)
-        error = jnp.where(belongs_to_field, *(error[None] for error in errors))
+        field_error, trigger_error = errors
+        error = jnp.where(belongs_to_field, field_error[None], trigger_error[None])
         return readings, rate, error - (segment.direction * ahead)[None]
 
     readings, rates, time_shifts = jax.vmap(reading)(jnp.array(_OFFSETS, t.dtype))
