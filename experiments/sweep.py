@@ -1,6 +1,6 @@
 """Is a result that is marked ok ever wrong? A seeded sweep over random systems.
 
-    python -m experiments.sweep [--count 76] [--first 0] [--float32] [--jit]
+    python -m experiments.sweep [--count 76] [--first 0] [--float32] [--jit] [--dense]
 
 Each system has 1 to 30 states and a tolerance between 1e-4 and 1e-10. Its field is a rotation with
 weak damping or growth, plus polynomial, transcendental, kinked or stiff terms. The states are a
@@ -11,6 +11,8 @@ drawn again, and a state that `solve` refuses counts against it unless SciPy fai
 
 With `--float32`, x64 is off and the tolerances run from 1e-2 to 1e-5. A refusal is then no fault.
 With `--jit`, the systems of up to six states each get 20,000 states, and `solve` inside `jax.jit`.
+With `--dense`, every system gets a dense map, which is read at random times, shared and each
+state's own. A few of the times are very early, where a stiff state is still in its transient.
 """
 
 import argparse
@@ -32,6 +34,7 @@ COUNT = 76  # Each kind of field at each size, two or three times.
 # Ten of these go through `solve`, with every kind of field, and three through the maps.
 FLOAT32_SEEDS = (1, 3, 4, 6, 7, 9, 10, 12, 13, 14, 22, 31, 35)
 JIT_SEEDS = [seed for seed in range(20) if seed % 4 != 2] + [2]  # One kinked field is enough.
+DENSE_SEEDS = range(20)  # Each kind of field, with up to six states.
 SIZES = (1, 2, 3, 4, 6, 12, 30)
 BATCHES = (1, 30, 3000, 20_000, 100_000)
 COMPARED = 20_000  # Numbers in the states that are solved again, far more tightly.
@@ -125,14 +128,28 @@ def draw_system(rng, m):
     }
 
 
-def attempt(seed: int, largest: int = BATCHES[-1], jit: bool = False) -> Outcome:
+def at_random_times(flow, x0, rng):
+    """Some ascending times in a dense map's span, and the states `(N, T, m)` there.
+
+    Every second state is read at its own times, which are those in an order of its own.
+    """
+    shares = np.r_[rng.random(12), 10.0 ** -rng.uniform(1, 8, 4)]
+    ts = as_posed(np.sort(shares) * float(flow.ts.max()))
+    orders = np.argsort(rng.random((len(x0), len(ts))), axis=1)
+    own = np.take_along_axis(np.asarray(flow.at(x0, ts[orders])), orders.argsort(1)[..., None], 1)
+    return ts, np.where(np.arange(len(x0))[:, None, None] % 2, own, flow.at(x0, ts))
+
+
+def attempt(
+    seed: int, largest: int = BATCHES[-1], jit: bool = False, dense: bool = False
+) -> Outcome:
     rng = np.random.default_rng([2026, seed])
     digits, tightest = ((2, 5), 1e-5) if is_float32() else ((4, 10), 1e-11)
     f, m, tol = FIELDS[seed % 4], SIZES[seed // 4 % 7], 10.0 ** -rng.uniform(*digits)
     params, ts = as_posed((draw_system(rng, m), np.sort(rng.uniform(0, rng.uniform(1, 6), 3))))
     centre = rng.uniform(-0.6, 0.6, m)
     radius = rng.uniform(0.1, 1, m) * 10.0 ** -rng.uniform(0, 2 + 2 * (m > 4)) / m**0.5
-    shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25
+    shape, is_map = rng.choice(["box", "Gaussian", "correlated"]), rng.random() < 0.25 or dense
     # Many large states that are stiff, or cross kinks all the time, take minutes in any integrator.
     most = 400_000 // m**2 if f in (stiff, kinked) and m > 4 else largest
     count = min(2000 if is_map else rng.choice(BATCHES), largest, most)
@@ -149,10 +166,10 @@ def attempt(seed: int, largest: int = BATCHES[-1], jit: bool = False) -> Outcome
     if is_map:
         domain = (centre - radius, centre + radius) if shape == "box" else (centre, root @ root.T)
         try:
-            result = getattr(kj, call)(f, *domain, ts, params, tol=tol)
+            result = getattr(kj, call)(f, *domain, ts, params, tol=tol, dense=dense)
         except kj.AccuracyError as refusal:
             return Outcome(*facts, np.nan, np.nan, time.perf_counter() - start, refusal.cause)
-        ys = np.asarray(result(x0))
+        ts, ys = at_random_times(result, x0, rng) if dense else (ts, np.asarray(result(x0)))
     else:
         solve = lambda x0, params: kj.solve(f, x0, ts, params, tol=tol, throw=False)  # noqa: E731
         result = (jax.jit(solve) if jit else solve)(x0, params)
@@ -216,9 +233,9 @@ def draw(outcomes: list[Outcome]) -> None:
     save_figure(figure, "sweep")
 
 
-def announced(seed: int, float32: bool, jit: bool) -> Outcome:
+def announced(seed: int, float32: bool, jit: bool, dense: bool) -> Outcome:
     jax.config.update("jax_enable_x64", not float32)
-    o = attempt(seed, BATCHES[-2] if float32 else BATCHES[-1], jit)
+    o = attempt(seed, BATCHES[-2] if float32 else BATCHES[-1], jit, dense)
     print(
         f"{seed:4} {o.kind:14} {o.call:12} m={o.states:<2} tol={o.tol:.0e} "
         f"error={o.claimed:.1e} true={o.true:.1e} {o.seconds:5.1f} s {o.note}"
@@ -234,22 +251,27 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--float32", action="store_true", help="with x64 off, on fewer systems")
     parser.add_argument("--jit", action="store_true", help="large clouds inside jax.jit")
+    parser.add_argument("--dense", action="store_true", help="dense maps, at random times")
     args = parser.parse_args()
+    if args.dense and args.jit:
+        parser.error("--dense and --jit are separate sweeps")
     seeds = range(args.first, args.first + args.count)
     is_whole = args.count >= COUNT
     seeds = JIT_SEEDS if args.jit and seeds == range(COUNT) else seeds
+    seeds = DENSE_SEEDS if args.dense and seeds == range(COUNT) else seeds
     seeds = FLOAT32_SEEDS if args.float32 and seeds == range(COUNT) else seeds
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         outcomes = list(
-            pool.map(announced, seeds, *map(itertools.repeat, (args.float32, args.jit)))
+            pool.map(announced, seeds, *map(itertools.repeat, (args.float32, args.jit, args.dense)))
         )
     solved = sum(o.solved for o in outcomes)
     faults = sum(o.wrong or (o.unjust and not args.float32) for o in outcomes)
     worst = max(o.understatement for o in outcomes)
     print(f"solved {solved} of {len(outcomes)}, faults {faults}, worst understatement {worst:.2f}x")
     if is_whole:
-        tabulate(outcomes, "sweep" + " in float32" * args.float32 + " under jit" * args.jit)
-    if is_whole and not (args.float32 or args.jit):
+        name = "sweep" + " of dense maps" * args.dense + " in float32" * args.float32
+        tabulate(outcomes, name + " under jit" * args.jit)
+    if is_whole and not (args.float32 or args.jit or args.dense):
         draw(outcomes)
     raise SystemExit(bool(faults))
 

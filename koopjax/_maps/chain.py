@@ -14,7 +14,7 @@ from koopjax._host import planning
 from koopjax._maps.domain import Frame
 from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
-from koopjax._polynomials.legendre import host_series, lift
+from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
 
 _MANY_OUTPUTS = 48  # From so many a state, forming the terms costs little beside the product.
@@ -48,17 +48,22 @@ def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return joined.astype(np.int32), np.unique(joined, return_index=True)[1].astype(np.int32)
 
 
-def group_traced_outputs(owner: Array, stages: int) -> tuple[Array, Array]:
-    """Return `group_outputs` for a traced `owner`, with as many blocks as any owners could need."""
-    width = -(-len(owner) // stages)
-    count = min(len(owner), (len(owner) + stages * (width - 1)) // width)
-    is_owned = owner[:, None] == jnp.arange(stages, dtype=owner.dtype)[None]
-    room = -(-is_owned.sum(0) // width) * width  # Each stage's outputs fill whole blocks.
-    places = (jnp.cumsum(room) - room)[None] + jnp.cumsum(is_owned, 0) - 1
-    slots = jnp.where(is_owned, places, 0).sum(1).astype(np.int32)
-    outputs = jnp.arange(len(owner), dtype=np.int32)
+def group_traced_outputs(owner: Array, owners: int, widest: int) -> tuple[Array, Array]:
+    """Return `group_outputs` for a traced `owner`, whose entries are below the count of `owners`.
+
+    There are as many blocks as any `owner` could need, and none is wider than `widest`.
+    """
+    width = min(-(-len(owner) // owners), widest)
+    count = min(len(owner), (len(owner) + owners * (width - 1)) // width)
+    sizes = jnp.bincount(owner, length=owners).astype(np.int32)
+    spare = -sizes % width  # Each owner's outputs are padded to whole blocks.
+    ranks = jnp.arange(len(owner), dtype=np.int32)
+    sorted_owner, order = lax.sort((owner, ranks), num_keys=1)
+    places = ranks + (jnp.cumsum(spare) - spare)[sorted_owner]
     # The spare places hold the first output. What is computed there is never read.
-    return jnp.zeros(count * width, np.int32).at[slots].set(outputs).reshape(count, width), slots
+    blocks = jnp.zeros(count * width, np.int32).at[places].set(order, unique_indices=True)
+    slots = jnp.zeros_like(ranks).at[order].set(places, unique_indices=True)
+    return blocks.reshape(count, width), slots
 
 
 def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
@@ -102,33 +107,21 @@ def outputs_of(chain: Chain, x0: Array) -> Array:
     return nan_tangents(ys, x0)
 
 
-def chosen_outputs(chain: Chain, x0: Array, chosen: Array) -> Array:
-    """Return `(N, T, k)` for states `(N, m)` that each want only the outputs `chosen`, `(N, T)`."""
-    stages = chain.owner[chosen]
-    x = _stage_starts(chain, x0)[stages, jnp.arange(len(x0))[:, None]]
-    lower, upper = jnp.moveaxis(chain.boxes[stages], -2, 0)
-    limits = jnp.where(chain.fresh[:, None, None], chain.limits[None], chain.boxes)[stages]
-    inside = ((x >= limits[..., 0, :]) & (x <= limits[..., 1, :])).all(-1, keepdims=True)
-    z = jnp.where(inside, (x - (lower + upper) / 2) * (2 / (upper - lower)), 0)
-    lifted = jnp.moveaxis(lift(jnp.moveaxis(z, -1, 0), np.array(chain.terms)), 0, -1)
-    return jnp.where(inside, (chain.table[chosen] * lifted[:, :, None]).sum(-1), jnp.nan)
-
-
-def _read(chain: Chain, stage: Array, rows: Array, x: Array) -> Array:
+def read_stage(chain: Chain, stage: Array, rows: Array, x: Array) -> Array:
     """Return the polynomials with the coefficients `rows` at states `x` at the start of a stage."""
     low, high = jnp.where(chain.fresh[stage], chain.limits, chain.boxes[stage])
     lower, upper = chain.boxes[stage]
     return kernels.evaluate(chain.terms, rows, x, lower, upper, (low, high))
 
 
-def _stage_starts(chain: Chain, x0: Array) -> Array:
+def stage_starts(chain: Chain, x0: Array) -> Array:
     """Return the states `(S, ..., m)` at the start of every stage."""
     if len(chain.boxes) == 1:
         return x0[None]
 
     def link(x: Array, stage: Array) -> tuple[Array, Array]:
         x = jnp.where(chain.fresh[stage], x0, x)
-        return _read(chain, stage, chain.links[stage], x), x
+        return read_stage(chain, stage, chain.links[stage], x), x
 
     return lax.scan(jax.checkpoint(link), x0, jnp.arange(len(chain.boxes)))[1]
 
@@ -136,9 +129,11 @@ def _stage_starts(chain: Chain, x0: Array) -> Array:
 def _through_stages(chain: Chain, x0: Array) -> Array:
     def outputs(block: Array) -> Array:
         stage = chain.owner[block[0]]
-        return _read(chain, stage, chain.table[block].reshape(-1, len(chain.terms)), starts[stage])
+        return read_stage(
+            chain, stage, chain.table[block].reshape(-1, len(chain.terms)), starts[stage]
+        )
 
-    starts = _stage_starts(chain, x0)
+    starts = stage_starts(chain, x0)
     ys = jnp.moveaxis(lax.map(jax.checkpoint(outputs), chain.blocks), 0, -2)
     batch, k = x0.shape[:-1], chain.table.shape[1]
     ys = ys.reshape(*batch, chain.blocks.size, k)[..., chain.slots, :]

@@ -5,13 +5,13 @@ polynomials in the initial state. Either sum may be taken first:
 
 - For times that all the states share, the sum over time comes first. It gives the very `Chain` that
   a map planned for those times would hold, and that is evaluated as usual.
-- For each state's own times, the sum over the state comes first, in one matrix product. It gives
-  that state's series on every piece, which is then read at its times.
+- For each state's own times, the sum over the state comes first, as a matrix product. With many
+  times that gives a state's series on every piece. With few, the pairs of a state and a time are
+  sorted by their pieces, so that only the series which will be read are computed.
 """
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -26,13 +26,19 @@ from koopjax._maps.chain import Chain
 from koopjax._maps.domain import Frame
 from koopjax._polynomials import batching, kernels, legendre
 from koopjax._polynomials.streaming import stream
-from koopjax._types import AnyArray, ArrayLike, Indices, Trajectories
+from koopjax._types import AnyArray, ArrayLike, Indices, PyTree, Trajectories
 
 _FEW_PIECES = 64
 """Up to so many pieces, comparing a time with every edge is quicker than a binary search."""
 
-_PIECES_PER_TIME = 32
-"""Looking up one piece's polynomials for a state costs as much as a product with so many pieces."""
+# What a step costs, counted in the multiply-adds of a large matrix product, as measured on a CPU.
+_TERM_COST = 30  # Forming one term of a polynomial for one state.
+_SORTING_COST = 5000  # Sorting one pair of a state and a time, and putting its result back.
+_NARROW_PRODUCT = 1.5  # A multiply-add in the product for one piece, which has few columns.
+
+_CHUNK_BYTES = 2**20  # Of the terms and whole series that a CPU holds at once, within its cache.
+_BLOCK = 128  # Pairs in one such product. Their terms stay in the cache.
+_SORTED_PAIRS = 2**15  # Pairs that are sorted together. So many waste little on partial blocks.
 
 
 @jax.tree_util.register_dataclass
@@ -98,6 +104,32 @@ def evaluate(dense: DenseChain, frame: Frame | None, x0: AnyArray, ts: SplitTime
     return stream(each, (dense, frame), side_by_side(x0, ts), count * dense.outputs)
 
 
+@jax.custom_batching.custom_vmap
+def evaluate_mappable(
+    dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes
+) -> Trajectories:
+    """Return what `evaluate` does. It cannot be differentiated, but `vmap` costs it nothing.
+
+    Times that `vmap` maps over become each state's own. They would otherwise count as shared, and
+    every state would get a whole table of coefficients.
+    """
+    return evaluate(dense, frame, x0, ts)
+
+
+@evaluate_mappable.def_vmap
+def _with_one_more_axis(size: int, mapped: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
+    if any(jax.tree.leaves(mapped[:2])):  # Each member has a map of its own.
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        return jax.vmap(evaluate, axes)(*arguments), True
+    given, flags = arguments[2:], tuple(mapped[2:])
+    rank = max(jax.tree.leaves(jax.tree.map(lambda a, flag: a.ndim - flag, given, flags)))
+
+    def aligned(array: Array, is_mapped: bool) -> Array:
+        return jnp.expand_dims(array, range(1, 2 + rank - array.ndim)) if is_mapped else array
+
+    return evaluate_mappable(*arguments[:2], *jax.tree.map(aligned, given, flags)), True
+
+
 def _locate(dense: DenseChain, ts: SplitTimes) -> tuple[Indices, Array]:
     """Return each time's piece, and its coordinate in `[-1, 1]` there, or NaN outside the span."""
     edges, remainders, t = map(jnp.asarray, (dense.edges, dense.remainders, ts.rounded))
@@ -122,10 +154,11 @@ def _chain_at(dense: DenseChain, ts: SplitTimes) -> Chain:
     groups: tuple[AnyArray, AnyArray]
     if is_traced(dense, ts):
         table, owner = tables_at(dense, ts)
-        groups = chains.group_traced_outputs(owner, stages)
+        groups = chains.group_traced_outputs(owner, stages, widest=len(owner))
     else:  # Known times give the fewest blocks, and under `jit` their table is made only once.
         table, owner = outside_traces(tables_at, dense, ts)
-        groups = chains.group_outputs(np.asarray(owner))
+        # One polynomial reads no blocks, so it need not wait for the owners.
+        groups = chains.group_outputs(np.asarray(owner)) if stages > 1 else (owner, owner)
     return dataclasses.replace(
         dense.series, table=table, owner=owner, blocks=groups[0], slots=groups[1]
     )
@@ -161,34 +194,55 @@ def _joined(*parts: Array) -> Array:
 @functools.partial(compiled, static_argnums=0)
 def _at_own_times(count: int, shared: tuple[DenseChain, Frame | None], rows: Array) -> Trajectories:
     """Return the outputs for `rows` that each hold a state and then its `count` split times."""
-    dense = shared[0]
-    pieces, width, terms = dense.series.table.shape
-    is_sparse = pieces > _PIECES_PER_TIME * count
-    numbers = count * width * terms if is_sparse else terms + (pieces + count) * width
-    size = (kernels.CACHE if on_cpu() else kernels.WORKSPACE) // (numbers * rows.dtype.itemsize)
-    each = functools.partial(_read_own_series, count, is_sparse)
-    ys = batching.keep_sharding(
-        lambda shared, rows: batching.map_chunks(each, shared, rows, max(size, 16)), shared, rows
-    )
-    return ys.reshape(*rows.shape[:-1], count, dense.outputs)
-
-
-def _read_own_series(
-    count: int, is_sparse: bool, shared: tuple[DenseChain, Frame | None], rows: Array
-) -> Array:
-    """Return `(..., T k)` for one chunk. If it `is_sparse`, most pieces hold none of its times."""
-    (dense, frame), batch = shared, rows.shape[:-1]
-    rows = rows.reshape(math.prod(batch), rows.shape[-1])
-    axes, k = dense.series.limits.shape[1], dense.outputs
-    x0, rounded, remainder = jnp.split(rows, [axes, axes + count], axis=1)
-    ts = SplitTimes(rounded, remainder if remainder.size else None)
-    piece, coordinate = _locate(dense, jax.tree.map(lambda a: a.astype(dense.edges.dtype), ts))
-    y = x0 if frame is None else frame(x0)
-    if is_sparse:
-        series = chains.chosen_outputs(dense.series, y, piece)
+    pieces, width, terms = shared[0].series.table.shape
+    pair_cost = terms * (_TERM_COST + _NARROW_PRODUCT * width) + _SORTING_COST
+    # The whole series forms the terms anew for each stage's link and for its blocks of pieces.
+    whole_cost = terms * ((3 * len(shared[0].series.boxes) - 2) * _TERM_COST + pieces * width)
+    if count * pair_cost < whole_cost:
+        read, size = _read_sorted_pairs, _SORTED_PAIRS // count
     else:
-        every = chains.outputs_of(dense.series, y).reshape(len(y), len(dense.edges) - 1, -1)
-        series = jnp.take_along_axis(every, piece[..., None], 1, mode="clip")
-    series = series.reshape(len(y), count, dense.degree + 1, k)
-    ys = legendre.series(lambda j: series[:, :, j], coordinate[..., None], dense.degree)
-    return ys.reshape(*batch, count * k)
+        room = _CHUNK_BYTES if on_cpu() else kernels.WORKSPACE
+        read, size = _read_whole_series, room // ((terms + pieces * width) * rows.dtype.itemsize)
+
+    def one_chunk(shared: tuple[DenseChain, Frame | None], rows: Array) -> Array:
+        (dense, frame), axes = shared, shared[0].series.limits.shape[1]
+        x0, *times = jnp.split(rows.reshape(-1, rows.shape[-1]), [axes, axes + count], axis=1)
+        rounded, remainder = (part.astype(dense.edges.dtype) for part in times)
+        piece, coordinate = _locate(
+            dense, SplitTimes(rounded, remainder if remainder.size else None)
+        )
+        ys = read(dense, x0 if frame is None else frame(x0), piece, coordinate)
+        return ys.reshape(*rows.shape[:-1], -1)
+
+    in_chunks = functools.partial(batching.map_chunks, one_chunk, size=max(size, _BLOCK))
+    return batching.keep_sharding(in_chunks, shared, rows).reshape(*rows.shape[:-1], count, -1)
+
+
+def _read_whole_series(dense: DenseChain, y: Array, piece: Indices, coordinate: Array) -> Array:
+    """Return `(N T, k)` for states `(N, D)`, and the `(N, T)` results of `_locate`."""
+    series = chains.outputs_of(dense.series, y).reshape(-1, dense.degree + 1, dense.outputs)
+    rows = piece + (len(dense.edges) - 1) * jnp.arange(len(y), dtype=piece.dtype)[:, None]
+    # Without the barrier, XLA would locate each time again for every coefficient that it reads.
+    rows, coordinate = lax.optimization_barrier((rows.ravel(), coordinate.reshape(-1, 1)))
+
+    def coefficient(degree: int) -> Array:
+        return series.at[rows, degree].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return legendre.series(coefficient, coordinate, dense.degree)
+
+
+def _read_sorted_pairs(dense: DenseChain, y: Array, piece: Indices, coordinate: Array) -> Array:
+    """Return the same as `_read_whole_series`, from blocks of pairs that share their piece."""
+    chain, count, piece = dense.series, piece.shape[1], piece.ravel()
+    blocks, slots = chains.group_traced_outputs(piece, len(chain.table), widest=_BLOCK)
+    starts = chains.stage_starts(chain, y)
+
+    def one_block(pairs: Indices) -> Array:
+        stage, table = chain.owner[piece[pairs[0]]], chain.table[piece[pairs[0]]]
+        series = chains.read_stage(chain, stage, table, starts[stage, pairs // count])
+        series = series.reshape(len(pairs), dense.degree + 1, dense.outputs)
+        return legendre.series(
+            lambda j: series[:, j], coordinate.ravel()[pairs, None], dense.degree
+        )
+
+    return lax.map(jax.checkpoint(one_block), blocks).reshape(-1, dense.outputs)[slots]

@@ -34,6 +34,11 @@ class TimeGrid(NamedTuple):
     jumps: np.ndarray  # (J,) The ascending times at which the state jumps.
     degree: int  # Of the series on every piece.
 
+    @property
+    def node_count(self) -> int:
+        """The number of nodes in all the pieces, which is also that of the coefficients."""
+        return len(self.starts) * (self.degree + 1)
+
     def take(self, rows: np.ndarray | slice) -> "TimeGrid":
         """Return some of the pieces."""
         return self._replace(starts=self.starts[rows], ends=self.ends[rows])

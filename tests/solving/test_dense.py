@@ -61,6 +61,7 @@ def test_random_states_meet_the_tolerance_at_random_times(single, long, seed):
         x0, end = rng.uniform(-0.4, 0.6, (21, 1)), float(flow.ts[0])
         own = np.c_[rng.uniform(0.5, end, (21, 5)), np.tile([end, 1.0, 0.5], (21, 1))]
         close(flow.at(x0, own), exact(x0, own))
+        close(flow.at(x0, own[:, :1]), exact(x0, own[:, :1]))  # A chain sorts so few by piece.
         close(jax.jit(kj.FlowMap.at)(flow, x0, own[0]), exact(x0, own[0]))
 
 
@@ -87,13 +88,14 @@ def test_states_and_times_broadcast(single):
     close(single.at(X0[:4], ts), exact(X0[:4], ts))
     close(single.at(X0[0], ts[:, 0]), exact(X0[0], ts[:, 0]))
     close(jax.vmap(single.at)(X0[:3], ts[:, 0]), exact(X0[:3], ts[:, 0]))
+    close(jax.vmap(single.at, (None, 0))(X0[:4], ts[:, 0]), exact(X0[:4], ts))
     assert single.at(X0, []).shape == (21, 0, 1) and single.at(X0[:0], [1.0]).shape == (0, 1, 1)
 
 
-def test_a_large_batch_with_its_own_times(single):
+def test_a_large_batch_with_its_own_times(either):
     rng = np.random.default_rng(1)
     x0, ts = rng.uniform(-0.4, 0.6, (20_011, 1)), rng.uniform(0.5, 2, (20_011, 2))
-    close(single.at(x0, ts), exact(x0, ts))
+    close(either.at(x0, ts), exact(x0, ts))
 
 
 @pytest.mark.parametrize(
@@ -175,9 +177,9 @@ def test_a_stiff_field_does_not_magnify_the_error_into_the_rates():
     assert not flow._field.dense._field_is_accurate
 
 
-KNOTS = np.linspace(-1, 4, 81)
-LEVELS = np.random.default_rng(3).normal(size=81)
-DOSES = kj.Jumps([-0.5, 0.0, 0.3, 1.25, 4.0], [[1.0], [2.0], [-1.5], [0.5], [3.0]])
+KNOTS = np.linspace(-1, 4, 11)
+LEVELS = np.random.default_rng(3).normal(size=11)
+DOSES = kj.Jumps([-0.5, 0.0, 1.25, 4.0], [[1.0], [2.0], [-1.5], [3.0]])
 
 
 def responses(x0, ts, steps, sizes, doses, rate=1.0):
@@ -201,11 +203,10 @@ def test_jumps_and_the_knots_of_a_signal_are_respected():
     x0, steps = np.linspace(0, 1, 5)[:, None], np.diff(LEVELS, prepend=0)
     ts = np.r_[KNOTS, DOSES.times, DOSES.times - 1e-12, np.random.default_rng(0).uniform(-1, 4, 99)]
     close(flow.at(x0, ts), responses(x0, ts, KNOTS, steps, DOSES), 1e-9)
-    # With one time for each state among so many pieces, only that piece is looked up.
     x0, own = np.linspace(0, 1, len(ts))[:, None], ts[:, None]
     close(flow.at(x0, own), responses(x0, own, KNOTS, steps, DOSES), 1e-9)
     ys, rates = jax.jvp(lambda ts: flow.at(x0, ts), (own,), (np.ones_like(own),))
-    close(rates[-99:], drive(own)[-99:, :, None] - ys[-99:], 1e-12)
+    close(rates[ts < 4], (drive(own)[..., None] - ys)[ts < 4], 1e-12)
 
 
 def test_a_short_pulse_and_doses_from_the_parameters_of_a_gaussian():

@@ -64,32 +64,31 @@ def values_at(
     if not is_traced(x0, ts):
         require_room(shape, x0.dtype.itemsize)
         return dense_maps.evaluate(dense, frame, x0, ts)
-    fixed = _without_gradient((dense, frame))
-    ys = dense_maps.evaluate(*fixed, *_without_gradient((x0, ts)))
-    return _with_derivatives(field or _OwnDerivatives(), ys, x0, ts, fixed)
-
-
-def _without_gradient(tree: PyTree) -> PyTree:
-    """Stop the gradient of the traced leaves alone, so that known ones stay known under `jit`."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    # The rule would turn known times into traced ones, for which a chain does more work.
+    known = None
+    if not is_traced(dense, frame, ts):
+        known = dense_maps.evaluate(dense, frame, lax.stop_gradient(x0), ts)
+    return _with_derivatives(field or _OwnDerivatives(), known, x0, ts, (dense, frame))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivatives(
     source: DenseField | _OwnDerivatives,
-    ys: Trajectories,
+    known: Trajectories | None,
     x0: StateBatch,
     ts: SplitTimes,
     fixed: tuple[DenseChain, Frame | None],
 ) -> Trajectories:
-    return ys
+    """Return the values, which may be `known` already. The map itself counts as a constant."""
+    return dense_maps.evaluate_mappable(*fixed, x0, ts) if known is None else known
 
 
 def _with_derivatives_jvp(
     source: DenseField | _OwnDerivatives, primals: PyTree, tangents: PyTree
 ) -> tuple[Trajectories, Trajectories]:
     ys = _with_derivatives(source, *primals)
-    _, x0, given, (dense, frame) = jax.tree.map(jnp.asarray, primals)
+    x0, given, fixed = jax.tree.map(jnp.asarray, tuple(primals[1:]))
+    dense, frame = lax.stop_gradient(fixed)
     move, delay = tangents[1], tangents[2].rounded
 
     def for_each_time(array: Array) -> Array:

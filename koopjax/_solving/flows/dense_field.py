@@ -52,6 +52,9 @@ class DenseField:
     ) -> None:
         """`request` is for the user's own times, and `sizes` are those of a point's components."""
         self._request, self._sizes, self._planned, self._frame = request, sizes, planned, frame
+        timeline = request.problem.timeline
+        self._span = min(timeline.ts.min(), timeline.t0), max(timeline.ts.max(), timeline.t0)
+        self._inputs = _ScannedInputs(timeline.inputs, timeline.inputs.knots(0, *self._span))
 
     def state_change(
         self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes, move: Array
@@ -86,7 +89,7 @@ class DenseField:
     def sensitivities(self, frame: Frame | None, x0: StateBatch, ts: SplitTimes) -> Array:
         """Return the slopes `(..., T, D, k)` along each axis, from their polynomial."""
         assert self._jacobian is not None
-        found = dense_maps.evaluate(self._jacobian, frame, x0, ts)
+        found = dense_maps.evaluate_mappable(self._jacobian, frame, x0, ts)
         return found.reshape(*found.shape[:-1], x0.shape[-1], -1)
 
     def integrated_slopes(
@@ -142,7 +145,10 @@ class DenseField:
         """Return the field `(..., m)` for `rows` that each hold a point and then a time."""
         problem = self._request.problem
         flat = jnp.asarray(rows, working_dtype()).reshape(-1, rows.shape[-1])
-        contexts = problem.timeline.inputs.contexts(0, flat[:, -1], flat[:, -1], jnp)
+        # At a knot, the input that follows it counts, as the state that follows a jump does.
+        t, limits = flat[:, -1], jnp.finfo(flat.dtype)
+        just_after = jnp.minimum(t + 4 * (limits.eps * abs(t) + limits.tiny), self._span[1])
+        contexts = self._inputs.contexts(0, t, just_after.astype(flat.dtype), jnp)
         rates = _rates(problem.system, flat[:, :-1], contexts.astype(flat.dtype))
         return rates.reshape(*rows.shape[:-1], problem.m)
 
@@ -173,9 +179,7 @@ class DenseField:
     def _solve(self, points: Array, ts: Array) -> Array:
         """Return the values `(N, T k)` of points `(N, D)` at traced times `(T,)`."""
         problem = self._request.problem
-        known = problem.timeline
-        knots = known.inputs.knots(0, min(known.ts.min(), known.t0), max(known.ts.max(), known.t0))
-        timeline = dataclasses.replace(known, ts=ts, inputs=_ScannedInputs(known.inputs, knots))
+        timeline = dataclasses.replace(problem.timeline, ts=ts, inputs=self._inputs)
         problem = dataclasses.replace(problem, timeline=timeline)
         job, stops = problem.job(points, None, interpolate=False), problem.schedule(False)
         tol = self._request.settings.target.tol.astype(working_dtype())

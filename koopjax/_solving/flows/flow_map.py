@@ -22,7 +22,7 @@ from koopjax._solving.flows.field import KeptField
 from koopjax._solving.flows.flow import FlowMap, on_device
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt
-from koopjax._solving.planning import covering, galerkin, probing
+from koopjax._solving.planning import covering, galerkin, pieces, probing
 from koopjax._solving.planning import dense as dense_planning
 from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import rows_at_once
@@ -189,17 +189,20 @@ def _plan(
         galerkin.require_applicable(problem)
     with planning():
         points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
-        settings, sample = direct.calibrate(problem, points, tol, _MANY)
+        smooth = pieces.smooth_pieces(problem, points) if dense else None
+        sampled = dense_planning.padded(problem, problem.timeline.ts) if dense else problem
+        settings, sample = direct.calibrate(sampled, points, tol, _MANY)
         if (sample.status != Status.OK).any():
-            raise refusals.of_states(problem, points, settings, sample)
+            raise refusals.of_states(sampled, points, settings, sample)
         sizes = direct.state_sizes(sample)
         all_sizes = np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]]
         domain = _scaled(domain, all_sizes)
         each = direct.seconds_per_state(problem, settings, sample)
         request = Request(problem, domain, settings, each, sizes, differentiable=True)
         covered = request
-        if dense:
-            covered, sample = dense_planning.at_every_time(request, points)
+        if smooth is not None:
+            request = dense_planning.retimed(request, problem)
+            covered, sample = dense_planning.at_every_time(request, smooth, points)
         planned, error, carried = _cover(covered, points, sample, method)
     timeline = problem.timeline
     facts = [

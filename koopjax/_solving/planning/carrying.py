@@ -71,7 +71,7 @@ class Request(NamedTuple):
         """How many of a state's first values are projected. A dense map interpolates the others."""
         if self.grid is None:
             return self.problem.width
-        return len(self.grid.starts) * (self.grid.degree + 1) * self.problem.system.k
+        return self.grid.node_count * self.problem.system.k
 
     def carried(self) -> Carried:
         return Carried(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)

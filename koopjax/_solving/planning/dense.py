@@ -31,15 +31,19 @@ _COLUMNS_PER_BUDGET = 256  # So many outputs of a state about double the work of
 _MOST_BUDGETS = 4.0  # ...and a dense map may take at most so many times as long as another.
 
 
-def at_every_time(request: Request, points: np.ndarray) -> tuple[Request, Attempt]:
-    """Return the request for a dense map, and the solution of a sample of `points` for it."""
+def at_every_time(
+    request: Request, smooth: TimeGrid, points: np.ndarray
+) -> tuple[Request, Attempt]:
+    """Return the request for a dense map, and the solution of a sample of `points` for it.
+
+    `smooth` is the result of `pieces.smooth_pieces`.
+    """
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        trial = _retimed(request, _padded(request.problem, ts))
+        trial = retimed(request, padded(request.problem, ts))
         values = _solved(trial, points).run.values.reshape(len(points), *trial.problem.shape)
         return values[:, : len(ts)], np.repeat(request.settings.target.tol, len(ts), 0)
 
-    smooth = pieces.smooth_pieces(request.problem, points)
     grid = pieces.resolved(request.problem, smooth, sampler, request.problem.m)
     dense = _on_grid(request, grid)
     sample = _solved(dense, points)
@@ -76,7 +80,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
         return by_axis.swapaxes(1, 2).reshape(len(columns), -1, len(sizes) * problem.m)
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        trial = _retimed(request, _padded(problem, ts))
+        trial = retimed(request, padded(problem, ts))
         values = by_time(transition.sensitivities(trial, directions, points))[:, : len(ts)]
         if not np.isfinite(values).all():
             raise refusals.AccuracyError("some slopes failed their check")
@@ -118,18 +122,19 @@ def _on_grid(request: Request, grid: TimeGrid) -> Request:
         between = np.r_[some, between[:, grid.degree // 2]]
     ts = np.r_[grid.nodes().ravel(), problem.timeline.ts, between.ravel()]
     if len(ts) <= _PADDED:
-        return _retimed(request, _padded(problem, ts))._replace(grid=grid)
+        return retimed(request, padded(problem, ts))._replace(grid=grid)
     timeline = dataclasses.replace(problem.timeline, ts=ts)
     segments = len(timeline.schedule(interpolate=False).segments.length)
     exact = dataclasses.replace(problem, timeline=timeline, segments=segments)
-    return _retimed(request, exact)._replace(grid=grid)
+    return retimed(request, exact)._replace(grid=grid)
 
 
-def _padded(problem: OdeProblem, ts: np.ndarray) -> OdeProblem:
+def padded(problem: OdeProblem, ts: np.ndarray) -> OdeProblem:
+    """Return the problem at other times, in the shape that a dense map's integrations share."""
     return window(problem, problem.timeline.t0, ts, least=DENSE_WINDOW)
 
 
-def _retimed(request: Request, problem: OdeProblem) -> Request:
+def retimed(request: Request, problem: OdeProblem) -> Request:
     """Return the request for a `problem` that has other output times, to the same tolerance."""
     target = request.settings.target
     target = target._replace(columns=np.tile(target.tol, (1, problem.shape[0])))

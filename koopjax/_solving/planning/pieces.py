@@ -2,9 +2,12 @@
 
 The first pieces lie between the times in `breaks`. A sample of the states is integrated through the
 nodes of a trial series on each. A piece is halved unless its last coefficients are negligible.
+Halving leaves many pieces shorter than they need be, so their edges are then spread anew, to give
+each the same error (de Boor's equidistribution, in *A Practical Guide to Splines*, chapter 12).
 This only proposes the pieces: the map is checked afterwards, at other times and on other states.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -28,6 +31,8 @@ _SHARE = 0.03
 """Of the tolerance, for the coefficients that are left out. Interpolation doubles that error, and
 states beyond the sample may have a few times more."""
 
+_FULL = 0.93  # The share of its longest possible length that a piece gets when edges are spread.
+_WORTH_SPREADING = 0.9  # That is tried if it promises less than this share of the coefficients.
 _NOISE = 4.0  # Roundings of the values, below which coefficients say nothing.
 _SHORTEST = 16.0  # Roundings of the time. A piece that is no longer cannot be halved.
 _MOST_HALVINGS = 1024  # In all. They allow some hundreds of oscillations.
@@ -64,27 +69,41 @@ def resolved(problem: OdeProblem, smooth: TimeGrid, sampler: Sampler, columns: i
     Raises:
         AccuracyError: If the pieces would be too many or too short.
     """
-    pending, starts, degree = smooth, np.empty(0), 1
-    while len(pending.starts):
+    grid, loads = _by_halving(problem, smooth, smooth, sampler, columns)
+    even = _spread(problem, smooth, grid, loads)
+    if len(even.starts) * (TRIAL_DEGREE - _SPARE + 1) < _WORTH_SPREADING * grid.node_count:
+        with contextlib.suppress(AccuracyError):
+            even = _by_halving(problem, smooth, even, sampler, columns)[0]
+            grid = even if even.node_count < grid.node_count else grid
+    return grid
+
+
+def _by_halving(
+    problem: OdeProblem, smooth: TimeGrid, pending: TimeGrid, sampler: Sampler, columns: int
+) -> tuple[TimeGrid, np.ndarray]:
+    """Halve the `pending` pieces until all are resolved. Return them, and each one's load."""
+    starts, loads, degree = np.empty(0), np.empty(0), 1
+    while True:
         count = len(starts) + len(pending.starts)
-        if count * (degree + 1) * columns > MOST_VALUES:
+        is_too_large = count * (degree + 1) * columns > MOST_VALUES
+        if is_too_large or count > len(smooth.starts) + _MOST_HALVINGS:
             _refuse_size(problem, smooth, count)
-        if count > len(smooth.starts) + _MOST_HALVINGS:
-            _refuse_size(problem, smooth, count)
-        degrees = _needed_degrees(pending, sampler)
-        is_resolved = degrees <= TRIAL_DEGREE - _SPARE
-        starts = np.r_[starts, pending.starts[is_resolved]]
-        degree = int(degrees[is_resolved].max(initial=degree))
+        if not len(pending.starts):
+            edges = np.r_[np.sort(starts), smooth.ends[-1]]
+            return TimeGrid(edges[:-1], edges[1:], smooth.jumps, degree), loads[np.argsort(starts)]
+        tails = _tails(pending, sampler)
+        # The terms of a degree grow about as that power of a piece's length. So this is its length
+        # over the longest that would be resolved, which is called its load.
+        load = tails[:, _SPARE - 1] ** (1 / (TRIAL_DEGREE - _SPARE + 1))
+        is_resolved = load <= 1
+        starts, loads = np.r_[starts, pending.starts[is_resolved]], np.r_[loads, load[is_resolved]]
+        degree = int((TRIAL_DEGREE - (tails <= 1).sum(1))[is_resolved].max(initial=degree))
         pending = _halved(problem, pending.take(~is_resolved))
-    if len(starts) * (degree + 1) * columns > MOST_VALUES:
-        _refuse_size(problem, smooth, len(starts))
-    edges = np.r_[np.sort(starts), smooth.ends[-1]]
-    return TimeGrid(edges[:-1], edges[1:], smooth.jumps, degree)
 
 
-def _needed_degrees(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
-    """Return for each piece the degree beyond which the sample's coefficients are negligible."""
-    degrees = []
+def _tails(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
+    """Return `(P, degree + 1)` the most that the last 1, 2, ... terms add, over what is allowed."""
+    tails = []
     for first in range(0, len(trial.starts), _AT_ONCE):
         some = trial.take(slice(first, first + _AT_ONCE))
         nodes = some.nodes()
@@ -93,10 +112,21 @@ def _needed_degrees(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
         noise = _NOISE * np.finfo(working_dtype()).eps * abs(by_piece).max(1, keepdims=True)
         tol = np.tile(tol.reshape(*nodes.shape, -1).min(1, keepdims=True), len(values))
         peaks = abs(some.series(by_piece)) * norms(trial.degree)[:, None]
-        tails = np.cumsum(peaks[:, ::-1], axis=1)  # The most that the last few terms add.
-        is_negligible = (tails <= np.maximum(_SHARE * tol, noise)).all(2)
-        degrees.append(trial.degree - is_negligible.sum(1))
-    return np.concatenate(degrees)
+        tails.append((np.cumsum(peaks[:, ::-1], 1) / np.maximum(_SHARE * tol, noise)).max(2))
+    return np.concatenate(tails)
+
+
+def _spread(problem: OdeProblem, smooth: TimeGrid, grid: TimeGrid, loads: np.ndarray) -> TimeGrid:
+    """Return the `smooth` pieces, each cut into parts that share its `loads` equally."""
+    edges, total = np.r_[grid.starts, grid.ends[-1]], np.r_[0, np.cumsum(loads)]
+    cuts = [smooth.starts]
+    for start, end in zip(smooth.starts, smooth.ends, strict=True):
+        low, high = np.interp([start, end], edges, total)
+        shares = np.linspace(low, high, int((high - low) / _FULL) + 2)[1:-1]
+        inner = np.interp(shares, total, edges).astype(problem.dtype).astype(float)
+        cuts.append(inner[(inner > start) & (inner < end)])
+    edges = np.r_[np.unique(np.concatenate(cuts)), smooth.ends[-1]]
+    return smooth._replace(starts=edges[:-1], ends=edges[1:])
 
 
 def _halved(problem: OdeProblem, pieces: TimeGrid) -> TimeGrid:
