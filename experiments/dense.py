@@ -4,7 +4,7 @@
 
 With shared times, the peer is `flow(x0)` of a map that was planned for just those times. With each
 state's own times, it is diffrax, with the better of Tsit5 and Dopri8, at the loosest tolerance that
-meets ours, on chunks of its best size. It gets sorted times, and stops at each state's last. Its
+meets ours, on chunks of 128 states. It gets sorted times, and stops at each state's last. Its
 steps interpolate the times or land on them, whichever is quicker.
 """
 
