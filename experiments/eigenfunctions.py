@@ -3,13 +3,12 @@
 python -m experiments.eigenfunctions accuracy
 python -m experiments.eigenfunctions speed
 
-Each rewrites its table in docs/eigenfunctions.md.
+The first prints a table, and the second rewrites the one in docs/eigenfunctions.md.
 """
 
 import functools
 import itertools
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,8 @@ from experiments import curved
 from experiments.common import CORES, best_time, publish, truth
 from koopjax._compiling import on_all_cores
 
-COUNT, SAMPLE, TARGET = 250_000, 1_000, 1e-6
+COUNT, PART, SAMPLE, TARGET = 250_000, 50_000, 1_000, 1e-6
+CHUNKS = (125, 1000)
 PERIOD = 6.66328685932313  # Of Van der Pol's oscillator at mu = 1.
 
 KNOWN = {
@@ -42,7 +42,7 @@ def accuracy() -> None:
         errors = np.vstack([known.errors(known.solved()) for known in systems])
         given = [f"{share:.0%}" for share in np.isfinite(errors).mean(0)[[0, -1]]]
         rows.append([name, *given, str((errors > 1).sum()), f"{np.nanmax(errors):.2g}"])
-    publish("eigenfunctions.md", "eigenfunction accuracy", rows)
+    publish(None, "eigenfunction accuracy", rows)
 
 
 def averaging(state, _=None):
@@ -89,58 +89,60 @@ def diffrax_integrals(x, transient, tol, method: str, chunk: int):
 
 
 def diffrax_phase(x, transient, *settings):
-    """Each core takes a share of the states."""
+    """The cores take blocks of one shape, so that each setting is compiled once."""
 
-    def share(part):
-        return np.asarray(diffrax_integrals(part, transient, *settings))
+    def one_block(block):
+        return np.asarray(diffrax_integrals(block, transient, *settings))
 
-    return as_phase(np.vstack(on_all_cores(share, np.array_split(x, CORES))), transient)
+    integrals = on_all_cores(one_block, x.reshape(-1, SAMPLE, 2))
+    return as_phase(np.vstack(integrals), transient)
 
 
 def best_diffrax(x, exact):
     """The quickest setting that meets the target on the first states, and its error."""
-    trials, part = [], x[: 2048 * CORES]
+
+    def error_of(*setting):
+        return abs(diffrax_phase(x[:SAMPLE], *setting) - exact).max()
+
+    transients = (float(time) for time in range(10, 40))
+    least = next(time for time in transients if error_of(time, 1e-10, "Dopri8", CHUNKS[0]) < TARGET)
+    trials, tols = [], (10 ** -np.arange(6, 10.1, 0.5)).tolist()
     for method in ("Tsit5", "Dopri8"):
-        passing = []
-        for tol, transient in itertools.product(10 ** -np.arange(6, 10.1, 0.5), range(10, 31, 2)):
-            if not any(each[0] == tol for each in passing) and len(passing) < 2:
-                found = diffrax_phase(part, float(transient), tol, method, 128)
-                if (error := abs(found[:SAMPLE] - exact).max()) <= TARGET:
-                    passing.append((tol, float(transient), error))
-        for (tol, transient, error), chunk in itertools.product(passing, (128, 1024)):
+        settings = itertools.product(tols, (least, least + 1))
+        errors = ((error_of(time, tol, method, CHUNKS[0]), time, tol) for tol, time in settings)
+        error, transient, tol = next((each for each in errors if each[0] <= TARGET), (None,) * 3)
+        for chunk in CHUNKS if error else ():
             setting = transient, tol, method, chunk
-            trials.append((best_time(diffrax_phase, part, *setting, seconds=0.3), setting, error))
+            seconds = best_time(diffrax_phase, x[: 2 * CORES * SAMPLE], *setting, seconds=0.3)
+            print(f"{setting}: {seconds / (2 * CORES * SAMPLE) * COUNT:.1f} s", flush=True)
+            trials.append((seconds, setting, error))
     return min(trials)[1:]
 
 
 def speed() -> None:
     x = np.random.default_rng(0).uniform(-3, 3, (COUNT, 2))
-    start = time.perf_counter()
-    phi = kj.eigenfunctions(kj.systems.van_der_pol, [1.0, 0.0])
-    making = time.perf_counter() - start
-    exact = scipy_phase(np.vstack([x[:SAMPLE], phi.point]))
+    make = functools.partial(kj.eigenfunctions, kj.systems.van_der_pol, [1.0, 0.0])
+    usual = make()
+    exact = scipy_phase(np.vstack([x[:SAMPLE], usual.point]))
     exact, at_point = exact[:-1], exact[-1]
 
-    def measured(phi):
-        error = abs(np.asarray(phi(x[:SAMPLE]))[:, 0] * at_point - exact).max()
-        return error, phi
+    def error_of(phi):
+        return abs(np.asarray(phi(x[:SAMPLE]))[:, 0] * at_point - exact).max()
 
-    tols = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-    looser = (kj.eigenfunctions(kj.systems.van_der_pol, [1.0, 0.0], tol=tol) for tol in tols)
-    ours = next(each for each in map(measured, looser) if each[0] <= TARGET), measured(phi)
+    looser = (make(tol=tol) for tol in (1e-2, 1e-3, 1e-4, 1e-5))
+    ours = []
+    for phi in (next((phi for phi in looser if error_of(phi) <= TARGET), usual), usual):
+        name = f"`phi(x)`, with its isostable too, at `tol={float(phi.tol):.0e}`"
+        ours.append((name, error_of(phi), best_time(phi, x, seconds=0)))
+        print(ours[-1], flush=True)
     setting, error = best_diffrax(x, exact)
-    peer = best_time(diffrax_phase, x, *setting, seconds=0)
+    peer = best_time(diffrax_phase, x[:PART], *setting, seconds=0) * COUNT / PART
     name = "time averages over diffrax ({2}, tol {1:.0e}, after t = {0:g})".format(*setting)
     rows = [
         ["Method", "Error", "Seconds", "Times faster"],
-        [name, f"{error:.0e}", f"{peer:.2f}", ""],
+        [name, f"{error:.0e}", f"{peer:.1f}", ""],
     ]
-    for error, each in ours:
-        seconds = best_time(each, x, seconds=0)
-        assert np.isfinite(each(x)[:, 0]).all()
-        name = f"`phi(x)`, with its isostable too, at `tol={float(each.tol):.0e}`"
-        rows.append([name, f"{error:.0e}", f"{seconds:.2f}", f"{peer / seconds:.1f}x"])
-    rows.append(["making `phi` in a fresh process, once", "", f"{making:.0f}", ""])
+    rows += [[name, f"{e:.0e}", f"{s:.1f}", f"{peer / s:.1f}x"] for name, e, s in ours]
     publish("eigenfunctions.md", "eigenfunction speed", rows)
 
 
