@@ -23,12 +23,20 @@ from scipy.special import roots_hermitenorm, roots_legendre
 from koopjax._polynomials.indices import total_degree
 from koopjax._types import AnyArray
 
-_MOST_POINTS = 4096  # Along one variable. Finding so many roots takes about half a second.
-_MOST_SPARSE = 2**18  # Nodes in a sparse rule. Beyond that its weights cost too many digits.
-_SPARSE_FROM = 4  # Variables. With fewer, a tensor grid has no more nodes, and is more accurate.
-_FEWEST_SPARSE = 3  # A sparse rule sees products of `count - 1` variables, and this sees pairs.
-_TAIL_POINTS = 9  # So many points reach 4.5 standard deviations...
-_TAIL_NODES = 2**11  # ...and a first rule that is to reach the tails may have so many nodes.
+# A rule has at most so many points along one variable. Finding them takes about half a second.
+_MOST_POINTS = 4096
+# A sparse rule has at most so many nodes. Beyond that its weights cost too many digits.
+_MOST_SPARSE_NODES = 2**18
+# Sparse rules need so many variables. With fewer, a tensor grid has no more nodes, and is more
+# accurate.
+_MIN_SPARSE_DIMENSION = 4
+# A sparse rule sees products of `count - 1` variables, so this is the least count that sees pairs.
+_MIN_SPARSE_COUNT = 3
+# A first rule that must reach the tails has up to so many points along each variable, which reach
+# 4.5 standard deviations.
+_TAIL_POINTS = 9
+# Such a first rule may have so many nodes in all.
+_TAIL_NODES = 2**11
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +66,7 @@ class Ladder:
 class Demands(NamedTuple):
     """What is known of an integrand beforehand, which decides where its ladder starts and ends."""
 
-    most_nodes: int  # That one rule may have.
+    most_nodes: int  # The most nodes that one rule may have.
     degree: float  # Its total degree if it is a polynomial, and infinity otherwise.
     interactions: int  # It is known to have terms that join so many variables.
     may_hide: bool  # Whether it may be flat near the centre and do something else in the tails.
@@ -75,7 +83,7 @@ def gauss_rule(count: int, *, is_normal: bool) -> tuple[np.ndarray, np.ndarray]:
 def ladder_for(dimension: int, demands: Demands, dtype: np.dtype, *, is_normal: bool) -> Ladder:
     """Return the rules to try, in order, for so many independent variables."""
     grids, rule_sizes, has_previous, is_exact = [], [], [], []
-    for is_sparse in (True, False) if dimension >= _SPARSE_FROM else (False,):
+    for is_sparse in (True, False) if dimension >= _MIN_SPARSE_DIMENSION else (False,):
         for place, count in enumerate(_counts(dimension, demands, is_sparse=is_sparse)):
             tensor = np.full((1, dimension), count), np.ones(1)
             grids.append(_sparse_grids(dimension, count) if is_sparse else tensor)
@@ -102,7 +110,7 @@ def ladder_for(dimension: int, demands: Demands, dtype: np.dtype, *, is_normal: 
 def _counts(dimension: int, demands: Demands, *, is_sparse: bool) -> list[int]:
     """Return the `count` of each rule of one kind that is worth trying and can be afforded."""
     size = functools.partial(_size, dimension, is_sparse=is_sparse)
-    most_nodes = min(demands.most_nodes, _MOST_SPARSE) if is_sparse else demands.most_nodes
+    most_nodes = min(demands.most_nodes, _MOST_SPARSE_NODES) if is_sparse else demands.most_nodes
     # A polynomial's derivatives have polynomials of their own, whose degree is somewhat higher.
     most_points = min(_MOST_POINTS, 2 * demands.degree + 4) if dimension else 3
     counts: list[int] = []
@@ -111,7 +119,7 @@ def _counts(dimension: int, demands: Demands, *, is_sparse: bool) -> list[int]:
         counts.append(count)
         # The step is odd, since two symmetric rules of even counts can agree about a jump.
         count += 1 if is_sparse else count // 3 | 1
-    first = max(_FEWEST_SPARSE, demands.interactions) if is_sparse else 2
+    first = max(_MIN_SPARSE_COUNT, demands.interactions) if is_sparse else 2
     if demands.may_hide:
         first = max([first, *(c for c in counts if c <= _TAIL_POINTS and size(c) <= _TAIL_NODES)])
     if demands.degree < math.inf:

@@ -16,7 +16,8 @@ from koopjax._maps.domain import Frame, as_gaussian, require_gaussian_shapes
 from koopjax._problem.arguments import as_host
 from koopjax._types import AnyArray, ArrayLike, Scalar, StateBatch
 
-_ROUNDINGS = 4  # By which a state may move on its way from the map's coordinates and back.
+# A state may move by so many roundings on its way from the map's coordinates and back.
+_ROUND_TRIP_ROUNDINGS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +31,7 @@ class Distribution:
 
     centre: AnyArray  # (D,)
     axes: AnyArray  # (d, D)
-    box: AnyArray  # (2, D) Holds the map's domain.
+    box: AnyArray  # (2, D) The box around the map's domain.
     frame: Frame | None
     reach: AnyArray  # (D,) Half of each side of the box. On a flat side, a typical distance.
     outside: Scalar  # The share of the distribution that lies outside the domain.
@@ -47,12 +48,20 @@ class Distribution:
         A state outside the domain is moved to its surface. Its derivatives are those that it had.
         """
         y = self.centre[None] + jnp.matmul(u, self.axes, precision="highest")
-        moves = y - lax.stop_gradient(y)
+        tangents = y - lax.stop_gradient(
+            y
+        )  # Its value is zero, and its derivatives are those of y.
         if (frame := self.frame) is None:
-            return lax.stop_gradient(jnp.clip(y, self.box[:1], self.box[1:])) + moves
+            return lax.stop_gradient(jnp.clip(y, self.box[:1], self.box[1:])) + tangents
         # Stay far enough inside that the map's own test of a state cannot fail by rounding.
-        sizes = abs(frame.mean) + jnp.matmul(self.box[1], abs(frame.axes), precision="highest")
-        margin = _ROUNDINGS * self.eps * jnp.matmul(sizes, abs(frame.inverse), precision="highest")
+        sizes = jnp.abs(frame.mean) + jnp.matmul(
+            self.box[1], jnp.abs(frame.axes), precision="highest"
+        )
+        margin = (
+            _ROUND_TRIP_ROUNDINGS
+            * self.eps
+            * jnp.matmul(sizes, jnp.abs(frame.inverse), precision="highest")
+        )
         radius = jnp.maximum(
             frame.radius - jnp.linalg.norm(margin * frame.spread), frame.radius / 2
         )
@@ -60,8 +69,8 @@ class Distribution:
         length = jnp.linalg.norm(y * frame.spread[None], axis=1, keepdims=True)
         in_ball = y / jnp.maximum(length / radius, 1)
         y = jnp.where(frame.spread[None] > 0, in_ball, jnp.clip(y, -thickness, thickness))
-        y = lax.stop_gradient(y) + moves
-        return frame.mean[None] + jnp.matmul(y, frame.axes, precision="highest")
+        y = lax.stop_gradient(y) + tangents
+        return jnp.add(frame.mean[None], jnp.matmul(y, frame.axes, precision="highest"))
 
 
 def planned(
@@ -136,7 +145,11 @@ def another_gaussian(
 def _located(
     original: Distribution, mean: Array | None, given_axes: Array | None, covariance: Array | None
 ) -> Distribution:
-    """Return a Gaussian in the map's coordinates. One of the last two may give its spread."""
+    """Return a Gaussian in the map's coordinates, with the share of it that lies outside.
+
+    Its spread comes from `given_axes`, `(d, D)`, which the host has factored, or from a traced
+    `covariance`. Where an argument is None, the `original` fills in.
+    """
     frame, size = original.frame, len(original.centre)
     inverse = jnp.eye(size) if frame is None else frame.inverse
     centre = original.centre
@@ -154,7 +167,7 @@ def _located(
     else:
         is_wide = original.box[1] > original.box[0] if frame is None else frame.spread > 0
         origin = original.centre if frame is None else frame.mean
-        offsets = jnp.matmul(jnp.abs(origin), abs(inverse), precision="highest")
+        offsets = jnp.matmul(jnp.abs(origin), jnp.abs(inverse), precision="highest")
         axes, deviations, is_covariance = gaussians.axes_of(
             covariance, inverse, original.reach, offsets, is_wide, original.wide
         )

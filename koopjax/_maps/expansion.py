@@ -11,8 +11,11 @@ from koopjax._maps.cubature import gauss_rule
 from koopjax._maps.distribution import Distribution
 from koopjax._polynomials.legendre import host_table
 
-_TAME = 0.6  # Up to this degree, over the squared radius, a polynomial adds nothing from beyond it.
-_NEGLIGIBLE = 1e-15  # A smaller share of a row in a change of basis is rounding.
+# A Gaussian map's polynomial gains nothing from beyond its ellipsoid as long as its degree is at
+# most this multiple of the squared radius.
+_MAX_DEGREE_PER_SQUARED_RADIUS = 0.6
+# In a change of basis, an entry below this share of its row's largest is only rounding.
+_NEGLIGIBLE_SHARE = 1e-15
 
 
 def expansion(chain: Chain, planned: Distribution) -> tuple[np.ndarray, np.ndarray] | None:
@@ -22,8 +25,11 @@ def expansion(chain: Chain, planned: Distribution) -> tuple[np.ndarray, np.ndarr
     one whose values beyond its ellipsoid would count.
     """
     terms = np.array(chain.terms)
-    is_wild = planned.frame is not None and terms.sum(1).max() > _TAME * planned.frame.radius**2
-    if len(chain.boxes) > 1 or is_wild:
+    tails_matter = (
+        planned.frame is not None
+        and terms.sum(1).max() > _MAX_DEGREE_PER_SQUARED_RADIUS * planned.frame.radius**2
+    )
+    if len(chain.boxes) > 1 or tails_matter:
         return None
     rows, span = np.asarray(chain.table, float), np.asarray(chain.boxes, float)[0]
     coefficients, spreads = rows.reshape(-1, len(terms)).T, np.asarray(planned.axes).sum(0)
@@ -50,7 +56,9 @@ def _with_basis_changed(
     The row `i` of `change` holds the old polynomial of degree `i` in terms of the new ones.
     """
     of_terms = change[terms[:, axis]]
-    old, degree = np.nonzero(abs(of_terms) > _NEGLIGIBLE * abs(of_terms).max(1, keepdims=True))
+    old, degree = np.nonzero(
+        abs(of_terms) > _NEGLIGIBLE_SHARE * abs(of_terms).max(1, keepdims=True)
+    )
     parts, terms = coefficients[old] * of_terms[old, degree][:, None], terms[old]
     terms[:, axis] = degree
     terms, places = np.unique(terms, axis=0, return_inverse=True)

@@ -23,8 +23,11 @@ from koopjax._checks import refuse_complex
 from koopjax._maps.cubature import Ladder
 from koopjax._types import PyTree
 
-_DERIVATIVE_SLACK = 10  # Values settle to a tenth of the tolerance, and derivatives to all of it.
-_LARGEST_CHUNK = 512  # Nodes in one pass. A rule is padded to whole chunks, so they are not larger.
+# Derivatives may differ by this factor more than values. So values settle to a tenth of the
+# tolerance, and derivatives to all of it.
+_DERIVATIVE_TOL_FACTOR = 10
+# One pass takes at most so many nodes. Each rule is padded to whole chunks, so they are kept small.
+_LARGEST_CHUNK = 512
 
 Moving = tuple[tuple[int, ...], ...]
 """For each order of derivative, the places of the inputs in which it is taken."""
@@ -45,8 +48,8 @@ class _Climb(NamedTuple):
 
     rule: Array
     node: Array  # The number of the next node.
-    partial_sums: Array  # Over the nodes of this rule so far.
-    sums: Array  # Of the last rule that was completed.
+    partial_sums: Array  # The sums over this rule's nodes so far.
+    sums: Array  # The sums of the last rule that was completed.
     values_settled: Array
     all_settled: Array
 
@@ -113,6 +116,7 @@ def _settled(
         return extended(inputs)
 
     def judged(climb: _Climb) -> _Climb:
+        """Compare a finished rule with the one before, and go on to the next."""
         sums, can_compare = climb.partial_sums, ladder.has_previous[climb.rule]
         allowed, size = (ravel_pytree(a)[0] for a in integrand.tolerance(unravel(sums[values])))
         # The comparisons count NaN as settled, since no finer rule would mend it.
@@ -123,13 +127,16 @@ def _settled(
         if moving:
             # An effect that is larger than the values is held to their relative accuracy. That is
             # capped, or a value of zero would let any derivative pass.
-            relative = jnp.fmin(_DERIVATIVE_SLACK * allowed / size, jnp.finfo(sums).eps ** (1 / 3))
-            limit = _DERIVATIVE_SLACK * allowed + relative * abs(sums)
+            relative = jnp.fmin(
+                _DERIVATIVE_TOL_FACTOR * allowed / size, jnp.finfo(sums).eps ** (1 / 3)
+            )
+            limit = _DERIVATIVE_TOL_FACTOR * allowed + relative * abs(sums)
             all_settled &= can_compare & ~(change > limit).any()
         blank = jnp.zeros_like(sums)
         return _Climb(climb.rule + 1, climb.node, blank, sums, values_settled, all_settled)
 
     def one_pass(climb: _Climb) -> _Climb:
+        """Add one chunk of nodes to the sums, and judge the rule if that completes it."""
         end = ladder.rule_starts[climb.rule + 1]
         climb = climb._replace(
             node=jnp.minimum(climb.node + step, end),
@@ -152,11 +159,14 @@ def _settled(
 def _settled_jvp(
     structure: jax.tree_util.PyTreeDef, moving: Moving, primals: PyTree, tangents: PyTree
 ) -> PyTree:
-    (fixed, inputs), moves = primals, tangents[1]
-    places = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
+    """Climb the ladder again with one more order of derivatives, and apply them to the tangents."""
+    (fixed, inputs), input_tangents = primals, tangents[1]
+    places = tuple(
+        i for i, tangent in enumerate(input_tangents) if not isinstance(tangent, SymbolicZero)
+    )
     refuse_complex("a parameter that moments are differentiated in", [inputs[i] for i in places])
     sums, is_settled = _settled(structure, (*moving, places), fixed, inputs)
-    amounts = ravel_pytree([moves[i] / fixed[1][i] for i in places])[0].astype(sums.dtype)
+    amounts = ravel_pytree([input_tangents[i] / fixed[1][i] for i in places])[0].astype(sums.dtype)
     change = jnp.tensordot(amounts, sums[1:], 1, precision="highest")
     return (sums[0], is_settled), (change, np.zeros((), jax.dtypes.float0))
 
@@ -173,8 +183,8 @@ def _with_derivatives(
     """
 
     def of_moving(moved: list[Array]) -> Array:
-        given = dict(zip(places, moved, strict=True))
-        return function([given.get(i, leaf) for i, leaf in enumerate(inputs)])
+        replacements = dict(zip(places, moved, strict=True))
+        return function([replacements.get(i, leaf) for i, leaf in enumerate(inputs)])
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(of_moving, ([inputs[i] for i in places],), (unravel(direction),))

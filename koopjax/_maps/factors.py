@@ -7,37 +7,44 @@ import scipy.linalg
 
 from koopjax._checks import working_dtype
 
-_RIDGE = 1e-14  # Keeps the Gram matrix positive where the nodes leave terms undetermined.
-_FINER_RIDGE = 1e-22  # The same for QR, which does not square the matrix.
+# This share of the diagonal is added to the Gram matrix. It keeps the matrix positive definite
+# where the nodes leave some terms undetermined.
+_CHOLESKY_RIDGE = 1e-14
+# QR does not square the matrix, so it can do with a much smaller ridge.
+_QR_RIDGE = 1e-22
 
 
 class Factors:
-    """Cholesky's method is the quicker. But nodes that leave much of their box empty, as those of
-    a Gaussian or of one side of a switch do, make the terms nearly dependent. The Gram matrix then
-    holds a fit to about seven digits, and QR is needed."""
+    """Factors the Gram matrix of any subset of a basis, by Cholesky's method or else by QR.
+
+    Cholesky's method is the quicker. But nodes that leave much of their box empty, as those of a
+    Gaussian or of one side of a switch do, make the terms nearly dependent. The Gram matrix then
+    holds a fit to about seven digits, and QR is needed.
+    """
 
     def __init__(self, lifted: np.ndarray) -> None:
-        """`lifted` is `(n, N)`: each term at each node."""
+        """Form the Gram matrix of `lifted`, `(n, N)`, which holds each term at each node."""
         self._lifted, self._gram = lifted, lifted @ lifted.T
 
     def of(self, kept: np.ndarray) -> np.ndarray:
-        """The upper triangle `R` for which `R' R` is the Gram matrix of the terms `kept`."""
+        """Return the upper triangle `R` for which `R' R` is the Gram matrix of the terms `kept`."""
         gram = self._gram[np.ix_(kept, kept)]
-        squares, ridge = np.diag(gram).copy(), _RIDGE * len(self._gram) ** 0.5
+        squares, ridge = np.diag(gram).copy(), _CHOLESKY_RIDGE * len(self._gram) ** 0.5
         gram[np.diag_indices_from(gram)] += ridge * squares
         norm = np.linalg.norm(gram, 1)
         factor, failed = scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)
         # In float32, the large coefficients that QR allows could not be summed.
-        is_wide = working_dtype() == np.float64
-        if not failed and (not is_wide or scipy.linalg.lapack.dpocon(factor, norm)[0] > ridge):
+        is_float64 = working_dtype() == np.float64
+        if not failed and (not is_float64 or scipy.linalg.lapack.dpocon(factor, norm)[0] > ridge):
             return factor
-        damping = np.diag(np.sqrt((_FINER_RIDGE if is_wide else ridge) * squares))
-        return _triangle(np.vstack([self._whole[:, kept], damping]))
+        damping = np.diag(np.sqrt((_QR_RIDGE if is_float64 else ridge) * squares))
+        return _qr_triangle(np.vstack([self._full_factor[:, kept], damping]))
 
     @functools.cached_property
-    def _whole(self) -> np.ndarray:
-        return _triangle(self._lifted.T)
+    def _full_factor(self) -> np.ndarray:
+        """The QR factor for all the terms. That of any subset follows from its columns."""
+        return _qr_triangle(self._lifted.T)
 
 
-def _triangle(matrix: np.ndarray) -> np.ndarray:
+def _qr_triangle(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))

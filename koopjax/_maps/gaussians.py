@@ -13,19 +13,24 @@ from koopjax._types import AnyArray
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
-_ROUNDINGS = 8  # A variance below so many roundings of the terms in its sum is zero.
-_MALFORMED = 1e3  # Roundings for each axis by which a covariance may miss being semi-definite.
-_MOST_SKEW = 1e-3  # The share by which it may miss being symmetric, as a filter's soon does.
-_BISECTIONS = 40  # They find the saddle point far more closely than its formula holds.
-_NOT_A_TAIL = 0.5  # Standard deviations. Closer to the mean, that formula divides zero by zero.
+# A variance counts as zero below so many roundings of the terms in its sum.
+_ROUNDINGS = 8
+# A covariance may miss being semi-definite by so many roundings for each axis.
+_MALFORMED_ROUNDINGS = 1e3
+# A covariance may miss being symmetric by this share, as that of a filter soon does.
+_MOST_SKEW = 1e-3
+# So many bisections find the saddle point far more closely than its formula holds.
+_BISECTIONS = 40
+# Within so many standard deviations of the mean, the saddlepoint formula divides zero by zero.
+_MIN_TAIL_DISTANCE = 0.5
 
 
 def axes_of(
     covariance: Array,
-    inverse: Array,
+    inverse: AnyArray,
     reach: AnyArray,
     offsets: Array,
-    is_wide: Array,
+    is_wide: AnyArray,
     wide: tuple[int, ...],
 ) -> tuple[Array, Array, Array]:
     """Factor a covariance in a map's coordinates, leaving out those in which it has no width.
@@ -52,14 +57,16 @@ def axes_of(
     axes = _product(root.T, jnp.diag(jnp.where(is_wide, reach, 0))[chosen])
 
     covariance, local, least = lax.stop_gradient((covariance, local, least))
-    rounding = eps * jnp.diag(_product(abs(inverse).T, _product(abs(covariance), abs(inverse))))
+    rounding = eps * jnp.diag(
+        _product(jnp.abs(inverse).T, _product(abs(covariance), jnp.abs(inverse)))
+    )
     deviations = jnp.sqrt(jnp.maximum(jnp.diag(local) - _ROUNDINGS * rounding, 0))
     units = jnp.sqrt(jnp.diag(covariance))  # NaN for a negative variance, which fails each test.
     bounds = jnp.outer(units, units)
     is_covariance = (
         (abs(covariance - covariance.T) <= _MOST_SKEW * bounds).all()
         & (abs(covariance) <= (1 + _MOST_SKEW) * bounds).all()
-        & (least >= -_MALFORMED * (rounding * scale**2).sum())
+        & (least >= -_MALFORMED_ROUNDINGS * (rounding * scale**2).sum())
     )
     return axes, deviations, is_covariance
 
@@ -84,6 +91,7 @@ def _root(matrix: Array, floor: Array, applied: Array) -> tuple[Array, Array, Ar
 def _root_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+    """Return the change of the root that `_root` describes, with the floor applied."""
     matrix, floor, _ = primals
     root, inverse, least = _root(matrix, floor, floor)
     change = _product(tangents[0], inverse.T) / 2
@@ -137,7 +145,7 @@ def _beyond_unit_ball(means: Array, variances: Array) -> Array:
     distance = jnp.sqrt(2 * jnp.maximum(s - value, 0))
     corrected = distance + jnp.log(s * jnp.sqrt(curvature) / distance) / distance
     is_inside = (variances + means**2).sum() < 1
-    return jnp.where(is_inside & (distance > _NOT_A_TAIL), ndtr(-corrected), 1)
+    return jnp.where(is_inside & (distance > _MIN_TAIL_DISTANCE), ndtr(-corrected), 1)
 
 
 def chi_square_tail(count: Array, square: Array) -> Array:

@@ -17,8 +17,11 @@ from koopjax._maps.expectation import expectation
 from koopjax._problem.capture import Captured
 from koopjax._types import AnyArray, Scalar, StateBatch, Trajectories
 
-_SURFACE = 100  # Moving the share `outside` to the surface may shift moments by so many times it.
-_ROUNDINGS = 100  # An observable is not known more closely than so many roundings of its value.
+# Moving the share `outside` to the domain's surface may shift the moments by so many times that
+# share.
+_SURFACE_SHIFT_FACTOR = 100
+# An observable is not known more closely than so many roundings of its value.
+_ROUNDINGS = 100
 
 Numbers = tuple[Array, ...]
 """The arrays in `params`: see `Layout.arrays`."""
@@ -59,11 +62,13 @@ class _Inputs(NamedTuple):
 class _Sums(NamedTuple):
     """Weighted sums over the nodes. A *change* is an output less that of the central state."""
 
-    outputs: Array  # (T, k)
-    products: Array  # (T, k, k) Of two changes. Taken about the centre, little cancels in them.
-    powers: Array  # (4 or 2, T, k) Of the changes, from the first on.
-    tol: Array  # (T, k) Of the outputs' tolerances, with the sizes of the weights.
-    weight: Array  # Of those sizes alone.
+    outputs: Array  # (T, k) The sums of the outputs.
+    # (T, k, k) The sums of products of two changes. Little cancels in them, since the changes are
+    # taken about the centre.
+    products: Array
+    powers: Array  # (4 or 2, T, k) The sums of the changes' powers, from the first on.
+    tol: Array  # (T, k) The sums of the outputs' tolerances, by the weights' absolute values.
+    weight: Array  # The sum of the weights' absolute values.
 
 
 @jax.tree_util.register_dataclass
@@ -71,10 +76,10 @@ class _Sums(NamedTuple):
 class MomentIntegrand:
     """The sums from which moments follow, as an `Integrand`."""
 
-    carry: Callable[[StateBatch, Numbers], Trajectories]  # It must be a pytree.
+    propagate: Callable[[StateBatch, Numbers], Trajectories]  # It must be a pytree.
     distribution: Distribution
     ts: Array
-    tol: Array  # (m,) Of the states that `carry` gives.
+    tol: Array  # (m,) The tolerance of the states that `propagate` gives.
     share: float = dataclasses.field(metadata={"static": True})
     """The share of the tolerance by which two rules may differ."""
     higher: bool = dataclasses.field(metadata={"static": True})
@@ -86,7 +91,7 @@ class MomentIntegrand:
             self.distribution, centre=inputs.centre, axes=inputs.axes
         )
         x0 = distribution.states(nodes)
-        outputs = self.carry(x0, inputs.numbers).astype(weights.dtype)
+        outputs = self.propagate(x0, inputs.numbers).astype(weights.dtype)
         tol = jnp.broadcast_to(self.tol, outputs.shape).astype(weights.dtype)
         if inputs.observer is not None:
             outputs, tol = self._observed(inputs, outputs, x0[:, outputs.shape[-1] :])
@@ -106,21 +111,25 @@ class MomentIntegrand:
             weight=abs(weights).sum(),
         )
 
-    def _observed(self, inputs: _Inputs, states: Array, own: Array) -> tuple[Array, Array]:
+    def _observed(self, inputs: _Inputs, states: Array, per_state: Array) -> tuple[Array, Array]:
         """Return the observables `(N, T, k)`, and how far the states' tolerance could move them."""
 
-        def observe(inputs: _Inputs, states: Array, own: Array) -> Array:
-            def at_one_time(x: Array, own: Array, t: Array) -> Array:
+        def observe(inputs: _Inputs, states: Array, per_state: Array) -> Array:
+            def at_one_time(x: Array, per_state: Array, t: Array) -> Array:
                 assert inputs.observer is not None
-                return inputs.observer(x, own, inputs.numbers, t)
+                return inputs.observer(x, per_state, inputs.numbers, t)
 
             along_motion = jax.vmap(at_one_time, (0, None, 0))
-            return jax.vmap(along_motion, (0, 0, None))(states, own, self.ts.astype(states.dtype))
+            return jax.vmap(along_motion, (0, 0, None))(
+                states, per_state, self.ts.astype(states.dtype)
+            )
 
-        values = observe(inputs, states, own)
-        inputs, states, own, usual = lax.stop_gradient((inputs, states, own, values))
+        values = observe(inputs, states, per_state)
+        inputs, states, per_state, usual = lax.stop_gradient((inputs, states, per_state, values))
         steps = jnp.diag(self.tol.astype(states.dtype))[:, None, None]
-        effects = jax.vmap(lambda step: abs(observe(inputs, states + step, own) - usual))(steps)
+        effects = jax.vmap(lambda step: abs(observe(inputs, states + step, per_state) - usual))(
+            steps
+        )
         rounding = _ROUNDINGS * jnp.finfo(values).eps * abs(usual)
         return values, jnp.nansum(effects, axis=0) + rounding
 
@@ -130,7 +139,7 @@ class MomentIntegrand:
         A moment of order `n` is made a length by dividing it by the spread to the power `n - 1`.
         """
         tol, spread = sums.tol / sums.weight, jnp.sqrt(abs(sums.powers[1]))
-        length = self.share * tol + _SURFACE * self.distribution.outside * spread
+        length = self.share * tol + _SURFACE_SHIFT_FACTOR * self.distribution.outside * spread
         spread += tol
         lower_powers = jnp.stack([spread**n for n in range(len(sums.powers))])
         pairs = length[:, :, None] * spread[:, None, :]

@@ -4,15 +4,19 @@ import functools
 
 import numpy as np
 
-_EVEN_UP_TO = 3  # Dimensions in which points are spread evenly, and not at random.
+# In up to so many dimensions, points are spread evenly. In more they are drawn at random.
+_MAX_EVEN_DIMENSION = 3
 
 
-def _shares(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Points of the unit cube. In few dimensions they leave no gaps, from the first one on."""
-    if dimension > _EVEN_UP_TO:
+def _uniform_points(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return uniform points of `[0, 1)^dimension`.
+
+    In few dimensions they are a Kronecker sequence, of which any first part leaves no large gaps.
+    """
+    if dimension > _MAX_EVEN_DIMENSION:
         return rng.random((count, dimension))
     ratio = 2.0
-    for _ in range(40):  # The golden ratio of this dimension.
+    for _ in range(40):  # This converges to the golden ratio's analogue in this dimension.
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     steps = ratio ** -np.arange(1.0, dimension + 1)
     return (rng.random(dimension) + np.arange(count)[:, None] * steps) % 1
@@ -20,11 +24,17 @@ def _shares(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
-    """`(count, dimension)` points of `[-1, 1]^dimension`. Any first few are a fair sample."""
-    rng, many = np.random.default_rng(seed), dimension > _EVEN_UP_TO
+    """Return points `(count, dimension)` of `[-1, 1]^dimension`, crowded toward its surface.
+
+    Any first few are a fair sample. The corners are among them, unless those are too many. The
+    result is cached, and so is read-only.
+    """
+    rng, is_random = np.random.default_rng(seed), dimension > _MAX_EVEN_DIMENSION
     # Angles past a quarter turn land on the faces, edges and corners.
-    reach = rng.choice([1.0, 1.3, 2.0, 1e9], (count, 1)) if many else 1.03
-    points = np.sin(np.pi / 2 * np.clip(reach * (2 * _shares(dimension, count, rng) - 1), -1, 1))
+    reach = rng.choice([1.0, 1.3, 2.0, 1e9], (count, 1)) if is_random else 1.03
+    points = np.sin(
+        np.pi / 2 * np.clip(reach * (2 * _uniform_points(dimension, count, rng) - 1), -1, 1)
+    )
     if 2**dimension <= count // 16:
         corners = (np.arange(2**dimension)[:, None] >> np.arange(dimension)) % 2 * 2.0 - 1
         points[: 4 * len(corners) : 4] = rng.permutation(corners)
@@ -34,13 +44,16 @@ def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def ball_points(dimension: int, count: int, seed: int) -> np.ndarray:
-    """The same for the unit ball."""
+    """Return points `(count, dimension)` of the unit ball, crowded toward its surface.
+
+    Any first few are a fair sample. The result is cached, and so is read-only.
+    """
     rng = np.random.default_rng(seed)
     # Uneven weights give points near the axes too, which are rare in many dimensions.
     weights = rng.random((count, dimension)) ** rng.choice([0, 0, 2, 8], (count, 1))
     directions, depth = rng.normal(size=(count, dimension)) * weights, rng.random(count)
     if dimension == 2:
-        angle, depth = _shares(2, count, rng).T
+        angle, depth = _uniform_points(2, count, rng).T
         directions = np.stack([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)], 1)
     radius = np.sqrt(1 - np.maximum(1.1 * depth - 0.1, 0) ** 2)
     points = directions * (radius / np.linalg.norm(directions, axis=1))[:, None]
@@ -49,18 +62,18 @@ def ball_points(dimension: int, count: int, seed: int) -> np.ndarray:
 
 
 def spread_ranks(count: int, total: int) -> np.ndarray:
-    """Up to `count` ranks below `total`: all of the first few, and ever fewer of the later ones."""
+    """Return up to `count` ranks below `total`: all the first few, and ever fewer later ones."""
     ranks = np.arange(count) // 2 + (total ** np.linspace(0, 1, count) - 1).astype(int)
     return np.unique(np.minimum(ranks, total - 1))
 
 
 def first_of_each(rows: np.ndarray) -> np.ndarray:
-    """`rows` without repeats, in their order."""
+    """Return `rows` without repeats, in their order."""
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
 def representatives(points: np.ndarray, count: int) -> np.ndarray:
-    """The rows of `count` of some points in random order: a few extremes, and then the first."""
+    """Return the rows of `count` points of a shuffled sample: a few extremes, then the first."""
     if len(points) <= count:
         return np.arange(len(points))
     z = np.ascontiguousarray(points.T, float)

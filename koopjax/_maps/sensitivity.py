@@ -13,9 +13,12 @@ from koopjax._maps.distribution import Distribution
 from koopjax._maps.expansion import expansion
 from koopjax._types import Trajectories
 
-_REPLICATES = 8  # Independently scrambled samples, whose scatter gives the standard error.
-_SAMPLE = 2**13  # Points in each.
-_CALL = 2**22  # Values in one evaluation.
+# So many samples are scrambled independently, and their scatter gives the standard error.
+_REPLICATES = 8
+# Each sample has so many points. Sobol's sequence is balanced only at a power of two.
+_SAMPLE_SIZE = 2**13
+# One evaluation of the map gives about so many values at most, which bounds its memory.
+_VALUES_PER_CALL = 2**22
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,16 +52,19 @@ def indices(chain: Chain, planned: Distribution, ts: np.ndarray, tol: np.ndarray
     with np.errstate(all="ignore"):
         if series is None:
             replicates = [_sampled(chain, planned, seed) for seed in range(_REPLICATES)]
-            both, variance = (np.array(parts) for parts in zip(*replicates, strict=True))
-            error = both.std(0, ddof=1).max((0, 3)) / _REPLICATES**0.5
-            both, variance = both.mean(0), variance.mean(0)
+            first_and_total, variance = (np.array(parts) for parts in zip(*replicates, strict=True))
+            error = first_and_total.std(0, ddof=1).max((0, 3)) / _REPLICATES**0.5
+            first_and_total, variance = first_and_total.mean(0), variance.mean(0)
         else:
             terms, coefficients = series
             present, squares = terms[1:] > 0, coefficients[..., 1:] ** 2
             alone, variance = present & (present.sum(1, keepdims=True) == 1), squares.sum(-1)
-            both, error = np.stack([squares @ alone, squares @ present]) / variance[..., None], 0.0
+            first_and_total, error = (
+                np.stack([squares @ alone, squares @ present]) / variance[..., None],
+                0.0,
+            )
         error = np.where(variance > tol**2, error + 2 * tol / np.sqrt(variance), np.nan)
-    first, total = np.where(np.isnan(error)[..., None], np.nan, both)
+    first, total = np.where(np.isnan(error)[..., None], np.nan, first_and_total)
     axes = np.diag(np.asarray(planned.axes).sum(0))
     axes = axes if planned.frame is None else axes @ planned.frame.axes
     return Sensitivity(first, total, error, axes, ts, "coefficients" if series else "sampling")
@@ -81,21 +87,21 @@ def _sampled(chain: Chain, planned: Distribution, seed: int) -> tuple[np.ndarray
         return values
 
     axes, (times, k, _) = planned.wide, chain.table.shape
-    shares = qmc.Sobol(2 * max(len(axes), 1), seed=seed).random(_SAMPLE)[:, : 2 * len(axes)]
+    shares = qmc.Sobol(2 * max(len(axes), 1), seed=seed).random(_SAMPLE_SIZE)[:, : 2 * len(axes)]
     points = ndtri(np.clip(shares, 1e-16, 1 - 1e-16)) if planned.is_normal else 2 * shares - 1
-    length = min(_SAMPLE, 2 ** max(int(np.log2(_CALL / (times * k))), 4))
+    length = min(_SAMPLE_SIZE, 2 ** max(int(np.log2(_VALUES_PER_CALL / (times * k))), 4))
     sums, moments = np.zeros((2, times, k, len(planned.centre))), np.zeros((2, times, k))
     offset = None
-    for u in points.reshape(_SAMPLE // length, length, -1):
+    for u in points.reshape(_SAMPLE_SIZE // length, length, -1):
         a, b = np.split(u, 2, axis=1)
         from_a, from_b = outputs(a), outputs(b)
-        offset = from_a.mean(0) if offset is None else offset  # So that little cancels.
+        offset = from_a.mean(0) if offset is None else offset  # With it, little cancels.
         pooled = np.concatenate([from_a, from_b]) - offset
-        moments += np.stack([pooled.sum(0), (pooled**2).sum(0)]) / (2 * _SAMPLE)
+        moments += np.stack([pooled.sum(0), (pooled**2).sum(0)]) / (2 * _SAMPLE_SIZE)
         for i, axis in enumerate(axes):
             change = outputs(np.where(np.arange(len(axes)) == i, b, a)) - from_a
             sums[..., axis] += (
-                np.stack([(from_b - offset) * change, change**2 / 2]).sum(1) / _SAMPLE
+                np.stack([(from_b - offset) * change, change**2 / 2]).sum(1) / _SAMPLE_SIZE
             )
     variance = moments[1] - moments[0] ** 2
     return sums / variance[..., None], variance

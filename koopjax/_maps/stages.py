@@ -18,11 +18,14 @@ from koopjax._polynomials.legendre import host_lift, host_series
 
 
 class Stage(NamedTuple):
-    box: np.ndarray  # (2, D)
-    indices: np.ndarray  # (n, D)
-    table: np.ndarray  # (n, Q) Its outputs, time by time.
-    link: np.ndarray  # (n, D) The state at its end. It has no columns if no stage follows.
-    outputs: np.ndarray  # Which of the times are its own.
+    """One polynomial with `n` terms, in the `D` coordinates of the state at the stage's start."""
+
+    box: np.ndarray  # (2, D) The box on which the terms are defined.
+    indices: np.ndarray  # (n, D) Each term's degree along each axis.
+    table: np.ndarray  # (n, Q) The coefficients of the stage's outputs, time by time.
+    # (n, D) The coefficients of the state at its end. There are no columns if no stage follows.
+    link: np.ndarray
+    outputs: np.ndarray  # The indices of the output times that this stage serves.
     fresh: bool  # Whether it starts from the initial state.
     series: TimeSeries | None = None  # In a dense map, its outputs at any time.
 
@@ -36,20 +39,23 @@ class Stage(NamedTuple):
         )
 
     def lifted(self, y: np.ndarray) -> np.ndarray:
-        """Its terms `(N, n)` at states `(N, D)`."""
+        """Return the value `(N, n)` of each term at states `(N, D)`."""
         return host_lift(
             ((2 * y - self.box.sum(0)) / (self.box[1] - self.box[0])).T, self.indices
         ).T
 
     def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs and the end states, for states `(N, D)`. NaN if they have left its box."""
+        """Return the outputs and the end states, for states `(N, D)` at the stage's start.
+
+        A state outside the box gives NaN, except in a stage that starts from the initial state.
+        """
         rows, limits = np.hstack([self.table, self.link]), None if self.fresh else self.box
         values = host_series(self.indices, rows, y, self.box, limits)
         return values[:, : self.table.shape[1]], values[:, self.table.shape[1] :]
 
 
 def evaluate(stages: Sequence[Stage], y: np.ndarray) -> np.ndarray:
-    """The values `(N, Q)` from initial states `(N, D)`, in the first stage's coordinates."""
+    """Return the outputs `(N, Q)` for initial states `(N, D)` in the first stage's coordinates."""
     if len(stages) == 1:
         return stages[0](y)[0]
     parts, state = [], y
@@ -63,20 +69,25 @@ def evaluate(stages: Sequence[Stage], y: np.ndarray) -> np.ndarray:
 def as_chain(
     stages: Sequence[Stage], limits: np.ndarray, dtype: np.dtype, terms: Terms = ()
 ) -> Chain:
-    """The stages on one set of terms, for traced code. It includes any `terms` that are given."""
-    every = np.unique(np.vstack([*(stage.indices for stage in stages), *terms]), axis=0)
-    terms = as_terms(with_lowest(every[np.argsort(every.sum(1), kind="stable")]))
-    place, times = {term: i for i, term in enumerate(terms)}, sum(len(s.outputs) for s in stages)
+    """Return the stages as a `Chain` for traced code, in which they share one set of terms.
+
+    `limits`, `(2, D)`, bound the initial states that are accepted. Any `terms` that are given are
+    included too, so that a program which was compiled for them can be reused.
+    """
+    all_indices = np.unique(np.vstack([*(stage.indices for stage in stages), *terms]), axis=0)
+    terms = as_terms(with_lowest(all_indices[np.argsort(all_indices.sum(1), kind="stable")]))
+    column_of, times = (
+        {term: i for i, term in enumerate(terms)},
+        sum(len(s.outputs) for s in stages),
+    )
     k = sum(stage.table.shape[1] for stage in stages) // times
     table, owner = np.zeros((times, k, len(terms)), dtype), np.zeros(times, np.int32)
     links = np.zeros((len(stages), limits.shape[1], len(terms)), dtype)
     for i, stage in enumerate(stages):
-        columns = [place[term] for term in as_terms(stage.indices)]
+        columns = [column_of[term] for term in as_terms(stage.indices)]
         rows = stage.table.T.reshape(len(stage.outputs), k, len(columns))
-        table[np.ix_(stage.outputs, np.arange(k), np.array(columns))], owner[stage.outputs] = (
-            rows,
-            i,
-        )
+        table[np.ix_(stage.outputs, np.arange(k), np.array(columns))] = rows
+        owner[stage.outputs] = i
         links[i, : stage.link.shape[1]][:, columns] = stage.link.T
     boxes, fresh = np.array([s.box for s in stages], dtype), np.array([s.fresh for s in stages])
     return Chain(
@@ -92,9 +103,9 @@ def as_dense_chain(stages: Sequence[Stage], limits: np.ndarray, dtype: np.dtype)
     places, by_piece = np.argsort(order), []
     for stage in stages:
         series = stage.table[:, :0].T if stage.series is None else stage.series.coefficients
-        mine, places = np.split(places, [len(series)])
+        stage_pieces, places = np.split(places, [len(series)])
         by_piece.append(
-            stage._replace(table=series.reshape(-1, len(stage.indices)).T, outputs=mine)
+            stage._replace(table=series.reshape(-1, len(stage.indices)).T, outputs=stage_pieces)
         )
     edges = np.r_[starts[order], ends.max()]
     remainders = (edges - edges.astype(dtype)).astype(dtype)

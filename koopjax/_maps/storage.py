@@ -20,13 +20,15 @@ from koopjax._polynomials.indices import as_terms
 
 FORMAT = "koopjax.flow_map"
 VERSION = 3
-"""The newest. A map is written in the oldest version that can hold it, for older releases to read:
-1 for a box, 2 for a Gaussian, and 3 if it is dense."""
+"""The newest version of the format. A map is written in the oldest version that can hold it, for
+older releases to read: 1 for a box, 2 for a Gaussian, and 3 if it is dense."""
 
 LARGEST_ENTRY = 2**33
-"""Bytes in one array of a file."""
+"""The most bytes in one array of a file. A larger claim is refused before anything is read."""
 
-# Each array's kind (float, integer or flag) and axes. A letter is one size throughout the file.
+# These tables give each array's kind (float, integer or flag) and its axes. A letter stands for
+# one size throughout the file. `_LAYOUT` has the arrays of every file, `_FRAME` those that a
+# Gaussian map adds, and `_DENSE` those that a dense map adds.
 _LAYOUT: dict[str, tuple[str, tuple[str | int, ...]]] = {
     "lower": ("f", ("m",)),
     "upper": ("f", ("m",)),
@@ -45,6 +47,7 @@ _LAYOUT: dict[str, tuple[str, tuple[str | int, ...]]] = {
 }
 FACTS = tuple(_LAYOUT)[:7]
 """The arrays that describe a map, in the order of `FlowMap`'s fields."""
+# These arrays are stored just as the fields of a `Chain` hold them.
 _CHAIN = tuple(_LAYOUT)[8:]
 _FRAME: dict[str, tuple[str, tuple[str | int, ...]]] = {
     "mean": ("f", ("m",)),
@@ -88,7 +91,7 @@ def read(
     path: str | os.PathLike[str],
 ) -> tuple[list[np.ndarray], Chain, Frame | None, DenseChain | None]:
     """Return a stored map's `FACTS`, its chain, its frame and its series in time."""
-    version, arrays = _arrays(path)
+    version, arrays = _read_arrays(path)
     has_frame = version == 2 or bool(np.any(arrays.get("gaussian", False)))
     sizes: dict[str | int, int] = {2: 2}
     for name, (kind, axes) in _LAYOUTS[version].items():
@@ -97,7 +100,7 @@ def read(
         array = arrays.get(name)
         if array is None or array.dtype.kind != kind or not np.isfinite(array).all():
             raise _damaged(path, f"its array {name!r} is missing, or has the wrong type or values")
-        if name == "error" and array.ndim == 0:
+        if name == "error" and array.ndim == 0:  # It is one number if `tol` was given as one.
             continue
         shape = [sizes.setdefault(axis, n) for axis, n in zip(axes, array.shape, strict=False)]
         if array.ndim != len(axes) or tuple(shape) != array.shape or not array.size:
@@ -143,6 +146,7 @@ def _dense_chain(
 
 
 def too_wide(name: str) -> ValueError:
+    """Return the error for a float64 map, called `name`, that is used while x64 is off."""
     return ValueError(
         f"{name} holds a float64 map, which would lose its accuracy in float32. Turn on x64, with "
         'jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1.'
@@ -150,30 +154,32 @@ def too_wide(name: str) -> ValueError:
 
 
 def _damaged(path: str | os.PathLike[str], reason: str) -> ValueError:
+    """Return the error for a file that cannot be a whole, valid map."""
     return ValueError(
         f"{os.fspath(path)} is truncated or damaged: {reason}. Copy it again, or save it anew."
     )
 
 
-def _arrays(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarray]]:
-    foreign = ValueError(
+def _read_arrays(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarray]]:
+    """Return a file's version, and those of its arrays that this version defines."""
+    not_a_flow_map = ValueError(
         f"{os.fspath(path)} is not a saved koopjax flow map. Pass a file written by flow.save."
     )
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
-            raise foreign
+            raise not_a_flow_map
         file.seek(0)
         try:
             with zipfile.ZipFile(file) as stored:
                 names = {name.removesuffix(".npy") for name in stored.namelist()}
-                ours = "format" in names and str(_array(stored, "format")) == FORMAT
-                version = int(_array(stored, "version")) if ours else 0
+                is_flow_map = "format" in names and str(_read_array(stored, "format")) == FORMAT
+                version = int(_read_array(stored, "version")) if is_flow_map else 0
                 wanted = names.intersection(_LAYOUTS.get(version, ()))
-                arrays = {name: _array(stored, name) for name in wanted}
+                arrays = {name: _read_array(stored, name) for name in wanted}
         except _UNREADABLE as error:
             raise _damaged(path, f"it cannot be read ({error})") from None
     if version < 1:
-        raise foreign
+        raise not_a_flow_map
     if version > VERSION:
         raise ValueError(
             f"{os.fspath(path)} has format version {version}, from a newer koopjax, and this one "
@@ -182,15 +188,18 @@ def _arrays(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarray]]:
     return version, arrays
 
 
-def _array(stored: zipfile.ZipFile, name: str) -> np.ndarray:
-    """The whole entry is read first: its checksum is tested before its header is believed."""
+def _read_array(stored: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read one array from the archive, without unpickling anything.
+
+    The whole entry is read first, so that its checksum is tested before its header is believed.
+    """
     if stored.getinfo(f"{name}.npy").file_size > LARGEST_ENTRY:
         raise ValueError(f"its array {name!r} claims to be over {LARGEST_ENTRY:,} bytes")
     content = stored.read(f"{name}.npy")
     file, header = io.BytesIO(content), np.lib.format
-    is_short = header.read_magic(file) == (1, 0)
+    has_short_header = header.read_magic(file) == (1, 0)
     shape, by_column, dtype = (
-        header.read_array_header_1_0 if is_short else header.read_array_header_2_0
+        header.read_array_header_1_0 if has_short_header else header.read_array_header_2_0
     )(file)
     if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(content) - file.tell():
         raise ValueError(f"its array {name!r} does not have the size that it declares")
@@ -200,6 +209,7 @@ def _array(stored: zipfile.ZipFile, name: str) -> np.ndarray:
     return array.astype(dtype.newbyteorder("="))
 
 
+# A damaged archive, or a damaged header of an array, may raise any of these.
 _UNREADABLE = (
     zipfile.BadZipFile,
     zlib.error,

@@ -3,23 +3,30 @@
 import numpy as np
 
 HIGHEST_DEGREE = 100
-"""Along one axis."""
+"""The highest degree that a term may have along one axis."""
 
 _SLOWEST_DECAY = 0.05  # An axis with no visible decay must still leave room for the others.
 
 
 def likeliest(decay: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` multi-indices with the least `indices @ decay`, and those sums, ascending."""
+    """Return the `count` terms that should be largest, if they shrink at the rates `decay`, `(d,)`.
+
+    The result is the multi-indices `(count, d)` with the least `indices @ decay`, and those sums in
+    ascending order. They are built up one axis at a time, keeping only the best `count`: a term
+    that is not among the best so far cannot get there by gaining more factors.
+    """
     sums, choices = np.zeros(1), []
-    for rate in decay:  # A term that is not among the best so far cannot get there by more factors.
+    for rate in decay:
         ceiling = sums[-1] if len(sums) == count else np.inf
         degrees = np.arange(int(min(HIGHEST_DEGREE, ceiling / rate)) + 1)
         counts = np.searchsorted(sums, ceiling - rate * degrees, side="right")
-        counts = np.minimum(counts, count // (degrees + 1))  # Its lower degrees come before it.
+        # A term ranks after its copies of each lower degree, so only so many can have this degree.
+        counts = np.minimum(counts, count // (degrees + 1))
         degrees, parents = degrees.repeat(counts), np.concatenate([np.arange(n) for n in counts])
         best = np.argsort(sums[parents] + rate * degrees, kind="stable")[:count]
         sums = sums[parents[best]] + rate * degrees[best]
         choices.append((parents[best], degrees[best]))
+    # Follow each term's choices back through the axes.
     indices, rows = np.zeros((len(sums), len(decay)), int), np.arange(len(sums))
     for axis, (parents, degrees) in reversed(list(enumerate(choices))):
         indices[:, axis], rows = degrees[rows], parents[rows]
@@ -27,14 +34,14 @@ def likeliest(decay: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def decay_rates(indices: np.ndarray, sizes: np.ndarray, noise: float) -> np.ndarray:
-    """How fast terms of these `sizes` shrink with each axis's degree.
+    """Estimate how fast `(d,)` terms of these `sizes` shrink with their degree along each axis.
 
     The model is `size = top * exp(-indices @ decay)`. Sizes below `noise` tell nothing.
     """
     degree = indices.sum(1)
     linear = max(sizes[degree == 1].max(initial=0), noise)
-    beyond = max(sizes[degree > 1].max(initial=0), noise)
-    top = max(linear**2 / beyond, 2 * linear, 2 * beyond)
+    nonlinear = max(sizes[degree > 1].max(initial=0), noise)
+    top = max(linear**2 / nonlinear, 2 * linear, 2 * nonlinear)
     decay = np.empty(indices.shape[1])
     for axis, degrees in enumerate(indices.T):
         highest = max(degrees[sizes > noise].max(initial=0), 1)
@@ -44,6 +51,9 @@ def decay_rates(indices: np.ndarray, sizes: np.ndarray, noise: float) -> np.ndar
 
 
 def with_lowest(indices: np.ndarray) -> np.ndarray:
-    """`indices`, after the constant and all the linear terms. A fit always has those."""
+    """Return the constant and all the linear terms, followed by the higher ones of `indices`.
+
+    Every fit has those lowest terms, in this order.
+    """
     d = indices.shape[1]
     return np.vstack([np.eye(d + 1, d, -1, dtype=int), indices[indices.sum(1) > 1]])

@@ -27,8 +27,10 @@ from koopjax._maps.inversion.passage import Passage
 from koopjax._polynomials import batching
 from koopjax._types import Mask, PyTree, StateBatch
 
-_CHUNK = 2**14  # Targets in one search. They share its seeds and probes.
-_CHUNK_ENTRIES = 2**21  # In many dimensions, a chunk is limited by the entries of its Jacobians.
+# One search takes at most so many targets, which share its seeds and probes.
+_MAX_CHUNK_TARGETS = 2**14
+# The Jacobians of one chunk have at most so many entries, which limits it in many dimensions.
+_MAX_CHUNK_ENTRIES = 2**21
 
 
 def inverse(passage: Passage, targets: StateBatch) -> StateBatch:
@@ -43,16 +45,22 @@ def density(passage: Passage, targets: StateBatch) -> Array:
 
 @compiled
 def _inverse(passage: Passage, targets: StateBatch, located: Located) -> StateBatch:
+    """Return the initial states at the `located` points, with the derivatives that are trusted."""
+
     def states(passage: Passage, rows: Array) -> StateBatch:
         return passage.initial_states(_differentiable_points(passage, rows)[0])
 
-    rows = _side_by_side(targets, located.points, located.has_slopes)
-    found = jnp.where(located.has_state[..., None], _in_chunks(states, passage, rows), jnp.nan)
-    return _nan_tangents_unless(located.has_slopes[..., None], found, _inputs(passage, targets))
+    rows = _side_by_side(targets, located.points, located.has_derivatives)
+    initial = jnp.where(located.has_state[..., None], _in_chunks(states, passage, rows), jnp.nan)
+    return _nan_tangents_unless(
+        located.has_derivatives[..., None], initial, _inputs(passage, targets)
+    )
 
 
 @compiled
 def _density(passage: Passage, targets: StateBatch, located: Located) -> Array:
+    """Return the density at the `located` points: 0 for a target outside, and NaN if in doubt."""
+
     def densities(passage: Passage, rows: Array) -> Array:
         points, has_density = _differentiable_points(passage, rows)
         jacobians = _or_identity(has_density, with_jacobians(passage.final_states, points)[1])
@@ -91,7 +99,7 @@ def _differentiable_points(passage: Passage, rows: Array) -> tuple[StateBatch, M
         jacobians = with_jacobians(linear, jnp.zeros_like(points))[1]
         return times_vector(inverted(_or_identity(is_used, jacobians)), changes)
 
-    return lax.custom_root(residual, points, lambda _, found: found, solve_linear), is_used
+    return lax.custom_root(residual, points, lambda _, roots: roots, solve_linear), is_used
 
 
 def _or_identity(is_used: Mask, jacobians: Array) -> Array:
@@ -126,7 +134,8 @@ def _side_by_side(*parts: Array) -> Array:
 
 
 def _chunk_size(passage: Passage) -> int:
-    return max(1, min(_CHUNK, _CHUNK_ENTRIES // len(passage.accuracy) ** 2))
+    """Return the number of targets that are worked on together."""
+    return max(1, min(_MAX_CHUNK_TARGETS, _MAX_CHUNK_ENTRIES // len(passage.accuracy) ** 2))
 
 
 def _in_chunks(function: batching.Batched, passage: Passage, rows: Array) -> Array:
@@ -155,14 +164,14 @@ def _search(passage: Passage, targets: StateBatch) -> Located:
 
 @_search.def_vmap
 def _(size: int, is_mapped: list[PyTree], *arguments: PyTree) -> tuple[Located, Located]:
-    """Mapped targets join one search. Mapped passages, as for many times, are searched in turn."""
+    """Join mapped targets in one search. Search mapped passages, as for many times, in turn."""
     all_mapped = Located(*[True] * len(Located._fields))  # type: ignore[arg-type]
     if not any(jax.tree.leaves(is_mapped[0])):
         return _search(*arguments), all_mapped
 
     def search_one(i: Array) -> Located:
-        own = jax.tree.map(lambda a, mapped: a[i] if mapped else a, list(arguments), is_mapped)
-        return _search(*own)
+        member = jax.tree.map(lambda a, mapped: a[i] if mapped else a, list(arguments), is_mapped)
+        return _search(*member)
 
     return lax.map(search_one, jnp.arange(size)), all_mapped
 

@@ -23,10 +23,12 @@ from koopjax._maps.inversion.regions import UnitRegion
 from koopjax._types import Mask, StateBatch
 
 MOST_STEPS = 24
-"""From a good seed about five are needed. After so many, another seed is the better hope."""
+"""From a good seed about five steps are needed. After so many, another seed is the better hope."""
 
-_BLOCKED = 0.01  # A point is blocked if its step promises to remove less of the squared distance.
-_GOOD_GAIN = 0.5  # A step that achieves this share of its promise lets the next be twice as bold.
+# A point is blocked if its step promises to remove less than this share of the squared distance.
+_MIN_PROMISED_SHARE = 0.01
+# A step that achieves this share of its promise lets the next be twice as bold.
+_GOOD_GAIN = 0.5
 
 
 class Descent(NamedTuple):
@@ -34,8 +36,8 @@ class Descent(NamedTuple):
 
     point: StateBatch  # (N, m)
     residual: StateBatch  # (N, m) The target, less the point's image.
-    inverse: Array  # (N, m, m) Of the Jacobian at the point.
-    step: StateBatch  # (N, m) To the best point of the region, by the linear model.
+    inverse: Array  # (N, m, m) The inverse of the Jacobian at the point.
+    step: StateBatch  # (N, m) The step to the best point of the region, by the linear model.
     cost: Array  # (N,) The squared distance from the image to the target.
     promise: Array  # (N,) The part of that cost which the step would remove.
     is_root: Mask
@@ -61,15 +63,20 @@ def descend(
     """
 
     def examine(point: StateBatch) -> Descent:
+        """Evaluate the function at each point, and work out the step from there."""
         values, jacobians = with_jacobians(function, point)
-        residual, slopes = targets - values, times_matrix(weights[None], jacobians)
-        gap, inverse = times_vector(weights[None], residual), inverted(slopes)
+        residual, weighted_jacobians = targets - values, times_matrix(weights[None], jacobians)
+        gap, inverse = times_vector(weights[None], residual), inverted(weighted_jacobians)
         root = point + times_vector(inverse, gap)
         step = region.slide_into(root, inverse) - point
         cost = (gap**2).sum(1)
-        promise = cost - ((gap - times_vector(slopes, step)) ** 2).sum(1)
+        promise = cost - ((gap - times_vector(weighted_jacobians, step)) ** 2).sum(1)
         is_root = (abs(residual) <= close_enough[None]).all(1)
-        is_blocked = (promise < _BLOCKED * cost) & (region.confine(root) != root).any(1) & ~is_root
+        is_blocked = (
+            (promise < _MIN_PROMISED_SHARE * cost)
+            & (region.confine(root) != root).any(1)
+            & ~is_root
+        )
         inverse = times_matrix(inverse, weights[None])
         return Descent(point, residual, inverse, step, cost, promise, is_root, is_blocked)
 
@@ -78,6 +85,7 @@ def descend(
         return (count < MOST_STEPS) & ~(now.is_root | now.is_blocked).all()
 
     def advance(state: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
+        """Try a step from each point, keep it if it gains, and adjust the length of the next."""
         count, now, share = state  # Each point takes this share of its step.
         trial = examine(region.confine(now.point + share[:, None] * now.step))
         gain = now.cost - trial.cost

@@ -1,6 +1,6 @@
 """The polynomials of a flow map that lead from the initial state to one time.
 
-A map's outputs leave out its uncertain parameters. Here they are carried along unchanged, so that
+A map's outputs leave out its uncertain parameters. Here they are passed along unchanged, so that
 every stage takes `m` numbers to `m` numbers, and is one-to-one as the flow of an ODE is.
 """
 
@@ -36,8 +36,8 @@ class Passage:
     terms: Terms = dataclasses.field(metadata={"static": True})
     rows: Array  # (S, m, n) The coefficients of the state at each stage's end.
     boxes: Array  # (S, 2, m) Each stage's lower and upper corner.
-    first: Array
-    last: Array
+    first: Array  # The index of the stage that starts from the initial state.
+    last: Array  # The index of the stage that holds the time asked for.
     domain: UnitRegion  # The initial states, in the first stage's unit coordinates.
     frame: Frame | None
     bounds: Array  # (2, m) The least and the greatest value of each component of an initial state.
@@ -101,10 +101,11 @@ class Passage:
         if self.frame is None:
             states = self.from_unit(self.first, fixed)
         else:
-            rounding = (abs(self.bounds).max(0)[:, None] * abs(self.frame.inverse)).sum(0)
+            rounding = (abs(self.bounds).max(0)[:, None] * jnp.abs(self.frame.inverse)).sum(0)
             margin = 2 * self.eps * length(rounding * self.frame.spread) / self.frame.radius
             inner = self.from_unit(self.first, self.domain.confine(fixed, 1 - margin))
-            states = self.frame.mean[None] + jnp.matmul(inner, self.frame.axes, precision="highest")
+            offsets = jnp.matmul(inner, self.frame.axes, precision="highest")
+            states = jnp.add(self.frame.mean[None], offsets)
         states = lax.stop_gradient(jnp.clip(states, self.bounds[:1], self.bounds[1:]))
         return states + jnp.matmul(points - fixed, self.axes, precision="highest")
 
@@ -115,7 +116,7 @@ def passage_to(
     """Return the passage that ends with some outputs of a chain.
 
     Args:
-        chain, frame: Those of the flow map.
+        chain, frame: The flow map's polynomials and its coordinates.
         bounds: `(2, m)` its lower and upper corner.
         outputs: `(k, n)` the coefficients of the state's `k` components at the time asked for.
         last: The stage that those coefficients belong to.
@@ -126,18 +127,18 @@ def passage_to(
     first = jnp.where(chain.fresh & (places <= last), places, 0).max()
 
     centre, widths = chain.boxes[last].mean(0), (chain.boxes[last, 1] - chain.boxes[last, 0]) / 2
-    slopes = jnp.diag(widths)
+    axes = jnp.diag(widths)
     if frame is not None:  # Only the first stage lies along the Gaussian's axes.
         turned = frame.mean + (centre[:, None] * frame.axes).sum(0)
         centre = jnp.where(last == first, turned, centre)
-        slopes = jnp.where(last == first, widths[:, None] * frame.axes, slopes)
-    rows = jnp.concatenate([outputs, _affine_rows(chain.terms, centre, slopes)[k:]])
-    accuracy = jnp.concatenate([accuracy, _PARAMETER_ERROR * abs(slopes).sum(0)[k:]])
+        axes = jnp.where(last == first, widths[:, None] * frame.axes, axes)
+    rows = jnp.concatenate([outputs, _affine_rows(chain.terms, centre, axes)[k:]])
+    accuracy = jnp.concatenate([accuracy, _PARAMETER_ERROR * abs(axes).sum(0)[k:]])
     accuracy += ROUNDINGS * eps * abs(rows[:, 0]) * 0.5 ** (m / 2)
 
     lower, upper = chain.boxes[first]
     limits = (chain.limits - (lower + upper)[None] / 2) / ((upper - lower)[None] / 2)
-    is_round = jnp.zeros(m, bool) if frame is None else frame.spread > 0
+    is_round = jnp.zeros(m, bool) if frame is None else jnp.greater(frame.spread, 0)
     return Passage(
         terms=chain.terms,
         rows=chain.links.at[last].set(rows),
@@ -152,10 +153,10 @@ def passage_to(
     )
 
 
-def _affine_rows(terms: Terms, centre: Array, slopes: Array) -> Array:
+def _affine_rows(terms: Terms, centre: Array, axes: Array) -> Array:
     """Return the coefficients `(m, n)` of `centre + z @ slopes`, for unit coordinates `z`."""
     m = len(centre)
     linear = [terms.index(tuple(int(axis == i) for axis in range(m))) for i in range(m)]
     # The constant term is 0.5^(m / 2), and each linear term is that times 3^0.5 z.
     rows = jnp.zeros((m, len(terms)), centre.dtype).at[:, 0].set(centre)
-    return rows.at[:, jnp.array(linear)].set(slopes.T / 3**0.5) * 2 ** (m / 2)
+    return rows.at[:, jnp.array(linear)].set(axes.T / 3**0.5) * 2 ** (m / 2)

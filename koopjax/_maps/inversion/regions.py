@@ -9,9 +9,9 @@ from jax import Array, lax
 from koopjax._maps.inversion.batches import length, orthonormalise, select, times_vector
 from koopjax._types import Mask, StateBatch
 
-_MULTIPLIER_STEPS = (
-    12  # They converge quadratically, after one or two for each scale of stretching.
-)
+# Newton's method gets so many steps to find the multiplier in `_into_ball`. They converge
+# quadratically, after one or two for each scale of stretching.
+_MULTIPLIER_STEPS = 12
 
 
 @jax.tree_util.register_dataclass
@@ -27,9 +27,9 @@ class UnitRegion:
     def confine(self, points: StateBatch, radius: Array | float = 1.0) -> StateBatch:
         """Return the region's nearest points to some points `(N, m)`."""
         is_round = self.is_round[None]
-        excess = jnp.maximum(length(jnp.where(is_round, points, 0)) / radius, 1)[:, None]
+        radius_ratio = jnp.maximum(length(jnp.where(is_round, points, 0)) / radius, 1)[:, None]
         clipped = jnp.clip(points, self.lower[None], self.upper[None])
-        return jnp.where(is_round, points / excess, clipped)
+        return jnp.where(is_round, points / radius_ratio, clipped)
 
     def fill(self, cube: StateBatch) -> StateBatch:
         """Map points `(N, m)` of the unit cube into the region, and its surface to the surface."""
@@ -58,18 +58,18 @@ class UnitRegion:
         def meet_a_face(_: Array, state: tuple[Array, Array, Mask]) -> tuple[Array, Array, Mask]:
             points, freedom, is_met = state
             clipped = jnp.clip(points, self.lower[None], self.upper[None])
-            excess = jnp.where(is_met, 0, points - clipped)
+            overshoot = jnp.where(is_met, 0, points - clipped)
             sizes = jnp.maximum(length(freedom), floats.tiny)
-            is_worst = jnp.arange(m)[None] == (abs(excess) / sizes).argmax(1)[:, None]
+            is_worst = jnp.arange(m)[None] == (abs(overshoot) / sizes).argmax(1)[:, None]
             direction = jnp.where(is_worst[..., None], freedom / sizes[..., None], 0).sum(1)
-            distance = jnp.where(is_worst, excess / sizes, 0).sum(1)
-            move = times_vector(freedom, direction)
+            distance = jnp.where(is_worst, overshoot / sizes, 0).sum(1)
+            shift = times_vector(freedom, direction)
             moved = (
-                points - distance[:, None] * move,
-                freedom - move[:, :, None] * direction[:, None],
+                points - distance[:, None] * shift,
+                freedom - shift[:, :, None] * direction[:, None],
                 is_met | is_worst,
             )
-            return select(abs(excess).max(1) > floats.eps, moved, state)
+            return select(abs(overshoot).max(1) > floats.eps, moved, state)
 
         start = points, freedom, jnp.broadcast_to(self.is_round, points.shape)
         return lax.fori_loop(0, m, meet_a_face, start)[:2]

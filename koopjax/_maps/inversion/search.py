@@ -1,7 +1,7 @@
 """The search for the initial states that reach some targets.
 
 A chain is undone one stage at a time, from the last to the first, since each stage is far less
-curved than the whole. The map's error is carried back with the target, as its *uncertainty*.
+curved than the whole. The map's error goes back with the target, as its *uncertainty*.
 
 A root that is found proves itself, because a flow is one-to-one. To say that there is none is
 harder, for Newton's method may only have started in the wrong place. So that claim is checked as
@@ -34,8 +34,10 @@ MARGIN = 4
 PROBE_TRIES = 8
 """The most seeds from which a probe may start. Nearly all are reached from the first."""
 
-_CLOSE_ENOUGH = 1e-3  # The residual, in units of the map's accuracy, that ends Newton's method.
-_CONFIRMED = 0.1  # The same on the whole chain, whose rounding errors add up.
+# Newton's method on one stage ends at this residual, in units of the map's accuracy.
+_STAGE_RESIDUAL = 1e-3
+# On the whole chain it ends at this larger residual, since the stages' rounding errors add up.
+_CHAIN_RESIDUAL = 0.1
 
 
 class Preimages(NamedTuple):
@@ -53,9 +55,10 @@ class _Attempts(NamedTuple):
     target: StateBatch
     uncertainty: Array
     is_open: Mask  # Whether it is still to be reached.
-    tries: Array  # The seeds that it has started from...
-    rank: Array  # ...and the rank of the last.
-    found: Preimages  # From the latest seed, except that `is_outside` says whether any was blocked.
+    tries: Array  # The number of seeds that it has started from.
+    rank: Array  # The rank of the latest of those seeds.
+    # The result from the latest seed, except that `is_outside` says whether any seed was blocked.
+    found: Preimages
 
 
 def preimages(passage: Passage, targets: StateBatch) -> Preimages:
@@ -94,7 +97,9 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
     )
     is_wanted = jnp.concatenate([later.is_found, is_probe[count:]])
     distances = _distances(seeds, targets, is_wanted)
-    is_far = is_wanted & (distances > MARGIN * distances[count:].max() + seeds.blur(errors))
+    is_far = is_wanted & (
+        distances > MARGIN * distances[count:].max() + seeds.distance_error(errors)
+    )
     no = jnp.zeros_like(is_probe)
     rows = _Attempts(
         targets,
@@ -108,14 +113,15 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
     close_enough = _close_enough(passage, probes)
 
     def try_seed(rows: _Attempts) -> _Attempts:
+        """Run Newton's method for each row, from its best seed that has not been tried."""
         starts, rank = seeds.next_best(rows.target, rows.rank)
         end = newton.descend(function, region, starts, rows.target, seeds.whitening, close_enough)
         # At the point whose image is nearest, the residual gives the image's outward normal. The
         # target is beyond the image if it is farther along that normal than its error reaches.
         whitened = times_vector(seeds.whitening[None], end.residual)
         normal = times_vector(seeds.whitening.T[None], whitened)
-        doubt = abs(times_vector(rows.uncertainty.swapaxes(1, 2), normal)).sum(1)
-        is_reached = end.is_root | ((whitened**2).sum(1) <= doubt)
+        error_along_normal = abs(times_vector(rows.uncertainty.swapaxes(1, 2), normal)).sum(1)
+        is_reached = end.is_root | ((whitened**2).sum(1) <= error_along_normal)
         found = Preimages(
             points=end.point + times_vector(end.inverse, end.residual),
             uncertainty=times_matrix(end.inverse, rows.uncertainty),
@@ -125,7 +131,10 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
         return rows._replace(is_open=~is_reached, tries=rows.tries + 1, rank=rank, found=found)
 
     def pending(rows: _Attempts) -> Mask:
-        """The probes wait until some target has been missed, for only then do they matter."""
+        """Return which rows should try another seed.
+
+        The probes wait until some target has been missed, for only then do they matter.
+        """
         any_missed = ((rows.tries > 0) & ~rows.found.is_found)[:count].any()
         allowed = MARGIN * rows.tries[count:].max(initial=1)
         return rows.is_open & (rows.tries < jnp.where(is_probe, PROBE_TRIES * any_missed, allowed))
@@ -149,7 +158,7 @@ def _distances(seeds: Seeds, targets: StateBatch, is_wanted: Mask) -> Array:
 def _close_enough(passage: Passage, images: StateBatch) -> Array:
     """Return the residual `(m,)` at which Newton's method stops, for images of about this size."""
     rounding = ROUNDINGS * jnp.finfo(images.dtype).eps * abs(images).max(0)
-    return jnp.maximum(_CLOSE_ENOUGH * passage.accuracy, rounding)
+    return jnp.maximum(_STAGE_RESIDUAL * passage.accuracy, rounding)
 
 
 def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimages:
@@ -158,7 +167,7 @@ def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimag
     A point is confirmed if the root mean square of its residual is within the map's accuracy.
     """
     accuracy = passage.accuracy
-    weights, close_enough = jnp.diag(1 / accuracy), _CONFIRMED * accuracy
+    weights, close_enough = jnp.diag(1 / accuracy), _CHAIN_RESIDUAL * accuracy
 
     def confirm(rows: tuple[Mask, StateBatch, Preimages]) -> tuple[Mask, StateBatch, Preimages]:
         _, targets, found = rows
@@ -176,5 +185,5 @@ def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimag
 
 
 def _is_sharp(uncertainty: Array) -> Mask:
-    """Whether an uncertainty is narrower than its box. A wider one can rule nothing out."""
+    """Return whether each uncertainty is narrower than its box. A wider one rules nothing out."""
     return (abs(uncertainty).sum(2) < 1).all(1)

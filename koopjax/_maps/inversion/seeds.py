@@ -30,24 +30,28 @@ from koopjax._maps.sampling import cube_points
 from koopjax._types import StateBatch
 
 SEEDS = 1024
-"""In two dimensions that is 32 a side, which resolves the highest orders that are planned."""
+"""The number of seeds. In two dimensions it is 32 a side, which resolves the highest orders."""
 
 PROBES = 512
-"""As many as the points on which a map's values are first checked."""
+"""The number of probes, which is that of the points on which a map's values are first checked."""
 
-_PROBES_FOR_WEIGHTS = 64  # Enough for a mean, which only weighs the distance against the step.
-_RANDOM_FROM = 4  # In so many dimensions `cube_points` are random. In fewer they are a lattice.
+# So many probes are enough for a mean, which only weighs the distance against the step.
+_PROBES_FOR_WEIGHTS = 64
+# From so many dimensions on, `cube_points` are random. In fewer they are a lattice.
+_MIN_RANDOM_DIMENSION = 4
 
 
 class Seeds(NamedTuple):
     """Points of a stage's region, with their images."""
 
     points: StateBatch  # (SEEDS, m) In unit coordinates.
-    images: StateBatch  # (SEEDS, m) Less the centre, and whitened.
-    centre: Array  # (m,)
-    whitening: Array  # (m, m) Makes the cloud of images about as wide in every direction.
-    gauges: Array  # (SEEDS, 2 m, m) A seed's rank for a target `y` is the length of...
-    offsets: Array  # (SEEDS, 2 m) ...`gauges @ (y - centre) - offsets`.
+    images: StateBatch  # (SEEDS, m) Their images, less the centre, and whitened.
+    centre: Array  # (m,) The mean of the images.
+    whitening: Array  # (m, m) It makes the cloud of images about as wide in every direction.
+    # (SEEDS, 2 m, m) A seed's rank for a target `y` is the squared length of
+    # `gauges @ (y - centre) - offsets`.
+    gauges: Array
+    offsets: Array  # (SEEDS, 2 m) They make that rank zero at the seed's own image.
 
     def distance(self, targets: StateBatch) -> Array:
         """Return the distance `(N,)` from each target to the nearest image of a seed."""
@@ -63,7 +67,7 @@ class Seeds(NamedTuple):
         ranks = jnp.where(ranks > last_rank[None], ranks, jnp.inf)
         return self.points[ranks.argmin(0)], ranks.min(0)
 
-    def blur(self, uncertainty: Array) -> Array:
+    def distance_error(self, uncertainty: Array) -> Array:
         """Return how much the distances of some targets may change within their errors."""
         return length(abs(times_matrix(self.whitening[None], uncertainty)).sum(-1))
 
@@ -99,8 +103,8 @@ def _samples(m: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     # Probes on the seeds' own lattice would all be equally near to a seed, so they are random.
     seeds = cube_points(m, SEEDS, 6).copy()
-    probes = cube_points(max(m, _RANDOM_FROM), PROBES, 7)[:, :m].copy()
+    probes = cube_points(max(m, _MIN_RANDOM_DIMENSION), PROBES, 7)[:, :m].copy()
     # Nearly all of those random points lie on the surface, so half are moved inside.
-    for points in [probes, seeds] if m >= _RANDOM_FROM else [probes]:
+    for points in [probes, seeds] if m >= _MIN_RANDOM_DIMENSION else [probes]:
         points[1::2] *= rng.random((len(points) // 2, 1)) ** (1 / min(m, 2))
     return np.vstack([seeds, probes]), rng.choice([-1.0, 1.0], probes.shape)

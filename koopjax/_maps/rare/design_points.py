@@ -10,43 +10,57 @@ import numpy as np
 
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
+# So many points are drawn from the wider distribution.
 _DRAWS = 16 * BATCH
-_WIDEST = 5.0  # Times the standard deviation. It brings a probability of 1e-9 to about a tenth.
-_STARTS = 64  # Points that descend together, in one round.
-_ROUNDS = 6
-_MOVES = 10  # In one descent.
-_TURNS = np.array([0, 0.1, 0.35, 1])  # Shares of the way toward the normal of the boundary...
-_LENGTHS = np.array([0.995, 0.98, 0.96, 0.93, 0.89, 0.83, 0.75, 0.6, 0.4])  # ...and of the length.
-_DIFFERENCE = 1e-2  # The step of the differences. It is large, so that it suits float32 too.
-_SAME = 0.7  # Standard deviations. Design points that are closer serve the same points.
-_BEHIND = 0.95  # A point is explained if it lies so far along the way to a design point.
+# Their standard deviation is up to so many times the true one. That brings a probability of 1e-9 to
+# about a tenth.
+_MAX_WIDENING = 5.0
+# So many points descend together, in one round.
+_STARTS = 64
+# The search ends after so many rounds, even if each found a new design point.
+_MAX_ROUNDS = 6
+# One descent makes at most so many moves.
+_MAX_MOVES = 10
+# A move tries turning a point by each of these shares of the way to the boundary's normal.
+_TURNS = np.array([0, 0.1, 0.35, 1])
+# With each turn, it tries shortening the point to each of these shares of its length.
+_LENGTHS = np.array([0.995, 0.98, 0.96, 0.93, 0.89, 0.83, 0.75, 0.6, 0.4])
+# Finite differences take this step. It is large, so that it suits float32 too.
+_DIFFERENCE_STEP = 1e-2
+# Design points within so many standard deviations of each other serve the same failures.
+_MIN_SEPARATION = 0.7
+# A point is explained if it lies this share of the way to a design point, or farther.
+_EXPLAINED_PROGRESS = 0.95
 
 
 def find(limit_state: LimitState, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return design points `(K, d)`, perhaps none. `known`, `(n, d)`, are points that fail."""
     drawn = rng.standard_normal((_DRAWS, limit_state.dimension))
-    drawn *= _WIDEST ** rng.uniform(0.25, 1, (_DRAWS, 1))
+    drawn *= _MAX_WIDENING ** rng.uniform(0.25, 1, (_DRAWS, 1))
     pool = np.vstack([drawn[limit_state(drawn) < 0], rng.permutation(known)[: BATCH // 16]])
     # Beyond the radius the margin does not change along a ray, which would mislead the descent.
     pool /= np.maximum(np.linalg.norm(pool, axis=1, keepdims=True) / limit_state.radius, 1)
     pool = pool[rng.permutation(len(pool))]
-    progress, found = np.full(len(pool), -np.inf), np.zeros((0, limit_state.dimension))
-    for _ in range(_ROUNDS):
+    progress, design_points = np.full(len(pool), -np.inf), np.zeros((0, limit_state.dimension))
+    for _ in range(_MAX_ROUNDS):
         if not len(pool):
             break
         # Half of the starts are those that are the least explained, and half are at random.
         starts = np.union1d(
             np.argsort(progress)[: _STARTS // 2], np.arange(len(pool))[: _STARTS // 2]
         )
-        before = len(found)
-        found = _joined(found, _descended(limit_state, pool[starts], rng))
-        if len(found) == before:
+        before = len(design_points)
+        design_points = _joined(design_points, _descended(limit_state, pool[starts], rng))
+        if len(design_points) == before:
             break
-        squares = np.maximum((found[before:] ** 2).sum(1), 1)
-        progress = np.maximum(progress, (pool @ found[before:].T / squares).max(1))
+        squares = np.maximum((design_points[before:] ** 2).sum(1), 1)
+        progress = np.maximum(progress, (pool @ design_points[before:].T / squares).max(1))
         progress[starts] = np.inf
-        pool, progress = pool[progress < _BEHIND], progress[progress < _BEHIND]
-    return found
+        pool, progress = (
+            pool[progress < _EXPLAINED_PROGRESS],
+            progress[progress < _EXPLAINED_PROGRESS],
+        )
+    return design_points
 
 
 def _descended(limit_state: LimitState, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -57,8 +71,8 @@ def _descended(limit_state: LimitState, points: np.ndarray, rng: np.random.Gener
     are tried at once, and the shortest that still fails is kept, so `g` need not be smooth.
     """
     count, dimension = points.shape
-    steps = _DIFFERENCE * np.eye(dimension + 1, dimension, -1)
-    for _ in range(_MOVES):
+    steps = _DIFFERENCE_STEP * np.eye(dimension + 1, dimension, -1)
+    for _ in range(_MAX_MOVES):
         nearby = limit_state((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
         gradients = nearby[:, 1:] - nearby[:, :1]
         is_usable = np.isfinite(gradients).all(1, keepdims=True) & gradients.any(1, keepdims=True)
@@ -76,12 +90,12 @@ def _descended(limit_state: LimitState, points: np.ndarray, rng: np.random.Gener
     return points
 
 
-def _joined(found: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Return `found`, followed by those of the `new` points that are not already there."""
+def _joined(design_points: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return `design_points`, followed by those of the `new` points that are not already there."""
     for point in new[np.argsort(np.linalg.norm(new, axis=1))]:
-        if (np.linalg.norm(found - point, axis=1) > _SAME).all():
-            found = np.vstack([found, point])
-    return found
+        if (np.linalg.norm(design_points - point, axis=1) > _MIN_SEPARATION).all():
+            design_points = np.vstack([design_points, point])
+    return design_points
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -12,13 +12,18 @@ import numpy as np
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
 DRAWS = 4 * BATCH
-"""The points in one sample."""
+"""The number of points in one sample."""
 
-_AT_ORIGIN = 0.1  # The share that is drawn as it would be plainly, so that no weight exceeds 10.
-_EVENLY = 0.3  # The share of the rest that is spread evenly, in case a region was underrated.
-_WIDENING = 1.25  # Of the fitted covariance, since too narrow costs much more than too wide.
-_RIDGE = 1e-12  # The least variance in any direction, as a share of the sum of all, or of 1e-12.
-_LARGEST_EXPONENT = 600  # Its exponential, and sums of such, do not overflow.
+# This share is drawn from the standard normal distribution itself, so that no weight exceeds 10.
+_ORIGIN_SHARE = 0.1
+# This share of the rest is spread evenly over the mixture, in case a region was underrated.
+_EVEN_SHARE = 0.3
+# The fitted covariance is widened by this factor, since too narrow costs much more than too wide.
+_WIDENING = 1.25
+# The variance in any direction is at least this share of the sum of all, or of 1e-12.
+_RIDGE = 1e-12
+# The exponential of this number does not overflow, and nor do sums of such.
+_LARGEST_EXPONENT = 600
 
 
 class Mixture(NamedTuple):
@@ -26,7 +31,7 @@ class Mixture(NamedTuple):
 
     centres: np.ndarray  # (2 + K, d)
     shares: np.ndarray  # (2 + K,)
-    covariance: np.ndarray  # (d, d) Of the fitted one.
+    covariance: np.ndarray  # (d, d) The covariance of the fitted distribution.
 
     def failures(self, limit_state: LimitState, rng: np.random.Generator) -> np.ndarray:
         """Draw one sample, and return those of its points that fail."""
@@ -90,5 +95,5 @@ def around(design_points: np.ndarray, failures: np.ndarray) -> Mixture:
 
 def _with_origin(centres: np.ndarray, shares: np.ndarray, covariance: np.ndarray) -> Mixture:
     """Return the mixture of these distributions and the one at the origin, with safer shares."""
-    shares = (1 - _AT_ORIGIN) * ((1 - _EVENLY) * shares + _EVENLY / len(shares))
-    return Mixture(np.pad(centres, ((1, 0), (0, 0))), np.r_[_AT_ORIGIN, shares], covariance)
+    shares = (1 - _ORIGIN_SHARE) * ((1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares))
+    return Mixture(np.pad(centres, ((1, 0), (0, 0))), np.r_[_ORIGIN_SHARE, shares], covariance)

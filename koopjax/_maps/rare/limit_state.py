@@ -23,17 +23,16 @@ from koopjax._problem.capture import Captured, capture
 from koopjax._types import Scalar, Shape
 
 BATCH = 2**12
-"""Points in one call of the compiled function. All calls have this size, so it is compiled once."""
+"""Every call of the compiled function takes so many points, so that it is compiled only once."""
 
 ON_THE_HOST = (
     "probability runs on the host, so call it outside jit, vmap and grad. Inside them, use moments."
 )
 
-_OUTPUTS_AT_ONCE = (
-    2**17
-)  # So many of the map's outputs stay in a core's cache until `g` reads them.
+# So many of the map's outputs stay in a core's cache until `g` reads them.
+_OUTPUTS_AT_ONCE = 2**17
 _FEWEST_AT_ONCE = 128  # With fewer states, reading the coefficients again would cost too much.
-_ERROR_PATTERNS = 8  # Random patterns of error, from which its effect on a margin is estimated.
+_ERROR_PATTERNS = 8  # So many random patterns of the map's error show its effect on a margin.
 
 
 class LimitState:
@@ -120,14 +119,14 @@ def _captured(g: Callable[[Array], Scalar], shape: Shape) -> Captured:
 def _margins(fixed: tuple[Captured, Chain, Distribution], error: Array, points: Array) -> Array:
     """Return `(N, 2)`: each point's margin, and 1 if the map has no trajectory for it."""
 
-    def some(fixed: tuple[Captured, Chain, Distribution], points: Array) -> Array:
+    def one_chunk(fixed: tuple[Captured, Chain, Distribution], points: Array) -> Array:
         g, chain, distribution = fixed
         u = points.reshape(-1, points.shape[-1])
         u = u if distribution.is_normal else jax.lax.erf(u / 2**0.5)
         ys = chains.evaluate(chain, distribution.states(u), distribution.frame)
         is_lost = jnp.isnan(ys[:, :, 0]).any(1)
-        both = jnp.stack([jax.vmap(g)(ys + error[None]), is_lost.astype(ys.dtype)], axis=1)
-        return both.reshape(*points.shape[:-1], 2)
+        columns = jnp.stack([jax.vmap(g)(ys + error[None]), is_lost.astype(ys.dtype)], axis=1)
+        return columns.reshape(*points.shape[:-1], 2)
 
     size = max(_OUTPUTS_AT_ONCE // error.size, _FEWEST_AT_ONCE)
-    return batching.map_chunks(some, fixed, points, size)
+    return batching.map_chunks(one_chunk, fixed, points, size)

@@ -19,15 +19,26 @@ from koopjax._maps.rare import design_points, importance, subsets
 from koopjax._maps.rare.importance import DRAWS, Mixture
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
-_TARGET = 0.01  # Sampling stops at this relative standard error...
-_MOST_EVALUATIONS = 2**21  # ...or after so many trajectories.
-_FEWEST_SAMPLES = 8  # Of importance sampling. One weight at the cap is then 0.4% of the result.
-_CAP = 500  # Times the probability. Points of greater weight cost less by subset simulation.
+# Sampling stops at this relative standard error.
+_TARGET_STDERR = 0.01
+# Sampling also stops after so many trajectories.
+_MOST_EVALUATIONS = 2**21
+# Importance sampling draws at least so many samples. One weight at the cap is then 0.4% of the
+# result.
+_FEWEST_SAMPLES = 8
+# The cap on a weight is so many times the probability. Points of greater weight cost less by subset
+# simulation.
+_CAP = 500
+# So many samples tune the mixture before the estimate begins.
 _PILOT_SAMPLES = 3
-_LEAST = 1e-16  # Subset simulation gives up at this probability...
-_LEAST_OF_OUTSIDE = 1e-3  # ...or at this share of what the map's domain leaves out.
-_NOTICEABLE = 2 * _TARGET  # An error of the map's that may be a larger share gets a warning.
-_ROUGH = 0.25  # A larger relative standard error rests on too few points to be exact itself.
+# Subset simulation gives up at this probability.
+_MIN_PROBABILITY = 1e-16
+# It also gives up at this share of the probability that the map's domain leaves out.
+_MIN_SHARE_OF_OUTSIDE = 1e-3
+# The user is warned if the map's error or its domain could change the result by a larger share.
+_NOTICEABLE_SHARE = 2 * _TARGET_STDERR
+# A larger relative standard error than this rests on too few points to be exact itself.
+_ROUGH_STDERR = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +76,9 @@ class _Part:
             count = BATCH // _FEWEST_SAMPLES
             self._failures.append(self._rng.choice(points, count, p=terms / terms.sum()))
 
-    def typical(self, whole: float) -> np.ndarray:
-        """Return this part's share of a batch of failures that is to stand for the `whole`."""
-        return self._rng.choice(np.vstack(self._failures), int(BATCH * self.value / whole))
+    def typical(self, total: float) -> np.ndarray:
+        """Return this part's share of a batch of failures that is to stand for the `total`."""
+        return self._rng.choice(np.vstack(self._failures), int(BATCH * self.value / total))
 
 
 def estimate(limit_state: LimitState, outside: float, error: np.ndarray, seed: int) -> Probability:
@@ -77,18 +88,18 @@ def estimate(limit_state: LimitState, outside: float, error: np.ndarray, seed: i
         limit_state: Gives the margins.
         outside: The share of the distribution that the map's domain leaves out.
         error: `(k,)` the error of the map's outputs.
-        seed: Of the random numbers.
+        seed: The seed of the random numbers.
     """
-    rng, least = np.random.default_rng(seed), max(_LEAST, _LEAST_OF_OUTSIDE * outside)
+    rng, least = np.random.default_rng(seed), max(_MIN_PROBABILITY, _MIN_SHARE_OF_OUTSIDE * outside)
     with planning():
         pilot = subsets.simulate(limit_state, rng, least)
         centres = design_points.find(limit_state, pilot.points, rng)
-        value = variance = doubt = 0.0
+        value = variance = map_effect = 0.0
         if len(centres):
             mixture, cap = _tuned(limit_state, centres, pilot, rng)
             value, variance, typical = _sampled(limit_state, mixture, cap, least, rng)
         if value > 0:
-            doubt = value * limit_state.share_in_doubt(typical, error, rng)
+            map_effect = value * limit_state.share_in_doubt(typical, error, rng)
     if value == 0:
         bound = pilot.unseen + outside
         _warn(
@@ -97,27 +108,27 @@ def estimate(limit_state: LimitState, outside: float, error: np.ndarray, seed: i
             "failure" + (", and plan with a smaller outside=." if outside else ".")
         )
         return Probability(0.0, bound, outside)
-    if outside > _NOTICEABLE * value:
+    if outside > _NOTICEABLE_SHARE * value:
         _warn(
             f"the map's domain leaves out {outside:.1e} of the initial states, which is too much "
             f"for a probability of {value:.1e}. Plan again with outside={value / 1000:.0e} or less."
         )
-    if doubt > _NOTICEABLE * value:
+    if map_effect > _NOTICEABLE_SHARE * value:
         _warn(
-            f"the map's error could change this probability by {100 * doubt / value:.2g}%, since "
-            "so many trajectories fail by less than it. Plan again with a smaller tol."
+            f"the map's error could change this probability by {100 * map_effect / value:.2g}%, "
+            "since so many trajectories fail by less than it. Plan again with a smaller tol."
         )
-    if variance > (_ROUGH * value) ** 2:
+    if variance > (_ROUGH_STDERR * value) ** 2:
         _warn(
             "so few failures were found that the probability and its standard error are rough. "
             "Let g fall steadily toward failure, with each of its conditions on a like scale."
         )
-    stderr = float(np.sqrt(variance + (outside / 2) ** 2 + (doubt / 2) ** 2))
+    stderr = float(np.sqrt(variance + (outside / 2) ** 2 + (map_effect / 2) ** 2))
     return Probability(min(value, 1.0), stderr, outside)
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)  # That of the caller of `FlowMap.probability`.
+    warnings.warn(message, stacklevel=5)  # This points at the caller of `FlowMap.probability`.
 
 
 def _tuned(
@@ -147,10 +158,10 @@ def _sampled(
     def sample_by_importance() -> None:
         points = mixture.failures(limit_state, rng)
         weights = mixture.weights(points)
-        for part, mine in ((light, weights <= cap), (heavy_by_weights, weights > cap)):
-            terms = weights[mine] / DRAWS
+        for part, is_in_part in ((light, weights <= cap), (heavy_by_weights, weights > cap)):
+            terms = weights[is_in_part] / DRAWS
             variance = max(terms @ terms - terms.sum() ** 2 / DRAWS, 0)
-            part.add(points[mine], terms, variance, DRAWS)
+            part.add(points[is_in_part], terms, variance, DRAWS)
 
     def simulate_subsets() -> None:
         before, run = limit_state.evaluations, subsets.simulate(limit_state, rng, least)
@@ -164,11 +175,11 @@ def _sampled(
         simulate_subsets()
     while True:
         # Heavy weights that subset simulation does not account for lie in a region that it misses.
-        excess = heavy_by_weights.value - heavy.value
-        is_missed = excess > 2 * np.sqrt(heavy_by_weights.variance + heavy.variance)
-        rest = heavy_by_weights if is_missed else heavy
-        value, variance = light.value + rest.value, light.variance + rest.variance
-        if variance < (_TARGET * value) ** 2 or limit_state.evaluations >= _MOST_EVALUATIONS:
+        unaccounted = heavy_by_weights.value - heavy.value
+        is_missed = unaccounted > 2 * np.sqrt(heavy_by_weights.variance + heavy.variance)
+        heavy_part = heavy_by_weights if is_missed else heavy
+        value, variance = light.value + heavy_part.value, light.variance + heavy_part.variance
+        if variance < (_TARGET_STDERR * value) ** 2 or limit_state.evaluations >= _MOST_EVALUATIONS:
             break
         # One more evaluation lowers a part's variance by that variance over its cost so far.
         if not is_missed and heavy.variance * light.cost > light.variance * heavy.cost:
@@ -176,5 +187,5 @@ def _sampled(
         else:
             sample_by_importance()
     variance += (value / light.cost) ** 2  # Even if every point failed alike, the next might not.
-    typical = [part.typical(value) for part in (light, rest) if part.value]
+    typical = [part.typical(value) for part in (light, heavy_part) if part.value]
     return value, variance, np.vstack(typical) if typical else mixture.centres

@@ -17,7 +17,7 @@ import numpy as np
 
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
-_STEPS = 4  # Of each chain. One point in so many survives a level.
+_STEPS = 4  # Each chain makes so many steps, and one point in so many survives a level.
 _POPULATION = _STEPS * BATCH
 _ACCEPTANCE = 0.35  # The share of steps that should be accepted, for the chains to mix fastest.
 _NO_HITS = 3.0  # An event that N independent trials did not show is rarer than 3 / N, at 95%.
@@ -78,6 +78,9 @@ def _move(
     sizes = np.minimum(step * 2 ** rng.uniform(-1.5, 1.5, (len(points), 1)), 1)
     proposed = np.sqrt(1 - sizes**2) * points + sizes * rng.standard_normal(points.shape)
     new_margins = limit_state(proposed)
-    moves = new_margins < level
-    moved = np.where(moves[:, None], proposed, points), np.where(moves, new_margins, margins)
-    return moved, float(moves.mean())
+    is_accepted = new_margins < level
+    moved = (
+        np.where(is_accepted[:, None], proposed, points),
+        np.where(is_accepted, new_margins, margins),
+    )
+    return moved, float(is_accepted.mean())

@@ -23,7 +23,7 @@ from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.planning import covering, galerkin, planner
 from koopjax._solving.planning.carrying import Request
-from koopjax._solving.planning.courses import Course, usual_course
+from koopjax._solving.planning.courses import UsualCourse, usual_course
 from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.planning.planner import CheckResult, Polynomial, Task
 from koopjax._solving.problem import OdeProblem
@@ -116,7 +116,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
 
 
 def _sources(
-    sample: Sample, request: Request, course: Course, budget: Budget, method: str
+    sample: Sample, request: Request, course: UsualCourse, budget: Budget, method: str
 ) -> Iterator[tuple[str, Carried]]:
     """Yield the ways to propagate the nodes, each with its method's name, in the order to try."""
     integrator, width = request.carried(), request.problem.width
@@ -135,7 +135,7 @@ def _sources(
 
 
 def _tasks(
-    request: Request, propagator: Carried, course: Course, z: np.ndarray, *, insist: bool
+    request: Request, propagator: Carried, course: UsualCourse, z: np.ndarray, *, insist: bool
 ) -> Iterator[Task]:
     """Yield the planner's tasks, one for each way to place the nodes, in the order to try.
 

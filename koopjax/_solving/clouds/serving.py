@@ -16,7 +16,7 @@ from koopjax._solving.clouds.check import CloudMap
 from koopjax._solving.clouds.evaluation import Evaluator, Features
 from koopjax._solving.clouds.observing import Observer
 from koopjax._solving.planning.carrying import Request
-from koopjax._solving.planning.courses import Course
+from koopjax._solving.planning.courses import UsualCourse
 
 _WATCHED_OUTPUTS = 8  # The extremes of this many outputs are checked: the last ones.
 # A polynomial with probes, which show where its nodes say little, may serve states up to this many
@@ -32,7 +32,7 @@ def cloud_map(
     probes: np.ndarray,
     error: np.ndarray,
     request: Request,
-    course: Course,
+    course: UsualCourse,
     observer: Observer | None,
     compiled: Terms,
 ) -> CloudMap:

@@ -21,7 +21,8 @@ from koopjax._pickling import KeepsPrecision
 from koopjax._problem.arguments import require_concrete
 from koopjax._solving.flows import any_time, statistics, targeting
 from koopjax._solving.flows.field import KeptField
-from koopjax._types import ArrayLike, Observable, Params, Scalar, Trajectories
+from koopjax._solving.flows.parts import MapParts, require_precision
+from koopjax._types import AnyArray, ArrayLike, Observable, Params, Scalar, Trajectories
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +41,8 @@ class FlowMap(KeepsPrecision):
         tol: The tolerance that was met, for each component.
         error: The largest error found on the states that were checked. It is a sampled estimate,
             not a bound. It has one entry for each component if `tol` was given that way.
-        method: What carried the nodes: `"galerkin"`, the Koopman matrix, or `"map"`, an integrator.
+        method: What propagated the polynomial's nodes: `"galerkin"`, the Koopman matrix, or
+            `"map"`, an integrator.
     """
 
     lower: Array
@@ -50,14 +52,14 @@ class FlowMap(KeepsPrecision):
     tol: Array
     error: Array
     _legs: Array  # The Koopman matrix's legs and its order, or zeros.
-    _chain: chain.Chain
-    _frame: Frame | None
-    _field: KeptField | None
+    _chain: chain.Chain  # The polynomials that give the states at `ts`.
+    _frame: Frame | None  # The coordinates of a Gaussian map, or None for a box.
+    _field: KeptField | None  # It is None in a map that was loaded or unpickled.
     method: str = dataclasses.field(default="galerkin", metadata={"static": True})
-    _dense: DenseChain | None = None
+    _dense: DenseChain | None = None  # The polynomials for any time, if the map is dense.
 
-    def __call__(self, x0: Any, params: Any = None) -> Array:
-        """The states `(..., T, m)` at `ts`, from initial states `(..., m)`.
+    def __call__(self, x0: ArrayLike, params: Params = None) -> Trajectories:
+        """Return the states `(..., T, m)` at `ts`, from initial states `(..., m)`.
 
         A state outside the map's domain, or one that leaves the box of a later stage, gives NaN.
         Derivatives are checked as those of `solve` are, unless the map was loaded or unpickled.
@@ -66,9 +68,8 @@ class FlowMap(KeepsPrecision):
         in them. A large batch gets a new polynomial if that passes its check. Otherwise the states
         are integrated.
         """
+        require_precision(self._chain)
         table = self._chain.table
-        if table.dtype != jax.dtypes.canonicalize_dtype(table.dtype):
-            raise storage.too_wide("this flow")
         x0 = as_states("x0", x0, self.lower.shape[-1], table.dtype)
         if not is_traced(x0):
             require_room((*x0.shape[:-1], *table.shape[:2]), max(x0.itemsize, table.itemsize))
@@ -101,9 +102,8 @@ class FlowMap(KeepsPrecision):
                 "this flow map holds only the times that it was planned for, which flow(x0) gives. "
                 "For any other time, plan it with dense=True."
             )
+        require_precision(self._chain)
         dtype = self._chain.table.dtype
-        if dtype != jax.dtypes.canonicalize_dtype(dtype):
-            raise storage.too_wide("this flow")
         states, times = as_states("x0", x0, self.lower.shape[-1], dtype), as_split_times(ts, dtype)
         field = None if self._field is None else self._field.dense
         return any_time.values_at(self._dense, self._frame, field, states, times)
@@ -132,11 +132,13 @@ class FlowMap(KeepsPrecision):
         """
         return targeting.density(self._parts(), y, t)
 
-    def _parts(self) -> targeting.MapParts:
-        return targeting.MapParts(
+    def _parts(self) -> MapParts:
+        """Return what the modules that compute the methods need of this map."""
+        return MapParts(
             self._chain,
             self._dense,
             self._frame,
+            self._field,
             self.lower,
             self.upper,
             self.ts,
@@ -161,17 +163,18 @@ class FlowMap(KeepsPrecision):
         values gives NaN, in the derivatives too.
 
         Args:
-            mean: `(m,)` of another Gaussian. The default is the centre of the map's domain.
-            covariance: `(m, m)` of another Gaussian. More than 0.001% of it outside the domain
-                gives a warning, and more than 0.1% an error. Along an axis on which the map has no
-                width, a Gaussian can have none, and the derivative in its covariance is zero.
+            mean: `(m,)` the mean of another Gaussian. The default is the centre of the domain.
+            covariance: `(m, m)` the covariance of another Gaussian. More than 0.001% of it outside
+                the domain gives a warning, and more than 0.1% an error. Along an axis on which the
+                map has no width, a Gaussian can have none, and the derivative in its covariance
+                is zero.
             params: Other values of the parameters, as for `flow(x0, params)`.
             observables: A smooth function `g(x)`, `g(x, params)` or `g(x, params, t)`, whose `(k,)`
                 values take the place of the state.
             higher: Whether to compute the skewness and the kurtosis too.
         """
         options = {"params": params, "observables": observables, "higher": higher}
-        return statistics.moments(self._uncertain(), mean, covariance, **options)
+        return statistics.moments(self._parts(), mean, covariance, **options)
 
     def probability(self, g: Callable[[Array], Scalar], seed: int = 0) -> Probability:
         """Return the probability that `g(ys) < 0`, with its standard error, however small it is.
@@ -183,7 +186,7 @@ class FlowMap(KeepsPrecision):
         Args:
             g: A function, in `jax.numpy`, from one trajectory `(T, m)` to one number. It should
                 fall steadily toward failure, but it need not be smooth.
-            seed: Of the random numbers. Different seeds give independent estimates.
+            seed: The seed of the random numbers. Different seeds give independent estimates.
 
         Example:
             >>> from koopjax import gaussian_map
@@ -191,22 +194,16 @@ class FlowMap(KeepsPrecision):
             >>> print(f"{flow.probability(lambda ys: 1.45 - ys[-1, 0]).value:.0e}")
             5e-05
         """
-        return statistics.probability(self._uncertain(), g, seed)
+        return statistics.probability(self._parts(), g, seed)
 
     def sensitivity(self) -> Sensitivity:
-        """Sobol's indices: the share of each output's variance that each axis accounts for.
+        """Return Sobol's indices: the share of each output's variance that each axis accounts for.
 
         The initial states are those that the map was planned for. It runs on the host.
         """
         require_concrete("sensitivity cannot run under jit, vmap or grad.", self)
         ts, tol = np.asarray(self.ts), np.asarray(self.tol, float)
-        return sensitivity.indices(self._chain, self._uncertain().planned(), ts, tol)
-
-    def _uncertain(self) -> statistics.UncertainFlow:
-        corners = self.lower, self.upper
-        return statistics.UncertainFlow(
-            self._chain, self._frame, self._field, corners, self.ts, self.tol, self.error
-        )
+        return sensitivity.indices(self._chain, self._parts().planned(), ts, tol)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map to one `.npz` file, for `load`. The field's code is not stored."""
@@ -232,7 +229,7 @@ class FlowMap(KeepsPrecision):
                 f", and any from {edges[0]:g} to {edges[-1]:g} by {len(edges) - 1} series of "
                 f"degree {self._dense.degree}"
             )
-        carried = (
+        source = (
             f"{legs} leg{'s' * int(legs > 1)} of order {leg_order}" if legs else "integrated nodes"
         )
         tol = np.unique(self.tol) if np.ptp(np.asarray(self.tol)) == 0 else self.tol
@@ -240,14 +237,15 @@ class FlowMap(KeepsPrecision):
             f"FlowMap ({polynomials.table.dtype}, {self.method})\n"
             f"  box    {box} at t0 = {float(self.t0):g}\n"
             f"  times  {times}\n"
-            f"  plan   {carried}, projected on "
+            f"  plan   {source}, projected on "
             f"{'one polynomial' if stages == 1 else f'a chain of {stages} polynomials'} "
             f"of order {order} with {len(polynomials.terms)} terms\n"
-            f"  error  {_numbers(self.error)} (sampled), for a tolerance of {_numbers(tol)}"
+            f"  error  {_listed(self.error)} (sampled), for a tolerance of {_listed(tol)}"
         )
 
 
-def _numbers(values: Any) -> str:
+def _listed(values: AnyArray) -> str:
+    """Return the values in short scientific notation, with commas between them."""
     return ", ".join(f"{value:.1e}" for value in np.ravel(values))
 
 
@@ -258,7 +256,7 @@ def on_device(
     dense: DenseChain | None,
     field: KeptField | None,
 ) -> FlowMap:
-    """A `FlowMap` from its `storage.FACTS` and its other parts."""
+    """Return a `FlowMap` on the default device, from its `storage.FACTS` and its other parts."""
     method = "galerkin" if facts[-1][0] else "map"
     return jax.device_put(FlowMap(*facts, polynomials, frame, field, method, dense))  # type: ignore[call-arg]
 

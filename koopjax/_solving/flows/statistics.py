@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,8 @@ from jax.tree_util import Partial
 
 from koopjax._checks import as_count, is_traced, is_transformed, working_dtype
 from koopjax._maps import chain as chains
-from koopjax._maps import cubature, distribution, storage
+from koopjax._maps import cubature, distribution
 from koopjax._maps.chain import Chain
-from koopjax._maps.distribution import Distribution
 from koopjax._maps.domain import Frame
 from koopjax._maps.expansion import expansion
 from koopjax._maps.moments import (
@@ -33,36 +31,23 @@ from koopjax._problem.observers import has_no_peak
 from koopjax._problem.parameters import Layout
 from koopjax._problem.system import capture_observer
 from koopjax._solving.flows.field import KeptField
+from koopjax._solving.flows.parts import MapParts, require_precision
 from koopjax._types import ArrayLike, Observable, Params, Scalar, StateBatch, Trajectories
 
-_NOTICEABLE, _TOO_MUCH = 1e-5, 1e-3  # Shares of another Gaussian outside the map's domain.
+# Another Gaussian gets a warning if more than the first share of it lies outside the map's domain,
+# and an error if more than the second does.
+_WARNING_OUTSIDE, _MAX_OUTSIDE = 1e-5, 1e-3
 
-# The most nodes in one rule, which bound the time that is lost on moments that do not settle.
-_MOST_NODES, _MOST_OBSERVED, _MOST_INTEGRATED = 2**23, 2**20, 2**17
+# One rule has at most so many nodes: for the map's own outputs, for observables, and at other
+# parameters. The limits bound the time that is lost on moments that do not settle.
+_MOST_NODES, _MOST_OBSERVED_NODES, _MOST_INTEGRATED_NODES = 2**23, 2**20, 2**17
 
 # Two rules may differ by this share of the tolerance. Integrated states carry noise of their own.
-_SHARE, _INTEGRATED_SHARE = 0.1, 0.5
-
-
-class UncertainFlow(NamedTuple):
-    """The parts of a `FlowMap` that its statistics need. Its attributes say what they are."""
-
-    chain: Chain
-    frame: Frame | None
-    field: KeptField | None
-    corners: tuple[Array, Array]
-    ts: Array
-    tol: Array
-    error: Array
-
-    def planned(self) -> Distribution:
-        """Return the distribution of the initial states that the map was planned for."""
-        flat = None if self.field is None else self.field.flat
-        return distribution.planned(self.chain, self.frame, self.corners, flat)
+_TOL_SHARE, _INTEGRATED_TOL_SHARE = 0.1, 0.5
 
 
 def moments(
-    flow: UncertainFlow,
+    flow: MapParts,
     mean: ArrayLike | None,
     covariance: ArrayLike | None,
     *,
@@ -78,7 +63,7 @@ def moments(
         series = expansion(flow.chain, initial)
         if series is not None:
             return from_coefficients(series[1], float(initial.outside))
-    _require_precision(flow)
+    require_precision(flow.chain)
     numbers, observer = _parameters_and_observer(flow, params, observables)
     is_plain = not is_transformed(flow, mean, covariance, numbers, observer)
     if is_another:
@@ -86,21 +71,21 @@ def moments(
         if is_plain:
             _require_inside(float(initial.outside))
     is_integrated = params is not None
-    carry = Partial(
+    propagate = Partial(
         _at_parameters if is_integrated else _as_planned, flow.chain, flow.frame, flow.field
     )
-    share = _INTEGRATED_SHARE if is_integrated else _SHARE
-    integrand = MomentIntegrand(carry, initial, flow.ts, flow.tol, share, bool(higher))
+    share = _INTEGRATED_TOL_SHARE if is_integrated else _TOL_SHARE
+    integrand = MomentIntegrand(propagate, initial, flow.ts, flow.tol, share, bool(higher))
     demands = _demands(flow, observer, is_integrated=is_integrated, higher=bool(higher))
     ladder = cubature.ladder_for(
         len(initial.axes), demands, working_dtype(), is_normal=initial.is_normal
     )
-    found, is_settled = by_quadrature(
-        integrand, numbers, observer, ladder, _TOO_MUCH if is_another else 1.0
+    computed, is_settled = by_quadrature(
+        integrand, numbers, observer, ladder, _MAX_OUTSIDE if is_another else 1.0
     )
     if not is_plain:
         dtype = jnp.result_type(flow.chain.table, *jax.tree.leaves((mean, covariance)))
-        return jax.tree.map(lambda array: jnp.asarray(array, dtype), found)
+        return jax.tree.map(lambda array: jnp.asarray(array, dtype), computed)
     if not is_settled:
         raise ValueError(
             f"quadrature in {len(initial.axes)} dimensions did not converge within "
@@ -109,13 +94,13 @@ def moments(
             * (observer is not None)
             + "Plan with a looser tol, or estimate the moments from samples of flow(x0)."
         )
-    return _on_host(found, is_integrated=is_integrated, is_observed=observer is not None)
+    return _on_host(computed, is_integrated=is_integrated, is_observed=observer is not None)
 
 
-def probability(flow: UncertainFlow, g: Callable[[Array], Scalar], seed: int) -> Probability:
+def probability(flow: MapParts, g: Callable[[Array], Scalar], seed: int) -> Probability:
     """Return what `FlowMap.probability` does, whose arguments these are."""
     require_concrete(ON_THE_HOST, flow)
-    _require_precision(flow)
+    require_precision(flow.chain)
     initial = flow.planned()
     if not initial.wide:
         raise ValueError(
@@ -146,7 +131,7 @@ def _at_parameters(
 
 
 def _parameters_and_observer(
-    flow: UncertainFlow, params: Params, observables: Observable | None
+    flow: MapParts, params: Params, observables: Observable | None
 ) -> tuple[Numbers, Captured | None]:
     """Return the arrays of the given or the planned parameters, and the captured observables."""
     if flow.field is None and params is not None:
@@ -164,25 +149,19 @@ def _parameters_and_observer(
 
 
 def _demands(
-    flow: UncertainFlow, observer: Captured | None, *, is_integrated: bool, higher: bool
+    flow: MapParts, observer: Captured | None, *, is_integrated: bool, higher: bool
 ) -> cubature.Demands:
     """Return what is known beforehand of the integrand of the moments."""
     terms = np.array(flow.chain.terms)
     is_polynomial = len(flow.chain.boxes) == 1 and observer is None and not is_integrated
-    most_nodes = _MOST_NODES if observer is None else _MOST_OBSERVED
+    most_nodes = _MOST_NODES if observer is None else _MOST_OBSERVED_NODES
     may_switch = is_integrated and flow.field is not None and not flow.field.is_smooth
     return cubature.Demands(
-        most_nodes=_MOST_INTEGRATED if is_integrated else most_nodes,
+        most_nodes=_MOST_INTEGRATED_NODES if is_integrated else most_nodes,
         degree=int(terms.sum(1).max()) * (4 if higher else 2) if is_polynomial else math.inf,
         interactions=int(np.count_nonzero(terms, axis=1).max()),
         may_hide=may_switch or not has_no_peak(observer),
     )
-
-
-def _require_precision(flow: UncertainFlow) -> None:
-    """Refuse a map that is wider than the numbers which JAX now offers."""
-    if flow.chain.table.dtype != jax.dtypes.canonicalize_dtype(flow.chain.table.dtype):
-        raise storage.too_wide("this flow")
 
 
 def _require_inside(outside: float) -> None:
@@ -191,17 +170,17 @@ def _require_inside(outside: float) -> None:
         f"up to {100 * outside:.2g}% of the Gaussian lies outside the box or the ellipsoid in "
         "which the map holds. Plan for this Gaussian, with gaussian_map."
     )
-    if not outside <= _TOO_MUCH:
+    if not outside <= _MAX_OUTSIDE:
         raise ValueError(notice)
-    if outside > _NOTICEABLE:
+    if outside > _WARNING_OUTSIDE:
         warnings.warn(notice, stacklevel=4)
 
 
-def _on_host(found: Moments, *, is_integrated: bool, is_observed: bool) -> Moments:
+def _on_host(computed: Moments, *, is_integrated: bool, is_observed: bool) -> Moments:
     """Return the moments of a plain call in NumPy, or raise an error if they are not finite."""
     mean, covariance, *higher = (
         None if array is None else np.array(array, float)
-        for array in (found.mean, found.covariance, found.skewness, found.kurtosis)
+        for array in (computed.mean, computed.covariance, computed.skewness, computed.kurtosis)
     )
     assert mean is not None and covariance is not None
     if not np.isfinite(covariance).all():
@@ -212,4 +191,4 @@ def _on_host(found: Moments, *, is_integrated: bool, is_observed: bool) -> Momen
             "the observables are not finite at some states of the domain, or " * is_observed
             + f"{cause}."
         )
-    return Moments(mean, covariance, higher[0], higher[1], float(found.outside))
+    return Moments(mean, covariance, higher[0], higher[1], float(computed.outside))

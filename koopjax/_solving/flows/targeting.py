@@ -1,6 +1,4 @@
-"""The arguments of `flow.inverse` and `flow.density`: their checks, and the way to their time."""
-
-from typing import NamedTuple
+"""The entry of `flow.inverse` and `flow.density`: their checks, and the way to their time."""
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +7,20 @@ from jax import Array
 
 from koopjax._checks import as_real, as_states, is_traced
 from koopjax._compiling import compiled
-from koopjax._maps import storage
-from koopjax._maps.chain import Chain
-from koopjax._maps.dense import DenseChain, SplitTimes, as_split_times, is_in_span, tables_at
-from koopjax._maps.domain import Frame
+from koopjax._maps.dense import SplitTimes, as_split_times, is_in_span, tables_at
 from koopjax._maps.inversion import answers
 from koopjax._maps.inversion.passage import Passage, passage_to
-from koopjax._types import AnyArray, ArrayLike, ArrayModule, Scalar, StateBatch, Times
+from koopjax._solving.flows.parts import MapParts, require_precision
+from koopjax._types import AnyArray, ArrayLike, ArrayModule, Scalar, StateBatch
 
-_TIME_ROUNDINGS = 16  # A time this near a planned one is that time, worked out in another way.
-_TIMES_LISTED = 6  # In a message.
+# A time within so many roundings of a planned one is that time, worked out in another way.
+_TIME_ROUNDINGS = 16
+# An error message lists so many of the planned times.
+_TIMES_LISTED = 6
 
 # A map's true error is taken to be twice the largest that its check found, and at most `tol`. The
 # check is against an integrator that was steered by `tol`, so it cannot vouch for much less.
 _ERROR_MARGIN, _LEAST_ERROR = 2.0, 0.1
-
-
-class MapParts(NamedTuple):
-    """What the two methods need of a `FlowMap`, whose attributes have the same names."""
-
-    chain: Chain
-    dense: DenseChain | None
-    frame: Frame | None
-    lower: Array
-    upper: Array
-    ts: Times
-    tol: Array
-    error: Array
 
 
 def inverse(parts: MapParts, y: ArrayLike, t: Scalar) -> StateBatch:
@@ -52,9 +37,10 @@ def density(parts: MapParts, y: ArrayLike, t: Scalar) -> Array:
 
 
 def _pose(parts: MapParts, y: ArrayLike, t: Scalar) -> tuple[Passage, StateBatch]:
-    table = parts.chain.table
-    if table.dtype != jax.dtypes.canonicalize_dtype(table.dtype):
-        raise storage.too_wide("this flow")
+    """Check `y` and `t`, and return the polynomials that lead to that time, and the targets."""
+    require_precision(parts.chain)
+    # The field is not read, and as a static argument it would have each map compiled anew.
+    parts, table = parts._replace(field=None), parts.chain.table
     k, m, y = table.shape[1], parts.lower.shape[-1], as_real("y", y, table.dtype)
     if k < m and y.shape[-1:] != (m,):
         raise ValueError(

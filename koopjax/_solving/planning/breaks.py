@@ -14,25 +14,26 @@ from koopjax._problem.system import System
 from koopjax._solving.problem import OdeProblem
 
 _CELLS = 2**16
-"""Cells of the first search for switches. One that flips and flips back within a cell is missed
-here. The integrator still lands on it, so the halving of the pieces then closes in on it."""
+"""The first search for switches cuts the span into so many cells. A switch that flips and flips
+back within a cell is missed here. The integrator still lands on it, so the halving of the pieces
+then closes in on it."""
 
-_CALL = 2**12  # Times in one call of the field, so that a single shape is compiled.
-_HALVINGS = 64  # So many leave no float between the two sides of a switch.
+_TIMES_PER_CALL = 2**12  # Each call of the field takes so many times, so one shape is compiled.
+_HALVINGS = 64  # So many halvings leave no float between the two sides of a switch.
 
 
 def jump_times(problem: OdeProblem, points: np.ndarray) -> np.ndarray:
     """Return the ascending times of the jumps, which must be the same for all the `points`."""
     times = np.asarray(problem.timeline.jumps.times)
     if problem.system.triggers is not None:
-        each = np.asarray(_dose_times(problem.system, points.astype(working_dtype())), float)
-        if (each != each[0]).any():
+        dose_times = np.asarray(_dose_times(problem.system, points.astype(working_dtype())), float)
+        if (dose_times != dose_times[0]).any():
             raise ValueError(
                 "dense=True needs jumps that come at the same times for all states, but one of "
                 "their times depends on an uncertain parameter. Leave that parameter out of "
                 "uncertain=, or use solve with varying=."
             )
-        times = np.r_[times, each[0]]
+        times = np.r_[times, dose_times[0]]
     return np.unique(times)
 
 
@@ -57,17 +58,20 @@ def kink_times(problem: OdeProblem, point: np.ndarray, first: float, last: float
         return knots
 
     def branches(ts: np.ndarray) -> np.ndarray:
-        padded = np.pad(ts, (0, -len(ts) % _CALL), "edge")
+        padded = np.pad(ts, (0, -len(ts) % _TIMES_PER_CALL), "edge")
         contexts = np.asarray(inputs.contexts(0, padded, padded, np), working_dtype())
-        parts = contexts.reshape(-1, _CALL, inputs.width)
+        parts = contexts.reshape(-1, _TIMES_PER_CALL, inputs.width)
         state = point.astype(working_dtype())
         return np.concatenate([_branches(problem.system, state, part) for part in parts])[: len(ts)]
 
     # An input is read just before each knot. So read it just after too, where it may have jumped.
     ts = np.unique(np.r_[np.linspace(first, last, _CELLS + 1), knots, np.nextafter(knots, last)])
-    found = branches(ts)
+    branches_at_ts = branches(ts)
     # Each row is a cell: its two ends, and the branches that the field takes at each.
-    ends, sides = np.stack([ts[:-1], ts[1:]], 1), np.stack([found[:-1], found[1:]], 1)
+    ends, sides = (
+        np.stack([ts[:-1], ts[1:]], 1),
+        np.stack([branches_at_ts[:-1], branches_at_ts[1:]], 1),
+    )
     for _ in range(_HALVINGS):
         has_switch = (sides[:, 0] != sides[:, 1]).any(1)
         ends, sides = ends[has_switch], sides[has_switch]
@@ -93,7 +97,7 @@ def _branches(system: System, point: Array, contexts: Array) -> Array:
     none, zero = jnp.zeros(len(system.varies), point.dtype), jnp.zeros((), point.dtype)
 
     def at(context: Array) -> Array:
-        # A negative slack lets every switch take the branch that its operands call for.
+        # A negative `gap_noise` lets every switch take the branch that its operands call for.
         clock = context, zero, zero, zero
         counts = system.gaps(point[: system.m], point[system.m :], clock, none, none - 1)[1]
         return jnp.concatenate(counts)[is_shared]

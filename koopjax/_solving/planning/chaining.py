@@ -17,58 +17,90 @@ from koopjax._solving.planning import planner, transition
 from koopjax._solving.planning.carrying import DENSE_WINDOW, Request, window
 
 FIRST_SHARE = 0.005
-"""Of the tolerance, for each stage of a first try. Later stages amplify its error."""
+"""Each stage's share of the tolerance in a first try. It is small, as later stages amplify it."""
 
+# So many guides show where the states go.
 _GUIDES = 2**13
-_MARGIN = 0.04  # Of a box's width, on each side, for the states between the guides.
-_STAGE_SIZES = {1: 48, 2: 400, 3: 1000}  # Terms, by dimension...
-_STAGE_SIZE = 1500  # ...and in more dimensions.
+# A box is widened by this share of its width on each side, for the states between the guides.
+_BOX_MARGIN = 0.04
+# A stage has at most so many terms, by the dimension of its domain.
+_STAGE_SIZES = {1: 48, 2: 400, 3: 1000}
+# A stage has at most so many terms in any higher dimension.
+_STAGE_SIZE = 1500
+# The chain is given up once a stage is so short that the rest of the horizon would need so many.
 _MOST_STAGES = 256
-_SHRINKING, _GROWTH = 0.4472, 1.4142  # Of a stage's length. Not round, so none ends on a jump.
-_STRETCH = 1.2  # A stage may be this much too long, if that ends the chain.
-_STAGE_SECONDS = 0.02  # For what a stage costs besides its projection.
-_CHEAPEST = 0.1  # The least that a stage's node costs, against one for the whole horizon.
-_ROOMY = 0.5  # A stage that used less than this share of its terms lets the next be longer.
-_NUDGE = 1e-5  # Of the domain, to see how much the chain stretches it.
+# A stage's length shrinks by the first factor after a failure, and grows by the second after an
+# easy success. They are not round numbers, so that no stage ends on a jump.
+_SHRINKING, _GROWTH = 0.4472, 1.4142
+# A stage may be this many times its planned length, if that ends the chain.
+_LAST_STAGE_FACTOR = 1.2
+# A stage costs so many counted seconds besides its projection.
+_STAGE_SECONDS = 0.02
+# A stage's node costs at least this share of a node for the whole horizon.
+_MIN_NODE_COST_SHARE = 0.1
+# A stage that used less than this share of its terms lets the next be longer.
+_ROOMY_SHARE = 0.5
+# Points are moved this far, in unit coordinates, to see how much the chain stretches the move.
+_NUDGE = 1e-5
+# So many of the most stretched points are kept for the check.
 _SUSPECTS = 128
 
 
 def guides(domain: Domain) -> np.ndarray:
+    """Return the guides of a first try, in unit coordinates."""
     return domain.sample(_GUIDES, 3)
 
 
 def build(
-    request: Request, relative: float, z: np.ndarray, budget: Budget
+    request: Request, relative_tol: float, z: np.ndarray, budget: Budget
 ) -> tuple[list[Stage] | None, float]:
-    """Stages that each err by at most `relative`, or None, and how far from t0 they got."""
+    """Plan a chain on each side of t0 that has output times.
+
+    Args:
+        request: The problem and its domain.
+        relative_tol: The error that one stage may make, as a share of each component's size.
+        z: `(N, d)` the guides, in unit coordinates.
+        budget: The time that the search may take.
+
+    Returns:
+        The stages and 0. After a failure, None and the signed time from t0 that was reached.
+    """
     timeline, chain = request.problem.timeline, []
     for side in (timeline.ts < timeline.t0, timeline.ts >= timeline.t0):
         if side.any():
-            found, reached = _one_side(request, np.flatnonzero(side), relative, z, budget)
-            if found is None:
+            side_stages, reached = _one_side(request, np.flatnonzero(side), relative_tol, z, budget)
+            if side_stages is None:
                 return None, reached
-            chain += found
+            chain += side_stages
     return chain, 0.0
 
 
 def _one_side(
-    request: Request, outputs: np.ndarray, relative: float, z: np.ndarray, budget: Budget
+    request: Request, outputs: np.ndarray, relative_tol: float, z: np.ndarray, budget: Budget
 ) -> tuple[list[Stage] | None, float]:
+    """Plan the stages for the `outputs`, which index the times on one side of t0. See `build`."""
     problem, domain = request.problem, request.domain
     ts, t0, m = problem.timeline.ts, problem.timeline.t0, problem.m
     last = ts[outputs][abs(ts[outputs] - t0).argmax()]
-    y, start, length = domain.coordinates(z), t0, _SHRINKING * (last - t0)
-    scale = np.r_[request.sizes, np.maximum(abs(domain.states(y)[:, m:]).max(0), 1e-300)]
+    guide_states, start, length = domain.coordinates(z), t0, _SHRINKING * (last - t0)
+    scale = np.r_[request.sizes, np.maximum(abs(domain.states(guide_states)[:, m:]).max(0), 1e-300)]
     chain: list[Stage] = []
-    size = FIRST_BASIS
+    first_size = FIRST_BASIS
     while True:
-        end = last if abs(last - start) <= _STRETCH * abs(length) else start + length
+        end = last if abs(last - start) <= _LAST_STAGE_FACTOR * abs(length) else start + length
         if request.grid is not None and end != last:  # It becomes the edge of a piece.
             end = float(problem.dtype.type(end))
-        mine = outputs[abs(ts[outputs] - t0) <= abs(end - t0)]
+        stage_outputs = outputs[abs(ts[outputs] - t0) <= abs(end - t0)]
         largest = _STAGE_SIZES.get(domain.dimension, _STAGE_SIZE)
-        part = request._replace(domain=domain)
-        stage = _stage(part, (start, end, last), mine, relative * scale, budget, (size, largest))
+        stage_request = request._replace(domain=domain)
+        stage = _stage(
+            stage_request,
+            (start, end, last),
+            stage_outputs,
+            relative_tol * scale,
+            budget,
+            (first_size, largest),
+        )
         if stage is None:
             length = _SHRINKING * (end - start)
             if abs(length) * _MOST_STAGES <= abs(last - start) or not budget.spend(_STAGE_SECONDS):
@@ -77,18 +109,25 @@ def _one_side(
         chain.append(stage._replace(fresh=not chain))
         if end == last:
             return chain, 0.0
+        # Give up early if the whole horizon, at this rate, would take too many terms.
         terms = sum(len(stage.indices) for stage in chain) * (last - t0) / (end - t0)
         if terms > request.most_terms or not budget.spend(_STAGE_SECONDS):
             return None, end - t0
-        y, outputs = stage(y)[1], np.setdiff1d(outputs, mine)
-        margin = _MARGIN * np.ptp(y, axis=0) + relative * scale
-        box = np.stack([y.min(0) - margin, y.max(0) + margin]).astype(problem.dtype).astype(float)
+        guide_states, outputs = stage(guide_states)[1], np.setdiff1d(outputs, stage_outputs)
+        margin = _BOX_MARGIN * np.ptp(guide_states, axis=0) + relative_tol * scale
+        box = (
+            np.stack([guide_states.min(0) - margin, guide_states.max(0) + margin])
+            .astype(problem.dtype)
+            .astype(float)
+        )
         domain = box_domain(box, scale)
         domain = domain if request.differentiable else domain._replace(flat=box[0] == box[1])
         # The next stage will need about the order that this one did.
         order = int(stage.indices.sum(1).max())
-        is_roomy = basis_size(domain.dimension, order) < _ROOMY * largest
-        size = min(basis_size(domain.dimension, order + 1 + 2 * is_roomy), 3 * len(stage.indices))
+        is_roomy = basis_size(domain.dimension, order) < _ROOMY_SHARE * largest
+        first_size = min(
+            basis_size(domain.dimension, order + 1 + 2 * is_roomy), 3 * len(stage.indices)
+        )
         start, length = end, (end - start) * (_GROWTH if is_roomy else 1)
 
 
@@ -100,46 +139,64 @@ def _stage(
     budget: Budget,
     sizes: tuple[int, int],
 ) -> Stage | None:
-    """`times` are its start, its end, and the end of the chain. `tol` is for each axis."""
+    """Plan one stage on the request's domain, or return None if no polynomial meets `tol`.
+
+    Args:
+        request: The whole problem, with the domain of this stage.
+        times: The stage's start, its end, and the end of the chain.
+        outputs: The indices of the output times that it serves.
+        tol: `(D,)` the error allowed in each component of a point.
+        budget: The time that the search may take.
+        sizes: The number of terms in the first basis to try, and in the largest.
+    """
     (start, end, last), (problem, _, settings), m = times, request[:3], request.problem.m
-    links = len(tol) * (end != last)
+    link_width = len(tol) * (end != last)
     # A dense map's stage is fitted at the nodes of the pieces that it passes, if there are any.
     grid = request.grid and request.grid.within(start, end)
     grid = grid if grid is not None and len(grid.starts) else None
     ts = problem.timeline.ts[outputs] if grid is None else grid.nodes().ravel()
     least = 0 if request.grid is None else DENSE_WINDOW
-    part = window(problem, start, np.r_[ts, [end] * bool(links)], least=least)
+    stage_problem = window(problem, start, np.r_[ts, [end] * bool(link_width)], least=least)
 
     def columns(run: Run, points: np.ndarray) -> np.ndarray:
-        return np.hstack([run.values[:, : len(ts) * m + min(links, m)], points[:, m:links]])
+        """Return the outputs, followed by the point at the stage's end if another stage follows."""
+        return np.hstack(
+            [run.values[:, : len(ts) * m + min(link_width, m)], points[:, m:link_width]]
+        )
 
-    target = Target(tol[None, :m], np.tile(tol[:m], (1, part.shape[0])), settings.target.scale)
-    level = settings.local_tol * min(1.0, np.min(tol[:m] / settings.target.tol))
-    level = max(level, np.finfo(float).eps)
-    share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _CHEAPEST)
+    target = Target(
+        tol[None, :m], np.tile(tol[:m], (1, stage_problem.shape[0])), settings.target.scale
+    )
+    local_tol = settings.local_tol * min(1.0, np.min(tol[:m] / settings.target.tol))
+    local_tol = max(local_tol, np.finfo(float).eps)
+    cost_share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _MIN_NODE_COST_SHARE)
     if settings.stiff:  # Each stage's nodes begin with a fast transient, in steps of order 5.
-        share = (settings.local_tol / level) ** (1 / 5)
+        cost_share = (settings.local_tol / local_tol) ** (1 / 5)
     settings, seconds = (
-        settings._replace(target=target, local_tol=level),
-        request.node_seconds * share,
+        settings._replace(target=target, local_tol=local_tol),
+        request.node_seconds * cost_share,
     )
     request = request._replace(
-        problem=part, settings=settings, node_seconds=seconds, columns=columns
+        problem=stage_problem, settings=settings, node_seconds=seconds, columns=columns
     )
-    allowed = np.r_[np.tile(tol[:m], len(ts)), tol[:links]]
+    allowed = np.r_[np.tile(tol[:m], len(ts)), tol[:link_width]]
     task = planner.Task(request.domain, request.carried(), allowed, goal=1.0, limit=1.0)
     task = task._replace(first=sizes[0], largest=sizes[1])
-    found = planner.plan(task, budget, planner.unchecked).result
-    if found is None:
+    polynomial = planner.plan(task, budget, planner.unchecked).result
+    if polynomial is None:
         return None
-    stage = transition.across_flat_sides(request, found.stage, allowed / FIRST_SHARE)
+    stage = transition.across_flat_sides(request, polynomial.stage, allowed / FIRST_SHARE)
     table, link = np.split(stage.table, [len(ts) * m], axis=1)
     stage = stage._replace(table=table, link=link, outputs=outputs)
     return stage if grid is None else stage.through_time(grid, problem.timeline.ts[outputs])
 
 
 def most_stretched(domain: Domain, chain: list[Stage], z: np.ndarray) -> np.ndarray:
-    """Points where the chain magnifies a small change most, and so its own errors too."""
+    """Return points at which the chain magnifies a small change most, and so its own errors too.
+
+    The search starts from the points `z`, in unit coordinates, and tries ever nearer neighbours of
+    the worst.
+    """
     rng = np.random.default_rng(4)
     for distance in (0.03, 0.003, 0.0003, 0.0):
         nudged = domain.confined(z + _NUDGE * rng.normal(size=z.shape))

@@ -9,19 +9,27 @@ from koopjax._maps.domain import Domain
 from koopjax._maps.stages import Stage
 from koopjax._solving.planning.planner import LIMIT, CheckResult
 
-_POINTS = 512  # In the first round, for one polynomial. A chain errs less evenly, and gets 4 times.
-_CLIMBS = 2
-_LEADS = 8  # The worst points, which a round starts from.
-_NUMBERS = 2**24  # Outputs that are held at once. Only a map with thousands of times has so many.
+# The first round checks one polynomial on so many points. A chain errs less evenly, and gets four
+# times as many.
+_FIRST_POINTS = 512
+# So many further rounds climb toward the largest error.
+_CLIMBING_ROUNDS = 2
+# Each of those rounds starts from so many of the worst points.
+_LEADS = 8
+# At most so many outputs are held at once. Only a map with thousands of times has more.
+_MAX_HELD_OUTPUTS = 2**24
 
 
 def rows_at_once(columns: int) -> int:
     """Return how many points may be evaluated together, if each has so many outputs."""
-    return max(_NUMBERS // max(columns, 1), 8 * _LEADS)
+    return max(_MAX_HELD_OUTPUTS // max(columns, 1), 8 * _LEADS)
 
 
 def limit_on(domain: Domain) -> float:
-    """The share of the tolerance that a checked point may use. Few axes leave no corner unseen."""
+    """Return the share of the tolerance that a checked point of this domain may use.
+
+    With few axes the check leaves no corner unseen, so less need be kept for the other points.
+    """
     return 0.7 if domain.dimension <= 4 else LIMIT
 
 
@@ -32,38 +40,49 @@ def check_domain(
     tol: np.ndarray,
     suspects: np.ndarray | None = None,
 ) -> CheckResult:
-    """The result is `planned`. `errors` takes some points, and the polynomials' values there."""
+    """Check polynomials on new points, and then on more points near the worst of those.
+
+    Args:
+        domain: Where the polynomials must hold.
+        planned: One polynomial, or the stages of a chain.
+        errors: From points `(N, D)` and the polynomials' values `(N, Q)` there to their errors.
+        tol: `(Q,)` the tolerance of each output.
+        suspects: Further points to check, in unit coordinates.
+
+    Returns:
+        A verdict whose `result` is `planned` if they pass.
+    """
     rng, thickness = np.random.default_rng(2), (domain.box[1] - domain.box[0]) * domain.flat
 
-    largest = np.zeros(len(tol))  # Each output's error, over all the points so far.
+    largest_error = np.zeros(len(tol))  # Each output's error, over all the points so far.
 
-    def excess_at(z: np.ndarray) -> np.ndarray:
-        """Return each point's largest error over its tolerance, and update `largest`."""
+    def error_ratios_at(z: np.ndarray) -> np.ndarray:
+        """Return each point's largest error over its tolerance, and update `largest_error`."""
         y = domain.coordinates(z)
         if thickness.any():  # A flat side may have some width.
             y += thickness * rng.uniform(-0.5, 0.5, y.shape)
-        excess = []
-        for some in np.array_split(y, -(-len(y) // rows_at_once(len(tol)))):
-            error = errors(domain.states(some), stages.evaluate(planned, some))
-            np.maximum(largest, error.max(0), out=largest)
-            excess.append((error / tol).max(1))
-        return np.concatenate(excess)
+        ratios = []
+        for batch in np.array_split(y, -(-len(y) // rows_at_once(len(tol)))):
+            error = errors(domain.states(batch), stages.evaluate(planned, batch))
+            np.maximum(largest_error, error.max(0), out=largest_error)
+            ratios.append((error / tol).max(1))
+        return np.concatenate(ratios)
 
     # The outputs' linear parts point to where they are largest, and least linear.
     first = np.hstack([planned[0].table, planned[0].link])
     linear = first[1 : 1 + domain.dimension, :: max(1, first.shape[1] // 32)].T
-    fresh = domain.sample(_POINTS * (1 if len(planned) == 1 else 4), 1)
+    fresh = domain.sample(_FIRST_POINTS * (1 if len(planned) == 1 else 4), 1)
     z = np.vstack([fresh, domain.farthest(np.r_[linear, -linear])])
     z = z if suspects is None else np.vstack([z, suspects])
-    excess = excess_at(z)
-    for _ in range(_CLIMBS):
-        leads = z[np.argsort(-excess)[:_LEADS]].repeat(_POINTS // _LEADS // 4, 0)
+    ratios = error_ratios_at(z)
+    for _ in range(_CLIMBING_ROUNDS):
+        leads = z[np.argsort(-ratios)[:_LEADS]].repeat(_FIRST_POINTS // _LEADS // 4, 0)
         # Moving only some coordinates lets a point slide along the edge that it is on.
         moved = rng.random(leads.shape) < max(0.2, 1.5 / max(z.shape[1], 1))
         steps = rng.normal(size=leads.shape) * rng.choice([0.003, 0.03, 0.3, 3], (len(leads), 1))
         near = domain.confined(leads + moved * steps)
-        z, excess = np.vstack([z, near]), np.r_[excess, excess_at(near)]
-    worst = z[np.argsort(-excess)[: 8 * _LEADS]]
+        z, ratios = np.vstack([z, near]), np.r_[ratios, error_ratios_at(near)]
+    worst = z[np.argsort(-ratios)[: 8 * _LEADS]]
     return CheckResult(
-        planned if (largest <= limit_on(domain) * tol).all() else None, largest, worst
+        planned if (largest_error <= limit_on(domain) * tol).all() else None, largest_error, worst
     )

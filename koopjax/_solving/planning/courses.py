@@ -5,7 +5,7 @@ equally often. That changes only where a gap grazes zero, or closes just at an o
 switch. So each gap's *clearance*, how near it came to that, is projected as a further output. A
 state whose clearance is within that output's error is left to the direct method.
 
-A switch on a state's own parameters alone needs no such estimate: its branch is worked out exactly.
+A switch that reads only per-state parameters needs no such estimate: its branch is found exactly.
 """
 
 from typing import NamedTuple
@@ -19,30 +19,39 @@ from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.problem import OdeProblem
 
-_CAUTION = 4.0  # A clearance must be this many times its largest error on the nodes.
+# A state is served only if its clearance is this many times the largest error of that clearance on
+# the nodes.
+_CLEARANCE_MARGIN = 4.0
 
 
-class Course(NamedTuple):
-    """What most states of a cloud do. Without gaps, it changes nothing."""
+class UsualCourse(NamedTuple):
+    """The course that most states of a cloud take. Without gaps, it changes nothing."""
 
     counts: np.ndarray  # How often each gap is crossed.
     fixed: np.ndarray  # The counts of the fixed switches: see `System.fixed_switches`.
-    near: np.ndarray  # The gaps that have a clearance...
-    tol: np.ndarray  # ...and the tolerance on each.
-    exists: np.ndarray  # (Q,) The values that such states have.
-    stops: np.ndarray  # (2, 1) They stop between these distances from t0. (2, 0) if they do not.
-    overrun: float  # Nodes go on so long, past their event, so that each output stays smooth.
+    near: np.ndarray  # A mask of the gaps that have a clearance.
+    tol: np.ndarray  # The tolerance on each of those clearances.
+    # (Q,) Which values such states have. Those after an event stops them do not exist.
+    exists: np.ndarray
+    # (2, 1) An event stops them between these distances from t0. The shape is (2, 0) if none does.
+    stops: np.ndarray
+    # Nodes are integrated to this distance from t0, even past their event, so that each output
+    # stays smooth.
+    overrun: float
 
     def columns(self, problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
-        """What to project: the values, then the clearances. NaN for a node on another course."""
+        """Return what to project: the values, then the clearances. Another course gives NaN."""
         columns = np.c_[np.where(self.exists, run.values, 0), run.clearance[:, self.near]]
         is_usual = course_of(problem, run, points) == np.r_[self.counts, self.fixed]
         return np.where(is_usual.all(1, keepdims=True), columns, np.nan)
 
     def limits(self, problem: OdeProblem, error: np.ndarray, tol: np.ndarray) -> np.ndarray:
-        """`(2, columns)` between which a state is sure to do as most do."""
+        """Return bounds `(2, columns)` within which a state is sure to take this course.
+
+        `error` is the polynomial's error in each of the `columns`, and `tol` is their tolerance.
+        """
         limits = np.outer([-np.inf, np.inf], np.ones(len(error)))
-        limits[0, len(self.exists) :] = _CAUTION * error[len(self.exists) :]
+        limits[0, len(self.exists) :] = _CLEARANCE_MARGIN * error[len(self.exists) :]
         if self.stops.size:
             when = problem.columns.when
             limits[:, when] = self.stops + np.outer([1, -1], tol[when])
@@ -50,29 +59,32 @@ class Course(NamedTuple):
 
 
 def course_of(problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
-    """`(N, G)` the counts of the gaps that a run of some points watched, then of the fixed ones."""
+    """Return each point's course `(N, G)`: the counts of its gaps, then of its fixed switches."""
     return np.c_[run.course, problem.fixed_switches(points)[1]]
 
 
-def usual_course(problem: OdeProblem, points: np.ndarray, sample: Attempt) -> Course:
-    """The course of most of some points. `sample` is their solution, and some of them finished."""
-    run, good, columns = sample.run, sample.status == Status.OK, problem.columns
+def usual_course(problem: OdeProblem, points: np.ndarray, sample: Attempt) -> UsualCourse:
+    """Return the course that most of the `points` take.
+
+    `sample` is their solution, in which at least one of them must have finished.
+    """
+    run, is_finished, columns = sample.run, sample.status == Status.OK, problem.columns
     taken = course_of(problem, run, points)
-    courses, votes = np.unique(taken[good], axis=0, return_counts=True)
-    usual = good & (taken == courses[votes.argmax()]).all(1)
+    courses, votes = np.unique(taken[is_finished], axis=0, return_counts=True)
+    is_usual = is_finished & (taken == courses[votes.argmax()]).all(1)
     counts, fixed = np.split(courses[votes.argmax()], [run.course.shape[1]])
-    distances = np.repeat(problem.schedule(True).distances[0], problem.system.k)
-    when = run.values[usual, columns.when]
+    distances = np.repeat(problem.schedule(interpolate=True).distances[0], problem.system.k)
+    when = run.values[is_usual, columns.when]
     stops = bool(when.size) and not np.isnan(when).any()
     exists = np.ones(problem.width, bool)
     exists[columns.outputs] = live = distances <= (when.max() if stops else np.inf)
     exists[columns.when] = exists[columns.where] = stops
     # A state must stop before the first time that has no polynomial, and before the last.
     ends = np.array([[0], [distances[~live].min(initial=distances.max())]])
-    near = np.isfinite(run.clearance[usual]).all(0)
+    near = np.isfinite(run.clearance[is_usual]).all(0)
     # A clearance needs no digits, but the polynomial must follow its shape. One that is flat for
     # most states, with a spike between the nodes, then fails on the flanks of that spike.
-    low, high = central_range(run.clearance[usual][:, near])
+    low, high = central_range(run.clearance[is_usual][:, near])
     tol = np.maximum((high - low) / 2, LOOSEST * high)
     overrun = distances[live].max(initial=-np.inf) if problem.system.events else -np.inf
-    return Course(counts, fixed, near, tol, exists, ends[:, : int(stops)], overrun)
+    return UsualCourse(counts, fixed, near, tol, exists, ends[:, : int(stops)], overrun)

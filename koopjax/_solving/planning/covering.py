@@ -14,26 +14,32 @@ from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.planning.planner import GOAL, LIMIT, CheckResult, Polynomial, Task
 
 SECONDS = 7.0
-"""Counted seconds for one plan, so that a refusal comes in about ten."""
+"""One plan may take so many counted seconds, so that a refusal comes in about ten."""
 
-_CHAINED_AXES = 18  # With more, a stage has no room for cubic terms, and gains nothing.
-_FINEST = 30  # Roundings. No stage can be asked for less.
+# A chain is tried on at most so many axes. With more, a stage has no room for cubic terms, and
+# gains nothing.
+_MAX_CHAINED_AXES = 18
+# No stage can be asked for a relative error of fewer roundings than this.
+_MIN_STAGE_ROUNDINGS = 30
 
 
 class Plan(NamedTuple):
-    stages: list[Stage] | None  # None if the tolerance was not met.
-    error: np.ndarray  # (Q,) That was reached.
-    held: float = 0.0  # The signed time from t0 up to which a failed plan was good.
+    """The polynomials of a flow map, or what is known about the failure to find them."""
+
+    stages: list[Stage] | None  # They are None if the tolerance was not met.
+    error: np.ndarray  # (Q,) The largest error that was found in each output.
+    good_until: float = 0.0  # The signed time from t0 up to which a failed plan was good.
     amplified: bool = False  # Whether every stage was accurate, and the result still was not.
 
 
 def single(request: Request, budget: Budget, carried: Carried) -> Plan:
-    """One polynomial."""
+    """Plan one polynomial for the whole horizon, with the nodes' values from `carried`."""
     tol, times = request.settings.target.columns[0], np.arange(request.problem.shape[0])
     fitted = slice(request.fitted_columns if request.grid else None)
     on_nodes = request._replace(columns=lambda run, x: request.columns(run, x)[:, fitted])
 
     def check(polynomial: Polynomial) -> CheckResult:
+        """Complete the polynomial across flat sides and through time, and check it."""
         stage = polynomial.stage._replace(outputs=times)
         stage = transition.across_flat_sides(on_nodes, stage, tol[fitted])
         if request.grid is not None:
@@ -48,19 +54,23 @@ def single(request: Request, budget: Budget, carried: Carried) -> Plan:
     return Plan(planned, np.resize(error, len(tol)))
 
 
-def chained(request: Request, budget: Budget, outcome: Plan) -> Plan:
-    """A chain of polynomials through integrated nodes. `outcome` is the failure before it."""
+def chained(request: Request, budget: Budget, failure: Plan) -> Plan:
+    """Plan a chain of polynomials through integrated nodes.
+
+    If the chain fails its check, it is built again with a tighter tolerance for each stage.
+    `failure` is the result of the attempt before this one, and is returned if no chain is tried.
+    """
     problem, domain, target = request.problem, request.domain, request.settings.target
-    if problem.system.events or domain.dimension > _CHAINED_AXES:
-        return outcome
+    if problem.system.events or domain.dimension > _MAX_CHAINED_AXES:
+        return failure
     share, guides, tol = chaining.FIRST_SHARE, chaining.guides(domain), target.columns[0]
-    relative = np.min(target.tol / request.sizes)
+    relative_tol = np.min(target.tol / request.sizes)
     for _ in range(planner.ATTEMPTS):
-        if share * relative < _FINEST * np.finfo(working_dtype()).eps:
+        if share * relative_tol < _MIN_STAGE_ROUNDINGS * np.finfo(working_dtype()).eps:
             break
-        chain, held = chaining.build(request, share * relative, guides, budget)
+        chain, good_until = chaining.build(request, share * relative_tol, guides, budget)
         if chain is None:
-            return outcome if outcome.amplified else outcome._replace(held=held)
+            return failure if failure.amplified else failure._replace(good_until=good_until)
         suspects = chaining.most_stretched(domain, chain, guides[: rows_at_once(len(tol))])
         passed, error, worst = check_domain(domain, chain, request.errors, tol, suspects)
         if passed:
@@ -68,8 +78,9 @@ def chained(request: Request, budget: Budget, outcome: Plan) -> Plan:
         good = (error <= tol).reshape(problem.shape).all(1)
         elapsed = problem.timeline.ts - problem.timeline.t0
         before = elapsed[abs(elapsed) < abs(elapsed[~good]).min(initial=np.inf)]
-        outcome = Plan(None, error, before[abs(before).argmax()] if len(before) else 0.0, True)
+        failure = Plan(None, error, before[abs(before).argmax()] if len(before) else 0.0, True)
+        assert worst is not None
         guides = np.vstack([guides, worst])  # If they left a box, the next one will hold them.
         if np.isfinite(error).all():
             share /= 3 * np.max(error / tol) / limit_on(domain)
-    return outcome
+    return failure

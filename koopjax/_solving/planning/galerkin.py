@@ -1,4 +1,9 @@
-"""The paper's operator as the first choice: whether it can carry a cloud, and in how many legs."""
+"""The paper's operator as the first choice for propagating a polynomial's nodes.
+
+The Koopman matrix is assembled on a box around the whole motion, and the horizon is cut into legs,
+after each of which the state is lifted to the basis anew. This file finds the lowest order and the
+fewest legs that match the integrator on a sample, if any do.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -15,32 +20,41 @@ from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.problem import OdeProblem
 
 OPERATOR_SHARE = 0.05
-"""Of the tolerance, for the operator's own error. The rest is for the projection."""
+"""The share of the tolerance for the operator's own error. The rest is for the projection."""
 
-_MARGIN = 0.03  # Of the box around the motion, for the turning points between a sample's steps.
-_THINNEST = 1e-3  # Of a component's size, for a box around one that does not move.
+# The box around the motion is widened by this share, for the turning points between a sample's
+# steps.
+_BOX_MARGIN = 0.03
+# A component that does not move gets a half-width of this share of its size.
+_MIN_WIDTH_SHARE = 1e-3
 
-# What is cheap: few dimensions, a basis that assembles in milliseconds, and few legs.
+# Unless the user insists, only what is cheap is tried: few dimensions, an order for each whose
+# matrix is assembled in milliseconds, and few legs.
 _CHEAP_ORDERS = {1: 16, 2: 11, 3: 7, 4: 5}
 _CHEAP_LEGS = (1, 4, 16)
-_PROMISING = 1e6  # More legs gain less than this, so a first leg that is further off ends the try.
+# More legs gain less than this factor, so a larger ratio of error to tolerance ends the try.
+_MAX_PROMISING_RATIO = 1e6
 
-# What is tried when the user insists.
-_LARGEST = 1000  # Basis functions.
+# These limits hold when the user insists on the operator.
+_LARGEST_BASIS = 1000  # The most functions in a basis.
 _HIGHEST_ORDER = 24
-_MOST_ENTRIES = 2**26  # Numbers held while assembling.
+_MOST_ENTRIES = 2**26  # The most numbers that are held while the matrix is assembled.
 _ALL_LEGS = (1, 4, 16, 64, 256, 1024)
 
 
 class Carried(NamedTuple):
-    values: Callable[[np.ndarray], np.ndarray]  # From points to `(N, Q)`.
-    seconds: float  # For one point.
-    legs: int
-    order: int
-    is_polynomial: bool = False  # It is, of that order, for one leg and with no observables.
+    """A way to propagate points, by the Koopman matrix or by the integrator, and its cost."""
+
+    values: Callable[[np.ndarray], np.ndarray]  # It takes points `(N, D)` to values `(N, Q)`.
+    seconds: float  # The counted seconds for one point.
+    legs: int  # The number of legs, or 0 for the integrator.
+    order: int  # The order of the Koopman matrix's basis, or 0 for the integrator.
+    # Whether the values are a polynomial of that order, as for one leg with no observables.
+    is_polynomial: bool = False
 
 
 def require_applicable(problem: OdeProblem) -> None:
+    """Raise an error if the user insists on the operator for a problem that it cannot take."""
     if not problem.is_autonomous:
         raise ValueError(
             'method="galerkin" needs one operator for the whole motion, so it cannot take inputs, '
@@ -49,13 +63,13 @@ def require_applicable(problem: OdeProblem) -> None:
 
 
 def orders(dimension: int, insist: bool) -> Iterator[int]:
-    """The orders of the basis that are worth trying."""
+    """Yield the orders of basis that are worth trying, with the dear ones only if `insist`."""
     if dimension in _CHEAP_ORDERS:
         yield _CHEAP_ORDERS[dimension]
     if not insist:
         return
     tried = _CHEAP_ORDERS.get(dimension, 0)
-    for size in (_LARGEST // 3, _LARGEST):
+    for size in (_LARGEST_BASIS // 3, _LARGEST_BASIS):
         order = min(highest_order(dimension, size), _HIGHEST_ORDER)
         while order and contraction.generator_entries(dimension, order, order + 2) > _MOST_ENTRIES:
             order -= 1
@@ -64,11 +78,14 @@ def orders(dimension: int, insist: bool) -> Iterator[int]:
 
 
 def motion_box(low: AnyArray, high: AnyArray) -> AnyArray:
-    """The box `(2, D)` around some trajectories' extremes, `(N, D)`."""
+    """Return a box `(2, D)` around trajectories, from their least and greatest values `(N, D)`.
+
+    It works on NumPy's arrays and on traced ones.
+    """
     xp, low, high = low.__array_namespace__(), low.min(0), high.max(0)
     size = xp.maximum(abs(low), abs(high))
-    half = xp.where(high == low, _THINNEST * size, (1 + _MARGIN) * (high - low) / 2)
-    half = xp.where(half > 0, half, _THINNEST * xp.where(size.any(), size.max(), 1))
+    half = xp.where(high == low, _MIN_WIDTH_SHARE * size, (1 + _BOX_MARGIN) * (high - low) / 2)
+    half = xp.where(half > 0, half, _MIN_WIDTH_SHARE * xp.where(size.any(), size.max(), 1))
     return ((low + high) / 2)[None] + xp.stack([-half, half])
 
 
@@ -80,30 +97,34 @@ def find(
     budget: Budget,
     insist: bool,
 ) -> Carried | None:
-    """An operator that matches the integrator on a sample, which was `solved` from `points`."""
-    good = solved.status == Status.OK
+    """Return an operator that matches the integrator on a sample, or None.
+
+    `solved` is the integrator's solution from the sample's `points`. Unless the user asked for the
+    operator, which `insist` says, a stiff problem or a sample with a failure is not tried.
+    """
+    is_finished = solved.status == Status.OK
     if (
         not problem.is_autonomous
-        or not good.any()
-        or not (insist or (good.all() and not settings.stiff))
+        or not is_finished.any()
+        or not (insist or (is_finished.all() and not settings.stiff))
     ):
         return None
-    points, truth, m = points[good].astype(float), solved.run.values[good], problem.m
+    points, truth, m = points[is_finished].astype(float), solved.run.values[is_finished], problem.m
     box = motion_box(
-        *(np.hstack([a[good], points[:, m:]]) for a in (solved.run.low, solved.run.high))
+        *(np.hstack([a[is_finished], points[:, m:]]) for a in (solved.run.low, solved.run.high))
     )
 
-    def excess_of(values: np.ndarray) -> float:
+    def error_ratio_of(values: np.ndarray) -> float:
         return float(np.max(abs(values - truth) / settings.target.columns) / OPERATOR_SHARE)
 
-    return cheapest(problem, box, points, excess_of, budget, insist=insist)
+    return cheapest(problem, box, points, error_ratio_of, budget, insist=insist)
 
 
 def cheapest(
     problem: OdeProblem,
     box: np.ndarray,
     points: np.ndarray,
-    excess_of: Callable[[np.ndarray], float],
+    error_ratio_of: Callable[[np.ndarray], float],
     budget: Budget,
     *,
     insist: bool,
@@ -116,7 +137,7 @@ def cheapest(
         problem: An autonomous problem.
         box: `(2, D)` the box on which the Koopman matrix is assembled. It holds the whole motion.
         points: `(N, D)` the points on which each operator is tried.
-        excess_of: From the outputs `(N, T q)` that an operator gives for those points to their
+        error_ratio_of: From the outputs `(N, T q)` that an operator gives for those points to their
             error, as a multiple of the error that is allowed.
         budget: The time that the search may take.
         insist: Whether the user asked for the operator, so that dear ones are tried too.
@@ -131,16 +152,18 @@ def cheapest(
         if not np.isfinite(rates).all():
             return None
         for count in _ALL_LEGS if insist else _CHEAP_LEGS:
-            each = n * (3e-9 * count + 1e-10 * len(ts) * dimension)
-            if not budget.spend(1e-9 * n**2 * (n + len(ts) * dimension) + each * len(points)):
+            point_seconds = n * (3e-9 * count + 1e-10 * len(ts) * dimension)
+            if not budget.spend(
+                1e-9 * n**2 * (n + len(ts) * dimension) + point_seconds * len(points)
+            ):
                 return None
             cut = legs.cut(ts, count)
             rows = legs.series(rates, box, order, cut.since)
-            carry = functools.partial(_outputs, problem, rows, box, order, cut)
-            if (excess := excess_of(carry(points))) <= 1:
+            propagate = functools.partial(_outputs, problem, rows, box, order, cut)
+            if (error_ratio := error_ratio_of(propagate(points))) <= 1:
                 is_polynomial = count == 1 and problem.system.observer is None
-                return Carried(carry, each, count, order, is_polynomial)
-            if not insist and not excess < _PROMISING:
+                return Carried(propagate, point_seconds, count, order, is_polynomial)
+            if not insist and not error_ratio < _MAX_PROMISING_RATIO:
                 break
     return None
 
@@ -153,6 +176,7 @@ def _outputs(
     cut: legs.Cut,
     points: np.ndarray,
 ) -> np.ndarray:
+    """Return the outputs `(N, T q)` of points, by the series `rows` that `legs.series` made."""
     states = legs.carry(rows, box, order, cut, points)
     if problem.system.observer is not None:
         per_state = np.repeat(points[:, problem.m :], states.shape[1], axis=0)

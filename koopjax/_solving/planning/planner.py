@@ -20,122 +20,147 @@ from koopjax._maps.projection import (
 )
 from koopjax._maps.stages import Stage
 from koopjax._maps.terms import HIGHEST_DEGREE
-from koopjax._polynomials.indices import Terms, as_terms
 from koopjax._solving.planning.galerkin import Carried
 
 LIMIT = 0.5
 """The share of the tolerance that a checked point may use. The rest is for those not checked."""
 
 GOAL = 0.75 * LIMIT
-"""The share that the nodes may use, if they cover the domain."""
+"""The share of the tolerance that the nodes may use, if they cover the domain."""
 
 ATTEMPTS = 4
-"""Each has a lower goal, and has the worst points of the last check among its nodes."""
+"""The most projections for one task. Each has a lower goal than the last, and has the worst points
+of the last check among its nodes."""
 
-_TIGHTENING = 0.6  # Of the goal, from one attempt to the next.
+# The goal is multiplied by this factor from one attempt to the next.
+_TIGHTENING = 0.6
 
 
 class Task(NamedTuple):
+    """What to project, on which domain, and how accurately.
+
+    Attributes:
+        domain: Where the polynomial must hold.
+        carried: Gives the values at the nodes, and NaN where it has none.
+        tol: `(Q,)` the tolerance of each value.
+        goal: The share of the tolerance that the first projection aims at.
+        limit: A polynomial that uses a larger share on its own nodes is not even checked.
+        nodes: `(N, d)` the nodes in unit coordinates. By default they cover the domain.
+        largest: The most terms in the basis.
+        order: The order for Gauss's rule. By default the basis grows as far as it must.
+        first: The rough number of terms in the first basis that is tried.
+        attempts: The most projections that are made.
+        prune: Whether a least-squares fit drops the terms that it does not need.
+    """
+
     domain: Domain
-    carried: Carried  # What gives the values at the nodes. NaN where it has none.
-    tol: np.ndarray  # (Q,)
+    carried: Carried
+    tol: np.ndarray
     goal: float = GOAL
-    limit: float = LIMIT  # A polynomial that is further off on its nodes is not checked.
-    nodes: np.ndarray | None = None  # (N, d) In the unit cube. By default they cover the domain.
-    largest: float = np.inf  # Terms.
-    order: int | None = None  # For Gauss's rule. By default the basis grows as far as it must.
+    limit: float = LIMIT
+    nodes: np.ndarray | None = None
+    largest: float = np.inf
+    order: int | None = None
     first: int = FIRST_BASIS
     attempts: int = ATTEMPTS
     prune: bool = True
 
 
 class Polynomial(NamedTuple):
+    """A projection on all the axes of its domain, ready to be checked."""
+
     stage: Stage
-    error: np.ndarray  # (Q,) The largest on its nodes.
-    probes: np.ndarray  # See `Projection`.
-    nodes: np.ndarray  # (N, D) In the domain's coordinates.
-    weights: np.ndarray | None
+    error: np.ndarray  # (Q,) The largest error on its nodes.
+    probes: np.ndarray  # The random polynomials that estimate leverage: see `Projection`.
+    nodes: np.ndarray  # (N, D) The nodes, in the domain's coordinates.
+    weights: np.ndarray | None  # (N,) The nodes' weights, if they are those of Gauss's rule.
 
 
 class CheckResult(NamedTuple):
     """What a check says of a polynomial."""
 
-    result: Any  # What the check made of it, or None if it failed.
-    error: np.ndarray  # (Q,)
-    worst: Any = None  # Points of the unit cube at which it errs most, if the check knows them.
+    result: Any  # Whatever the check made of the polynomial, or None if it failed.
+    error: np.ndarray  # (Q,) The largest error that was found in each value.
+    # The unit coordinates of the points at which it errs most, if the check knows them.
+    worst: np.ndarray | None = None
 
 
 def unchecked(polynomial: Polynomial) -> CheckResult:
-    """For a polynomial whose user checks it later, as part of a whole."""
+    """Accept any polynomial. This is the check for one that is checked later, within a whole."""
     return CheckResult(polynomial, polynomial.error)
 
 
 def plan(task: Task, budget: Budget, check: Callable[[Polynomial], CheckResult]) -> CheckResult:
-    """The verdict on the first polynomial that passes, or else on the last."""
+    """Project and check until a polynomial passes, and return the verdict on the last one.
+
+    A check that fails may name its worst points. They join the nodes, and the goal is lowered.
+    """
     domain, carried, goal, d = task.domain, task.carried, task.goal, task.domain.dimension
     # In one or two dimensions, a chain of smaller polynomials is quicker than the largest one.
     largest = int(min(task.largest, {1: HIGHEST_DEGREE + 1, 2: 1000}.get(d, LARGEST_BASIS)))
     z = domain.sample(node_count(max(largest, d + 1), d), 0) if task.nodes is None else task.nodes
 
-    def carry(z: np.ndarray) -> np.ndarray:
+    def values_at(z: np.ndarray) -> np.ndarray:
         return carried.values(domain.states(domain.coordinates(z)))
 
-    order = carried.order if carried.is_polynomial else task.order  # It is then only re-expanded.
+    # Values that are a polynomial already need only be expanded anew on this domain.
+    order = carried.order if carried.is_polynomial else task.order
     verdict = CheckResult(None, np.full(len(task.tol), np.inf))
     for _ in range(task.attempts):
-        found: Projection | None
+        projected: Projection | None
         if order is not None and (order + 1) ** d <= MOST_NODES:
-            found = projection.by_quadrature(carry, d, order, goal * task.tol)
+            projected = projection.by_quadrature(values_at, d, order, goal * task.tol)
         else:
-            options: Any = {"first": task.first, "prune": task.prune}
-            options["is_ragged"] = task.nodes is not None
-            found = projection.project(
-                z, carry, goal * task.tol, budget, carried.seconds, largest, **options
+            projected = projection.project(
+                z,
+                values_at,
+                goal * task.tol,
+                budget,
+                carried.seconds,
+                largest,
+                first=task.first,
+                is_ragged=task.nodes is not None,
+                prune=task.prune,
             )
-        if found is None:
+        if projected is None:
             break
-        if found.excess * goal > task.limit:
-            return CheckResult(None, found.error)
-        verdict = check(_on_all_axes(found, domain))
+        if projected.error_ratio * goal > task.limit:
+            return CheckResult(None, projected.error)
+        verdict = check(_on_all_axes(projected, domain))
         if verdict.result is not None or verdict.worst is None:
             break
+        # The worst points go among the first nodes, so that even a small basis sees them.
         z = np.insert(z, np.arange(len(verdict.worst)) * 2 % len(z), verdict.worst, axis=0)
         goal *= _TIGHTENING
     return verdict
 
 
-def _on_all_axes(found: Projection, domain: Domain) -> Polynomial:
-    """The polynomial is constant across the domain's flat sides."""
-    indices = np.zeros((len(found.indices), len(domain.flat)), int)
-    indices[:, ~domain.flat], factor = found.indices, 2 ** (domain.flat.sum() / 2)
-    table = factor * found.coefficients
-    stage = Stage(domain.span, indices, table, table[:, :0], np.arange(1), True)
-    nodes, weights = domain.coordinates(found.nodes), found.weights
+def _on_all_axes(projected: Projection, domain: Domain) -> Polynomial:
+    """Extend a projection to all the domain's axes, as a constant across the flat ones."""
+    # The normalised Legendre polynomial of degree 0 is 2^-0.5, which `factor` makes up for.
+    indices = np.zeros((len(projected.indices), len(domain.flat)), int)
+    indices[:, ~domain.flat], factor = projected.indices, 2 ** (domain.flat.sum() / 2)
+    table = factor * projected.coefficients
+    stage = Stage(domain.span, indices, table, table[:, :0], np.arange(1), fresh=True)
+    nodes, weights = domain.coordinates(projected.nodes), projected.weights
     return Polynomial(
         stage,
-        found.error,
-        factor * found.probes,
+        projected.error,
+        factor * projected.probes,
         nodes,
         None if weights is None else factor**2 * weights,
     )
 
 
 class Projector(NamedTuple):
-    """A polynomial's terms and nodes, to project other values on: those at other parameters."""
+    """Gauss's rule for a polynomial's terms, to project values at other parameters on them."""
 
-    terms: Terms
-    nodes: np.ndarray  # (N, D) As states.
-    lifted: np.ndarray  # (N, n)
-    matrix: np.ndarray  # (n, N) From values to coefficients. It ignores the nodes held back.
+    nodes: np.ndarray  # (N, D) The nodes, as states.
+    matrix: np.ndarray  # (n, N) It takes the values at the nodes to the coefficients.
 
 
 def projector(polynomial: Polynomial, domain: Domain) -> Projector:
+    """Return the projector of a polynomial that was made by Gauss's rule."""
+    assert polynomial.weights is not None
     lifted = polynomial.stage.lifted(polynomial.nodes)
-    if polynomial.weights is None:
-        used = ~projection.held_back(len(lifted))
-        matrix = np.linalg.pinv(lifted * used[:, None], rcond=1e-13)
-    else:
-        matrix = lifted.T * polynomial.weights
-    return Projector(
-        as_terms(polynomial.stage.indices), domain.states(polynomial.nodes), lifted, matrix
-    )
+    return Projector(domain.states(polynomial.nodes), lifted.T * polynomial.weights)

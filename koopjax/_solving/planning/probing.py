@@ -3,7 +3,8 @@
 Random points miss a narrow band, so two searches lead the check to it. Where the ends of a chord
 take different courses, the chord is halved until it ends on both sides of each switch that it
 crosses. And where a gap comes nearest to closing, ever nearer points are tried, in case it closes.
-Every point on the way is compared with the integrator.
+Every point on the way is compared with the integrator. A *chord* is the line between two points of
+the domain, and `courses.py` defines a course and a clearance.
 """
 
 from typing import NamedTuple
@@ -15,21 +16,33 @@ from koopjax._maps.stages import Stage
 from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import course_of
 
+# Both searches start from so many points.
 _FIRST_POINTS = 512
-_SURVEYED = 2**16  # Points whose fixed switches are read, which needs no integration.
-_ROUNDS = 60  # So many halvings leave no float between a chord's ends, so that `==` is met too.
-_SECONDS = 1.0  # Counted seconds for each of the two searches, which set the points in a round...
-_FEWEST, _MOST = 32, 2048  # ...within these limits.
-_COPIES = 8  # Chords between the same two courses. The switch may matter along only a part of it.
-_TRIALS = 32  # Points in a round around each gap's nearest approach.
-_SHRINKING = 0.8  # Of their distance from it, in each round. The last is a millionth of the domain.
+# The fixed switches are read at so many points, which needs no integration.
+_SURVEYED_POINTS = 2**16
+# So many halvings leave no float between a chord's ends, so that even a test by `==` is met.
+_ROUNDS = 60
+# Each of the two searches may take so many counted seconds, which set the points in a round.
+_SEARCH_SECONDS = 1.0
+# Whatever they cost, the points in a round stay within these limits.
+_MIN_ROUND_POINTS, _MAX_ROUND_POINTS = 32, 2048
+# So many chords are kept between the same two courses, since the switch may matter along only a
+# part of its surface.
+_CHORDS_PER_KIND = 8
+# Each round tries so many points around each gap's nearest approach.
+_TRIALS_PER_GAP = 32
+# Their distance from it shrinks by this factor in each round. The last is a millionth of the
+# domain.
+_SHRINKING = 0.8
 
 
 class _Probes(NamedTuple):
+    """Points at which both the map and the integrator have been run."""
+
     points: np.ndarray  # (N, D)
-    course: np.ndarray  # (N, G)
-    clearance: np.ndarray  # (N, G)
-    error: np.ndarray  # (N, Q) The map's.
+    course: np.ndarray  # (N, G) The count of each gap and each fixed switch.
+    clearance: np.ndarray  # (N, G) How near each of those came to changing.
+    error: np.ndarray  # (N, Q) The map's error in each output.
 
     def take(self, rows: np.ndarray) -> "_Probes":
         return _Probes(*(field[rows] for field in self))
@@ -40,21 +53,29 @@ def _joined(*parts: _Probes) -> _Probes:
 
 
 def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarray, np.ndarray]:
-    """The point where the map was found to err most, and its errors `(Q,)` there.
+    """Return the point where the map was found to err most, and its errors `(Q,)` there.
 
-    They are zero if there is no switch to look for. The search ends once they exceed the tolerance.
+    The errors are zero if there is no switch to look for. The search ends as soon as they exceed
+    the tolerance.
     """
     problem, domain, tol = request.problem, request.domain, request.settings.target.columns[0]
     if not (any(problem.system.varies) or problem.system.has_fixed_switches):
         return domain.states(domain.box.mean(0)), np.zeros(problem.width)
     rng = np.random.default_rng(6)
-    most = int(np.clip(_SECONDS / (_ROUNDS * request.node_seconds), _FEWEST, _MOST))
+    most = int(
+        np.clip(
+            _SEARCH_SECONDS / (_ROUNDS * request.node_seconds), _MIN_ROUND_POINTS, _MAX_ROUND_POINTS
+        )
+    )
 
     def probe(points: np.ndarray) -> _Probes:
-        found, values = request.integrated(points), stages.evaluate(planned, domain.locate(points))
-        clearance = np.c_[found.run.clearance, problem.fixed_switches(points)[0]]
-        errors = request.errors_against(found, points, values)
-        return _Probes(points, course_of(problem, found.run, points), clearance, errors)
+        attempt, values = (
+            request.integrated(points),
+            stages.evaluate(planned, domain.locate(points)),
+        )
+        clearance = np.c_[attempt.run.clearance, problem.fixed_switches(points)[0]]
+        errors = request.errors_against(attempt, points, values)
+        return _Probes(points, course_of(problem, attempt.run, points), clearance, errors)
 
     def worst_of(probes: _Probes) -> _Probes:
         return probes.take((probes.error / tol).max(1).argmax(keepdims=True))
@@ -66,8 +87,8 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
         if (worst.error > tol).any():
             break
         starts, ends = _across_switches(starts, ends, most, rng)
-        leads = nearest.points[rng.permutation(len(nearest.points))[: most // _TRIALS]]
-        z = domain.unit(domain.locate(leads.repeat(_TRIALS, 0)))
+        leads = nearest.points[rng.permutation(len(nearest.points))[: most // _TRIALS_PER_GAP]]
+        z = domain.unit(domain.locate(leads.repeat(_TRIALS_PER_GAP, 0)))
         z += _SHRINKING**turn * 0.01 ** rng.random((len(z), 1)) * rng.normal(size=z.shape)
         trials = domain.states(domain.coordinates(domain.confined(z)))
         new = probe(np.vstack([_middles(starts.points, ends.points), trials]))
@@ -78,8 +99,13 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
 
 
 def _first_points(request: Request) -> np.ndarray:
-    """Some at random, and one on each branch of the fixed switches, such as a table's entries."""
-    points = request.domain.states(request.domain.coordinates(request.domain.sample(_SURVEYED, 7)))
+    """Return some random points, and one on each branch of the fixed switches.
+
+    Such branches may be many and narrow, as the entries of a table are.
+    """
+    points = request.domain.states(
+        request.domain.coordinates(request.domain.sample(_SURVEYED_POINTS, 7))
+    )
     rows = np.unique(request.problem.fixed_switches(points)[1], axis=0, return_index=True)[1]
     return points[np.union1d(np.arange(_FIRST_POINTS), rows)]
 
@@ -87,22 +113,30 @@ def _first_points(request: Request) -> np.ndarray:
 def _across_switches(
     starts: _Probes, ends: _Probes, most: int, rng: np.random.Generator
 ) -> tuple[_Probes, _Probes]:
-    """Up to `most` chords whose ends take different courses, of as many kinds as possible."""
+    """Return the two ends of up to `most` chords whose ends take different courses.
+
+    A chord's kind is its pair of courses. As many kinds as possible are kept.
+    """
     rows = rng.permutation(np.flatnonzero((starts.course != ends.course).any(1)))
     kinds = np.unique(np.c_[starts.course, ends.course][rows], axis=0, return_inverse=True)[1]
     order = np.argsort(kinds.ravel(), kind="stable")
     rows, kinds = rows[order], kinds.ravel()[order]
     copy = np.arange(len(rows)) - np.searchsorted(kinds, kinds)  # Its number within its kind.
-    rows = rows[np.lexsort((rng.random(len(rows)), copy))][: min(most, (copy < _COPIES).sum())]
+    rows = rows[np.lexsort((rng.random(len(rows)), copy))][
+        : min(most, (copy < _CHORDS_PER_KIND).sum())
+    ]
     return starts.take(rows), ends.take(rows)
 
 
 def _middles(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Floats lie too densely around zero for halving to reach it, so the last step goes there."""
+    """Return the middle of each chord.
+
+    Floats lie too densely around zero for halving to reach it, so the last step goes there.
+    """
     is_last = (starts * ends < 0) & (abs(starts - ends) < np.finfo(float).eps)
     return np.where(is_last, 0, (starts + ends) / 2)
 
 
 def _nearest(probes: _Probes) -> _Probes:
-    """For each gap, the point at which it comes nearest to closing."""
+    """Return, for each gap, the probe at which it comes nearest to closing."""
     return probes.take(np.unique(np.nan_to_num(probes.clearance, nan=np.inf).argmin(0)))

@@ -1,11 +1,11 @@
 """Polynomials for a flow's derivatives in the initial state, from the integrator's sensitivities.
 
-A *slope* is the change in the values as a point moves by its own size along one direction. It is
-held to the values' tolerance, or to their relative accuracy where it is larger than they are.
+A *sensitivity* here is the change in the values, to first order, as a point moves by its own size
+along one direction. It is held to the values' tolerance, or to their relative accuracy where it is
+larger than they are.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -21,58 +21,70 @@ from koopjax._solving.planning.checking import check_domain
 from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.planning.planner import Task
 
-_SECONDS = 4.0  # Counted seconds for one such polynomial, besides its first nodes.
+# One such polynomial may take so many counted seconds, besides those for its first nodes.
+_SECONDS = 4.0
 
 
-def tolerance(sensitivities: Any, tol: np.ndarray, sizes: np.ndarray, xp: Any = np) -> Any:
-    """That on `sensitivities` of values which have these `sizes`, and the tolerance `tol`."""
+def tolerance(sensitivities: np.ndarray, tol: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the tolerance on the `sensitivities` of values with these `sizes` and this `tol`."""
     relative = np.where(tol < sizes, tol / sizes, LOOSEST)  # Smaller values show no accuracy.
-    return xp.maximum(tol, relative * abs(sensitivities))
+    return np.maximum(tol, relative * abs(sensitivities))
 
 
 def sensitivities(request: Request, directions: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """`(N, n Q)` slopes along `(n, D)` directions. NaN where they fail the check of derivatives."""
+    """Integrate the sensitivities `(N, n Q)` of points `(N, D)` along `directions`, `(n, D)`.
+
+    They are NaN where they fail the integrator's check of derivatives.
+    """
     settings = request.settings
-    # The cloud's level and patience were learned from values alone, and slopes ask for more.
-    level = max(
+    # `local_tol` and `max_steps` were learned from values alone, and sensitivities ask for more.
+    local_tol = max(
         settings.local_tol / MARGIN[settings.stiff] ** 0.5, float(np.finfo(working_dtype()).eps)
     )
-    settings = settings._replace(local_tol=level, max_steps=np.inf)
-    found = direct.integrate(request.problem, points, settings, directions=directions)
-    run = found.run._replace(
-        values=found.sensitivities.reshape(-1, request.problem.width).astype(float)
+    settings = settings._replace(local_tol=local_tol, max_steps=np.inf)
+    attempt = direct.integrate(request.problem, points, settings, directions=directions)
+    run = attempt.run._replace(
+        values=attempt.sensitivities.reshape(-1, request.problem.width).astype(float)
     )
     return request.columns(run, np.tile(directions, (len(points), 1))).reshape(len(points), -1)
 
 
 def task_for(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple[Task, Budget]:
-    """Return the task and the budget for the slopes along `directions`. `tol` is the values'."""
-    domain, carry = request.domain, functools.partial(sensitivities, request, directions)
-    sample = carry(domain.states(domain.coordinates(domain.sample(SAMPLE, 5))))
+    """Return the task and the budget for a polynomial of the sensitivities along `directions`.
+
+    `tol`, `(Q,)`, is the tolerance of the values.
+    """
+    domain, values_at = request.domain, functools.partial(sensitivities, request, directions)
+    sample = values_at(domain.states(domain.coordinates(domain.sample(SAMPLE, 5))))
     usual = np.nan_to_num(np.median(abs(sample), axis=0)).reshape(len(directions), -1)
     sizes = np.resize(request.sizes, len(tol))
-    seconds = 2 * len(directions) * request.node_seconds  # A slope costs as much as a value.
-    task = Task(domain, Carried(carry, seconds, 0, 0), tolerance(usual, tol, sizes).ravel())
+    # Each direction integrates a value and a sensitivity, which cost about the same.
+    seconds = 2 * len(directions) * request.node_seconds
+    task = Task(domain, Carried(values_at, seconds, 0, 0), tolerance(usual, tol, sizes).ravel())
     return task, Budget(_SECONDS + 4 * SAMPLE * seconds)
 
 
 def jacobian(request: Request, sizes: np.ndarray) -> Stage | None:
-    """The slopes along each axis of a point, which have these `sizes`, if they pass the check."""
+    """Return a polynomial of the sensitivities along each axis, or None if it fails its check.
+
+    `sizes`, `(D,)`, are the sizes of a point's components.
+    """
     task, budget = task_for(request, np.diag(sizes), request.settings.target.columns[0])
 
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(abs(values - task.carried.values(points)), nan=np.inf, posinf=np.inf)
 
-    found = planner.plan(
+    planned = planner.plan(
         task, budget, lambda new: check_domain(request.domain, [new.stage], errors, task.tol)
     ).result
-    return found and found[0]
+    return planned and planned[0]
 
 
 def across_flat_sides(request: Request, stage: Stage, tol: np.ndarray) -> Stage:
-    """The stage, with terms that are linear across the domain's flat sides.
+    """Return the stage with further terms that are linear across the domain's flat sides.
 
-    They are as accurate as the budget allows. The map's own check shows if its values need more.
+    Without them, the map's derivatives across those sides would be zero. They are as accurate as
+    the budget allows. The map's own check shows if its values need more.
     """
     domain, flat = request.domain, np.flatnonzero(request.domain.flat)
     if not request.differentiable or not len(flat):
@@ -80,12 +92,13 @@ def across_flat_sides(request: Request, stage: Stage, tol: np.ndarray) -> Stage:
     directions = np.diag(domain.scale)[flat]
     directions = directions if domain.frame is None else directions @ domain.frame.axes
     task, budget = task_for(request, directions, tol)
-    found = planner.plan(task._replace(limit=np.inf), budget, planner.unchecked).result
-    if found is None:
+    polynomial = planner.plan(task._replace(limit=np.inf), budget, planner.unchecked).result
+    if polynomial is None:
         return stage
     across = np.eye(len(domain.flat), dtype=int)[flat]
-    indices = [found.stage.indices + axis for axis in across]
-    tables = np.split(found.stage.table / 3**0.5, len(flat), axis=1)  # p_1(z) is 3^0.5 z p_0.
+    indices = [polynomial.stage.indices + axis for axis in across]
+    # The normalised Legendre polynomial of degree 1 is 3^0.5 z times that of degree 0.
+    tables = np.split(polynomial.stage.table / 3**0.5, len(flat), axis=1)
     table = np.vstack([stage.table, *tables])
     return stage._replace(
         indices=np.vstack([stage.indices, *indices]), table=table, link=table[:, :0]
