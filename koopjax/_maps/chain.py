@@ -1,8 +1,11 @@
-"""A flow map as data: a chain of polynomials, each on its own box, and its evaluation."""
+"""A flow map as data: a chain of polynomials, each on its own box, and its evaluation.
+
+`stages.py` has the same polynomials while they are planned. Here they are arrays of fixed shapes,
+so that compiled code can loop over them.
+"""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,34 +19,45 @@ from koopjax._polynomials import batching, kernels
 from koopjax._polynomials.indices import Terms
 from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
+from koopjax._types import AnyArray
 
-_MANY_OUTPUTS = 48  # From so many a state, forming the terms costs little beside the product.
+# From so many outputs for each state, forming the terms costs little beside the product.
+_MANY_OUTPUTS = 48
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """`S` stages. Each maps the state at its start to its outputs and to the state at its end."""
+    """`S` stages, which share `n` terms. One polynomial is a chain of one stage.
+
+    Each stage maps the state at its start to its outputs, and to the state at its end.
+    """
 
     terms: Terms = dataclasses.field(metadata={"static": True})
-    limits: Any  # (2, m) The initial states that are accepted.
-    boxes: Any  # (S, 2, m) Each stage's lower and upper corner.
-    fresh: Any  # (S,) Whether a stage starts from the initial state: one does on each side of t0.
-    links: Any  # (S, m, n) The state at each stage's end.
-    table: Any  # (T, k, n) The outputs.
-    owner: Any  # (T,) The stage of each output.
-    blocks: Any  # (count, width) Outputs of one stage that are evaluated together...
-    slots: Any  # (T,) ...and where each output is among them.
+    limits: AnyArray  # (2, m) The initial states that are accepted.
+    boxes: AnyArray  # (S, 2, m) Each stage's lower and upper corner.
+    fresh: (
+        AnyArray  # (S,) Whether a stage starts from the initial state. One does on each side of t0.
+    )
+    links: AnyArray  # (S, m, n) The coefficients of the state at each stage's end.
+    table: AnyArray  # (T, k, n) The coefficients of the outputs.
+    owner: AnyArray  # (T,) The stage of each output.
+    # (count, width) Each row lists output times of one stage that are evaluated together.
+    blocks: AnyArray
+    slots: AnyArray  # (T,) The place of each output time in the flattened `blocks`.
 
 
 def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A chain's `blocks` and `slots`. Equal blocks let one loop serve stages of unequal lengths."""
+    """Return a chain's `blocks` and `slots`, given the stage `(T,)` of each output time.
+
+    Blocks of equal width let one loop serve stages that have unequal numbers of outputs.
+    """
     stages = np.unique(owner)
     width = -(-len(owner) // len(stages))
     blocks = []
     for stage in stages:
-        mine = np.flatnonzero(owner == stage)
-        blocks.append(np.pad(mine, (0, -len(mine) % width), mode="edge").reshape(-1, width))
+        outputs = np.flatnonzero(owner == stage)
+        blocks.append(np.pad(outputs, (0, -len(outputs) % width), mode="edge").reshape(-1, width))
     joined = np.vstack(blocks)
     return joined.astype(np.int32), np.unique(joined, return_index=True)[1].astype(np.int32)
 
@@ -66,8 +80,8 @@ def group_traced_outputs(owner: Array, owners: int, widest: int) -> tuple[Array,
     return blocks.reshape(count, width), slots
 
 
-def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
-    """The outputs `(..., T, k)` for states `(..., m)`. A state that leaves a box gives NaN."""
+def evaluate(chain: Chain, x0: AnyArray, frame: Frame | None = None) -> Array:
+    """Return the outputs `(..., T, k)` for states `(..., m)`, or NaN for one that leaves a box."""
     outputs = len(chain.table) * chain.table.shape[1]
     is_wide = len(chain.boxes) == 1 and outputs >= _MANY_OUTPUTS and chain.table.dtype == np.float64
     if is_wide and is_for_host((chain, frame), x0, outputs):
@@ -76,7 +90,10 @@ def evaluate(chain: Chain, x0: Any, frame: Frame | None = None) -> Array:
 
 
 def _in_place(chain: Chain, y: np.ndarray) -> Array:
-    """One polynomial with many outputs. BLAS writes them in place, where XLA's would be copied."""
+    """Evaluate one polynomial with many outputs on the host.
+
+    BLAS writes the outputs in place, where those of XLA would be copied.
+    """
     table, boxes, limits = jax.device_get((chain.table, chain.boxes, chain.limits))
     columns, states = table.reshape(-1, table.shape[2]).T.copy(), y.reshape(-1, y.shape[-1])
     with planning():
@@ -86,6 +103,7 @@ def _in_place(chain: Chain, y: np.ndarray) -> Array:
 
 @compiled
 def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:
+    """Return the outputs `(..., T, k)` for one batch of states, as a compiled program."""
     chain, frame = shared
     x0 = x0.astype(jnp.result_type(x0, chain.table))
     y = x0 if frame is None else frame(x0)
@@ -93,14 +111,16 @@ def _evaluate(shared: tuple[Chain, Frame | None], x0: Array) -> Array:
 
 
 def outputs_of(chain: Chain, x0: Array) -> Array:
-    """`(..., T k)` from states in the chain's own coordinates."""
+    """Return the outputs `(..., T k)` for states in the chain's own coordinates."""
     _, k, n = chain.table.shape
     if len(chain.boxes) == 1:
         table, (lower, upper) = chain.table.reshape(-1, n), chain.boxes[0]
-        ys = kernels.evaluate(chain.terms, table, x0, lower, upper, tuple(chain.limits))
+        ys = kernels.evaluate(
+            chain.terms, jnp.asarray(table), x0, lower, upper, tuple(chain.limits)
+        )
     else:
-        kept = len(chain.boxes) * x0.shape[-1] + 3 * chain.blocks.size * k
-        size = max(1, kernels.WORKSPACE // 2 // (kept * x0.dtype.itemsize))
+        numbers_per_state = len(chain.boxes) * x0.shape[-1] + 3 * chain.blocks.size * k
+        size = max(1, kernels.WORKSPACE // 2 // (numbers_per_state * x0.dtype.itemsize))
         ys = batching.keep_sharding(
             lambda chain, x0: batching.map_chunks(_through_stages, chain, x0, size), chain, x0
         )
@@ -127,6 +147,8 @@ def stage_starts(chain: Chain, x0: Array) -> Array:
 
 
 def _through_stages(chain: Chain, x0: Array) -> Array:
+    """Return the outputs `(..., T k)` of a chain of several stages, one block at a time."""
+
     def outputs(block: Array) -> Array:
         stage = chain.owner[block[0]]
         return read_stage(
@@ -142,11 +164,13 @@ def _through_stages(chain: Chain, x0: Array) -> Array:
 
 @jax.custom_jvp
 def nan_tangents(ys: Array, x0: Array) -> Array:
-    """`ys`. Where it is NaN, so is its derivative in that one initial state, rather than zero."""
+    """Return `ys`. Where it is NaN, its derivative in that initial state is NaN too, not zero."""
     return ys
 
 
 @nan_tangents.defjvp
-def nan_tangents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    ys, (change, moved) = primals[0], tangents
-    return ys, change + jnp.where(jnp.isnan(ys), ys, 0) * moved.sum(-1, keepdims=True)
+def nan_tangents_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    ys, (change, x0_tangent) = primals[0], tangents
+    return ys, change + jnp.where(jnp.isnan(ys), ys, 0) * x0_tangent.sum(-1, keepdims=True)

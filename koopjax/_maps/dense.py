@@ -32,13 +32,19 @@ _FEW_PIECES = 64
 """Up to so many pieces, comparing a time with every edge is quicker than a binary search."""
 
 # What a step costs, counted in the multiply-adds of a large matrix product, as measured on a CPU.
-_TERM_COST = 30  # Forming one term of a polynomial for one state.
-_SORTING_COST = 5000  # Sorting one pair of a state and a time, and putting its result back.
-_NARROW_PRODUCT = 1.5  # A multiply-add in the product for one piece, which has few columns.
+# Forming one term of a polynomial for one state costs so much.
+_TERM_COST = 30
+# Sorting one pair of a state and a time, and putting its result back, costs so much.
+_SORTING_COST = 5000
+# A multiply-add costs so much in the product for one piece, which has few columns.
+_NARROW_PRODUCT = 1.5
 
-_CHUNK_BYTES = 2**20  # Of the terms and whole series that a CPU holds at once, within its cache.
-_BLOCK = 128  # Pairs in one such product. Their terms stay in the cache.
-_SORTED_PAIRS = 2**15  # Pairs that are sorted together. So many waste little on partial blocks.
+# A CPU holds so many bytes of terms and whole series at once, which fit in its cache.
+_CHUNK_BYTES = 2**20
+# The product for one piece takes so many pairs, whose terms stay in the cache.
+_BLOCK_PAIRS = 128
+# So many pairs are sorted together, so that little is wasted on partial blocks.
+_SORTED_PAIRS = 2**15
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +52,7 @@ _SORTED_PAIRS = 2**15  # Pairs that are sorted together. So many waste little on
 class DenseChain:
     """A chain of polynomials in the state, whose coefficients are series in time on `P` pieces."""
 
-    edges: (
-        AnyArray  # (P + 1,) The ascending times at which the pieces start, and the last one ends.
-    )
+    edges: AnyArray  # (P + 1,) The ascending times at which the pieces start and the last ends.
     remainders: AnyArray  # (P + 1,) What rounding to float32 took from each of those.
     series: Chain  # It has an output for each piece: the coefficients `(degree + 1) k` in time.
     degree: int = dataclasses.field(metadata={"static": True})
@@ -100,8 +104,8 @@ def evaluate(dense: DenseChain, frame: Frame | None, x0: AnyArray, ts: SplitTime
     if ts.rounded.ndim == 1:
         return chains.evaluate(_chain_at(dense, ts), x0, frame)
     count = ts.rounded.shape[-1]
-    each = functools.partial(_at_own_times, count)
-    return stream(each, (dense, frame), side_by_side(x0, ts), count * dense.outputs)
+    evaluate_rows = functools.partial(_at_own_times, count)
+    return stream(evaluate_rows, (dense, frame), side_by_side(x0, ts), count * dense.outputs)
 
 
 @jax.custom_batching.custom_vmap
@@ -118,16 +122,17 @@ def evaluate_mappable(
 
 @evaluate_mappable.def_vmap
 def _with_one_more_axis(size: int, mapped: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
+    """Evaluate under `vmap`, by making the mapped axis the first axis of the batch."""
     if any(jax.tree.leaves(mapped[:2])):  # Each member has a map of its own.
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
         return jax.vmap(evaluate, axes)(*arguments), True
-    given, flags = arguments[2:], tuple(mapped[2:])
-    rank = max(jax.tree.leaves(jax.tree.map(lambda a, flag: a.ndim - flag, given, flags)))
+    inputs, flags = arguments[2:], tuple(mapped[2:])
+    rank = max(jax.tree.leaves(jax.tree.map(lambda a, flag: a.ndim - flag, inputs, flags)))
 
     def aligned(array: Array, is_mapped: bool) -> Array:
         return jnp.expand_dims(array, range(1, 2 + rank - array.ndim)) if is_mapped else array
 
-    return evaluate_mappable(*arguments[:2], *jax.tree.map(aligned, given, flags)), True
+    return evaluate_mappable(*arguments[:2], *jax.tree.map(aligned, inputs, flags)), True
 
 
 def _locate(dense: DenseChain, ts: SplitTimes) -> tuple[Indices, Array]:
@@ -186,6 +191,7 @@ def side_by_side(x0: AnyArray, ts: SplitTimes) -> AnyArray:
 
 @jax.jit
 def _joined(*parts: Array) -> Array:
+    """Join arrays along their last axis, after broadcasting the others."""
     # Adding these zeros gives every part the shape of the batch, and its sharding too.
     zeros = sum(jnp.zeros_like(part[..., :1]) for part in parts)
     return jnp.concatenate([part + zeros for part in parts], -1)
@@ -214,12 +220,15 @@ def _at_own_times(count: int, shared: tuple[DenseChain, Frame | None], rows: Arr
         ys = read(dense, x0 if frame is None else frame(x0), piece, coordinate)
         return ys.reshape(*rows.shape[:-1], -1)
 
-    in_chunks = functools.partial(batching.map_chunks, one_chunk, size=max(size, _BLOCK))
+    in_chunks = functools.partial(batching.map_chunks, one_chunk, size=max(size, _BLOCK_PAIRS))
     return batching.keep_sharding(in_chunks, shared, rows).reshape(*rows.shape[:-1], count, -1)
 
 
 def _read_whole_series(dense: DenseChain, y: Array, piece: Indices, coordinate: Array) -> Array:
-    """Return `(N T, k)` for states `(N, D)`, and the `(N, T)` results of `_locate`."""
+    """Return the outputs `(N T, k)`, by computing each state's series on every piece.
+
+    `y` holds the states `(N, D)`. `piece` and `coordinate`, `(N, T)`, are the results of `_locate`.
+    """
     series = chains.outputs_of(dense.series, y).reshape(-1, dense.degree + 1, dense.outputs)
     rows = piece + (len(dense.edges) - 1) * jnp.arange(len(y), dtype=piece.dtype)[:, None]
     # Without the barrier, XLA would locate each time again for every coefficient that it reads.
@@ -234,7 +243,7 @@ def _read_whole_series(dense: DenseChain, y: Array, piece: Indices, coordinate: 
 def _read_sorted_pairs(dense: DenseChain, y: Array, piece: Indices, coordinate: Array) -> Array:
     """Return the same as `_read_whole_series`, from blocks of pairs that share their piece."""
     chain, count, piece = dense.series, piece.shape[1], piece.ravel()
-    blocks, slots = chains.group_traced_outputs(piece, len(chain.table), widest=_BLOCK)
+    blocks, slots = chains.group_traced_outputs(piece, len(chain.table), widest=_BLOCK_PAIRS)
     starts = chains.stage_starts(chain, y)
 
     def one_block(pairs: Indices) -> Array:

@@ -45,13 +45,11 @@ class Frame:
     spread: AnyArray  # (D,) 1 for an axis along which the Gaussian varies, and 0 for the others.
     radius: Scalar  # The radius of the ball that the map serves, or infinity for a box.
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: AnyArray) -> Array:
         """Return the coordinates `y` of states `(..., D)`, or NaN for one beyond the radius."""
         batch_axes = tuple(range(x.ndim - 1))
-        mean, spread = (
-            jnp.expand_dims(self.mean, batch_axes),
-            jnp.expand_dims(self.spread, batch_axes),
-        )
+        mean = jnp.expand_dims(self.mean, batch_axes)
+        spread = jnp.expand_dims(self.spread, batch_axes)
         y = jnp.matmul(x - mean, self.inverse, precision="highest")
         inside = ((spread * y) ** 2).sum(-1, keepdims=True) <= self.radius**2
         return y + jnp.where(inside, 0, jnp.nan).astype(y.dtype)
@@ -149,10 +147,8 @@ def principal_axes(covariance: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray,
     """
     variance, eps = np.diag(covariance), np.finfo(dtype).eps
     unit = np.where(variance > 0, np.sqrt(abs(variance)), 1.0)
-    correlation, allowance = (
-        covariance / np.outer(unit, unit),
-        min(_MALFORMED_ROUNDINGS * eps * len(unit), 1e-3),
-    )
+    correlation = covariance / np.outer(unit, unit)
+    allowance = min(_MALFORMED_ROUNDINGS * eps * len(unit), 1e-3)
     skew = abs(correlation - correlation.T)
     if skew.max() > allowance:
         i, j = np.unravel_index(skew.argmax(), skew.shape)

@@ -213,7 +213,7 @@ class _Fit:
     def __init__(
         self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray, *, is_ragged: bool
     ) -> None:
-        """Prepare to fit `values`, `(N, Q)`, by the terms `lifted`, `(n, N)`, scaled in place."""
+        """Prepare to fit `values`, `(N, Q)`. The terms `lifted`, `(n, N)`, are scaled in place."""
         self.is_ragged = is_ragged
         is_held_back = _held_back(len(values))
         self.tol, self.peaks = tol, np.maximum(lifted.max(1), -lifted.min(1))
@@ -246,11 +246,8 @@ class _Fit:
         test_errors = abs(self.held_back_values - self.held_back.T @ coefficients)
         if self.is_ragged:
             is_within_reach = np.square(probes.T @ self.held_back[kept]).mean(0) <= REACH
-            test_errors = (
-                test_errors[is_within_reach]
-                if is_within_reach.mean() >= 1 - _SPARE_NODE_SHARE
-                else test_errors
-            )
+            if is_within_reach.mean() >= 1 - _SPARE_NODE_SHARE:
+                test_errors = test_errors[is_within_reach]
         error = np.maximum(abs(misfit).max(0), test_errors.max(0))
         # Where large terms cancel, the rounding of their sum counts too.
         error += np.finfo(working_dtype()).eps * abs(coefficients).sum(0)

@@ -59,10 +59,8 @@ def indices(chain: Chain, planned: Distribution, ts: np.ndarray, tol: np.ndarray
             terms, coefficients = series
             present, squares = terms[1:] > 0, coefficients[..., 1:] ** 2
             alone, variance = present & (present.sum(1, keepdims=True) == 1), squares.sum(-1)
-            first_and_total, error = (
-                np.stack([squares @ alone, squares @ present]) / variance[..., None],
-                0.0,
-            )
+            first_and_total = np.stack([squares @ alone, squares @ present]) / variance[..., None]
+            error = 0.0
         error = np.where(variance > tol**2, error + 2 * tol / np.sqrt(variance), np.nan)
     first, total = np.where(np.isnan(error)[..., None], np.nan, first_and_total)
     axes = np.diag(np.asarray(planned.axes).sum(0))

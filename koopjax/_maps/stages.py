@@ -76,10 +76,8 @@ def as_chain(
     """
     all_indices = np.unique(np.vstack([*(stage.indices for stage in stages), *terms]), axis=0)
     terms = as_terms(with_lowest(all_indices[np.argsort(all_indices.sum(1), kind="stable")]))
-    column_of, times = (
-        {term: i for i, term in enumerate(terms)},
-        sum(len(s.outputs) for s in stages),
-    )
+    column_of = {term: i for i, term in enumerate(terms)}
+    times = sum(len(s.outputs) for s in stages)
     k = sum(stage.table.shape[1] for stage in stages) // times
     table, owner = np.zeros((times, k, len(terms)), dtype), np.zeros(times, np.int32)
     links = np.zeros((len(stages), limits.shape[1], len(terms)), dtype)

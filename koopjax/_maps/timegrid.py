@@ -15,15 +15,15 @@ import numpy as np
 from koopjax._checks import working_dtype
 from koopjax._polynomials.legendre import host_table
 
-_BEFORE_JUMP = 2**14
-"""Roundings of the time by which a node stays ahead of a jump. If a jump's time is a function of
+_ROUNDINGS_BEFORE_JUMP = 2**14
+"""A node stays ahead of a jump by so many roundings of the time. If a jump's time is a function of
 the parameters, the integrator may make it a little early."""
 
 _LARGEST_GAP = 1e-3
 """The share of a piece that may lie beyond its last node. A series barely grows over so little."""
 
-_SHORTEST = 1e3
-"""Roundings of the time in a piece whose nodes are all distinct. A shorter one is a constant."""
+_MIN_PIECE_ROUNDINGS = 1e3
+"""A piece needs so many roundings of the time for distinct nodes. A shorter one is a constant."""
 
 
 class TimeGrid(NamedTuple):
@@ -32,7 +32,7 @@ class TimeGrid(NamedTuple):
     starts: np.ndarray  # (P,) Ascending.
     ends: np.ndarray  # (P,)
     jumps: np.ndarray  # (J,) The ascending times at which the state jumps.
-    degree: int  # Of the series on every piece.
+    degree: int  # The degree of the series on every piece.
 
     @property
     def node_count(self) -> int:
@@ -80,14 +80,15 @@ class TimeGrid(NamedTuple):
         return np.asarray(sum(weights[:, [j]] * series[pieces, j] for j in range(self.degree + 1)))
 
     def _is_instant(self) -> np.ndarray:
+        """Return which pieces are too short to have distinct nodes."""
         rounding = np.spacing(np.maximum(abs(self.starts), abs(self.ends)))
-        return self.ends - self.starts < _SHORTEST * rounding
+        return self.ends - self.starts < _MIN_PIECE_ROUNDINGS * rounding
 
     def _times_at(self, angles: np.ndarray) -> np.ndarray:
         """Return each piece's times whose coordinate in `[-1, 1]` is `-cos(angles)`."""
         lengths = self.ends - self.starts
         next_jump = np.r_[self.jumps, np.inf][np.searchsorted(self.jumps, self.starts, "right")]
-        margin = _BEFORE_JUMP * np.finfo(working_dtype()).eps * (abs(self.ends) + lengths)
+        margin = _ROUNDINGS_BEFORE_JUMP * np.finfo(working_dtype()).eps * (abs(self.ends) + lengths)
         last = np.clip(next_jump - margin, self.ends - _LARGEST_GAP * lengths, self.ends)
         first, last = self.starts[:, None], np.where(self._is_instant(), self.starts, last)[:, None]
         shares = (1 - np.cos(angles)) / 2

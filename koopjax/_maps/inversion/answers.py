@@ -1,4 +1,4 @@
-"""The inverse of a flow map and the density that it carries, with their derivatives.
+"""The inverse of a flow map and the density that it propagates, with their derivatives.
 
 The density at `y` is the initial density at the state that reaches `y`, over the determinant of
 the map's Jacobian there. That is the Perron-Frobenius operator of a one-to-one map.

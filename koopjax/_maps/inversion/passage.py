@@ -141,8 +141,8 @@ def passage_to(
     is_round = jnp.zeros(m, bool) if frame is None else jnp.greater(frame.spread, 0)
     return Passage(
         terms=chain.terms,
-        rows=chain.links.at[last].set(rows),
-        boxes=chain.boxes,
+        rows=jnp.asarray(chain.links).at[last].set(rows),
+        boxes=jnp.asarray(chain.boxes),
         first=first,
         last=last,
         domain=UnitRegion(limits[0], limits[1], is_round, has_ball=frame is not None),
@@ -154,7 +154,7 @@ def passage_to(
 
 
 def _affine_rows(terms: Terms, centre: Array, axes: Array) -> Array:
-    """Return the coefficients `(m, n)` of `centre + z @ slopes`, for unit coordinates `z`."""
+    """Return the coefficients `(m, n)` of `centre + z @ axes`, for unit coordinates `z`."""
     m = len(centre)
     linear = [terms.index(tuple(int(axis == i) for axis in range(m))) for i in range(m)]
     # The constant term is 0.5^(m / 2), and each linear term is that times 3^0.5 z.

@@ -58,7 +58,7 @@ class _Attempts(NamedTuple):
     tries: Array  # The number of seeds that it has started from.
     rank: Array  # The rank of the latest of those seeds.
     # The result from the latest seed, except that `is_outside` says whether any seed was blocked.
-    found: Preimages
+    result: Preimages
 
 
 def preimages(passage: Passage, targets: StateBatch) -> Preimages:
@@ -68,22 +68,22 @@ def preimages(passage: Passage, targets: StateBatch) -> Preimages:
     def undo_next(i: Array, state: tuple[Preimages, Mask]) -> tuple[Preimages, Mask]:
         later, is_sharp = state
         stage = passage.last - i
-        found = _undo_stage(passage, stage, later)
-        is_outside = later.is_outside | (found.is_outside & is_sharp)
-        is_sharp &= _is_sharp(found.uncertainty)
-        in_states = found._replace(
-            points=passage.from_unit(stage, found.points),
-            uncertainty=found.uncertainty * passage.half_widths(stage)[None, :, None],
+        result = _undo_stage(passage, stage, later)
+        is_outside = later.is_outside | (result.is_outside & is_sharp)
+        is_sharp &= _is_sharp(result.uncertainty)
+        in_states = result._replace(
+            points=passage.from_unit(stage, result.points),
+            uncertainty=result.uncertainty * passage.half_widths(stage)[None, :, None],
         )
-        found = select(jnp.full(count, stage == passage.first), found, in_states)
-        return found._replace(is_outside=is_outside), is_sharp
+        result = select(jnp.full(count, stage == passage.first), result, in_states)
+        return result._replace(is_outside=is_outside), is_sharp
 
     is_finite = jnp.isfinite(targets).all(1)
     errors = jnp.broadcast_to(jnp.diag(passage.accuracy), (count, m, m))
     start = Preimages(targets, errors, is_finite, ~is_finite & ~jnp.isnan(targets).any(1))
     stages = passage.last - passage.first + 1
-    found, _ = lax.fori_loop(jnp.zeros_like(stages), stages, undo_next, (start, is_finite))
-    return _confirm(passage, targets, found)
+    result, _ = lax.fori_loop(jnp.zeros_like(stages), stages, undo_next, (start, is_finite))
+    return _confirm(passage, targets, result)
 
 
 def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
@@ -107,7 +107,7 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
         is_open=is_wanted & ~is_far,
         tries=jnp.zeros(len(targets), jnp.int32),
         rank=jnp.full(len(targets), -1, targets.dtype),
-        found=Preimages(jnp.zeros_like(targets), errors, no, no),
+        result=Preimages(jnp.zeros_like(targets), errors, no, no),
     )
     function, region = functools.partial(passage.stage_values, stage), passage.region(stage)
     close_enough = _close_enough(passage, probes)
@@ -122,27 +122,27 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
         normal = times_vector(seeds.whitening.T[None], whitened)
         error_along_normal = abs(times_vector(rows.uncertainty.swapaxes(1, 2), normal)).sum(1)
         is_reached = end.is_root | ((whitened**2).sum(1) <= error_along_normal)
-        found = Preimages(
+        result = Preimages(
             points=end.point + times_vector(end.inverse, end.residual),
             uncertainty=times_matrix(end.inverse, rows.uncertainty),
             is_found=is_reached,
-            is_outside=(rows.found.is_outside | end.is_blocked) & ~is_reached,
+            is_outside=(rows.result.is_outside | end.is_blocked) & ~is_reached,
         )
-        return rows._replace(is_open=~is_reached, tries=rows.tries + 1, rank=rank, found=found)
+        return rows._replace(is_open=~is_reached, tries=rows.tries + 1, rank=rank, result=result)
 
     def pending(rows: _Attempts) -> Mask:
         """Return which rows should try another seed.
 
         The probes wait until some target has been missed, for only then do they matter.
         """
-        any_missed = ((rows.tries > 0) & ~rows.found.is_found)[:count].any()
+        any_missed = ((rows.tries > 0) & ~rows.result.is_found)[:count].any()
         allowed = MARGIN * rows.tries[count:].max(initial=1)
         return rows.is_open & (rows.tries < jnp.where(is_probe, PROBE_TRIES * any_missed, allowed))
 
-    found = while_pending(pending, try_seed, rows).found
-    is_trusted = found.is_found[count:].all()
-    found = found._replace(is_outside=is_far | (found.is_outside & is_trusted))
-    return Preimages(*(array[:count] for array in found))
+    result = while_pending(pending, try_seed, rows).result
+    is_trusted = result.is_found[count:].all()
+    result = result._replace(is_outside=is_far | (result.is_outside & is_trusted))
+    return Preimages(*(array[:count] for array in result))
 
 
 def _distances(seeds: Seeds, targets: StateBatch, is_wanted: Mask) -> Array:
@@ -161,7 +161,7 @@ def _close_enough(passage: Passage, images: StateBatch) -> Array:
     return jnp.maximum(_STAGE_RESIDUAL * passage.accuracy, rounding)
 
 
-def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimages:
+def _confirm(passage: Passage, targets: StateBatch, result: Preimages) -> Preimages:
     """Confirm each point on the whole chain. A root just beyond the edge is moved onto it.
 
     A point is confirmed if the root mean square of its residual is within the map's accuracy.
@@ -170,9 +170,9 @@ def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimag
     weights, close_enough = jnp.diag(1 / accuracy), _CHAIN_RESIDUAL * accuracy
 
     def confirm(rows: tuple[Mask, StateBatch, Preimages]) -> tuple[Mask, StateBatch, Preimages]:
-        _, targets, found = rows
+        _, targets, result = rows
         end = newton.descend(
-            passage.final_states, passage.domain, found.points, targets, weights, close_enough
+            passage.final_states, passage.domain, result.points, targets, weights, close_enough
         )
         uncertainty = end.inverse * accuracy[None, None]
         is_found = ((end.residual / accuracy[None]) ** 2).mean(1) <= 1
@@ -181,7 +181,7 @@ def _confirm(passage: Passage, targets: StateBatch, found: Preimages) -> Preimag
         confirmed = Preimages(end.point, uncertainty, is_found, is_outside)
         return jnp.zeros_like(is_found), targets, confirmed
 
-    return while_pending(lambda rows: rows[0], confirm, (found.is_found, targets, found))[2]
+    return while_pending(lambda rows: rows[0], confirm, (result.is_found, targets, result))[2]
 
 
 def _is_sharp(uncertainty: Array) -> Mask:

@@ -56,10 +56,8 @@ def find(limit_state: LimitState, known: np.ndarray, rng: np.random.Generator) -
         squares = np.maximum((design_points[before:] ** 2).sum(1), 1)
         progress = np.maximum(progress, (pool @ design_points[before:].T / squares).max(1))
         progress[starts] = np.inf
-        pool, progress = (
-            pool[progress < _EXPLAINED_PROGRESS],
-            progress[progress < _EXPLAINED_PROGRESS],
-        )
+        pool = pool[progress < _EXPLAINED_PROGRESS]
+        progress = progress[progress < _EXPLAINED_PROGRESS]
     return design_points
 
 

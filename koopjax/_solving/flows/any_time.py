@@ -33,13 +33,16 @@ class _OwnDerivatives(NamedTuple):
     """Stands in for the `DenseField` of a map that has none."""
 
     def state_change(
-        self, dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes, move: Array
+        self, dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes, tangent: Array
     ) -> Trajectories:
-        return jax.jvp(lambda x0: dense_maps.evaluate(dense, frame, x0, ts), (x0,), (move,))[1]
+        """Return the change in the polynomials along a `tangent` of the states."""
+        return jax.jvp(lambda x0: dense_maps.evaluate(dense, frame, x0, ts), (x0,), (tangent,))[1]
 
     def rates(
         self, dense: DenseChain, frame: Frame | None, x0: Array, ts: SplitTimes, ys: Array
     ) -> Trajectories:
+        """Return the derivative of the polynomials in their times."""
+
         def values(rounded: Array) -> Trajectories:
             return dense_maps.evaluate(dense, frame, x0, ts._replace(rounded=rounded))
 
@@ -86,31 +89,32 @@ def _with_derivatives(
 def _with_derivatives_jvp(
     source: DenseField | _OwnDerivatives, primals: PyTree, tangents: PyTree
 ) -> tuple[Trajectories, Trajectories]:
+    """Add up the changes that the states and the times cause, as the `source` gives them."""
     ys = _with_derivatives(source, *primals)
-    x0, given, fixed = jax.tree.map(jnp.asarray, tuple(primals[1:]))
+    x0, asked_ts, fixed = jax.tree.map(jnp.asarray, tuple(primals[1:]))
     dense, frame = lax.stop_gradient(fixed)
-    move, delay = tangents[1], tangents[2].rounded
+    tangent, time_tangent = tangents[1], tangents[2].rounded
 
     def for_each_time(array: Array) -> Array:
         """Give an array `(..., T)` as many axes as `ys` has."""
         return array.reshape(*[1] * (ys.ndim - 1 - array.ndim), *array.shape, 1)
 
     # A NaN would spoil the gradient of the other times, so a time that is served takes its place.
-    is_served = dense_maps.is_in_span(dense, given.rounded)
+    is_served = dense_maps.is_in_span(dense, asked_ts.rounded)
     ts = SplitTimes(
-        jnp.where(is_served, given.rounded, dense.edges[0]),
-        None if given.remainder is None else jnp.where(is_served, given.remainder, 0),
+        jnp.where(is_served, asked_ts.rounded, dense.edges[0]),
+        None if asked_ts.remainder is None else jnp.where(is_served, asked_ts.remainder, 0),
     )
-    is_padding = for_each_time(jnp.isnan(given.rounded))
+    is_padding = for_each_time(jnp.isnan(asked_ts.rounded))
     # Where the value is NaN, so is its derivative. Only padding has none, as in `solve`.
     failed = jnp.where(jnp.isnan(ys) & ~is_padding, jnp.nan, 0).astype(ys.dtype)
     change = jnp.zeros_like(ys)
-    if not isinstance(move, SymbolicZero):
-        change += source.state_change(dense, frame, x0, ts, move)
-        change += failed * for_each_time(move.sum(-1, keepdims=True))
-    if not isinstance(delay, SymbolicZero):
+    if not isinstance(tangent, SymbolicZero):
+        change += source.state_change(dense, frame, x0, ts, tangent)
+        change += failed * for_each_time(tangent.sum(-1, keepdims=True))
+    if not isinstance(time_tangent, SymbolicZero):
         rates = source.rates(dense, frame, x0, ts, ys)
-        change += jnp.where(jnp.isnan(ys), failed, rates) * for_each_time(delay)
+        change += jnp.where(jnp.isnan(ys), failed, rates) * for_each_time(time_tangent)
     return ys, jnp.where(is_padding, 0, change).astype(ys.dtype)
 
 

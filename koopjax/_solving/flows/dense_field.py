@@ -24,12 +24,12 @@ from koopjax._solving.planning.carrying import Request
 from koopjax._types import AnyArray, PyTree, StateBatch, Trajectories
 
 _PROBES = 2048
-"""Pairs of a state and a time, at which the field is tested for magnifying the map's error."""
+"""So many pairs of a state and a time test whether the field magnifies the map's error."""
 
-_USUAL = 0.9
+_USUAL_QUANTILE = 0.9
 """The quantile of a rate's size that counts. A brief transient must not excuse later errors."""
 
-_ALLOWANCE = 8.0
+_RATE_ERROR_FACTOR = 8.0
 """How many times less accurate a rate may be than the values, relative to its size, if every
 component is off by the whole tolerance. The map's true error is well below that."""
 
@@ -50,22 +50,25 @@ class DenseField:
     def __init__(
         self, request: Request, sizes: np.ndarray, planned: DenseChain, frame: Frame | None
     ) -> None:
-        """`request` is for the user's own times, and `sizes` are those of a point's components."""
+        """Keep a dense map's `request`, for the user's own times, and its polynomials.
+
+        `sizes`, `(D,)`, are the sizes of a point's components.
+        """
         self._request, self._sizes, self._planned, self._frame = request, sizes, planned, frame
         timeline = request.problem.timeline
         self._span = min(timeline.ts.min(), timeline.t0), max(timeline.ts.max(), timeline.t0)
         self._inputs = _ScannedInputs(timeline.inputs, timeline.inputs.knots(0, *self._span))
 
     def state_change(
-        self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes, move: Array
+        self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes, tangent: Array
     ) -> Trajectories:
-        """Return the change in the values, to first order in a `move` of the states."""
+        """Return the change in the values, to first order, along a `tangent` of the states."""
         if outside_traces(lambda: self._jacobian) is None:
-            return jax.jvp(lambda x0: self._integrated(dense, frame, x0, ts), (x0,), (move,))[1]
-        found = _slopes(self, (dense, frame), x0, ts)
-        shares = move / jnp.expand_dims(self._sizes.astype(x0.dtype), range(x0.ndim - 1))
-        shares = jnp.expand_dims(shares[..., None, :, None], range(found.ndim - x0.ndim - 2))
-        return (found * shares).sum(-2)
+            return jax.jvp(lambda x0: self._integrated(dense, frame, x0, ts), (x0,), (tangent,))[1]
+        by_axis = _sensitivities(self, (dense, frame), x0, ts)
+        shares = tangent / jnp.expand_dims(self._sizes.astype(x0.dtype), range(x0.ndim - 1))
+        shares = jnp.expand_dims(shares[..., None, :, None], range(by_axis.ndim - x0.ndim - 2))
+        return (by_axis * shares).sum(-2)
 
     def rates(
         self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes, ys: Array
@@ -76,7 +79,9 @@ class DenseField:
             start = jnp.expand_dims(x0[..., None, :], range(ys.ndim - x0.ndim - 1))
             # A NaN would spoil the second derivatives of the other times.
             states = jnp.where(jnp.isnan(ys), start[..., :m], ys)
-            times = jnp.expand_dims(_whole(ts), range(ys.ndim - ts.rounded.ndim - 1))[..., None]
+            times = jnp.expand_dims(_working_times(ts), range(ys.ndim - ts.rounded.ndim - 1))[
+                ..., None
+            ]
             zeros = jnp.zeros_like(ys[..., :1])
             rows = jnp.concatenate([states, start[..., m:] + zeros, times + zeros], -1)
             return batching.keep_sharding(self._field_at, None, rows).astype(ys.dtype)
@@ -87,25 +92,25 @@ class DenseField:
         return jax.jvp(values, (ts.rounded,), (jnp.ones_like(ts.rounded),))[1]
 
     def sensitivities(self, frame: Frame | None, x0: StateBatch, ts: SplitTimes) -> Array:
-        """Return the slopes `(..., T, D, k)` along each axis, from their polynomial."""
+        """Return the sensitivities `(..., T, D, k)` along each axis, from their polynomial."""
         assert self._jacobian is not None
-        found = dense_maps.evaluate_mappable(self._jacobian, frame, x0, ts)
-        return found.reshape(*found.shape[:-1], x0.shape[-1], -1)
+        by_axis = dense_maps.evaluate_mappable(self._jacobian, frame, x0, ts)
+        return by_axis.reshape(*by_axis.shape[:-1], x0.shape[-1], -1)
 
-    def integrated_slopes(
+    def integrated_sensitivities(
         self, dense: DenseChain, frame: Frame | None, x0: StateBatch, ts: SplitTimes
     ) -> Array:
         """Return the same as `sensitivities`, from the integrator."""
 
         def along(direction: Array) -> Trajectories:
-            move = jnp.zeros_like(x0) + jnp.expand_dims(direction, range(x0.ndim - 1))
-            return jax.jvp(lambda x0: self._integrated(dense, frame, x0, ts), (x0,), (move,))[1]
+            tangent = jnp.zeros_like(x0) + jnp.expand_dims(direction, range(x0.ndim - 1))
+            return jax.jvp(lambda x0: self._integrated(dense, frame, x0, ts), (x0,), (tangent,))[1]
 
         return jax.vmap(along, out_axes=-2)(jnp.diag(self._sizes.astype(x0.dtype)))
 
     @functools.cached_property
     def _jacobian(self) -> DenseChain | None:
-        """The polynomial of the slopes, or None. Those of a chain are beyond one polynomial."""
+        """The polynomial of the sensitivities, or None. A chain's are beyond one polynomial."""
         if len(self._planned.series.boxes) > 1 or not self._request.problem.system.is_smooth:
             return None
         with planning():
@@ -135,11 +140,11 @@ class DenseField:
             moved = rows.copy()
             moved[:, : system.m] += tol * rng.choice([-1, 1], (len(rows), system.m))
             rates, others = np.asarray(self._field_at(None, np.stack([rows, moved])))
-            usual = np.quantile(abs(rates[: len(rates) // 2]), _USUAL, axis=0)
-            # A rate is a slope along the time, whose size is the span.
+            usual = np.quantile(abs(rates[: len(rates) // 2]), _USUAL_QUANTILE, axis=0)
+            # A rate is a sensitivity along the time, whose size is the span.
             span = edges[-1] - edges[0] or 1.0
             allowed = transition.tolerance(span * np.maximum(abs(rates), usual), tol, request.sizes)
-            return bool((span * abs(others - rates) <= _ALLOWANCE * allowed).all())
+            return bool((span * abs(others - rates) <= _RATE_ERROR_FACTOR * allowed).all())
 
     def _field_at(self, _: None, rows: AnyArray) -> Array:
         """Return the field `(..., m)` for `rows` that each hold a point and then a time."""
@@ -159,7 +164,7 @@ class DenseField:
         y = x0 if frame is None else frame(x0)
         low, high = jnp.expand_dims(dense.series.limits, range(1, x0.ndim)).astype(x0.dtype)
         points = jnp.where(((y >= low) & (y <= high)).all(-1, keepdims=True), x0, jnp.nan)
-        times, axes = _whole(ts), x0.shape[-1]
+        times, axes = _working_times(ts), x0.shape[-1]
 
         def at_shared_times(times: Array, points: Array) -> Array:
             return self._solve(points.reshape(-1, axes), times).reshape(*points.shape[:-1], -1)
@@ -181,12 +186,13 @@ class DenseField:
         problem = self._request.problem
         timeline = dataclasses.replace(problem.timeline, ts=ts, inputs=self._inputs)
         problem = dataclasses.replace(problem, timeline=timeline)
-        job, stops = problem.job(points, None, interpolate=False), problem.schedule(False)
+        job = problem.job(points, None, interpolate=False)
+        stops = problem.schedule(interpolate=False)
         tol = self._request.settings.target.tol.astype(working_dtype())
         return clouds.solve(job, stops, tol, problem.dtype, "direct").values
 
 
-def _whole(ts: SplitTimes) -> Array:
+def _working_times(ts: SplitTimes) -> Array:
     """Return the times in the precision that the integrator works in."""
     rounded = ts.rounded.astype(working_dtype())
     return jnp.asarray(rounded if ts.remainder is None else rounded + ts.remainder)
@@ -200,14 +206,15 @@ def _rates(system: System, points: Array, contexts: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slopes(
+def _sensitivities(
     field: DenseField, fixed: tuple[DenseChain, Frame | None], x0: StateBatch, ts: SplitTimes
 ) -> Array:
+    """Return the sensitivities from their polynomial, which is itself never differentiated."""
     return field.sensitivities(fixed[1], x0, ts)
 
 
-@_slopes.defjvp
-def _slopes_jvp(field: DenseField, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """No polynomial has been checked for second derivatives, so the integrator gives them."""
-    integrated = functools.partial(field.integrated_slopes, *primals[0])
+@_sensitivities.defjvp
+def _sensitivities_jvp(field: DenseField, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Integrate the second derivatives, since no polynomial has been checked for those."""
+    integrated = functools.partial(field.integrated_sensitivities, *primals[0])
     return jax.jvp(integrated, tuple(primals[1:]), tuple(tangents[1:]))  # type: ignore[no-any-return]

@@ -47,9 +47,10 @@ class KeptField:
         request: Request,
         layout: Layout,
         sizes: np.ndarray,
+        dense: DenseField | None,
+        *,
         is_single: bool,
         by_operator: bool,
-        dense: DenseField | None = None,
     ) -> None:
         """Keep what the map was planned from.
 

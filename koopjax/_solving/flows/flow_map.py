@@ -28,32 +28,38 @@ from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import rows_at_once
 from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.problem import OdeProblem, pose
+from koopjax._types import ArrayLike, Field, Params
 
 _TRACED = (
     "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or "
     "grad. Plan once outside, then call flow(x0), flow(x0, params) or solve inside."
 )
 
-_MANY = 2**20  # States that the integrator should be ready for, so that it shares solve's program.
-_GALERKIN_SECONDS = 0.2  # For a look at the paper's operator.
-_SLOW_NODES = 20_000  # Nodes that a plan may carry besides its budget...
-_SLOWEST = 6.0  # ...in at most so many counted seconds.
-_CLOSER_LOOK = 4096  # States that are integrated before a refusal says that solve would work.
+# The integrator is set up as if for so many states, so that it shares `solve`'s compiled program.
+_NOMINAL_STATES = 2**20
+# A look at the paper's operator may take so many counted seconds.
+_GALERKIN_SECONDS = 0.2
+# Besides its budget, a plan gets the time to propagate so many nodes.
+_EXTRA_NODES = 20_000
+# That extra time is at most so many counted seconds.
+_MAX_EXTRA_SECONDS = 6.0
+# Up to so many states are integrated before a refusal says that `solve` would work.
+_STATES_BEFORE_REFUSAL = 4096
 
 
 def flow_map(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
-    ts: Any,
-    params: Any = None,
+    f: Field,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    ts: ArrayLike,
+    params: Params = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     t0: float = 0.0,
     inputs: Any = None,
     uncertain: Any = None,
     method: str = "auto",
-    jumps: Jumps | Callable[[Any], Jumps] | None = None,
+    jumps: Jumps | Callable[[Params], Jumps] | None = None,
     dense: bool = False,
 ) -> FlowMap:
     """Solve `dx/dt = f(x, params)` for every initial state in a box, to a tolerance.
@@ -65,7 +71,7 @@ def flow_map(
         f: The field for one state, in `jax.numpy`. With `inputs` it is `f(x, params, u)`.
         lower, upper: `(m,)` corners of the box. A side may have no width.
         ts: `(T,)` output times, in any order and on either side of `t0`.
-        params: Any pytree, or `None`.
+        params: Params pytree, or `None`.
         tol: The largest absolute error allowed: one number, or one for each component. The default
             is 1e-8 of each component's size in float64, and 3e-4 in float32.
         t0: The time of the initial states.
@@ -92,35 +98,35 @@ def flow_map(
     arguments.require_concrete(_TRACED, lower, upper, ts, params, tol, t0, inputs, jumps)
     box, dtype = arguments.as_closed_box(lower, upper)
     params, per_state, ranges = arguments.parameter_axes(params, uncertain)
-    layout, whole = Layout(params), np.hstack([box, ranges.astype(dtype)])
+    layout, full_box = Layout(params), np.hstack([box, ranges.astype(dtype)])
     problem = pose(
         f, box.shape[1], ts, layout, dtype, t0=t0, inputs=inputs, jumps=jumps, per_state=per_state
     )
-    domain = Domain(whole, whole[0] == whole[1], whole[0])
-    return _plan(problem, layout, domain, whole, tol, method, dense=dense)
+    domain = Domain(full_box, full_box[0] == full_box[1], full_box[0])
+    return _plan(problem, layout, domain, full_box, tol, method, dense=dense)
 
 
 def gaussian_map(
-    f: Callable[..., Any],
-    mean: Any,
-    covariance: Any,
-    ts: Any,
-    params: Any = None,
+    f: Field,
+    mean: ArrayLike,
+    covariance: ArrayLike,
+    ts: ArrayLike,
+    params: Params = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     outside: float = 1e-9,
     t0: float = 0.0,
     inputs: Any = None,
     uncertain: Sequence[str] = (),
     method: str = "auto",
-    jumps: Jumps | Callable[[Any], Jumps] | None = None,
+    jumps: Jumps | Callable[[Params], Jumps] | None = None,
     dense: bool = False,
 ) -> FlowMap:
-    """`flow_map` for a Gaussian of initial states, on its covariance's own axes.
+    """Plan a flow map for a Gaussian of initial states, on its covariance's own axes.
 
     Args:
-        mean: `(m,)`.
-        covariance: `(m, m)`. It may be correlated, badly scaled or singular.
+        mean: `(m,)` the mean of the initial states.
+        covariance: `(m, m)` their covariance. It may be correlated, badly scaled or singular.
         outside: The share of the Gaussian that the map may leave out. It serves the ellipsoid that
             holds the rest, and gives NaN beyond.
         uncertain: The names of parameters that are part of the Gaussian. `mean`, `covariance` and
@@ -174,11 +180,17 @@ def _plan(
     layout: Layout,
     domain: Domain,
     box: np.ndarray,
-    tol: Any,
+    tol: ArrayLike | None,
     method: str,
     *,
     dense: bool,
 ) -> FlowMap:
+    """Plan a `FlowMap` on a domain, once the problem has been posed.
+
+    A sample of states shows the sizes, the stiffness and the cost. `_cover` then finds the
+    polynomials, which are packed for the device. `box`, `(2, D)`, bounds the domain's states, and
+    becomes the map's `lower` and `upper`.
+    """
     if is_traced(problem.system):
         raise TypeError(_TRACED)
     if not isinstance(dense, bool | np.bool_):
@@ -191,14 +203,14 @@ def _plan(
         points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
         smooth = pieces.smooth_pieces(problem, points) if dense else None
         sampled = dense_planning.padded(problem, problem.timeline.ts) if dense else problem
-        settings, sample = direct.calibrate(sampled, points, tol, _MANY)
+        settings, sample = direct.calibrate(sampled, points, tol, _NOMINAL_STATES)
         if (sample.status != Status.OK).any():
             raise refusals.of_states(sampled, points, settings, sample)
         sizes = direct.state_sizes(sample)
         all_sizes = np.r_[sizes, np.where(box.any(0), abs(box).max(0), 1)[m:]]
         domain = _scaled(domain, all_sizes)
-        each = direct.seconds_per_state(problem, settings, sample)
-        request = Request(problem, domain, settings, each, sizes, differentiable=True)
+        node_seconds = direct.seconds_per_state(problem, settings, sample)
+        request = Request(problem, domain, settings, node_seconds, sizes, differentiable=True)
         covered = request
         if smooth is not None:
             request = dense_planning.retimed(request, problem)
@@ -222,7 +234,9 @@ def _plan(
         series = stages.as_dense_chain(planned, domain.limits(dtype), dtype)
         dense_field = DenseField(request, all_sizes, series, frame)
     is_single, by_operator = len(planned) == 1, carried is not None
-    field = KeptField(request, layout, all_sizes, is_single, by_operator, dense_field)
+    field = KeptField(
+        request, layout, all_sizes, dense_field, is_single=is_single, by_operator=by_operator
+    )
     return on_device(facts, polynomials, frame, series, field)
 
 
@@ -232,10 +246,11 @@ def _cover(
     """Find polynomials for the whole domain, or raise an `AccuracyError` that says why not.
 
     `sample` is the solution from `points`. The result is the stages, each component's largest error
-    on the states that were checked, and the Koopman operator if that carried the nodes.
+    on the states that were checked, and the Koopman operator if that propagated the nodes.
     """
-    problem, domain, settings, each = request[:4]
-    budget, carried = Budget(covering.SECONDS + min(_SLOW_NODES * each, _SLOWEST)), None
+    problem, domain, settings, node_seconds = request[:4]
+    budget = Budget(covering.SECONDS + min(_EXTRA_NODES * node_seconds, _MAX_EXTRA_SECONDS))
+    carried = None
     if request.grid is not None:
         budget.seconds *= dense_planning.budget_factor(request)
     if method != "map":
@@ -248,12 +263,16 @@ def _cover(
         plan, carried = covering.single(request, budget, request.carried()), None
         plan = plan if plan.stages else covering.chained(request, budget, plan)
     if plan.stages is None:
-        count = int(np.clip(1 / each, SAMPLE, min(_CLOSER_LOOK, rows_at_once(problem.width))))
+        count = int(
+            np.clip(
+                1 / node_seconds, SAMPLE, min(_STATES_BEFORE_REFUSAL, rows_at_once(problem.width))
+            )
+        )
         points = domain.states(domain.coordinates(domain.sample(count, 1)))
-        found = direct.integrate(problem, points, settings)
-        if (found.status != Status.OK).any():
-            raise refusals.of_states(problem, points, settings, found)
-        raise refusals.of_polynomial(problem, points, settings, found, method, *plan[1:])
+        attempt = direct.integrate(problem, points, settings)
+        if (attempt.status != Status.OK).any():
+            raise refusals.of_states(problem, points, settings, attempt)
+        raise refusals.of_polynomial(problem, points, settings, attempt, method, *plan[1:])
     worst, at_switches = probing.worst_at_switches(request, plan.stages)
     if (at_switches > settings.target.columns[0]).any():
         raise refusals.of_switch(problem, settings, worst, at_switches)
@@ -261,7 +280,7 @@ def _cover(
 
 
 def _scaled(domain: Domain, sizes: np.ndarray) -> Domain:
-    """The domain, once the size of each component along the motion is known."""
+    """Return the domain with its `scale`, given the size of each component along the motion."""
     if domain.frame is None:
         return box_domain(domain.box, sizes)
     return domain._replace(scale=1 / (abs(domain.frame.axes) / sizes).max(1))

@@ -68,10 +68,8 @@ def kink_times(problem: OdeProblem, point: np.ndarray, first: float, last: float
     ts = np.unique(np.r_[np.linspace(first, last, _CELLS + 1), knots, np.nextafter(knots, last)])
     branches_at_ts = branches(ts)
     # Each row is a cell: its two ends, and the branches that the field takes at each.
-    ends, sides = (
-        np.stack([ts[:-1], ts[1:]], 1),
-        np.stack([branches_at_ts[:-1], branches_at_ts[1:]], 1),
-    )
+    ends = np.stack([ts[:-1], ts[1:]], 1)
+    sides = np.stack([branches_at_ts[:-1], branches_at_ts[1:]], 1)
     for _ in range(_HALVINGS):
         has_switch = (sides[:, 0] != sides[:, 1]).any(1)
         ends, sides = ends[has_switch], sides[has_switch]

@@ -16,12 +16,12 @@ from koopjax._solving.planning.galerkin import Carried
 from koopjax._solving.problem import OdeProblem
 
 SAMPLE = 96
-"""States that go first, to show the sizes, the stiffness and the cost of the motion."""
+"""So many states go first, to show the sizes, the stiffness and the cost of the motion."""
 
 DOUBT = 1 / 8
 """The fine run's error is taken to be at most this share of the coarse run's."""
 
-FEW = 32
+_SMALLEST_WINDOW = 32
 """Up to so many times or segments, every `window` reuses the whole problem's program."""
 
 DENSE_WINDOW = 128
@@ -34,19 +34,20 @@ def window(problem: OdeProblem, start: float, ts: np.ndarray, *, least: int = 0)
     It has room for at `least` so many times and segments.
     """
 
-    def roomy(count: int, usual: int) -> int:
+    def padded_size(count: int, usual: int) -> int:
+        """Return the size to pad `count` to, where the whole problem has the size `usual`."""
         count = max(count, least)
-        if count <= usual <= FEW:
+        if count <= usual <= _SMALLEST_WINDOW:
             return usual
-        size = FEW
+        size = _SMALLEST_WINDOW
         while size < count:
             size *= 4
         return size
 
-    ts = np.pad(ts, (0, roomy(len(ts), problem.shape[0]) - len(ts)), "edge")
+    ts = np.pad(ts, (0, padded_size(len(ts), problem.shape[0]) - len(ts)), "edge")
     timeline = dataclasses.replace(problem.timeline, t0=start, ts=ts)
     used, usual = (len(t.schedule(False).segments.length) for t in (timeline, problem.timeline))
-    return dataclasses.replace(problem, timeline=timeline, segments=roomy(used, usual))
+    return dataclasses.replace(problem, timeline=timeline, segments=padded_size(used, usual))
 
 
 def _values(run: Run, points: np.ndarray) -> np.ndarray:
@@ -59,11 +60,12 @@ class Request(NamedTuple):
     problem: OdeProblem
     domain: Domain
     settings: Settings
-    node_seconds: float
-    sizes: np.ndarray  # (m,) Of the components along the motion.
+    node_seconds: float  # The counted seconds for integrating one node.
+    sizes: np.ndarray  # (m,) The size of each component along the motion.
     differentiable: bool = False  # Whether the map needs derivatives across the flat sides.
-    most_terms: float = np.inf  # In all the stages of a chain together.
-    columns: Callable[[Run, np.ndarray], np.ndarray] = _values  # What to project.
+    most_terms: float = np.inf  # The most terms in all the stages of a chain together.
+    # It picks what to project, from a run and the points that it started at.
+    columns: Callable[[Run, np.ndarray], np.ndarray] = _values
     grid: TimeGrid | None = None  # In a dense map, its nodes are the problem's first times.
 
     @property
@@ -74,22 +76,30 @@ class Request(NamedTuple):
         return self.grid.node_count * self.problem.system.k
 
     def carried(self) -> Carried:
+        """Return the integrator as a source of values at the nodes."""
         return Carried(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)
 
     def integrated(self, points: np.ndarray) -> Attempt:
+        """Integrate points `(N, D)` by the direct method."""
         return direct.integrate(self.problem, points, self.settings)
 
     def errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`(N, Q)` of a polynomial's values at some points. Infinite where either has none."""
+        """Return the errors `(N, Q)` of a polynomial's `values` at some points.
+
+        They include the integrator's own error, and are infinite where either has no value.
+        """
         return self.errors_against(self.integrated(points), points, values)
 
-    def errors_against(self, found: Attempt, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`errors`, for points that have been integrated already."""
-        truth, doubt = self._truth(found, points), found.error
+    def errors_against(
+        self, attempt: Attempt, points: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Return the `errors` for points that have been integrated already."""
+        truth, runs_differ_by = self._truth(attempt, points), attempt.error
         error = abs(values - truth) + np.finfo(self.problem.dtype).eps * abs(truth) / 2
-        error[:, : doubt.shape[1]] += DOUBT * doubt
+        error[:, : runs_differ_by.shape[1]] += DOUBT * runs_differ_by
         return np.where(np.isnan(error), np.inf, error)
 
-    def _truth(self, found: Attempt, points: np.ndarray) -> np.ndarray:
-        good = (found.status == Status.OK)[:, None]
-        return np.where(good, self.columns(found.run, points), np.nan)
+    def _truth(self, attempt: Attempt, points: np.ndarray) -> np.ndarray:
+        """Return the `columns` of an attempt, with NaN for each point that failed."""
+        is_finished = (attempt.status == Status.OK)[:, None]
+        return np.where(is_finished, self.columns(attempt.run, points), np.nan)

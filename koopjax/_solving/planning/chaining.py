@@ -115,11 +115,8 @@ def _one_side(
             return None, end - t0
         guide_states, outputs = stage(guide_states)[1], np.setdiff1d(outputs, stage_outputs)
         margin = _BOX_MARGIN * np.ptp(guide_states, axis=0) + relative_tol * scale
-        box = (
-            np.stack([guide_states.min(0) - margin, guide_states.max(0) + margin])
-            .astype(problem.dtype)
-            .astype(float)
-        )
+        box = np.stack([guide_states.min(0) - margin, guide_states.max(0) + margin])
+        box = box.astype(problem.dtype).astype(float)  # The map will store it in this precision.
         domain = box_domain(box, scale)
         domain = domain if request.differentiable else domain._replace(flat=box[0] == box[1])
         # The next stage will need about the order that this one did.
@@ -172,10 +169,8 @@ def _stage(
     cost_share = max(abs((end - start) / ((last - problem.timeline.t0) or 1)), _MIN_NODE_COST_SHARE)
     if settings.stiff:  # Each stage's nodes begin with a fast transient, in steps of order 5.
         cost_share = (settings.local_tol / local_tol) ** (1 / 5)
-    settings, seconds = (
-        settings._replace(target=target, local_tol=local_tol),
-        request.node_seconds * cost_share,
-    )
+    settings = settings._replace(target=target, local_tol=local_tol)
+    seconds = request.node_seconds * cost_share
     request = request._replace(
         problem=stage_problem, settings=settings, node_seconds=seconds, columns=columns
     )

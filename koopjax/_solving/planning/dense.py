@@ -27,8 +27,10 @@ _MOST_MIDPOINTS = 1024
 """With more times between the nodes, the check takes so many at random, and one in each piece."""
 
 _PADDED = 512  # Up to so many times are padded to the shape of a program that is compiled already.
-_COLUMNS_PER_BUDGET = 256  # So many outputs of a state about double the work of a projection...
-_MOST_BUDGETS = 4.0  # ...and a dense map may take at most so many times as long as another.
+# So many outputs of a state about double the work of a projection.
+_COLUMNS_PER_BUDGET = 256
+# A dense map may take at most so many times as long to plan as another.
+_MOST_BUDGETS = 4.0
 
 
 def at_every_time(
@@ -61,14 +63,14 @@ def at_planned_times(request: Request, chain: Chain, count: int) -> Chain:
     """Return the `chain` of a dense `request` with only the user's `count` times as its outputs."""
     first = request.fitted_columns // request.problem.m
     table, owner = (a[first : first + count].copy() for a in (chain.table, chain.owner))
-    blocks, slots = group_outputs(owner)
+    blocks, slots = group_outputs(np.asarray(owner))
     return dataclasses.replace(chain, table=table, owner=owner, blocks=blocks, slots=slots)
 
 
 def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
-    """Return the slopes along each axis of a point at any time, if they pass the check.
+    """Return the sensitivities along each axis of a point at any time, if they pass the check.
 
-    Slopes may change faster than the values do, or where those are at rest, so they get their own
+    They may change faster than the values do, or where those are at rest, so they get their own
     pieces. `sizes` are those of a point's components, and the outputs are `(D k)` at each time.
     """
     problem, domain, directions = request.problem, request.domain, np.diag(sizes)
@@ -110,16 +112,16 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
 
     carried = task.carried._replace(values=lambda points: truth(points)[:, :fitted])
     budget = Budget(budget.seconds * budget_factor(dense))
-    found = planner.plan(task._replace(carried=carried, tol=tol[:fitted]), budget, check).result
-    return found and stages.as_dense_chain(found, domain.limits(problem.dtype), problem.dtype)
+    planned = planner.plan(task._replace(carried=carried, tol=tol[:fitted]), budget, check).result
+    return planned and stages.as_dense_chain(planned, domain.limits(problem.dtype), problem.dtype)
 
 
 def _on_grid(request: Request, grid: TimeGrid) -> Request:
     """Return the request at the nodes of a grid, at its own times, and between the nodes."""
     problem, between = request.problem, grid.midpoints()
     if between.size > _MOST_MIDPOINTS:
-        some = np.random.default_rng(8).choice(between.ravel(), _MOST_MIDPOINTS, replace=False)
-        between = np.r_[some, between[:, grid.degree // 2]]
+        drawn = np.random.default_rng(8).choice(between.ravel(), _MOST_MIDPOINTS, replace=False)
+        between = np.r_[drawn, between[:, grid.degree // 2]]
     ts = np.r_[grid.nodes().ravel(), problem.timeline.ts, between.ravel()]
     if len(ts) <= _PADDED:
         return retimed(request, padded(problem, ts))._replace(grid=grid)
@@ -145,7 +147,7 @@ def retimed(request: Request, problem: OdeProblem) -> Request:
 
 def _solved(request: Request, points: np.ndarray) -> Attempt:
     """Integrate some points, and raise an `AccuracyError` if one of them fails."""
-    found = request.integrated(points)
-    if (found.status != Status.OK).any():
-        raise refusals.of_states(request.problem, points, request.settings, found)
-    return found
+    attempt = request.integrated(points)
+    if (attempt.status != Status.OK).any():
+        raise refusals.of_states(request.problem, points, request.settings, attempt)
+    return attempt

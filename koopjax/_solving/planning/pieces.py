@@ -23,26 +23,32 @@ from koopjax._solving.refusals import AccuracyError
 TRIAL_DEGREE = 15
 """A higher degree needs fewer coefficients in all, but more work for each time that is read."""
 
-_SPARE = 2
-"""The last coefficients of a trial series, which must be negligible. One alone could vanish by
+_TAIL_TERMS = 2
+"""So many of a trial series' last coefficients must be negligible. One alone could vanish by
 symmetry."""
 
 _SHARE = 0.03
-"""Of the tolerance, for the coefficients that are left out. Interpolation doubles that error, and
-states beyond the sample may have a few times more."""
+"""The share of the tolerance for the coefficients that are left out. Interpolation doubles that
+error, and states beyond the sample may have a few times more."""
 
-_FULL = 0.93  # The share of its longest possible length that a piece gets when edges are spread.
-_WORTH_SPREADING = 0.9  # That is tried if it promises less than this share of the coefficients.
-_NOISE = 4.0  # Roundings of the values, below which coefficients say nothing.
-_SHORTEST = 16.0  # Roundings of the time. A piece that is no longer cannot be halved.
-_MOST_HALVINGS = 1024  # In all. They allow some hundreds of oscillations.
-_AT_ONCE = 512  # Pieces in one run of the sample, which bounds its memory.
+# When the edges are spread, a piece gets this share of its longest possible length.
+_SPREAD_LOAD = 0.93
+# Spreading is tried if it promises less than this share of the coefficients.
+_WORTH_SPREADING = 0.9
+# Coefficients below so many roundings of the values say nothing.
+_NOISE_ROUNDINGS = 4.0
+# A piece of at most so many roundings of the time cannot be halved.
+_MIN_PIECE_ROUNDINGS = 16.0
+# There are at most so many halvings in all, which allow some hundreds of oscillations.
+_MOST_HALVINGS = 1024
+# One run of the sample takes at most so many pieces, which bounds its memory.
+_PIECES_PER_RUN = 512
 
 MOST_VALUES = 2**16
-"""Of one state, at all the nodes. Planning holds them for thousands of states at once."""
+"""The most values of one state at all the nodes. Planning holds them for thousands of states."""
 
 Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From times `(T,)` to a sample's values `(N, T, C)` there, and their tolerances `(T, C)`."""
+"""Takes times `(T,)` to a sample's values `(N, T, C)` there, and their tolerances `(T, C)`."""
 
 
 def smooth_pieces(problem: OdeProblem, points: np.ndarray) -> TimeGrid:
@@ -71,7 +77,7 @@ def resolved(problem: OdeProblem, smooth: TimeGrid, sampler: Sampler, columns: i
     """
     grid, loads = _by_halving(problem, smooth, smooth, sampler, columns)
     even = _spread(problem, smooth, grid, loads)
-    if len(even.starts) * (TRIAL_DEGREE - _SPARE + 1) < _WORTH_SPREADING * grid.node_count:
+    if len(even.starts) * (TRIAL_DEGREE - _TAIL_TERMS + 1) < _WORTH_SPREADING * grid.node_count:
         with contextlib.suppress(AccuracyError):
             even = _by_halving(problem, smooth, even, sampler, columns)[0]
             grid = even if even.node_count < grid.node_count else grid
@@ -94,7 +100,7 @@ def _by_halving(
         tails = _tails(pending, sampler)
         # The terms of a degree grow about as that power of a piece's length. So this is its length
         # over the longest that would be resolved, which is called its load.
-        load = tails[:, _SPARE - 1] ** (1 / (TRIAL_DEGREE - _SPARE + 1))
+        load = tails[:, _TAIL_TERMS - 1] ** (1 / (TRIAL_DEGREE - _TAIL_TERMS + 1))
         is_resolved = load <= 1
         starts, loads = np.r_[starts, pending.starts[is_resolved]], np.r_[loads, load[is_resolved]]
         degree = int((TRIAL_DEGREE - (tails <= 1).sum(1))[is_resolved].max(initial=degree))
@@ -104,14 +110,16 @@ def _by_halving(
 def _tails(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
     """Return `(P, degree + 1)` the most that the last 1, 2, ... terms add, over what is allowed."""
     tails = []
-    for first in range(0, len(trial.starts), _AT_ONCE):
-        some = trial.take(slice(first, first + _AT_ONCE))
-        nodes = some.nodes()
+    for first in range(0, len(trial.starts), _PIECES_PER_RUN):
+        batch = trial.take(slice(first, first + _PIECES_PER_RUN))
+        nodes = batch.nodes()
         values, tol = sampler(nodes.ravel())
         by_piece = np.moveaxis(values, 0, 1).reshape(*nodes.shape, -1)
-        noise = _NOISE * np.finfo(working_dtype()).eps * abs(by_piece).max(1, keepdims=True)
+        noise = (
+            _NOISE_ROUNDINGS * np.finfo(working_dtype()).eps * abs(by_piece).max(1, keepdims=True)
+        )
         tol = np.tile(tol.reshape(*nodes.shape, -1).min(1, keepdims=True), len(values))
-        peaks = abs(some.series(by_piece)) * norms(trial.degree)[:, None]
+        peaks = abs(batch.series(by_piece)) * norms(trial.degree)[:, None]
         tails.append((np.cumsum(peaks[:, ::-1], 1) / np.maximum(_SHARE * tol, noise)).max(2))
     return np.concatenate(tails)
 
@@ -122,7 +130,7 @@ def _spread(problem: OdeProblem, smooth: TimeGrid, grid: TimeGrid, loads: np.nda
     cuts = [smooth.starts]
     for start, end in zip(smooth.starts, smooth.ends, strict=True):
         low, high = np.interp([start, end], edges, total)
-        shares = np.linspace(low, high, int((high - low) / _FULL) + 2)[1:-1]
+        shares = np.linspace(low, high, int((high - low) / _SPREAD_LOAD) + 2)[1:-1]
         inner = np.interp(shares, total, edges).astype(problem.dtype).astype(float)
         cuts.append(inner[(inner > start) & (inner < end)])
     edges = np.r_[np.unique(np.concatenate(cuts)), smooth.ends[-1]]
@@ -134,7 +142,9 @@ def _halved(problem: OdeProblem, pieces: TimeGrid) -> TimeGrid:
     eps, lengths = np.finfo(problem.dtype).eps, pieces.ends - pieces.starts
     # Times near zero are held more finely, but no faster than the integrator's shortest step.
     span = abs(problem.timeline.ts - problem.timeline.t0).max()
-    is_too_short = lengths <= _SHORTEST * eps * np.maximum(abs(pieces.starts), eps**2 * span)
+    is_too_short = lengths <= _MIN_PIECE_ROUNDINGS * eps * np.maximum(
+        abs(pieces.starts), eps**2 * span
+    )
     if is_too_short.any():
         when = float(pieces.starts[is_too_short][0])
         raise AccuracyError(
@@ -151,6 +161,7 @@ def _halved(problem: OdeProblem, pieces: TimeGrid) -> TimeGrid:
 
 
 def _refuse_size(problem: OdeProblem, smooth: TimeGrid, count: int) -> NoReturn:
+    """Raise the `AccuracyError` for a span that would need `count` pieces or more."""
     if len(smooth.starts) > count / 2:
         cause, reason = "spread", f"it has {len(smooth.starts) - 1:,} jumps, knots or switches"
     elif any(problem.system.switches.varies) or problem.system.has_hidden_switches:

@@ -69,10 +69,8 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
     )
 
     def probe(points: np.ndarray) -> _Probes:
-        attempt, values = (
-            request.integrated(points),
-            stages.evaluate(planned, domain.locate(points)),
-        )
+        attempt = request.integrated(points)
+        values = stages.evaluate(planned, domain.locate(points))
         clearance = np.c_[attempt.run.clearance, problem.fixed_switches(points)[0]]
         errors = request.errors_against(attempt, points, values)
         return _Probes(points, course_of(problem, attempt.run, points), clearance, errors)
