@@ -6,7 +6,7 @@ the user knows the value as, for the error message.
 
 import operator
 from decimal import Decimal
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def nan_unless(ok: Array, value: Array) -> Array:
     return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
 
 
-def as_count(name: str, value: Any, *, least: int = 1) -> int:
+def as_count(name: str, value: SupportsIndex, *, least: int = 1) -> int:
     """Return `value` as a Python integer, after checking that it is one of at least `least`."""
     if is_traced(value):
         raise TypeError(
@@ -78,11 +78,12 @@ def as_inexact(value: ArrayLike) -> np.ndarray:
     return np.array(value, complex if np.iscomplexobj(value) else float)
 
 
-def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
+def as_real(name: str, value: ArrayLike, dtype: DTypeLike = float) -> Any:
     """Return `value` as a real floating-point array. Host data stays on the host, uncopied.
 
     An array of floats keeps its precision, but is widened to at least float32. Lists, Python
-    numbers and integers take `dtype`.
+    numbers and integers take `dtype`. The result is an `AnyArray`. It is typed `Any`, here and in
+    `as_states` and `as_times`, since a caller often knows which library it is of.
     """
     has_dtype = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
     if not isinstance(value, jax.Array):
@@ -116,9 +117,9 @@ def as_real(name: str, value: Any, dtype: DTypeLike = float) -> Any:
     return value.astype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def as_box(lower: Any, upper: Any) -> tuple[Array, Array]:
+def as_box(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
     """Check the corners of a box, and return them as two `(m,)` arrays of one float dtype."""
-    float_dtypes = [c.dtype for c in (lower, upper) if getattr(c, "dtype", None) in ("f4", "f8")]
+    float_dtypes = [d for c in (lower, upper) if (d := getattr(c, "dtype", "")) in ("f4", "f8")]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*float_dtypes) if float_dtypes else float)
     lower, upper = as_real("lower", lower, dtype), as_real("upper", upper, dtype)
     lower, upper = (c.astype(dtype) if is_traced(c) else np.array(c, dtype) for c in (lower, upper))
@@ -139,7 +140,7 @@ def as_box(lower: Any, upper: Any) -> tuple[Array, Array]:
     return jnp.asarray(lower), jnp.asarray(upper)
 
 
-def as_states(name: str, value: Any, dimension: int, dtype: DTypeLike = float) -> Any:
+def as_states(name: str, value: ArrayLike, dimension: int, dtype: DTypeLike = float) -> Any:
     """Return `value` as real states `(..., dimension)`. Only their shape and dtype are checked."""
     states = as_real(name, value, dtype)
     if states.shape[-1:] != (dimension,):
@@ -150,7 +151,7 @@ def as_states(name: str, value: Any, dimension: int, dtype: DTypeLike = float) -
     return states
 
 
-def as_times(name: str, value: Any, dtype: DTypeLike = float) -> Any:
+def as_times(name: str, value: ArrayLike, dtype: DTypeLike = float) -> Any:
     """Return `value` as real times `(T,)`."""
     times = as_real(name, value, dtype)
     if times.ndim != 1:

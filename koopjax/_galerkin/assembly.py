@@ -1,8 +1,6 @@
 """The Koopman matrix, the observable matrix, and the model that holds them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +18,9 @@ from koopjax._galerkin.polynomial import (
     with_params,
 )
 from koopjax._galerkin.sampling import captured, check_grid, sample
+from koopjax._types import Field, Observable, Params
 
-Field = PolynomialField | Partial
+BoundField = PolynomialField | Partial
 """A field with its parameters, as a pytree that is called on one state."""
 
 
@@ -41,7 +40,7 @@ class Model:
     basis: Basis
     K: Array
     H: Array
-    field: Field | None = None
+    field: BoundField | None = None
     nodes: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __repr__(self) -> str:
@@ -63,15 +62,17 @@ class Model:
 
 
 def koopman_matrix(
-    f: Callable[..., Any], basis: Basis, params: Any = None, *, nodes: int | None = None
+    f: Field, basis: Basis, params: Params = None, *, nodes: int | None = None
 ) -> Array:
-    """The Galerkin projection of the Koopman generator: `K[i, j] = <dL_i/dt, L_j>`, `(n, n)`.
+    """Return the Galerkin projection of the Koopman generator: `K[i, j] = <dL_i/dt, L_j>`.
+
+    `K` has shape `(n, n)` for a basis of `n` functions.
 
     Args:
         f: The field `f(x, params)`, for one state of shape `(m,)`. A number that changes
             between calls belongs in `params`, or else each new value is compiled anew.
         basis: The functions `L`, and the box to integrate over.
-        params: Any pytree, or `None`.
+        params: Params pytree, or `None`.
         nodes: Gauss-Legendre nodes along each axis. The default, `order + 2`, is exact for a
             cubic field, and each further node for two more degrees. A `PolynomialField` is
             integrated exactly, with no grid.
@@ -84,25 +85,24 @@ def koopman_matrix(
 
 
 def _field_and_matrix(
-    f: Callable[..., Any], basis: Basis, params: Any, nodes: int | None
-) -> tuple[Field, Array]:
+    f: Field, basis: Basis, params: Params, nodes: int | None
+) -> tuple[BoundField, Array]:
+    """Check the arguments, and return the field bound to `params` and its Koopman matrix."""
     _check_arguments("f", f, basis)
     count = _node_count(basis, nodes)
     if isinstance(f, PolynomialField):
         _check_polynomial(f, basis, rows=basis.dimension)
         polynomial = with_params(f, params)
         K = exact_generator(polynomial, basis, basis.order)
-        return polynomial, _finite_polynomial(K, basis)
+        return polynomial, _require_finite(K, basis)
     check_grid(basis, count, contraction.generator_entries(basis.dimension, basis.order, count))
     field = captured("field", basis, f, params)
     rates = sample("field", field, basis, count)
     return field, contraction.compiled_generator(rates, order=basis.order, nodes=count)
 
 
-def observable_matrix(
-    g: Callable[..., Any] | None, basis: Basis, *, nodes: int | None = None
-) -> Array:
-    """The projection of observables on the basis: `H[i, j] = <g_i, L_j>`, `(k, n)`.
+def observable_matrix(g: Observable | None, basis: Basis, *, nodes: int | None = None) -> Array:
+    """Return the projection of observables on the basis: `H[i, j] = <g_i, L_j>`, `(k, n)`.
 
     Args:
         g: A function from one state to `(k,)` or to a scalar, or `None` for the state itself.
@@ -112,7 +112,7 @@ def observable_matrix(
             degree `order + 3`.
 
     Raises:
-        ValueError: As `koopman_matrix` does.
+        ValueError: For the same reasons as in `koopman_matrix`.
     """
     _check_arguments("The observable g", state_matrix if g is None else g, basis)
     count = _node_count(basis, nodes)
@@ -120,23 +120,24 @@ def observable_matrix(
         return state_matrix(basis)
     if isinstance(g, PolynomialField):
         _check_polynomial(g, basis, rows=len(g.coefficients))
-        return _finite_polynomial(exact_projection(g, basis), basis)
+        return _require_finite(exact_projection(g, basis), basis)
     check_grid(basis, count, contraction.project_entries(basis.dimension, count, 1))
     values = sample("observable", captured("observable", basis, g), basis, count)
     return contraction.project(values, dimension=basis.dimension, order=basis.order, nodes=count)
 
 
 def assemble(
-    f: Callable[..., Any],
+    f: Field,
     basis: Basis,
-    params: Any = None,
+    params: Params = None,
     *,
-    observables: Callable[..., Any] | None = None,
+    observables: Observable | None = None,
     nodes: int | None = None,
 ) -> Model:
-    """The `Model` made of `koopman_matrix` and `observable_matrix`; see those for the arguments.
+    """Return the `Model` that holds a field's Koopman matrix and its observable matrix.
 
-    Without `observables`, the model observes the state.
+    See `koopman_matrix` and `observable_matrix` for the arguments. Without `observables`, the model
+    observes the state.
 
     Example:
         >>> from koopjax.systems import duffing
@@ -149,7 +150,7 @@ def assemble(
     return Model(basis, K, H, field, None if nodes is None else int(nodes))
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Refuse anything but one model whose matrices fit its basis."""
     if not isinstance(model, Model):
         raise TypeError(
@@ -164,11 +165,13 @@ def check_model(model: Any) -> None:
 
 
 def _node_count(basis: Basis, nodes: int | None) -> int:
+    """Return the number of quadrature nodes along each axis: `nodes`, checked, or the default."""
     # With fewer than order + 1 nodes, the basis is not even orthonormal on the grid.
     return basis.order + 2 if nodes is None else as_count("nodes", nodes, least=basis.order + 1)
 
 
-def _check_arguments(name: str, function: Any, basis: Any) -> None:
+def _check_arguments(name: str, function: object, basis: object) -> None:
+    """Refuse a `basis` or a `function` of the wrong type. The message calls the latter `name`."""
     if not isinstance(basis, Basis):
         raise TypeError(
             f"basis must be a koopjax.Basis(lower, upper, order), but got {type(basis).__name__}."
@@ -181,6 +184,7 @@ def _check_arguments(name: str, function: Any, basis: Any) -> None:
 
 
 def _check_polynomial(polynomial: PolynomialField, basis: Basis, rows: int) -> None:
+    """Refuse a polynomial unless it has `rows` equations, and a variable for each axis."""
     equations, _, variables = polynomial.exponents.shape
     if (equations, variables) != (rows, basis.dimension):
         raise ValueError(
@@ -189,8 +193,9 @@ def _check_polynomial(polynomial: PolynomialField, basis: Basis, rows: int) -> N
         )
 
 
-def _finite_polynomial(matrix: Array, basis: Basis) -> Array:
-    matrix, ok = _all_or_nothing(matrix, basis)
+def _require_finite(matrix: Array, basis: Basis) -> Array:
+    """Return a polynomial's `matrix` if it is finite. Otherwise raise, or give NaN if traced."""
+    matrix, ok = _nan_unless_finite(matrix, basis)
     if not is_traced(matrix) and not ok:
         raise ValueError(
             "The polynomial is not finite on the box. Check its coefficients for NaN and "
@@ -200,6 +205,7 @@ def _finite_polynomial(matrix: Array, basis: Basis) -> Array:
 
 
 @jax.jit
-def _all_or_nothing(matrix: Array, basis: Basis) -> tuple[Array, Array]:
+def _nan_unless_finite(matrix: Array, basis: Basis) -> tuple[Array, Array]:
+    """Return `matrix`, and whether it is finite and the box valid. If not, every entry is NaN."""
     ok = jnp.isfinite(matrix).all() & is_valid(basis)
     return nan_unless(ok, matrix), ok

@@ -1,9 +1,8 @@
-"""Legendre products on a box."""
+"""The basis of the Galerkin projection: products of Legendre polynomials on a box."""
 
 import dataclasses
 import functools
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from koopjax._checks import as_box, as_count, as_states, describe_count, nan_unless
-from koopjax._galerkin.contraction import AnyArray
+from koopjax._galerkin.contraction import SameArray
 from koopjax._memory import describe_memory
 from koopjax._polynomials.indices import basis_size, highest_order, total_degree
 from koopjax._polynomials.legendre import lift, norms
+from koopjax._types import ArrayLike, StateBatch
 
 MAX_FUNCTIONS = 20_000
+"""The size of the largest basis. Its Koopman matrix alone takes 3.2 GB in float64."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -33,7 +34,7 @@ class Basis:
 
     Args:
         lower: The box's lower corner, `(m,)`.
-        upper: Its upper corner, `(m,)`. A box that is empty, inverted or not finite is an
+        upper: The box's upper corner, `(m,)`. A box that is empty, inverted or not finite is an
             error; under a JAX transformation it makes every result NaN.
         order: The highest total degree, at least 1. There are `comb(m + order, m)` functions,
             and at most 20,000 are allowed.
@@ -48,7 +49,7 @@ class Basis:
     upper: Array
     order: int
 
-    def __init__(self, lower: Any, upper: Any, order: int) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, order: int) -> None:
         lower, upper = as_box(lower, upper)
         order, m = as_count("order", order), len(lower)
         if (size := basis_size(m, order)) > MAX_FUNCTIONS:
@@ -77,26 +78,28 @@ class Basis:
 
     @property
     def monomial_coefficients(self) -> Array:
-        """`C`, `(n, n)`, such that `L_i(x) = sum_j C[i, j] prod(x ** indices[j])`.
+        """The matrix `C`, `(n, n)`, such that `L_i(x) = sum_j C[i, j] prod(x ** indices[j])`.
 
-        It is there for reading. Sums of monomials lose digits at high order and on boxes far
-        from the origin, so call the basis to evaluate it.
+        Use it to read the functions, and call the basis to evaluate them. Sums of monomials lose
+        digits at high order and on boxes far from the origin.
         """
         return _monomial_coefficients(self)
 
-    def __call__(self, x: Any) -> Array:
-        """The functions at states `x`, from `(..., m)` to `(..., n)`."""
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the values `(..., n)` of the functions at the states `x`, `(..., m)`."""
         return _values(self, as_states("x", x, self.dimension, self.lower.dtype))
 
-    def derivatives(self, x: Any) -> Array:
-        """`dL_i/dx_a` in the user's units, at states `x`, from `(..., m)` to `(..., n, m)`."""
+    def derivatives(self, x: ArrayLike) -> Array:
+        """Return `dL_i/dx_a`, `(..., n, m)`, in the user's units, at the states `x`, `(..., m)`."""
         return _derivatives(self, as_states("x", x, self.dimension, self.lower.dtype))
 
     def tree_flatten(self) -> tuple[tuple[Array, Array], int]:
+        """Return the corners as the pytree's leaves, and the order as its static part."""
         return (self.lower, self.upper), self.order
 
     @classmethod
     def tree_unflatten(cls, order: int, corners: tuple[Array, Array]) -> "Basis":
+        """Rebuild a basis from its order and its corners, without checking them."""
         # JAX rebuilds pytrees around gradients and placeholders, which are not valid boxes.
         basis = object.__new__(cls)
         vars(basis).update(lower=corners[0], upper=corners[1], order=order)
@@ -104,13 +107,16 @@ class Basis:
 
 
 def is_valid(basis: Basis) -> Array:
-    """Whether the box is finite and has volume, which the constructor cannot see in a trace."""
+    """Return whether the box is finite and has volume. A traced box is checked only here."""
     width = basis.upper - basis.lower
     return jnp.all(jnp.isfinite(width) & (width > 0))
 
 
 def centre_and_radius(basis: Basis) -> tuple[Array, Array]:
-    """The map from the reference cube, `x = centre + radius * z`; NaN for an invalid box."""
+    """Return the box's centre and half-widths, each `(m,)`, or NaN if the box is not valid.
+
+    They give the map from the reference cube `[-1, 1]^m` to the box, `x = centre + radius * z`.
+    """
     ends = jnp.stack([basis.upper + basis.lower, basis.upper - basis.lower])
     centre, radius = nan_unless(is_valid(basis), ends / 2)
     return centre, radius
@@ -118,19 +124,23 @@ def centre_and_radius(basis: Basis) -> tuple[Array, Array]:
 
 @jax.jit
 def state_matrix(basis: Basis) -> Array:
-    """`S`, `(m, n)`, such that `x = S L(x)`."""
+    """Return the matrix `S`, `(m, n)`, that reads the state back from the basis: `x = S L(x)`."""
     return nan_unless(is_valid(basis), state_rows(*centre_and_radius(basis), basis.size))
 
 
-def state_rows(centre: AnyArray, radius: AnyArray, size: int) -> AnyArray:
-    """`state_matrix` for the first `size` functions on the box with this centre and radius."""
+def state_rows(centre: SameArray, radius: SameArray, size: int) -> SameArray:
+    """Return `state_matrix` for `size` functions on a box, in the array library of `centre`.
+
+    Only the constant and the `m` linear functions, which come first, have coefficients.
+    """
     xp, m = centre.__array_namespace__(), len(centre)
     linear = xp.concatenate([centre[:, None], xp.diag(radius) / 3**0.5], axis=1) * 2 ** (m / 2)
     return xp.pad(linear, ((0, 0), (0, size - m - 1)))
 
 
 @jax.jit
-def _values(basis: Basis, x: Array) -> Array:
+def _values(basis: Basis, x: StateBatch) -> Array:
+    """Return the functions `(..., n)` at the states `(..., m)`, or NaN for an invalid box."""
     centre, radius = (
         jnp.expand_dims(part.astype(x.dtype), range(x.ndim - 1))
         for part in centre_and_radius(basis)
@@ -140,7 +150,12 @@ def _values(basis: Basis, x: Array) -> Array:
 
 
 @jax.jit
-def _derivatives(basis: Basis, x: Array) -> Array:
+def _derivatives(basis: Basis, x: StateBatch) -> Array:
+    """Return the functions' gradients `(..., n, m)` at the states `(..., m)`.
+
+    Each value depends on one state alone, so a shift of all the states gives every gradient.
+    """
+
     def shifted(shift: Array) -> Array:
         return _values(basis, x + jnp.expand_dims(shift, range(x.ndim - 1)))
 
@@ -149,6 +164,11 @@ def _derivatives(basis: Basis, x: Array) -> Array:
 
 @jax.jit
 def _monomial_coefficients(basis: Basis) -> Array:
+    """Return `Basis.monomial_coefficients`.
+
+    The recurrence `(k + 1) P[k+1] = (2k + 1) z P[k] - k P[k-1]` is run on the coefficients of the
+    powers of `x`, along every axis at once. A product's coefficients are products of the results.
+    """
     centre, radius = centre_and_radius(basis)
 
     def next_degree(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:

@@ -2,12 +2,12 @@
 
 After `s` axes have been summed, the working array is indexed by the basis functions of those
 `s` variables and by the nodes of the others. Only functions within the total degree are kept,
-so it stays far smaller than a nodes-by-basis matrix.
+so it stays far smaller than a nodes-by-basis matrix. This is known as sum factorisation.
 """
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,23 @@ from koopjax._polynomials.indices import as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix, host_table
 from koopjax._polynomials.quadrature import gauss_legendre
 
-AnyArray = Any
-"""An array of NumPy or of JAX. A function that takes one computes with that array's library."""
+SameArray = TypeVar("SameArray", Array, np.ndarray)
+"""An array of JAX or of NumPy. A function computes in the library of the arrays it is given."""
 
 
-def dot(a: AnyArray, b: AnyArray) -> AnyArray:
-    """`a @ b` for a matrix `b`, as one product at full precision."""
+def dot(a: SameArray, b: SameArray) -> SameArray:
+    """Return `a @ b` for a matrix `b`, as one product at full precision."""
     if isinstance(a, jax.Array) or isinstance(b, jax.Array):
         return jnp.matmul(a, b, precision="highest")
     return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], b.shape[1])
 
 
-def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each axis, every function's parent among those of the earlier axes, and its degree."""
+def _parents_and_degrees(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield, for each axis, how the functions of the axes so far are built from earlier ones.
+
+    Each is its *parent*, a function of the earlier axes, times a polynomial along the new axis. The
+    two arrays hold each function's parent, by position, and the degree of that polynomial.
+    """
     earlier: dict[tuple[int, ...], int] = {(): 0}
     for axes in range(1, dimension + 1):
         terms = as_terms(total_degree(axes, order))
@@ -40,44 +44,54 @@ def _stages(dimension: int, order: int) -> Iterator[tuple[np.ndarray, np.ndarray
 
 
 def _sum_axis(
-    work: AnyArray, weighted: AnyArray, parents: np.ndarray, degrees: np.ndarray
-) -> AnyArray:
-    """Project the last axis, from `(parents, ..., nodes)` to `(functions, ...)`."""
+    work: SameArray, weighted: SameArray, parents: np.ndarray, degrees: np.ndarray
+) -> SameArray:
+    """Sum over the nodes of one axis, from `(parents, ..., nodes)` to `(functions, ...)`.
+
+    `weighted`, `(order + 1, nodes)`, holds each Legendre polynomial times the quadrature weights.
+    """
     summed = dot(weighted, work.reshape(-1, work.shape[-1]).T)
     return summed.reshape(-1, *work.shape[1:-1])[degrees * len(work) + parents]
 
 
 @functools.partial(jax.jit, static_argnames=("dimension", "order", "nodes"))
 def project(values: Array, *, dimension: int, order: int, nodes: int) -> Array:
-    """`<g_i, L_j>`, `(k, n)`, from the values of `g` on `box_grid`, `(k, nodes**dimension)`."""
+    """Return `<g_i, L_j>`, `(k, n)`, from `g` on `box_grid`, `(k, nodes**dimension)`."""
     z, weights = gauss_legendre(nodes)
     weighted = jnp.asarray(host_table(z, order).T * weights, values.dtype)
     work = values[None]
-    for parents, degrees in _stages(dimension, order):
+    for parents, degrees in _parents_and_degrees(dimension, order):
         work = _sum_axis(work.reshape(len(work), -1, nodes), weighted, parents, degrees)
     return work.T
 
 
-def generator(rates: AnyArray, *, order: int, nodes: int) -> AnyArray:
-    """`<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`, from `r = dz/dt` on `box_grid`, `(m, nodes**m)`."""
+def generator(rates: SameArray, *, order: int, nodes: int) -> SameArray:
+    """Return the Koopman matrix `<sum_a r_a dL_i/dz_a, L_j>`, `(n, n)`.
+
+    `rates`, `(m, nodes**m)`, is the field `r = dz/dt` of the reference cube on `box_grid`. The term
+    of component `a` takes the derivative of `L_i` along axis `a`, and its value along the others.
+    """
     xp = rates.__array_namespace__()
     z, weights = gauss_legendre(nodes)
     table = host_table(z, order).T
-    values, slopes, weighted = (
+    values, derivatives, weighted = (
         xp.asarray(part, rates.dtype)
         for part in (table, derivative_matrix(order) @ table, table * weights)
     )
     # The axes of `work` are (j, i, component, nodes). Components whose derivative has been
     # taken are treated alike from then on, so they are added up in the first slot.
     work = rates[None, None]
-    for axis, (parents, degrees) in enumerate(_stages(len(rates), order)):
+    for axis, (parents, degrees) in enumerate(_parents_and_degrees(len(rates), order)):
         work = work.reshape(*work.shape[:3], -1, nodes)[:, parents]
-        value, slope = (part[degrees][None, :, None, None] for part in (values, slopes))
+        value, derivative = (part[degrees][None, :, None, None] for part in (values, derivatives))
         if axis == 0:
-            taken, waiting = work[:, :, :1] * slope, work[:, :, 1:]
+            differentiated, pending = work[:, :, :1] * derivative, work[:, :, 1:]
         else:
-            taken, waiting = work[:, :, :1] * value + work[:, :, 1:2] * slope, work[:, :, 2:]
-        work = xp.concatenate([taken, waiting * value], axis=2)
+            differentiated, pending = (
+                work[:, :, :1] * value + work[:, :, 1:2] * derivative,
+                work[:, :, 2:],
+            )
+        work = xp.concatenate([differentiated, pending * value], axis=2)
         work = _sum_axis(work, weighted, parents, degrees)
     return work[:, :, 0, 0].T
 
@@ -86,12 +100,12 @@ compiled_generator = jax.jit(generator, static_argnames=("order", "nodes"))
 
 
 def project_entries(dimension: int, nodes: int, outputs: int) -> int:
-    """About the most numbers held at once while sampling a function and calling `project`."""
+    """Estimate the most numbers held at once while sampling a function and calling `project`."""
     return (dimension + 3 * outputs) * nodes**dimension
 
 
 def generator_entries(dimension: int, order: int, nodes: int) -> int:
-    """About the most numbers held at once while sampling a field and calling `generator`."""
+    """Estimate the most numbers held at once while sampling a field and calling `generator`."""
     largest = max(
         basis_size(done, order)
         * basis_size(done + 1, order)

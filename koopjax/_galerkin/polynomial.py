@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,10 @@ from koopjax._galerkin.basis import Basis, centre_and_radius
 from koopjax._memory import require_memory
 from koopjax._polynomials.indices import Terms, as_terms, basis_size, total_degree
 from koopjax._polynomials.legendre import derivative_matrix
+from koopjax._types import ArrayLike
 
 MAX_EXPONENT = 1000
+"""The highest power of a variable. The tables of exact integrals grow with its square."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -31,7 +32,7 @@ class PolynomialField:
     Gradients work by either route. With any number of rows, it can serve as `observables`.
 
     Args:
-        coefficients: `(m, terms)`, one row an equation, padded with zeros in any position.
+        coefficients: `(m, terms)`, with one row for each equation. Zeros may pad a row anywhere.
         exponents: Whole numbers, `(m, terms, m)`, or `(terms, m)` if all the equations share
             their monomials. They are static.
 
@@ -45,7 +46,7 @@ class PolynomialField:
     coefficients: Array
     _monomials: tuple[Terms, ...]
 
-    def __init__(self, coefficients: Any, exponents: Any) -> None:
+    def __init__(self, coefficients: ArrayLike, exponents: ArrayLike) -> None:
         if is_traced(exponents):
             raise TypeError(
                 "exponents are static and cannot be traced. Build the PolynomialField outside "
@@ -73,8 +74,8 @@ class PolynomialField:
         vars(self).update(coefficients=jnp.asarray(coefficients), _monomials=monomials)
 
     @classmethod
-    def from_table(cls, fx: Any) -> "PolynomialField":
-        """The field in the table `fx` of Servadio, Arnas and Linares, `(m, terms, 1 + m)`.
+    def from_table(cls, fx: ArrayLike) -> "PolynomialField":
+        """Return the field in the table `fx` of Servadio, Arnas and Linares, `(m, terms, 1 + m)`.
 
         `fx[a, t, 0]` is the coefficient of term `t` of equation `a`, and `fx[a, t, 1:]` are its
         exponents. A zero coefficient does not end an equation: every term counts.
@@ -93,8 +94,8 @@ class PolynomialField:
         """The exponents of every term of every equation, `(m, terms, m)`."""
         return np.array(self._monomials)
 
-    def __call__(self, x: Any, params: Any = None) -> Array:
-        """The field at one state, with `params`, if given, in place of the coefficients."""
+    def __call__(self, x: ArrayLike, params: ArrayLike | None = None) -> Array:
+        """Return the field at one state, with `params`, if given, in place of the coefficients."""
         coefficients, exponents = with_params(self, params).coefficients, self.exponents
         x = jnp.asarray(as_real("x", x, coefficients.dtype))
         if x.shape != exponents.shape[2:]:
@@ -109,17 +110,21 @@ class PolynomialField:
         return jnp.sum(coefficients.astype(x.dtype) * factors.prod(axis=2), axis=1)
 
     def tree_flatten(self) -> tuple[tuple[Array], tuple[Terms, ...]]:
+        """Return the coefficients as the pytree's leaf, and the monomials as its static part."""
         return (self.coefficients,), self._monomials
 
     @classmethod
-    def tree_unflatten(cls, monomials: tuple[Terms, ...], leaves: Any) -> "PolynomialField":
+    def tree_unflatten(
+        cls, monomials: tuple[Terms, ...], leaves: tuple[Array]
+    ) -> "PolynomialField":
+        """Rebuild a field from its monomials and its coefficients, without checking them."""
         field = object.__new__(cls)
         vars(field).update(coefficients=leaves[0], _monomials=monomials)
         return field
 
 
-def with_params(field: PolynomialField, params: Any) -> PolynomialField:
-    """`field` with `params` as its coefficients, unless that is `None`."""
+def with_params(field: PolynomialField, params: ArrayLike | None) -> PolynomialField:
+    """Return `field` with `params` as its coefficients, or unchanged if `params` is `None`."""
     if params is None:
         return field
     shape = field.coefficients.shape
@@ -134,10 +139,16 @@ def with_params(field: PolynomialField, params: Any) -> PolynomialField:
 
 
 def _moments(basis: Basis, highest: int, column_order: int) -> Array:
-    """`<x_a^e p_i, p_j>` in one variable, indexed `[e, a, i, j]`, for `e` up to `highest`."""
+    """Return the integrals `<x_a^e p_i, p_j>` in one variable, indexed `[e, a, i, j]`.
+
+    The power `e` goes up to `highest`, the degree `i` to the basis's order, and `j` to
+    `column_order`. They come from multiplying the Legendre series of each `p_i` by `x_a`
+    repeatedly.
+    """
     centre, radius = (part[:, None, None] for part in centre_and_radius(basis))
     width = max(basis.order + highest, column_order) + 1
     degree = np.arange(1, width)
+    # For orthonormal Legendre polynomials, z p[k] = links[k] p[k+1] + links[k-1] p[k-1].
     links = jnp.asarray(degree / np.sqrt(4.0 * degree**2 - 1), centre.dtype)[None, None]
 
     def times_x(series: Array, _: None) -> tuple[Array, Array]:
@@ -151,7 +162,7 @@ def _moments(basis: Basis, highest: int, column_order: int) -> Array:
 
 @compiled
 def exact_projection(polynomial: PolynomialField, basis: Basis) -> Array:
-    """`<g_i, L_j>`, `(k, n)`, for the rows `g_i` of `polynomial`."""
+    """Return `<g_i, L_j>`, `(k, n)`, for the rows `g_i` of `polynomial`."""
     exponents = polynomial.exponents
     integrals = _moments(basis, int(exponents.max()), basis.order)[:, :, 0] * 2**0.5
     factors = (
@@ -165,7 +176,7 @@ def exact_projection(polynomial: PolynomialField, basis: Basis) -> Array:
 
 @functools.partial(compiled, static_argnames="column_order")
 def exact_generator(field: PolynomialField, basis: Basis, column_order: int) -> Array:
-    """`<dL_i/dt, L_j>` for `L_i` in the basis and `L_j` of degree up to `column_order`.
+    """Return `<dL_i/dt, L_j>` for `L_i` in the basis and `L_j` of degree up to `column_order`.
 
     Each term of the field contributes a product of one-variable integrals. Along an axis that
     the term neither contains nor differentiates, that integral is 1 if the two degrees agree
@@ -188,15 +199,18 @@ def exact_generator(field: PolynomialField, basis: Basis, column_order: int) -> 
     subsets, subset_of_term = np.unique(np.sort(axes, axis=1), axis=0, return_inverse=True)
     labels = jnp.asarray(np.stack([_labels_outside(columns, subset) for subset in subsets]))
 
+    # Each term has a table of integrals for each of its axes. The first also takes the derivative
+    # of `L_i`, and the term's coefficient in the units of the reference cube.
     moments = _moments(basis, int(exponents.max()), column_order)
     tables = moments[np.take_along_axis(exponents, axes, axis=1), axes]
     derivative = jnp.asarray(derivative_matrix(basis.order), dtype)
-    slopes = jnp.einsum("il,tlj->tij", derivative, tables[:, 0], precision="highest")
+    differentiated = jnp.einsum("il,tlj->tij", derivative, tables[:, 0], precision="highest")
     scales = field.coefficients.astype(dtype).ravel() / centre_and_radius(basis)[1][equations]
-    tables = tables.at[:, 0].set(scales[:, None, None] * slopes)
+    tables = tables.at[:, 0].set(scales[:, None, None] * differentiated)
 
     @jax.checkpoint
     def contribution(table: Array, term_axes: Array, subset: Array) -> Array:
+        """Return one term's part of the matrix, from its tables along the axes `term_axes`."""
         degrees, label = jnp.asarray(columns.T)[term_axes], labels[subset]
         factors = (t[k[:n]][:, k] for t, k in zip(table, degrees, strict=True))
         return jnp.where(label[:n, None] == label[None], functools.reduce(operator.mul, factors), 0)
@@ -209,7 +223,7 @@ def exact_generator(field: PolynomialField, basis: Basis, column_order: int) -> 
 
 
 def _labels_outside(indices: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Labels that two multi-indices share exactly when they agree outside `axes`."""
+    """Label the rows of `indices`, so that two match exactly when they agree outside `axes`."""
     others = indices.copy()
     others[:, axes] = 0
     rows = others.view(np.dtype((np.void, others[0].nbytes))).ravel()

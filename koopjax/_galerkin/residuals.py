@@ -5,18 +5,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from koopjax._compiling import compiled
-from koopjax._galerkin.assembly import Field, Model
+from koopjax._galerkin.assembly import BoundField, Model
 from koopjax._galerkin.basis import Basis, centre_and_radius
 from koopjax._galerkin.polynomial import PolynomialField, exact_generator
 from koopjax._polynomials.legendre import lift
 from koopjax._polynomials.quadrature import gauss_legendre
 
-_CHUNK = 1024
+# The grid is summed this many nodes at a time, so that no nodes-by-basis matrix is held whole.
+_NODES_PER_CHUNK = 1024
 
 
 @compiled
 def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
-    """The norms of `f . grad(phi) - lambda phi` over the cube, for `phi = vectors @ L`.
+    """Return the norms `(n,)` of `f . grad(phi) - lambda phi` over the reference cube.
+
+    Each row of `vectors`, `(n, n)`, holds the coefficients of one eigenfunction:
+    `phi = vectors @ L`.
 
     The difference is formed before it is squared. Expanding the square into Gram matrices
     would be cheaper, but an exact eigenpair would then show half of the digits, not zero.
@@ -34,7 +38,7 @@ def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
 
 
 def _combine(vectors: Array, real: Array) -> Array:
-    """`vectors @ real` in two real products."""
+    """Return the complex `vectors` times the matrix `real`, in two real products."""
     parts = (jnp.matmul(part, real, precision="highest") for part in (vectors.real, vectors.imag))
     return jax.lax.complex(*parts)
 
@@ -42,28 +46,35 @@ def _combine(vectors: Array, real: Array) -> Array:
 def _from_coefficients(
     field: PolynomialField, basis: Basis, eigenvalues: Array, vectors: Array
 ) -> Array:
-    """A polynomial field's residual is a polynomial: take the norm of its Legendre series."""
+    """Return the residuals for a polynomial field, exactly.
+
+    Each residual is then a polynomial, and its norm is that of its Legendre coefficients.
+    """
     degree = int(field.exponents.sum(axis=2).max())
     derivative = _combine(vectors, exact_generator(field, basis, basis.order + max(degree - 1, 0)))
     difference = derivative.at[:, : basis.size].add(-eigenvalues[:, None] * vectors)
     return jnp.linalg.norm(difference, axis=1)
 
 
-def _from_grid(field: Field, basis: Basis, count: int, eigenvalues: Array, vectors: Array) -> Array:
+def _from_grid(
+    field: BoundField, basis: Basis, count: int, eigenvalues: Array, vectors: Array
+) -> Array:
+    """Return the residuals for any field, by quadrature with `count` nodes along each axis."""
     m, dtype = basis.dimension, basis.lower.dtype
     centre, radius = (part[:, None] for part in centre_and_radius(basis))
     nodes, weights = (jnp.asarray(part, dtype) for part in gauss_legendre(count))
     size = count**m
-    chunk = min(size, _CHUNK)
+    chunk = min(size, _NODES_PER_CHUNK)
 
     def add_chunk(number: Array, total: Array) -> Array:
+        """Add one chunk of nodes to the squared norms. Nodes past the grid's end weigh nothing."""
         flat = number * chunk + jnp.arange(chunk)
         position = jnp.stack(jnp.unravel_index(flat, (count,) * m))
         z, weight = nodes[position], jnp.where(flat < size, weights[position].prod(axis=0), 0)
         rate = jax.vmap(field, in_axes=1, out_axes=1)(centre + radius * z).astype(dtype) / radius
         values, derivatives = jax.jvp(lambda z: lift(z, basis.indices), (z,), (rate,))
-        gap = _combine(vectors, derivatives) - eigenvalues[:, None] * _combine(vectors, values)
-        return total + jnp.sum((gap.real**2 + gap.imag**2) * weight[None], axis=1)
+        residual = _combine(vectors, derivatives) - eigenvalues[:, None] * _combine(vectors, values)
+        return total + jnp.sum((residual.real**2 + residual.imag**2) * weight[None], axis=1)
 
     return jnp.sqrt(
         jax.lax.fori_loop(0, -(-size // chunk), add_chunk, jnp.zeros(basis.size, dtype))

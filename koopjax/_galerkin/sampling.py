@@ -1,7 +1,9 @@
-"""A user's field or observable: captured with its parameters, and sampled on the grid."""
+"""Capturing a user's field or observable with its parameters, and sampling it on the grid.
+
+An argument called `role` is `"field"` or `"observable"`, and says which the function is.
+"""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,46 +18,55 @@ from koopjax._galerkin.basis import Basis, centre_and_radius, is_valid
 from koopjax._memory import require_memory
 from koopjax._polynomials.quadrature import box_grid
 from koopjax._problem.capture import Captured, capture
+from koopjax._types import Field, Mask, Observable, PyTree, StateVector
 
 MAX_NODES = 4096
+"""The most nodes along one axis. A finer rule is slow to compute, even if its grid would fit."""
 
 
-def captured(role: str, basis: Basis, function: Callable[..., Any], *arguments: Any) -> Partial:
-    """`x -> function(x, *arguments)`, as a pytree that returns a vector in the basis's dtype.
+def captured(role: str, basis: Basis, function: Field | Observable, *arguments: PyTree) -> Partial:
+    """Return `x -> function(x, *arguments)` as a pytree. It gives vectors of the basis's dtype.
 
     Its leaves are the numbers in the arguments, and in the function if that is a pytree itself.
     """
     leaves, structure = jax.tree.flatten((function, *arguments))
     numbers = {i: leaf for i, leaf in enumerate(leaves) if _is_number(leaf)}
 
-    @jax.jit  # This keeps constants in the program: as leaves, integers would stop a gradient.
+    # The `jit` keeps the function's constants inside the program. As leaves of the result, those
+    # that are integers would make `jax.grad` refuse it.
+    @jax.jit
     def checked(x: Array, numbers: dict[int, Array]) -> Array:
-        whole = [numbers.get(i, leaf) for i, leaf in enumerate(leaves)]
-        given, *rest = jax.tree.unflatten(structure, whole)
-        return _as_vector(role, given(x, *rest), len(x)).astype(x.dtype)
+        all_leaves = [numbers.get(i, leaf) for i, leaf in enumerate(leaves)]
+        user_function, *user_arguments = jax.tree.unflatten(structure, all_leaves)
+        return _as_vector(role, user_function(x, *user_arguments), len(x)).astype(x.dtype)
 
     x = jax.ShapeDtypeStruct((basis.dimension,), basis.lower.dtype)
     return Partial(_call, capture(checked, x, numbers), numbers)
 
 
-def _call(function: Captured, numbers: dict[int, Any], x: Array) -> Array:
+def _call(function: Captured, numbers: dict[int, Array], x: StateVector) -> Array:
+    """Evaluate a captured function at the state `x`, with `numbers` as its numerical leaves."""
     # A model may have been cast to another precision since it was assembled.
     expected = function.program.jaxpr.invars
     pairs = zip(jax.tree.leaves((x, numbers)), expected, strict=True)
     return function([_cast(value, variable.aval) for value, variable in pairs])
 
 
-def _cast(value: Any, like: Any) -> Any:
+def _cast(value: Array, like: Any) -> Array:
+    """Return `value` in the dtype of the abstract value `like`, untouched if it has that."""
     return value if jax.typeof(value).dtype == like.dtype else jnp.asarray(value, like.dtype)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
+    """Return whether a leaf is traced as an input of the function, and not fixed within it."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | complex)  # An int stays Python's, for 10 ** -n.
+    # A Python integer stays as it is, since `10 ** -n` would fail for an array of integers.
+    return isinstance(leaf, jax.Array | float | complex)
 
 
-def _as_vector(role: str, result: Any, m: int) -> Array:
+def _as_vector(role: str, result: PyTree, m: int) -> Array:
+    """Check what the user's function returned for a state `(m,)`, and return it as a vector."""
     if result is None or isinstance(result, dict):
         raise TypeError(
             f"The {role} must return an array or a list of numbers, but it returned "
@@ -81,11 +92,13 @@ def _as_vector(role: str, result: Any, m: int) -> Array:
 
 
 def sample(role: str, function: Partial, basis: Basis, count: int) -> Array:
-    """A captured function on the grid, `(k, count**m)`. A field is in the reference cube's units.
+    """Return a captured function's values `(k, count**m)` on the grid of `count` nodes an axis.
+
+    A field is converted to the units of the reference cube.
 
     A node where it is not finite is an error, or under a transformation makes every value NaN.
     """
-    values, ok = _sample(function, basis, count, role == "field")
+    values, ok = _sample(function, basis, count, is_field=role == "field")
     if is_traced(values) or (finite := np.asarray(ok)).all():
         return values
     state = box_grid(basis.lower, basis.upper, count)[finite.argmin()]
@@ -97,7 +110,8 @@ def sample(role: str, function: Partial, basis: Basis, count: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("count", "is_field"))
-def _sample(function: Partial, basis: Basis, count: int, is_field: bool) -> tuple[Array, Array]:
+def _sample(function: Partial, basis: Basis, count: int, is_field: bool) -> tuple[Array, Mask]:
+    """Return the values that `sample` describes, and whether they are finite at each node."""
     values = jax.vmap(function, out_axes=1)(box_grid(basis.lower, basis.upper, count))
     check_grid(basis, count, contraction.project_entries(basis.dimension, count, len(values)))
     ok = jnp.isfinite(values).all(axis=0)
@@ -107,7 +121,10 @@ def _sample(function: Partial, basis: Basis, count: int, is_field: bool) -> tupl
 
 
 def check_grid(basis: Basis, count: int, entries: int) -> None:
-    """Refuse a grid of `count` nodes an axis, if it is too fine or its `entries` too many."""
+    """Refuse a grid with too many nodes an axis, or whose `entries` numbers would not fit.
+
+    `count` is the nodes along each axis, and `entries` the most numbers held in memory at once.
+    """
     m = basis.dimension
     require_memory(
         f"Order {basis.order} on a grid of {count}^{m} = {describe_count(count**m)} nodes",

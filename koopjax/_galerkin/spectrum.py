@@ -1,7 +1,7 @@
 """Eigenvalues, eigenfunctions and Koopman modes, and the closed form built on them."""
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from koopjax._compiling import compiled
 from koopjax._galerkin.assembly import Model, check_model
 from koopjax._galerkin.propagation import evaluate_at_times
 from koopjax._galerkin.residuals import residuals
+from koopjax._types import ArrayLike, Times
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +48,7 @@ class Spectrum:
 
     @property
     def residuals(self) -> Array:
-        """For each eigenpair, `|f . grad(phi) - lambda phi| / |phi|` over the box, `(n,)`.
+        """The residual `|f . grad(phi) - lambda phi| / |phi|` of each pair over the box, `(n,)`.
 
         A residual that is large beside the system's rates marks an artefact of the truncation.
         A small one does not show that a pair is true: where the motion leaves the box, almost any
@@ -55,22 +56,23 @@ class Spectrum:
         a fixed threshold changes its meaning with the unit of time. For eigenpairs that are held
         to a tolerance, use `koopjax.eigenfunctions`.
 
-        It can cost more than the decomposition, so it is computed on first use.
+        The residuals can cost more than the decomposition, so they are computed on first use.
         """
-        if (found := vars(self).get("_residuals")) is None:
-            found = residuals(self.model, self.eigenvalues, self.eigenvectors)
-            if not is_traced(found):
-                vars(self)["_residuals"] = found
-        return found
+        if (norms := vars(self).get("_residuals")) is None:
+            norms = residuals(self.model, self.eigenvalues, self.eigenvectors)
+            if not is_traced(norms):
+                vars(self)["_residuals"] = norms
+        return norms
 
-    def eigenfunctions(self, x: Any) -> Array:
-        """`phi(x) = V L(x)`, from `(..., m)` to complex `(..., n)`."""
+    def eigenfunctions(self, x: ArrayLike) -> Array:
+        """Return the complex values `phi(x) = V L(x)`, `(..., n)`, at the states `(..., m)`."""
         return _eigenfunctions(self.eigenvectors, self.model.basis(x))
 
-    def propagate(self, x0: Any, ts: Any) -> Array:
-        """The closed form `modes @ (exp(eigenvalues t) * eigenfunctions(x0))`, `(..., T, k)`.
+    def propagate(self, x0: ArrayLike, ts: ArrayLike) -> Array:
+        """Return `modes @ (exp(eigenvalues t) * eigenfunctions(x0))`, `(..., T, k)`.
 
-        Up to rounding it equals `koopjax.propagate` with one step, and shares its limits.
+        Up to rounding this closed form equals `koopjax.propagate` with one step, and shares its
+        limits.
 
         Raises:
             ValueError: If `K` cannot be diagonalised. Under a JAX transformation of the
@@ -90,7 +92,7 @@ class Spectrum:
 
 
 def spectrum(model: Model) -> Spectrum:
-    """The eigenvalues, eigenfunctions and Koopman modes of a model's matrix `K`.
+    """Return the eigenvalues, eigenfunctions and Koopman modes of a model's matrix `K`.
 
     Nothing checks that they are the system's own, and a small residual does not show it. For the
     principal eigenvalues and eigenfunctions of an attractor, use `koopjax.eigenfunctions`.
@@ -110,13 +112,14 @@ def spectrum(model: Model) -> Spectrum:
 
 @jax.custom_jvp
 def _left_eigenpairs(K: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of `K` in order, and its left eigenvectors as rows."""
     eigenvalues, columns = jnp.linalg.eig(K.T)
     order = jnp.lexsort((eigenvalues.imag, jnp.abs(eigenvalues)))
     return eigenvalues[order], columns.T[order]
 
 
 @_left_eigenpairs.defjvp
-def _(primals: Any, tangents: Any) -> NoReturn:
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise TypeError(
         "spectrum cannot be differentiated: Koopman eigenvalues repeat, and eigenvectors have "
         "no derivative there. Differentiate koopjax.propagate instead."
@@ -126,6 +129,7 @@ def _(primals: Any, tangents: Any) -> NoReturn:
 @compiled
 @jax.default_matmul_precision("highest")
 def _decompose(K: Array, H: Array) -> tuple[Array, ...]:
+    """Diagonalise `K`, and return the fields of `Spectrum` that follow `model`, in order."""
     eigenvalues, V = _left_eigenpairs(K)
     left, singular, right = jnp.linalg.svd(V)
     inverse = (right.conj().T / singular[None].astype(V.dtype)) @ left.conj().T
@@ -143,12 +147,14 @@ def _decompose(K: Array, H: Array) -> tuple[Array, ...]:
 
 @compiled
 def _eigenfunctions(vectors: Array, lifted: Array) -> Array:
+    """Return the eigenfunctions `(..., n)` from the basis's values `lifted`, `(..., n)`."""
     dtype = jnp.promote_types(lifted.dtype, jnp.complex64)
     return jnp.matmul(lifted.astype(dtype), vectors.T.astype(dtype), precision="highest")
 
 
 @compiled
-def _closed_form(modes: Array, eigenvalues: Array, V: Array, ok: Array, ts: Array) -> Array:
+def _closed_form(modes: Array, eigenvalues: Array, V: Array, ok: Array, ts: Times) -> Array:
+    """Return `H exp(K t)`, `(T, k, n)`, from the decomposition, or NaN unless it is `ok`."""
     growth = jnp.exp(ts.astype(V.dtype)[:, None] * eigenvalues[None])
     coefficients = jnp.matmul(modes[None] * growth[:, None], V, precision="highest").real
     return nan_unless(ok, coefficients)

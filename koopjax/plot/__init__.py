@@ -1,8 +1,8 @@
 """Figures of trajectories, clouds of states, spectra, eigenfunctions, sensitivities and fits.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. `names` are those of the
-components, and default to `x[0]`, `x[1]` and so on. `components` chooses some of them, by position
-or by name. Matplotlib is imported only when something is drawn.
+Each function draws on `ax`, or on a new figure, and returns the axes. `names` gives a name to each
+component, and defaults to `x[0]`, `x[1]` and so on. `components` chooses some of the components, by
+position or by name. Matplotlib is imported only when something is drawn.
 """
 
 from koopjax.plot._eigenfunctions import eigenfunction

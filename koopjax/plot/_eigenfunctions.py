@@ -1,37 +1,44 @@
-"""The figure of one eigenfunction: of an attractor over its basin, or of a matrix over its box."""
+"""The figure of one eigenfunction: of an attractor over its basin, or of a matrix over its box.
+
+An *isochron* is a set of states with the same phase on a limit cycle. An *isostable* is a level set
+of a decaying eigenfunction's magnitude: its states approach the attractor in step.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from koopjax._eigenfunctions.eigenfunctions import Eigenfunctions, eigenvalue_text, outline_of
 from koopjax._galerkin.spectrum import Spectrum
 from koopjax._types import ArrayLike
-from koopjax.plot._common import Components, Names, axes_or_new, legend, names_for, plane
+from koopjax.plot._common import Components, Names, Style, axes_or_new, legend, names_for, plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Each `part` has a function that takes it from complex values, and a label.
 _PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "real": (np.real, "Re φ"),
     "imag": (np.imag, "Im φ"),
     "abs": (np.abs, "|φ|"),
     "phase": (np.angle, "arg φ"),
 }
+# This many contour lines show the shape without hiding the colours.
 _ISOCHRONS, _ISOSTABLES = 12, 9
-_OUTSIDE, _UNKNOWN = "0.88", "0.6"  # Greys for states outside the basin, and for other NaNs.
-_LINES: dict[str, Any] = {"colors": "k", "linewidths": 0.5, "alpha": 0.6}
+# States outside the basin are light grey, and other states that have no value are darker.
+_OUTSIDE_GREY, _UNKNOWN_GREY = "0.88", "0.6"
+_CONTOUR_STYLE: Style = {"colors": "k", "linewidths": 0.5, "alpha": 0.6}
 
 
 class _Slice(NamedTuple):
     """An eigenfunction on a grid over one or two components."""
 
-    grid: list[np.ndarray]
+    grid: list[np.ndarray]  # Each varied component has its coordinates, as from `meshgrid`.
     values: np.ndarray
-    is_outside: np.ndarray  # Where every eigenfunction is NaN.
+    is_outside: np.ndarray  # This is true where every eigenfunction is NaN.
 
 
 def eigenfunction(
@@ -55,7 +62,7 @@ def eigenfunction(
     Args:
         spec: The result of `koopjax.eigenfunctions`, or of `koopjax.spectrum`.
         index: The eigenfunction's position in `spec.eigenvalues`.
-        components: The two to vary, by default the first two.
+        components: The two components to vary, by default the first two.
         part: `"real"`, `"imag"`, `"abs"` or `"phase"`. The default is `"phase"` for a cycle's
             phase, `"abs"` for an attractor's other eigenfunctions, and `"real"` for a spectrum.
         at: `(m,)` a state that gives the other components. The default is the attractor's `point`,
@@ -81,31 +88,32 @@ def eigenfunction(
     else:
         corners = np.array([spec.model.basis.lower, spec.model.basis.upper])
         defaults, part = [corners.mean(0), *corners], part or "real"
-    given = {"at": at, "lower": lower, "upper": upper}
-    through, *box = map(_as_state, given, given.values(), defaults)
+    options = {"at": at, "lower": lower, "upper": upper}
+    through, *box = map(_as_state, options, options.values(), defaults)
     names = names_for(names, len(through))
     chosen = plane(components, names, or_one=True)
     if not (box[0] < box[1])[chosen].all():
         raise ValueError(f"lower must be below upper, but they are {box[0]} and {box[1]}.")
-    found = _slice_of(spec, index, through, box, chosen)
+    sampled = _slice_of(spec, index, through, box, chosen)
 
-    ax, (take, label) = axes_or_new(ax), _PARTS[part]
+    ax, (take_part, label) = axes_or_new(ax), _PARTS[part]
     if len(chosen) == 1:
-        ax.plot(found.grid[0], take(found.values))
+        ax.plot(sampled.grid[0], take_part(sampled.values))
         ax.set(xlabel=names[chosen[0]], ylabel=label)
     else:
-        _draw_map(ax, found, part, has_attractor=outline is not None)
+        _draw_map(ax, sampled, part, has_attractor=outline is not None)
         if outline is not None:
-            _draw_attractor(ax, found, outline[:, chosen])
+            _draw_attractor(ax, sampled, outline[:, chosen])
         ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
     title = _title(spec, index, part)
-    if rest := [f"{name} = {through[k]:g}" for k, name in enumerate(names) if k not in chosen]:
-        title += "\nat " + ", ".join(rest)
+    if fixed := [f"{name} = {through[k]:g}" for k, name in enumerate(names) if k not in chosen]:
+        title += "\nat " + ", ".join(fixed)
     ax.set_title(title, fontsize="medium")
     return ax
 
 
 def _as_state(name: str, value: ArrayLike | None, default: np.ndarray) -> np.ndarray:
+    """Return the option `name` as one state, or `default` if the user left it out."""
     state = default if value is None else np.asarray(value, default.dtype)
     if state.shape != default.shape:
         raise ValueError(f"{name} must be one state, of shape {default.shape}, not {state.shape}.")
@@ -119,6 +127,10 @@ def _slice_of(
     box: list[np.ndarray],
     chosen: list[int],
 ) -> _Slice:
+    """Evaluate eigenfunction `index` on a grid over the `chosen` components.
+
+    The grid spans the two corners in `box`, and the state `through` gives the other components.
+    """
     count = 121 if isinstance(spec, Spectrum) else 180
     grid = list(np.meshgrid(*(np.linspace(box[0][k], box[1][k], count) for k in chosen)))
     x = np.tile(through, (*grid[0].shape, 1))
@@ -130,11 +142,12 @@ def _slice_of(
     return _Slice(grid, values[..., index], np.isnan(values).all(-1))
 
 
-def _draw_map(ax: Axes, found: _Slice, part: str, *, has_attractor: bool) -> None:
+def _draw_map(ax: Axes, sampled: _Slice, part: str, *, has_attractor: bool) -> None:
+    """Draw one `part` of the values in colour, with its contour lines and a colour bar."""
     from matplotlib.colors import LogNorm, Normalize
 
-    (take, label), grid = _PARTS[part], found.grid
-    values = take(found.values)
+    (take_part, label), grid = _PARTS[part], sampled.grid
+    values = take_part(sampled.values)
     sizes = abs(values[np.isfinite(values) & (values != 0)])
     sizes = sizes if len(sizes) else np.ones(1)
     # An attractor's eigenfunction is infinite at the basin's edge, which must not set the scale.
@@ -148,28 +161,29 @@ def _draw_map(ax: Axes, found: _Slice, part: str, *, has_attractor: bool) -> Non
     mesh = ax.pcolormesh(*grid, values, cmap=cmap, norm=norm, rasterized=True)
     if part != "phase" and varies:
         levels = np.linspace(norm.vmin or 0, top, 12)[1:-1] if levels is None else levels
-        ax.contour(*grid, values, levels, **_LINES)
-    if part == "phase" and has_attractor and found.values.imag[~np.isnan(values)].any():
-        # The phase itself jumps at its cut. A turned copy's imaginary part does not.
+        ax.contour(*grid, values, levels, **_CONTOUR_STYLE)
+    if part == "phase" and has_attractor and sampled.values.imag[~np.isnan(values)].any():
+        # The phase jumps from pi to -pi, where its contours would pile up. So each opposite pair of
+        # isochrons is drawn as the zeros of the imaginary part of a rotated copy, which is smooth.
         for angle in np.arange(_ISOCHRONS // 2) * 2 * np.pi / _ISOCHRONS:
-            ax.contour(*grid, (found.values * np.exp(-1j * angle)).imag, [0], **_LINES)
+            ax.contour(*grid, (sampled.values * np.exp(-1j * angle)).imag, [0], **_CONTOUR_STYLE)
     ax.figure.colorbar(mesh, ax=ax, label=label)
 
 
-def _draw_attractor(ax: Axes, found: _Slice, outline: np.ndarray) -> None:
+def _draw_attractor(ax: Axes, sampled: _Slice, outline: np.ndarray) -> None:
     """Draw the attractor, and grey out the states that have no value."""
     from matplotlib.colors import ListedColormap
 
-    is_unknown = np.isnan(found.values) & ~found.is_outside
+    is_unknown = np.isnan(sampled.values) & ~sampled.is_outside
     entries = []
     kinds = {
-        "outside the basin": (found.is_outside, _OUTSIDE),
-        "not to tol": (is_unknown, _UNKNOWN),
+        "outside the basin": (sampled.is_outside, _OUTSIDE_GREY),
+        "not to tol": (is_unknown, _UNKNOWN_GREY),
     }
     for name, (where, grey) in kinds.items():
         if where.any():
             cells = np.where(where, 0, np.nan)
-            ax.pcolormesh(*found.grid, cells, cmap=ListedColormap([grey]), rasterized=True)
+            ax.pcolormesh(*sampled.grid, cells, cmap=ListedColormap([grey]), rasterized=True)
             entries.append((name, {"color": grey, "marker": "s", "linestyle": ""}))
     marker = "o" if len(outline) == 1 else ""
     ax.plot(*outline.T, color="orangered", marker=marker, scalex=False, scaley=False)
@@ -178,6 +192,7 @@ def _draw_attractor(ax: Axes, found: _Slice, outline: np.ndarray) -> None:
 
 
 def _title(spec: Eigenfunctions | Spectrum, index: int, part: str) -> str:
+    """Return a title that gives the eigenvalue, with the kind of contours or the residual."""
     value = complex(spec.eigenvalues[index])
     if isinstance(spec, Eigenfunctions):
         lines = {

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from koopjax._types import AnyArray, ArrayLike
 from koopjax.plot._common import (
     COLOURS,
     Components,
     Names,
+    Style,
     axes_or_new,
     legend,
     names_for,
@@ -23,13 +25,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_TICKS = 12  # The most times that a colour bar names.
-_STOPPED = "stopped"
+_MAX_TICKS = 12  # A colour bar names at most this many times, so that its labels do not overlap.
+_STOPPED = "stopped"  # This is the legend's label for the crosses at events.
+
+
+class SolvedStates(Protocol):
+    """A result like that of `solve`. Its `event_time` and `event_state` are used if it has them."""
+
+    @property
+    def ys(self) -> AnyArray:
+        """The states, `(..., T, m)`."""
 
 
 def trajectories(
-    ts: Any,
-    ys: Any,
+    ts: ArrayLike,
+    ys: ArrayLike | SolvedStates,
     *,
     ax: Axes | None = None,
     names: Names = None,
@@ -39,7 +49,7 @@ def trajectories(
     run_names: Names = None,
     time_label: str = "t",
 ) -> Axes:
-    """Lines of each component against time, or with `phase` of one component against another.
+    """Draw each component against time, or with `phase` one component against another.
 
     Colour tells the components apart, or a few trajectories if each has just one line. A cross
     marks where an event stopped a trajectory, if `ys` is the result of `solve`.
@@ -47,11 +57,11 @@ def trajectories(
     Args:
         ts: `(T,)` times.
         ys: `(T, m)` or `(..., T, m)` states, or the result of `solve`.
-        components: Those to draw: by default all, or with `phase` the first two.
+        components: The components to draw: by default all, or with `phase` the first two.
         phase: Draw the plane of two components, with a dot at the earliest time.
-        limit: The most trajectories to draw. Of more, an evenly spaced choice is drawn.
+        limit: The most trajectories to draw. If there are more, they are thinned evenly.
         run_names: A name for each trajectory, for a legend if colour tells them apart.
-        time_label: That of the time axis, such as `"time (h)"`.
+        time_label: The label of the time axis, such as `"time (h)"`.
     """
     ts, ys, stops, kept = _paths(ts, ys, limit)
     if run_names is not None and len(run_names) != kept[-1] + 1:
@@ -59,33 +69,37 @@ def trajectories(
     names = names_for(names, ys.shape[-1])
     chosen = plane(components, names) if phase else positions(components, names)
     ax = axes_or_new(ax)
-    style: dict[str, Any] = {"alpha": float(np.clip(3 / len(ys) ** 0.6, 0.15, 1))}
+    style: Style = {"alpha": float(np.clip(3 / len(ys) ** 0.6, 0.15, 1))}
     style |= {"linewidth": 1.5 if len(ys) < 10 else 0.8, "marker": "o" if len(ts) == 1 else ""}
-    by_path = (phase or len(chosen) == 1) and 1 < len(ys) <= COLOURS
+    colour_by_path = (phase or len(chosen) == 1) and 1 < len(ys) <= COLOURS
     # Each line is drawn from these columns of a path, whose first column is the time.
     pairs = [(1 + chosen[0], 1 + chosen[1])] if phase else [(0, 1 + k) for k in chosen]
-    for a, b in pairs:
-        colours = np.array([f"C{i if by_path else 0 if phase else b - 1}" for i in range(len(ys))])
+    for x_column, y_column in pairs:
+        colours = np.array(
+            [f"C{i if colour_by_path else 0 if phase else y_column - 1}" for i in range(len(ys))]
+        )
         for path, stop, colour in zip(ys, stops, colours, strict=True):
-            ax.plot(*_up_to(np.c_[ts, path], stop)[:, [a, b]].T, color=colour, **style)
+            ax.plot(
+                *_with_stop(np.c_[ts, path], stop)[:, [x_column, y_column]].T, color=colour, **style
+            )
         if phase:
-            ax.scatter(ys[:, 0, a - 1], ys[:, 0, b - 1], s=16, c=colours, zorder=3)
-        _mark_stops(ax, stops[:, a], stops[:, b])
+            ax.scatter(ys[:, 0, x_column - 1], ys[:, 0, y_column - 1], s=16, c=colours, zorder=3)
+        _mark_stops(ax, stops[:, x_column], stops[:, y_column])
     if phase:
         ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
     else:
         ax.set(xlabel=time_label, ylabel=title_for(names, chosen))
-    keys = [(names[k], k) for k in chosen] if len(pairs) > 1 else []
-    if by_path and run_names is not None:
-        keys = [(run_names[run], i) for i, run in enumerate(kept)]
-    if keys or ax.get_legend_handles_labels()[1].count(_STOPPED):
-        legend(ax, [(name, {"color": f"C{i}"}) for name, i in keys])
+    labelled = [(names[k], k) for k in chosen] if len(pairs) > 1 else []
+    if colour_by_path and run_names is not None:
+        labelled = [(run_names[run], i) for i, run in enumerate(kept)]
+    if labelled or ax.get_legend_handles_labels()[1].count(_STOPPED):
+        legend(ax, [(name, {"color": f"C{i}"}) for name, i in labelled])
     return ax
 
 
 def cloud(
-    ts: Any,
-    ys: Any,
+    ts: ArrayLike,
+    ys: ArrayLike | SolvedStates,
     *,
     ax: Axes | None = None,
     names: Names = None,
@@ -94,7 +108,7 @@ def cloud(
     limit: int = 5000,
     time_label: str = "t",
 ) -> Axes:
-    """Many states in the plane of two components, at a few times that are told by colour.
+    """Draw many states in the plane of two components, at a few times, each in its own colour.
 
     A single component is drawn against time. A cross marks where an event stopped a state, if
     `ys` is the result of `solve`.
@@ -102,28 +116,28 @@ def cloud(
     Args:
         ts: `(T,)` times.
         ys: `(..., T, m)` states, or the result of `solve`.
-        components: The two to draw, by default the first two.
+        components: The two components to draw, by default the first two.
         snapshots: How many of the times to show, evenly spaced from the first to the last.
-        limit: The most states to draw. Of more, an evenly spaced choice is drawn.
-        time_label: That of the colour bar, such as `"time (h)"`.
+        limit: The most states to draw. If there are more, they are thinned evenly.
+        time_label: The label of the colour bar, such as `"time (h)"`.
     """
     ts, ys, stops, _ = _paths(ts, ys, limit)
     names = names_for(names, ys.shape[-1])
     chosen = plane(components, names, or_one=True)
-    moving = np.flatnonzero(
-        ~np.isnan(ys).all((0, 2))
-    )  # No snapshot is spent after all have stopped.
+    # No snapshot is spent on a time at which all the states have stopped.
+    moving = np.flatnonzero(~np.isnan(ys).all((0, 2)))
     moving = moving if len(moving) else np.arange(len(ts))
     shown = moving[spaced(len(moving), snapshots, "snapshots")]
     times = np.repeat(ts[shown], len(ys))
+    # The last two of these are drawn, so the time is an axis only beside a single component.
     axes = [(time_label, times), *((names[k], ys[:, shown, k].T.ravel()) for k in chosen)]
     (xlabel, x), (ylabel, y) = axes[-2:]
     ax = axes_or_new(ax)
     size = float(np.clip(3000 / len(ys), 3, 25))
-    colours = _by_time(np.unique(times))
+    colours = _colours_by_time(np.unique(times))
     dots = ax.scatter(x, y, c=times, s=size, linewidths=0, rasterized=len(x) > 5000, **colours)
     if len(shown) > 1:
-        ticks = np.unique(ts[shown][spaced(len(shown), _TICKS, "snapshots")])
+        ticks = np.unique(ts[shown][spaced(len(shown), _MAX_TICKS, "snapshots")])
         ax.figure.colorbar(
             dots, ax=ax, label=time_label, ticks=ticks, format="%.6g"
         ).minorticks_off()
@@ -136,7 +150,7 @@ def cloud(
 
 
 def _mark_stops(ax: Axes, x: np.ndarray, y: np.ndarray) -> bool:
-    """Put a cross where each state stopped, and tell if any did."""
+    """Put a cross where each state stopped, and return whether any did. NaN means no stop."""
     if stopped := np.count_nonzero(~np.isnan(x)):
         label = None if _STOPPED in ax.get_legend_handles_labels()[1] else _STOPPED
         size = float(np.clip(1000 / stopped, 10, 36))
@@ -144,28 +158,37 @@ def _mark_stops(ax: Axes, x: np.ndarray, y: np.ndarray) -> bool:
     return bool(stopped)
 
 
-def _up_to(path: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """Rows of the time and the state, with the row of the stop in its place among them."""
+def _with_stop(path: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Return `path`, `(T, 1 + m)`, with the row `stop`, if any, inserted at its time.
+
+    Each row is a time followed by a state.
+    """
     if np.isnan(stop[0]):
         return path
     return np.insert(path, np.searchsorted(path[:, 0], stop[0]), stop, axis=0)
 
 
-def _by_time(times: np.ndarray) -> dict[str, Any]:
-    """A hue of its own for each time, in order from blue to red, however unevenly they lie."""
+def _colours_by_time(times: np.ndarray) -> Style:
+    """Return options for `scatter` that give each of the sorted `times` a hue of its own.
+
+    The hues run evenly from blue to red, however unevenly the times lie.
+    """
     from matplotlib import colormaps
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
     gaps = np.diff(times) / 2 if len(times) > 1 else np.ones(1)
     edges = np.r_[times[0] - gaps[0], times + np.r_[gaps, gaps[-1]][: len(times)]]
-    hues = colormaps["turbo"](np.linspace(0.08, 0.92, len(times)))  # Its ends are both dark.
+    hues = colormaps["turbo"](np.linspace(0.08, 0.92, len(times)))  # The map's ends are too dark.
     return {"cmap": ListedColormap(hues), "norm": BoundaryNorm(edges, len(times))}
 
 
-def _paths(ts: Any, result: Any, limit: int) -> tuple[np.ndarray, ...]:
-    """Times in order, and at most `limit` trajectories `(N, T, m)` with their stops and positions.
+def _paths(ts: ArrayLike, result: Any, limit: int) -> tuple[np.ndarray, ...]:
+    """Check the times and states, sort them by time, and choose at most `limit` trajectories.
 
-    A stop is a time followed by a state, or NaN.
+    Returns:
+        The times `(T,)`, the chosen trajectories `(N, T, m)`, their stops `(N, 1 + m)`, and their
+        positions `(N,)` among all the trajectories. A stop is the time and the state at which an
+        event ended a trajectory, or NaN.
     """
     ts, ys = np.asarray(ts, float), np.asarray(getattr(result, "ys", result))
     if ts.ndim != 1 or ys.ndim < 2 or ys.shape[-2] != len(ts) or not ys.size:
@@ -176,8 +199,10 @@ def _paths(ts: Any, result: Any, limit: int) -> tuple[np.ndarray, ...]:
     ys, order = ys.reshape(-1, *ys.shape[-2:]), np.argsort(ts)
     kept = spaced(len(ys), limit, "limit")
     stops = np.full((len(kept), 1 + ys.shape[-1]), np.nan)
-    landed = getattr(result, "event_state", None)
-    if landed is not None and np.shape(landed)[-1] == ys.shape[-1]:  # Observables have no stop.
-        times, states = np.ravel(result.event_time), np.reshape(landed, (len(ys), -1))
+    event_states = getattr(result, "event_state", None)
+    if (
+        event_states is not None and np.shape(event_states)[-1] == ys.shape[-1]
+    ):  # Observables have no stop.
+        times, states = np.ravel(result.event_time), np.reshape(event_states, (len(ys), -1))
         stops = np.c_[times[kept], states[kept]]
     return ts[order], ys[kept][:, order], stops, kept

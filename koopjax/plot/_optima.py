@@ -14,22 +14,23 @@ if TYPE_CHECKING:
     from koopjax._fitting.reporting.profile import Profile
     from koopjax._fitting.reporting.result import FitResult
 
-_DECADE = 10.0  # Values that span more than this factor get a logarithmic axis.
-_LIKELIHOOD = "cost, 2 (nll + prior)"
+_LOG_AXIS_RATIO = 10.0  # Values that span more than this factor get a logarithmic axis.
+_LIKELIHOOD_LABEL = "cost, 2 (nll + prior)"
 
 
 def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
-    """The least cost at each value of a parameter, with the threshold and the interval below it.
+    """Draw the least cost at each value of a parameter, with the threshold and the interval.
 
     Args:
         found: The result of `FitResult.profile`.
     """
     ax, least = axes_or_new(ax), found.sse.min()
-    # Between two optima, nothing is known of the curve but that it leaves through the threshold.
+    # Between two separate optima, the curve is known only to rise above the threshold. So the line
+    # is broken between neighbouring values that are both rejected inside the interval.
     rejected = (found.sse > found.threshold) & (found.lower < found.values)
     rejected &= found.values < found.upper
     gaps = np.flatnonzero(rejected[:-1] & rejected[1:]) + 1
-    curve = (np.insert(each, gaps, np.nan) for each in (found.values, found.sse))
+    curve = (np.insert(coordinates, gaps, np.nan) for coordinates in (found.values, found.sse))
     ax.plot(*curve, "o-", markersize=3, label="profile")
     ax.plot(
         found.estimate,
@@ -44,21 +45,23 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     )
     ends, tried = np.array([found.lower, found.upper]), found.values[[0, -1]]
     ax.axvspan(*np.where(np.isfinite(ends), ends, tried), color="C0", alpha=0.1, linewidth=0)
-    if found.log and found.values[-1] > _DECADE * found.values[0]:
+    if found.log and found.values[-1] > _LOG_AXIS_RATIO * found.values[0]:
         ax.set_xscale("log")
     rise = found.threshold - least
-    words = [
+    end_labels = [
         f"{end:.5g}" if np.isfinite(end) else "open" if np.isinf(end) else "unknown" for end in ends
     ]
-    label = _LIKELIHOOD if found.is_likelihood else "SSE"
+    label = _LIKELIHOOD_LABEL if found.is_likelihood else "SSE"
     ax.set(xlabel=found.name, ylabel=label, ylim=(least - 0.1 * rise, least + 1.6 * rise))
-    ax.set_title(f"interval: {words[0]} to {words[1]}", fontsize="medium")
+    ax.set_title(f"interval: {end_labels[0]} to {end_labels[1]}", fontsize="medium")
     ax.legend(loc="upper center", fontsize="small")
     return ax
 
 
 def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The SSE or cost reached from each first guess, best first.
+    """Draw the sum of squared errors (SSE), or the cost, that each first guess led to.
+
+    The starts are in order, with the best first.
 
     Each plateau is an optimum, or several that are equally good, which the title then says.
 
@@ -70,13 +73,13 @@ def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
     ax.plot(ranks[:best], sse[:best], "o", color="C0")
     ax.plot(ranks[best:], sse[best:], "o", color="0.55")
     is_likelihood = not np.isclose(sse[0], getattr(found, "sse", sse[0]), rtol=1e-12, atol=0)
-    if best == len(solved) and solved.any():  # Their differences are only rounding.
+    if best == len(solved) and solved.any():  # The costs differ only by rounding.
         # A likelihood's cost has no natural zero, and one standard error raises it by 1.
         ax.set_ylim((solved[0] - 1, solved[0] + 1) if is_likelihood else (0, 2 * solved.max()))
-    elif solved.size and solved.max() > _DECADE * solved.min() > 0:
+    elif solved.size and solved.max() > _LOG_AXIS_RATIO * solved.min() > 0:
         ax.set_yscale("log")
     failed = f", and {len(sse) - len(solved)} failed" * (len(solved) < len(sse))
-    goal, label = ("optimum", _LIKELIHOOD) if is_likelihood else ("SSE", "SSE")
+    goal, label = ("optimum", _LIKELIHOOD_LABEL) if is_likelihood else ("SSE", "SSE")
     title = f"{best} of {len(sse)} starts reached the best {goal}{failed}"
     if (optima := len(getattr(found, "optima", ()))) > 1:
         title += f",\nbut {optima} equally good optima disagree"

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
 
 
 def spectrum(spec: Spectrum, *, ax: Axes | None = None, names: Names = None) -> Axes:
-    """The eigenvalues in the complex plane, coloured by residual.
+    """Draw the eigenvalues in the complex plane, coloured by residual.
 
     A large residual marks an artefact of the truncation, but a small one does not show that an
     eigenvalue is the system's own. `koopjax.eigenfunctions` gives those that are.
 
     Args:
         spec: The result of `koopjax.spectrum`.
-        names: Those of the states, for the title, which gives the box.
+        names: The names of the state's components, for the title, which gives the box.
     """
     from matplotlib.colors import LogNorm
 
@@ -46,12 +46,12 @@ def spectrum(spec: Spectrum, *, ax: Axes | None = None, names: Names = None) -> 
         dots, ax=ax, label="residual on the box (small does not mean true)", extend="min"
     )
     # Left to itself, an axis would magnify the rounding error in a part that is zero.
-    for part, limits in ((values.real, ax.set_xlim), (values.imag, ax.set_ylim)):
+    for part, set_limits in ((values.real, ax.set_xlim), (values.imag, ax.set_ylim)):
         if abs(part).max() < 1e-4 * size:
-            limits(-size / 10, size / 10)
+            set_limits(-size / 10, size / 10)
     ends = zip(names, np.asarray(basis.lower), np.asarray(basis.upper), strict=True)
     ranges = [f"{name} in [{lower:g}, {upper:g}]" for name, lower, upper in ends]
-    lines = [", ".join(ranges[at : at + 3]) for at in range(0, len(ranges), 3)]
+    lines = [", ".join(ranges[first : first + 3]) for first in range(0, len(ranges), 3)]
     ax.set_title(f"order {basis.order}, " + ",\n".join(lines), fontsize="medium")
     ax.set(xlabel="Re λ", ylabel="Im λ")
     return ax

@@ -16,7 +16,9 @@ from koopjax._eigenfunctions.eigenfunctions import attractor_from, eigenvalue_te
 from koopjax._polynomials.indices import highest_order
 from koopjax._progress import progress
 
-_ORDER, _FUNCTIONS = 5, 250  # The default order, which is lowered to stay within this many.
+# Without `--order`, the basis has this order, or a lower one if it would have more functions than
+# this. That keeps the command quick, and its table short, for a model with many states.
+_DEFAULT_ORDER, _MAX_DEFAULT_FUNCTIONS = 5, 250
 _EXAMPLE = """example:
   koopjax spectrum pendulum.toml --order 7 --best 10 --plot spectrum.png
 
@@ -34,47 +36,51 @@ small one does not show that an eigenvalue is the system's own. The principal on
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `koopjax spectrum` to its parser."""
     options.add_model(parser, _EXAMPLE, "the eigenvalues, coloured by residual")
     add = parser.add_argument
     add(
         "--order",
         metavar="N",
         type=options.count,
-        help=f"the degree of the polynomials (default: {_ORDER}, or less for many states)",
+        help=f"the degree of the polynomials (default: {_DEFAULT_ORDER}, or less for many states)",
     )
     add("--best", metavar="N", type=options.count, help="list only the N smallest residuals")
     add("--json", action="store_true", help="print JSON in place of the table")
 
 
 def run(args: argparse.Namespace) -> int:
+    """Print the spectrum as a table or as JSON, draw it if asked, and return the exit status."""
     model = read_model(args.model)
     if model.inputs or model.uses_time:
         raise Mistake(
             f"{model.path} depends on {listing(model.inputs) or 'the time'}, and only a system "
             "without inputs or explicit time has a spectrum. Put a constant in its place."
         )
-    if lacking := [name for name in model.states if name not in model.box]:
+    if without_range := [name for name in model.states if name not in model.box]:
         note(
-            f"{model.path} gives no range for {listing(lacking)}, so [-1, 1] is used. The spectrum "
-            f"depends on it: under [box], add {lacking[0]} = [low, high]."
+            f"{model.path} gives no range for {listing(without_range)}, so [-1, 1] is used. The spectrum "
+            f"depends on it: under [box], add {without_range[0]} = [low, high]."
         )
     box = {name: model.box.get(name, (-1.0, 1.0)) for name in model.states}
     lower, upper = zip(*box.values(), strict=True)
-    order = args.order or max(1, min(_ORDER, highest_order(len(box), _FUNCTIONS)))
+    order = args.order or max(
+        1, min(_DEFAULT_ORDER, highest_order(len(box), _MAX_DEFAULT_FUNCTIONS))
+    )
     with figures.drawn(args.plot, [args.model]) as figure:
         with progress("koopjax: spectrum", 4) as bar:
             basis = Basis(lower, upper, order)
             operator = assemble(Field(model), basis, model.params)
             bar.update()
-            found = spectrum(operator)
-            eigenvalues = np.asarray(found.eigenvalues)
+            decomposition = spectrum(operator)
+            eigenvalues = np.asarray(decomposition.eigenvalues)
             bar.update()
-            residuals = np.asarray(found.residuals)
+            residuals = np.asarray(decomposition.residuals)
             bar.update()
             start = _initial_state(model, box)
             attractor = _attractor_or_refusal(model, start)
         if figure is not None:
-            plot.spectrum(found, ax=figure.add_subplot(), names=model.states)
+            plot.spectrum(decomposition, ax=figure.add_subplot(), names=model.states)
     listed = np.sort(np.argsort(residuals, kind="stable")[: args.best])
     entries = [(i, eigenvalues[i].real, eigenvalues[i].imag, residuals[i]) for i in listed]
     keys = ("index", "real", "imag", "residual")
@@ -97,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _initial_state(model: ModelSpec, box: dict[str, tuple[float, float]]) -> np.ndarray:
-    """Return the state that `[initial]` gives. One that it leaves out is in its range's middle."""
+    """Return the state that `[initial]` gives. A component that it lacks is at the box's centre."""
     state = {name: (low + high) / 2 for name, (low, high) in box.items()}
     state |= {name: q.value for name, q in model.initial.items() if isinstance(q, Quantity)}
     derived = model.evaluate(model.derived.values(), model.params)
@@ -106,6 +112,7 @@ def _initial_state(model: ModelSpec, box: dict[str, tuple[float, float]]) -> np.
 
 
 def _attractor_or_refusal(model: ModelSpec, start: np.ndarray) -> Attractor | AccuracyError:
+    """Return the attractor that the motion from `start` reaches, or the error that says why not."""
     try:
         return attractor_from(Field(model), start, model.params)[0]
     except AccuracyError as refusal:
@@ -113,6 +120,7 @@ def _attractor_or_refusal(model: ModelSpec, start: np.ndarray) -> Attractor | Ac
 
 
 def _principal_summary(model: ModelSpec, attractor: Attractor | AccuracyError) -> dict[str, object]:
+    """Return the JSON entries on the attractor: its eigenvalues, or why there is none."""
     if isinstance(attractor, AccuracyError):
         return {"principal": None, "no_attractor": attractor.cause}
     principal = {
@@ -128,6 +136,8 @@ def _principal_summary(model: ModelSpec, attractor: Attractor | AccuracyError) -
 def _principal_text(
     model: ModelSpec, start: np.ndarray, attractor: Attractor | AccuracyError
 ) -> str:
+    """Return the text that lists the attractor's eigenvalues, or says why there is none."""
+
     def named(state: np.ndarray) -> str:
         return ", ".join(f"{n} = {v:.7g}" for n, v in zip(model.states, state, strict=True))
 
