@@ -47,8 +47,8 @@ class Atlas:
     floors: AnyArray  # (K, m) The typical size of an eigenfunction near a centre, up to one.
     eigenvalues: AnyArray  # (m,) Zero for an eigenfunction that cannot be had.
     eigenvalue_errors: AnyArray  # (m,)
-    exists: AnyArray  # (m,) Whether it can be had.
-    time_constant: Scalar  # That of the slowest mode.
+    exists: AnyArray  # (m,) Whether each eigenfunction can be computed.
+    time_constant: Scalar  # The time in which the slowest mode decays by a factor e.
     horizon: Scalar  # The time for which a state may come no nearer before it is given up.
     tol: Scalar
     terms: Terms = dataclasses.field(metadata={"static": True})
@@ -76,7 +76,7 @@ def atlas_of(
 
     far = [log_far_errors(attractor, rung) for rung in rungs]
     improves = [b < a - np.log(2) for a, b in zip(far, [*far[1:], np.inf], strict=True)]
-    slopes = np.linalg.norm(attractor.gradients, axis=2) + abs(attractor.values)
+    typical_sizes = np.linalg.norm(attractor.gradients, axis=2) + abs(attractor.values)
     eigenvalues = np.where(exists, attractor.eigenvalues, 0)
     eigenvalue_errors = np.where(exists, attractor.eigenvalue_errors, 0)
     atlas = Atlas(
@@ -90,7 +90,7 @@ def atlas_of(
         steepness=stacked([_steepness(attractor, basis, rung)[places] for rung in rungs], 0),
         is_in_basin=stacked([np.asarray(rung.is_in_basin) for rung in rungs], False),
         improves=stacked(improves, False),
-        floors=np.minimum(slopes, 1)[places],
+        floors=np.minimum(typical_sizes, 1)[places],
         eigenvalues=eigenvalues,
         eigenvalue_errors=eigenvalue_errors + rounding() * abs(eigenvalues),
         exists=exists,
@@ -107,10 +107,10 @@ def atlas_of(
 
 
 def _steepness(attractor: Attractor, basis: LocalBasis, rung: Rung) -> np.ndarray:
-    """`(K, m)` about the largest change on a box, if every component of the state moves by one."""
+    """Estimate the largest change `(K, m)` on a box, if each component of the state moves by 1."""
     heights = basis.at(np.ones(basis.terms.shape[1]))[:, None] * basis.terms
-    slopes = abs(rung.coefficients).mT @ heights / rung.radii[:, None]
-    steepness = (slopes @ abs(attractor.axes)).sum(-1)
+    gradients = abs(rung.coefficients).mT @ heights / rung.radii[:, None]
+    steepness = (gradients @ abs(attractor.axes)).sum(-1)
     if attractor.sections is not None:
         shifts = np.abs(attractor.sections.normals).sum(1, keepdims=True)
         steepness += shifts * abs(attractor.eigenvalues) * rung.magnitudes
@@ -120,8 +120,8 @@ def _steepness(attractor: Attractor, basis: LocalBasis, rung: Rung) -> np.ndarra
 class AtlasReading(NamedTuple):
     """What the smallest box that holds each of `N` states says of it."""
 
-    centre: Array  # The number of the nearest centre...
-    distance: Array  # ...and the distance from it.
+    centre: Array  # The number of the nearest centre.
+    distance: Array  # The distance from that centre.
     delay: Array  # The signed time to that centre's section, or zero at an equilibrium.
     has_landed: Mask  # Whether that time is short enough for the values to hold. See `land`.
     is_inside: Mask  # Whether any box holds the state. If none does, what follows means nothing.

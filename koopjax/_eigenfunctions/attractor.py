@@ -41,14 +41,14 @@ class Attractor(NamedTuple):
     shapes: np.ndarray  # (K, d) The proportions of the boxes, up to one.
     eigenvalues: np.ndarray  # (m,) The slowest to decay first.
     eigenvalue_errors: np.ndarray  # (m,)
-    values: np.ndarray  # (K, m) The eigenfunctions at the centres...
-    gradients: np.ndarray  # (K, m, d) ...and their gradients in `z`.
+    values: np.ndarray  # (K, m) The eigenfunctions at the centres.
+    gradients: np.ndarray  # (K, m, d) The eigenfunctions' gradients in `z` at the centres.
     reasons: tuple[str, ...]  # For each eigenfunction, why it cannot be had, or "".
     sections: Sections | None
 
     @property
     def decay_rates(self) -> np.ndarray:
-        """`(m,)` how fast each eigenfunction decays. An unknown rate is one too fast to measure."""
+        """The decay rate of each eigenfunction, `(m,)`. One too fast to measure is infinite."""
         return np.nan_to_num(-self.eigenvalues.real, nan=np.inf)
 
     @property
@@ -58,12 +58,12 @@ class Attractor(NamedTuple):
 
 
 def units_of(field: ScaledField) -> np.ndarray:
-    """`(m,)` the units of the state in which an eigenfunction's gradient has length one."""
+    """Return the units `(m,)` of the state in which an eigenfunction's gradient has length 1."""
     return _UNIT_STEP ** np.round(np.log(field.sizes) / np.log(_UNIT_STEP))
 
 
 def normalising_factor(field: ScaledField, gradients: np.ndarray) -> complex:
-    """The factor that scales an eigenfunction with these gradients `(K, m)` in the scaled state.
+    """Return the factor that scales an eigenfunction with `gradients` `(K, m)` in the state `y`.
 
     It gives the longest of them length one, and makes the first one's largest entry positive.
     """
@@ -81,7 +81,7 @@ def land(
 
     Returns the state, the signed time that this takes, and whether both are right to rounding. They
     are if that time is so short that two terms of the motion's Taylor series suffice. Otherwise the
-    time is an estimate, and carrying the state for that long is a step of Newton's method.
+    time is an estimate, and propagating the state for that long is a step of Newton's method.
     """
     beyond = jnp.sum(normal * (y - centre))
     velocity = field(y)

@@ -12,16 +12,17 @@ from koopjax._eigenfunctions.boxes.coefficients import resonances
 from koopjax._eigenfunctions.boxes.ladder import Rung, log_far_errors
 from koopjax._eigenfunctions.extension import extend_on_host
 
-_REFUTED = 10.0
+_REFUTING_ERROR_RATIO = 10.0
 """A rung whose error proves to be so many times its estimate has missed something in the field."""
 
-_FAR = 3.0  # Times the motion's own size: how far out a state is, when reach is judged.
+_FAR_DISTANCE = 3.0
+"""Whether an eigenfunction reaches far is judged at this multiple of the motion's own size."""
 
 
 def with_verdicts(
     attractor: Attractor, basis: LocalBasis, rungs: list[Rung], tol: float
 ) -> tuple[Attractor, tuple[str, ...]]:
-    """The attractor with the reason for each eigenfunction that the ladder does not give.
+    """Return the attractor with a reason for each eigenfunction that the ladder does not give.
 
     Also returns a remark on each: that reason, or a limit of one that can be had, or "".
     """
@@ -36,14 +37,18 @@ def with_verdicts(
             resonance = f"resonance, {_as_equation(attractor, j, sums[0])}"
             remark = f"it is one of many, because of the {resonance}"
             # What a resonance leaves over shrinks with the box just as the eigenfunction does.
-            if not far[j] <= np.log(tol / _REFUTED):
+            if not far[j] <= np.log(tol / _REFUTING_ERROR_RATIO):
                 reasons[j] = f"none was found, and none need exist, because of the {resonance}"
         if not reasons[j] and not near[j] <= tol:
             reasons[j] = (
                 "no polynomial near the attractor meets tol: the field is not smooth there, or "
                 "rounding is too large"
             )
-        if not remark and powers[j] > 1 and not far[j] + powers[j] * np.log(_FAR) <= np.log(tol):
+        if (
+            not remark
+            and powers[j] > 1
+            and not far[j] + powers[j] * np.log(_FAR_DISTANCE) <= np.log(tol)
+        ):
             remark = (
                 f"it may be NaN far from the attractor: it decays {powers[j]:.3g} times as fast as "
                 "the slowest, and that amplifies errors"
@@ -53,6 +58,7 @@ def with_verdicts(
 
 
 def _as_equation(attractor: Attractor, index: int, powers: np.ndarray) -> str:
+    """Write the resonance of eigenvalue `index` as text, such as `lambda[1] = 2 lambda[0]`."""
     first = len(attractor.eigenvalues) - len(powers)
     terms = (f"{f'{n} ' * int(n > 1)}lambda[{k}]" for k, n in enumerate(powers, first) if n)
     return f"lambda[{index}] = {' + '.join(terms)}"
@@ -61,11 +67,11 @@ def _as_equation(attractor: Attractor, index: int, powers: np.ndarray) -> str:
 def checked_by_motion(
     atlas: Atlas, attractor: Attractor, basis: LocalBasis, rungs: list[Rung]
 ) -> Atlas:
-    """The atlas without the rungs that the true motion from their corners refutes.
+    """Return the atlas without the rungs that the true motion from their corners refutes.
 
     A polynomial knows the field only on its own box. The motion from a corner may leave the box,
-    and meet a switch or another basin there. So from the smallest rung up, the corners are carried
-    into the rungs below, and the values that those give must agree with the rung's own.
+    and meet a switch or another basin there. So from the smallest rung up, the corners are
+    propagated into the rungs below, and the values that those give must agree with the rung's own.
     """
     radii, errors = np.array(atlas.radii), np.array(atlas.errors)
     in_use, corners = np.full_like(radii, -1), basis.corners
@@ -76,10 +82,12 @@ def checked_by_motion(
         # With a copy, since JAX may go on sharing the memory of an array that it was given.
         below = dataclasses.replace(atlas, radii=jax.device_put(in_use.copy()))
         truth = extend_on_host(below, attractor.centres[centres] + offsets[..., 0])
-        own = (basis.at(corners)[..., None] * rung.coefficients[centres]).sum(1)
-        excess = np.nan_to_num((abs(own - truth.values) - truth.errors) / rung.errors[centres])
-        if excess.max() > _REFUTED or not truth.is_in_basin.all():
+        polynomial = (basis.at(corners)[..., None] * rung.coefficients[centres]).sum(1)
+        error_ratios = np.nan_to_num(
+            (abs(polynomial - truth.values) - truth.errors) / rung.errors[centres]
+        )
+        if error_ratios.max() > _REFUTING_ERROR_RATIO or not truth.is_in_basin.all():
             break
         in_use[place] = radii[place]
-        errors[place] *= np.maximum(2 * excess.max(0).clip(0), 1)
+        errors[place] *= np.maximum(2 * error_ratios.max(0).clip(0), 1)
     return dataclasses.replace(atlas, radii=jax.device_put(in_use), errors=jax.device_put(errors))

@@ -23,42 +23,46 @@ from koopjax._types import PyTree, StateBatch
 _HIGHEST_ORDER = 2
 """The last step onto a cycle's section is a Taylor series of this order: see `land`."""
 
-_ALLOWANCE = 10.0  # Each order of derivative may err by so many times more than the one before...
-_STRICTNESS = 1e-2  # ...and has the polynomial's own error kept so much smaller.
+# Each order of derivative may err by this many times more than the one before.
+_ALLOWANCE = 10.0
+# Differentiation magnifies the polynomial's own error, so each order asks for this share of it.
+_STRICTNESS = 1e-2
 
 Tensors = tuple[Array, ...]
 """The real and imaginary parts `(N, m, 2)`, then their derivatives, each with an axis `m` more."""
 
 
 def differentiably(atlas: Atlas, y: StateBatch) -> Array:
-    """The eigenfunctions `(N, m)` at scaled states, and NaN where they cannot be had."""
+    """Return the eigenfunctions `(N, m)` at scaled states, and NaN where they cannot be had."""
     parts = _up_to(0, atlas, y)[0]
     return lax.complex(parts[..., 0], parts[..., 1])
 
 
 @functools.partial(kept, static=1)
 def _tensors(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
-    """The values and the derivatives up to this `order`. Each is NaN if it fails its check."""
+    """Return the values and the derivatives up to `order`. Each is NaN if it fails its check."""
 
     def up_to(order: int, shift: Array) -> tuple[list[PyTree], Extended]:
-        """The parts and the positions in the box, with each derivative in a shift of all states."""
+        """Return the parts and the positions, and their derivatives in a shift of all states."""
         if order == 0:
-            found = extend(atlas, y + shift[None], strictness)
-            return [(jnp.stack([found.values.real, found.values.imag], -1), found.positions)], found
+            extended = extend(atlas, y + shift[None], strictness)
+            return [
+                (jnp.stack([extended.values.real, extended.values.imag], -1), extended.positions)
+            ], extended
 
         def highest(shift: Array) -> tuple[PyTree, tuple[list[PyTree], Extended]]:
             lower = up_to(order - 1, shift)
             return lower[0][-1], lower
 
-        derivative, (known, found) = jax.jacfwd(highest, has_aux=True)(shift)
-        return [*known, derivative], found
+        derivative, (known, extended) = jax.jacfwd(highest, has_aux=True)(shift)
+        return [*known, derivative], extended
 
     strictness = _STRICTNESS**order
-    found, (_, errors, box_errors, *_) = up_to(order, jnp.zeros(y.shape[1], y.dtype))
+    by_order, (_, errors, box_errors, *_) = up_to(order, jnp.zeros(y.shape[1], y.dtype))
     is_ok, tensors = jnp.isfinite(errors), []
-    for k, (tensor, _) in enumerate(found):
+    for k, (tensor, _) in enumerate(by_order):
         if k:
-            box_errors *= max(map(sum, atlas.terms)) * abs(found[1][1]).max(-1)
+            box_errors *= max(map(sum, atlas.terms)) * abs(by_order[1][1]).max(-1)
             size = abs(tensor).max(range(2, tensor.ndim))
             is_ok &= box_errors <= _ALLOWANCE**k * atlas.tol * jnp.maximum(size, 1)
         tensors.append(jnp.where(jnp.expand_dims(is_ok, range(2, tensor.ndim)), tensor, jnp.nan))
@@ -67,12 +71,14 @@ def _tensors(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _up_to(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
+    """Return `_tensors`, with a rule that takes its derivative from the next order."""
     return _tensors(order, atlas, y)
 
 
 def _up_to_jvp(
     order: int, primals: tuple[Atlas, Array], tangents: tuple[Atlas, Array]
 ) -> tuple[Tensors, Tensors]:
+    """Return the tensors up to `order`, and their changes: each next tensor times the tangent."""
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
         raise TypeError(
             "eigenfunctions can be differentiated only in the state at which they are called."
@@ -82,12 +88,12 @@ def _up_to_jvp(
     tensors, (count, m) = _up_to(order + 1, *primals), primals[1].shape
     # Each eigenfunction of each state counts as a state of its own in the product, so that one
     # which is NaN does not spoil the gradient of the others.
-    moves, exists = jnp.repeat(tangents[1], m, 0), ~jnp.isnan(tensors[0][..., 0]).ravel()
+    state_tangents, exists = jnp.repeat(tangents[1], m, 0), ~jnp.isnan(tensors[0][..., 0]).ravel()
 
     def change(tensor: Array) -> Array:
-        slopes = jnp.moveaxis(tensor.reshape(count * m, 2, -1, m), -1, 1)
-        like = jnp.zeros((count * m, *slopes.shape[2:]), slopes.dtype)
-        return product((slopes, exists), moves, like).reshape(tensor.shape[:-1])
+        sensitivities = jnp.moveaxis(tensor.reshape(count * m, 2, -1, m), -1, 1)
+        like = jnp.zeros((count * m, *sensitivities.shape[2:]), sensitivities.dtype)
+        return product((sensitivities, exists), state_tangents, like).reshape(tensor.shape[:-1])
 
     return tensors[:-1], tuple(map(change, tensors[1:]))
 

@@ -27,7 +27,7 @@ from koopjax._solving.refusals import AccuracyError
 from koopjax._types import ArrayLike, Field, Params, StateBatch
 
 _LEAST_TOLERANCE = 300.0
-"""In roundings. A tighter `tol` could be met for hardly any state, so it is refused at once."""
+"""A `tol` below this many roundings could be met for hardly any state, so it is refused."""
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +47,7 @@ class Eigenfunctions:
         eigenvalues: Complex, `(m,)`, the slowest to decay first. At an equilibrium they are those
             of the Jacobian. A cycle has `2 pi i / period`, and then its Floquet exponents.
         point: `(m,)` the equilibrium, or the point of the cycle where its first component peaks.
-        period: That of the cycle, or None for an equilibrium.
+        period: The period of the cycle, or None for an equilibrium.
         tol: The error allowed, as a share of an eigenfunction's size, or absolute below one.
     """
 
@@ -59,7 +59,7 @@ class Eigenfunctions:
     _remarks: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: ArrayLike) -> Array:
-        """The eigenfunctions `(..., m)` at states `(..., m)`. They are complex.
+        """Return the complex eigenfunctions `(..., m)` at the states `(..., m)`.
 
         All are NaN outside the basin, and one is NaN wherever it cannot be held to `tol`. They have
         first and second derivatives in `x`, which are checked too.
@@ -77,8 +77,8 @@ class Eigenfunctions:
         if is_transformed(self, x) or not on_cpu():
             return batching.keep_sharding(_traced_values, atlas, jnp.asarray(x)).astype(dtype)
         with np.errstate(all="ignore"):
-            found = extend_on_host(atlas, np.reshape(x, (-1, m)) / np.asarray(atlas.field.sizes))
-        values = np.where(np.isfinite(found.errors), found.values, complex(np.nan, np.nan))
+            extended = extend_on_host(atlas, np.reshape(x, (-1, m)) / np.asarray(atlas.field.sizes))
+        values = np.where(np.isfinite(extended.errors), extended.values, complex(np.nan, np.nan))
         return jax.device_put(values.reshape(x.shape).astype(dtype))
 
     def __repr__(self) -> str:
@@ -103,7 +103,7 @@ class Eigenfunctions:
 
 
 def eigenvalue_text(value: complex, digits: int = 7) -> str:
-    """A complex number without a part that is zero, as in `-0.5 + 0.866i`."""
+    """Format a complex number, as in `-0.5 + 0.866i`, leaving out a part that is zero."""
     real, imag = f"{value.real:.{digits}g}", f"{abs(value.imag):.{digits}g}i"
     if not value.imag or np.isnan(value):
         return real
@@ -112,17 +112,19 @@ def eigenvalue_text(value: complex, digits: int = 7) -> str:
 
 
 def printed_point(point: np.ndarray, field: ScaledField) -> np.ndarray:
-    """The point with zero for each component that is only rounding, which would hide the others."""
+    """Return the point with zero for each component that is only rounding, for printing."""
     return np.where(abs(point) > rounding() ** 0.7 * np.asarray(field.sizes), point, 0.0)
 
 
 def _listed(values: np.ndarray) -> str:
+    """Format a vector on one line, for a message."""
     return np.array2string(
         values, 200, separator=", ", formatter={"all": "{:.7g}".format}, threshold=8
     )
 
 
 def _traced_values(atlas: Atlas, x: StateBatch) -> Array:
+    """Return the eigenfunctions at states `(..., m)` in the user's units, in pure JAX."""
     y = x.reshape(-1, x.shape[-1]).astype(working_dtype()) / atlas.field.sizes[None]
     return differentiably(atlas, y).reshape(x.shape)
 
@@ -149,7 +151,7 @@ def attractor_from(f: Field, start: ArrayLike, params: Params) -> tuple[Attracto
 def eigenfunctions(
     f: Field, start: ArrayLike, params: Params = None, *, tol: float | None = None
 ) -> Eigenfunctions:
-    """The principal eigenvalues and eigenfunctions of the attractor that the motion reaches.
+    """Return the principal eigenvalues and eigenfunctions of the attractor that is reached.
 
     They make the system linear over the attractor's whole basin. The level sets of the slowest
     decaying one's magnitude are the isostables, and those of a cycle's phase are the isochrons.
@@ -193,24 +195,25 @@ def eigenfunctions(
 
 
 def outline_of(phi: Eigenfunctions) -> tuple[np.ndarray, np.ndarray]:
-    """For a figure: states `(N, m)` along the attractor, and the sizes `(m,)` of the components."""
+    """Return states `(N, m)` along the attractor and the components' sizes `(m,)`, for a figure."""
     atlas = jax.device_get(phi._atlas)
     points, sizes = np.asarray(atlas.centres, float), np.asarray(atlas.field.sizes, float)
     if atlas.sections is not None:
         times = np.outer(np.diff(atlas.sections.times), np.linspace(0, 1, 8))
-        points = atlas.field.carried(np.repeat(points, 8, 0), times.ravel()).states
+        points = atlas.field.solved(np.repeat(points, 8, 0), times.ravel()).states
     return points * sizes, sizes
 
 
 def _as_tolerance(tol: float | None, start: ArrayLike) -> float:
+    """Return `tol` or its default, after checking that the precision of `start` allows it."""
     if tol is None:
         return 1e-6 if working_dtype() == np.float64 else 1e-3
     arguments.require_concrete("tol cannot be traced: call eigenfunctions outside jit.", tol)
-    given = arguments.as_host("tol", tol)
-    if given.ndim or not 0 < given < 1:
+    value = arguments.as_host("tol", tol)
+    if value.ndim or not 0 < value < 1:
         raise ValueError(f"tol must be one number between 0 and 1, but it is {tol}.")
     dtype = arguments.result_dtype(start)
-    if given < (least := max(_LEAST_TOLERANCE * rounding(), 4 * float(np.finfo(dtype).eps))):
+    if value < (least := max(_LEAST_TOLERANCE * rounding(), 4 * float(np.finfo(dtype).eps))):
         remedy = ", or turn on x64 and pass a float64 start" * (dtype == np.float32)
         raise AccuracyError(
             f"tol={tol:g} is too close to the rounding of {dtype}. Ask for {2 * least:.0e} or more"
@@ -218,4 +221,4 @@ def _as_tolerance(tol: float | None, start: ArrayLike) -> float:
             error=least,
             cause="float32" if dtype == np.float32 else "rounding",
         )
-    return float(given)
+    return float(value)

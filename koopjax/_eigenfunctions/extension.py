@@ -25,7 +25,7 @@ class Extended(NamedTuple):
 
 
 def _group_sizes(atlas: Atlas) -> tuple[int, int]:
-    """How many states are sorted together, and how many of those then move at once."""
+    """Return how many states are sorted together, and how many of those then move at once."""
     if not on_cpu():
         return 2**14, 2**14
     # Each state of a block has its own copy of a polynomial's coefficients.
@@ -34,16 +34,20 @@ def _group_sizes(atlas: Atlas) -> tuple[int, int]:
 
 
 def extend(atlas: Atlas, y: StateBatch, strictness: float = 1.0) -> Extended:
-    """The eigenfunctions at scaled states `(N, m)`, with `N` at least one. It is pure."""
+    """Return the eigenfunctions at scaled states `(N, m)`, with `N` at least one. It is pure.
+
+    See `advance` for `strictness`.
+    """
     count, (group, block) = len(y), _group_sizes(atlas)
     block = min(block, count)
     groups = -(-count // group)
     group = -(-count // (groups * block)) * block
     padded = jnp.pad(y, ((0, groups * group - count), (0, 0)), constant_values=jnp.nan)
-    found = lax.map(
-        lambda some: _one_group(atlas, some, block, strictness), padded.reshape(groups, group, -1)
+    extended = lax.map(
+        lambda states: _one_group(atlas, states, block, strictness),
+        padded.reshape(groups, group, -1),
     )
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], extended)
 
 
 def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Extended:
@@ -54,11 +58,11 @@ def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Ex
     """
 
     def one_block(number: Array, journey: Journey) -> Journey:
-        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * block, block), journey)
+        states = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * block, block), journey)
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * block, 0),
+            lambda full, part: lax.dynamic_update_slice_in_dim(full, part, number * block, 0),
             journey,
-            advance(atlas, some, strictness),
+            advance(atlas, states, strictness),
         )
 
     def sweep(state: tuple[Journey, Array]) -> tuple[Journey, Array]:
@@ -73,24 +77,24 @@ def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Ex
     first = begin(atlas, y), jnp.arange(len(y))
     journey, places = lax.while_loop(lambda state: (state[0].action != DONE).any(), sweep, first)
     errors = jnp.where(journey.is_in_basin[:, None], journey.errors, jnp.inf)
-    found = Extended(
+    extended = Extended(
         journey.values, errors, journey.box_errors, journey.positions, journey.is_in_basin
     )
     order = jnp.argsort(places)
-    return jax.tree.map(lambda a: a[order], found)
+    return jax.tree.map(lambda a: a[order], extended)
 
 
 _extend = kept(extend)
 
 
 def extend_on_host(atlas: Atlas, y: np.ndarray) -> Extended:
-    """`extend` for a plain call. It compiles one program for any count, and uses all the cores."""
+    """Run `extend` outside any transformation, on all cores, with one program for any count."""
     group = _group_sizes(atlas)[0]
 
     def one_group(first: int) -> Extended:
-        some = np.full((group, y.shape[1]), np.nan, working_dtype())
-        some[: len(y) - first] = y[first : first + group]
-        return jax.device_get(_extend(atlas, some))
+        states = np.full((group, y.shape[1]), np.nan, working_dtype())
+        states[: len(y) - first] = y[first : first + group]
+        return jax.device_get(_extend(atlas, states))
 
     parts = on_all_cores(one_group, range(0, max(len(y), 1), group))
-    return jax.tree.map(lambda *each: np.concatenate(each)[: len(y)], *parts)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(y)], *parts)

@@ -1,4 +1,4 @@
-"""The user's field in scaled coordinates, and the calls that carry states by `solve`."""
+"""The user's field in scaled coordinates, and the calls that propagate states by `solve`."""
 
 import dataclasses
 import functools
@@ -35,7 +35,7 @@ _LOOSENING = (1.0, 30.0, 1e3, 1e5)
 
 
 def rounding() -> float:
-    """The relative spacing of the floats that the field is evaluated in."""
+    """Return the relative spacing of the floats that the field is evaluated in."""
     return float(np.finfo(working_dtype()).eps)
 
 
@@ -63,15 +63,15 @@ class ScaledField:
         return self.system.rate(y * sizes, nothing, nothing, jnp.zeros((), y.dtype)) / sizes
 
     def resized(self, sizes: np.ndarray) -> Self:
-        """The same field, scaled by the powers of two that are nearest to `sizes`."""
+        """Return the same field, scaled by the powers of two that are nearest to `sizes`."""
         return dataclasses.replace(self, sizes=2.0 ** np.round(np.log2(sizes)))
 
     def with_stiffness(self, ratio: float) -> Self:
-        """The same field, for motion whose time scales are in this `ratio`."""
+        """Return the same field, set up for motion whose time scales are in this `ratio`."""
         return dataclasses.replace(self, stiff=False if ratio < _STIFF else None)
 
     def for_duration(self, y: StateVector, duration: Array) -> StateVector:
-        """The field whose motion over one unit of time is this one's over the `duration`.
+        """Evaluate the field whose motion over unit time is this one's over the `duration`.
 
         It is for `solve`, which must see the user's own operations to find the switches among them.
         """
@@ -83,7 +83,7 @@ class ScaledField:
         count = len(jaxpr.constvars)
         return duration / sizes * jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
 
-    def carry(self, y: StateBatch, durations: Array, tol: Array) -> tuple[StateBatch, Array]:
+    def propagate(self, y: StateBatch, durations: Array, tol: Array) -> tuple[StateBatch, Array]:
         """Solve each state for its own duration and to its own tolerance, `(N,)`. It is pure.
 
         Returns the states, which are NaN where the tolerance was not met, and their errors `(N,)`.
@@ -96,39 +96,39 @@ class ScaledField:
         return jax.vmap(one)(y, durations, tol)
 
     def rates(self, points: np.ndarray) -> np.ndarray:
-        """The field at points `(N, m)`, on the host."""
+        """Return the field at points `(N, m)`, on the host."""
         return in_blocks(_rates, self.with_stiffness(0), 1024, points)
 
     def jacobians(self, points: np.ndarray) -> np.ndarray:
-        """The field's Jacobians `(N, m, m)` at points `(N, m)`, on the host."""
+        """Return the field's Jacobians `(N, m, m)` at points `(N, m)`, on the host."""
         return in_blocks(_jacobians, self.with_stiffness(0), 16, points)
 
-    def carried(self, points: np.ndarray, durations: np.ndarray) -> SolvedRuns:
+    def solved(self, points: np.ndarray, durations: np.ndarray) -> SolvedRuns:
         """Solve each point for its own duration, on the host, as accurately as is practical."""
         # The implicit method has a lower order, so that the last digits cost it far more.
         relative = max(rounding() ** (0.8 if self.stiff is False else 0.7), TIGHTEST * rounding())
         tightest = relative * np.fmax(abs(points).max(1), 1)
-        found = SolvedRuns(np.full(points.shape, np.nan), tightest.copy())
+        runs = SolvedRuns(np.full(points.shape, np.nan), tightest.copy())
         for factor in _LOOSENING:
-            rows = np.flatnonzero(np.isnan(found.states).any(1))
+            rows = np.flatnonzero(np.isnan(runs.states).any(1))
             if len(rows) and factor * relative < 1e-2:
-                found.tolerances[rows] = factor * tightest[rows]
-                given = points[rows], durations[rows], found.tolerances[rows]
-                found.states[rows] = in_blocks(_carry, self, LANES, *given)[0]
-        return found
+                runs.tolerances[rows] = factor * tightest[rows]
+                retried = points[rows], durations[rows], runs.tolerances[rows]
+                runs.states[rows] = in_blocks(_propagate, self, LANES, *retried)[0]
+        return runs
 
 
 def in_blocks(
     program: Callable[..., PyTree], shared: PyTree, length: int, *arrays: AnyArray
 ) -> PyTree:
-    """`program(shared, *arrays)` on `length` rows at a time, so that it is compiled for one shape.
+    """Call `program(shared, *arrays)` on `length` rows at a time, so that it compiles once.
 
     The results come back to the host in double precision.
     """
     count = len(arrays[0])
     rows = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
-    parts = [program(shared, *(a[some].astype(working_dtype()) for a in arrays)) for some in rows]
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count].astype(float), *parts)
+    parts = [program(shared, *(a[block].astype(working_dtype()) for a in arrays)) for block in rows]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count].astype(float), *parts)
 
 
 @functools.partial(kept, optimised=False)
@@ -141,4 +141,4 @@ def _jacobians(field: ScaledField, y: StateBatch) -> Array:
     return jax.vmap(jax.jacfwd(field))(y)
 
 
-_carry = kept(ScaledField.carry)
+_propagate = kept(ScaledField.propagate)

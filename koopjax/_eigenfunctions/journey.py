@@ -1,12 +1,13 @@
 """One move of some states towards the attractor, and the choice of their next.
 
-A state is first *scouted*: it is carried in rough, short runs, until the box that it has reached
+A state is first *scouted*: it is propagated in rough, short runs, until the box that it is in
 promises the fastest eigenfunction that is still wanted. Then it is *checked*: one run of `solve`
 takes it from its start to that time, at the tolerance which the eigenfunction's growth demands. One
 run, and not a chain of them, since only then does `solve` see how the motion amplifies its errors.
 A value is accepted if the polynomial's error and the run's, multiplied by `exp(-lambda t)`, are
 within the tolerance. Scouting goes on while a slower eigenfunction is wanted, and until the state
-is in a box that lies in the basin.
+is in a box that lies in the basin. A *move* is one run of either kind, and a *stride* is the
+duration of a scout's run.
 """
 
 from typing import NamedTuple
@@ -28,13 +29,17 @@ _ROUGH = 1e-2
 # A scout's stride is this many time constants of the fastest eigenfunction that is wanted, but no
 # fewer than `_SHORTEST_STRIDE` of the slowest's once the fastest mode has had time to die away.
 _STRIDE, _SHORTEST_STRIDE = 1.5, 0.35
-_CAREFUL = 0.5  # Of that, once it is in a box: a fast eigenfunction may be had only briefly.
-_LONG_STRIDE = 1 / 32  # Of the time so far, for a state that has come a long way.
+# Inside a box the stride shrinks by this factor, since a fast eigenfunction is there only briefly.
+_STRIDE_FACTOR_IN_BOX = 0.5
+# A state that has come a long way may stride by this share of its time so far.
+_LONG_STRIDE = 1 / 32
 
-_AT_REST = 1e-4  # Of the distance, within the horizon. A slower state has met another equilibrium.
+# A state that covers less than this share of its distance within the horizon has met another
+# equilibrium.
+_AT_REST = 1e-4
 _ESCAPED = 1e8  # A state that is so many times larger than it was will not come back.
 _URGENT = 1e-3  # Once rounding takes this share of the tolerance, an eigenfunction cannot wait.
-_MOST_MOVES = 2_000
+_MOST_MOVES = 2_000  # A state is given up after this many moves, so that the loop always ends.
 _CHECK_COST = 50  # A check counts as so many moves, so that a state cannot repeat it for long.
 
 
@@ -42,9 +47,9 @@ class Journey(NamedTuple):
     """How far each of `N` states has come."""
 
     start: Array  # (m,)
-    y: Array  # (m,) The state now...
+    y: Array  # (m,) The state now.
     time: Array
-    error: Array  # ...and its error, which is infinite after scouting.
+    error: Array  # The state's error, which is infinite after scouting.
     # The next move:
     action: Array  # `SCOUT`, `CHECK` or `DONE`.
     duration: Array
@@ -54,21 +59,21 @@ class Journey(NamedTuple):
     # For each eigenfunction:
     is_wanted: Mask  # (m,) Neither accepted nor given up.
     floors: Array  # (m,) See `Atlas`. They are those of the centre nearest to the start.
-    values: Array  # (m,) Those accepted, with their...
-    errors: Array  # (m,) ...whole errors, which are infinite until then...
-    box_errors: Array  # (m,) ...the polynomials' shares of those...
-    positions: Array  # (m,) ...and where they were read. See `AtlasReading`.
+    values: Array  # (m,) The values that were accepted.
+    errors: Array  # (m,) The whole error of each value, or infinity until it is accepted.
+    box_errors: Array  # (m,) The polynomial's part of each error.
+    positions: Array  # (m,) Where each value was read. See `AtlasReading`.
     # For the search:
     is_in_basin: Mask
-    nearest: Array  # The least distance so far...
-    deadline: Array  # ...and the time by which it must come nearer.
-    speed: Array  # In the last stride.
+    nearest: Array  # The least distance from the attractor so far.
+    deadline: Array  # The time by which the state must come nearer.
+    speed: Array  # The state's speed in its last stride.
     longest: Array  # A limit on long strides, after one has overshot.
-    moves: Array
+    moves: Array  # How many moves it has made. See `_CHECK_COST`.
 
 
 def begin(atlas: Atlas, start: StateBatch) -> Journey:
-    """States before their first move, which is a check that takes no time."""
+    """Return the states' journeys before their first move, which is a check that takes no time."""
     zero, blank = jnp.zeros(len(start), start.dtype), jnp.zeros(start.shape, start.dtype)
     is_finite, no = jnp.isfinite(start).all(1), zero > 0
     start = jnp.where(is_finite[:, None], start, atlas.centres[:1])
@@ -81,7 +86,7 @@ def begin(atlas: Atlas, start: StateBatch) -> Journey:
 
 
 def _choose(mask: Mask, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    """`where`, with one flag for each state."""
+    """Select between two pytrees as `where` does, with one flag for each state."""
 
     def each(a: Array, b: Array) -> Array:
         return jnp.where(jnp.expand_dims(mask, range(1, a.ndim)), a, b)
@@ -90,7 +95,7 @@ def _choose(mask: Mask, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 
 def _fastest(flags: Mask) -> Mask:
-    """Of flags `(N, m)` on the eigenfunctions, only the last that is set."""
+    """Keep only the last flag that is set in each row of `(N, m)`: the fastest eigenfunction."""
     return flags & (lax.cumsum(flags.astype(np.int32), 1, reverse=True) == 1)
 
 
@@ -133,16 +138,16 @@ def advance(atlas: Atlas, before: Journey, strictness: float) -> Journey:
 
 
 def _moved(atlas: Atlas, before: Journey) -> tuple[Journey, Mask]:
-    """The states after their moves, and whose runs failed. Those states stay as they were."""
+    """Return the states after their moves, and whose runs failed. Those stay as they were."""
     origin = _choose(before.from_start, before.start, before.y)
     duration = lax.stop_gradient(jnp.where(before.action == DONE, 0, before.duration))
     is_still = duration == 0
-    given = _choose(is_still, atlas.centres[:1] + 0 * origin, origin), duration
+    arguments = _choose(is_still, atlas.centres[:1] + 0 * origin, origin), duration
     y, error = lax.cond(
         is_still.all(),
         lambda y, duration, _: (y, duration),
-        atlas.field.carry,
-        *given,
+        atlas.field.propagate,
+        *arguments,
         lax.stop_gradient(jnp.where(is_still, 1 + jnp.abs(atlas.centres).max(), before.tolerance)),
     )
     y, error = _choose(is_still, (origin, 0 * duration), (y, lax.stop_gradient(error)))
@@ -214,6 +219,10 @@ def _next_move(
     is_urgent: Mask,
     tolerance: Array,
 ) -> Journey:
+    """Choose whether each state scouts, is checked or is done, and for how long and how exactly.
+
+    `is_ready`, `is_urgent` and `tolerance` are the results of `_judged`.
+    """
     leader, time, delay = (
         _fastest(journey.is_wanted),
         journey.time,
@@ -226,7 +235,7 @@ def _next_move(
     rate = -(leader * atlas.eigenvalues.real[None]).sum(1)
     usual = _STRIDE / jnp.where(rate > 0, rate, 1 / atlas.time_constant)
     stride = jnp.maximum(usual, jnp.minimum(time / 2, _SHORTEST_STRIDE * atlas.time_constant))
-    stride *= jnp.where(reading.is_inside & (rate > 0), _CAREFUL, 1)
+    stride *= jnp.where(reading.is_inside & (rate > 0), _STRIDE_FACTOR_IN_BOX, 1)
     long = jnp.minimum(_LONG_STRIDE * time, journey.longest)
     is_long = (long > 2 * _STRIDE * atlas.time_constant) & (rate > 0)
     stride = jnp.maximum(stride, long)

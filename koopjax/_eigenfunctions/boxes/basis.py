@@ -13,7 +13,7 @@ _NODES_PER_TERM = 3
 """Where a tensor grid would have more nodes than this for each term, only some are drawn."""
 
 _CORNERS = 64  # Random corners of the box, where a polynomial's error is largest.
-_STEP = 1e-30  # Of a complex-step derivative, which subtracts nothing and so can be this small.
+_STEP = 1e-30  # A complex-step derivative subtracts nothing, so its step can be this small.
 
 
 class LocalBasis(NamedTuple):
@@ -30,19 +30,19 @@ class LocalBasis(NamedTuple):
     corners: np.ndarray  # (_CORNERS, d)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """The functions `(..., n)` at points `(..., d)`, which may be complex."""
+        """Return the functions `(..., n)` at points `(..., d)`, which may be complex."""
         flat = host_lift(points.reshape(-1, points.shape[-1]).T, self.terms)
         return flat.T.reshape(*points.shape[:-1], -1)
 
     def rates_of_change(self, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        """The time derivatives `(N, n)` of the functions, at points that have these velocities."""
+        """Return the functions' time derivatives `(N, n)` at points with these velocities."""
         unit = abs(velocities).max() or 1.0
         return self.at(points + 1j * _STEP / unit * velocities).imag * (unit / _STEP)
 
 
 @functools.lru_cache(maxsize=2)
 def local_basis(weights: tuple[float, ...], most_terms: int, order: int) -> LocalBasis:
-    """The basis of the lowest terms, by a degree in which each axis counts with its weight.
+    """Return the basis of the lowest terms, by a degree in which each axis has its weight.
 
     An axis along which the box is thin needs fewer terms, and has a larger weight. The total degree
     is at most `order`. The linear terms are included even if they are more than `most_terms`.
@@ -67,12 +67,15 @@ def local_basis(weights: tuple[float, ...], most_terms: int, order: int) -> Loca
     projector = np.linalg.solve(weighted @ values, weighted)
     corners = rng.choice([-1.0, 1.0], (_CORNERS, d))
     basis = LocalBasis(terms, nodes, values, projector, np.empty(0), corners)
-    slopes = basis.rates_of_change(np.zeros((d, d)), np.eye(d))
-    return basis._replace(taylor=np.vstack([basis.at(np.zeros(d)), slopes]))
+    gradients = basis.rates_of_change(np.zeros((d, d)), np.eye(d))
+    return basis._replace(taylor=np.vstack([basis.at(np.zeros(d)), gradients]))
 
 
 def _lowest_terms(weights: tuple[float, ...], most: int, order: int) -> np.ndarray:
-    """Terms of equal weighted degree are all kept or all left out, since rotation mixes them."""
+    """Return the degrees `(n, d)` of about `most` terms of the lowest weighted degree.
+
+    Terms of equal weighted degree are all kept or all left out, since rotation mixes them.
+    """
     d = len(weights)
     # A term is the sorted list of its factors' axes, so each has just one parent.
     waiting: list[tuple[float, tuple[int, ...]]]

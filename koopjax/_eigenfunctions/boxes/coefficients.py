@@ -19,7 +19,7 @@ from koopjax._eigenfunctions.boxes.operators import BoxGenerator, SectionMaps
 
 
 def resonances(attractor: Attractor, basis: LocalBasis, index: int) -> np.ndarray:
-    """`(r, d)` the whole multiples of the decaying modes' eigenvalues that add up to this one."""
+    """Return the whole multiples `(r, d)` of the decaying eigenvalues that sum to this one."""
     d = basis.terms.shape[1]
     powers, is_known = basis.terms[1 + d :], np.isfinite(attractor.eigenvalue_errors[-d:])
     powers = powers[~powers[:, ~is_known].any(1)]
@@ -33,7 +33,7 @@ def resonances(attractor: Attractor, basis: LocalBasis, index: int) -> np.ndarra
 def coefficients_of(
     attractor: Attractor, operator: BoxGenerator | SectionMaps, radii: np.ndarray, index: int
 ) -> np.ndarray:
-    """The coefficients `(K, n)` of one eigenfunction on boxes `(K, d)`. NaN if the solve fails."""
+    """Return one eigenfunction's coefficients `(K, n)` on boxes `(K, d)`, or NaN on failure."""
     basis, eigenvalue = operator.basis, attractor.eigenvalues[index]
     (count, d), n = radii.shape, len(basis.terms)
     known = np.zeros((count, n), complex)
@@ -47,16 +47,16 @@ def coefficients_of(
     here[: 1 + d], ahead[:, : 1 + d] = basis.taylor / constant, 0
     columns, rows = _resonant_border(attractor, basis, radii[0], index)
     try:
-        found = _cyclic_solve(here, ahead, known / sizes[:, None] / constant, columns, rows)
+        solution = _cyclic_solve(here, ahead, known / sizes[:, None] / constant, columns, rows)
     except np.linalg.LinAlgError:
         return known * np.nan
-    return found * sizes[:, None]
+    return solution * sizes[:, None]
 
 
 def _resonant_border(
     attractor: Attractor, basis: LocalBasis, radii: np.ndarray, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each resonance, a further unknown `(n, r)` and a further condition `(r, n)`.
+    """Return a further unknown `(n, r)` and a further condition `(r, n)` for each resonance.
 
     The unknown is how much of the resonant product the equation is allowed to leave over. The
     condition is that the eigenfunction has no Taylor term of that product's degree along a line on
@@ -101,8 +101,8 @@ def _cyclic_solve(
     matrix = np.block([[first[:, :n] + following, first[:, n:-1]], [rows, np.zeros((r, r))]])
     matrix, right = matrix if matrix.imag.any() else matrix.real, np.r_[first[:, -1], np.zeros(r)]
     start = np.linalg.solve(matrix, np.stack([right.real, right.imag], 1)) @ [1, 1j]
-    found = [start[:n]]
+    solution = [start[:n]]
     for triangle, following, first in reversed(eliminated):
-        right = -following @ found[-1] - first @ np.r_[start, -1]
-        found.append(scipy.linalg.solve_triangular(triangle, right, check_finite=False))
-    return np.array([found[0], *found[:0:-1]])
+        right = -following @ solution[-1] - first @ np.r_[start, -1]
+        solution.append(scipy.linalg.solve_triangular(triangle, right, check_finite=False))
+    return np.array([solution[0], *solution[:0:-1]])

@@ -47,12 +47,12 @@ class Rung(NamedTuple):
 
     @property
     def relative_errors(self) -> np.ndarray:
-        """`(m,)` on the worst of the boxes."""
+        """Each eigenfunction's relative error on the worst of the boxes, `(m,)`."""
         return np.nan_to_num(self.errors / self.magnitudes, nan=np.inf, posinf=np.inf).max(0)
 
 
 def basis_for(attractor: Attractor) -> LocalBasis:
-    """The largest basis that the dimension and the precision allow."""
+    """Return the largest basis that the dimension and the precision allow."""
     weights, is_double = axis_weights(attractor), rounding() < 1e-10
     if attractor.sections is None:
         most, order = min(_TERMS_PER_AXIS * len(weights), _MOST_TERMS), 14 if is_double else 7
@@ -63,19 +63,19 @@ def basis_for(attractor: Attractor) -> LocalBasis:
 
 
 def log_far_errors(attractor: Attractor, rung: Rung) -> np.ndarray:
-    """`(m,)` the logarithm of each error, as it is for a state that comes from the size one.
+    """Return the logarithms `(m,)` of the errors for a state that comes from a distance of one.
 
     While the distance shrinks to the rung's size, an eigenfunction that decays `p` times as fast as
     the slowest shrinks by the `p`-th power of that, and its error grows by as much on the way back.
     """
-    slopes = np.linalg.norm(attractor.gradients, axis=2) + abs(attractor.values)
-    errors = np.nan_to_num(rung.errors / slopes, nan=np.inf, posinf=np.inf).max(0)
+    typical_sizes = np.linalg.norm(attractor.gradients, axis=2) + abs(attractor.values)
+    errors = np.nan_to_num(rung.errors / typical_sizes, nan=np.inf, posinf=np.inf).max(0)
     powers = np.nan_to_num(attractor.decay_rates / attractor.slowest_rate, nan=1, posinf=1e9)
     return np.log(errors + np.finfo(float).tiny) - powers * np.log(rung.size)
 
 
 def ladder_for(attractor: Attractor, basis: LocalBasis, tol: float) -> list[Rung]:
-    """The rungs, from the largest down to where smaller ones would gain nothing."""
+    """Return the rungs, from the largest down to where smaller ones would gain nothing."""
     is_cycle = attractor.sections is not None
     # Finer steps serve more states, but a rung is dear if it is large or its nodes are stiff.
     is_dear = attractor.field.stiff is None if is_cycle else len(basis.terms) > _MOST_TERMS / 2
@@ -101,6 +101,7 @@ def ladder_for(attractor: Attractor, basis: LocalBasis, tol: float) -> list[Rung
 
 
 def _is_deep_enough(attractor: Attractor, rungs: list[Rung], tol: float) -> bool:
+    """Return whether the last rung is well inside the basin, and gained little on the one above."""
     if not any(rung.is_in_basin and rung.size >= _DEPTH * rungs[-1].size for rung in rungs):
         return False
     before, last = rungs[-2:]
@@ -111,7 +112,7 @@ def _is_deep_enough(attractor: Attractor, rungs: list[Rung], tol: float) -> bool
 
 
 def _rung(attractor: Attractor, basis: LocalBasis, size: float) -> Rung | None:
-    """The rung of this size, or None if it would be of no use."""
+    """Return the rung of this size, or None if it would be of no use."""
     radii = radii_for(attractor, basis, size)
     wider = operator_on(attractor, basis, _WIDER * radii)
     operator = wider and operator_on(attractor, basis, radii)
@@ -140,6 +141,7 @@ def _rung(attractor: Attractor, basis: LocalBasis, size: float) -> Rung | None:
 
 
 def _are_conjugate(attractor: Attractor, first: int, second: int) -> bool:
+    """Return whether eigenfunction `second` is the complex conjugate of eigenfunction `first`."""
     eigenvalues, gradients = attractor.eigenvalues, attractor.gradients
     is_pair = eigenvalues[first].imag > 0 and eigenvalues[first].conj() == eigenvalues[second]
     return is_pair and np.allclose(gradients[:, first].conj(), gradients[:, second], 1e-12, 0)

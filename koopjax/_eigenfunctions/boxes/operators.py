@@ -20,12 +20,14 @@ _NEARLY_LINEAR = 0.02
 """A box certainly lies in the basin if the field's nonlinear part is below this share of the
 linear part's pull towards the attractor."""
 
-_THINNEST = 1e-4  # Of a box's longest side. A rough run must still be able to end inside it.
-_LANDING_STEPS = 6  # Of Newton's method, for the time at which a node meets the next section.
+# No side of a box is below this share of the longest, so that a rough run can still end inside it.
+_THINNEST = 1e-4
+# Newton's method has this many steps to find the time at which a node meets the next section.
+_LANDING_STEPS = 6
 
 
 def axis_weights(attractor: Attractor) -> np.ndarray:
-    """`(d,)` the power of the slowest coordinate that each local coordinate decays like.
+    """Return the power `(d,)` of the slowest coordinate that each local coordinate decays like.
 
     It is at most two, since the square of the slowest drives the others. On a cycle's sections
     all are one. The weights are rounded, so that similar systems share a basis.
@@ -36,7 +38,7 @@ def axis_weights(attractor: Attractor) -> np.ndarray:
 
 
 def radii_for(attractor: Attractor, basis: LocalBasis, size: float) -> np.ndarray:
-    """`(K, d)` the half-widths of boxes of this `size`, shaped as the arriving states are."""
+    """Return the half-widths `(K, d)` of boxes of this `size`, shaped like the arriving states."""
     if attractor.sections is not None:
         return size * attractor.shapes
     radii = size * np.maximum(min(size, 1) ** (axis_weights(attractor) - 1), _THINNEST)
@@ -49,7 +51,7 @@ def radii_for(attractor: Attractor, basis: LocalBasis, size: float) -> np.ndarra
 
 
 def _velocities(attractor: Attractor, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`dz/dt` at points `(N, d)` near an equilibrium, and its largest nonlinear part `(d,)`."""
+    """Return `dz/dt` at points `(N, d)` near an equilibrium, and its largest nonlinear part."""
     points = attractor.centres + z @ attractor.frames[0].T
     velocities = attractor.field.rates(points) @ attractor.axes[0].T
     return velocities, abs(velocities - z @ attractor.steps[0].T).max(0)
@@ -65,18 +67,18 @@ class BoxGenerator(NamedTuple):
     is_nearly_linear: bool
 
     def matrices(self, eigenvalue: complex) -> np.ndarray:
-        """`(1, n, n)`: see the head of this file."""
+        """Return the matrix `(1, n, n)` of the equation `c = matrix @ c` for this eigenvalue."""
         return self.K.T[None] / eigenvalue
 
     def implied_errors(self, eigenvalue: complex, coefficients: np.ndarray) -> np.ndarray:
-        """`(1,)` the error of an eigenfunction `(1, n)` that its residual at the nodes implies.
+        """Return the error `(1,)` of an eigenfunction `(1, n)` that its residual implies.
 
         A residual adds up along the motion, for about as long as the terms left out take to decay.
         """
         c = np.stack([coefficients[0].real, coefficients[0].imag], 1)
         residuals = (self.rates @ c) @ [1, 1j] - eigenvalue * (self.basis.values @ c) @ [1, 1j]
-        order, slowest, own = self.basis.terms.max(), self.slowest_rate, -eigenvalue.real
-        rate = max(slowest, (order + 1) * slowest - own, own / order)
+        order, slowest, decay_rate = self.basis.terms.max(), self.slowest_rate, -eigenvalue.real
+        rate = max(slowest, (order + 1) * slowest - decay_rate, decay_rate / order)
         return abs(residuals).max(keepdims=True) / rate
 
 
@@ -84,20 +86,21 @@ class SectionMaps(NamedTuple):
     """The Koopman operator of the maps from each section of a cycle to the next."""
 
     basis: LocalBasis
-    images: np.ndarray  # (K, N, n) The next section's basis functions, where the nodes meet it...
-    times: np.ndarray  # (K, N) ...and how long the nodes take to get there.
+    images: np.ndarray  # (K, N, n) The next section's basis functions, where the nodes meet it.
+    times: np.ndarray  # (K, N) How long the nodes take to reach the next section.
     laps: float  # About how many periods an error takes to die away.
     is_nearly_linear: bool
 
     def _ahead(self, eigenvalue: complex) -> np.ndarray:
+        """Return the `images` times `exp(-lambda t)`, which brings them back to the nodes."""
         return np.exp(-eigenvalue * self.times)[..., None] * self.images
 
     def matrices(self, eigenvalue: complex) -> np.ndarray:
-        """`(K, n, n)`: see the head of this file."""
+        """Return the matrices `(K, n, n)` of the equations `c[k] = matrices[k] @ c[k + 1]`."""
         return self.basis.projector @ self._ahead(eigenvalue)
 
     def implied_errors(self, eigenvalue: complex, coefficients: np.ndarray) -> np.ndarray:
-        """`(K,)` the errors of an eigenfunction `(K, n)` that its residuals at the nodes imply.
+        """Return the errors `(K,)` of an eigenfunction `(K, n)` that its residuals imply.
 
         Each section's relative residual is handed on to all those before it. With few terms, the
         residuals are those of the terms left out, and may all have one sign. With more, comparing
@@ -113,7 +116,7 @@ class SectionMaps(NamedTuple):
 def operator_on(
     attractor: Attractor, basis: LocalBasis, radii: np.ndarray
 ) -> BoxGenerator | SectionMaps | None:
-    """The operator on boxes with these `radii`, or None if some node has no finite motion."""
+    """Return the operator on boxes with these `radii`, or None if a node has no finite motion."""
     if attractor.sections is not None:
         return _section_maps(attractor, basis, radii)
     velocities, nonlinear = _velocities(attractor, basis.nodes * radii)
@@ -126,6 +129,10 @@ def operator_on(
 
 
 def _section_maps(attractor: Attractor, basis: LocalBasis, radii: np.ndarray) -> SectionMaps | None:
+    """Propagate each section's nodes to the next section, and return the operator of those maps.
+
+    The result is None if some node does not land there.
+    """
     field, sections, z = attractor.field, attractor.sections, basis.nodes * radii[:, None]
     assert sections is not None
     (count, nodes), m = z.shape[:2], attractor.centres.shape[1]
@@ -140,7 +147,7 @@ def _section_maps(attractor: Attractor, basis: LocalBasis, radii: np.ndarray) ->
         again = delays * planes[2][rows] < -1
         origins = np.where(again[:, None], starts[rows], states[rows])
         durations = np.where(again, times[rows], delays)
-        states[rows] = field.carried(origins, durations).states
+        states[rows] = field.solved(origins, durations).states
         moved, delays, landed = in_blocks(_land, field, 256, *(a[rows] for a in (states, *planes)))
         if not (abs(delays) < sections.gaps[following[rows]]).all():
             return None
@@ -161,6 +168,7 @@ def _section_maps(attractor: Attractor, basis: LocalBasis, radii: np.ndarray) ->
 
 
 def _land_each(field: ScaledField, *states_and_planes: Array) -> tuple[Array, Array, Array]:
+    """Apply `land` to a batch of states, each with a section of its own."""
     return jax.vmap(land, (None, 0, 0, 0, 0))(field, *states_and_planes)
 
 

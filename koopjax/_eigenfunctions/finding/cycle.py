@@ -23,7 +23,7 @@ _LONGEST, _SHORTEST, _VELOCITY_CHANGE = 0.3, 0.02, 0.4
 # would take too many segments, and is left unresolved.
 _SEGMENT_FOLDS, _MOST_FOLDS, _FOLDING_SEGMENTS = 3.0, 2000.0, 200
 
-_TRIED_TIMES = 64  # Times in one call, when searching along the orbit.
+_TRIED_TIMES = 64  # A search along the orbit tries this many times in one call.
 
 
 class Orbit(NamedTuple):
@@ -45,13 +45,13 @@ class Orbit(NamedTuple):
 def orbit_through(
     field: ScaledField, point: np.ndarray, period: float, *, exactly: bool = True
 ) -> Orbit | None:
-    """The periodic orbit near a `point`, with about this `period`, or None if none is found.
+    """Return the periodic orbit near `point` with about this `period`, or None if none is found.
 
     See `segment_jacobians` for `exactly`.
     """
     durations, points = np.full(_FIRST_SEGMENTS, period / _FIRST_SEGMENTS), [point]
     for _ in durations[1:]:
-        points.append(field.carried(points[-1][None], durations[:1]).states[0])
+        points.append(field.solved(points[-1][None], durations[:1]).states[0])
     return _closed(field, np.array(points), durations, exactly=exactly)
 
 
@@ -62,7 +62,7 @@ def _closed(
     count, m = points.shape
     was_closed = False
     for _ in range(_NEWTON_STEPS):
-        runs = field.carried(points, durations)
+        runs = field.solved(points, durations)
         if not np.isfinite(runs.states).all():
             return None
         jacobians = segment_jacobians(field, points, durations, runs, exactly=exactly)
@@ -71,40 +71,40 @@ def _closed(
         # A change of duration absorbs what lies along the motion, and `across` keeps the rest.
         along = arriving / (arriving**2).sum(1, keepdims=True)
         across = np.eye(m) - arriving[:, :, None] * along[:, None, :]
-        whole, drift = across[-1], np.zeros(m)
+        monodromy, drift = across[-1], np.zeros(m)
         for k in range(count):
-            whole = across[k] @ matrices[k] @ whole
+            monodromy = across[k] @ matrices[k] @ monodromy
             drift = across[k] @ (matrices[k] @ drift + gaps[k])
-        if not np.isfinite(whole.sum() + drift.sum()):
+        if not np.isfinite(monodromy.sum() + drift.sum()):
             return None
         orbit = Orbit(
-            field, points, durations, runs, jacobians, abs(np.linalg.eigvals(whole)).max()
+            field, points, durations, runs, jacobians, abs(np.linalg.eigvals(monodromy)).max()
         )
         is_closed = (abs(gaps).max(1) <= runs.tolerances).all()
         if orbit.is_neutral or (is_closed and was_closed):
             return orbit
         was_closed, points, durations = is_closed, points.copy(), durations.copy()
-        move = np.linalg.lstsq(np.eye(m) - whole, drift)[0]
+        correction = np.linalg.lstsq(np.eye(m) - monodromy, drift)[0]
         for k in range(count):
-            points[k] += move
-            miss = matrices[k] @ move + gaps[k]
+            points[k] += correction
+            miss = matrices[k] @ correction + gaps[k]
             durations[k] -= along[k] @ miss
-            move = across[k] @ miss
-        if abs(move).max() > _LONGEST or durations.min() <= 0:
+            correction = across[k] @ miss
+        if abs(correction).max() > _LONGEST or durations.min() <= 0:
             return None
     return None
 
 
 def least_period(orbit: Orbit) -> float:
-    """The period of an orbit that may have been traced several times over."""
+    """Return the period of an orbit that may have been traced several times over."""
     periods = orbit.durations.sum() / np.arange(1, _TRIED_TIMES + 1)
-    runs = orbit.field.carried(np.tile(orbit.points[0], (_TRIED_TIMES, 1)), periods)
+    runs = orbit.field.solved(np.tile(orbit.points[0], (_TRIED_TIMES, 1)), periods)
     returns = abs(runs.states - orbit.points[0]).max(1) <= 100 * orbit.runs.tolerances.max()
     return periods[returns].min(initial=periods[0])
 
 
 def refined(orbit: Orbit) -> Orbit | None:
-    """The orbit on a mesh that resolves its shape and its contraction."""
+    """Return the orbit on a mesh that resolves its shape and its contraction, or None."""
     field, points, durations = orbit[:3]
     for _ in range(_MOST_HALVINGS):
         # A spike that no point has met yet may be far larger than the sizes allow for.
@@ -116,7 +116,7 @@ def refined(orbit: Orbit) -> Orbit | None:
             break
         durations = durations.copy()
         durations[rows] /= 2
-        middles = field.carried(points[rows], durations[rows]).states
+        middles = field.solved(points[rows], durations[rows]).states
         if not np.isfinite(middles).all():
             return None
         points = np.insert(points, rows + 1, middles, 0)
@@ -125,6 +125,8 @@ def refined(orbit: Orbit) -> Orbit | None:
 
 
 def _is_too_long(field: ScaledField, points: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Return which segments `(K,)` must be halved, for their length, bending or contraction."""
+
     def length(vectors: np.ndarray) -> np.ndarray:
         return np.linalg.norm(vectors, axis=1)
 
@@ -142,13 +144,13 @@ def _is_too_long(field: ScaledField, points: np.ndarray, durations: np.ndarray) 
 
 
 def peak_of(orbit: Orbit) -> np.ndarray:
-    """The point of the orbit at which its first component that is not constant is largest."""
+    """Return the point of the orbit at which its first non-constant component is largest."""
     axis = np.argmax(np.ptp(orbit.points, axis=0) > rounding() ** 0.4)
     top = orbit.points[:, axis].argmax()
     point, span = orbit.points[top - 1], orbit.durations[top - 1] + orbit.durations[top]
     peak, shares = orbit.points[top], np.linspace(0, 1, _TRIED_TIMES)
     while span > rounding() * orbit.durations.sum():
-        states = orbit.field.carried(np.tile(point, (_TRIED_TIMES, 1)), span * shares).states
+        states = orbit.field.solved(np.tile(point, (_TRIED_TIMES, 1)), span * shares).states
         rising = orbit.field.rates(states)[:, axis] > 0
         if not (turns := rising[:-1] & ~rising[1:]).any():
             break

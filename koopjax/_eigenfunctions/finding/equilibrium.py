@@ -11,7 +11,7 @@ _LINEAR = 1e-2  # The share of the way to the root that Newton's first step may 
 
 
 def root_near(field: ScaledField, y: np.ndarray, noise: float) -> np.ndarray | None:
-    """The equilibrium near `y`, if the field is as good as linear between the two.
+    """Return the equilibrium near `y` if the field is as good as linear between them, or None.
 
     Differences below `noise`, the error of `y`, count for nothing.
     """
@@ -31,14 +31,16 @@ def root_near(field: ScaledField, y: np.ndarray, noise: float) -> np.ndarray | N
 
 
 def modes_at(field: ScaledField, y: np.ndarray) -> LinearModes:
-    """The modes of the field's Jacobian at `y`, the slowest to decay first."""
+    """Return the modes of the field's Jacobian at `y`, the slowest to decay first."""
     jacobian = field.jacobians(y[None])[0]
     modes = linear_modes(jacobian, rounding() * abs(jacobian))
     return modes.ordered(modes.eigenvalues)
 
 
 def stability(field: ScaledField, y: np.ndarray) -> tuple[str, float]:
-    """Whether an equilibrium is "stable", "unstable", a "centre" or "neutral", and its growth rate.
+    """Return an equilibrium's kind, and its growth rate.
+
+    The kind is "stable", "unstable", "centre" or "neutral".
 
     Rounding leaves the equilibrium itself in doubt, so a rate counts only if it is much the same a
     little way off.
@@ -46,14 +48,14 @@ def stability(field: ScaledField, y: np.ndarray) -> tuple[str, float]:
     modes, nudge = modes_at(field, y), TIGHTEST * rounding() * np.maximum(abs(y), 1)
     leading = modes.eigenvalues[0]
     nearby = [modes_at(field, y + sign * nudge).eigenvalues[0].real for sign in (-1, 1)]
-    doubt = 8 * (modes.errors[0] + abs(np.subtract(nearby, leading.real)).max())
-    if abs(leading.real) <= doubt:
-        return "centre" if abs(leading.imag) > doubt else "neutral", 0.0
+    uncertainty = 8 * (modes.errors[0] + abs(np.subtract(nearby, leading.real)).max())
+    if abs(leading.real) <= uncertainty:
+        return "centre" if abs(leading.imag) > uncertainty else "neutral", 0.0
     return "stable" if leading.real < 0 else "unstable", float(leading.real)
 
 
 def about_equilibrium(field: ScaledField, y: np.ndarray) -> Attractor:
-    """The linear motion about a stable equilibrium.
+    """Return the attractor that describes the linear motion about the stable equilibrium `y`.
 
     The local coordinates are those of an ordered Schur form: the first ones span the slowest modes.
     Unlike eigenvectors, they are orthogonal however close two eigenvalues are.

@@ -2,7 +2,7 @@
 
 The Floquet multipliers are the eigenvalues of the product of the segments' Jacobians. They may
 differ by hundreds of orders of magnitude, and the product holds only the largest. So those are
-taken from it, their subspace is carried round the cycle and removed from every factor, and what
+taken from it, their subspace is followed round the cycle and removed from every factor, and what
 remains is multiplied again. This is the deflation of a periodic Schur form.
 """
 
@@ -24,7 +24,7 @@ _TOO_FAST = "the cycle attracts too strongly in this direction for the precision
 _GAP = 0.5  # Multipliers are deflated together until one is below this share of the one before.
 _UNRESOLVED = 1e-2  # A multiplier with a larger relative error than this is not reported.
 
-_LAPS = 3  # Backward round the cycle, for the shapes of the boxes to settle.
+_LAPS = 3  # The shapes of the boxes settle in this many laps backward round the cycle.
 
 _MOST_OBLIQUE = 100.0
 """Where an isochron meets the cycle at an angle so many times smaller than it does elsewhere, as in
@@ -32,14 +32,16 @@ the jump of a relaxation oscillator, it is a poor section and is left out."""
 
 
 class _FloquetMode(NamedTuple):
+    """One Floquet exponent, with its error, and the reason if it has no eigenfunction."""
+
     exponent: complex
     error: float
-    gradients: np.ndarray  # (K, d) Of its eigenfunction, on each section.
+    gradients: np.ndarray  # (K, d) Its eigenfunction's gradient on each section.
     reason: str
 
 
 def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
-    """The linear motion about a stable orbit.
+    """Return the attractor that describes the linear motion about a stable orbit.
 
     The phase is zero at `point`, which is in the user's units and comes the time `lead` before the
     orbit's first point.
@@ -70,7 +72,7 @@ def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
     gaps = np.maximum(np.diff(meetings), np.roll(np.diff(meetings), 1))
     fastest = np.maximum(abs(field.jacobians(points)).sum(2).max(1), 0.25 / durations)[used]
     between = np.split(np.roll(steps, -used[0], 0), used[1:] - used[0])
-    steps = np.array([functools.reduce(np.matmul, each[::-1]) for each in between])
+    steps = np.array([functools.reduce(np.matmul, factors[::-1]) for factors in between])
     turns, shapes = _nested_ellipsoids(steps)
     delays = RUN_ERROR * runs.tolerances * np.roll(np.linalg.norm(normals, axis=1), -1)
     period_error = np.linalg.norm(delays)
@@ -94,7 +96,7 @@ def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
 
 
 def _nested_ellipsoids(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The axes `(K, d, d)` and half-widths `(K, d)` of an ellipsoid on each section.
+    """Return the axes `(K, d, d)` and half-widths `(K, d)` of an ellipsoid on each section.
 
     Each is the largest within the unit ball that the linear map takes into the next. Boxes of these
     shapes need no polynomial to be read far outside its own box, which would magnify its noise.
@@ -111,7 +113,7 @@ def _nested_ellipsoids(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _phase_gradients(
     jacobians: np.ndarray, velocities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient of the phase at each point, and the secant of its angle with the velocity.
+    """Return the phase's gradient at each point, and the secant of its angle with the velocity.
 
     The gradient is the periodic solution of the adjoint equation, which is stable backward in time.
     """
@@ -128,24 +130,24 @@ def _phase_gradients(
 def _floquet_modes(
     steps: np.ndarray, durations: np.ndarray, noise: np.ndarray
 ) -> Iterator[_FloquetMode]:
-    """The modes that can be resolved, slowest first, of maps `(K, d, d)` with errors `(K,)`."""
+    """Yield the resolvable modes, slowest first, of maps `(K, d, d)` with errors `(K,)`."""
     period, bases = durations.sum(), np.broadcast_to(np.eye(steps.shape[1]), steps.shape)
     while steps.shape[1]:
-        doubt = np.linalg.norm(noise / np.linalg.norm(steps, axis=(1, 2)))
-        if not doubt < _UNRESOLVED:
+        relative_noise = np.linalg.norm(noise / np.linalg.norm(steps, axis=(1, 2)))
+        if not relative_noise < _UNRESOLVED:
             return
         product, log_scale = np.eye(steps.shape[1]), 0.0
         for step in steps:
             product = step @ product
             log_scale += np.log(size := np.linalg.norm(product))
             product /= size
-        modes = linear_modes(product, float(doubt))
+        modes = linear_modes(product, float(relative_noise))
         modes = modes.ordered(np.log(modes.eigenvalues + np.finfo(float).tiny))
         sizes = np.r_[abs(modes.eigenvalues), 0]
         count = int(np.argmax(sizes[1:] < _GAP * sizes[:-1])) + 1
         for value, error, left in zip(*(part[:count] for part in modes[:3]), strict=True):
             exponent = (np.log(complex(value.real, value.imag + 0.0)) + log_scale) / period
-            rows, reason = _carried_back(left, steps, exponent * durations)
+            rows, reason = _gradients_on_sections(left, steps, exponent * durations)
             gradients = (bases @ rows[..., None])[..., 0]
             yield _FloquetMode(exponent, error / abs(value) / period, gradients, reason)
 
@@ -153,12 +155,17 @@ def _floquet_modes(
         turns = [scipy.linalg.schur(product, sort=lambda a, b, c=least: np.hypot(a, b) > c)[1]]
         for step in steps[:-1]:
             turns.append(np.linalg.qr(step @ turns[-1])[0])
-        rest = np.array(turns)[..., count:]
-        steps, bases = np.roll(rest, -1, 0).mT @ steps @ rest, bases @ rest
+        complement = np.array(turns)[..., count:]
+        steps, bases = np.roll(complement, -1, 0).mT @ steps @ complement, bases @ complement
 
 
-def _carried_back(left: np.ndarray, steps: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, str]:
-    """An eigenfunction's gradient on each section, from that on the first, or why there is none."""
+def _gradients_on_sections(
+    left: np.ndarray, steps: np.ndarray, folds: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """Return an eigenfunction's gradient on each section, given its gradient `left` on the first.
+
+    The second result is the reason why the eigenfunction cannot be had, or the empty string.
+    """
     rows, log_sizes = np.zeros(steps.shape[:2], complex), np.zeros(len(steps) + 1, complex)
     if not left.any():
         return rows, DEFECTIVE
@@ -173,7 +180,7 @@ def _carried_back(left: np.ndarray, steps: np.ndarray, folds: np.ndarray) -> tup
 
 
 def _completed(orbit: Orbit, modes: list[_FloquetMode]) -> list[_FloquetMode]:
-    """The modes, followed by those that contract too fast to be resolved.
+    """Return the modes, followed by those that contract too fast to be resolved.
 
     If only one is missing, Liouville's formula gives its exponent: they all add up to the mean
     divergence of the field. That does not hold across a jump in the field.
@@ -183,7 +190,7 @@ def _completed(orbit: Orbit, modes: list[_FloquetMode]) -> list[_FloquetMode]:
     if missing == 1 and field.system.is_smooth:
         nodes, weights = gauss_legendre(12)
         times = np.outer(durations, (nodes + 1) / 2).ravel()
-        states = field.carried(np.repeat(points, len(nodes), 0), times).states
+        states = field.solved(np.repeat(points, len(nodes), 0), times).states
         divergence = np.trace(field.jacobians(states), axis1=1, axis2=2)
         mean = np.average(divergence, weights=np.outer(durations, weights).ravel())
         exponent = mean - sum(mode.exponent.real for mode in modes)

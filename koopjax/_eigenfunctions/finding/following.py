@@ -26,19 +26,19 @@ _FEWEST_TURNS = 4  # A window with fewer oscillations is too short to show a per
 
 # The oscillations after which a motion is given up. It gets more while its range is changing, since
 # it may then be on its way to a weak attractor.
-_PATIENCE, _PATIENCE_IF_GROWING, _PATIENCE_IF_SETTLING = 2_000, 5_000, 100_000
+_MAX_TURNS, _MAX_TURNS_IF_GROWING, _MAX_TURNS_IF_SETTLING = 2_000, 5_000, 100_000
 _STEADY, _GROWING = 0.02, 0.2  # Relative changes of the range between two leaps.
 
 _MOST_GROWTH = 4.0
-"""Of the swings in one window. Larger swings may be faster too, and cost far more steps."""
+"""The swings may grow by this factor in one window. Larger ones may be faster, and far dearer."""
 
 _ENDLESS = 1e25  # A state or a time that has grown by this factor is taken to grow for ever.
-_NEAR = 1e-3  # Of the sizes: a motion this near to an equilibrium is at rest.
+_NEAR = 1e-3  # A motion within this share of the sizes from an equilibrium is at rest.
 _NEAR_CYCLE = 0.02  # An orbit that lies farther from the motion may not be the one that it reaches.
 
 _LEAD = 0.0382
-"""Of the period: how long after the peak the mesh begins. A field may have a switch at the peak, or
-half a period later, and no section should lie on one."""
+"""The mesh begins this share of the period after the peak. A field may have a switch at the peak,
+or half a period later, and no section should lie on one."""
 
 
 class _Follower:
@@ -76,12 +76,12 @@ class _Follower:
         return Window(path, twin, duration, self.sizes)
 
     def has_grown(self) -> bool:
-        """Whether the state is already a million times as large as at the start."""
+        """Return whether the state is already a million times as large as at the start."""
         return bool((abs(self.state) > 1e6 * self.bound / _ENDLESS).any())
 
 
 def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, float]:
-    """The attractor that the motion from `start` reaches, and a time by which it is near.
+    """Return the attractor that the motion from `start` reaches, and a time by which it is near.
 
     The `field` must have sizes of one.
 
@@ -115,7 +115,7 @@ def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, fl
 
 
 def _at_rest(motion: _Follower, window: Window) -> Attractor | None:
-    """The stable equilibrium at which the window ends, if it does. Raise for any other rest."""
+    """Return the stable equilibrium at which the window ends, or None. Raise for any other rest."""
     field = motion.field.resized(window.sizes)
     path = window.path / field.sizes
     if np.ptp(path[-SAMPLES // 8 :], axis=0).max() > _NEAR:
@@ -136,7 +136,7 @@ def _at_rest(motion: _Follower, window: Window) -> Attractor | None:
 def _on_cycle(
     field: ScaledField, window: Window, point: np.ndarray, period: float
 ) -> Attractor | None:
-    """The limit cycle near a `point` of the window, if there is one. Raise for a neutral orbit."""
+    """Return the limit cycle near a `point` of the window, or None. Raise for a neutral orbit."""
     if _keeps_volume(field, window):
         raise no_attractor("centre", point)
     sizes = _sizes_on_cycle(field, window, point)
@@ -154,14 +154,14 @@ def _on_cycle(
         return None
     # The mesh is made anew from the peak, so that the result does not depend on the start.
     field, peak, lead = orbit.field, cycle.peak_of(orbit), _LEAD * period
-    first = field.carried(peak[None], np.array([lead])).states[0]
+    first = field.solved(peak[None], np.array([lead])).states[0]
     orbit = cycle.orbit_through(field, first, period, exactly=orbit.jacobians.are_exact)
     orbit = orbit and cycle.refined(orbit)
     return None if orbit is None else about_cycle(orbit, peak * field.sizes, lead)
 
 
 def _sizes_on_cycle(field: ScaledField, window: Window, point: np.ndarray) -> np.ndarray:
-    """Each component's amplitude on the cycle, or more for one that hardly takes part in it."""
+    """Return each component's amplitude on the cycle, or more for one that hardly takes part."""
     amplitudes, shares = window.ranges / 2, window.ranges / window.sizes
     natural = natural_sizes(field, point, amplitudes, 1 / window.duration)
     sizes = np.minimum(natural * (amplitudes / natural).max(), 4 * amplitudes)
@@ -169,7 +169,7 @@ def _sizes_on_cycle(field: ScaledField, window: Window, point: np.ndarray) -> np
 
 
 def _keeps_volume(field: ScaledField, window: Window) -> bool:
-    """Whether the field's divergence is zero all along the window, so that nothing attracts."""
+    """Return whether the divergence is zero all along the window, so that nothing attracts."""
     diagonals = np.diagonal(field.jacobians(window.path[::4]), axis1=1, axis2=2)
     return bool((abs(diagonals.sum(1)) <= 16 * rounding() * abs(diagonals).sum(1)).all())
 
@@ -177,16 +177,16 @@ def _keeps_volume(field: ScaledField, window: Window) -> bool:
 def _reason_to_give_up(
     field: ScaledField, window: Window, changes: np.ndarray, turns: float
 ) -> str | None:
-    """Why a motion has no attractor after so many oscillations, or None if it may yet reach one.
+    """Return why a motion has no attractor after `turns` oscillations, or None if it yet may.
 
     The `window` is a long one, and `changes` are those of the ranges between the last two leaps.
     """
-    if turns < _PATIENCE:
+    if turns < _MAX_TURNS:
         return None
     if window.is_sensitive:
         return "chaos"
     if changes.max() > _GROWING:
-        return "escape" if turns > _PATIENCE_IF_GROWING else None
-    if abs(changes).max() > _STEADY and turns < _PATIENCE_IF_SETTLING:
+        return "escape" if turns > _MAX_TURNS_IF_GROWING else None
+    if abs(changes).max() > _STEADY and turns < _MAX_TURNS_IF_SETTLING:
         return None
     return "centre" if _keeps_volume(field, window) else "unsettled"

@@ -10,17 +10,19 @@ from koopjax._eigenfunctions.field import rounding
 
 DEFECTIVE = "its eigenvalue is repeated and defective, so there is no further eigenfunction"
 
-_MARGIN = 10.0  # On first-order bounds, before two numbers count as different.
+_MARGIN = 10.0  # Two numbers count as different if they are this many first-order errors apart.
 
 
 class LinearModes(NamedTuple):
+    """The eigenvalues of a `(d, d)` matrix, with their errors and their eigenvectors."""
+
     eigenvalues: np.ndarray  # (d,)
-    errors: np.ndarray  # (d,) Of the eigenvalues.
+    errors: np.ndarray  # (d,) The error of each eigenvalue.
     left: np.ndarray  # (d, d) A left eigenvector in each row, or zeros where there is none.
     right: np.ndarray  # (d, d) A right eigenvector in each row. They may be nearly parallel.
 
     def ordered(self, exponents: np.ndarray) -> "LinearModes":
-        """By the falling real parts of some `exponents`. A pair has its upper member first."""
+        """Sort the modes by the falling real parts of `exponents`, a pair's upper member first."""
         order = np.lexsort((-exponents.imag, abs(exponents.imag), -exponents.real))
         return LinearModes(*(part[order] for part in self))
 

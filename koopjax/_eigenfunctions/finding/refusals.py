@@ -45,7 +45,7 @@ _EXPLANATIONS = {
 def no_attractor(
     cause: str, where: np.ndarray, when: float = np.nan, turns: float = 0.0
 ) -> AccuracyError:
-    """The error for a motion that had reached the state `where` at the time `when`."""
+    """Return the error for a motion that had reached the state `where` at the time `when`."""
     reason, remedy = _EXPLANATIONS[cause]
     state = np.array2string(where, 200, formatter={"all": "{:.4g}".format}, threshold=8)
     return AccuracyError(

@@ -16,15 +16,16 @@ from koopjax._compiling import kept
 from koopjax._eigenfunctions.field import LANES, RUN_ERROR, ScaledField, SolvedRuns, in_blocks
 from koopjax._types import StateBatch, StateVector
 
-_LOOSER = (
-    4.0  # The derivatives' tolerance over that of the values, so that they pass where those do.
-)
-_STEPS = 0.03 * 2.5 ** -np.arange(8)  # Of the differences, in scaled coordinates.
+# The derivatives' tolerance is this many times the values', so that they pass where the values do.
+_LOOSER = 4.0
+_STEPS = 0.03 * 2.5 ** -np.arange(8)  # These are the differences' steps, in scaled coordinates.
 
 
 class SegmentJacobians(NamedTuple):
+    """The Jacobian of each segment's last state with respect to its first."""
+
     matrices: np.ndarray  # (K, m, m)
-    errors: np.ndarray  # (K,) Of their entries.
+    errors: np.ndarray  # (K,) The error of each matrix's entries.
     are_exact: bool  # Whether they came from `solve`.
 
 
@@ -36,7 +37,7 @@ def segment_jacobians(
     *,
     exactly: bool,
 ) -> SegmentJacobians:
-    """The Jacobians of these `runs`. Without `exactly`, differences are taken at once."""
+    """Return the Jacobians of these `runs`. Without `exactly`, differences are taken at once."""
     if exactly:
         matrices = in_blocks(_by_solve, field, LANES, points, durations, _LOOSER * runs.tolerances)
         if np.isfinite(matrices).all():
@@ -46,8 +47,10 @@ def segment_jacobians(
 
 @kept
 def _by_solve(field: ScaledField, y: StateBatch, durations: Array, tol: Array) -> Array:
+    """Return the Jacobians `(K, m, m)` by forward mode through `solve`, or NaN where it fails."""
+
     def shifted(shift: StateVector) -> StateBatch:
-        return field.carry(y + shift[None], durations, tol)[0]
+        return field.propagate(y + shift[None], durations, tol)[0]
 
     return jax.jacfwd(shifted)(jnp.zeros(y.shape[1], y.dtype))
 
@@ -55,15 +58,15 @@ def _by_solve(field: ScaledField, y: StateBatch, durations: Array, tol: Array) -
 def _by_differences(
     field: ScaledField, points: np.ndarray, durations: np.ndarray
 ) -> SegmentJacobians:
-    """Central differences, extrapolated to a step of zero as in Ridders' method.
+    """Return the Jacobians by central differences, extrapolated to zero as in Ridders' method.
 
     Each column takes the entry of Richardson's table that differs least from its two parents.
     """
     count, m = points.shape
-    moves = np.multiply.outer(np.outer([1, -1], _STEPS), np.eye(m))[:, :, None]
-    starts = points[:, None] + moves  # (2, steps, K, m, m)
+    offsets = np.multiply.outer(np.outer([1, -1], _STEPS), np.eye(m))[:, :, None]
+    starts = points[:, None] + offsets  # (2, steps, K, m, m)
     times = np.broadcast_to(durations[:, None], starts.shape[:-1])
-    ahead, behind = field.carried(starts.reshape(-1, m), times.ravel()).states.reshape(starts.shape)
+    ahead, behind = field.solved(starts.reshape(-1, m), times.ravel()).states.reshape(starts.shape)
     table = (ahead - behind) / (2 * _STEPS[:, None, None, None])
     best, least = np.full((count, m, m), np.nan), np.full((count, m), np.inf)
     for order in range(1, len(_STEPS)):

@@ -11,12 +11,14 @@ import numpy as np
 from koopjax._eigenfunctions.field import ScaledField, rounding
 
 _FACTORS = 2.0 ** -np.arange(64)  # The displacements that are tried, as shares of the largest.
-_TAME = 4.0  # Times the fastest rate. Above 2, rounding to powers of two cannot shrink all to zero.
+# A tame field drives no component at more than this many times the fastest rate. Above 2, rounding
+# to powers of two cannot shrink all the sizes to zero.
+_TAME = 4.0
 _DIAGONALS = 4  # Directions in which all components move at once, to reveal their products.
 
 
 def fastest_rate(jacobian: np.ndarray) -> float:
-    """The least norm that a scaling of the components can give to the Jacobian."""
+    """Return the least norm that a scaling of the components can give to the Jacobian."""
     finite = np.nan_to_num(abs(jacobian), nan=0, posinf=0)
     return float(abs(np.linalg.eigvals(finite)).max())
 
@@ -24,7 +26,7 @@ def fastest_rate(jacobian: np.ndarray) -> float:
 def natural_sizes(
     field: ScaledField, point: np.ndarray, extents: np.ndarray, least_rate: float
 ) -> np.ndarray:
-    """`(m,)` sizes about a `point`, which are at least the `extents` of the motion.
+    """Return sizes `(m,)` about a `point`, which are at least the `extents` of the motion.
 
     `least_rate` stands in for the fastest rate where the Jacobian shows none.
     """
@@ -32,29 +34,29 @@ def natural_sizes(
     limit = _TAME * max(fastest_rate(jacobian), least_rate)
     here = field.rates(point[None])[0]
 
-    def beyond_linear(moves: np.ndarray) -> np.ndarray:
-        """How far the field is from its linearisation after moves `(..., m)`, either way."""
-        both = np.stack([moves, -moves])
+    def beyond_linear(shifts: np.ndarray) -> np.ndarray:
+        """Return how far the field is from linear after `shifts` `(..., m)`, either way."""
+        both = np.stack([shifts, -shifts])
         rates = field.rates((point + both).reshape(-1, m)).reshape(both.shape)
         noise = 16 * rounding() * (abs(here) + (abs(point) + abs(both)) @ abs(jacobian).T)
-        excess = abs(rates - here - both @ jacobian.T) - noise
-        return np.nan_to_num(excess, nan=np.inf, posinf=np.inf).max(0).clip(0)
+        departure = abs(rates - here - both @ jacobian.T) - noise
+        return np.nan_to_num(departure, nan=np.inf, posinf=np.inf).max(0).clip(0)
 
     sizes = np.maximum(np.maximum(extents, abs(point)), 1.0)
     lengths = sizes[:, None] * _FACTORS
-    moves = lengths[..., None] * np.eye(m)[:, None]
-    drives = np.maximum(beyond_linear(moves), abs(moves @ jacobian.T))
+    shifts = lengths[..., None] * np.eye(m)[:, None]
+    drives = np.maximum(beyond_linear(shifts), abs(shifts @ jacobian.T))
     for _ in _FACTORS:
-        allowed = limit * np.where(moves > 0, moves, sizes)
+        allowed = limit * np.where(shifts > 0, shifts, sizes)
         tame = _largest_tame(lengths, (drives <= allowed).all(-1))
         sizes, before = np.maximum(np.minimum(tame, sizes), extents), sizes
         if (sizes == before).all():
             break
 
     signs = np.random.default_rng(0).choice([-1, -0.6, 0.6, 1], (_DIAGONALS, 1, m))
-    moves = _FACTORS[:, None] * sizes
-    drives = beyond_linear(signs * moves).max(0)
-    factor = _largest_tame(_FACTORS, (drives <= limit * moves).all(-1))
+    shifts = _FACTORS[:, None] * sizes
+    drives = beyond_linear(signs * shifts).max(0)
+    factor = _largest_tame(_FACTORS, (drives <= limit * shifts).all(-1))
     if not drives.any():  # A linear field has no size of its own.
         share = (np.maximum(extents, abs(point)) / sizes).max()
         factor = np.where(0 < share < 1, share, 1.0)
@@ -62,6 +64,6 @@ def natural_sizes(
 
 
 def _largest_tame(lengths: np.ndarray, is_tame: np.ndarray) -> np.ndarray:
-    """Of falling `lengths` along a last axis, the first that is tame with the next few too."""
+    """Return the first of the falling `lengths` that is tame, and whose next two are too."""
     is_tame = is_tame & np.roll(is_tame, -1, -1) & np.roll(is_tame, -2, -1)
     return np.take_along_axis(lengths, is_tame.argmax(-1)[..., None], -1)[..., 0]

@@ -13,29 +13,31 @@ _FAINT = 1e-2
 """A component that moves less than this, beside the one that moves most, is measured against that
 share of its size. It may be dying away, and would then never repeat on its own scale."""
 
-_SWING = 0.1  # Of its scale: how far beyond its middle a component must go, for a swing to count.
+_SWING = 0.1  # A swing counts if the component passes its middle by this share of its scale.
 _REFERENCES = (0.99, 0.93, 0.85)  # Where in a window to look back from. One may be in a spike.
 
 
 def precision() -> float:
-    """The relative tolerance to which the motion is followed."""
+    """Return the relative tolerance to which the motion is followed."""
     return max(1e-9, 50 * rounding())
 
 
 class Window(NamedTuple):
+    """The motion over one stretch of time, beside that of a neighbouring state."""
+
     path: np.ndarray  # (SAMPLES, m) The states, in the user's units.
-    twin: np.ndarray  # (SAMPLES, m) Those from a neighbouring start.
+    twin: np.ndarray  # (SAMPLES, m) The states from a neighbouring start.
     duration: float
     sizes: np.ndarray  # (m,) See `natural_sizes`.
 
     @property
     def ranges(self) -> np.ndarray:
-        """`(m,)` how far each component moves."""
+        """The distance `(m,)` over which each component moves."""
         return np.ptp(self.path, axis=0)
 
     @property
     def scales(self) -> np.ndarray:
-        """`(m,)` the ranges, but no less than a faint share of the sizes. None is zero."""
+        """The ranges `(m,)`, but no less than a faint share of the sizes. None is zero."""
         share = max((self.ranges / self.sizes).max(), precision())
         return np.maximum(self.ranges, _FAINT * share * self.sizes)
 
@@ -45,13 +47,13 @@ class Window(NamedTuple):
         return bool((abs(self.twin - self.path) > 0.1 * self.scales).any())
 
     def time_to_grow(self, factor: float) -> float:
-        """How long the swings would take to grow by this `factor`, as they do at the end."""
+        """Return how long the swings would take to grow by `factor`, at their last rate."""
         before, last = (np.ptp(part, axis=0) for part in np.split(self.path, 4)[2:])
         growth = ((last + _SWING * self.scales) / (before + _SWING * self.scales)).max()
         return self.duration / 4 * np.log(factor) / np.log(growth) if growth > 1.1 else np.inf
 
     def oscillations(self) -> float:
-        """How often the busiest component swings to and fro.
+        """Return how often the busiest component swings to and fro.
 
         A component that drifts as it swings shows that only in its increments.
         """
@@ -65,7 +67,10 @@ class Window(NamedTuple):
         return max(np.count_nonzero(np.diff(side[side != 0])) for side in sides.T) / 2
 
     def recurrence(self) -> tuple[np.ndarray, float] | None:
-        """A late state that the motion had all but met before, and the time between the two."""
+        """Return a late state that the motion had all but met before, and the time since then.
+
+        The result is None if there is no such state.
+        """
         path, closeness = self.path / self.scales, max(1e-4, 300 * precision())
         spline = CubicSpline(np.arange(SAMPLES), path)
         for late in (int(share * SAMPLES) for share in _REFERENCES):
