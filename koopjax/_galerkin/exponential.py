@@ -68,7 +68,9 @@ def _fractional_step(rows: SameArray, A: SameArray, fractions: SameArray) -> Sam
     """
     xp = A.__array_namespace__()
 
-    def next_term(pair: _Pair[SameArray], j: SameArray) -> tuple[_Pair[SameArray], _Pair[SameArray]]:
+    def next_term(
+        pair: _Pair[SameArray], j: SameArray
+    ) -> tuple[_Pair[SameArray], _Pair[SameArray]]:
         term, power = pair
         return (dot(term, A) / j, power * fractions), pair
 
@@ -79,7 +81,9 @@ def _fractional_step(rows: SameArray, A: SameArray, fractions: SameArray) -> Sam
 
 
 def _scan(
-    step: Callable[[_Pair[SameArray], SameArray], tuple[_Pair[SameArray], _Pair[SameArray]]], state: _Pair[SameArray], items: SameArray
+    step: Callable[[_Pair[SameArray], SameArray], tuple[_Pair[SameArray], _Pair[SameArray]]],
+    state: _Pair[SameArray],
+    items: SameArray,
 ) -> Sequence[SameArray]:
     """Return the stacked outputs of `lax.scan(step, state, items)`, in JAX or in NumPy."""
     if isinstance(items, jax.Array):
@@ -125,7 +129,9 @@ def _whole_steps(rows: SameArray, A: SameArray, whole: SameArray) -> SameArray:
     forward_digits = xp.frexp(whole.max(initial=0))[1]
     all_digits = forward_digits + xp.frexp(whole.min(initial=0))[1]
 
-    def one_digit(i: _Count, state: tuple[SameArray, SameArray, SameArray]) -> tuple[SameArray, SameArray, SameArray]:
+    def one_digit(
+        i: _Count, state: tuple[SameArray, SameArray, SameArray]
+    ) -> tuple[SameArray, SameArray, SameArray]:
         rows, F, remaining = state
         # Once the positive times are done, the chain starts again from exp(-A) - I.
         is_turning = i == forward_digits

@@ -111,7 +111,9 @@ def carry(rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArr
     states = xp.zeros((len(times.since) - len(times.sides), m, len(points)), rows.dtype)
     for side in jax.tree.map(xp.asarray, times.sides):
 
-        def one_leg(number: int, state: _LegState[SameArray], side: OneWayLegs = side) -> _LegState[SameArray]:
+        def one_leg(
+            number: int, state: _LegState[SameArray], side: OneWayLegs = side
+        ) -> _LegState[SameArray]:
             """Record the outputs within leg `number`, and advance the points to its end."""
             x, states = state
             lifted = lifted_at((x - centre) / radius)
@@ -124,7 +126,10 @@ def carry(rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArr
 
 
 def _loop(
-    xp: ArrayModule, count: int, body: Callable[[int, _LegState[SameArray]], _LegState[SameArray]], state: _LegState[SameArray]
+    xp: ArrayModule,
+    count: int,
+    body: Callable[[int, _LegState[SameArray]], _LegState[SameArray]],
+    state: _LegState[SameArray],
 ) -> _LegState[SameArray]:
     """Run `fori_loop(0, count, body, state)`, as a Python loop if `xp` is NumPy."""
     if xp is not np:

@@ -57,10 +57,10 @@ def run(args: argparse.Namespace) -> int:
             f"{model.path} depends on {listing(model.inputs) or 'the time'}, and only a system "
             "without inputs or explicit time has a spectrum. Put a constant in its place."
         )
-    if without_range := [name for name in model.states if name not in model.box]:
+    if lacking := [name for name in model.states if name not in model.box]:
         note(
-            f"{model.path} gives no range for {listing(without_range)}, so [-1, 1] is used. The spectrum "
-            f"depends on it: under [box], add {without_range[0]} = [low, high]."
+            f"{model.path} gives no range for {listing(lacking)}, so [-1, 1] is used. The spectrum "
+            f"depends on it: under [box], add {lacking[0]} = [low, high]."
         )
     box = {name: model.box.get(name, (-1.0, 1.0)) for name in model.states}
     lower, upper = zip(*box.values(), strict=True)
