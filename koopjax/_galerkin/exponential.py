@@ -166,7 +166,7 @@ def _repeat(body: Callable[[_Count, _State], _State], count: _Count, state: _Sta
 
         return jax.checkpoint(run, prevent_cse=False)
 
-    def block(first: jax.Array, state: _State) -> _State:
+    def block(first: _Count, state: _State) -> _State:
         """Run the block of rounds that starts with round `first`."""
         rounds = first + jnp.arange(_BLOCK_LENGTH, dtype=count.dtype)
         return jax.lax.scan(guarded(body), state, rounds)[0]

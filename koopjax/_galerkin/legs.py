@@ -22,7 +22,7 @@ from koopjax._polynomials.legendre import host_lifter, lift
 from koopjax._polynomials.quadrature import box_grid
 from koopjax._types import AnyArray, ArrayModule
 
-_LegState: TypeAlias = tuple[SameArray, SameArray]
+_LegState: TypeAlias = tuple[AnyArray, AnyArray]
 """The points `(D, N)` at the start of a leg, and the outputs `(T, m, N)` found so far."""
 
 
@@ -109,11 +109,10 @@ def carry(rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArr
     centre, radius = (box[1] + box[0])[:, None] / 2, (box[1] - box[0])[:, None] / 2
     lifted_at: Callable[..., Any] = host_lifter(indices) if xp is np else lambda z: lift(z, indices)
     states = xp.zeros((len(times.since) - len(times.sides), m, len(points)), rows.dtype)
+    side: OneWayLegs
     for side in jax.tree.map(xp.asarray, times.sides):
 
-        def one_leg(
-            number: int, state: _LegState[SameArray], side: OneWayLegs = side
-        ) -> _LegState[SameArray]:
+        def one_leg(number: int, state: _LegState, side: OneWayLegs = side) -> _LegState:
             """Record the outputs within leg `number`, and advance the points to its end."""
             x, states = state
             lifted = lifted_at((x - centre) / radius)
@@ -128,9 +127,9 @@ def carry(rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArr
 def _loop(
     xp: ArrayModule,
     count: int,
-    body: Callable[[int, _LegState[SameArray]], _LegState[SameArray]],
-    state: _LegState[SameArray],
-) -> _LegState[SameArray]:
+    body: Callable[[int, _LegState], _LegState],
+    state: _LegState,
+) -> _LegState:
     """Run `fori_loop(0, count, body, state)`, as a Python loop if `xp` is NumPy."""
     if xp is not np:
         return jax.lax.fori_loop(0, count, body, state)

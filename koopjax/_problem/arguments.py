@@ -93,9 +93,10 @@ def failing_at_bad_times(
     `ts`, `t0` and `jumps` are the arguments as the user gave them.
     """
     is_bad = []
-    if is_traced(t0):
+    if t0 is not None and is_traced(t0):
         is_bad.append(~jnp.isfinite(as_real("t0", t0)).all())
-    if is_traced(ts):  # A steady state needs another program, so it must be asked for openly.
+    # A steady state needs another program, so it must be asked for openly.
+    if ts is not None and is_traced(ts):
         is_bad.append(jnp.isinf(as_real("ts", ts)).any())
     if isinstance(jumps, Jumps) and is_traced(jumps.times):
         is_bad.append(jnp.isnan(jumps.times).any())
