@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopjax._galerkin import contraction, legs
-from koopjax._galerkin.contraction import AnyArray
+from koopjax._galerkin.contraction import SameArray
 from koopjax._maps.projection import Budget
 from koopjax._ode.status import Status
 from koopjax._polynomials.indices import basis_size, highest_order
@@ -77,7 +77,7 @@ def orders(dimension: int, insist: bool) -> Iterator[int]:
             yield (tried := order)
 
 
-def motion_box(low: AnyArray, high: AnyArray) -> AnyArray:
+def motion_box(low: SameArray, high: SameArray) -> SameArray:
     """Return a box `(2, D)` around trajectories, from their least and greatest values `(N, D)`.
 
     It works on NumPy's arrays and on traced ones.
