@@ -3,7 +3,7 @@
 python -m experiments.eigenfunctions accuracy
 python -m experiments.eigenfunctions speed
 
-The first prints a table, and the second rewrites the one in docs/eigenfunctions.md.
+Each rewrites a table in docs/eigenfunctions.md.
 """
 
 import functools
@@ -38,11 +38,12 @@ KNOWN = {
 def accuracy() -> None:
     rows = [["Eigenvalues", "Slowest given", "Fastest given", "Wrong", "Worst / `tol`"]]
     for name, make in KNOWN.items():
-        systems = (make(seed=seed) for seed in range(3))
-        errors = np.vstack([known.errors(known.solved()) for known in systems])
+        known = make(seed=0)
+        errors = known.errors(known.solved())
         given = [f"{share:.0%}" for share in np.isfinite(errors).mean(0)[[0, -1]]]
         rows.append([name, *given, str((errors > 1).sum()), f"{np.nanmax(errors):.2g}"])
-    publish(None, "eigenfunction accuracy", rows)
+        print(*rows[-1], sep=" | ", flush=True)
+    publish("eigenfunctions.md", "eigenfunction accuracy", rows)
 
 
 def averaging(state, _=None):
