@@ -54,7 +54,15 @@ def measure(path: Path, name: str, method: str | None, count: int) -> tuple[floa
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    table = [["Plan", "A state, of 1e6", "Of 1e7", "Memory beyond, at 1e6", "At 1e7"]]
+    table = [
+        [
+            "Plan",
+            "Time per state, 1e6 states",
+            "1e7 states",
+            "Extra memory, 1e6 states",
+            "1e7 states",
+        ]
+    ]
     with tempfile.TemporaryDirectory() as folder:
         for title, (name, ts, tol, method) in PLANS.items():
             problem, path = PROBLEMS[name], Path(folder) / "flow.npz"

@@ -9,7 +9,7 @@ HEADLINE = {
     "weak": "Duffing's oscillator, a million states",
     "satellite": "a day in orbit, 100,000 states",
     "robertson": "stiff kinetics, 100,000 states",
-    "separatrix": "a cloud that tears, 100,000 states",
+    "separatrix": "pendulums that swing or spin, which no polynomial fits, 100,000 states",
 }
 """The README's cases: one for each method, and a stiff one."""
 
@@ -153,7 +153,10 @@ def headline(results: dict, timings: dict) -> list[list[str]]:
     """The README's table."""
     rows = speeds(results, HEADLINE)
     under_jit = {"solve": results["weak"]["jitted"]}
-    rows += speeds({"weak": results["weak"] | under_jit}, {"weak": "the first, inside `jit`"})[1:]
+    rows += speeds(
+        {"weak": results["weak"] | under_jit},
+        {"weak": "Duffing's oscillator inside `jit`, a million states"},
+    )[1:]
     first, later = (
         ratio(over(timings, "diffrax, tighter", "objective", kind)) for kind in ("first", "later")
     )

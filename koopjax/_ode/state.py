@@ -7,7 +7,7 @@ integration runs backward.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,6 @@ from koopjax._ode.job import FEW_ROWS, Job, Rate, Stepper, across_lanes
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 from koopjax._types import Mask, PyTree
-
-if TYPE_CHECKING:
-    from koopjax._ode.tape import Tape
 
 ClockReading: TypeAlias = tuple[Array, ...]
 """The time as `System.gaps` takes it.
@@ -84,6 +81,14 @@ class GapWatch(NamedTuple):
     stopped: Mask
 
 
+class Tape(NamedTuple):
+    """A ring buffer of the last passes before a given one: see `tape`."""
+
+    rows: Array  # (length, numbers, L) The packed entries. The last row is a spare.
+    passes: Array  # The number of passes so far.
+    end: Array  # Passes from this number on are counted, but not kept.
+
+
 class LaneState(NamedTuple):
     """The carry of the integrator's loop, for one set of lanes. A part that is not needed is None.
 
@@ -110,7 +115,7 @@ class LaneState(NamedTuple):
     watch: GapWatch | None
     outputs: dense.DenseOutputs | None
     derivative_peak: Array | None
-    tape: "Tape | None"
+    tape: Tape | None
     compensation: Array | None
     lost: Array | None
 

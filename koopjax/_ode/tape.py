@@ -10,18 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from koopjax._ode.state import LaneState, SegmentPassage
+from koopjax._ode.state import LaneState, SegmentPassage, Tape
 
 ENTER, STEP, LEAVE, CROSS = range(4)
 """The kinds of pass: entering a segment, a step, leaving the segment, and crossing a switch."""
-
-
-class Tape(NamedTuple):
-    """A ring buffer of the last passes before a given one."""
-
-    rows: Array  # (length, numbers, L) The packed entries. The last row is a spare.
-    passes: Array  # The number of passes so far.
-    end: Array  # Passes from this number on are counted, but not kept.
 
 
 class TapeEntry(NamedTuple):

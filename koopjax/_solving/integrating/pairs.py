@@ -74,7 +74,7 @@ class Attempt(NamedTuple):
     # (C, Q) The derivatives of the values: see `Derivatives`. They are NaN if they cannot be had,
     # and zero after an event.
     sensitivities: Array
-    slope_tol: Array  # (C, Q) The tolerance on each of the sensitivities.
+    sensitivity_tol: Array  # (C, Q) The tolerance on each of the sensitivities.
     status: Array  # A `Status`, or `AGAIN` for a state that needs another round.
     error: Array  # (Q,) The estimated error of each value.
     target: Target
@@ -114,7 +114,7 @@ def untried(dtype: np.dtype, job: Job, tol: Array | None, directions: Sequence[J
     return Attempt(
         values=blank,
         sensitivities=blank_sensitivities,
-        slope_tol=blank_sensitivities,
+        sensitivity_tol=blank_sensitivities,
         status=jnp.full(count, AGAIN, np.int8),
         error=blank,
         target=target,
@@ -260,7 +260,7 @@ def held_to(
     return Attempt(
         values=jnp.where(exists & is_ok, fine.values, jnp.nan),
         sensitivities=jnp.where((is_ok & is_wanted[:, None])[..., None], sensitivities, jnp.nan),
-        slope_tol=sensitivity_tol,
+        sensitivity_tol=sensitivity_tol,
         target=target,
         sensitivity_factor=attempt.sensitivity_factor,
         steps=fine.steps,

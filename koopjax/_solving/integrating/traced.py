@@ -97,7 +97,7 @@ def solution_jvp(
         change = derivatives.by_jacobian(along, is_solved, input_tangents, units)
     else:
         replay_job = job._replace(control=_replay_control(higher, job.options.check))
-        checked = lax.stop_gradient((along[:, 0], higher.slope_tol[:, 0]))
+        checked = lax.stop_gradient((along[:, 0], higher.sensitivity_tol[:, 0]))
         verified = many_inputs.VerifiedRun(
             replay_job, dense, higher.stiff, [*directions, new_directions], *checked
         )
@@ -119,7 +119,7 @@ def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Mask]
     stacked = jnp.concatenate([higher.values[:, None], higher.sensitivities], 1)
     stacked = stacked.reshape(len(stacked), -1, copies, stacked.shape[-1])
     lower = higher._replace(
-        sensitivities=stacked[:, 0, 1:], slope_tol=higher.slope_tol[:, : copies - 1]
+        sensitivities=stacked[:, 0, 1:], sensitivity_tol=higher.sensitivity_tol[:, : copies - 1]
     )
     return lower, stacked[:, 0], stacked[:, 1:], higher.status == int(Status.OK)
 

@@ -50,7 +50,7 @@ def pilots_of(block: Job, attempt: Attempt) -> Pilots:
     stiff = attempt.stiff.any()
     return Pilots(
         values=jnp.concatenate([attempt.values[:, None], attempt.sensitivities], 1),
-        tol=jnp.concatenate([tol, jnp.maximum(tol, attempt.slope_tol.min(0))]),
+        tol=jnp.concatenate([tol, jnp.maximum(tol, attempt.sensitivity_tol.min(0))]),
         error=DOUBT * attempt.error.max(0),
         box=motion_box(*(jnp.concatenate([a, per_state], 1) for a in (attempt.low, attempt.high))),
         local_tol=attempt.local_tol.min() / jnp.where(stiff, MARGIN[True], MARGIN[False]),

@@ -144,7 +144,7 @@ def test_a_second_derivative():
     assert curvature(ours, 0.3) == pytest.approx(float(curvature(exact, 0.3)), abs=1e-7)
 
 
-def test_the_check_finds_a_narrow_source_that_the_guides_and_the_nodes_miss():
+def test_the_check_finds_a_narrow_source_that_the_pilots_and_the_nodes_miss():
     def field(x, place):
         return jnp.array([0.0, jnp.exp(-(((x[0] - place) / 5e-4) ** 2))])
 

@@ -245,4 +245,4 @@ def test_matplotlib_is_imported_only_to_draw():
         "assert 'matplotlib' not in sys.modules\n"
         "assert koopjax.plot.trajectories([0, 1], [[1], [2]]).get_ylabel() == 'x[0]'"
     )
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
