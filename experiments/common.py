@@ -28,7 +28,7 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=(), stiff=False
     The integration restarts at every output time and at `breaks`, so nothing is interpolated.
     """
     x0, ts = np.asarray(x0, float), np.asarray(ts, float)
-    m = x0.shape[-1]
+    m, host = x0.shape[-1], jax.devices("cpu")[0]  # An accelerator is slow for calls this small.
 
     @jax.jit
     def rate(t, flat):
@@ -48,13 +48,14 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=(), stiff=False
         for start, end in zip(np.r_[t0, side], side, strict=False):
             # A held input jumps at a break: stay strictly inside the interval.
             low, high = sorted((np.nextafter(start, end), np.nextafter(end, start)))
-            run = solve_ivp(
-                lambda t, x, low=low, high=high: np.asarray(rate(min(max(t, low), high), x)),
-                (start, end),
-                found[start],
-                atol=atol,
-                **options,
-            )
+            with jax.default_device(host):
+                run = solve_ivp(
+                    lambda t, x, low=low, high=high: np.asarray(rate(min(max(t, low), high), x)),
+                    (start, end),
+                    found[start],
+                    atol=atol,
+                    **options,
+                )
             found[end] = run.y[:, -1] if run.success else np.full(x0.size, np.nan)
     return np.stack([found[t].reshape(x0.shape) for t in ts], axis=-2)
 
@@ -108,7 +109,9 @@ def in_fresh_process(function, *arguments):
 
 
 def peak_memory() -> int:
-    """The most bytes that this process has held."""
+    """The most bytes that this process has held, on the accelerator if it has one."""
+    if jax.default_backend() != "cpu":
+        return jax.devices()[0].memory_stats()["peak_bytes_in_use"]
     status = Path("/proc/self/status")
     if status.exists():  # Linux's `ru_maxrss` is inherited from the parent process.
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])

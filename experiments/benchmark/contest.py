@@ -108,31 +108,44 @@ class Contest:
         count = 2 ** round(math.log2(max(PART_SECONDS / seconds_per_state, 512)))
         return self.points[: min(count, 2 ** int(math.log2(self.case.count)))]
 
+    def _tuned_diffrax(self, method: str) -> Result:
+        """The loosest tolerance for one of its methods, and the time on the sample."""
+        # The tolerance is an argument here, so that the search compiles once.
+        run = jax.jit(lambda tol, x: _peer(self.case, "diffrax", tol=tol, method=method)(x))
+        tol, excess = self._loosest(functools.partial(run, x=self.sample))
+        seconds = best_time(run, tol, self.sample, seconds=0.2)
+        return Result({"tol": tol, "method": method}, excess, seconds)
+
     def diffrax(self) -> Result:
-        """With the better of two methods, on chunks of the best size."""
-        tuned = []
-        for method in ("Kvaerno5",) if self.case.stiff else ("Tsit5", "Dopri8"):
-            # The tolerance is an argument here, so that the search compiles once.
-            run = jax.jit(
-                lambda tol, x, m=method: _peer(self.case, "diffrax", tol=tol, method=m)(x)
-            )
-            tol, excess = self._loosest(functools.partial(run, x=self.sample))
-            each = best_time(run, tol, self.sample, seconds=0.2) / len(self.sample)
-            tuned.append((excess > 1, each, {"tol": tol, "method": method}, excess))
-        _, each, setting, excess = min(tuned, key=lambda found: found[:2])
-        trials = []
-        for chunk in (
-            (128, 1024, 8192) if jax.default_backend() == "cpu" else (len(self.points) // 2,)
-        ):
+        """With the better of two methods."""
+        methods = ("Kvaerno5",) if self.case.stiff else ("Tsit5", "Dopri8")
+        tuned = [self._tuned_diffrax(method) for method in methods]
+        accurate = [result for result in tuned if result.excess <= 1] or tuned
+        if jax.default_backend() == "cpu":
+            return self._diffrax_in_chunks(min(accurate, key=lambda result: result.warm))
+        return self._diffrax_at_once(accurate)
+
+    def _diffrax_in_chunks(self, tuned: Result) -> Result:
+        """A CPU is quickest on chunks that fit its cache."""
+        each, trials = tuned.warm / len(self.sample), []
+        for chunk in (128, 1024, 8192):
             part = jax.device_put(self.points[: max(len(self._part(each)), chunk)])
-            if len(part) * each < 10 * PART_SECONDS or jax.default_backend() != "cpu":
-                solve = _peer(self.case, "diffrax", chunk=chunk, **setting)
+            if len(part) * each < 10 * PART_SECONDS:
+                solve = _peer(self.case, "diffrax", chunk=chunk, **tuned.setting)
                 trials.append((best_time(solve, part, seconds=0.5) / len(part), chunk))
         each, chunk = min(trials, default=(each, len(self.sample)))
-        setting |= {"chunk": chunk}
+        setting = tuned.setting | {"chunk": chunk}
         rest = each * (self.case.count - 2 * chunk)
         first = self._first("diffrax", 2 * chunk, setting) + rest
-        return Result(setting, excess, each * self.case.count, first)
+        return Result(setting, tuned.excess, each * self.case.count, first)
+
+    def _diffrax_at_once(self, tuned: list[Result]) -> Result:
+        """An accelerator is quickest with all the states side by side."""
+        points = jax.device_put(self.points)
+        times = [best_time(_peer(self.case, "diffrax", **one.setting), points) for one in tuned]
+        best = tuned[int(np.argmin(times))]
+        first = self._first("diffrax", self.case.count, best.setting)
+        return best._replace(warm=min(times), first=first)
 
     def heyoka(self) -> Result:
         """In batch mode at its best width, on one core, and credited with all of them."""

@@ -99,6 +99,10 @@ def best_of_diffrax(target: float) -> tuple:
 
     x0, ys = measurements(PART)
     few, trials = x0[np.argsort(-(x0 * x0).sum(1))[:: PART // CHECKED]], []
+    if jax.default_backend() == "cpu":  # Chunks that fit the cache, compared on some of the runs.
+        modes, data = [(True, 32), (True, 160), (False, 160)], (x0[:1600], ys[:1600])
+    else:
+        modes, data = [(True, RUNS), (False, RUNS)], jax.device_put(measurements(RUNS))
     for method in ("Tsit5", "Dopri8"):
 
         @jax.jit
@@ -113,9 +117,9 @@ def best_of_diffrax(target: float) -> tuple:
             errors = (abs(a - b).max() for a, b in zip(motion(tol), (values, slopes), strict=True))
             if all(error <= most for error, most in zip(errors, allowed, strict=True)):
                 break
-        for is_forward, chunk in [(True, 32), (True, 160), (False, 160)]:
+        for is_forward, chunk in modes:
             gradient = jax.jit(through_diffrax(method, is_forward, chunk))
-            seconds = best_time(gradient, tol, GUESS, x0[:1600], ys[:1600], seconds=0.3)
+            seconds = best_time(gradient, tol, GUESS, *data, seconds=0.3)
             trials.append((seconds, float(tol), method, is_forward, chunk))
     return min(trials)[1:]
 

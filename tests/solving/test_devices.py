@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -113,7 +114,7 @@ def test_four_devices_on_automatic_and_explicit_meshes(flow, chained, python, tm
     paths = tmp_path / "single.npz", tmp_path / "chained.npz"
     flow.save(paths[0])
     chained.save(paths[1])
-    assert "checked" in python(FOUR_DEVICES, *paths, JAX_NUM_CPU_DEVICES="4")
+    assert "checked" in python(FOUR_DEVICES, *paths, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
 
 
 def test_two_processes_over_loopback(python):
@@ -121,7 +122,8 @@ def test_two_processes_over_loopback(python):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ThreadPoolExecutor(2) as pool:
-        outputs = list(pool.map(lambda rank: python(ONE_OF_TWO, address, rank), (0, 1)))
+        run = functools.partial(python, ONE_OF_TWO, address, JAX_PLATFORMS="cpu")
+        outputs = list(pool.map(run, (0, 1)))
     for output in outputs:
         assert float(output.splitlines()[-1]) == pytest.approx(1, abs=1e-8)
 

@@ -214,7 +214,10 @@ def _plan(
         covered = request
         if smooth is not None:
             request = dense_planning.retimed(request, problem)
-            covered, sample = dense_planning.at_every_time(request, smooth, points)
+            has_kinks = bool(sample.run.course.any())
+            covered, sample = dense_planning.at_every_time(
+                request, smooth, points, has_kinks=has_kinks
+            )
         planned, error, carried = _cover(covered, points, sample, method)
     timeline = problem.timeline
     facts = [

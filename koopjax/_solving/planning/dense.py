@@ -34,11 +34,12 @@ _MOST_BUDGETS = 4.0
 
 
 def at_every_time(
-    request: Request, smooth: TimeGrid, points: np.ndarray
+    request: Request, smooth: TimeGrid, points: np.ndarray, *, has_kinks: bool
 ) -> tuple[Request, Attempt]:
     """Return the request for a dense map, and the solution of a sample of `points` for it.
 
-    `smooth` is the result of `pieces.smooth_pieces`.
+    `smooth` is the result of `pieces.smooth_pieces`. The motion `has_kinks` if some of the points
+    cross a switch at times of their own.
     """
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +47,8 @@ def at_every_time(
         values = _solved(trial, points).run.values.reshape(len(points), *trial.problem.shape)
         return values[:, : len(ts)], np.repeat(request.settings.target.tol, len(ts), 0)
 
-    grid = pieces.resolved(request.problem, smooth, sampler, request.problem.m)
+    most_halvings = pieces.MOST_HALVINGS_WITH_KINKS if has_kinks else pieces.MOST_HALVINGS
+    grid = pieces.resolved(request.problem, smooth, sampler, request.problem.m, most_halvings)
     dense = _on_grid(request, grid)
     sample = _solved(dense, points)
     settings = direct.learned(dense.settings, sample)

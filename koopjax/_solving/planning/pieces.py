@@ -39,10 +39,15 @@ _WORTH_SPREADING = 0.9
 _NOISE_ROUNDINGS = 4.0
 # A piece of at most so many roundings of the time cannot be halved.
 _MIN_PIECE_ROUNDINGS = 16.0
-# There are at most so many halvings in all, which allow some hundreds of oscillations.
-_MOST_HALVINGS = 1024
 # One run of the sample takes at most so many pieces, which bounds its memory.
 _PIECES_PER_RUN = 512
+
+MOST_HALVINGS = 1024
+"""There are at most so many halvings in all, which allow some hundreds of oscillations."""
+
+MOST_HALVINGS_WITH_KINKS = 64
+"""The limit if states cross a switch, each at its own time. Pieces then pile up around the kinks of
+the sample alone. That does nothing for other states, and makes every node slow to integrate."""
 
 MOST_VALUES = 2**16
 """The most values of one state at all the nodes. Planning holds them for thousands of states."""
@@ -63,7 +68,13 @@ def smooth_pieces(problem: OdeProblem, points: np.ndarray) -> TimeGrid:
     return TimeGrid(edges[:-1], edges[1:], jumps, TRIAL_DEGREE)
 
 
-def resolved(problem: OdeProblem, smooth: TimeGrid, sampler: Sampler, columns: int) -> TimeGrid:
+def resolved(
+    problem: OdeProblem,
+    smooth: TimeGrid,
+    sampler: Sampler,
+    columns: int,
+    most_halvings: int = MOST_HALVINGS,
+) -> TimeGrid:
     """Return the `smooth` pieces, cut as finely as a sample needs, with the degree that it needs.
 
     Args:
@@ -71,28 +82,34 @@ def resolved(problem: OdeProblem, smooth: TimeGrid, sampler: Sampler, columns: i
         smooth: The result of `smooth_pieces`.
         sampler: Gives the values that the series must follow.
         columns: The number `C` of those values at one time.
+        most_halvings: How many pieces may be added to the `smooth` ones.
 
     Raises:
         AccuracyError: If the pieces would be too many or too short.
     """
-    grid, loads = _by_halving(problem, smooth, smooth, sampler, columns)
+    grid, loads = _by_halving(problem, smooth, smooth, sampler, columns, most_halvings)
     even = _spread(problem, smooth, grid, loads)
     if len(even.starts) * (TRIAL_DEGREE - _TAIL_TERMS + 1) < _WORTH_SPREADING * grid.node_count:
         with contextlib.suppress(AccuracyError):
-            even = _by_halving(problem, smooth, even, sampler, columns)[0]
+            even = _by_halving(problem, smooth, even, sampler, columns, most_halvings)[0]
             grid = even if even.node_count < grid.node_count else grid
     return grid
 
 
 def _by_halving(
-    problem: OdeProblem, smooth: TimeGrid, pending: TimeGrid, sampler: Sampler, columns: int
+    problem: OdeProblem,
+    smooth: TimeGrid,
+    pending: TimeGrid,
+    sampler: Sampler,
+    columns: int,
+    most_halvings: int,
 ) -> tuple[TimeGrid, np.ndarray]:
     """Halve the `pending` pieces until all are resolved. Return them, and each one's load."""
     starts, loads, degree = np.empty(0), np.empty(0), 1
     while True:
         count = len(starts) + len(pending.starts)
         is_too_large = count * (degree + 1) * columns > MOST_VALUES
-        if is_too_large or count > len(smooth.starts) + _MOST_HALVINGS:
+        if is_too_large or count > len(smooth.starts) + most_halvings:
             _refuse_size(problem, smooth, count)
         if not len(pending.starts):
             edges = np.r_[np.sort(starts), smooth.ends[-1]]

@@ -167,4 +167,4 @@ ON_A_MESH = """
 
 
 def test_a_cloud_on_a_mesh_is_integrated_where_it_lies(python):
-    assert "ok: 5,999 of 6,000" in python(ON_A_MESH, JAX_NUM_CPU_DEVICES="2")
+    assert "ok: 5,999 of 6,000" in python(ON_A_MESH, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
