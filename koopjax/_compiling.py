@@ -1,6 +1,7 @@
 """How programs are compiled, kept and run: XLA's options, a bounded cache, and the cores."""
 
 import collections
+import contextlib
 import functools
 import inspect
 import operator
@@ -50,8 +51,17 @@ _cache_clearers: list[Callable[[], None]] = []  # There is one for each function
 
 
 def on_cpu() -> bool:
-    """Return whether the default backend is a CPU, so that the choices tuned for CPUs apply."""
-    return jax.default_backend() == "cpu"
+    """Return whether the default device is a CPU, so that the choices tuned for CPUs apply."""
+    device = thread_settings()[1] or jax.default_backend()
+    return (device if isinstance(device, str) else device.platform) == "cpu"
+
+
+def on_host() -> contextlib.AbstractContextManager[object]:
+    """Return a context whose default device is a CPU, unless JAX was told to use no CPU."""
+    if not on_cpu():
+        with contextlib.suppress(RuntimeError):
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def compiled(
@@ -170,6 +180,14 @@ def on_each_device(
     return (_donating if donate else _keeping)(function, static, layout, *arguments)
 
 
+def with_empty_arrays_renewed(arguments: PyTree) -> PyTree:
+    """Return the `arguments` of a `shard_map`, with a new array in place of each empty one.
+
+    The compiler of jax 0.11.2 crashes if the body uses an argument that has no entries.
+    """
+    return jax.tree.map(lambda a: a if a.size else jnp.zeros(a.shape, a.dtype), arguments)
+
+
 def _laid_out(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
@@ -177,9 +195,12 @@ def _laid_out(
     *arguments: PyTree,
 ) -> PyTree:
     """Call `function` under a `shard_map` with this `layout`, or plainly if there is none."""
-    on_one_device = functools.partial(function, *static)
     if layout is None:
-        return on_one_device(*arguments)
+        return function(*static, *arguments)
+
+    def on_one_device(*shares: PyTree) -> PyTree:
+        return function(*static, *with_empty_arrays_renewed(shares))
+
     mesh, in_specs, out_specs = layout
     specs: dict[str, Any] = {"in_specs": in_specs, "out_specs": out_specs}
     return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(*arguments)

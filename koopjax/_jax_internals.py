@@ -90,6 +90,15 @@ def array_type(atom: Atom) -> jax.core.ShapedArray:
     return cast(jax.core.ShapedArray, atom.aval)
 
 
+def without_values(closed: ClosedJaxpr) -> Jaxpr:
+    """Return a jaxpr that has the variables for its constants, but holds none of their values.
+
+    From jax 0.11 on, `closed.jaxpr` is `closed` itself, and a variable counts as a constant only if
+    something is attached to it. So None is attached in place of each value.
+    """
+    return ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+
+
 def body_of(equation: JaxprEqn) -> ClosedJaxpr:
     """Return the jaxpr that a call evaluates, or that each pass of a `scan` does."""
     settings = equation.params

@@ -22,7 +22,8 @@ _ALWAYS_FITS = 2**26  # A result of up to this many bytes is not worth asking th
 
 def is_viewable(array: jax.Array) -> bool:
     """Return whether `array` is on a lone CPU, where NumPy can view it with no copy."""
-    return on_cpu() and not isinstance(array.sharding, NamedSharding)
+    is_alone = not isinstance(array.sharding, NamedSharding)
+    return on_cpu() and is_alone and all(device.platform == "cpu" for device in array.devices())
 
 
 def describe_memory(size: int) -> str:

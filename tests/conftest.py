@@ -56,6 +56,13 @@ def data():
 
 
 @pytest.fixture
+def cpu():
+    """Makes the CPU the default device, for a test of what only happens there."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles something."""
     names = []

@@ -201,5 +201,5 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
         on_cpu()
         and job.schedule.inside is None
         and not (stiff and job.system.m > linear.LARGEST_ACROSS_LANES)
-        and all(function.program.is_plain for function in job.system.functions)
+        and job.system.is_plain
     )

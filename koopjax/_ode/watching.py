@@ -154,14 +154,20 @@ def measure(
             jnp.where(jnp.isfinite(a), a, jnp.where(a < 0, -1.0, 1.0)) for a in readings
         )
         slope, noise = (jnp.where(jnp.isfinite(readings[0]) & ~is_steep(a), a, 0) for a in changes)
-        return (
-            Gap(value, slope, abs(noise) + abs(slope) * one_instant),
-            jnp.isnan(readings[0]),
-            samples,
-        )
+        noise = abs(noise) + abs(slope) * one_instant
+        gap = Gap(*map(_flushed, (value, slope, noise)))
+        return gap, jnp.isnan(readings[0]), [_flushed(sample) for sample in samples]
 
     gap, undefined, samples = by_rows(finite, list(readings), list(changes[:2]))
     return gap, ~(undefined & kinds_of(job.system).trigger).any(0), samples
+
+
+def _flushed(values: Array) -> Array:
+    """Return `values` with zero for each subnormal number, whose reciprocal would overflow.
+
+    XLA does that by itself on a CPU, but not on a GPU.
+    """
+    return jnp.where(abs(values) < jnp.finfo(values.dtype).tiny, 0, values)
 
 
 def at_end(

@@ -25,6 +25,7 @@ from koopjax._jax_internals import (
     equations,
     is_untraced_rule,
     name_of,
+    without_values,
 )
 from koopjax._problem import rewrites, rules
 from koopjax._types import AnyArray, PyTree
@@ -58,7 +59,7 @@ class Program:
         self.keys = keys
         traced = rules.traced_rules(jaxpr)
         self.with_rules = [jaxpr, *(rule.jaxpr for rule in traced)]
-        self._identity = _identity([jaxpr, *traced]), repr(keys)
+        self._identity = _jaxpr_identity(jaxpr), _identity(traced), repr(keys)
         self._hash = hash(self._identity)
 
     def __hash__(self) -> int:
@@ -141,7 +142,8 @@ def capture(function: Callable[..., Array], *examples: PyTree) -> Captured:
         # JAX caches traces by function. A new lambda makes it read the function's globals afresh.
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     keys = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in closed.consts)
-    return Captured(_canonical(Program(closed.jaxpr, keys)), tuple(map(_snapshot, closed.consts)))
+    program = _canonical(Program(without_values(closed), keys))
+    return Captured(program, tuple(map(_snapshot, closed.consts)))
 
 
 @remembered

@@ -112,6 +112,11 @@ class System:
         return self.switches.varies + inside.varies + (True,) * program.size
 
     @property
+    def is_plain(self) -> bool:
+        """Whether all the functions are small and need no library: see `Program.is_plain`."""
+        return all(function.program.is_plain for function in self.functions)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether the outputs are certainly smooth in the initial state and in `per_state`.
 

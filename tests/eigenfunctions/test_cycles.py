@@ -91,6 +91,7 @@ def test_a_known_phase_in_three_badly_scaled_states():
     assert (known.errors(phi) < 1).all()
 
 
+@pytest.mark.usefixtures("cpu")  # The share that can be had depends on the device's rounding.
 def test_float32_with_x64_off(planar, states):
     system = van_der_pol(planar, 1.0)
     with jax.enable_x64(False):

@@ -69,6 +69,7 @@ def test_chunks_change_neither_values_nor_gradients(batch):
 @pytest.mark.quick
 @pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
 @pytest.mark.parametrize(("batch", "dtype"), [((10_001,), "f8"), ((3, 4096), "f4")])
+@pytest.mark.usefixtures("cpu")
 def test_streaming_in_pieces_changes_nothing(monkeypatch, place, batch, dtype):
     monkeypatch.setattr(streaming, "PIECE", 2**10)
     monkeypatch.setattr(streaming, "RECYCLED", 2**18)

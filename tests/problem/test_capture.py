@@ -63,6 +63,15 @@ def test_a_new_lambda_for_the_same_field_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.quick
+def test_captures_that_close_over_different_arrays_share_one_program_that_holds_neither():
+    twos, threes = np.full(2, 2.0), np.full(2, 3.0)
+    first, second = capture(lambda x: twos * x, twos), capture(lambda x: threes * x, twos)
+    assert first.program is second.program
+    assert all(value is None for value in getattr(first.program.jaxpr, "consts", ()))
+    assert first(np.ones(2))[0] == 2 and second(np.ones(2))[0] == 3
+
+
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
 def test_programs_that_are_forgotten_are_freed():
     counts = []
@@ -143,6 +152,7 @@ def test_solve_leaves_no_trace_in_the_process(python):
     assert python(script).split() == ["True", "True"]
 
 
+@pytest.mark.usefixtures("cpu")
 def test_an_option_that_xla_no_longer_knows_is_dropped(monkeypatch):
     monkeypatch.setattr(_compiling, "_OPTIONS", (("xla_cpu_gone", 1), *_compiling._OPTIONS))
     monkeypatch.setattr(_compiling, "_unknown_options", set())

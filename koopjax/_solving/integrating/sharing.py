@@ -3,16 +3,21 @@
 Each new shape costs a second or more of compiling. So a sample, the nodes, the checks and the rest
 of a cloud are all cut or padded to one shape, and the calls run on all the cores. The programs that
 are called are those of `calls.py`.
+
+An accelerator waits for many kernels at every step, however few the states are. So these rounds run
+on the host's CPU there too, unless the field is large enough to need the accelerator.
 """
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from koopjax._checks import working_dtype
-from koopjax._compiling import cores, kept, on_all_cores, on_cpu
+from koopjax._compiling import cores, kept, on_all_cores, on_cpu, on_host
 from koopjax._ode import batch
 from koopjax._ode.job import Job
 from koopjax._ode.status import IDLE
@@ -70,8 +75,21 @@ def runs(
         firsts = range(0, len(rows), length)
         return _joined(on_all_cores(call, firsts) if on_cpu() else list(map(call, firsts)))
 
+    with _on_best_device(problem):
+        return _each_run(integrate, count, is_checked=job.options.check)
+
+
+def _on_best_device(problem: OdeProblem) -> contextlib.AbstractContextManager[object]:
+    """Return a context whose default device is the quickest for a round on the host's points."""
+    return on_host() if problem.system.is_plain else contextlib.nullcontext()
+
+
+def _each_run(
+    integrate: Callable[[np.ndarray, np.ndarray], Runs], count: int, *, is_checked: bool
+) -> list[Runs]:
+    """Return the runs of a round for `count` states. `integrate(rows, is_coarse)` makes some."""
     rows = np.arange(count)
-    if not job.options.check:
+    if not is_checked:
         return [integrate(rows, np.ones(count, bool))]
     if count < _SORTED_FROM:
         both = integrate(np.tile(rows, 2), np.arange(2 * count) < count)
@@ -106,7 +124,8 @@ def verdicts(
         padded = _padded(per_state, first, used, size)
         fine_run = padded[2][-1][0]
         fine_run.status[used:] = IDLE  # The copies that fill up a call are not counted.
-        with jax.debug_nans(False), jax.debug_infs(False):  # A verdict may hold either.
+        # A verdict may hold a NaN or an infinity.
+        with jax.debug_nans(False), jax.debug_infs(False), _on_best_device(problem):
             parts.append(_trimmed(program(problem.dtype, padded, job, target), used))
     return calls.with_run(_joined(parts), round_runs[-1][0])
 

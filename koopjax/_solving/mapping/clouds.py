@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from koopjax._compiling import with_empty_arrays_renewed
 from koopjax._ode import batch, methods
 from koopjax._ode.job import Job
 from koopjax._problem.schedule import Schedule
@@ -55,7 +56,7 @@ def solve(
     def on_one_device(
         plan: CloudPlan, job: Job, dense: Schedule | None, tol: Array | None
     ) -> Answer:
-        answer = mapped(dtype, plan, job, dense, tol, [])[0]
+        answer = mapped(dtype, *with_empty_arrays_renewed((plan, job, dense, tol)), [])[0]
         return Answer(*answer[:2], *(summary[None] for summary in answer[2:]))
 
     by_state, replicated = PartitionSpec(axes), PartitionSpec()

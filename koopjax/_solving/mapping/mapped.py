@@ -193,8 +193,9 @@ def _tangent_of_values(
     amounts = derivatives.amounts_of(tangents, units, 1)
     like = jnp.zeros_like(sensitivities.integrated[:, 0])
     coefficients = (sensitivities.polynomial.coefficients * amounts[:, :, None]).sum(1)
-    # The coefficients are the linear map's input, so they are left out of its fixed part.
-    terms = sensitivities.polynomial._replace(coefficients=jnp.zeros(0))
+    # The coefficients are the linear map's input, so its fixed part has only a stand-in. That is
+    # not empty, for the reason that `with_empty_arrays_renewed` gives.
+    terms = sensitivities.polynomial._replace(coefficients=jnp.zeros(()))
     of_mapped = _mapped_tangent(
         (terms, sensitivities.z, sensitivities.is_mapped), coefficients, like
     )

@@ -7,6 +7,7 @@ import pytest
 import koopjax as kj
 from koopjax import _compiling
 from koopjax._problem.parameters import Layout
+from koopjax._problem.system import System
 from koopjax._solving import refusals
 from koopjax._solving.integrating import blocks, calls, direct, finishing, pairs, sharing
 from koopjax._solving.problem import pose
@@ -30,6 +31,7 @@ def settings(problem):
 def on_host(request, monkeypatch):
     monkeypatch.setattr(blocks, "is_viewable", lambda _: request.param)
     monkeypatch.setattr(finishing, "_CPU_BLOCK_NUMBERS", 2**14)
+    monkeypatch.setattr(finishing, "_DEVICE_BLOCK_NUMBERS", 2**14)
 
 
 def finish(problem, settings, x0, pending, **options):
@@ -59,6 +61,7 @@ def test_only_a_sample_and_a_few_counts_for_each_block_come_to_the_host(
 ):
     monkeypatch.setattr(blocks, "is_viewable", lambda _: False)
     monkeypatch.setattr(finishing, "_CPU_BLOCK_NUMBERS", 2**14)
+    monkeypatch.setattr(finishing, "_DEVICE_BLOCK_NUMBERS", 2**14)
 
     def crossing(count):
         host_bytes.clear()
@@ -86,6 +89,7 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         return call
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(System, "is_plain", False)  # As a large field, which needs the GPU.
     monkeypatch.setattr(_compiling, "compiled", lowering)
     monkeypatch.setattr(sharing, "_runs", _compiling.kept(calls.runs, static=2))
     monkeypatch.setattr(_compiling, "_keeping", _compiling.kept(_compiling._laid_out, static=3))
@@ -99,6 +103,23 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         text = str(caught.value)
         assert "x1024xf64" in text and "131072" not in text
         assert "callback" not in text and "xla_cpu" not in text
+
+
+def test_beside_a_gpu_the_nodes_of_a_small_field_are_integrated_on_the_cpu(
+    problem, settings, monkeypatch
+):
+    calls_made, runs = [], sharing._runs
+
+    def noting(stiff, width, *arguments):
+        calls_made.append((jax.default_device.value.platform, width))
+        return runs(stiff, width, *arguments)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(sharing, "_runs", noting)
+    x0 = np.linspace(-1, 0, 300)[:, None]
+    found = direct.integrate(problem, x0, settings)
+    np.testing.assert_allclose(found.values, x0 / (1 - x0), rtol=0, atol=TOL)
+    assert set(calls_made) == {("cpu", 64)} and not _compiling.on_cpu()
 
 
 @pytest.fixture(scope="module")
@@ -140,6 +161,7 @@ def test_runs_that_agree_on_the_wrong_scale_count_for_nothing(problem, agreeing)
     assert traced_verdicts(problem.job(points, None, True), runs, 1e4).status.all()
 
 
+@pytest.mark.usefixtures("cpu")
 def test_a_first_call_on_a_cloud_compiles_the_integrator_and_the_verdicts_once(compilations):
     x0 = np.linspace(0.5, 1, 50_000)[:, None]
     x0[7] = 40.0
@@ -166,5 +188,6 @@ ON_A_MESH = """
 """
 
 
+@pytest.mark.quick
 def test_a_cloud_on_a_mesh_is_integrated_where_it_lies(python):
     assert "ok: 5,999 of 6,000" in python(ON_A_MESH, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
