@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 
 import jax
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from koopjax._solving.integrating import sharing
 
 
 def falling(x, g):
@@ -306,7 +308,8 @@ def test_a_bad_event_names_the_cause(options, words):
 
 
 @pytest.mark.parametrize("power", [1, 8])
-def test_a_function_that_underflows_causes_no_event(power):
+def test_a_function_that_underflows_causes_no_event(power, monkeypatch):
+    monkeypatch.setattr(sharing, "on_host", contextlib.nullcontext)  # A GPU has subnormal numbers.
     options = {
         "varying": {"params": np.geomspace(1e2, 1e8, 32)},
         "event": lambda x, _: x[0] ** power,

@@ -84,7 +84,9 @@ def finish(
             solve_block(others + others // (spacing - 1) + 1)
 
     with progress(INTEGRATING, cloud.count) as bar, np.errstate(all="ignore"):
-        spacing = max(math.ceil(cloud.count / min(_SAMPLE_SIZE, size)), 1)
+        # An accelerator takes as long for a sample as for a full block, so one block needs none.
+        is_one_block = not on_cpu() and cloud.count <= size
+        spacing = 1 if is_one_block else max(math.ceil(cloud.count / min(_SAMPLE_SIZE, size)), 1)
         sample = np.arange(0, cloud.count, spacing)
         first_block = solve_block(sample) if len(sample) else None
         if first_block is not None and (remaining := cloud.count - len(sample)):
