@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import koopjax as kj
+from koopjax._ode import batch
+from koopjax._solving.mapping import plan
 from koopjax.systems import duffing
 
 FOUR_DEVICES = """
@@ -162,6 +164,8 @@ def test_solve_and_its_gradient_lower_for_cuda_as_they_would_there(monkeypatch, 
 @pytest.mark.quick
 def test_a_cloud_under_jit_lowers_for_cuda_and_is_right_with_the_blocks_it_has_there(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(plan, "_MAX_SEARCH_BLOCK", 512)
+    monkeypatch.setattr(batch, "_MAX_DEVICE_LANES", 2048)
     x0, ts = np.random.default_rng(0).uniform(0.5, 1, (3001, 2)), np.array([1.0, 2.0])
     x0[9] = 40
 
@@ -169,8 +173,13 @@ def test_a_cloud_under_jit_lowers_for_cuda_and_is_right_with_the_blocks_it_has_t
         return kj.solve(lambda x, k: -k * x**2, x0, ts, k, tol=1e-8, stiff=False)
 
     assert lowers_for_cuda(lambda k: run(x0, k).ys, 1.0)
-    sol, exact = jax.jit(run)(x0, 1.0), x0[:, None] / (1 + ts[:, None] * x0[:, None])
+    program = jax.jit(run)
+    sol, exact = program(x0, 1.0), x0[:, None] / (1 + ts[:, None] * x0[:, None])
     assert sol._counts[:2].sum() == 3000 and abs(sol.ys - exact).max() < 1e-8
+
+    x0 = np.random.default_rng(1).uniform(0, 200, x0.shape)  # No polynomial fits so wide a cloud.
+    sol, exact = program(x0, 1.0), x0[:, None] / (1 + ts[:, None] * x0[:, None])
+    assert sol._counts[2] == 3001 and abs(sol.ys - exact).max() < 1e-8
 
 
 @pytest.mark.quick

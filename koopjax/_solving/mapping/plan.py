@@ -52,6 +52,9 @@ _STATES_PER_DRAW = 8
 _STATES_PER_TERM = 16
 # The room for terms stays between these bounds. The upper one reaches degree 6 on six axes.
 _MIN_TERMS, _MAX_TERMS = 4 * BLOCK, 16 * BLOCK
+# On an accelerator, twice this many lanes hold all the nodes, or the whole check. More would be
+# idle, and an idle lane costs as much as a busy one.
+_MAX_SEARCH_BLOCK = 2**11
 # The Koopman matrix covers the time in this many legs (see `legs`). More legs are more accurate and
 # cost more, so they are taken only if the user asked for a polynomial.
 _LEGS, _LEGS_IF_ASKED = 16, 256
@@ -64,6 +67,8 @@ class CloudPlan:
 
     block: int = dataclasses.field(metadata={"static": True})
     """The number of states in one round of the direct method. There are twice as many lanes."""
+    wide_block: int | None = dataclasses.field(metadata={"static": True})
+    """The number of states in one round once the polynomial has failed, or None to keep `block`."""
     terms: int = dataclasses.field(metadata={"static": True})
     """The most terms that the polynomial may have."""
     edges: int = dataclasses.field(metadata={"static": True})
@@ -100,7 +105,8 @@ def plan_for(job: Job, method: str, times: np.ndarray | None, devices: int = 1) 
         return None
     terms = np.clip(count // _STATES_PER_TERM // BLOCK * BLOCK, _MIN_TERMS, _MAX_TERMS)
     edges = math.ceil(min(DRAWS, count / _STATES_PER_DRAW) / DRAWS_PER_EDGE)
-    lanes = PILOTS if on_cpu() else min(batch.lane_count(job, None, False), count)
+    widest = PILOTS if on_cpu() else min(batch.lane_count(job, None, False), count)
+    block = max(min(widest, _MAX_SEARCH_BLOCK) // BLOCK * BLOCK, PILOTS)
     order, cut = None, None
     if method != "map" and times is not None:
         orders = list(galerkin.orders(job.x.shape[1] + job.per_state.shape[1], is_asked))
@@ -108,7 +114,8 @@ def plan_for(job: Job, method: str, times: np.ndarray | None, devices: int = 1) 
             order = orders[:2][-1]
             cut = legs.cut(times, _LEGS_IF_ASKED if is_asked else _LEGS)
     return CloudPlan(
-        block=max(lanes // BLOCK * BLOCK, PILOTS),
+        block=block,
+        wide_block=widest if widest >= 2 * block else None,
         terms=_MAX_TERMS if is_asked else int(terms),
         edges=edges,
         operator_order=order,

@@ -4,7 +4,8 @@ Compiling the integrator is slow, so the program holds it only once, and each pa
 it one block of states. The pilot states, and the states that go direct, get rounds of two runs
 until each has its verdict. A node or a state of the check needs only one run: the pilot states have
 shown which settings are accurate, and the polynomial is a second opinion on each. `growth.py`
-describes the phases.
+describes the phases. An accelerator needs far more lanes for a whole cloud than for the search. So
+there a second loop, with an integrator of its own, takes a cloud whose polynomial has failed.
 
 Sensitivities are treated as further values, which are interpolated and checked like the others.
 """
@@ -100,9 +101,9 @@ def search(
     def job_at(points: Array) -> Job:
         return job._replace(x=points[:m].T, per_state=points[m:].T)
 
-    def next_block(growth: Growth) -> Array:
+    def next_block(growth: Growth, size: int = plan.block) -> Array:
         """Return the positions of the pilot states, or of the next states that go direct."""
-        places = growth.done + jnp.arange(plan.block, dtype=np.int32)
+        places = growth.done + jnp.arange(size, dtype=np.int32)
         pilot_rows = cloud.pilots.take(places, mode="fill", fill_value=count)
         outliers = cloud.outliers.take(places, mode="fill", fill_value=count)
         direct = jnp.where(growth.polynomial.blocks > 0, outliers, places)
@@ -144,8 +145,21 @@ def search(
         store = keep(loop.store, rows, attempt)
         return loop._replace(growth=growth, pilots=pilots, series=series, store=store)
 
+    def wide_pass(size: int, loop: _SearchState) -> _SearchState:
+        """Integrate the next `size` states of a cloud that has no polynomial."""
+        rows = next_block(loop.growth, size)
+        block = job_at(points.take(rows, axis=1, mode="clip"))
+        attempt = pairs.until_judged(dtype, block, dense, tol, directions)
+        loop = _count_direct(loop, job, attempt, rows < count)
+        growth = loop.growth._replace(done=loop.growth.done + size)
+        return loop._replace(growth=growth, store=keep(loop.store, rows, attempt))
+
+    def has_states_left(loop: _SearchState) -> Array:
+        return next_block(loop.growth)[0] < count
+
     def is_unfinished(loop: _SearchState) -> Array:
-        return (loop.growth.phase != Phase.DIRECT) | (next_block(loop.growth)[0] < count)
+        takes_the_rest = plan.wide_block is None or loop.growth.polynomial.blocks > 0
+        return (loop.growth.phase != Phase.DIRECT) | (has_states_left(loop) & takes_the_rest)
 
     def shapes_of_pilots() -> Pilots:
         block = job_at(points[:, cloud.pilots])
@@ -166,6 +180,8 @@ def search(
     last = lax.while_loop(
         is_unfinished, one_pass, _SearchState(growth, pilots, series, *no_direct_states, store)
     )
+    if plan.wide_block is not None:
+        last = lax.while_loop(has_states_left, functools.partial(wide_pass, plan.wide_block), last)
 
     # Join the errors, tolerances and counts of the mapped states to those of the direct ones.
     growth, serves = last.growth, last.growth.polynomial.blocks > 0
