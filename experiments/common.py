@@ -38,7 +38,7 @@ def truth(f, x0, ts, params=None, *, t0=0.0, inputs=None, breaks=(), stiff=False
 
     options = {"method": "DOP853", "rtol": 3e-14}
     if stiff:
-        blocks = scipy.sparse.block_diag([np.ones((m, m))] * (x0.size // m))
+        blocks = scipy.sparse.block_diag([scipy.sparse.coo_array(np.ones((m, m)))] * (x0.size // m))
         options = {"method": "Radau", "rtol": 1e-12, "jac_sparsity": blocks}
     found = {t0: x0.ravel()}
     inside = [t for t in breaks if min(ts.min(), t0) < t < max(ts.max(), t0)]

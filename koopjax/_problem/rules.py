@@ -250,7 +250,7 @@ def _by_reverse_mode(
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x)))
     # Unit weights give the rows. A linear rule turns the test weights into that mix of the rows.
     test = _TEST_WEIGHT * np.cos(np.arange(len(zeros)))
-    weights = np.vstack([np.eye(len(zeros)), test]).astype(zeros.dtype)
+    weights = jnp.asarray(np.vstack([np.eye(len(zeros)), test]), zeros.dtype)
     rows = jax.vmap(lambda row: ravel_pytree(call(pulled_back, x, unravel(row)))[0])(weights)
     terms, noise = weights[-1, :, None] * rows[:-1], jnp.finfo(zeros.dtype).eps ** 0.5
     is_linear = (abs(terms.sum(0) - rows[-1]) <= noise * abs(terms).sum(0)).all()

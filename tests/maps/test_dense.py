@@ -248,6 +248,13 @@ def test_too_many_pieces_are_refused(monkeypatch):
         kj.flow_map(cubic, [-0.4], [0.6], [5.0, 0.5, 1.2], 1.0, tol=TOL, t0=1.0, dense=True)
 
 
+def test_kinks_at_each_states_own_time_get_few_pieces(monkeypatch):
+    monkeypatch.setattr(pieces, "MOST_HALVINGS_WITH_KINKS", 2)
+    with pytest.raises(kj.AccuracyError, match=r"would need \d or more pieces") as caught:
+        kj.flow_map(lambda x, _: -1 - abs(x), [0.2], [1.0], [1.0], tol=1e-8, dense=True)
+    assert caught.value.cause == "kink"
+
+
 def test_float32_keeps_the_digits_of_late_times():
     """A float32 near t0 is only known to 5e-4, over which the state moves by more than `tol`."""
     t0, x0 = 10_000.1, np.float32([[0.5], [1.0]])

@@ -53,6 +53,7 @@ def test_a_reverse_rule_serves_forward_mode_and_implicit_steps():
     np.testing.assert_allclose(found, right, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_a_reverse_rule_that_cannot_be_transposed_serves_only_if_it_is_linear():
     def found(limit):
         def rule(k, x, weight):

@@ -37,6 +37,9 @@ from koopjax._types import Mask
 _MAX_GRADIENT_TRIES = 3  # A gradient is tried at most this often. Few need a second try.
 # Each try divides the local tolerance by this. An eighth-order method takes 1.8 times the steps.
 _TIGHTENING_FACTOR = 100.0
+# A gradient is tried again above this error ratio. The test sees only one weighted sum of its
+# errors, so a single one of them may be several times larger.
+_RETRY_RATIO = 1 / 8
 
 
 class VerifiedRun(NamedTuple):
@@ -129,18 +132,20 @@ def _backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
     """
     (job, dense), (probe,), weights = _prepared(verified, like), verified.directions, weights[:, 0]
 
-    # The loop carries the number of tries so far, the latest gradient, and its error ratio.
+    # The loop carries the number of tries so far, the best gradient, and its error ratio.
     def one_try(carry: tuple[Array, Leaves, Array]) -> tuple[Array, Leaves, Array]:
         local_tol = job.control.local_tol / _TIGHTENING_FACTOR ** carry[0]
         tighter = job._replace(control=job.control._replace(local_tol=local_tol))
         gradient = adjoint.gradient(tighter, probe, verified.stiff, dense, weights, list(like))
         error_ratio = _disagreement(verified, weights, gradient)
         gradient = {p: a if len(a) == len(like[p]) else a.sum(0)[None] for p, a in gradient.items()}
-        return carry[0] + 1, gradient, error_ratio
+        # Shorter steps add more rounding, so a later try may be worse.
+        keep_best = functools.partial(jnp.where, (carry[0] == 0) | (error_ratio < carry[2]))
+        return carry[0] + 1, *jax.tree.map(keep_best, (gradient, error_ratio), carry[1:])
 
     def is_due(carry: tuple[Array, Leaves, Array]) -> Array:
         return (carry[0] < _MAX_GRADIENT_TRIES) & (
-            batch_maximum((carry[2] > 1).astype(np.int32)) > 0
+            batch_maximum((carry[2] > _RETRY_RATIO).astype(np.int32)) > 0
         )
 
     zero = jnp.zeros((), weights.dtype)
@@ -150,7 +155,7 @@ def _backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
 
 
 def _disagreement(verified: VerifiedRun, weights: Array, gradient: Leaves) -> Array:
-    """Return the error ratio of the dot-product test, which is at most 1 if the `gradient` passes.
+    """Return the error of the `gradient` in the dot-product test, over its tolerance.
 
     The gradient times the probe should equal the `weights` times the sensitivities along the probe.
     """

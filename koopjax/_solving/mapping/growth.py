@@ -29,6 +29,9 @@ from koopjax._solving.planning.planner import LIMIT
 # The polynomial grows until its error on the pilot states is within this share of the tolerance.
 # That is well below the check's limit, because among many more states some will err more.
 _PILOT_ERROR_RATIO = 0.3 * LIMIT
+# It also stops within this share, once more terms make the error no smaller. What is left then is
+# the noise in the nodes' values, which in float32 comes near the default tolerance.
+_NOISY_ERROR_RATIO = 0.6 * LIMIT
 
 
 class Phase(enum.IntEnum):
@@ -62,6 +65,16 @@ class Probes(NamedTuple):
     is_new: Array
     z: Array  # (A, L) The first `L` points, in the unit cube. The later ones are never used.
     new_count: Array  # How many probes are new.
+
+
+class _Comparison(NamedTuple):
+    """The polynomial within one pass, and how well it matched when it was last compared."""
+
+    goes_on: Array  # Whether it has gained terms since then, and so must be compared again.
+    polynomial: Interpolant
+    error: Array  # (1 + C, Q) Its largest errors at the new probes.
+    pilot_ratio: Array  # Its largest error on the pilot states, over the tolerance.
+    is_enough: Array  # Whether it matches the pilot states well enough to be checked.
 
 
 def next_probes(plan: CloudPlan, growth: Growth, points: Array, cloud: Survey) -> Probes:
@@ -121,40 +134,35 @@ def after_probes(
     is_check, is_operator = growth.phase == Phase.CHECK, growth.phase == Phase.OPERATOR
     is_growing = is_operator | (growth.phase == Phase.NODES)
 
-    def compare_and_grow(
-        carry: tuple[Array, Interpolant, Array, Array],
-    ) -> tuple[Array, Interpolant, Array, Array]:
-        """Measure the errors, and add a block of terms if one is needed and its nodes are here.
-
-        The carry holds whether to go on, the polynomial, its largest errors `(1 + C, Q)` at the new
-        probes, and its error ratio on the pilot states.
-        """
-        polynomial = carry[1]
+    def compare_and_grow(before: _Comparison) -> _Comparison:
+        """Measure the errors, and add a block of terms if one is needed and its nodes are here."""
+        polynomial = before.polynomial
         values = interpolation.evaluate(polynomial, probes.z)
         misfit, pilot_ratio = reference - values, error_ratio(pilots, values[:PILOTS])
         first_node = polynomial.blocks * BLOCK - growth.done
-        grows = (
-            is_growing
-            & (first_node < probes.new_count)
-            & ((pilot_ratio > _PILOT_ERROR_RATIO) | (polynomial.blocks == 0))
-        )
+        has_stalled = pilot_ratio >= before.pilot_ratio
+        is_enough = pilot_ratio <= jnp.where(has_stalled, _NOISY_ERROR_RATIO, _PILOT_ERROR_RATIO)
+        is_enough &= polynomial.blocks > 0
+        grows = is_growing & (first_node < probes.new_count) & ~is_enough
         block = lax.dynamic_slice_in_dim(misfit, PILOTS + first_node, BLOCK)
         error = abs(misfit) + np.finfo(dtype).eps / 2 * abs(reference)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         error = jnp.where(probes.is_new[: len(reference), None, None], error, 0).max(0)
-        return grows, interpolation.extended(polynomial, block, grows), error, pilot_ratio
+        polynomial = interpolation.extended(polynomial, block, grows)
+        return _Comparison(grows, polynomial, error, pilot_ratio, is_enough)
 
-    start = (
-        is_growing | is_check,
-        growth.polynomial,
-        jnp.zeros_like(pilots.tol),
-        reference.dtype.type(0),
+    start = _Comparison(
+        goes_on=is_growing | is_check,
+        polynomial=growth.polynomial,
+        error=jnp.zeros_like(pilots.tol),
+        pilot_ratio=jnp.asarray(jnp.inf, reference.dtype),
+        is_enough=jnp.zeros((), bool),
     )
-    _, polynomial, error, pilot_ratio = lax.while_loop(
-        lambda carry: carry[0], compare_and_grow, start
+    _, polynomial, error, pilot_ratio, is_enough = lax.while_loop(
+        lambda comparison: comparison.goes_on, compare_and_grow, start
     )
 
-    is_grown = is_growing & (pilot_ratio <= _PILOT_ERROR_RATIO)
+    is_grown = is_growing & is_enough
     is_broken = is_growing & (pilot_ratio == jnp.inf)
     is_full = is_growing & (polynomial.blocks >= interpolation.most_blocks(polynomial))
     is_refuted = is_check & ~(error <= LIMIT * pilots.tol).all()
