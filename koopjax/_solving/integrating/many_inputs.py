@@ -141,7 +141,8 @@ def _backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
         gradient = {p: a if len(a) == len(like[p]) else a.sum(0)[None] for p, a in gradient.items()}
         # Shorter steps add more rounding, so a later try may be worse.
         keep_best = functools.partial(jnp.where, (carry[0] == 0) | (error_ratio < carry[2]))
-        return carry[0] + 1, *jax.tree.map(keep_best, (gradient, error_ratio), carry[1:])
+        gradient, error_ratio = jax.tree.map(keep_best, (gradient, error_ratio), carry[1:])
+        return carry[0] + 1, gradient, error_ratio
 
     def is_due(carry: tuple[Array, Leaves, Array]) -> Array:
         return (carry[0] < _MAX_GRADIENT_TRIES) & (
