@@ -14,6 +14,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import koopjax as kj
+from koopjax import _compiling
 from koopjax._solving.integrating import sharing
 
 # Most of the suite's time is compiling, and these flags cut it to a fraction. The tests on newer
@@ -29,6 +30,8 @@ QUICK_COMPILING = (
 )
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
+    # koopjax asks for a level of its own, which would override the flag. Subprocesses keep it.
+    _compiling._OPTIONS = tuple(o for o in _compiling._OPTIONS if "optimization" not in o[0])
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # Keep the command out of the home folder.
 gc.set_threshold(100_000)  # JAX keeps millions of objects, and each full collection visits all.
 
