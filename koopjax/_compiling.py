@@ -216,7 +216,7 @@ def as_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
     the arithmetic on a few states. This matters on jax 0.10, and gains nothing on 0.12.
 
     No transformation may reach this function. It looks for large reductions itself, but the caller
-    must make sure that no other operation calls a library: see `Program.is_plain`.
+    must make sure that no other operation calls a library: see `Program.is_small`.
     """
     leaves, structure = jax.tree.flatten(arguments)
 

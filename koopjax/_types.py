@@ -2,7 +2,9 @@
 
 Shapes are written with these letters, here and in every docstring:
 
-- `m` is the number of components of a state, and `q` the number of outputs at one time.
+- `m` is the number of components of a state, and `v` the number of its per-state parameters.
+- `q` is the number of outputs at one time. The solver and the fit call it `k`.
+- `Q` is the number of values of one state: its outputs at all the times, and any event's.
 - `N` is the number of states in a batch, and `...` stands for any batch axes.
 - `T` is the number of output times.
 
@@ -21,6 +23,10 @@ from jax import Array
 
 AnyArray: TypeAlias = Array | np.ndarray
 """An array on a device or on the host."""
+
+EitherArray: TypeAlias = Any
+"""An `AnyArray` in a record that both host code and compiled code use. Each of those knows which
+kind it holds, and the type checker does not, so this name is only for the reader."""
 
 Scalar: TypeAlias = float | Array | np.ndarray
 """One number, which may be traced."""
@@ -70,6 +76,9 @@ Tangents: TypeAlias = PyTree
 
 Field: TypeAlias = Callable[..., PyTree]
 """The right-hand side `f(x, params)` for one state, or `f(x, params, u)` if there are inputs."""
+
+InputsOption: TypeAlias = Callable[..., PyTree] | None
+"""A `Signal` or a function of the time, whose value the field gets as `u`, or None."""
 
 Observable: TypeAlias = Callable[..., PyTree]
 """A function of one state, and perhaps of the parameters, whose value is reported in its place."""

@@ -13,7 +13,8 @@ from koopjax._eigenfunctions.boxes.ladder import Rung, log_far_errors
 from koopjax._eigenfunctions.extension import extend_on_host
 
 _REFUTING_ERROR_RATIO = 10.0
-"""A rung whose error proves to be so many times its estimate has missed something in the field."""
+"""A rung whose error proves to be this many times its estimate has missed something in the
+field."""
 
 _FAR_DISTANCE = 3.0
 """Whether an eigenfunction reaches far is judged at this multiple of the motion's own size."""

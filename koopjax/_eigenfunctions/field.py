@@ -16,21 +16,21 @@ from koopjax._problem.system import System
 from koopjax._solving.solve import solve
 from koopjax._types import AnyArray, PyTree, StateBatch, StateVector
 
-TIGHTEST = 64.0
+LEAST_TOL_ROUNDINGS = 64.0
 """The tightest tolerance that `solve` is asked for, in roundings of the state. Its two runs differ
 by about ten roundings even where their steps make no other error."""
 
-RUN_ERROR = 0.1
+RUN_ERROR_SHARE = 0.1
 """The error of a run, as a share of its tolerance. `solve` returns the finer of its two runs."""
 
 LANES = 64
 """How many states the host gives to the integrator at once."""
 
-_STIFF = 300.0
+_STIFFNESS_RATIO = 300.0
 """With more of the fastest time constants than this in a slow one, the implicit method may pay.
 Below it, that method is not compiled."""
 
-_LOOSENING = (1.0, 30.0, 1e3, 1e5)
+_LOOSENING_FACTORS = (1.0, 30.0, 1e3, 1e5)
 """Factors on the tolerance for a run that failed, as one that ends in a sudden jump may."""
 
 
@@ -68,7 +68,7 @@ class ScaledField:
 
     def with_stiffness(self, ratio: float) -> Self:
         """Return the same field, set up for motion whose time scales are in this `ratio`."""
-        return dataclasses.replace(self, stiff=False if ratio < _STIFF else None)
+        return dataclasses.replace(self, stiff=False if ratio < _STIFFNESS_RATIO else None)
 
     def for_duration(self, y: StateVector, duration: Array) -> StateVector:
         """Evaluate the field whose motion over unit time is this one's over the `duration`.
@@ -106,10 +106,12 @@ class ScaledField:
     def solved(self, points: np.ndarray, durations: np.ndarray) -> SolvedRuns:
         """Solve each point for its own duration, on the host, as accurately as is practical."""
         # The implicit method has a lower order, so that the last digits cost it far more.
-        relative = max(rounding() ** (0.8 if self.stiff is False else 0.7), TIGHTEST * rounding())
+        relative = max(
+            rounding() ** (0.8 if self.stiff is False else 0.7), LEAST_TOL_ROUNDINGS * rounding()
+        )
         tightest = relative * np.fmax(abs(points).max(1), 1)
         runs = SolvedRuns(np.full(points.shape, np.nan), tightest.copy())
-        for factor in _LOOSENING:
+        for factor in _LOOSENING_FACTORS:
             rows = np.flatnonzero(np.isnan(runs.states).any(1))
             if len(rows) and factor * relative < 1e-2:
                 runs.tolerances[rows] = factor * tightest[rows]

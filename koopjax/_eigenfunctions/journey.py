@@ -18,12 +18,12 @@ import numpy as np
 from jax import Array, lax
 
 from koopjax._eigenfunctions.atlas import Atlas, AtlasReading, read
-from koopjax._eigenfunctions.field import TIGHTEST, rounding
+from koopjax._eigenfunctions.field import LEAST_TOL_ROUNDINGS, rounding
 from koopjax._types import Mask, PyTree, StateBatch
 
 SCOUT, CHECK, DONE = range(3)
 
-_ROUGH = 1e-2
+_ROUGH_TOL = 1e-2
 """A scout's tolerance, over its distance from the attractor. Its error is far smaller still."""
 
 # A scout's stride is this many time constants of the fastest eigenfunction that is wanted, but no
@@ -36,11 +36,13 @@ _LONG_STRIDE = 1 / 32
 
 # A state that covers less than this share of its distance within the horizon has met another
 # equilibrium.
-_AT_REST = 1e-4
-_ESCAPED = 1e8  # A state that is so many times larger than it was will not come back.
-_URGENT = 1e-3  # Once rounding takes this share of the tolerance, an eigenfunction cannot wait.
+_AT_REST_SHARE = 1e-4
+_ESCAPE_FACTOR = 1e8  # A state that is this many times larger than it was will not come back.
+_URGENT_ROUNDING_SHARE = (
+    1e-3  # Once rounding takes this share of the tolerance, an eigenfunction cannot wait.
+)
 _MOST_MOVES = 2_000  # A state is given up after this many moves, so that the loop always ends.
-_CHECK_COST = 50  # A check counts as so many moves, so that a state cannot repeat it for long.
+_CHECK_COST = 50  # A check counts as this many moves, so that a state cannot repeat it for long.
 
 
 class Journey(NamedTuple):
@@ -114,7 +116,7 @@ def advance(atlas: Atlas, before: Journey, strictness: float) -> Journey:
     stride = lax.stop_gradient(abs(journey.y - before.y).max(1))
     size = lax.stop_gradient(abs(journey.y).max(1))
     speed = jnp.where(is_scouted, stride / before.duration, before.speed)
-    crawl = _AT_REST * reading.distance * before.duration / atlas.horizon
+    crawl = _AT_REST_SHARE * reading.distance * before.duration / atlas.horizon
     is_at_rest = is_scouted & ~reading.is_inside & (speed <= before.speed)
     is_at_rest &= stride <= crawl + 8 * rounding() * size
     is_at_rest &= before.duration >= _SHORTEST_STRIDE * atlas.time_constant
@@ -122,7 +124,7 @@ def advance(atlas: Atlas, before: Journey, strictness: float) -> Journey:
     deadline = jnp.where(is_nearer, journey.time + atlas.horizon, before.deadline)
     moves = before.moves + jnp.where(before.action == CHECK, _CHECK_COST, 1)
     is_lost = (has_failed & (before.action == SCOUT)) | is_at_rest | (journey.time > deadline)
-    is_lost |= (moves > _MOST_MOVES) | (size > _ESCAPED * (1 + abs(before.start).max(1)))
+    is_lost |= (moves > _MOST_MOVES) | (size > _ESCAPE_FACTOR * (1 + abs(before.start).max(1)))
     after = after._replace(
         action=jnp.where(is_lost, DONE, after.action),
         nearest=jnp.where(is_nearer, reading.distance, before.nearest),
@@ -208,7 +210,7 @@ def _judged(
         is_in_basin=journey.is_in_basin | reading.is_in_basin,
     )
     tolerance = jnp.where(is_ready, (allowed - least) / leverage, jnp.inf).min(1)
-    return journey, is_ready, is_ready & (noise > _URGENT * allowed), tolerance
+    return journey, is_ready, is_ready & (noise > _URGENT_ROUNDING_SHARE * allowed), tolerance
 
 
 def _next_move(
@@ -253,8 +255,8 @@ def _next_move(
 
     size = lax.stop_gradient(abs(journey.y).max(1))
     smallest = atlas.radii[-1, reading.centre].max(1)
-    rough = _ROUGH * jnp.maximum(jnp.minimum(reading.distance, size), smallest)
-    tightest = TIGHTEST * rounding() * jnp.maximum(size, smallest)
+    rough = _ROUGH_TOL * jnp.maximum(jnp.minimum(reading.distance, size), smallest)
+    tightest = LEAST_TOL_ROUNDINGS * rounding() * jnp.maximum(size, smallest)
     is_finished = journey.is_in_basin & ~journey.is_wanted.any(1)
     return journey._replace(
         action=jnp.where(is_finished, DONE, jnp.where(will_check, CHECK, SCOUT)).astype(np.int32),

@@ -95,7 +95,9 @@ def cut(ts: np.ndarray, legs: int) -> Cut:
     return Cut(np.array(since), tuple(sides))
 
 
-def carry(rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArray) -> SameArray:
+def propagate(
+    rows: SameArray, box: AnyArray, order: int, times: Cut, points: AnyArray
+) -> SameArray:
     """Propagate `points`, `(N, D)`, leg by leg, and return the states `(N, T, m)`.
 
     Args:

@@ -21,7 +21,7 @@ from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
 from koopjax._types import AnyArray
 
-# From so many outputs for each state, forming the terms costs little beside the product.
+# From this many outputs for each state, forming the terms costs little beside the product.
 _MANY_OUTPUTS = 48
 
 

@@ -23,19 +23,19 @@ from scipy.special import roots_hermitenorm, roots_legendre
 from koopjax._polynomials.indices import total_degree
 from koopjax._types import AnyArray
 
-# A rule has at most so many points along one variable. Finding them takes about half a second.
+# A rule has at most this many points along one variable. Finding them takes about half a second.
 _MOST_POINTS = 4096
-# A sparse rule has at most so many nodes. Beyond that its weights cost too many digits.
+# A sparse rule has at most this many nodes. Beyond that its weights cost too many digits.
 _MOST_SPARSE_NODES = 2**18
-# Sparse rules need so many variables. With fewer, a tensor grid has no more nodes, and is more
+# Sparse rules need this many variables. With fewer, a tensor grid has no more nodes, and is more
 # accurate.
 _MIN_SPARSE_DIMENSION = 4
 # A sparse rule sees products of `count - 1` variables, so this is the least count that sees pairs.
 _MIN_SPARSE_COUNT = 3
-# A first rule that must reach the tails has up to so many points along each variable, which reach
+# A first rule that must reach the tails has up to this many points along each variable, which reach
 # 4.5 standard deviations.
 _TAIL_POINTS = 9
-# Such a first rule may have so many nodes in all.
+# Such a first rule may have this many nodes in all.
 _TAIL_NODES = 2**11
 
 
@@ -68,7 +68,7 @@ class Demands(NamedTuple):
 
     most_nodes: int  # The most nodes that one rule may have.
     degree: float  # Its total degree if it is a polynomial, and infinity otherwise.
-    interactions: int  # It is known to have terms that join so many variables.
+    interactions: int  # It is known to have terms that join this many variables.
     may_hide: bool  # Whether it may be flat near the centre and do something else in the tails.
 
 
@@ -81,7 +81,7 @@ def gauss_rule(count: int, *, is_normal: bool) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=16)
 def ladder_for(dimension: int, demands: Demands, dtype: np.dtype, *, is_normal: bool) -> Ladder:
-    """Return the rules to try, in order, for so many independent variables."""
+    """Return the rules to try, in order, for this many independent variables."""
     grids, rule_sizes, has_previous, is_exact = [], [], [], []
     for is_sparse in (True, False) if dimension >= _MIN_SPARSE_DIMENSION else (False,):
         for place, count in enumerate(_counts(dimension, demands, is_sparse=is_sparse)):

@@ -29,7 +29,7 @@ from koopjax._polynomials.streaming import stream
 from koopjax._types import AnyArray, ArrayLike, Indices, PyTree, Trajectories
 
 _FEW_PIECES = 64
-"""Up to so many pieces, comparing a time with every edge is quicker than a binary search."""
+"""Up to this many pieces, comparing a time with every edge is quicker than a binary search."""
 
 # What a step costs, counted in the multiply-adds of a large matrix product, as measured on a CPU.
 # Forming one term of a polynomial for one state costs so much.
@@ -39,11 +39,11 @@ _SORTING_COST = 5000
 # A multiply-add costs so much in the product for one piece, which has few columns.
 _NARROW_PRODUCT = 1.5
 
-# A CPU holds so many bytes of terms and whole series at once, which fit in its cache.
+# A CPU holds this many bytes of terms and whole series at once, which fit in its cache.
 _CHUNK_BYTES = 2**20
-# The product for one piece takes so many pairs, whose terms stay in the cache.
+# The product for one piece takes this many pairs, whose terms stay in the cache.
 _BLOCK_PAIRS = 128
-# So many pairs are sorted together, so that little is wasted on partial blocks.
+# This many pairs are sorted together, so that little is wasted on partial blocks.
 _SORTED_PAIRS = 2**15
 
 

@@ -16,7 +16,7 @@ from koopjax._maps.domain import Frame, as_gaussian, require_gaussian_shapes
 from koopjax._problem.arguments import as_host
 from koopjax._types import AnyArray, ArrayLike, Scalar, StateBatch
 
-# A state may move by so many roundings on its way from the map's coordinates and back.
+# A state may move by this many roundings on its way from the map's coordinates and back.
 _ROUND_TRIP_ROUNDINGS = 4
 
 

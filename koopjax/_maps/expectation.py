@@ -26,7 +26,8 @@ from koopjax._types import PyTree
 # Derivatives may differ by this factor more than values. So values settle to a tenth of the
 # tolerance, and derivatives to all of it.
 _DERIVATIVE_TOL_FACTOR = 10
-# One pass takes at most so many nodes. Each rule is padded to whole chunks, so they are kept small.
+# One pass takes at most this many nodes. Each rule is padded to whole chunks, so they are kept
+# small.
 _LARGEST_CHUNK = 512
 
 Moving = tuple[tuple[int, ...], ...]

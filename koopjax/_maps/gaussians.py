@@ -13,15 +13,15 @@ from koopjax._types import AnyArray
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
-# A variance counts as zero below so many roundings of the terms in its sum.
+# A variance counts as zero below this many roundings of the terms in its sum.
 _ROUNDINGS = 8
-# A covariance may miss being semi-definite by so many roundings for each axis.
+# A covariance may miss being semi-definite by this many roundings for each axis.
 _MALFORMED_ROUNDINGS = 1e3
 # A covariance may miss being symmetric by this share, as that of a filter soon does.
 _MOST_SKEW = 1e-3
-# So many bisections find the saddle point far more closely than its formula holds.
+# This many bisections find the saddle point far more closely than its formula holds.
 _BISECTIONS = 40
-# Within so many standard deviations of the mean, the saddlepoint formula divides zero by zero.
+# Within this many standard deviations of the mean, the saddlepoint formula divides zero by zero.
 _MIN_TAIL_DISTANCE = 0.5
 
 

@@ -17,10 +17,10 @@ from koopjax._maps.expectation import expectation
 from koopjax._problem.capture import Captured
 from koopjax._types import AnyArray, Scalar, StateBatch, Trajectories
 
-# Moving the share `outside` to the domain's surface may shift the moments by so many times that
+# Moving the share `outside` to the domain's surface may shift the moments by this many times that
 # share.
 _SURFACE_SHIFT_FACTOR = 100
-# An observable is not known more closely than so many roundings of its value.
+# An observable is not known more closely than this many roundings of its value.
 _ROUNDINGS = 100
 
 Numbers = tuple[Array, ...]

@@ -38,15 +38,15 @@ REACH = 30.0
 """The largest leverage at which a fit is trusted. Beyond it, the nodes say too little."""
 
 PROBES = 4
-"""So many random polynomials estimate the leverage. With fewer, a large one could pass unseen."""
+"""This many random polynomials estimate the leverage. With fewer, a large one could pass unseen."""
 
 # From one try to the next, the basis grows by a factor between these two.
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0
-# The search gives up on good evidence that it would need so many times the terms it can afford.
+# The search gives up on good evidence that it would need this many times the terms it can afford.
 _HOPELESS_SIZE_FACTOR = 3.0
 # A fit within this factor of the tolerance is nearly there: one more try gains about so much.
 _NEAR_ERROR_RATIO = 30.0
-# One node in so many is held back to test the fit.
+# One node in this many is held back to test the fit.
 _HELD_BACK_PERIOD = 5
 # At least this share of a cloud's nodes must have values.
 _MIN_USABLE_SHARE = 0.4
@@ -70,7 +70,7 @@ class Budget:
     reserve: float = 0.0
 
     def spend(self, seconds: float) -> bool:
-        """Take these seconds from the budget if it has so many, and return whether it had."""
+        """Take these seconds from the budget if it has this many, and return whether it had."""
         if seconds > self.seconds:
             return False
         self.seconds -= seconds
@@ -92,7 +92,7 @@ class Projection(NamedTuple):
 
 
 def node_count(terms: int, dimension: int) -> int:
-    """Return the number of nodes that a least-squares fit of so many terms needs.
+    """Return the number of nodes that a least-squares fit of this many terms needs.
 
     High degrees in few dimensions need more nodes for each term, or they swing between the nodes.
     """

@@ -9,17 +9,17 @@ from koopjax._polynomials.indices import highest_order, total_degree
 from koopjax._polynomials.legendre import host_lift
 
 NEAR = 1.001
-"""A cloud that evenly fills a box may reach so many half-widths from the centre of its sample."""
+"""A cloud that evenly fills a box may reach this many half-widths from the centre of its sample."""
 
 # This share of the points, at each end of an axis, may lie arbitrarily far out.
 _TAIL_SHARE = 0.025
-# So many points are enough to show the quantiles and the correlations.
+# This many points are enough to show the quantiles and the correlations.
 _SAMPLE_SIZE = 2048
 # A cloud is turned to its principal axes if its correlations have an eigenvalue below this.
 _OBLIQUE_EIGENVALUE = 0.3
-# A cloud is flat along an axis if it is within so many roundings of its middle.
+# A cloud is flat along an axis if it is within this many roundings of its middle.
 _FLAT_ROUNDINGS = 32
-# A cell of a grid holds so many points on average. An even cloud then leaves none empty.
+# A cell of a grid holds this many points on average. An even cloud then leaves none empty.
 _POINTS_PER_CELL = 16
 
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-# In up to so many dimensions, points are spread evenly. In more they are drawn at random.
+# In up to this many dimensions, points are spread evenly. In more they are drawn at random.
 _MAX_EVEN_DIMENSION = 3
 
 

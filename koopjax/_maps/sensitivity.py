@@ -13,11 +13,11 @@ from koopjax._maps.distribution import Distribution
 from koopjax._maps.expansion import expansion
 from koopjax._types import Trajectories
 
-# So many samples are scrambled independently, and their scatter gives the standard error.
+# This many samples are scrambled independently, and their scatter gives the standard error.
 _REPLICATES = 8
-# Each sample has so many points. Sobol's sequence is balanced only at a power of two.
+# Each sample has this many points. Sobol's sequence is balanced only at a power of two.
 _SAMPLE_SIZE = 2**13
-# One evaluation of the map gives about so many values at most, which bounds its memory.
+# One evaluation of the map gives about this many values at most, which bounds its memory.
 _VALUES_PER_CALL = 2**22
 
 

@@ -16,14 +16,14 @@ from koopjax._checks import working_dtype
 from koopjax._polynomials.legendre import host_table
 
 _ROUNDINGS_BEFORE_JUMP = 2**14
-"""A node stays ahead of a jump by so many roundings of the time. If a jump's time is a function of
-the parameters, the integrator may make it a little early."""
+"""A node stays ahead of a jump by this many roundings of the time. If a jump's time is a function
+of the parameters, the integrator may make it a little early."""
 
 _LARGEST_GAP = 1e-3
 """The share of a piece that may lie beyond its last node. A series barely grows over so little."""
 
 _MIN_PIECE_ROUNDINGS = 1e3
-"""A piece needs so many roundings of the time for distinct nodes. A shorter one is a constant."""
+"""A piece needs this many roundings of the time for distinct nodes. A shorter one is a constant."""
 
 
 class TimeGrid(NamedTuple):

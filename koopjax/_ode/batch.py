@@ -201,5 +201,5 @@ def _needs_no_library(job: Job, stiff: bool) -> bool:
         on_cpu()
         and job.schedule.inside is None
         and not (stiff and job.system.m > linear.LARGEST_ACROSS_LANES)
-        and job.system.is_plain
+        and job.system.is_small
     )

@@ -106,7 +106,7 @@ def step(rate: Rate, t: Array, x: Array, start_rate: Array, h: Array, size: Arra
         return v - _GAMMA * h[None] * jnp.where(is_infinite[:m].any(0), 0, change) / size
 
     time_derivative = columns[m]
-    in_kernel = program is None or program.is_plain
+    in_kernel = program is None or program.is_small
     if linear.uses_library(matrix, in_kernel) and program and program.is_reversible:
         # With `multiply`, a sensitivity needs the Jacobian's derivative along only the eight
         # stages, and not along `m` vectors.

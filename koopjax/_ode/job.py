@@ -26,7 +26,7 @@ from koopjax._compiling import LIBRARY_SUM, on_cpu
 from koopjax._problem.capture import Program
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
-from koopjax._types import AnyArray, DType, PyTree, Scalar
+from koopjax._types import AnyArray, DType, EitherArray, PyTree, Scalar
 
 Stepper: TypeAlias = ModuleType
 """The module `explicit` or `implicit`.
@@ -64,14 +64,14 @@ class Control(NamedTuple):
             the derivatives do not limit the steps.
     """
 
-    local_tol: Any
-    scale: Any
-    jitter: Any = 0.0
-    max_step_share: Any = 1.0
-    max_steps: Any = np.inf
-    overrun: Any = -np.inf
-    explicit_steps: Any = 0.0
-    sensitivity_factor: Any = 100.0
+    local_tol: EitherArray
+    scale: EitherArray
+    jitter: EitherArray = 0.0
+    max_step_share: EitherArray = 1.0
+    max_steps: EitherArray = np.inf
+    overrun: EitherArray = -np.inf
+    explicit_steps: EitherArray = 0.0
+    sensitivity_factor: EitherArray = 100.0
 
 
 @jax.tree_util.register_static
@@ -94,8 +94,8 @@ class Job(NamedTuple):
 
     system: System
     schedule: Schedule
-    x: Any  # (m,) The initial state, as a JAX or a NumPy array.
-    per_state: Any  # (v,) The values of the parameters that differ between states.
+    x: EitherArray  # (m,) The initial state, as a JAX or a NumPy array.
+    per_state: EitherArray  # (v,) The values of the parameters that differ between states.
     control: Any  # A `Control`, or None where only the shapes and the times matter.
     options: Options = Options()
 
@@ -119,16 +119,16 @@ class Run(NamedTuple):
             would have altered its number of crossings.
     """
 
-    values: Any
-    status: Any
-    steps: Any
-    reached: Any
-    last: Any
-    low: Any
-    high: Any
-    size: Any
-    course: Any
-    clearance: Any
+    values: EitherArray
+    status: EitherArray
+    steps: EitherArray
+    reached: EitherArray
+    last: EitherArray
+    low: EitherArray
+    high: EitherArray
+    size: EitherArray
+    course: EitherArray
+    clearance: EitherArray
 
 
 class Columns(NamedTuple):

@@ -33,7 +33,7 @@ Loop = Callable[
 # An observable may be zero throughout. So its size is taken to be at least this share of the change
 # that the state's size could make in it.
 _MIN_OBSERVABLE_SHARE = 1e-3
-_ROUNDINGS_APART = 4  # Two sums that give the same time may differ by so many roundings.
+_ROUNDINGS_APART = 4  # Two sums that give the same time may differ by this many roundings.
 
 
 class PassedStates(NamedTuple):

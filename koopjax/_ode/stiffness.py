@@ -71,7 +71,7 @@ def watch_explicit(
     )
     implicit_cost: Array | float = _TYPICAL_IMPLICIT_STEPS * cost_ratio(system)
     # For a plain field an implicit try costs so little that waves need not be told apart.
-    if not system.field.program.is_plain:
+    if not system.field.program.is_small:
         implicit_cost *= jnp.where(decay < _WAVE_DAMPING * fastest, _WAVE_STEP_FACTOR, 1)
     tol_root = lax.sqrt(lax.sqrt(jnp.maximum(control.local_tol, jnp.finfo(h.dtype).eps)))
     looks_stiff = (steps_left * tol_root > implicit_cost) & (

@@ -30,16 +30,16 @@ from koopjax._jax_internals import (
 from koopjax._problem import rewrites, rules
 from koopjax._types import AnyArray, PyTree
 
-_PLAIN_OPERATIONS = rewrites.POLYNOMIAL | frozenset(
+_LOOP_OPERATIONS = rewrites.POLYNOMIAL | frozenset(
     "abs sign max min clamp floor ceil round rem lt le gt ge reduce_max reduce_min argmax argmin "
     "atan2 div pow sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh asin acos "
     "atan asinh acosh atanh logistic erf".split()
 )
 """Operations that XLA emits as plain loops, with no call to a library."""
 
-# A plain program has no array with more entries than this. With more, dispatching each operation
+# A small program has no array with more entries than this. With more, dispatching each operation
 # costs little beside its arithmetic.
-_MAX_PLAIN_SIZE = 64
+_MAX_SMALL_SIZE = 64
 
 # A multiply-add is about this many times quicker in a matrix product than in an elementwise loop.
 _PRODUCT_SPEEDUP = 4
@@ -94,11 +94,11 @@ class Program:
         return total
 
     @functools.cached_property
-    def is_plain(self) -> bool:
+    def is_small(self) -> bool:
         """Whether the program is small and needs no library, so that it can go into one kernel."""
         return all(
-            (equation.primitive.name in _PLAIN_OPERATIONS or rewrites.is_short_product(equation))
-            and all(getattr(v.aval, "size", 0) <= _MAX_PLAIN_SIZE for v in equation.outvars)
+            (equation.primitive.name in _LOOP_OPERATIONS or rewrites.is_short_product(equation))
+            and all(getattr(v.aval, "size", 0) <= _MAX_SMALL_SIZE for v in equation.outvars)
             for jaxpr in self.with_rules
             for equation in _outside_tables(jaxpr)
         )

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from koopjax._problem.capture import Captured
 from koopjax._problem.jumps import Jumps, as_jumps
-from koopjax._types import Params, PyTree, Scalar, StateVector
+from koopjax._types import Observable, Params, PyTree, Scalar, StateVector
 
 StateFunction: TypeAlias = Callable[..., PyTree]
 """A user's function of `(x)`, `(x, params)` or `(x, params, t)`."""
@@ -83,9 +83,15 @@ class Triggers:
     stops: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
 
-def as_events(event: Any) -> list[Event]:
+EventOption: TypeAlias = Observable | Event | Sequence[Observable | Event] | None
+"""What a user may pass as `event`: a function of the state, an `Event`, or several of them."""
+
+
+def as_events(event: EventOption) -> list[Event]:
     """Return the user's `event` as a list. It may be None, an `Event`, a function, or several."""
-    items = event if isinstance(event, list | tuple) else [] if event is None else [event]
+    items: Sequence[Any] = (
+        event if isinstance(event, list | tuple) else [] if event is None else [event]
+    )
     return [item if isinstance(item, Event) else Event(item) for item in items]
 
 

@@ -1,13 +1,15 @@
 """`Jumps`: sudden changes of the state at known times."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from koopjax._checks import as_real, is_traced
-from koopjax._types import AnyArray, ArrayLike, PyTree
+from koopjax._types import AnyArray, ArrayLike, Params, PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,6 +59,10 @@ class Jumps:
         jumps = object.__new__(cls)  # JAX also rebuilds pytrees around placeholders.
         vars(jumps).update(times=leaves[0], changes=leaves[1])
         return jumps
+
+
+JumpsOption: TypeAlias = Jumps | Callable[[Params], Jumps] | None
+"""What a user may pass as `jumps`: the jumps, or a function that makes them from the parameters."""
 
 
 def _is_array(value: PyTree) -> bool:

@@ -40,7 +40,7 @@ POLYNOMIAL = frozenset(
 """Operations that only add, multiply, choose or rearrange."""
 
 _MAX_EXPANDED_POWER = 8  # Past this exponent, repeated products lose more than an ulp or two.
-_MAX_SHORT_PRODUCT = 64  # A dot product is written out if it has at most so many multiply-adds.
+_MAX_SHORT_PRODUCT = 64  # A dot product is written out if it has at most this many multiply-adds.
 
 # These parts add up to pi, for the argument reduction of Cody and Waite. The first three have 26
 # bits or fewer, so their products with a whole number of half turns are exact up to 2^26, and past

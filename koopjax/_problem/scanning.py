@@ -29,7 +29,7 @@ BLIND_STEPS = 2**10
 """Where the function or the times are traced, no step is longer than the horizon over this."""
 
 _TIMES_PER_CALL = 2**12  # The grid is read in blocks of this size, which bounds the memory.
-_SAMPLES_PER_SEGMENT = 16  # A segment is short enough if so many even samples show its features.
+_SAMPLES_PER_SEGMENT = 16  # A segment is short enough if this many even samples show its features.
 _MIN_FEATURE_SHARE = 1e-3  # A feature counts if it is larger than this share of the input's range.
 
 

@@ -11,7 +11,7 @@ The segments before `t0` come first, going backward. Then the state starts afres
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,12 @@ from koopjax._problem import sides
 from koopjax._problem.inputs import Inputs
 from koopjax._problem.jumps import Jumps
 from koopjax._problem.scanning import BLIND_STEPS
-from koopjax._types import AnyArray
+from koopjax._types import AnyArray, EitherArray
 
 MANY_OUTPUTS = {True: 256, False: 16}
 """With more outputs between the knots than this, interpolating beats ending a step on each.
 
-The key is the field's `Program.is_plain`. A plain field needs more outputs, since its steps are
+The key is the field's `Program.is_small`. A small field needs more outputs, since its steps are
 cheap, and with interpolation its loop would no longer be one kernel.
 """
 
@@ -140,8 +140,8 @@ class Timeline:
     """
 
     # The times may be traced, but the host's planner reads them as a float and a NumPy array.
-    t0: Any
-    ts: Any
+    t0: EitherArray
+    ts: EitherArray
     inputs: Inputs
     jumps: Jumps
     run: int = 0
@@ -163,12 +163,12 @@ class Timeline:
         t0, ts = self._rows
         return dataclasses.replace(self, t0=t0[rows, 0], ts=ts[rows], outline=self._outline)
 
-    def schedule(self, interpolate: bool, is_plain: bool = True) -> Schedule:
+    def schedule(self, interpolate: bool, is_small: bool = True) -> Schedule:
         """Return the schedule, with a first axis of states if they have their own times.
 
         Args:
             interpolate: Whether many outputs may be put inside the segments, not at their ends.
-            is_plain: The field's `Program.is_plain`, which decides how many are many.
+            is_small: The field's `Program.is_small`, which decides how many are many.
         """
         traced = is_traced(self.t0, self.ts, self.jumps, self._outline)
         xp, (t0, ts), dtype = jnp if traced else np, self._rows, working_dtype()
@@ -177,7 +177,7 @@ class Timeline:
             """Return an array in the working dtype. One on the host stays there."""
             return cast(Array, array.astype(dtype))
 
-        interpolates = interpolate and self._has_many_outputs(is_plain, traced=traced)
+        interpolates = interpolate and self._has_many_outputs(is_small, traced=traced)
         cut = sides.unmerged if traced or self.has_own_times else sides.merged
         parts = [cut(span, stop_at_outputs=not interpolates) for span in self._spans()]
         starts, ends, change = (xp.concatenate([side[i] for side in parts], 1) for i in range(3))
@@ -244,14 +244,14 @@ class Timeline:
         ends = {-1.0: first, 1.0: last}
         return [sides.TimeSpan(d, t0, ends[d], ts, knots, self.jumps) for d in outline.directions]
 
-    def _has_many_outputs(self, is_plain: bool, *, traced: bool) -> bool:
+    def _has_many_outputs(self, is_small: bool, *, traced: bool) -> bool:
         """Return whether interpolating the outputs is quicker than ending a step on each."""
         if self.has_own_times:
             return self.ts.shape[-1] > MANY_OWN_OUTPUTS
-        if traced or len(self.ts) <= MANY_OUTPUTS[is_plain]:
+        if traced or len(self.ts) <= MANY_OUTPUTS[is_small]:
             return False
         knots = () if self._outline.knots is None else self._outline.knots
-        return len(np.setdiff1d(self.ts, np.r_[knots, self.jumps.times])) > MANY_OUTPUTS[is_plain]
+        return len(np.setdiff1d(self.ts, np.r_[knots, self.jumps.times])) > MANY_OUTPUTS[is_small]
 
 
 def _outputs_inside(

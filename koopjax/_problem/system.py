@@ -112,9 +112,9 @@ class System:
         return self.switches.varies + inside.varies + (True,) * program.size
 
     @property
-    def is_plain(self) -> bool:
-        """Whether all the functions are small and need no library: see `Program.is_plain`."""
-        return all(function.program.is_plain for function in self.functions)
+    def is_small(self) -> bool:
+        """Whether all the functions are small and need no library: see `Program.is_small`."""
+        return all(function.program.is_small for function in self.functions)
 
     @property
     def is_smooth(self) -> bool:

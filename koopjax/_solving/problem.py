@@ -7,7 +7,6 @@ that differ between states. Arrays of points are `(N, m + v)`.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,14 @@ from koopjax._compiling import kept
 from koopjax._ode.job import Columns, Control, Job, Options, across_lanes, columns_of, shared
 from koopjax._problem.arguments import as_timeline
 from koopjax._problem.capture import digest
+from koopjax._problem.events import EventOption
 from koopjax._problem.inputs import Inputs
-from koopjax._problem.jumps import as_jumps
+from koopjax._problem.jumps import JumpsOption, as_jumps
 from koopjax._problem.own_times import OwnTimes
 from koopjax._problem.parameters import Layout
 from koopjax._problem.schedule import Schedule, Timeline, padded
 from koopjax._problem.system import System, capture_system
-from koopjax._types import AnyArray, ArrayLike, Field, Observable
+from koopjax._types import AnyArray, ArrayLike, Field, InputsOption, Observable
 
 # The host evaluates a captured function on this many points at once, so one shape is compiled.
 _POINTS_PER_CALL = 1024
@@ -86,7 +86,7 @@ class OdeProblem:
         if interpolate not in self._schedules:
             # An output at the time of a reset must come after it, so it needs a step's end.
             inside = interpolate and self.segments is None and not self.system.has_resets
-            schedule = self.timeline.schedule(inside, self.system.field.program.is_plain)
+            schedule = self.timeline.schedule(inside, self.system.field.program.is_small)
             schedule = schedule if self.segments is None else padded(schedule, self.segments)
             self._schedules[interpolate] = (
                 schedule if self.timeline.has_own_times else shared(schedule)
@@ -171,11 +171,11 @@ def pose(
     dtype: np.dtype,
     *,
     t0: ArrayLike,
-    inputs: Any,
-    jumps: Any,
+    inputs: InputsOption,
+    jumps: JumpsOption,
     per_state: tuple[int, ...] = (),
     observables: Observable | None = None,
-    event: Any = None,
+    event: EventOption = None,
 ) -> OdeProblem:
     """Check the arguments, capture the user's functions, and return the problem.
 

@@ -12,7 +12,7 @@ from koopjax._ode.status import Status
 from koopjax._pickling import KeepsPrecision
 from koopjax._solving.mapping.plan import FEWEST_STATES
 from koopjax._solving.problem import OdeProblem
-from koopjax._types import ArrayModule, PyTree
+from koopjax._types import ArrayModule, EitherArray, PyTree
 
 METHODS = ("galerkin", "map", "direct")
 """The methods that may serve a state, in the order in which their states are counted."""
@@ -67,12 +67,12 @@ class Solution(KeepsPrecision):
     ok: Array
     error: PyTree
     tol: PyTree
-    status: Any = None
-    event_time: Any = None
+    status: EitherArray = None
+    event_time: EitherArray = None
     event_state: PyTree = None
-    _counts: Any = None  # How many states each of the `METHODS` served.
-    event_index: Any = None
-    event_count: Any = None
+    _counts: EitherArray = None  # How many states each of the `METHODS` served.
+    event_index: EitherArray = None
+    event_count: EitherArray = None
 
     @property
     def method(self) -> str:

@@ -7,7 +7,7 @@ through `forms.py` first. Then an infinite time goes to `resting/`, a call under
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,8 +19,8 @@ from jax.sharding import PartitionSpec
 from koopjax._checks import as_real, is_traced, is_transformed, working_dtype
 from koopjax._memory import require_room
 from koopjax._problem import arguments, own_times
-from koopjax._problem.events import Event
-from koopjax._problem.jumps import Jumps
+from koopjax._problem.events import EventOption
+from koopjax._problem.jumps import JumpsOption
 from koopjax._problem.parameters import Layout
 from koopjax._solving import forms
 from koopjax._solving.answers import in_batch, no_answer, solution_of, with_padding
@@ -32,24 +32,33 @@ from koopjax._solving.planning import galerkin
 from koopjax._solving.problem import OdeProblem, as_options, pose
 from koopjax._solving.resting import infinite
 from koopjax._solving.solution import METHODS, Solution
-from koopjax._types import AnyArray, Field, Params, Shape
+from koopjax._types import (
+    AnyArray,
+    ArrayLike,
+    Field,
+    InputsOption,
+    Observable,
+    Params,
+    PyTree,
+    Shape,
+)
 
 
 def solve(
-    f: Callable[..., Any],
-    x0: Any,
-    ts: Any,
-    params: Any = None,
+    f: Field,
+    x0: PyTree,
+    ts: ArrayLike,
+    params: Params = None,
     *,
-    tol: Any = None,
-    t0: Any = 0.0,
-    inputs: Any = None,
-    observables: Callable[..., Any] | None = None,
+    tol: PyTree = None,
+    t0: ArrayLike = 0.0,
+    inputs: InputsOption = None,
+    observables: Observable | None = None,
     throw: bool = True,
     method: str = "auto",
-    varying: Mapping[str, Any] | None = None,
-    jumps: Jumps | Callable[[Any], Jumps] | None = None,
-    event: Callable[..., Any] | Event | Sequence[Callable[..., Any] | Event] | None = None,
+    varying: Mapping[str, ArrayLike] | None = None,
+    jumps: JumpsOption = None,
+    event: EventOption = None,
     batch_dims: int | None = None,
     stiff: bool | None = None,
     check: bool = True,

@@ -282,3 +282,8 @@ def test_bad_input_names_the_cause(changes, words):
 def test_the_states_that_only_solve_takes_are_refused_by_name(given, words):
     with pytest.raises((TypeError, ValueError), match=words):
         kj.fit(lambda x, k: -k * x, [0, 1, 2], params=1.0, **{"ys": np.ones((3, 4))} | given)
+
+
+def test_data_for_part_of_the_state_ask_for_observe():
+    with pytest.raises(ValueError, match=r"a state of 2 components.*observe="):
+        kj.fit(lambda x, k: jnp.array([x[1], -k * x[0]]), TS, np.cos(TS), 1.2)

@@ -17,7 +17,7 @@ def decayed(scale, count):
     x, k = legs.grid(BOX, ORDER).T
     cut = legs.cut(TS, count)
     rows = legs.series(-scale * (k * x**2)[:, None], BOX, ORDER, cut.since)
-    return legs.carry(rows, BOX, ORDER, cut, POINTS)
+    return legs.propagate(rows, BOX, ORDER, cut, POINTS)
 
 
 def exact(scale):

@@ -60,7 +60,7 @@ def wound():
 def gaussian_chain():
     """A dense chain on both sides of t0, for a correlated Gaussian with an uncertain parameter."""
 
-    def no_polynomial(request, budget, carried):
+    def no_polynomial(request, budget, propagator):
         return covering.Plan(None, np.full(request.problem.width, np.inf))
 
     with pytest.MonkeyPatch.context() as patch:  # A horizon that needs a chain is slow to plan.

@@ -42,7 +42,7 @@ def test_the_interpolant_has_order_seven():
 
 
 def test_an_implicit_step_by_the_libraries_has_derivatives_in_both_modes_and_twice():
-    program = SimpleNamespace(is_plain=False, is_reversible=True)
+    program = SimpleNamespace(is_small=False, is_reversible=True)
 
     def end(k):
         rate = Rate(lambda t, x: [k * t[None] * x[::-1] - k**2 * x**2], False, program)

@@ -13,7 +13,7 @@ _NODES_PER_TERM = 3
 """Where a tensor grid would have more nodes than this for each term, only some are drawn."""
 
 _CORNERS = 64  # Random corners of the box, where a polynomial's error is largest.
-_STEP = 1e-30  # A complex-step derivative subtracts nothing, so its step can be this small.
+_COMPLEX_STEP = 1e-30  # A complex-step derivative subtracts nothing, so its step can be this small.
 
 
 class LocalBasis(NamedTuple):
@@ -37,7 +37,9 @@ class LocalBasis(NamedTuple):
     def rates_of_change(self, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """Return the functions' time derivatives `(N, n)` at points with these velocities."""
         unit = abs(velocities).max() or 1.0
-        return self.at(points + 1j * _STEP / unit * velocities).imag * (unit / _STEP)
+        return self.at(points + 1j * _COMPLEX_STEP / unit * velocities).imag * (
+            unit / _COMPLEX_STEP
+        )
 
 
 @functools.lru_cache(maxsize=2)

@@ -15,16 +15,16 @@ from koopjax._eigenfunctions.boxes.coefficients import coefficients_of
 from koopjax._eigenfunctions.boxes.operators import axis_weights, operator_on, radii_for
 from koopjax._eigenfunctions.field import rounding
 
-_WIDER = 1.2
+_WIDENING_FACTOR = 1.2
 """Each polynomial is made again on a box so much wider, and the two are compared."""
 
-_RESOLVED = 1e-4
+_RESOLVED_ERROR = 1e-4
 """A box on which every eigenfunction has a relative error below this lies in the basin, since at
 the basin's edge some eigenfunction is infinite."""
 
-_USELESS = 1e-2  # A rung whose best relative error is larger than this is not kept.
-_FIRST_ON_CYCLE = 0.4  # The size to begin with. A larger box would reach across the cycle.
-_LARGEST = 16.0  # The size of the largest box that is tried. The motion's own size is one.
+_MAX_RUNG_ERROR = 1e-2  # A rung whose best relative error is larger than this is not kept.
+_FIRST_SIZE_ON_CYCLE = 0.4  # The size to begin with. A larger box would reach across the cycle.
+_LARGEST_SIZE = 16.0  # The size of the largest box that is tried. The motion's own size is one.
 
 _DEPTH = 8.0
 """The smallest box is at least so much smaller than one that is known to lie in the basin. Motion
@@ -80,9 +80,9 @@ def ladder_for(attractor: Attractor, basis: LocalBasis, tol: float) -> list[Rung
     # Finer steps serve more states, but a rung is dear if it is large or its nodes are stiff.
     is_dear = attractor.field.stiff is None if is_cycle else len(basis.terms) > _MOST_TERMS / 2
     ratio = 2.5 if is_dear else 2.0
-    top = size = _FIRST_ON_CYCLE if is_cycle else 1.0
+    top = size = _FIRST_SIZE_ON_CYCLE if is_cycle else 1.0
     if is_cycle and all(attractor.reasons[1:]):  # The phase alone gains nothing from a large box.
-        top = size = _FIRST_ON_CYCLE / 20
+        top = size = _FIRST_SIZE_ON_CYCLE / 20
     smallest = rounding() ** 0.6 * max(abs(attractor.centres).max(), 1)
     rungs: list[Rung] = []
     while size > smallest and not _is_deep_enough(attractor, rungs, tol):
@@ -91,7 +91,7 @@ def ladder_for(attractor: Attractor, basis: LocalBasis, tol: float) -> list[Rung
         size /= ratio if rung is not None else ratio**2
     # Only an eigenfunction that is faster than the slowest can gain from a box beyond the first.
     is_fast = attractor.decay_rates > attractor.slowest_rate
-    while rungs and rungs[0].size == top and (top := top * ratio) <= _LARGEST:
+    while rungs and rungs[0].size == top and (top := top * ratio) <= _LARGEST_SIZE:
         if (rungs[0].relative_errors[is_fast] < tol / 100).any():
             rung = _rung(attractor, basis, top)
             rungs[:0] = [] if rung is None else [rung]
@@ -114,7 +114,7 @@ def _is_deep_enough(attractor: Attractor, rungs: list[Rung], tol: float) -> bool
 def _rung(attractor: Attractor, basis: LocalBasis, size: float) -> Rung | None:
     """Return the rung of this size, or None if it would be of no use."""
     radii = radii_for(attractor, basis, size)
-    wider = operator_on(attractor, basis, _WIDER * radii)
+    wider = operator_on(attractor, basis, _WIDENING_FACTOR * radii)
     operator = wider and operator_on(attractor, basis, radii)
     if operator is None or wider is None:
         return None
@@ -127,17 +127,19 @@ def _rung(attractor: Attractor, basis: LocalBasis, size: float) -> Rung | None:
             others[..., j], errors[:, j] = others[..., j - 1].conj(), errors[:, j - 1]
             continue
         coefficients[..., j] = coefficients_of(attractor, operator, radii, j)
-        others[..., j] = coefficients_of(attractor, wider, _WIDER * radii, j)
+        others[..., j] = coefficients_of(attractor, wider, _WIDENING_FACTOR * radii, j)
         errors[:, j] = operator.implied_errors(attractor.eigenvalues[j], coefficients[..., j])
     points = np.vstack([basis.corners, basis.nodes[:: 1 + len(basis.nodes) // 512]])
     values = basis.at(points) @ coefficients
-    errors += abs(values - basis.at(points / _WIDER) @ others).max(1)
+    errors += abs(values - basis.at(points / _WIDENING_FACTOR) @ others).max(1)
     errors = np.nan_to_num(2 * errors, nan=np.inf, posinf=np.inf)
     coefficients = np.where(np.isfinite(errors)[:, None], coefficients, 0)
     rung = Rung(size, radii, coefficients, errors, abs(values).max(1), wider.is_nearly_linear)
-    if rung.relative_errors.min() > _USELESS and not rung.is_in_basin:
+    if rung.relative_errors.min() > _MAX_RUNG_ERROR and not rung.is_in_basin:
         return None
-    return rung._replace(is_in_basin=rung.is_in_basin or rung.relative_errors.max() < _RESOLVED)
+    return rung._replace(
+        is_in_basin=rung.is_in_basin or rung.relative_errors.max() < _RESOLVED_ERROR
+    )
 
 
 def _are_conjugate(attractor: Attractor, first: int, second: int) -> bool:

@@ -14,14 +14,14 @@ from jax import Array
 from koopjax._compiling import kept
 from koopjax._eigenfunctions.attractor import Attractor, land
 from koopjax._eigenfunctions.boxes.basis import LocalBasis
-from koopjax._eigenfunctions.field import TIGHTEST, ScaledField, in_blocks, rounding
+from koopjax._eigenfunctions.field import LEAST_TOL_ROUNDINGS, ScaledField, in_blocks, rounding
 
 _NEARLY_LINEAR = 0.02
 """A box certainly lies in the basin if the field's nonlinear part is below this share of the
 linear part's pull towards the attractor."""
 
 # No side of a box is below this share of the longest, so that a rough run can still end inside it.
-_THINNEST = 1e-4
+_MIN_SIDE_SHARE = 1e-4
 # Newton's method has this many steps to find the time at which a node meets the next section.
 _LANDING_STEPS = 6
 
@@ -41,10 +41,10 @@ def radii_for(attractor: Attractor, basis: LocalBasis, size: float) -> np.ndarra
     """Return the half-widths `(K, d)` of boxes of this `size`, shaped like the arriving states."""
     if attractor.sections is not None:
         return size * attractor.shapes
-    radii = size * np.maximum(min(size, 1) ** (axis_weights(attractor) - 1), _THINNEST)
+    radii = size * np.maximum(min(size, 1) ** (axis_weights(attractor) - 1), _MIN_SIDE_SHARE)
     # The box must hold the curved manifold on which the faster coordinates settle.
     driven = _velocities(attractor, basis.nodes * radii)[1] / attractor.decay_rates
-    noise = TIGHTEST * rounding() * abs(attractor.centres).max()
+    noise = LEAST_TOL_ROUNDINGS * rounding() * abs(attractor.centres).max()
     radii = np.fmin(np.maximum(radii, 2 * driven + noise), size)
     is_pair = attractor.decay_rates == attractor.decay_rates[:, None]
     return (radii * is_pair).max(1)[None]

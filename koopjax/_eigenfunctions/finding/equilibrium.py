@@ -3,11 +3,11 @@
 import numpy as np
 
 from koopjax._eigenfunctions.attractor import Attractor, normalising_factor
-from koopjax._eigenfunctions.field import TIGHTEST, ScaledField, rounding
+from koopjax._eigenfunctions.field import LEAST_TOL_ROUNDINGS, ScaledField, rounding
 from koopjax._eigenfunctions.finding.modes import DEFECTIVE, LinearModes, linear_modes
 
 _NEWTON_STEPS = 8  # From so near, a simple root needs three.
-_LINEAR = 1e-2  # The share of the way to the root that Newton's first step may miss.
+_MAX_MISSED_SHARE = 1e-2  # The share of the way to the root that Newton's first step may miss.
 
 
 def root_near(field: ScaledField, y: np.ndarray, noise: float) -> np.ndarray | None:
@@ -25,8 +25,10 @@ def root_near(field: ScaledField, y: np.ndarray, noise: float) -> np.ndarray | N
         scaled = jacobian / weights[:, None]
         step = np.linalg.lstsq(scaled, np.clip(rate / weights, -1, 1), rcond=rounding())[0]
         points.append(points[-1] - step)
-    is_root = (abs(rate) <= TIGHTEST * rounding() * weights).all()
-    is_linear = abs(points[1] - points[-1]).max() <= _LINEAR * abs(y - points[-1]).max() + noise
+    is_root = (abs(rate) <= LEAST_TOL_ROUNDINGS * rounding() * weights).all()
+    is_linear = (
+        abs(points[1] - points[-1]).max() <= _MAX_MISSED_SHARE * abs(y - points[-1]).max() + noise
+    )
     return points[-1] if is_root and is_linear else None
 
 
@@ -45,7 +47,7 @@ def stability(field: ScaledField, y: np.ndarray) -> tuple[str, float]:
     Rounding leaves the equilibrium itself in doubt, so a rate counts only if it is much the same a
     little way off.
     """
-    modes, nudge = modes_at(field, y), TIGHTEST * rounding() * np.maximum(abs(y), 1)
+    modes, nudge = modes_at(field, y), LEAST_TOL_ROUNDINGS * rounding() * np.maximum(abs(y), 1)
     leading = modes.eigenvalues[0]
     nearby = [modes_at(field, y + sign * nudge).eigenvalues[0].real for sign in (-1, 1)]
     uncertainty = 8 * (modes.errors[0] + abs(np.subtract(nearby, leading.real)).max())

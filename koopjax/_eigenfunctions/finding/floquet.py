@@ -14,15 +14,17 @@ import numpy as np
 import scipy.linalg
 
 from koopjax._eigenfunctions.attractor import Attractor, Sections, normalising_factor
-from koopjax._eigenfunctions.field import RUN_ERROR, rounding
+from koopjax._eigenfunctions.field import RUN_ERROR_SHARE, rounding
 from koopjax._eigenfunctions.finding.cycle import Orbit
 from koopjax._eigenfunctions.finding.modes import DEFECTIVE, linear_modes
 from koopjax._polynomials.quadrature import gauss_legendre
 
 _TOO_FAST = "the cycle attracts too strongly in this direction for the precision to follow"
 
-_GAP = 0.5  # Multipliers are deflated together until one is below this share of the one before.
-_UNRESOLVED = 1e-2  # A multiplier with a larger relative error than this is not reported.
+_MULTIPLIER_GAP = (
+    0.5  # Multipliers are deflated together until one is below this share of the one before.
+)
+_MAX_MULTIPLIER_ERROR = 1e-2  # A multiplier with a larger relative error than this is not reported.
 
 _LAPS = 3  # The shapes of the boxes settle in this many laps backward round the cycle.
 
@@ -74,7 +76,7 @@ def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
     between = np.split(np.roll(steps, -used[0], 0), used[1:] - used[0])
     steps = np.array([functools.reduce(np.matmul, factors[::-1]) for factors in between])
     turns, shapes = _nested_ellipsoids(steps)
-    delays = RUN_ERROR * runs.tolerances * np.roll(np.linalg.norm(normals, axis=1), -1)
+    delays = RUN_ERROR_SHARE * runs.tolerances * np.roll(np.linalg.norm(normals, axis=1), -1)
     period_error = np.linalg.norm(delays)
     return Attractor(
         field=field,
@@ -134,7 +136,7 @@ def _floquet_modes(
     period, bases = durations.sum(), np.broadcast_to(np.eye(steps.shape[1]), steps.shape)
     while steps.shape[1]:
         relative_noise = np.linalg.norm(noise / np.linalg.norm(steps, axis=(1, 2)))
-        if not relative_noise < _UNRESOLVED:
+        if not relative_noise < _MAX_MULTIPLIER_ERROR:
             return
         product, log_scale = np.eye(steps.shape[1]), 0.0
         for step in steps:
@@ -144,14 +146,14 @@ def _floquet_modes(
         modes = linear_modes(product, float(relative_noise))
         modes = modes.ordered(np.log(modes.eigenvalues + np.finfo(float).tiny))
         sizes = np.r_[abs(modes.eigenvalues), 0]
-        count = int(np.argmax(sizes[1:] < _GAP * sizes[:-1])) + 1
+        count = int(np.argmax(sizes[1:] < _MULTIPLIER_GAP * sizes[:-1])) + 1
         for value, error, left in zip(*(part[:count] for part in modes[:3]), strict=True):
             exponent = (np.log(complex(value.real, value.imag + 0.0)) + log_scale) / period
             rows, reason = _gradients_on_sections(left, steps, exponent * durations)
             gradients = (bases @ rows[..., None])[..., 0]
             yield _FloquetMode(exponent, error / abs(value) / period, gradients, reason)
 
-        least = _GAP**0.5 * sizes[count - 1]
+        least = _MULTIPLIER_GAP**0.5 * sizes[count - 1]
         turns = [scipy.linalg.schur(product, sort=lambda a, b, c=least: np.hypot(a, b) > c)[1]]
         for step in steps[:-1]:
             turns.append(np.linalg.qr(step @ turns[-1])[0])

@@ -21,20 +21,22 @@ from koopjax._eigenfunctions.finding.windows import SAMPLES, Window, precision
 from koopjax._ode.status import Status
 from koopjax._solving.solve import solve
 
-_LOOKS = (12, 48, 192)  # The oscillations in the windows between two leaps.
+_WINDOW_OSCILLATIONS = (12, 48, 192)  # The oscillations in the windows between two leaps.
 _FEWEST_TURNS = 4  # A window with fewer oscillations is too short to show a period.
 
 # The oscillations after which a motion is given up. It gets more while its range is changing, since
 # it may then be on its way to a weak attractor.
 _MAX_TURNS, _MAX_TURNS_IF_GROWING, _MAX_TURNS_IF_SETTLING = 2_000, 5_000, 100_000
-_STEADY, _GROWING = 0.02, 0.2  # Relative changes of the range between two leaps.
+_STEADY_CHANGE, _GROWING_CHANGE = 0.02, 0.2  # Relative changes of the range between two leaps.
 
 _MOST_GROWTH = 4.0
 """The swings may grow by this factor in one window. Larger ones may be faster, and far dearer."""
 
-_ENDLESS = 1e25  # A state or a time that has grown by this factor is taken to grow for ever.
-_NEAR = 1e-3  # A motion within this share of the sizes from an equilibrium is at rest.
-_NEAR_CYCLE = 0.02  # An orbit that lies farther from the motion may not be the one that it reaches.
+_ENDLESS_FACTOR = 1e25  # A state or a time that has grown by this factor is taken to grow for ever.
+_AT_REST_SHARE = 1e-3  # A motion within this share of the sizes from an equilibrium is at rest.
+_MAX_CYCLE_DISTANCE = (
+    0.02  # An orbit that lies farther from the motion may not be the one that it reaches.
+)
 
 _LEAD = 0.0382
 """The mesh begins this share of the period after the peak. A field may have a switch at the peak,
@@ -53,7 +55,7 @@ class _Follower:
         speed = np.nan_to_num(abs(velocity / start), nan=0, posinf=0).max()
         self.first_rate = fastest_rate(field.jacobians(start[None])[0]) or speed or 1.0
         self.sizes = natural_sizes(field, start, 0 * start, self.first_rate)
-        self.bound = _ENDLESS * np.maximum(self.sizes, abs(start))
+        self.bound = _ENDLESS_FACTOR * np.maximum(self.sizes, abs(start))
 
     def advance(self, duration: float) -> Window:
         """Solve the next window, and raise if the motion ends in it."""
@@ -77,7 +79,7 @@ class _Follower:
 
     def has_grown(self) -> bool:
         """Return whether the state is already a million times as large as at the start."""
-        return bool((abs(self.state) > 1e6 * self.bound / _ENDLESS).any())
+        return bool((abs(self.state) > 1e6 * self.bound / _ENDLESS_FACTOR).any())
 
 
 def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, float]:
@@ -90,8 +92,8 @@ def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, fl
     """
     motion = _Follower(field, start)
     duration, turns, ranges = 16 / motion.first_rate, 0.0, np.zeros(len(start))
-    looks, may_shoot = itertools.cycle(_LOOKS), True
-    while motion.time * motion.first_rate < _ENDLESS:
+    looks, may_shoot = itertools.cycle(_WINDOW_OSCILLATIONS), True
+    while motion.time * motion.first_rate < _ENDLESS_FACTOR:
         window = motion.advance(duration)
         if (attractor := _at_rest(motion, window)) is not None:
             return attractor, motion.time
@@ -104,7 +106,7 @@ def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, fl
             may_shoot = False
         turn, turns, look = duration / count, turns + count, next(looks)
         longest = window.time_to_grow(_MOST_GROWTH)
-        if look == _LOOKS[0] and turns > _LOOKS[-1]:
+        if look == _WINDOW_OSCILLATIONS[0] and turns > _WINDOW_OSCILLATIONS[-1]:
             leap = motion.advance(min(turns * turn, longest))
             changes = (leap.ranges - ranges) / leap.scales
             turns, ranges, may_shoot = turns + leap.duration / turn, leap.ranges, True
@@ -118,16 +120,16 @@ def _at_rest(motion: _Follower, window: Window) -> Attractor | None:
     """Return the stable equilibrium at which the window ends, or None. Raise for any other rest."""
     field = motion.field.resized(window.sizes)
     path = window.path / field.sizes
-    if np.ptp(path[-SAMPLES // 8 :], axis=0).max() > _NEAR:
+    if np.ptp(path[-SAMPLES // 8 :], axis=0).max() > _AT_REST_SHARE:
         return None
     root = equilibrium.root_near(field, path[-1], 10 * precision() * max(abs(path[-1]).max(), 1e-6))
-    if root is None or abs(root - path[-1]).max() > _NEAR:
+    if root is None or abs(root - path[-1]).max() > _AT_REST_SHARE:
         return None
     kind, growth = equilibrium.stability(field, root)
     if kind == "stable":
         return equilibrium.about_equilibrium(field, root)
     # Any departure that a float can hold would have grown by now.
-    has_stayed = growth * window.duration > 1e3 and abs(path - root).max() <= _NEAR
+    has_stayed = growth * window.duration > 1e3 and abs(path - root).max() <= _AT_REST_SHARE
     if kind != "unstable" or has_stayed:
         raise no_attractor(kind, root * field.sizes, motion.time)
     return None
@@ -147,7 +149,7 @@ def _on_cycle(
         raise no_attractor("centre", point)
     if orbit is None or orbit.multiplier > 1:
         return None
-    if abs(orbit.points[0] - point / field.sizes).max() > _NEAR_CYCLE:
+    if abs(orbit.points[0] - point / field.sizes).max() > _MAX_CYCLE_DISTANCE:
         return None
     period = cycle.least_period(orbit)
     if (orbit := cycle.refined(orbit)) is None:
@@ -185,8 +187,8 @@ def _reason_to_give_up(
         return None
     if window.is_sensitive:
         return "chaos"
-    if changes.max() > _GROWING:
+    if changes.max() > _GROWING_CHANGE:
         return "escape" if turns > _MAX_TURNS_IF_GROWING else None
-    if abs(changes).max() > _STEADY and turns < _MAX_TURNS_IF_SETTLING:
+    if abs(changes).max() > _STEADY_CHANGE and turns < _MAX_TURNS_IF_SETTLING:
         return None
     return "centre" if _keeps_volume(field, window) else "unsettled"

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from koopjax._compiling import kept
-from koopjax._eigenfunctions.field import LANES, RUN_ERROR, ScaledField, SolvedRuns, in_blocks
+from koopjax._eigenfunctions.field import LANES, RUN_ERROR_SHARE, ScaledField, SolvedRuns, in_blocks
 from koopjax._types import StateBatch, StateVector
 
 # The derivatives' tolerance is this many times the values', so that they pass where the values do.
-_LOOSER = 4.0
-_STEPS = 0.03 * 2.5 ** -np.arange(8)  # These are the differences' steps, in scaled coordinates.
+_DERIVATIVE_TOL_FACTOR = 4.0
+_DIFFERENCE_STEPS = 0.03 * 2.5 ** -np.arange(
+    8
+)  # These are the differences' steps, in scaled coordinates.
 
 
 class SegmentJacobians(NamedTuple):
@@ -39,9 +41,11 @@ def segment_jacobians(
 ) -> SegmentJacobians:
     """Return the Jacobians of these `runs`. Without `exactly`, differences are taken at once."""
     if exactly:
-        matrices = in_blocks(_by_solve, field, LANES, points, durations, _LOOSER * runs.tolerances)
+        matrices = in_blocks(
+            _by_solve, field, LANES, points, durations, _DERIVATIVE_TOL_FACTOR * runs.tolerances
+        )
         if np.isfinite(matrices).all():
-            return SegmentJacobians(matrices, RUN_ERROR * runs.tolerances, are_exact=True)
+            return SegmentJacobians(matrices, RUN_ERROR_SHARE * runs.tolerances, are_exact=True)
     return _by_differences(field, points, durations)
 
 
@@ -63,14 +67,14 @@ def _by_differences(
     Each column takes the entry of Richardson's table that differs least from its two parents.
     """
     count, m = points.shape
-    offsets = np.multiply.outer(np.outer([1, -1], _STEPS), np.eye(m))[:, :, None]
+    offsets = np.multiply.outer(np.outer([1, -1], _DIFFERENCE_STEPS), np.eye(m))[:, :, None]
     starts = points[:, None] + offsets  # (2, steps, K, m, m)
     times = np.broadcast_to(durations[:, None], starts.shape[:-1])
     ahead, behind = field.solved(starts.reshape(-1, m), times.ravel()).states.reshape(starts.shape)
-    table = (ahead - behind) / (2 * _STEPS[:, None, None, None])
+    table = (ahead - behind) / (2 * _DIFFERENCE_STEPS[:, None, None, None])
     best, least = np.full((count, m, m), np.nan), np.full((count, m), np.inf)
-    for order in range(1, len(_STEPS)):
-        parents, factor = table, (_STEPS[0] / _STEPS[1]) ** (2 * order)
+    for order in range(1, len(_DIFFERENCE_STEPS)):
+        parents, factor = table, (_DIFFERENCE_STEPS[0] / _DIFFERENCE_STEPS[1]) ** (2 * order)
         table = (factor * parents[1:] - parents[:-1]) / (factor - 1)
         for columns, errors in zip(table, abs(table - parents[:-1]).max(-1), strict=True):
             is_better = errors < least

@@ -10,10 +10,12 @@ import numpy as np
 
 from koopjax._eigenfunctions.field import ScaledField, rounding
 
-_FACTORS = 2.0 ** -np.arange(64)  # The displacements that are tried, as shares of the largest.
+_DISPLACEMENT_SHARES = 2.0 ** -np.arange(
+    64
+)  # The displacements that are tried, as shares of the largest.
 # A tame field drives no component at more than this many times the fastest rate. Above 2, rounding
 # to powers of two cannot shrink all the sizes to zero.
-_TAME = 4.0
+_MAX_RATE_FACTOR = 4.0
 _DIAGONALS = 4  # Directions in which all components move at once, to reveal their products.
 
 
@@ -31,7 +33,7 @@ def natural_sizes(
     `least_rate` stands in for the fastest rate where the Jacobian shows none.
     """
     m, jacobian = len(point), np.nan_to_num(field.jacobians(point[None])[0], posinf=0, neginf=0)
-    limit = _TAME * max(fastest_rate(jacobian), least_rate)
+    limit = _MAX_RATE_FACTOR * max(fastest_rate(jacobian), least_rate)
     here = field.rates(point[None])[0]
 
     def beyond_linear(shifts: np.ndarray) -> np.ndarray:
@@ -43,10 +45,10 @@ def natural_sizes(
         return np.nan_to_num(departure, nan=np.inf, posinf=np.inf).max(0).clip(0)
 
     sizes = np.maximum(np.maximum(extents, abs(point)), 1.0)
-    lengths = sizes[:, None] * _FACTORS
+    lengths = sizes[:, None] * _DISPLACEMENT_SHARES
     shifts = lengths[..., None] * np.eye(m)[:, None]
     drives = np.maximum(beyond_linear(shifts), abs(shifts @ jacobian.T))
-    for _ in _FACTORS:
+    for _ in _DISPLACEMENT_SHARES:
         allowed = limit * np.where(shifts > 0, shifts, sizes)
         tame = _largest_tame(lengths, (drives <= allowed).all(-1))
         sizes, before = np.maximum(np.minimum(tame, sizes), extents), sizes
@@ -54,9 +56,9 @@ def natural_sizes(
             break
 
     signs = np.random.default_rng(0).choice([-1, -0.6, 0.6, 1], (_DIAGONALS, 1, m))
-    shifts = _FACTORS[:, None] * sizes
+    shifts = _DISPLACEMENT_SHARES[:, None] * sizes
     drives = beyond_linear(signs * shifts).max(0)
-    factor = _largest_tame(_FACTORS, (drives <= limit * shifts).all(-1))
+    factor = _largest_tame(_DISPLACEMENT_SHARES, (drives <= limit * shifts).all(-1))
     if not drives.any():  # A linear field has no size of its own.
         share = (np.maximum(extents, abs(point)) / sizes).max()
         factor = np.where(0 < share < 1, share, 1.0)

@@ -9,12 +9,16 @@ from koopjax._eigenfunctions.field import rounding
 
 SAMPLES = 4096
 
-_FAINT = 1e-2
+_FAINT_SHARE = 1e-2
 """A component that moves less than this, beside the one that moves most, is measured against that
 share of its size. It may be dying away, and would then never repeat on its own scale."""
 
-_SWING = 0.1  # A swing counts if the component passes its middle by this share of its scale.
-_REFERENCES = (0.99, 0.93, 0.85)  # Where in a window to look back from. One may be in a spike.
+_SWING_SHARE = 0.1  # A swing counts if the component passes its middle by this share of its scale.
+_REFERENCE_PLACES = (
+    0.99,
+    0.93,
+    0.85,
+)  # Where in a window to look back from. One may be in a spike.
 
 
 def precision() -> float:
@@ -39,7 +43,7 @@ class Window(NamedTuple):
     def scales(self) -> np.ndarray:
         """The ranges `(m,)`, but no less than a faint share of the sizes. None is zero."""
         share = max((self.ranges / self.sizes).max(), precision())
-        return np.maximum(self.ranges, _FAINT * share * self.sizes)
+        return np.maximum(self.ranges, _FAINT_SHARE * share * self.sizes)
 
     @property
     def is_sensitive(self) -> bool:
@@ -49,7 +53,7 @@ class Window(NamedTuple):
     def time_to_grow(self, factor: float) -> float:
         """Return how long the swings would take to grow by `factor`, at their last rate."""
         before, last = (np.ptp(part, axis=0) for part in np.split(self.path, 4)[2:])
-        growth = ((last + _SWING * self.scales) / (before + _SWING * self.scales)).max()
+        growth = ((last + _SWING_SHARE * self.scales) / (before + _SWING_SHARE * self.scales)).max()
         return self.duration / 4 * np.log(factor) / np.log(growth) if growth > 1.1 else np.inf
 
     def oscillations(self) -> float:
@@ -60,8 +64,8 @@ class Window(NamedTuple):
         signals = np.hstack([self.path[1:], np.diff(self.path, axis=0)])
         noise = 100 * precision() * abs(self.path).max(0)
         spans = np.ptp(signals, axis=0)
-        least = np.maximum(_SWING * spans, np.r_[noise, noise])
-        least = np.maximum(least, _SWING * np.r_[self.scales, self.scales / SAMPLES])
+        least = np.maximum(_SWING_SHARE * spans, np.r_[noise, noise])
+        least = np.maximum(least, _SWING_SHARE * np.r_[self.scales, self.scales / SAMPLES])
         offsets = signals - (signals.min(0) + spans / 2)
         sides = np.sign(offsets) * (abs(offsets) > least)
         return max(np.count_nonzero(np.diff(side[side != 0])) for side in sides.T) / 2
@@ -73,7 +77,7 @@ class Window(NamedTuple):
         """
         path, closeness = self.path / self.scales, max(1e-4, 300 * precision())
         spline = CubicSpline(np.arange(SAMPLES), path)
-        for late in (int(share * SAMPLES) for share in _REFERENCES):
+        for late in (int(share * SAMPLES) for share in _REFERENCE_PLACES):
             # The motion can return only where it crosses the plane across it at the late state.
             normal = path[late + 1] - path[late - 1]
             heights = (path[: late - 1] - path[late]) @ normal

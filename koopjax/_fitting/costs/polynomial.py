@@ -23,7 +23,7 @@ from koopjax._maps.domain import bounding_domain
 from koopjax._maps.projection import MOST_NODES, Budget
 from koopjax._polynomials.indices import basis_size, highest_order
 from koopjax._solving.planning import planner
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.planning.planner import CheckResult, Polynomial, Projector, Task
 
 Propagator = Callable[[Runs, np.ndarray, Stepping], Solved]
@@ -152,7 +152,7 @@ def _projected(
         solutions.append(solve(nodes))
         return np.where(tol < np.inf, solutions[-1].values.reshape(len(nodes), -1), 0)
 
-    task = Task(domain, Carried(values, 0.0, 0, 0), tol, order=order)
+    task = Task(domain, NodePropagator(values, 0.0, 0, 0), tol, order=order)
     if (polynomial := planner.plan(task, Budget(0.0), check).result) is None:
         return None
     projector = planner.projector(polynomial, domain)

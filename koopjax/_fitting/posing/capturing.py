@@ -85,6 +85,7 @@ def capture_model(
         initial_function = _initial_function(x0, layout, per_run_entries)
         x0 = np.full(initial_function.program.size, np.nan)
     elif x0 is None and observe is None:
+        initial.require_whole_state(functools.partial(attempt, of_size), channels)
         x0 = np.full(channels, np.nan)
     elif x0 is None:
         x0 = np.full(initial.state_size(functools.partial(attempt, of_size), channels), np.nan)

@@ -45,6 +45,23 @@ def state_size(capture_of_size: Callable[[int], System | Exception], channels: i
     return sizes[0]
 
 
+def require_whole_state(
+    capture_of_size: Callable[[int], System | Exception], channels: int
+) -> None:
+    """Raise a `ValueError` if the field needs a state with more components than were measured.
+
+    The arguments are those of `state_size`.
+    """
+    if not isinstance(failure := capture_of_size(channels), Exception):
+        return
+    for m in range(channels + 1, _MAX_GUESSED_SIZE + 1):
+        if not isinstance(capture_of_size(m), Exception):
+            raise ValueError(
+                f"ys has {channels} channels, but the field needs a state of {m} components. Say "
+                "what was measured with observe=, or mark a missing channel with NaN."
+            ) from failure
+
+
 def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params) -> np.ndarray:
     """Return first guesses `(N, m)` for the initial states, at which the field is finite.
 

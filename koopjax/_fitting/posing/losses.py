@@ -8,7 +8,7 @@ import numpy as np
 from koopjax._fitting.posing.arguments import LossChoice
 from koopjax._types import ArrayModule, Scalar
 
-# Each loss bends at so many standard deviations, which keeps about 95% efficiency on Gaussian
+# Each loss bends at this many standard deviations, which keeps about 95% efficiency on Gaussian
 # noise.
 _BENDS = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
 # This is the ratio of a Gaussian's standard deviation to its median absolute value.

@@ -122,7 +122,8 @@ def _mismatch(ts: np.ndarray, ys: np.ndarray, run: str = "") -> ValueError:
     """Return the error for times and measurements whose shapes do not go together."""
     return ValueError(
         f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must "
-        "be (T, k), or (N, T, k), or a list of runs with a list of times."
+        "be (T, k), or (N, T, k), or a list of runs with a list of times. Here k counts the "
+        "measured quantities and N the runs: for several runs of one, pass ys[..., None]."
         + MATRIX_HINT
         * (np.ndim(ys) > 2)
     )

@@ -17,7 +17,7 @@ from koopjax._problem import observers
 from koopjax._problem.capture import Captured, capture
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
-from koopjax._types import AnyArray, Mask, PyTree, StateBatch
+from koopjax._types import AnyArray, EitherArray, Mask, PyTree, StateBatch
 
 UNDEFINED = 2.0**-100
 """This value stands for an output that is not finite, which is no failure where nothing was
@@ -70,10 +70,12 @@ class Runs:
     initial: Captured | None
     schedule: Schedule  # Its arrays have a first axis of length N or 1.
     per_run: AnyArray  # (N or 1, v) The parameters that differ between runs, known or not.
-    x0: Any  # (N, m) The initial states.
-    derived: Any  # (N or 1, m) Which entries of the initial state come from `initial`.
+    x0: EitherArray  # (N, m) The initial states.
+    derived: EitherArray  # (N or 1, m) Which entries of the initial state come from `initial`.
     places: Places = dataclasses.field(metadata={"static": True})
-    at_rest: Any = None  # (N or 1, T) Which outputs are those of the steady state, if any is.
+    at_rest: EitherArray = (
+        None  # (N or 1, T) Which outputs are those of the steady state, if any is.
+    )
     preequilibration: Preequilibration | None = None
     options: Options = dataclasses.field(default_factory=Options)
 

@@ -21,7 +21,7 @@ from koopjax._fitting.simulating import hoisting
 from koopjax._ode.job import Control, Job
 from koopjax._problem.schedule import Schedule
 from koopjax._problem.system import System
-from koopjax._types import AnyArray, StateBatch, Tangents
+from koopjax._types import AnyArray, EitherArray, StateBatch, Tangents
 
 _Output = TypeVar("_Output")
 
@@ -30,7 +30,7 @@ class RunStates(NamedTuple):
     """A state for each run, with its sensitivities along the directions."""
 
     x: StateBatch  # (N, m)
-    sensitivities: Any  # (N, D, m) It is None if no unknown can change the states.
+    sensitivities: EitherArray  # (N, D, m) It is None if no unknown can change the states.
 
 
 class Launch(NamedTuple):

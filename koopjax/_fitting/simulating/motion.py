@@ -187,7 +187,7 @@ def _one_run_at_a_time(launch: Launch, stiff: bool, width: int) -> bool:
     A run then waits for no other run's steps or switches, and its directions fill the CPU's
     vectors.
     """
-    is_uneven = stiff or bool(launch.system.varies) or not launch.system.field.program.is_plain
+    is_uneven = stiff or bool(launch.system.varies) or not launch.system.field.program.is_small
     return on_cpu() and is_uneven and width >= _VECTOR_WIDTH and len(launch.states.x) < _FEW_RUNS
 
 

@@ -27,9 +27,9 @@ from koopjax._maps.inversion.passage import Passage
 from koopjax._polynomials import batching
 from koopjax._types import Mask, PyTree, StateBatch
 
-# One search takes at most so many targets, which share its seeds and probes.
+# One search takes at most this many targets, which share its seeds and probes.
 _MAX_CHUNK_TARGETS = 2**14
-# The Jacobians of one chunk have at most so many entries, which limits it in many dimensions.
+# The Jacobians of one chunk have at most this many entries, which limits it in many dimensions.
 _MAX_CHUNK_ENTRIES = 2**21
 
 

@@ -12,7 +12,7 @@ from koopjax._types import Mask, StateBatch
 _Rows = TypeVar("_Rows")
 
 BLOCK = 128
-"""So many points are worked on together. All wait for the slowest, so a block is small."""
+"""This many points are worked on together. All wait for the slowest, so a block is small."""
 
 
 def times_vector(matrices: Array, vectors: Array) -> Array:

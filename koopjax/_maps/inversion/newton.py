@@ -23,7 +23,8 @@ from koopjax._maps.inversion.regions import UnitRegion
 from koopjax._types import Mask, StateBatch
 
 MOST_STEPS = 24
-"""From a good seed about five steps are needed. After so many, another seed is the better hope."""
+"""From a good seed about five steps are needed. After this many, another seed is the better
+hope."""
 
 # A point is blocked if its step promises to remove less than this share of the squared distance.
 _MIN_PROMISED_SHARE = 0.01

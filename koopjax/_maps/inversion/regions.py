@@ -9,7 +9,7 @@ from jax import Array, lax
 from koopjax._maps.inversion.batches import length, orthonormalise, select, times_vector
 from koopjax._types import Mask, StateBatch
 
-# Newton's method gets so many steps to find the multiplier in `_into_ball`. They converge
+# Newton's method gets this many steps to find the multiplier in `_into_ball`. They converge
 # quadratically, after one or two for each scale of stretching.
 _MULTIPLIER_STEPS = 12
 

@@ -29,7 +29,7 @@ from koopjax._maps.inversion.seeds import PROBES, Seeds, seeds_and_probes
 from koopjax._types import Mask, StateBatch
 
 MARGIN = 4
-"""A target gets so many times the seeds, and the distance from them, that suffice for a probe."""
+"""A target gets this many times the seeds, and the distance from them, that suffice for a probe."""
 
 PROBE_TRIES = 8
 """The most seeds from which a probe may start. Nearly all are reached from the first."""

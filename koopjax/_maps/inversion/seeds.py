@@ -35,9 +35,9 @@ SEEDS = 1024
 PROBES = 512
 """The number of probes, which is that of the points on which a map's values are first checked."""
 
-# So many probes are enough for a mean, which only weighs the distance against the step.
+# This many probes are enough for a mean, which only weighs the distance against the step.
 _PROBES_FOR_WEIGHTS = 64
-# From so many dimensions on, `cube_points` are random. In fewer they are a lattice.
+# From this many dimensions on, `cube_points` are random. In fewer they are a lattice.
 _MIN_RANDOM_DIMENSION = 4
 
 

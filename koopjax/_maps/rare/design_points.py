@@ -10,16 +10,16 @@ import numpy as np
 
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
-# So many points are drawn from the wider distribution.
+# This many points are drawn from the wider distribution.
 _DRAWS = 16 * BATCH
-# Their standard deviation is up to so many times the true one. That brings a probability of 1e-9 to
-# about a tenth.
+# Their standard deviation is up to this many times the true one. That brings a probability of 1e-9
+# to about a tenth.
 _MAX_WIDENING = 5.0
-# So many points descend together, in one round.
+# This many points descend together, in one round.
 _STARTS = 64
-# The search ends after so many rounds, even if each found a new design point.
+# The search ends after this many rounds, even if each found a new design point.
 _MAX_ROUNDS = 6
-# One descent makes at most so many moves.
+# One descent makes at most this many moves.
 _MAX_MOVES = 10
 # A move tries turning a point by each of these shares of the way to the boundary's normal.
 _TURNS = np.array([0, 0.1, 0.35, 1])
@@ -27,7 +27,7 @@ _TURNS = np.array([0, 0.1, 0.35, 1])
 _LENGTHS = np.array([0.995, 0.98, 0.96, 0.93, 0.89, 0.83, 0.75, 0.6, 0.4])
 # Finite differences take this step. It is large, so that it suits float32 too.
 _DIFFERENCE_STEP = 1e-2
-# Design points within so many standard deviations of each other serve the same failures.
+# Design points within this many standard deviations of each other serve the same failures.
 _MIN_SEPARATION = 0.7
 # A point is explained if it lies this share of the way to a design point, or farther.
 _EXPLAINED_PROGRESS = 0.95

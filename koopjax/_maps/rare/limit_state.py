@@ -23,16 +23,16 @@ from koopjax._problem.capture import Captured, capture
 from koopjax._types import Scalar, Shape
 
 BATCH = 2**12
-"""Every call of the compiled function takes so many points, so that it is compiled only once."""
+"""Every call of the compiled function takes this many points, so that it is compiled only once."""
 
 ON_THE_HOST = (
     "probability runs on the host, so call it outside jit, vmap and grad. Inside them, use moments."
 )
 
-# So many of the map's outputs stay in a core's cache until `g` reads them.
+# This many of the map's outputs stay in a core's cache until `g` reads them.
 _OUTPUTS_AT_ONCE = 2**17
 _FEWEST_AT_ONCE = 128  # With fewer states, reading the coefficients again would cost too much.
-_ERROR_PATTERNS = 8  # So many random patterns of the map's error show its effect on a margin.
+_ERROR_PATTERNS = 8  # This many random patterns of the map's error show its effect on a margin.
 
 
 class LimitState:

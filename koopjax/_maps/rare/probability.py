@@ -21,15 +21,15 @@ from koopjax._maps.rare.limit_state import BATCH, LimitState
 
 # Sampling stops at this relative standard error.
 _TARGET_STDERR = 0.01
-# Sampling also stops after so many trajectories.
+# Sampling also stops after this many trajectories.
 _MOST_EVALUATIONS = 2**21
-# Importance sampling draws at least so many samples. One weight at the cap is then 0.4% of the
+# Importance sampling draws at least this many samples. One weight at the cap is then 0.4% of the
 # result.
 _FEWEST_SAMPLES = 8
-# The cap on a weight is so many times the probability. Points of greater weight cost less by subset
-# simulation.
+# The cap on a weight is this many times the probability. Points of greater weight cost less by
+# subset simulation.
 _CAP = 500
-# So many samples tune the mixture before the estimate begins.
+# This many samples tune the mixture before the estimate begins.
 _PILOT_SAMPLES = 3
 # Subset simulation gives up at this probability.
 _MIN_PROBABILITY = 1e-16

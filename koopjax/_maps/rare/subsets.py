@@ -17,7 +17,7 @@ import numpy as np
 
 from koopjax._maps.rare.limit_state import BATCH, LimitState
 
-_STEPS = 4  # Each chain makes so many steps, and one point in so many survives a level.
+_STEPS = 4  # Each chain makes this many steps, and one point in this many survives a level.
 _POPULATION = _STEPS * BATCH
 _ACCEPTANCE = 0.35  # The share of steps that should be accepted, for the chains to mix fastest.
 _NO_HITS = 3.0  # An event that N independent trials did not show is rarer than 3 / N, at 95%.

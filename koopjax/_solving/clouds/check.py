@@ -26,8 +26,8 @@ from koopjax._problem.system import System
 from koopjax._solving.clouds.cloud import Axes, Cloud
 from koopjax._solving.clouds.evaluation import Evaluated, Evaluator, evaluate
 from koopjax._solving.mapping.plan import DRAWS
-from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.planner import LIMIT, CheckResult
+from koopjax._solving.planning.request import Request
 
 # A later, similar cloud gets this many times fewer random states. They find a fault in 2% of the
 # cloud as surely as the full number find one in 0.2%.

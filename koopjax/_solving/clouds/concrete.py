@@ -22,7 +22,7 @@ from koopjax._solving.clouds.search import Sample
 from koopjax._solving.integrating import direct, finishing
 from koopjax._solving.integrating.tolerance import Target, by_output
 from koopjax._solving.mapping.plan import FEWEST_STATES
-from koopjax._solving.planning.carrying import SAMPLE
+from koopjax._solving.planning.request import SAMPLE
 from koopjax._solving.problem import OdeProblem
 from koopjax._solving.solution import METHODS, Solution, arranged
 from koopjax._types import AnyArray, ArrayModule, Mask, Shape, Times

@@ -31,7 +31,7 @@ from koopjax._polynomials.kernels import WORKSPACE
 from koopjax._polynomials.streaming import RECYCLED
 from koopjax._solving.clouds.cloud import POOL, Axes, Cloud, first_row, to_host
 from koopjax._solving.clouds.observing import Observer
-from koopjax._types import AnyArray, ArrayModule, Indices, Mask
+from koopjax._types import AnyArray, ArrayModule, EitherArray, Indices, Mask
 
 _Array = TypeVar("_Array", Array, np.ndarray)
 
@@ -52,7 +52,7 @@ class Features(NamedTuple):
     factor: AnyArray  # (F,) It is infinite for an axis along which the cloud does not vary.
     # (2, F) The features of a state that is served lie strictly between these. They are None only
     # while `serving.py` works them out.
-    limits: Any
+    limits: EitherArray
 
     def scaled(self, rows: _Array, which: slice, xp: ArrayModule) -> _Array:
         """Return the features `which`, from their coordinates or columns as `rows` `(n, N)`."""

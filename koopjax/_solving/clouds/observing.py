@@ -6,7 +6,6 @@ tested for whether an error of that size could matter.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.planning.planner import LIMIT
 from koopjax._solving.problem import OdeProblem
-from koopjax._types import AnyArray, Mask
+from koopjax._types import AnyArray, EitherArray, Mask
 
 # This quantile of an observable's derivatives counts, since a jump must not tighten all states.
 _USUAL_QUANTILE = 0.9
@@ -32,7 +31,7 @@ class Observer:
     """A function that applies the observables to a polynomial's states, on the device."""
 
     system: System  # The system with its observables.
-    ts: Any  # (T,) The output times.
+    ts: EitherArray  # (T,) The output times.
     state_tol: AnyArray  # (m,) The tolerance that the polynomial meets in each component.
     tol: AnyArray  # (k,) The tolerance on each observable.
 

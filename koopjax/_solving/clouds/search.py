@@ -22,10 +22,10 @@ from koopjax._solving.clouds.serving import cloud_map
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt, Settings
 from koopjax._solving.planning import covering, galerkin, planner
-from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import UsualCourse, usual_course
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.planning.planner import CheckResult, Polynomial, Task
+from koopjax._solving.planning.request import Request
 from koopjax._solving.problem import OdeProblem
 
 SEARCH_SHARE = 0.15
@@ -117,9 +117,9 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
 
 def _sources(
     sample: Sample, request: Request, course: UsualCourse, budget: Budget, method: str
-) -> Iterator[tuple[str, Carried]]:
+) -> Iterator[tuple[str, NodePropagator]]:
     """Yield the ways to propagate the nodes, each with its method's name, in the order to try."""
-    integrator, width = request.carried(), request.problem.width
+    integrator, width = request.propagator(), request.problem.width
     if method == "galerkin" or (method == "auto" and not course.near.any()):
         arguments = sample.problem, sample.points, sample.solved, sample.settings, budget
         operator = galerkin.find(*arguments, method != "auto")
@@ -135,7 +135,12 @@ def _sources(
 
 
 def _tasks(
-    request: Request, propagator: Carried, course: UsualCourse, z: np.ndarray, *, insist: bool
+    request: Request,
+    propagator: NodePropagator,
+    course: UsualCourse,
+    z: np.ndarray,
+    *,
+    insist: bool,
 ) -> Iterator[Task]:
     """Yield the planner's tasks, one for each way to place the nodes, in the order to try.
 

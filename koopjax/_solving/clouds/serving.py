@@ -15,8 +15,8 @@ from koopjax._polynomials.indices import Terms, as_terms
 from koopjax._solving.clouds.check import CloudMap
 from koopjax._solving.clouds.evaluation import Evaluator, Features
 from koopjax._solving.clouds.observing import Observer
-from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import UsualCourse
+from koopjax._solving.planning.request import Request
 
 _WATCHED_OUTPUTS = 8  # The extremes of this many outputs are checked: the last ones.
 # A polynomial with probes, which show where its nodes say little, may serve states up to this many

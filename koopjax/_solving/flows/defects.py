@@ -6,9 +6,9 @@ from koopjax._checks import working_dtype
 from koopjax._maps.sampling import cube_points
 from koopjax._solving.problem import OdeProblem
 
-# Each round of the search for a pole evaluates the field at so many points.
+# Each round of the search for a pole evaluates the field at this many points.
 _POINTS = 1024
-# The search for a kink follows so many straight lines across the box.
+# The search for a kink follows this many straight lines across the box.
 _CHORDS = 16
 # A sixth difference that is this many times the median of its neighbours marks a kink.
 _KINK_ROUGHNESS = 50

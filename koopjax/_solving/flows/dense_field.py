@@ -20,11 +20,11 @@ from koopjax._problem.system import System
 from koopjax._solving.mapping import clouds
 from koopjax._solving.planning import dense as dense_planning
 from koopjax._solving.planning import transition
-from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.request import Request
 from koopjax._types import AnyArray, PyTree, StateBatch, Trajectories
 
 _PROBES = 2048
-"""So many pairs of a state and a time test whether the field magnifies the map's error."""
+"""This many pairs of a state and a time test whether the field magnifies the map's error."""
 
 _USUAL_QUANTILE = 0.9
 """The quantile of a rate's size that counts. A brief transient must not excuse later errors."""

@@ -34,7 +34,7 @@ from koopjax._problem.parameters import Layout
 from koopjax._solving.flows.dense_field import DenseField
 from koopjax._solving.mapping import clouds
 from koopjax._solving.planning import transition
-from koopjax._solving.planning.carrying import Request
+from koopjax._solving.planning.request import Request
 from koopjax._types import AnyArray, Params, PyTree, Trajectories
 
 

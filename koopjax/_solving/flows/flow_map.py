@@ -1,6 +1,6 @@
 """`flow_map` and `gaussian_map`, which plan for a whole domain of initial states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
 from koopjax._ode.status import Status
 from koopjax._problem import arguments
-from koopjax._problem.jumps import Jumps
+from koopjax._problem.jumps import JumpsOption
 from koopjax._problem.parameters import Layout
 from koopjax._solving import refusals
 from koopjax._solving.flows.dense_field import DenseField
@@ -24,26 +24,26 @@ from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.planning import covering, galerkin, pieces, probing
 from koopjax._solving.planning import dense as dense_planning
-from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import rows_at_once
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
+from koopjax._solving.planning.request import SAMPLE, Request
 from koopjax._solving.problem import OdeProblem, pose
-from koopjax._types import ArrayLike, Field, Params
+from koopjax._types import ArrayLike, Field, InputsOption, Params
 
 _TRACED = (
     "flow_map and gaussian_map plan on concrete values, so they cannot run under jit, vmap or "
     "grad. Plan once outside, then call flow(x0), flow(x0, params) or solve inside."
 )
 
-# The integrator is set up as if for so many states, so that it shares `solve`'s compiled program.
+# The integrator is set up as if for this many states, so that it shares `solve`'s compiled program.
 _NOMINAL_STATES = 2**20
-# A look at the paper's operator may take so many counted seconds.
+# A look at the paper's operator may take this many counted seconds.
 _GALERKIN_SECONDS = 0.2
-# Besides its budget, a plan gets the time to propagate so many nodes.
+# Besides its budget, a plan gets the time to propagate this many nodes.
 _EXTRA_NODES = 20_000
-# That extra time is at most so many counted seconds.
+# That extra time is at most this many counted seconds.
 _MAX_EXTRA_SECONDS = 6.0
-# Up to so many states are integrated before a refusal says that `solve` would work.
+# Up to this many states are integrated before a refusal says that `solve` would work.
 _STATES_BEFORE_REFUSAL = 4096
 
 
@@ -56,10 +56,10 @@ def flow_map(
     *,
     tol: ArrayLike | None = None,
     t0: float = 0.0,
-    inputs: Any = None,
+    inputs: InputsOption = None,
     uncertain: Any = None,
     method: str = "auto",
-    jumps: Jumps | Callable[[Params], Jumps] | None = None,
+    jumps: JumpsOption = None,
     dense: bool = False,
 ) -> FlowMap:
     """Solve `dx/dt = f(x, params)` for every initial state in a box, to a tolerance.
@@ -116,10 +116,10 @@ def gaussian_map(
     tol: ArrayLike | None = None,
     outside: float = 1e-9,
     t0: float = 0.0,
-    inputs: Any = None,
+    inputs: InputsOption = None,
     uncertain: Sequence[str] = (),
     method: str = "auto",
-    jumps: Jumps | Callable[[Params], Jumps] | None = None,
+    jumps: JumpsOption = None,
     dense: bool = False,
 ) -> FlowMap:
     """Plan a flow map for a Gaussian of initial states, on its covariance's own axes.
@@ -218,7 +218,7 @@ def _plan(
             covered, sample = dense_planning.at_every_time(
                 request, smooth, points, has_kinks=has_kinks
             )
-        planned, error, carried = _cover(covered, points, sample, method)
+        planned, error, propagator = _cover(covered, points, sample, method)
     timeline = problem.timeline
     facts = [
         *box,
@@ -228,7 +228,9 @@ def _plan(
         error if np.ndim(tol) == 1 else error.max(),
     ]
     facts = [np.array(fact, dtype) for fact in facts]
-    facts.append(np.array((0, 0) if carried is None else (carried.legs, carried.order), np.int32))
+    facts.append(
+        np.array((0, 0) if propagator is None else (propagator.legs, propagator.order), np.int32)
+    )
     polynomials = stages.as_chain(planned, domain.limits(dtype), dtype)
     frame = jax.tree.map(lambda a: np.asarray(a, dtype), domain.frame)
     series = dense_field = None
@@ -236,7 +238,7 @@ def _plan(
         polynomials = dense_planning.at_planned_times(covered, polynomials, len(timeline.ts))
         series = stages.as_dense_chain(planned, domain.limits(dtype), dtype)
         dense_field = DenseField(request, all_sizes, series, frame)
-    is_single, by_operator = len(planned) == 1, carried is not None
+    is_single, by_operator = len(planned) == 1, propagator is not None
     field = KeptField(
         request, layout, all_sizes, dense_field, is_single=is_single, by_operator=by_operator
     )
@@ -245,7 +247,7 @@ def _plan(
 
 def _cover(
     request: Request, points: np.ndarray, sample: Attempt, method: str
-) -> tuple[list[Stage], np.ndarray, Carried | None]:
+) -> tuple[list[Stage], np.ndarray, NodePropagator | None]:
     """Find polynomials for the whole domain, or raise an `AccuracyError` that says why not.
 
     `sample` is the solution from `points`. The result is the stages, each component's largest error
@@ -253,17 +255,17 @@ def _cover(
     """
     problem, domain, settings, node_seconds = request[:4]
     budget = Budget(covering.SECONDS + min(_EXTRA_NODES * node_seconds, _MAX_EXTRA_SECONDS))
-    carried = None
+    propagator = None
     if request.grid is not None:
         budget.seconds *= dense_planning.budget_factor(request)
     if method != "map":
         allowance = Budget(_GALERKIN_SECONDS) if method == "auto" else budget
-        carried = galerkin.find(problem, points, sample, settings, allowance, method != "auto")
+        propagator = galerkin.find(problem, points, sample, settings, allowance, method != "auto")
     plan = covering.Plan(None, np.full(problem.width, np.inf))
-    if carried is not None:
-        plan = covering.single(request, budget, carried)
+    if propagator is not None:
+        plan = covering.single(request, budget, propagator)
     if plan.stages is None and method != "galerkin":
-        plan, carried = covering.single(request, budget, request.carried()), None
+        plan, propagator = covering.single(request, budget, request.propagator()), None
         plan = plan if plan.stages else covering.chained(request, budget, plan)
     if plan.stages is None:
         count = int(
@@ -279,7 +281,11 @@ def _cover(
     worst, at_switches = probing.worst_at_switches(request, plan.stages)
     if (at_switches > settings.target.columns[0]).any():
         raise refusals.of_switch(problem, settings, worst, at_switches)
-    return plan.stages, np.maximum(plan.error, at_switches).reshape(problem.shape).max(0), carried
+    return (
+        plan.stages,
+        np.maximum(plan.error, at_switches).reshape(problem.shape).max(0),
+        propagator,
+    )
 
 
 def _scaled(domain: Domain, sizes: np.ndarray) -> Domain:

@@ -38,7 +38,7 @@ from koopjax._types import ArrayLike, Observable, Params, Scalar, StateBatch, Tr
 # and an error if more than the second does.
 _WARNING_OUTSIDE, _MAX_OUTSIDE = 1e-5, 1e-3
 
-# One rule has at most so many nodes: for the map's own outputs, for observables, and at other
+# One rule has at most this many nodes: for the map's own outputs, for observables, and at other
 # parameters. The limits bound the time that is lost on moments that do not settle.
 _MOST_NODES, _MOST_OBSERVED_NODES, _MOST_INTEGRATED_NODES = 2**23, 2**20, 2**17
 

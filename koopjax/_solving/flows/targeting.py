@@ -13,9 +13,9 @@ from koopjax._maps.inversion.passage import Passage, passage_to
 from koopjax._solving.flows.parts import MapParts, require_precision
 from koopjax._types import AnyArray, ArrayLike, ArrayModule, Scalar, StateBatch
 
-# A time within so many roundings of a planned one is that time, worked out in another way.
+# A time within this many roundings of a planned one is that time, worked out in another way.
 _TIME_ROUNDINGS = 16
-# An error message lists so many of the planned times.
+# An error message lists this many of the planned times.
 _TIMES_LISTED = 6
 
 # A map's true error is taken to be twice the largest that its check found, and at most `tol`. The

@@ -242,7 +242,7 @@ def seconds_per_state(problem: OdeProblem, settings: Settings, sample: Attempt) 
     """
     m, operations = problem.m, problem.system.field.program.operations
     step_cost = 60 + 2 * operations + 12 * m + 100 * len(problem.system.varies)
-    if not problem.system.field.program.is_plain:  # Each of its operations is dispatched alone.
+    if not problem.system.field.program.is_small:  # Each of its operations is dispatched alone.
         step_cost *= 2
     if settings.stiff:
         step_cost = 250 + (5 + m / 2) * operations + (25 + 3 * min(m, 20)) * m**2

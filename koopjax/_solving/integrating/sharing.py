@@ -81,7 +81,7 @@ def runs(
 
 def _on_best_device(problem: OdeProblem) -> contextlib.AbstractContextManager[object]:
     """Return a context whose default device is the quickest for a round on the host's points."""
-    return on_host() if problem.system.is_plain else contextlib.nullcontext()
+    return on_host() if problem.system.is_small else contextlib.nullcontext()
 
 
 def _each_run(
@@ -175,7 +175,7 @@ def _shape(job: Job, tangents: list[Job], settings: Settings, count: int) -> tup
         return (min(widest, enough, 2 ** math.ceil(math.log2(max_runs))),) * 2
     if settings.max_states == 1:
         # A large state fills the vectors alone, and each of its two runs gets a core.
-        is_large = not job.system.field.program.is_plain and job.system.m > batch.FEWEST_LANES
+        is_large = not job.system.field.program.is_small and job.system.m > batch.FEWEST_LANES
         return (1 if is_large else min(widest, max_runs),) * 2
     if settings.max_states <= _FEW_STATES:
         return (min(widest, batch.FEWEST_LANES),) * 2

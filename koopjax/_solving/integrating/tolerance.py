@@ -10,7 +10,7 @@ components, `k` outputs at each time, and `Q` values in all.
 """
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jax import Array, lax
 from koopjax._checks import working_dtype
 from koopjax._ode.job import Job, Run, across_lanes, uneven
 from koopjax._problem.system import System
-from koopjax._types import ArrayModule, Mask
+from koopjax._types import ArrayModule, EitherArray, Mask
 
 _Array = TypeVar("_Array", Array, np.ndarray)
 
@@ -53,9 +53,11 @@ class Target(NamedTuple):
     tolerances are None until a first run has shown the sizes.
     """
 
-    tol: Any  # (k,) The absolute tolerance on each output.
-    columns: Any  # (Q,) The absolute tolerance on each of a run's values.
-    scale: Any  # (m,) In the step controller, a smaller component counts as having this size.
+    tol: EitherArray  # (k,) The absolute tolerance on each output.
+    columns: EitherArray  # (Q,) The absolute tolerance on each of a run's values.
+    scale: (
+        EitherArray  # (m,) In the step controller, a smaller component counts as having this size.
+    )
 
 
 def default_tolerance(dtype: np.dtype) -> float:

@@ -36,7 +36,7 @@ def outputs_of(
     system: System, box: Array, order: int, cut: legs.Cut, rows: Array, points: Array
 ) -> Trajectories:
     """Return the outputs of some `points`, `(N, D)`, from the `rows` that `series_of` gave."""
-    states = legs.carry(rows, box, order, cut, points)
+    states = legs.propagate(rows, box, order, cut, points)
     return jax.vmap(jax.vmap(system.observe, (0, None)))(states, points[:, system.m :])
 
 

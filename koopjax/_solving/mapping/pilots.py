@@ -16,8 +16,8 @@ from koopjax._solving.integrating.comparison import MARGIN
 from koopjax._solving.integrating.derivative_check import SENSITIVITY_FACTOR
 from koopjax._solving.integrating.pairs import Attempt
 from koopjax._solving.mapping.plan import PILOTS
-from koopjax._solving.planning.carrying import DOUBT
 from koopjax._solving.planning.galerkin import motion_box
+from koopjax._solving.planning.request import FINE_ERROR_SHARE
 
 _MAX_STEP_FACTOR = 3.0
 """A run may take this many times the steps of the slowest pilot state, and then counts as failed. A
@@ -51,7 +51,7 @@ def pilots_of(block: Job, attempt: Attempt) -> Pilots:
     return Pilots(
         values=jnp.concatenate([attempt.values[:, None], attempt.sensitivities], 1),
         tol=jnp.concatenate([tol, jnp.maximum(tol, attempt.sensitivity_tol.min(0))]),
-        error=DOUBT * attempt.error.max(0),
+        error=FINE_ERROR_SHARE * attempt.error.max(0),
         box=motion_box(*(jnp.concatenate([a, per_state], 1) for a in (attempt.low, attempt.high))),
         local_tol=attempt.local_tol.min() / jnp.where(stiff, MARGIN[True], MARGIN[False]),
         scale=attempt.target.scale.mean(0),

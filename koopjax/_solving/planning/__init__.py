@@ -1,7 +1,7 @@
 """Planning a polynomial on the host: its nodes, their values, the projection and its check.
 
 - `planner.py` makes one polynomial, and is the place to start.
-- `carrying.py` and `galerkin.py` give the values at its nodes, by the integrator or by the Koopman
+- `request.py` and `galerkin.py` give the values at its nodes, by the integrator or by the Koopman
   matrix. `courses.py` adds what a cloud that meets switches needs.
 - `covering.py` plans a flow map: one polynomial, or else a chain from `chaining.py`. `checking.py`
   and `probing.py` check it, and `transition.py` plans its derivatives.

@@ -14,12 +14,12 @@ from koopjax._problem.system import System
 from koopjax._solving.problem import OdeProblem
 
 _CELLS = 2**16
-"""The first search for switches cuts the span into so many cells. A switch that flips and flips
+"""The first search for switches cuts the span into this many cells. A switch that flips and flips
 back within a cell is missed here. The integrator still lands on it, so the halving of the pieces
 then closes in on it."""
 
-_TIMES_PER_CALL = 2**12  # Each call of the field takes so many times, so one shape is compiled.
-_HALVINGS = 64  # So many halvings leave no float between the two sides of a switch.
+_TIMES_PER_CALL = 2**12  # Each call of the field takes this many times, so one shape is compiled.
+_HALVINGS = 64  # This many halvings leave no float between the two sides of a switch.
 
 
 def jump_times(problem: OdeProblem, points: np.ndarray) -> np.ndarray:

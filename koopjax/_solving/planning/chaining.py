@@ -14,27 +14,27 @@ from koopjax._ode.job import Run
 from koopjax._polynomials.indices import basis_size
 from koopjax._solving.integrating.tolerance import Target
 from koopjax._solving.planning import planner, transition
-from koopjax._solving.planning.carrying import DENSE_WINDOW, Request, window
+from koopjax._solving.planning.request import DENSE_WINDOW, Request, window
 
 FIRST_SHARE = 0.005
 """Each stage's share of the tolerance in a first try. It is small, as later stages amplify it."""
 
-# So many guides show where the states go.
+# This many guides show where the states go.
 _GUIDES = 2**13
 # A box is widened by this share of its width on each side, for the states between the guides.
 _BOX_MARGIN = 0.04
-# A stage has at most so many terms, by the dimension of its domain.
+# A stage has at most this many terms, by the dimension of its domain.
 _STAGE_SIZES = {1: 48, 2: 400, 3: 1000}
-# A stage has at most so many terms in any higher dimension.
+# A stage has at most this many terms in any higher dimension.
 _STAGE_SIZE = 1500
-# The chain is given up once a stage is so short that the rest of the horizon would need so many.
+# The chain is given up once a stage is so short that the rest of the horizon would need this many.
 _MOST_STAGES = 256
 # A stage's length shrinks by the first factor after a failure, and grows by the second after an
 # easy success. They are not round numbers, so that no stage ends on a jump.
 _SHRINKING, _GROWTH = 0.4472, 1.4142
 # A stage may be this many times its planned length, if that ends the chain.
 _LAST_STAGE_FACTOR = 1.2
-# A stage costs so many counted seconds besides its projection.
+# A stage costs this many counted seconds besides its projection.
 _STAGE_SECONDS = 0.02
 # A stage's node costs at least this share of a node for the whole horizon.
 _MIN_NODE_COST_SHARE = 0.1
@@ -42,7 +42,7 @@ _MIN_NODE_COST_SHARE = 0.1
 _ROOMY_SHARE = 0.5
 # Points are moved this far, in unit coordinates, to see how much the chain stretches the move.
 _NUDGE = 1e-5
-# So many of the most stretched points are kept for the check.
+# This many of the most stretched points are kept for the check.
 _SUSPECTS = 128
 
 
@@ -175,7 +175,7 @@ def _stage(
         problem=stage_problem, settings=settings, node_seconds=seconds, columns=columns
     )
     allowed = np.r_[np.tile(tol[:m], len(ts)), tol[:link_width]]
-    task = planner.Task(request.domain, request.carried(), allowed, goal=1.0, limit=1.0)
+    task = planner.Task(request.domain, request.propagator(), allowed, goal=1.0, limit=1.0)
     task = task._replace(first=sizes[0], largest=sizes[1])
     polynomial = planner.plan(task, budget, planner.unchecked).result
     if polynomial is None:

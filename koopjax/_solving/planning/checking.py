@@ -9,19 +9,19 @@ from koopjax._maps.domain import Domain
 from koopjax._maps.stages import Stage
 from koopjax._solving.planning.planner import LIMIT, CheckResult
 
-# The first round checks one polynomial on so many points. A chain errs less evenly, and gets four
+# The first round checks one polynomial on this many points. A chain errs less evenly, and gets four
 # times as many.
 _FIRST_POINTS = 512
-# So many further rounds climb toward the largest error.
+# This many further rounds climb toward the largest error.
 _CLIMBING_ROUNDS = 2
-# Each of those rounds starts from so many of the worst points.
+# Each of those rounds starts from this many of the worst points.
 _LEADS = 8
-# At most so many outputs are held at once. Only a map with thousands of times has more.
+# At most this many outputs are held at once. Only a map with thousands of times has more.
 _MAX_HELD_OUTPUTS = 2**24
 
 
 def rows_at_once(columns: int) -> int:
-    """Return how many points may be evaluated together, if each has so many outputs."""
+    """Return how many points may be evaluated together, if each has this many outputs."""
     return max(_MAX_HELD_OUTPUTS // max(columns, 1), 8 * _LEADS)
 
 

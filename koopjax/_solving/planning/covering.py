@@ -8,15 +8,15 @@ from koopjax._checks import working_dtype
 from koopjax._maps.projection import Budget
 from koopjax._maps.stages import Stage
 from koopjax._solving.planning import chaining, planner, transition
-from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.checking import check_domain, limit_on, rows_at_once
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.planning.planner import GOAL, LIMIT, CheckResult, Polynomial, Task
+from koopjax._solving.planning.request import Request
 
 SECONDS = 7.0
-"""One plan may take so many counted seconds, so that a refusal comes in about ten."""
+"""One plan may take this many counted seconds, so that a refusal comes in about ten."""
 
-# A chain is tried on at most so many axes. With more, a stage has no room for cubic terms, and
+# A chain is tried on at most this many axes. With more, a stage has no room for cubic terms, and
 # gains nothing.
 _MAX_CHAINED_AXES = 18
 # No stage can be asked for a relative error of fewer roundings than this.
@@ -32,8 +32,8 @@ class Plan(NamedTuple):
     amplified: bool = False  # Whether every stage was accurate, and the result still was not.
 
 
-def single(request: Request, budget: Budget, carried: Carried) -> Plan:
-    """Plan one polynomial for the whole horizon, with the nodes' values from `carried`."""
+def single(request: Request, budget: Budget, propagator: NodePropagator) -> Plan:
+    """Plan one polynomial for the whole horizon, with the nodes' values from `propagator`."""
     tol, times = request.settings.target.columns[0], np.arange(request.problem.shape[0])
     fitted = slice(request.fitted_columns if request.grid else None)
     on_nodes = request._replace(columns=lambda run, x: request.columns(run, x)[:, fitted])
@@ -47,7 +47,7 @@ def single(request: Request, budget: Budget, carried: Carried) -> Plan:
         return check_domain(request.domain, [stage], request.errors, tol)
 
     limit = limit_on(request.domain)
-    source = carried._replace(values=lambda points: carried.values(points)[:, fitted])
+    source = propagator._replace(values=lambda points: propagator.values(points)[:, fitted])
     task = Task(request.domain, source, tol[fitted], goal=GOAL / LIMIT * limit, limit=limit)
     planned, error, _ = planner.plan(task, budget, check)
     # A dense map that failed on its nodes has errors for those alone.

@@ -19,17 +19,19 @@ from koopjax._solving import refusals
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt
 from koopjax._solving.planning import pieces, planner, transition
-from koopjax._solving.planning.carrying import DENSE_WINDOW, SAMPLE, Request, window
 from koopjax._solving.planning.checking import check_domain
+from koopjax._solving.planning.request import DENSE_WINDOW, SAMPLE, Request, window
 from koopjax._solving.problem import OdeProblem
 
 _MOST_MIDPOINTS = 1024
-"""With more times between the nodes, the check takes so many at random, and one in each piece."""
+"""With more times between the nodes, the check takes this many at random, and one in each piece."""
 
-_PADDED = 512  # Up to so many times are padded to the shape of a program that is compiled already.
-# So many outputs of a state about double the work of a projection.
+_PADDED = (
+    512  # Up to this many times are padded to the shape of a program that is compiled already.
+)
+# This many outputs of a state about double the work of a projection.
 _COLUMNS_PER_BUDGET = 256
-# A dense map may take at most so many times as long to plan as another.
+# A dense map may take at most this many times as long to plan as another.
 _MOST_BUDGETS = 4.0
 
 
@@ -103,7 +105,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
     tol, fitted = by_time(task.tol[None]).ravel(), len(sizes) * dense.fitted_columns
 
     def truth(points: np.ndarray) -> np.ndarray:
-        return by_time(task.carried.values(points)).reshape(len(points), -1)
+        return by_time(task.propagator.values(points)).reshape(len(points), -1)
 
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(abs(values - truth(points)), nan=np.inf, posinf=np.inf)
@@ -112,9 +114,11 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
         stage = polynomial.stage.through_time(grid, dense.problem.timeline.ts)
         return check_domain(domain, [stage], errors, tol)
 
-    carried = task.carried._replace(values=lambda points: truth(points)[:, :fitted])
+    propagator = task.propagator._replace(values=lambda points: truth(points)[:, :fitted])
     budget = Budget(budget.seconds * budget_factor(dense))
-    planned = planner.plan(task._replace(carried=carried, tol=tol[:fitted]), budget, check).result
+    planned = planner.plan(
+        task._replace(propagator=propagator, tol=tol[:fitted]), budget, check
+    ).result
     return planned and stages.as_dense_chain(planned, domain.limits(problem.dtype), problem.dtype)
 
 

@@ -42,7 +42,7 @@ _MOST_ENTRIES = 2**26  # The most numbers that are held while the matrix is asse
 _ALL_LEGS = (1, 4, 16, 64, 256, 1024)
 
 
-class Carried(NamedTuple):
+class NodePropagator(NamedTuple):
     """A way to propagate points, by the Koopman matrix or by the integrator, and its cost."""
 
     values: Callable[[np.ndarray], np.ndarray]  # It takes points `(N, D)` to values `(N, Q)`.
@@ -96,7 +96,7 @@ def find(
     settings: Settings,
     budget: Budget,
     insist: bool,
-) -> Carried | None:
+) -> NodePropagator | None:
     """Return an operator that matches the integrator on a sample, or None.
 
     `solved` is the integrator's solution from the sample's `points`. Unless the user asked for the
@@ -128,7 +128,7 @@ def cheapest(
     budget: Budget,
     *,
     insist: bool,
-) -> Carried | None:
+) -> NodePropagator | None:
     """Try ever dearer operators, and return the first that is accurate enough, or None.
 
     The search runs in NumPy, so that nothing is compiled for an operator that is rejected.
@@ -162,7 +162,7 @@ def cheapest(
             propagate = functools.partial(_outputs, problem, rows, box, order, cut)
             if (error_ratio := error_ratio_of(propagate(points))) <= 1:
                 is_polynomial = count == 1 and problem.system.observer is None
-                return Carried(propagate, point_seconds, count, order, is_polynomial)
+                return NodePropagator(propagate, point_seconds, count, order, is_polynomial)
             if not insist and not error_ratio < _MAX_PROMISING_RATIO:
                 break
     return None
@@ -177,7 +177,7 @@ def _outputs(
     points: np.ndarray,
 ) -> np.ndarray:
     """Return the outputs `(N, T q)` of points, by the series `rows` that `legs.series` made."""
-    states = legs.carry(rows, box, order, cut, points)
+    states = legs.propagate(rows, box, order, cut, points)
     if problem.system.observer is not None:
         per_state = np.repeat(points[:, problem.m :], states.shape[1], axis=0)
         states = problem.observed(np.hstack([states.reshape(len(per_state), -1), per_state]))

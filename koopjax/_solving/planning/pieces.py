@@ -24,7 +24,7 @@ TRIAL_DEGREE = 15
 """A higher degree needs fewer coefficients in all, but more work for each time that is read."""
 
 _TAIL_TERMS = 2
-"""So many of a trial series' last coefficients must be negligible. One alone could vanish by
+"""This many of a trial series' last coefficients must be negligible. One alone could vanish by
 symmetry."""
 
 _SHARE = 0.03
@@ -35,15 +35,15 @@ error, and states beyond the sample may have a few times more."""
 _SPREAD_LOAD = 0.93
 # Spreading is tried if it promises less than this share of the coefficients.
 _WORTH_SPREADING = 0.9
-# Coefficients below so many roundings of the values say nothing.
+# Coefficients below this many roundings of the values say nothing.
 _NOISE_ROUNDINGS = 4.0
-# A piece of at most so many roundings of the time cannot be halved.
+# A piece of at most this many roundings of the time cannot be halved.
 _MIN_PIECE_ROUNDINGS = 16.0
-# One run of the sample takes at most so many pieces, which bounds its memory.
+# One run of the sample takes at most this many pieces, which bounds its memory.
 _PIECES_PER_RUN = 512
 
 MOST_HALVINGS = 1024
-"""There are at most so many halvings in all, which allow some hundreds of oscillations."""
+"""There are at most this many halvings in all, which allow some hundreds of oscillations."""
 
 MOST_HALVINGS_WITH_KINKS = 64
 """The limit if states cross a switch, each at its own time. Pieces then pile up around the kinks of

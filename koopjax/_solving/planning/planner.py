@@ -20,7 +20,7 @@ from koopjax._maps.projection import (
 )
 from koopjax._maps.stages import Stage
 from koopjax._maps.terms import HIGHEST_DEGREE
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 
 LIMIT = 0.5
 """The share of the tolerance that a checked point may use. The rest is for those not checked."""
@@ -41,7 +41,7 @@ class Task(NamedTuple):
 
     Attributes:
         domain: Where the polynomial must hold.
-        carried: Gives the values at the nodes, and NaN where it has none.
+        propagator: Gives the values at the nodes, and NaN where it has none.
         tol: `(Q,)` the tolerance of each value.
         goal: The share of the tolerance that the first projection aims at.
         limit: A polynomial that uses a larger share on its own nodes is not even checked.
@@ -54,7 +54,7 @@ class Task(NamedTuple):
     """
 
     domain: Domain
-    carried: Carried
+    propagator: NodePropagator
     tol: np.ndarray
     goal: float = GOAL
     limit: float = LIMIT
@@ -95,16 +95,16 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], CheckResult])
 
     A check that fails may name its worst points. They join the nodes, and the goal is lowered.
     """
-    domain, carried, goal, d = task.domain, task.carried, task.goal, task.domain.dimension
+    domain, propagator, goal, d = task.domain, task.propagator, task.goal, task.domain.dimension
     # In one or two dimensions, a chain of smaller polynomials is quicker than the largest one.
     largest = int(min(task.largest, {1: HIGHEST_DEGREE + 1, 2: 1000}.get(d, LARGEST_BASIS)))
     z = domain.sample(node_count(max(largest, d + 1), d), 0) if task.nodes is None else task.nodes
 
     def values_at(z: np.ndarray) -> np.ndarray:
-        return carried.values(domain.states(domain.coordinates(z)))
+        return propagator.values(domain.states(domain.coordinates(z)))
 
     # Values that are a polynomial already need only be expanded anew on this domain.
-    order = carried.order if carried.is_polynomial else task.order
+    order = propagator.order if propagator.is_polynomial else task.order
     verdict = CheckResult(None, np.full(len(task.tol), np.inf))
     for _ in range(task.attempts):
         projected: Projection | None
@@ -116,7 +116,7 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], CheckResult])
                 values_at,
                 goal * task.tol,
                 budget,
-                carried.seconds,
+                propagator.seconds,
                 largest,
                 first=task.first,
                 is_ragged=task.nodes is not None,

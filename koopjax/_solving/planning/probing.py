@@ -13,23 +13,23 @@ import numpy as np
 
 from koopjax._maps import stages
 from koopjax._maps.stages import Stage
-from koopjax._solving.planning.carrying import Request
 from koopjax._solving.planning.courses import course_of
+from koopjax._solving.planning.request import Request
 
-# Both searches start from so many points.
+# Both searches start from this many points.
 _FIRST_POINTS = 512
-# The fixed switches are read at so many points, which needs no integration.
+# The fixed switches are read at this many points, which needs no integration.
 _SURVEYED_POINTS = 2**16
-# So many halvings leave no float between a chord's ends, so that even a test by `==` is met.
+# This many halvings leave no float between a chord's ends, so that even a test by `==` is met.
 _ROUNDS = 60
-# Each of the two searches may take so many counted seconds, which set the points in a round.
+# Each of the two searches may take this many counted seconds, which set the points in a round.
 _SEARCH_SECONDS = 1.0
 # Whatever they cost, the points in a round stay within these limits.
 _MIN_ROUND_POINTS, _MAX_ROUND_POINTS = 32, 2048
-# So many chords are kept between the same two courses, since the switch may matter along only a
+# This many chords are kept between the same two courses, since the switch may matter along only a
 # part of its surface.
 _CHORDS_PER_KIND = 8
-# Each round tries so many points around each gap's nearest approach.
+# Each round tries this many points around each gap's nearest approach.
 _TRIALS_PER_GAP = 32
 # Their distance from it shrinks by this factor in each round. The last is a millionth of the
 # domain.

@@ -16,12 +16,12 @@ from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.comparison import MARGIN
 from koopjax._solving.integrating.tolerance import LOOSEST
 from koopjax._solving.planning import planner
-from koopjax._solving.planning.carrying import SAMPLE, Request
 from koopjax._solving.planning.checking import check_domain
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.planning.planner import Task
+from koopjax._solving.planning.request import SAMPLE, Request
 
-# One such polynomial may take so many counted seconds, besides those for its first nodes.
+# One such polynomial may take this many counted seconds, besides those for its first nodes.
 _SECONDS = 4.0
 
 
@@ -60,7 +60,8 @@ def task_for(request: Request, directions: np.ndarray, tol: np.ndarray) -> tuple
     sizes = np.resize(request.sizes, len(tol))
     # Each direction integrates a value and a sensitivity, which cost about the same.
     seconds = 2 * len(directions) * request.node_seconds
-    task = Task(domain, Carried(values_at, seconds, 0, 0), tolerance(usual, tol, sizes).ravel())
+    propagator = NodePropagator(values_at, seconds, 0, 0)
+    task = Task(domain, propagator, tolerance(usual, tol, sizes).ravel())
     return task, Budget(_SECONDS + 4 * SAMPLE * seconds)
 
 
@@ -72,7 +73,9 @@ def jacobian(request: Request, sizes: np.ndarray) -> Stage | None:
     task, budget = task_for(request, np.diag(sizes), request.settings.target.columns[0])
 
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(abs(values - task.carried.values(points)), nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(
+            abs(values - task.propagator.values(points)), nan=np.inf, posinf=np.inf
+        )
 
     planned = planner.plan(
         task, budget, lambda new: check_domain(request.domain, [new.stage], errors, task.tol)

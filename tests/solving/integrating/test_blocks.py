@@ -89,7 +89,7 @@ def test_a_gpu_pads_a_few_hundred_nodes_to_few_lanes_and_its_rounds_lower(
         return call
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(System, "is_plain", False)  # As a large field, which needs the GPU.
+    monkeypatch.setattr(System, "is_small", False)  # As a large field, which needs the GPU.
     monkeypatch.setattr(_compiling, "compiled", lowering)
     monkeypatch.setattr(sharing, "_runs", _compiling.kept(calls.runs, static=2))
     monkeypatch.setattr(_compiling, "_keeping", _compiling.kept(_compiling._laid_out, static=3))

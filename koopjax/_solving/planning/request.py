@@ -12,17 +12,17 @@ from koopjax._ode.job import Run
 from koopjax._ode.status import Status
 from koopjax._solving.integrating import direct
 from koopjax._solving.integrating.direct import Attempt, Settings
-from koopjax._solving.planning.galerkin import Carried
+from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.problem import OdeProblem
 
 SAMPLE = 96
-"""So many states go first, to show the sizes, the stiffness and the cost of the motion."""
+"""This many states go first, to show the sizes, the stiffness and the cost of the motion."""
 
-DOUBT = 1 / 8
+FINE_ERROR_SHARE = 1 / 8
 """The fine run's error is taken to be at most this share of the coarse run's."""
 
 _SMALLEST_WINDOW = 32
-"""Up to so many times or segments, every `window` reuses the whole problem's program."""
+"""Up to this many times or segments, every `window` reuses the whole problem's program."""
 
 DENSE_WINDOW = 128
 """The fewest times in a `window` of a dense map, so that nearly all of them share one program."""
@@ -31,7 +31,7 @@ DENSE_WINDOW = 128
 def window(problem: OdeProblem, start: float, ts: np.ndarray, *, least: int = 0) -> OdeProblem:
     """Return the problem from `start` to some other times, padded to one of a few shapes.
 
-    It has room for at `least` so many times and segments.
+    It has room for at least `least` times and segments.
     """
 
     def padded_size(count: int, usual: int) -> int:
@@ -75,9 +75,9 @@ class Request(NamedTuple):
             return self.problem.width
         return self.grid.node_count * self.problem.system.k
 
-    def carried(self) -> Carried:
+    def propagator(self) -> NodePropagator:
         """Return the integrator as a source of values at the nodes."""
-        return Carried(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)
+        return NodePropagator(lambda x: self._truth(self.integrated(x), x), self.node_seconds, 0, 0)
 
     def integrated(self, points: np.ndarray) -> Attempt:
         """Integrate points `(N, D)` by the direct method."""
@@ -96,7 +96,7 @@ class Request(NamedTuple):
         """Return the `errors` for points that have been integrated already."""
         truth, runs_differ_by = self._truth(attempt, points), attempt.error
         error = abs(values - truth) + np.finfo(self.problem.dtype).eps * abs(truth) / 2
-        error[:, : runs_differ_by.shape[1]] += DOUBT * runs_differ_by
+        error[:, : runs_differ_by.shape[1]] += FINE_ERROR_SHARE * runs_differ_by
         return np.where(np.isnan(error), np.inf, error)
 
     def _truth(self, attempt: Attempt, points: np.ndarray) -> np.ndarray:
