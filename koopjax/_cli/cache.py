@@ -50,6 +50,7 @@ def repairing_cache() -> Iterator[None]:
         def repair(message: Warning | str, *details: Any, **keywords: Any) -> None:
             """Stand in for `warnings.showwarning`, and show only what could not be repaired."""
             match = _CACHE_WARNING.match(str(message))
+            # Group 1 is `reading` or `writing`, and group 2 is the name of the program.
             if not match or not _remove_damaged(match[2] if match[1] == "reading" else None):
                 show(message, *details, **keywords)
 

@@ -96,7 +96,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
     except BrokenPipeError:
-        # The reader has seen enough. Python would complain again as it flushes on exit.
+        # The program that reads our output, such as `head`, has closed the pipe. Send the rest to
+        # the null device, or Python would complain again as it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141  # A shell gives this status to a process that SIGPIPE has ended.
     except Exception as error:

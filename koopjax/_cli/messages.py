@@ -59,6 +59,7 @@ def fold(name: str) -> str:
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
     """Return the `known` name of which `name` is most likely a misspelling, or None."""
+    # The names are reversed, so that the first wins among those that fold alike.
     folded = {fold(candidate): candidate for candidate in reversed(list(known))}
     close = difflib.get_close_matches(fold(name), folded, n=1)
     return folded[close[0]] if close else None

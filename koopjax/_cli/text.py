@@ -90,6 +90,7 @@ def _wide_encoding(raw: bytes) -> str | None:
         if raw.startswith(mark):
             return encoding
     even, odd = raw[:_SAMPLE_LENGTH:2], raw[1:_SAMPLE_LENGTH:2]
+    # In UTF-16, the high byte of every ASCII character is zero.
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 > 4 * low.count(0):
             return encoding
@@ -98,6 +99,7 @@ def _wide_encoding(raw: bytes) -> str | None:
 
 def _decode_by_guessing(path: str, raw: bytes, names: Sequence[str]) -> str:
     """Decode bytes as UTF-8 if they are valid, and otherwise by a guess, which is noted."""
+    # Each byte that is not valid UTF-8 becomes a character from U+DC80 to U+DCFF.
     text = raw.decode("utf-8", "surrogateescape")
     if text.isascii() or not (invalid_count := len(re.findall("[\udc80-\udcff]", text))):
         return text
@@ -130,7 +132,9 @@ def _guess_code_page(raw: bytes, names: Sequence[str]) -> str:
 
     scores = {page: matches(page) for page in _CODE_PAGES}
     pages = [page for page, score in scores.items() if score == max(scores.values())]
-    # Statistics cannot tell code pages apart by a few accents among Latin letters.
+    # Keep the first of the best pages if it spells an expected name. Keep it too if no three bytes
+    # in a row are beyond ASCII, since statistics cannot tell code pages apart by a few accents
+    # among Latin letters.
     if scores[pages[0]][0] or not re.search(rb"[\x80-\xff]{3}", sample):
         return pages[0]
     guess = charset_normalizer.from_bytes(sample, cp_isolation=pages).best()

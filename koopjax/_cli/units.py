@@ -45,6 +45,7 @@ def unit_in(text: str, others: Sequence[str] = ()) -> str | None:
     `10 min`, `1/s`, `min:sec` and `time of day` have none, since no unit converts them. The words
     in `others` are known to mean something else, and are skipped.
     """
+    # Split words that are joined as in `TimeMinutes`.
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text)
     words = re.findall(r"[^\W\d_]+\d*|\d+|(?<=\w)[:/](?=\w)", spaced)
     words = [fold(word) for word in words if word not in others]
@@ -52,6 +53,7 @@ def unit_in(text: str, others: Sequence[str] = ()) -> str | None:
         # In the middle of a phrase, a single letter or "second" is a unit only after "in".
         inside = 0 < i < len(words) - 1 and words[i - 1] != "in"
         if (unit := unit_named(word)) and not (inside and (len(word) == 1 or word == "second")):
+            # A number before or after the unit scales it, and `of` before it makes it no unit.
             scaled = any(earlier.isdecimal() or earlier == "of" for earlier in words[:i])
             scaled |= bool(re.match(r"(?:x ?)?\d", " ".join(words[i + 1 :])))
             return None if scaled or {":", "/"} & set(words[i + 1 : i + 2]) else unit

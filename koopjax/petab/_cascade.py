@@ -1,10 +1,13 @@
 """What SBML's events do at one instant, where several may fire and each may trigger others.
 
 The rules are those of SBML Level 3. An event joins a queue when its trigger turns true, and works
-out its values then, unless it asks for those at its turn. One that is not persistent leaves the
-queue if its trigger turns false again. The triggers are read anew after each event. Without
-priorities SBML allows any order, and here the queue is first in, first out. A *turn* carries
-out the event at the head of the queue.
+out its values then, unless it asks for them to be worked out when it is carried out. An event that
+is not persistent leaves the queue if its trigger turns false again. The triggers are read anew
+after each event. Without priorities SBML allows any order, and here the queue is first in, first
+out. A *turn* carries out the event at the head of the queue.
+
+An event is *due* if its trigger has turned true at this instant. In shapes, `n` is the number of
+events, and `w` is the number of *targets*, which are the states that any of the events assigns.
 """
 
 import dataclasses
@@ -53,7 +56,12 @@ class Action:
         return bool(self.changed & states_in(other.gap))
 
     def disturbs(self, other: "Action") -> bool:
-        """Return whether `other`, if both are due, cannot just be carried out alone afterwards."""
+        """Return whether this event interferes with `other`, so that one cascade must handle both.
+
+        It does if it changes a state that the trigger of `other` reads, or a state whose value from
+        before the instant `other` needs. It also does if both have the same trigger and change the
+        same state.
+        """
         needed = states_in(*other.values.values()) if other.uses_trigger_time else set()
         if self.gap is other.gap:  # If both assign one state, the later in the file must win.
             needed |= other.changed
@@ -65,10 +73,12 @@ class _Queue(NamedTuple):
 
     Attributes:
         x: `(m,)` the state.
-        ahead: `(m,)` the motion just after the instant, which decides a trigger whose gap is zero.
+        ahead: `(m,)` the small change that the field makes to `x` just after the instant. The
+            triggers are read at `x + ahead`, which decides a trigger whose gap is zero at `x`.
         truths: `(n,)` whether each trigger is true.
         places: `(n,)` each event's place in the queue, which is infinite if it is not in it.
-        aside: `(n,)` the events that are due as well, but that nothing has disturbed yet.
+        aside: `(n,)` the events that are due, but stay out of the queue until an event in it
+            disturbs them.
         values: `(n, w)` what each event would assign now.
         stored: `(n, w)` what each event would have assigned when it was triggered.
         handled: `(n,)` whether each event has been in the queue.
@@ -140,11 +150,15 @@ class Cascade:
             x = self._assign(
                 queue.x, params, t, assigns.any(0), jnp.where(assigns, values, 0).sum(0)
             )
+            # A state that the event has changed is read at exactly its new value.
             ahead = jnp.where(x == queue.x, queue.ahead, 0)
             is_true, values = (
                 truths(lax.stop_gradient(x) + ahead),
                 self._assigned_values(x, params, t),
             )
+            # An event rises if its trigger has just turned true, and then joins the end of the
+            # queue. It lapses, and leaves the queue, if it is not persistent and its trigger has
+            # just turned false.
             rises, lapses = is_true & ~queue.truths, queue.truths & ~is_true & ~self._is_persistent
             places = jnp.where(is_next | lapses, jnp.inf, places)
             return _Queue(
@@ -190,8 +204,9 @@ class Cascade:
 def _max_turns(actions: Sequence[Action]) -> int:
     """Return the most turns that the events can take at one instant, up to the limit.
 
-    Each event may be due at first, and again after each turn of one that may trigger it.
+    Each event may be due at first, and again after each turn of another event that may trigger it.
     """
+    # `causes[i, j]` says whether event `j` may trigger event `i`.
     causes = np.array([[a is not b and a.may_trigger(b) for a in actions] for b in actions])
     turns, limit = np.ones(len(actions), int), len(actions) + _MAX_EXTRA_TURNS
     for _ in range(limit):

@@ -57,6 +57,7 @@ def check(kind: str, rows: Mapping[str, Mapping[str, str]]) -> None:
     """
     supported = _SUPPORTED[kind].split()
     filled = dict.fromkeys(heading for cells in rows.values() for heading in cells)
+    # Only a supported column that the table lacks can be what a misspelt heading means.
     absent = {_normalised(heading): heading for heading in supported if heading not in filled}
     for heading in (
         column for column in filled if column not in supported and column not in _HARMLESS

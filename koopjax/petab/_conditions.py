@@ -52,6 +52,8 @@ class Meanings:
         # These names are being expanded. To meet one of them again is to find a circular
         # definition.
         self._resolving: list[tuple[str, ConditionIndices]] = []
+        # This keeps one rewriter, with its cache, for each `_replace_` method and set of
+        # conditions.
         self._rewriter = functools.cache(
             lambda replace, among: rewriter(functools.partial(replace, among))
         )
@@ -77,7 +79,10 @@ class Meanings:
         return any(key in table for table in tables) or any(self.is_set(key))
 
     def stays(self, formula: FormulaTree) -> bool:
-        """Return whether a rewritten formula keeps its value from one event to the next."""
+        """Return whether a rewritten formula keeps its value from one event to the next.
+
+        It does if it reads neither the time nor a state that a reaction or a rate rule changes.
+        """
         changes = self._network.stoichiometry[list(states_in(formula))]
         return "time" not in formula.kinds and not changes.any()
 
@@ -116,7 +121,8 @@ class Meanings:
             values |= dict.fromkeys(
                 indices, self._expand(key, self._replace_at_start, tuple(indices), formula)
             )
-        # The conditions that were not asked about take the value of the first that was.
+        # A choice needs an option for every condition. Those outside `among` are never read, and
+        # repeat the value of `among[0]`.
         return choice([values.get(i, values[among[0]]) for i in range(self.count)])
 
     def _expand(

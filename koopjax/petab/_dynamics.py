@@ -81,9 +81,11 @@ class Dynamics:
         """
 
         def field(x: StateVector, params: NamedParams, t: Scalar = math.inf) -> StateVector:
+            """Return the rate, or 0 unless `wanted`. The default time is after every switch."""
             return jnp.where(wanted, self.field(x, params, t), 0)
 
-        # Unless the last switch is plainly at time 0, first integrate up to it.
+        # First integrate up to the last switch, unless its formula holds no parameter and no number
+        # but 0.
         if any(part.kind == "name" or part.value for part in _leaves(last_switch)):
             until = Scope(params).scalar(last_switch)[None]
             x = koopjax.solve(field, x, until, params, inputs=_clock, throw=False).ys[0]
@@ -91,6 +93,7 @@ class Dynamics:
 
 
 def _clock(t: Array) -> Array:
+    """Return the time itself, as the input through which the field reads it."""
     return t
 
 

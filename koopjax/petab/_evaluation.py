@@ -2,6 +2,9 @@
 
 A large network has hundreds of rates, but only a few shapes of rate, such as `k * a * b`. Formulas
 of one shape are computed together as a vector, so that the program is short and compiles quickly.
+
+A *rounding* of a number is its size times the machine epsilon. `FormulaTree` explains the kinds of
+node, among them the margins `least`, `moment` and `rounding`.
 """
 
 import dataclasses
@@ -26,8 +29,8 @@ RUN = "~run"
 MOMENT = 160
 """The number of roundings of the time by which `time > 1` comes after `time >= 1`.
 
-The integrator takes times within 64 roundings for one, and a trigger with both comparisons has a
-kink halfway between them. So this must be more than twice 64.
+The integrator treats times within 64 roundings of each other as equal, and a trigger with both
+comparisons has a kink halfway between their two times. So this must be more than twice 64.
 """
 
 # To test a result, the integrator adds a few roundings to every state at each step. This many cover
@@ -46,7 +49,7 @@ class Scope:
     The `state`, the `time` and the `outputs` may be left out if no formula reads them.
 
     Attributes:
-        outputs: `(k,)` the predicted channels, which the formulas for the noise read.
+        outputs: `(k,)` the predicted value of each column of the data, for the noise's formulas.
         column: The column to read in a choice's table: the index of the time among those measured.
     """
 
@@ -113,6 +116,7 @@ class Scope:
                 return self._pick(first.arguments, index)
             case "moment":
                 return self._change_in_moment(tuple(formula.arguments[0] for formula in formulas))
+        # Column `i` holds argument `i` of every formula, so its entries have one shape too.
         columns = list(zip(*(formula.arguments for formula in formulas), strict=True))
         values = [self._evaluate(column) for column in columns]
         if first.kind == "least":

@@ -1,9 +1,9 @@
 """The events of an SBML model, as the `Event`s that `solve` and `fit` take.
 
 The integrator finds the time at which each trigger turns true, and calls the resets one by one.
-That is all that an event needs if it leaves the others alone. Otherwise it has a *group*: the
-events that it can trigger or disturb. Its reset then deals with the whole instant, by a `Cascade`
-of that group.
+That is enough for an event that affects no other. Otherwise the event has a *group*: itself and the
+events that it can trigger or disturb (see `Action.disturbs`). Its reset then deals with the whole
+*instant*, the short time within which events count as simultaneous, by a `Cascade` of that group.
 
 The integrator still calls the resets of the group's other events, which must not act a second time.
 So each such event has a *mark*, an extra entry at the end of the state, which holds the time up to
@@ -32,7 +32,7 @@ from koopjax.petab._triggers import gap_of, has_strict_comparison, step_times
 
 # An event that has not been dealt with has this mark, which is a time before every run.
 _UNMARKED = -1.0
-# Fixed times that differ by this share are never taken for one, even in float32.
+# Fixed times that differ by more than this share cannot be confused, even in float32.
 _COINCIDENCE_RTOL = 1e-3
 # An instant is at least this many roundings of the time wide. Twice this must stay well below a
 # `MOMENT`, or `time > 1` would fall in the same instant as `time >= 1`.
@@ -94,6 +94,7 @@ class Events:
         t, triggers = jnp.zeros((), x.dtype), [action.trigger for action in self._actions]
 
         def truths(x: StateVector) -> Mask:
+            """Return whether each trigger is true at time 0."""
             return Scope(params, x, t).vector(triggers) != 0
 
         due, cascade = truths(x) & ~self._true_before, Cascade(self._actions)
@@ -112,8 +113,9 @@ class Events:
         else:
             x_after = self._after_instant(event, x, params, t)
         if "max" in (gap := self._actions[event].gap).kinds and not states_in(gap):
-            # The integrator may report a window with no length, as in `time >= 1 && time < 1`. So
-            # the event acts only if its trigger is true now or very soon.
+            # This trigger joins comparisons of the time, so it may describe a window with no
+            # length, as `time >= 1 && time < 1` does. The integrator may still report that window.
+            # So the event acts only if its trigger is true now or very soon.
             later_gaps = jax.vmap(lambda width: self._gap(event, x, params, t + width))(
                 self._widths(t)
             )
@@ -127,7 +129,7 @@ class Events:
         )
 
     def _widths(self, t: Array) -> Array:
-        """Return ever longer times by which rounding may have misplaced an event at `t`."""
+        """Return trial bounds on how far rounding has misplaced an event at `t`, rising in size."""
         t, eps = lax.stop_gradient(t), float(jnp.finfo(working_dtype()).eps)
         least, most = (
             _MIN_WIDTH_ROUNDINGS * eps * (t + eps * self._span),
@@ -146,6 +148,7 @@ class Events:
         rate = jnp.nan_to_num(self._field(fixed_x, fixed_params, fixed_t), posinf=0, neginf=0)
 
         def truths(x: StateVector, t: Array) -> Mask:
+            """Return whether each trigger of the group is true, by the sign of its gap."""
             return Scope(fixed_params, x, t).vector([action.gap for action in actions]) < 0
 
         def turn_true(width: Array) -> Mask:
@@ -154,10 +157,13 @@ class Events:
             return ~before & truths(fixed_x + width * rate, fixed_t + width)
 
         # The event's time is known only up to rounding. The instant is twice the narrowest interval
-        # in which its trigger is seen to turn true. Any other that does so in it is due as well.
+        # in which its trigger is seen to turn true. Any other event whose trigger turns true within
+        # the instant is due as well.
         widths = self._widths(fixed_t)
         width = 2 * widths[jax.vmap(turn_true)(widths)[:, group.index(event)].argmax()]
 
+        # `marked` holds positions in the group, and `mark_indices` the positions of their marks in
+        # the state.
         marked = np.array([i for i, j in enumerate(group) if j in self._mark_indices])
         mark_indices = np.array([self._mark_indices[group[i]] for i in marked])
         is_pending = jnp.ones(len(group), bool).at[marked].set(fixed_t > fixed_x[mark_indices])
@@ -170,6 +176,8 @@ class Events:
             queued=jnp.asarray(is_own),
             aside=turn_true(width) & is_pending & ~is_own,
         )
+        # The marks reach one `MOMENT` past the instant. The least width, `widths[0]`, is
+        # `_MIN_WIDTH_ROUNDINGS` roundings of the time.
         until = fixed_t + width + MOMENT / _MIN_WIDTH_ROUNDINGS * widths[0]
         return x_after.at[mark_indices].set(
             jnp.where(handled[marked], until, x_after[mark_indices])
@@ -198,6 +206,9 @@ def _fixed_times(action: Action, run_count: int) -> set[float] | None:
         return None
 
     def in_run(run: int) -> set[float]:
+        """Return the times of the trigger's steps, with each choice resolved for one run."""
+        # `part.value` is the choice's table. Its row for the run has one column, which holds the
+        # index of an argument.
         pick = rewriter(
             lambda part: pick(part.arguments[part.value[run][0]]) if part.kind == "choice" else None
         )
@@ -214,6 +225,7 @@ def _group_of(first: int, actions: list[Action], times: list[set[float] | None])
     """
 
     def may_coincide(other: int) -> bool:
+        """Return whether the event `other` can come at the same time as the event `first`."""
         first_times, other_times = times[first], times[other]
         if first_times is None or other_times is None:
             return True

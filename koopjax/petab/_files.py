@@ -116,6 +116,7 @@ def read(path: Path) -> Files:
         raise NotImplementedError(f"{path}: several models in one problem are not supported.")
 
     def rows(section: dict[str, Any], key: str) -> list[PetabRow]:
+        """Return the rows of all the tables that a `section` of the index lists under `key`."""
         return [row for file in _listed_paths(path, section, key) for row in _read_table(file)]
 
     files = Files(

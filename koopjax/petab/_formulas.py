@@ -83,7 +83,7 @@ _existing_nodes: weakref.WeakValueDictionary[Hashable, FormulaTree] = weakref.We
 
 
 def node(kind: str, *arguments: FormulaTree, value: Hashable = None) -> FormulaTree:
-    """Return the one formula that has these parts, and create it if it does not yet exist."""
+    """Return the formula that has these parts. It is created only if no equal one exists."""
     if (formula := _existing_nodes.get(key := (kind, arguments, value))) is None:
         kinds = frozenset([kind]).union(*(part.kinds for part in arguments))
         formula = _existing_nodes[key] = FormulaTree(kind, arguments, value, kinds)
@@ -91,10 +91,12 @@ def node(kind: str, *arguments: FormulaTree, value: Hashable = None) -> FormulaT
 
 
 def number(value: Scalar) -> FormulaTree:
+    """Return the leaf that stands for a number."""
     return node("number", value=float(value))
 
 
 def name(value: str) -> FormulaTree:
+    """Return the leaf that stands for a name, such as that of a parameter or a species."""
     return node("name", value=value)
 
 

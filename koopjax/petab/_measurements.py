@@ -85,6 +85,7 @@ class Measurements:
 
         It takes the time only if it must, because the integrator then has to keep a clock.
         """
+        # A choice whose table has several columns depends on the time.
         tables = (part.value for part in parts(self._outputs) if part.kind == "choice")
         if any(len(table[0]) > 1 for table in tables) or TIME in parts(self._outputs):
             return self.observe_at
@@ -137,6 +138,7 @@ class Measurements:
             entry = _Measurement(run_index[run], 0.0 if run.is_steady else time, value, row)
             channels[key, seen.setdefault(settings, len(seen))].append(entry)
         order = {key: i for i, key in enumerate(observables)}
+        # Sort by the variant, and then by the observable's place in its table.
         return dict(sorted(channels.items(), key=lambda item: (item[0][1], order[item[0][0]])))
 
     def _add_channel(
@@ -194,13 +196,14 @@ class Measurements:
             entries: The measurements of the channel.
         """
         prefix, suffix, column = f"{kind}Parameter", f"_{key}", f"{kind}Parameters"
+        # A placeholder's number stands between the prefix and the suffix.
         names = (part.value for part in parts(formulas) if part.kind == "name")
-        middles = (
+        number_texts = (
             word[len(prefix) : -len(suffix)]
             for word in names
             if word.startswith(prefix) and word.endswith(suffix)
         )
-        count = max((int(middle) for middle in middles if middle.isdigit()), default=0)
+        count = max((int(text) for text in number_texts if text.isdigit()), default=0)
         cells = [
             [cell for cell in entry.row.text(column, "").split(";") if cell] for entry in entries
         ]
@@ -220,7 +223,8 @@ class Measurements:
     def _measurement_table(self, entries: list[_Measurement]) -> np.ndarray:
         """Return a table `(runs, times)` of the entry that applies in each run at each time.
 
-        It holds the index of the run's first entry from that time on, or else of its last.
+        Each cell is an index into `entries`: that of the run's first measurement at or after that
+        time, or else that of its last measurement.
         """
         table = np.zeros((self._run_count, len(self._times)), int)
         runs, times = (
@@ -248,6 +252,7 @@ def _arrange_by_run(
 
     Each replicate has a line of its own, and a channel that was not measured there is NaN.
     """
+    # Each run's lines are keyed by their time, and by the number of the replicate at that time.
     lines: list[dict[tuple[float, int], np.ndarray]] = [{} for _ in range(run_count)]
     for k, entries in enumerate(channels):
         repeats: collections.Counter[tuple[int, float]] = collections.Counter()

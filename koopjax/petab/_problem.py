@@ -54,7 +54,7 @@ class Problem:
 
     Attributes:
         nominal: `{name: value}` of the estimated parameters, not in logarithms.
-        runs: A name for each run of a fit: a condition, and any under which it first came to rest.
+        runs: A name for each run of a fit: its condition, and any pre-equilibration condition.
         observables: A name for each channel of a fit's data, such as `"log10 pSTAT"`.
     """
 
@@ -109,6 +109,7 @@ class Problem:
         options.setdefault("log", [key for key in self._table.logs if key not in fixed])
 
         def prior(params: NamedParams) -> Array:
+            """Return minus the log prior, plus the constant from the observables' scales."""
             # With this constant, the cost is that of the values as they were measured.
             return jnp.asarray(self._table.prior(params) + self._data.jacobian)
 
@@ -157,12 +158,15 @@ class Problem:
                 )
             )
 
+        # With a given `x0`, the observer must not take the values at time 0 from the model's own
+        # initial state, as `_observe` does.
         from_model_x0 = functools.cache(build)
         from_given_x0 = functools.cache(lambda: build(observe=self._data.observe))
 
         def cost(
             params: NamedParams, x0: ArrayLike | None = None, *, runs: ArrayLike | None = None
         ) -> Array:
+            # The 0 under `RUN` is a placeholder, which `varying` replaces with each run's index.
             if x0 is None:
                 return from_model_x0()({**params, RUN: 0}, runs=runs)
             x0 = self._model.events.with_marks(jnp.asarray(x0, working_dtype()))
@@ -210,8 +214,9 @@ class Problem:
     def _observe(self, x: StateVector, params: NamedParams, t: Scalar) -> Array:
         """Return the observables, but take those at time 0 from the initial state.
 
-        An event such as `A > 0`, with no `A` at first, comes just after a measurement at time 0.
-        The integrator cannot tell the two times apart, so `x` may already have been changed by it.
+        An event with a trigger such as `A > 0`, where `A` starts at 0, comes just after a
+        measurement at time 0. The integrator cannot tell the two times apart, so the event may
+        already have changed `x`.
         """
         return self._data.observe_at(jnp.where(t == 0, self._model.x0(params), x), params, t)
 
@@ -249,6 +254,7 @@ class _Result(FitResult):
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         for tree in ("params", "stderr"):
             fields[tree] = {key: value for key, value in fields[tree].items() if key != RUN}
+        # Drop the marks. With no marks the slice must end at None, because `:-0` is empty.
         for states in ("x0", "x0_stderr"):
             fields[states] = fields[states][..., : -mark_count or None]
         fields.update(names=result.names[:-1], nll=result.nll + jacobian)

@@ -68,7 +68,8 @@ class Experiment:
     ) -> None:
         self._runs = runs
         self._earlier_conditions = list(dict.fromkeys(run.before for run in runs if run.before))
-        # The earlier conditions follow the runs', so that one field serves for all.
+        # In the list of conditions, the earlier ones come after those of the runs. So one field
+        # serves for all, and `RUN` is `len(runs) + i` for earlier condition `i`.
         keys = [*(run.condition for run in runs), *self._earlier_conditions]
         self.meanings = Meanings(network, parameters, [conditions[key] for key in keys])
         # A state that is kept from the earlier condition needs no initial value of its own.
@@ -110,9 +111,10 @@ class Experiment:
 
     @property
     def x0_to_fit(self) -> Callable[[NamedParams], StateVector] | FromRest:
-        """The same as `x0`, in the form that `fit` compiles soonest.
+        """The same as `x0`, in the form that `fit` compiles most quickly.
 
-        If runs come to rest once, a `FromRest` lets `fit` do that with the program that it has.
+        If no run needs more than one steady state, a `FromRest` lets `fit` find the steady states
+        with the integrator that it compiles anyway.
         """
         count, dynamics = len(self._runs), self.dynamics
         is_steady = np.array([run.is_steady for run in self._runs])
@@ -130,6 +132,7 @@ class Experiment:
             varying=count + self._earlier_indices[:, None],
             wanted=np.array([bool(run.before) for run in self._runs]),
             start=dynamics.initial,
+            # `_rests_after` numbers the earlier conditions from 0.
             until=lambda params: Scope({**params, RUN: params[RUN] - count}).scalar(
                 self._rests_after
             ),
@@ -138,7 +141,7 @@ class Experiment:
 
     @property
     def _earlier_indices(self) -> np.ndarray:
-        """The index of each run's earlier condition among all such, or 0 if it has none."""
+        """The index of each run's earlier condition in `_earlier_conditions`, or 0 for none."""
         return np.array(
             [self._earlier_conditions.index(run.before) if run.before else 0 for run in self._runs]
         )
@@ -152,6 +155,7 @@ class Experiment:
         """Return the steady state under each earlier condition, found once for all its runs."""
 
         def under(condition: Indices | int) -> StateVector:
+            """Return the steady state under the earlier condition with this index."""
             run_params = {**params, RUN: condition}
             return self._resting.steady(
                 self._resting.initial(run_params), run_params, self._rests_after

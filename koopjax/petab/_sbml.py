@@ -249,9 +249,9 @@ def _species_references(model: SbmlObject) -> Iterator[SbmlObject]:
 
 
 def _stoichiometry(reference: SbmlObject) -> float:
-    """Return how much of a species one turn of a reaction takes or makes, which is 1 by default.
+    """Return how much of a species one occurrence of a reaction takes or makes, by default 1.
 
-    SBML Level 1 has a denominator, and libsbml reads a rational number of Level 2 into it as well.
+    SBML Level 1 has a denominator, which libsbml also uses for a rational number of Level 2.
     """
     count = reference.getStoichiometry()
     if not reference.getDenominator():

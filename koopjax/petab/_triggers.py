@@ -42,6 +42,7 @@ def gap_of(trigger: FormulaTree, stays: Callable[[FormulaTree], bool]) -> Formul
     def convert(condition: FormulaTree, negated: bool) -> _Condition:
         """Return both forms of a condition, or of its opposite if `negated`."""
         if stays(condition):
+            # Only an event can change this condition, so its gap need not pass through zero.
             holds = call("not", condition) if negated else condition
             return _Condition(call("piecewise", number(-math.inf), holds, number(math.inf)), holds)
         kind = _OPPOSITES.get(condition.kind, condition.kind) if negated else condition.kind
@@ -79,9 +80,9 @@ def _comparison_gap(excess: FormulaTree, is_strict: bool) -> FormulaTree:
 def _both(a: _Condition, b: _Condition) -> _Condition:
     """Return the condition `a and b`.
 
-    The larger of the two gaps would not do as its gap. While `n < 2` is false at `n = 2` its gap is
-    zero, so the larger would reach zero along with the other one, and the event would fire. So the
-    gap is infinite while neither condition holds.
+    The larger of the two gaps would not do as its gap. Suppose that `a` is `n < 2`, which is false
+    at `n = 2` with a gap of zero. The larger gap would then reach zero when the gap of `b` does,
+    and the event would fire wrongly. So the gap is infinite while neither condition holds.
     """
     if_a = call("piecewise", call("max", a.gap, b.gap), b.holds, b.gap)
     if_not_a = call("piecewise", a.gap, b.holds, number(math.inf))
@@ -114,6 +115,7 @@ def step_times(formulas: list[FormulaTree]) -> dict[FormulaTree, FormulaTree] | 
             excess = call("minus", *part.arguments)
             if "state" not in excess.kinds and _is_linear_in_time(excess):
                 times[part] = _time_of_zero(excess)
+    # With a dummy name in place of each step, any time that remains enters in another way.
     without_steps = rewriter(lambda part: node("name", value="step") if part in times else None)
     return None if any("time" in without_steps(formula).kinds for formula in formulas) else times
 

@@ -24,7 +24,7 @@ COLOURS = 10
 """The number of colours in matplotlib's cycle."""
 
 MAX_NAMED_RUNS = 2 * COLOURS
-"""The most runs that a figure names. Two markers and line styles tell them apart."""
+"""The most runs that a figure names. Each colour serves twice, with another marker and line."""
 
 # This many characters fit along a short axis. The legend has the names if the label does not.
 _MAX_LABEL_LENGTH = 28
@@ -52,8 +52,8 @@ def legend(ax: Axes, entries: Sequence[tuple[str, Style]]) -> None:
 
 def distinct_style(index: int) -> Style:
     """Return the style of run `index`. When the colours repeat, the marker and line change."""
-    lap = index // COLOURS % 2
-    return {"color": f"C{index}", "marker": "os"[lap], "linestyle": ("-", "--")[lap]}
+    variant = index // COLOURS % 2
+    return {"color": f"C{index}", "marker": "os"[variant], "linestyle": ("-", "--")[variant]}
 
 
 def spaced(count: int, most: int, option: str) -> np.ndarray:
@@ -78,6 +78,7 @@ def names_for(names: Names, count: int) -> list[str]:
 
 def positions(components: Components, names: list[str]) -> list[int]:
     """Return the positions in `names` of the chosen `components`, or of all by default."""
+    # A negative position counts from the end.
     known: dict[int | str, int] = {k: k % len(names) for k in range(-len(names), len(names))}
     known |= {name: k for k, name in enumerate(names)}
     wanted = range(len(names)) if components is None else components

@@ -89,6 +89,8 @@ def eigenfunction(
         corners = np.array([spec.model.basis.lower, spec.model.basis.upper])
         defaults, part = [corners.mean(0), *corners], part or "real"
     options = {"at": at, "lower": lower, "upper": upper}
+    # `through` is the state that gives the fixed components, and `box` holds the lower and the
+    # upper corner.
     through, *box = map(_as_state, options, options.values(), defaults)
     names = names_for(names, len(through))
     chosen = plane(components, names, or_one=True)
@@ -131,6 +133,7 @@ def _slice_of(
 
     The grid spans the two corners in `box`, and the state `through` gives the other components.
     """
+    # This is the number of grid points along each chosen component.
     count = 121 if isinstance(spec, Spectrum) else 180
     grid = list(np.meshgrid(*(np.linspace(box[0][k], box[1][k], count) for k in chosen)))
     x = np.tile(through, (*grid[0].shape, 1))

@@ -86,7 +86,8 @@ def fit(
         try:
             curves = np.asarray(found.predict(curve_ts, run=int(run))).reshape(len(curve_ts), -1)
         except AccuracyError:
-            # A fit that went wrong is the one most worth seeing, so join its values at the data.
+            # The model cannot be solved on the fine grid. A fit that went wrong is the one most
+            # worth seeing, so draw lines between its values at the times of the data.
             curve_ts, curves = np.sort(ts), (data[run] - residuals[run])[np.argsort(ts)]
         dots: Style = {"markersize": 4 if len(ts) < 200 else 1.5, "alpha": 0.7, "mew": 0}
         for k in chosen:
@@ -100,6 +101,7 @@ def fit(
             for sign in np.unique(censoring[censoring != 0]):
                 limits = ts[censoring == sign], data[run][censoring == sign, k]
                 top.plot(*limits, "v" if sign > 0 else "^", color=colour, fillstyle="none")
+    # Each pair holds a label for the legend, and the index of its style.
     labelled = [(names[k], k) for k in chosen] if len(chosen) > 1 else []
     if colour_by_run:
         labelled = [(run_names[r] if run_names else f"run {r}", i) for i, r in enumerate(shown)]

@@ -72,7 +72,8 @@ def trajectories(
     style: Style = {"alpha": float(np.clip(3 / len(ys) ** 0.6, 0.15, 1))}
     style |= {"linewidth": 1.5 if len(ys) < 10 else 0.8, "marker": "o" if len(ts) == 1 else ""}
     colour_by_path = (phase or len(chosen) == 1) and 1 < len(ys) <= COLOURS
-    # Each line is drawn from these columns of a path, whose first column is the time.
+    # Each pair holds the columns of a path that give one line its x and y. Column 0 is the time,
+    # and column `1 + k` is component `k`.
     pairs = [(1 + chosen[0], 1 + chosen[1])] if phase else [(0, 1 + k) for k in chosen]
     for x_column, y_column in pairs:
         colours = np.array(
@@ -89,6 +90,7 @@ def trajectories(
         ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
     else:
         ax.set(xlabel=time_label, ylabel=title_for(names, chosen))
+    # Each pair holds a label for the legend, and the index of its colour.
     labelled = [(names[k], k) for k in chosen] if len(pairs) > 1 else []
     if colour_by_path and run_names is not None:
         labelled = [(run_names[run], i) for i, run in enumerate(kept)]
@@ -129,7 +131,8 @@ def cloud(
     moving = moving if len(moving) else np.arange(len(ts))
     shown = moving[spaced(len(moving), snapshots, "snapshots")]
     times = np.repeat(ts[shown], len(ys))
-    # The last two of these are drawn, so the time is an axis only beside a single component.
+    # The last two entries become the x and y axes. So the time is an axis only if a single
+    # component is chosen.
     axes = [(time_label, times), *((names[k], ys[:, shown, k].T.ravel()) for k in chosen)]
     (xlabel, x), (ylabel, y) = axes[-2:]
     ax = axes_or_new(ax)
@@ -143,6 +146,7 @@ def cloud(
         ).minorticks_off()
     else:
         ax.set_title(f"{time_label} = {times[0]:g}")
+    # Take the same two axes from the stops, whose column 0 is the time.
     if _mark_stops(ax, *stops[:, [0, *(1 + k for k in chosen)][-2:]].T):
         legend(ax, [])
     ax.set(xlabel=xlabel, ylabel=ylabel)
@@ -176,8 +180,9 @@ def _colours_by_time(times: np.ndarray) -> Style:
     from matplotlib import colormaps
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
-    gaps = np.diff(times) / 2 if len(times) > 1 else np.ones(1)
-    edges = np.r_[times[0] - gaps[0], times + np.r_[gaps, gaps[-1]][: len(times)]]
+    # The edges between the hues lie halfway between the times.
+    half_steps = np.diff(times) / 2 if len(times) > 1 else np.ones(1)
+    edges = np.r_[times[0] - half_steps[0], times + np.r_[half_steps, half_steps[-1]][: len(times)]]
     hues = colormaps["turbo"](np.linspace(0.08, 0.92, len(times)))  # The map's ends are too dark.
     return {"cmap": ListedColormap(hues), "norm": BoundaryNorm(edges, len(times))}
 
@@ -200,9 +205,8 @@ def _paths(ts: ArrayLike, result: Any, limit: int) -> tuple[np.ndarray, ...]:
     kept = spaced(len(ys), limit, "limit")
     stops = np.full((len(kept), 1 + ys.shape[-1]), np.nan)
     event_states = getattr(result, "event_state", None)
-    if (
-        event_states is not None and np.shape(event_states)[-1] == ys.shape[-1]
-    ):  # Observables have no stop.
+    # If the widths differ, `ys` holds observables, among which an event's state cannot be drawn.
+    if event_states is not None and np.shape(event_states)[-1] == ys.shape[-1]:
         times, states = np.ravel(result.event_time), np.reshape(event_states, (len(ys), -1))
         stops = np.c_[times[kept], states[kept]]
     return ts[order], ys[kept][:, order], stops, kept

@@ -29,8 +29,10 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     # is broken between neighbouring values that are both rejected inside the interval.
     rejected = (found.sse > found.threshold) & (found.lower < found.values)
     rejected &= found.values < found.upper
-    gaps = np.flatnonzero(rejected[:-1] & rejected[1:]) + 1
-    curve = (np.insert(coordinates, gaps, np.nan) for coordinates in (found.values, found.sse))
+    line_breaks = np.flatnonzero(rejected[:-1] & rejected[1:]) + 1
+    curve = (
+        np.insert(coordinates, line_breaks, np.nan) for coordinates in (found.values, found.sse)
+    )
     ax.plot(*curve, "o-", markersize=3, label="profile")
     ax.plot(
         found.estimate,
@@ -72,6 +74,7 @@ def starts(found: FitResult, *, ax: Axes | None = None) -> Axes:
     ranks, solved = np.arange(1, len(sse) + 1), sse[np.isfinite(sse)]
     ax.plot(ranks[:best], sse[:best], "o", color="C0")
     ax.plot(ranks[best:], sse[best:], "o", color="0.55")
+    # For a likelihood, `starts` holds costs and not SSEs, so the best differs from `found.sse`.
     is_likelihood = not np.isclose(sse[0], getattr(found, "sse", sse[0]), rtol=1e-12, atol=0)
     if best == len(solved) and solved.any():  # The costs differ only by rounding.
         # A likelihood's cost has no natural zero, and one standard error raises it by 1.

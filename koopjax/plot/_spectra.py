@@ -34,6 +34,7 @@ def spectrum(spec: Spectrum, *, ax: Axes | None = None, names: Names = None) -> 
     inexact = residuals[residuals > np.finfo(residuals.dtype).eps ** 0.75 * size]
     low, high = (inexact.min(), inexact.max()) if len(inexact) else (1e-12 * size, size)
     norm = LogNorm(min(low, high / 100), high)
+    # The smallest residuals are drawn last, and so on top.
     order = np.argsort(-residuals)
     ax = axes_or_new(ax)
     for line in (ax.axhline, ax.axvline):

@@ -23,6 +23,7 @@ def account(data: MeasuredData) -> dict[str, Any]:
     table, timeline = data.table, data.timeline
 
     def column(i: int) -> dict[str, Any]:
+        """Return a column's position, counted from 1, and its heading."""
         return {"position": i + 1, "heading": table.headings[i]}
 
     unused = [i for i in range(len(table.headings)) if i not in data.roles]

@@ -47,6 +47,7 @@ def _scipy_trajectories(x0: np.ndarray, ts: np.ndarray, eps: float) -> np.ndarra
     """Return reference trajectories `(N, T, 2)` from SciPy's DOP853, which uses no code of ours."""
 
     def rate(_: float, flat: np.ndarray) -> np.ndarray:
+        """Return the Duffing field for all the states at once: every `q`, and then every `p`."""
         q, p = flat.reshape(2, -1)
         return np.r_[p, -q - eps * q**3]
 
@@ -117,6 +118,7 @@ def _identify(path: str) -> None:
 
     @jax.jit
     def step(cost: Objective, params: _Params, state: optax.OptState) -> tuple:
+        """Take one step of Adam, and return the new parameters and the optimiser's state."""
         updates, state = optimizer.update(jax.grad(cost)(params), state)
         return optax.apply_updates(params, updates), state
 

@@ -66,7 +66,8 @@ def draw_fit(
 def time_label(unit: str | None, heading: str = "t") -> str:
     """Return the label of the time's axis.
 
-    It goes by the `unit` if that is known, since the table's own `heading` may name another.
+    The label gives the equations' `unit` if that is known, since the table's own `heading` may name
+    another unit.
     """
     return f"time ({unit})" if unit else literal(heading)
 

@@ -187,6 +187,7 @@ def _with_doses(
     # If anything is measured before the first dose, the states cannot be taken to start empty.
     for run in data.runs:
         before = run.ts < min((dose.time for dose in run.doses), default=math.inf)
+        # Zeros, and values that are only known to be below a limit, do not count.
         if (np.nan_to_num(run.ys[before]) * (run.censored[before] < 1)).any():
             return model
     return empty_at_first(model, dosed)
@@ -273,6 +274,7 @@ def _draw(figure: "Figure", model: ModelSpec, data: MeasuredData, result: FitRes
     }
     names = [figures.literal(headings.get(name, name)) for name in data.names]
     field = field_for(model, data)
+    # Without an observer, the fit has a column for each extra entry of the field too.
     names += [""] * (0 if field.outputs else field.width - len(names))
     run_headings = " / ".join(
         data.table.headings[i] for i, roles in data.roles.items() if "run" in roles

@@ -48,7 +48,10 @@ def fit_arguments(model: ModelSpec, data: MeasuredData, start: float | None) -> 
         varying |= run_entries
 
     def padded(values: np.ndarray, filler: float) -> np.ndarray:
-        """Add columns of `filler` for the field's extra entries, unless an observer hides them."""
+        """Add columns of `filler` for the field's rates of infusion and its clock.
+
+        None are added if the field has outputs, because its observer leaves those entries out.
+        """
         return values if field.outputs else field.widened(values, filler, filler)
 
     fitted = np.array([name not in model.known_initial for name in model.states])
@@ -75,7 +78,8 @@ def fit_arguments(model: ModelSpec, data: MeasuredData, start: float | None) -> 
         arguments["censored"] = [padded(run.censored, 0) for run in runs]
     if model.doses or any(run.doses for run in runs):
         jumps = [as_jumps(field, model.params | run.known, free, run.doses) for run in runs]
-        # A function sees each run's own parameters, so runs with the same doses can share one.
+        # Jumps that are a function are called with each run's own parameters, so runs with the same
+        # doses can share one function.
         jumps_by_doses = {
             tuple(run.doses): run_jumps for run, run_jumps in zip(runs, jumps, strict=True)
         }
@@ -104,6 +108,7 @@ def _noise_function(model: ModelSpec, data: MeasuredData) -> Callable[..., Array
     """Return `[sigma]` as a function of the predicted values, which begin with the states."""
 
     def sigma(y: Array, params: Values, time: Array) -> Array:
+        """Return the standard deviation of each predicted value `y`, or 1 if none is given."""
         states = {name: y[k] for k, name in enumerate(model.states)}
         values, noise = {**dict.fromkeys(TIME, time), **params, **states}, jnp.ones_like(y)
         for name, entry in data.noise.items():
@@ -146,15 +151,19 @@ def _run_entries(
 ) -> dict[str, np.ndarray]:
     """Return the entries of the initial state that are not formulas, and that differ by run.
 
-    Each has a value `(N,)` for every run, from the `guesses` `(N, width)` or from the run's data.
-    The function for the initial state sees only parameters, so they reach it as known ones.
+    Each entry has values `(N,)` for the `N` runs, from the `guesses` `(N, field.width)` or from the
+    runs' data. The function for the initial state sees only parameters, so the entries reach it as
+    known parameters, named by `_entry_name`.
     """
     entries = {}
     for k, name in enumerate(model.states):
         column = guesses[:, k]
         if name not in model.derived and not (column == column[0]).all():
+            # This is each run's first measurement of the state, or 0 if it has none.
             first_measured = [np.r_[run.ys[~np.isnan(run.ys[:, k]), k], 0.0][0] for run in runs]
             entries[_entry_name(k)] = np.where(np.isnan(column), first_measured, column)
+    # If the field carries the time, that is its last entry, and the runs may start at different
+    # times.
     clock = guesses.shape[1] - 1
     if clock >= len(model.states) and np.ptp(guesses[:, clock]):
         entries[_entry_name(clock)] = guesses[:, clock]

@@ -94,7 +94,7 @@ def _summarise_optimum(
 
 
 def note_optima(result: FitResult) -> None:
-    """Point to the other optima in the JSON, whose reader may look at `params` alone."""
+    """Note that the JSON has further optima, since its reader may look at `params` alone."""
     if (count := len(result.optima)) > 1:
         note(f'{count} equally good optima disagree, and "params" is only the first of "optima".')
 

@@ -68,6 +68,7 @@ def _rows(text: str) -> list[range]:
     """Parse line numbers such as `1-4,9-` into ranges. An end that is left out is open."""
     line_ranges = []
     for part in text.split(","):
+        # Groups 1 and 3 are the first and the last line, and group 2 is the sign between them.
         ends = re.fullmatch(r"\s*(\d+)?\s*(?:([-:])\s*(\d+)?)?\s*", part)
         if ends and (ends[1] or ends[3]):
             last = int(ends[3] or (sys.maxsize - 1 if ends[2] else ends[1]))

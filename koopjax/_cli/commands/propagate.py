@@ -110,7 +110,9 @@ def run(args: argparse.Namespace) -> int:
     if args.states is not None:  # --rows then applies to the states, and not to the inputs.
         reading = dataclasses.replace(reading, rows=())
     signal = read_inputs(args.inputs, model, reading, np.array([start, args.until]))
-    job = Propagation(field, states, times, signal, max_plotted=_MAX_PLOTTED if args.plot else 1)
+    propagation = Propagation(
+        field, states, times, signal, max_plotted=_MAX_PLOTTED if args.plot else 1
+    )
     sources = [args.model, args.states, args.inputs]
     with (
         output.created(out, [*sources, args.plot]) as file,
@@ -119,36 +121,36 @@ def run(args: argparse.Namespace) -> int:
         if file is not None:
             _require_space(args.out, file.name, len(states.x0) * times.count * len(states.names))
         write = write_npz if is_npz else write_csv
-        with contextlib.closing(job.blocks(args.tol, keep_going=args.keep_going)) as blocks:
+        with contextlib.closing(propagation.blocks(args.tol, keep_going=args.keep_going)) as blocks:
             if wants_trajectories:
                 write(file or sys.stdout.buffer, states, times, blocks)
             else:
-                # Run through the blocks without keeping them. The job records what the summary
-                # needs.
+                # Run through the blocks without keeping them. The `Propagation` records what the
+                # summary needs.
                 collections.deque(blocks, maxlen=0)
         if figure is not None:
-            _draw(figure, job, figures.time_label(reading.time_unit))
-    if job.failed.any():
+            _draw(figure, propagation, figures.time_label(reading.time_unit))
+    if propagation.failed.any():
         note(
-            f"{job.failed.sum():,} of the states failed, and have no values. The first is at "
-            f"{states.place(int(job.failed.argmax()))}."
+            f"{propagation.failed.sum():,} of the states failed, and have no values. "
+            f"The first is at {states.place(int(propagation.failed.argmax()))}."
         )
     if out is not None:
         print(
             f"Wrote {len(states.x0):,} x {times.count:,} samples (states x times) to {out}. "
-            f"The largest error found is {job.error:.1e}.",
+            f"The largest error found is {propagation.error:.1e}.",
             file=sys.stderr,
         )
     if wants_summary:
         summary = statistics.summarise(
-            states.names, args.until, job.ends, ~job.failed, job.stop_times
+            states.names, args.until, propagation.ends, ~propagation.failed, propagation.stop_times
         )
         if args.json:
             output.print_json(summary)
         else:
             print(statistics.report(summary))
-    elif job.stop_times is not None:
-        note(f"{np.isfinite(job.stop_times).sum():,} of {len(states.x0):,} states stopped.")
+    elif propagation.stop_times is not None:
+        note(f"{np.isfinite(propagation.stop_times).sum():,} of {len(states.x0):,} states stopped.")
     return 0
 
 
@@ -192,6 +194,7 @@ def _require_space(out: str, temporary_path: str | int, number_count: int) -> No
     if (
         isinstance(temporary_path, str)
         and temporary_path != out
+        # Entry 2 of the disk's usage is its free space.
         and 8 * number_count > (free := shutil.disk_usage(temporary_path)[2])
     ):
         raise Mistake(
@@ -200,11 +203,18 @@ def _require_space(out: str, temporary_path: str | int, number_count: int) -> No
         )
 
 
-def _draw(figure: "Figure", job: Propagation, time_label: str) -> None:
+def _draw(figure: "Figure", propagation: Propagation, time_label: str) -> None:
     """Draw each state against time, and beside them the plane of the first two."""
-    ts, names, stops = job.times(job.plotted_samples), job.states.names, job.plotted_stops
-    ys = types.SimpleNamespace(ys=job.plotted, event_time=stops[:, 0], event_state=stops[:, 1:])
-    runs = [figures.literal(job.states.name(row)) for row in job.plotted_rows]
+    ts, names, stops = (
+        propagation.times(propagation.plotted_samples),
+        propagation.states.names,
+        propagation.plotted_stops,
+    )
+    # The figures read these three attributes, as they would from a result of `solve`.
+    ys = types.SimpleNamespace(
+        ys=propagation.plotted, event_time=stops[:, 0], event_state=stops[:, 1:]
+    )
+    runs = [figures.literal(propagation.states.name(row)) for row in propagation.plotted_rows]
     labels: dict[str, Any] = {"names": names, "time_label": time_label}
     rows = min(len(names), 8) if len(ts) > 1 else 0
     has_plane = len(names) > 1 or not rows

@@ -39,7 +39,7 @@ class Propagation:
         failed: `(N,)` which states could not be solved.
         plotted_rows, plotted_samples: The evenly spaced states and times that are kept for the
             figure, at most `max_plotted` of each.
-        plotted: `(rows, samples, m)` the trajectories at those.
+        plotted: `(rows, samples, m)` the trajectories of those states at those times.
         plotted_stops: `(rows, 1 + m)` when and where each of those states stopped, or NaN.
     """
 
@@ -81,7 +81,8 @@ class Propagation:
         samples_per_block = min(self.times.count, max(CHUNK // width, 1))
         rows_per_block = max(CHUNK // (width * self.times.count), 1)
         if tol is not None:
-            # A clock in the state is exact, and must not tighten the tolerance.
+            # The entries after the first `m` are the time, if the field carries it. That is
+            # integrated exactly, so it gets a loose tolerance that does not tighten the others.
             tol = np.r_[np.full(m, tol), np.maximum(abs(self.x0[:, m:]).max(0), 1.0)]
         elif rows_per_block < count or samples_per_block < self.times.count:
             evenly_spaced = np.linspace(0, count - 1, min(count, _PROBE_COUNT), dtype=int)
@@ -123,6 +124,8 @@ class Propagation:
         self.failed[row_slice] |= ~ok
         if ok.any():
             self.error = max(self.error, float(np.atleast_1d(solution.error)[:m].max()))
+        # `i` and `j` pick the plotted states and times from this block, and `plot_i` and `plot_j`
+        # give their places in `plotted`.
         (i, plot_i), (j, plot_j) = (
             _shared_slices(rows, self.plotted_rows),
             _shared_slices(samples, self.plotted_samples),

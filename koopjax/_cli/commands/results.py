@@ -60,7 +60,7 @@ def write_csv(
 ) -> None:
     """Write one line for each state and time: its number, its labels, the time and its components.
 
-    The lines of a state that stops end with one at the time when it does.
+    If a state stops, its last line is at the time of the stop.
     """
     time = distinct("t", states.names)
     headings = [distinct("run", states.names)]
@@ -75,6 +75,7 @@ def write_csv(
             labels = [str(row + 1), *(cells[row] for cells in states.labels.values())]
             lines = np.column_stack([ts, block.ys[i]])
             if block.stops is not None and block.ok[i] and not np.isnan(block.stops[i, 0]):
+                # Keep the times before the stop, whether the time runs forwards or backwards.
                 lines = lines[(ts - block.stops[i, 0]) * (times.until - times.start) < 0]
                 if block.samples.stop == times.count:
                     lines = np.vstack([lines, block.stops[i]])

@@ -16,8 +16,9 @@ from koopjax._eigenfunctions.eigenfunctions import attractor_from, eigenvalue_te
 from koopjax._polynomials.indices import highest_order
 from koopjax._progress import progress
 
-# Without `--order`, the basis has this order, or a lower one if it would have more functions than
-# this. That keeps the command quick, and its table short, for a model with many states.
+# Without `--order`, the basis has `_DEFAULT_ORDER`, or a lower order if it would have more than
+# `_MAX_DEFAULT_FUNCTIONS`. That keeps the command quick, and its table short, for a model with many
+# states.
 _DEFAULT_ORDER, _MAX_DEFAULT_FUNCTIONS = 5, 250
 _EXAMPLE = """example:
   koopjax spectrum pendulum.toml --order 7 --best 10 --plot spectrum.png
@@ -139,6 +140,7 @@ def _principal_text(
     """Return the text that lists the attractor's eigenvalues, or says why there is none."""
 
     def named(state: np.ndarray) -> str:
+        """Return a state as text, such as `angle = 0.5, rate = 0`."""
         return ", ".join(f"{n} = {v:.7g}" for n, v in zip(model.states, state, strict=True))
 
     if isinstance(attractor, AccuracyError):

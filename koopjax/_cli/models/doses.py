@@ -36,9 +36,10 @@ def note_early_doses(model: ModelSpec, start: float) -> None:
 
 
 def dose_table(model: ModelSpec, params: Values, width: int) -> tuple[Any, Any]:
-    """Return the times `(D,)` of the model's doses, and what each adds to the state `(D, width)`.
+    """Return the times `(D,)` of the model's `D` doses, and what each adds to `x`, `(D, width)`.
 
-    They are NumPy arrays, unless they depend on traced `params`.
+    `width` is the length of the vector `x`, which may have entries after the model's states. Both
+    results are NumPy arrays, unless they depend on traced `params`.
     """
     doses = [(state, dose) for state, schedule in model.doses.items() for dose in schedule]
     formulas, values = model.dose_formulas, model.evaluate(model.dose_formulas, params)
@@ -48,7 +49,8 @@ def dose_table(model: ModelSpec, params: Values, width: int) -> tuple[Any, Any]:
         state = next(state for state, dose in doses if not_finite in dose.formulas)
         raise Mistake(f"{model.path}: a dose of {state} is not finite. Check its parameters.")
     # Times and amounts are linear in the formulas' values, so thousands of doses take two
-    # operations.
+    # operations. For each dose, `delays` holds the coefficient of each formula in its time,
+    # `amounts` the index of its amount's formula, and `states` a 1 at the state that it enters.
     column = {formula: i for i, formula in enumerate(formulas)}
     delays, amounts = np.zeros((len(doses), len(formulas))), np.zeros(len(doses), int)
     states = np.zeros((len(doses), width))
@@ -68,19 +70,24 @@ def as_jumps(
     An infusion is two jumps of its rate: on, and off. If a dose depends on one of the `unknown`
     parameters, the result is a function of the parameters. Otherwise it is worked out at `params`.
     """
+    # Each step is a time, the index of a component of `x`, and the change in that component.
     model, steps = field.model, []
     for time, state, amount, duration in given:
         if duration:
-            rate = len(model.states) + field.infused.index(state)
-            steps += [(time, rate, amount / duration), (time + duration, rate, -amount / duration)]
+            rate_index = len(model.states) + field.infused.index(state)
+            steps += [
+                (time, rate_index, amount / duration),
+                (time + duration, rate_index, -amount / duration),
+            ]
         else:
             steps.append((time, model.states.index(state), amount))
-    from_table = np.array([step[0] for step in steps]), np.zeros((len(steps), field.width))
+    times_and_changes = np.array([step[0] for step in steps]), np.zeros((len(steps), field.width))
     for row, (_, component, change) in enumerate(steps):
-        from_table[1][row, component] = change
+        times_and_changes[1][row, component] = change
 
     def jumps(params: Values) -> koopjax.Jumps:
-        pairs = zip(dose_table(model, params, field.width), from_table, strict=True)
+        """Return the model's doses at these parameters, followed by the table's."""
+        pairs = zip(dose_table(model, params, field.width), times_and_changes, strict=True)
         return koopjax.Jumps(
             *((jnp if is_traced(pair) else np).concatenate(pair) for pair in pairs)
         )
@@ -92,8 +99,8 @@ def as_jumps(
 def empty_at_first(model: ModelSpec, dosed: Collection[str]) -> ModelSpec:
     """Return the model with 0 as the initial value of each state that only the doses fill.
 
-    Those are the `dosed` states and the ones that they flow into. A state that has a source of its
-    own, or an entry under `[initial]`, is left as it is.
+    Such states are the `dosed` ones, and those that they flow into. A state that has a source of
+    its own, or an entry under `[initial]`, is left as it is.
     """
 
     def moving(filled: Collection[str]) -> set[str]:

@@ -1,8 +1,8 @@
 """Checking and converting each kind of entry in a model file.
 
 An *entry* is a value as the TOML parser returns it, so it may be of any type. Each function here is
-named for what it returns, and raises a `Mistake` if the entry is not of that kind. Where one takes
-`names`, those are the names that a formula may use.
+named for what it returns, and raises a `Mistake` if the entry is not of that kind. An argument
+`names` holds the names that a formula may use.
 """
 
 import math
@@ -66,6 +66,7 @@ def quantity(entry: Any, keys: Sequence[str] = Quantity._fields) -> Quantity:
     else:
         raise Mistake("the value is missing. Write { value = 1, ... }.")
     fixed, log, per_run = (_flag(entry, key) for key in ("fixed", "log", "per_run"))
+    # An infinite bound is kept as it is, because `number` would refuse it.
     low, high = (
         end if entry.get(key, end) == end else number(entry[key])
         for key, end in (("min", -math.inf), ("max", math.inf))
@@ -119,6 +120,7 @@ def doses(entry: Any, names: Collection[str]) -> list[Dose]:
 
 
 def _too_many_doses() -> Mistake:
+    """Return the error for more than `MAX_DOSES` doses into one state."""
     return Mistake(f"the limit is {MAX_DOSES:,} doses. Describe so many as a rate, in [inputs].")
 
 
@@ -135,6 +137,7 @@ def _schedule(entry: Any, names: Collection[str]) -> list[Dose]:
             raise Mistake(
                 f"a repeated dose needs one first time, every and count. Write {_DOSE_EXAMPLE}."
             )
+        # If the interval is a formula of parameters, `every` is 0 and `period` holds the formula.
         (every, period), count = _dose_time(entry["every"], names), number(entry["count"])
         if (every <= 0 and not period) or count < 1 or not count.is_integer():
             raise Mistake("every must be above 0, and count a whole number from 1 up.")

@@ -38,7 +38,11 @@ class Field:
 
     @property
     def has_clock(self) -> bool:
-        """Whether `x` holds the time, because `u` is taken by inputs or the `outputs` need it."""
+        """Whether `x` holds the time as its last entry.
+
+        It must if the equations read the time while `u` carries the inputs, or if the `outputs`
+        read the time.
+        """
         model = self.model
         return (model.uses_time and bool(model.inputs)) or model.needs_time(self.outputs)
 
@@ -77,7 +81,7 @@ class Field:
         return jnp.concatenate([x[: len(self.model.states)], _stacked(outputs, x)])
 
     def event(self, x: StateVector, params: Values) -> Array:
-        """Return the last of the `outputs`, at whose fall through zero a state stops."""
+        """Return the last of the `outputs`. A state stops when this value falls through zero."""
         return self.observe(x, params)[-1]
 
     def _values(self, x: StateVector, params: Values, time: Scalar | None = None) -> dict[str, Any]:
@@ -92,4 +96,5 @@ def _stacked(values: Sequence[Scalar], like: Array) -> Array:
 
 
 def _time(t: Array) -> Array:
+    """Return the time itself, as the input `u` through which the field reads it."""
     return t

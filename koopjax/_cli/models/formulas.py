@@ -106,7 +106,7 @@ def _is_whole(value: Scalar) -> bool:
 
 
 def parse(text: str, names: Collection[str]) -> Formula:
-    """Parse the formula in `text`, which may use `names`. They take precedence over `pi`."""
+    """Parse the formula in `text`, which may use `names`. A name `pi` hides the constant."""
     if len(text) > MAX_LENGTH:
         raise Mistake(
             f"the formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "

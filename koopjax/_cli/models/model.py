@@ -67,9 +67,10 @@ class ModelSpec:
         definitions: The named formulas, including the observations. Each follows those that it
             uses.
         observations: The names of the definitions that a table may have measurements of.
-        initial: The initial value of each state that has one, perhaps as a formula of parameters.
-        doses: The doses into each state that has any.
-        box: The range of each state that has one, for `spectrum`.
+        initial: The initial values that the file gives, by state. Each may be a formula of
+            parameters.
+        doses: The doses that the file gives, by the state that they enter.
+        box: The ranges that the file gives, by state, for `spectrum`.
         sigma: The noise of a measured quantity: a number, a column's heading, or a formula's text.
         inputs: The names of the quantities whose values over time come from a table.
         interpolation: How the inputs are read between their samples.
@@ -125,6 +126,7 @@ class ModelSpec:
         """The names on which anything in the model depends."""
         observed = [self.definitions[name] for name in self.observations]
         texts = [entry for entry in self.sigma.values() if isinstance(entry, str)]
+        # This stand-in only lists the names in the texts under `[sigma]`, and is never evaluated.
         noise = Formula(tuple(NAME.findall(" ".join(texts))))
         formulas = [*self.equations.values(), *observed, *self.derived.values(), noise]
         return self.needs([*formulas, *self.dose_formulas])
@@ -149,6 +151,7 @@ class ModelSpec:
     def needs(self, formulas: Iterable[Formula]) -> set[str]:
         """Return the names on which these formulas depend, directly or through definitions."""
         needed = set().union(*(formula.names for formula in formulas))
+        # Each definition follows those that it uses, so one pass backwards finds them all.
         for name, formula in reversed(self.definitions.items()):
             if name in needed:
                 needed |= formula.names

@@ -45,6 +45,7 @@ def read_model(path: str) -> ModelSpec:
     known = dict.fromkeys([*names, *TIME])
 
     def formula(value: Any) -> Formula:
+        """Parse an entry as a formula, which may use the model's names and the time."""
         return entries.formula(value, known)
 
     inputs = file.read("inputs", entries.interpolation)
@@ -166,7 +167,7 @@ class _ModelFile:
     def read(
         self, section: str, convert: Callable[[Any], _Entry], keys: Sequence[str] | None = None
     ) -> dict[str, _Entry]:
-        """Return a section's entries after `convert`. Their names must be among any `keys`."""
+        """Return a section's entries after `convert`. `keys`, if given, are the names allowed."""
         converted = {}
         for name, value in self.sections.get(section, {}).items():
             with self.at(section, name):

@@ -128,16 +128,16 @@ def time_word(heading: str, name: str) -> tuple[str, str] | None:
         The heading's word for time, and "before" or "after" for where that word stands relative to
         `name`. The result is `None` for any other heading.
     """
-    escaped, gap = re.escape(fold(name)), r"[-_.:(\[]"
+    escaped, separator = re.escape(fold(name)), r"[-_.:(\[]"
     for text in (fold(without_unit(heading)), fold(heading)):
         if match := re.fullmatch(
-            rf"{escaped}(?:{gap}+|(?=time))({_TIME_WORDS})[)\]]?(?:_\w+)?", text
+            rf"{escaped}(?:{separator}+|(?=time))({_TIME_WORDS})[)\]]?(?:_\w+)?", text
         ):
             suffix = text[match.end(1) :].strip("_)]")
             if not suffix or unit_named(suffix):
                 return match[1], "after"
         if match := re.fullmatch(
-            rf"({_TIME_WORDS})(?:{gap}+(?:of_)?|(?<=time)){escaped}[)\]]?", text
+            rf"({_TIME_WORDS})(?:{separator}+(?:of_)?|(?<=time)){escaped}[)\]]?", text
         ):
             return match[1], "before"
     return None

@@ -21,7 +21,7 @@ from koopjax._cli.tables.table import Reading, Table
 def read_inputs(
     path: str | None, model: ModelSpec, reading: Reading, span: np.ndarray
 ) -> Signal | None:
-    """Return the model's inputs from a table of their own, or `None` if the model has none.
+    """Return the model's inputs from a table of their own, or `None` if it has no inputs.
 
     `path` is the file of `--inputs`, if one was given. Its samples must cover the times in `span`.
     """

@@ -191,8 +191,8 @@ def _known_parameters(
 ) -> dict[str, dict[str, float]]:
     """Return the values of the parameters that the table gives, as `values[name][label]`.
 
-    A parameter's column must have one value for each run. If it has not, the parameter is left to
-    be fitted, with a note. That is an error only if the user paired them with `--column`.
+    A parameter's column must have one value for each run. Otherwise the parameter is left to be
+    fitted, with a note, or the table is refused if `--column` paired the column with the parameter.
     """
     known = {}
     for name, column in layout.parameter_columns.items():
@@ -271,7 +271,8 @@ def _side_by_side(
     Returns:
         `ts` `(T,)`, and `ys`, `sigma` and `censored`, each `(T, k)`, as in `MeasuredRun`.
     """
-    # A quantity's entries are `(4, n)`: the time, value, sigma and side of each of its samples.
+    # A quantity's entries are `(4, n)`: the time, value, sigma and censoring of each of its `n`
+    # samples.
     entries, slots = {}, {}
     for name in dict.fromkeys(map(name_of, series)):
         replicates = [(key, s) for key, s in series.items() if name_of(key) == name]

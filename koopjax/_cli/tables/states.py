@@ -77,8 +77,8 @@ def read_states(
     """Return the initial states in a table, one from each row.
 
     A column may also give each row its own value of a parameter. The model file supplies whatever
-    has no column, and `seed` is for what it draws. The other columns are kept as labels. That holds
-    for a time column too, with a note that every state starts at the time `start`.
+    has no column, and `seed` is for what it draws. The other columns are kept as labels. A time
+    column is only a label too, and gets a note that every state starts at the time `start`.
     """
     columns = ColumnPool(read_table(path, [*model.states, *model.parameters], reading))
     table, renamed = columns.table, reading.column

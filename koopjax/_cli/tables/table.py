@@ -177,6 +177,8 @@ class Table:
         kinds_below = [
             _cell_kind(cell) for cell in cells[row + 1 : row + _SAMPLE_SIZE] if not is_missing(cell)
         ]
+        # The usual kind is that of the first number or stamp above. Failing that, it comes from the
+        # cells below, where `max` prefers "stamp" to "number" and both to "".
         usual = next(filter(None, map(_cell_kind, cells[:row])), None) or max(
             kinds_below, default=""
         )
@@ -190,7 +192,7 @@ class Table:
         return _rows_option(self.first, self.lines[row - 1], _unpicked_lines(self.skipped))
 
     def note_cautions(self, used: Iterable[int]) -> None:
-        """Note each of the `used` columns that a spreadsheet shows otherwise than it is read."""
+        """Print the note in `cautions` for each of the `used` columns, such as a hidden one."""
         for column in sorted(self.cautions.keys() & set(used)):
             note(f"{self.about(column)} {self.cautions[column]}")
 
@@ -287,9 +289,9 @@ def rows_hint(lines: Sequence[int], at: int, skipped: Mapping[int, str], goes_on
     Args:
         lines: The line of the header, followed by the line of each row.
         at: The index of the bad line in `lines`.
-        skipped: The table's skipped lines. Those that `--rows` leaves out already stay out.
+        skipped: The table's skipped lines. Any that `--rows` already leaves out stay out.
         goes_on: Whether data follow the bad line. Skipping it is then the likelier remedy and is
-            named first, unless a gap separates it from the row above.
+            named first, unless other lines separate it from the row above.
     """
     unpicked, hints = _unpicked_lines(skipped), []
     if at > 1:

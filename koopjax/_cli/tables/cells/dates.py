@@ -107,7 +107,7 @@ def read_dates(cells: Sequence[str], shown: Sequence[str], order: str | None) ->
 
 
 def _since_first(dates: Dates) -> tuple[datetime.timedelta, ...]:
-    """Return the time since the first date. Only that matters, as a run counts from its start."""
+    """Return the time from the first date to each, which is all that a run's times depend on."""
     return tuple(date.replace(tzinfo=None) - dates[0].replace(tzinfo=None) for date in dates)
 
 
@@ -117,6 +117,7 @@ def _month_in_english(word: re.Match[str]) -> str:
     The `de` of `15 de marzo` becomes `of`, which dateutil skips. Any other word stays as it is.
     """
     text = word[0].casefold().rstrip(".")
+    # The leading space makes `text` match only the beginning of a name.
     months = [names[:3] for names in _MONTHS if len(text) > 2 and f" {text}" in names]
     return months[0].title() if len(months) == 1 else "of" if text == "de" else word[0]
 
@@ -128,6 +129,7 @@ def _as_first_of_month(cells: Sequence[str]) -> list[str]:
     cell to the next.
     """
     pairs = [match.groups() for cell in cells if (match := _MONTH_AND_NUMBER.fullmatch(cell))]
+    # Each pair is a month and its number. Count the neighbours that have the same number.
     unchanged = sum(earlier[1] == later[1] for earlier, later in itertools.pairwise(pairs))
     if len(pairs) < len(cells) or not unchanged or 2 * unchanged < len(pairs) - 1:
         return []
@@ -144,7 +146,7 @@ def _check_converted(converted: dict[int, datetime.datetime], text: str, orders:
         converted: The dates that begin with a full year, as converted ones do, by their index.
         text: One of the cells that were left as text, for the message.
         orders: The orders that suit the text, of which the user is asked to confirm one. It is
-            empty if the user has done so, and then there is only a note.
+            empty if the user gave `--date-order`, and then there is only a note.
     """
     swappable = [at for at, date in converted.items() if date.day != date.month]
     if not swappable or any(date.day > 12 for date in converted.values()):
@@ -208,6 +210,7 @@ def _parse(cell: str, order: str) -> datetime.datetime:
     first, second = (
         parser.parse(cell, default=default, yearfirst=order == "ymd") for default in _DEFAULT_DATES
     )
+    # If the two defaults give different dates, the cell lacks its year or its month.
     if first != second:
         raise ValueError(cell)
     return first

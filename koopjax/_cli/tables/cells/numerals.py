@@ -53,7 +53,8 @@ _CENSORED = re.compile(
 _MAX_STAMP_LENGTH = 80
 # Loggers write these codes for a missing value, and instruments write them for an overflow.
 _CODES = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999, 999.9, 9999, 99999, 9.9e37, 9.91e37)
-# A number in `_CODES` may be real, so it counts only if it is this many times any other's size.
+# A number in `_CODES` may be a real value. So it counts as a code only if it is this many times as
+# large as every value that is not in `_CODES`.
 _MIN_CODE_FACTOR = 10
 # Three values form a trend if their two successive ratios differ by less than this factor.
 _MAX_TREND_FACTOR = 2
@@ -63,8 +64,8 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 class BadCell(Mistake):
     """A cell that cannot be read.
 
-    Its `index` is its position among the cells that were passed in. The caller knows where those
-    came from, and turns the index into a line and a column.
+    Its `index` is its position among the cells that were passed in. The caller knows where the
+    cells came from, and turns the index into a line and a column.
     """
 
     def __init__(self, index: int, message: str) -> None:

@@ -169,6 +169,7 @@ def _read_clocks(cells: Sequence[str], unit: str) -> Stamps:
         for at, clock in enumerate(clocks)
         if clock["fields"].count(":") == 1 and not clock["half"]
     }
+    # The pattern matches a unit that starts with minutes, such as `mm:ss` or `min`.
     minutes_first = bool(re.match(r"m+(?:in\w*)?(?::|$)", unit)) or any(
         clock["part"] for clock in two_fields.values()
     )
@@ -187,7 +188,7 @@ def _read_clocks(cells: Sequence[str], unit: str) -> Stamps:
             f"{quoted(cells[min(two_fields)])} is read as hours and minutes; for minutes and "
             "seconds, pass --table-unit mm:ss."
         )
-    # Where hours were only assumed, refuse a cell that speaks against them.
+    # Where hours were only assumed, refuse a cell that suggests minutes instead.
     for at, clock in two_fields.items() if remark and not unit.startswith("h") else ():
         # Some instruments go from 59:00 to 1:00:00.
         gains_field = (

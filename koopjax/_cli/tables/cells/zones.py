@@ -69,8 +69,8 @@ def localised(
     """Return the moments, with each one that has no zone put in its entry of `zones`.
 
     When the clocks go forward an hour is skipped, and a time within it is refused. When they go
-    back an hour comes twice, and the order of the rows tells which pass is meant: the second begins
-    where the times step back. `cells` are the texts of the moments, for messages.
+    back an hour comes twice, and the order of the rows tells which of the two is meant: the second
+    begins where the times step back. `cells` are the texts of the moments, for messages.
     """
     local = [
         moment.replace(tzinfo=moment.tzinfo or zone)

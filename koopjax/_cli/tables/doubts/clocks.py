@@ -41,7 +41,8 @@ class SecondClocks:
         day_columns: The unused columns of dates, weekdays or numbered days.
         stamps: For each unused column of stamps, the microseconds in every row and their kind.
         in_whole_days: Whether the times that are used are dates with no time of day.
-        hour_candidates: If so, the numbers in each unused column, which may be the missing hours.
+        hour_candidates: With `in_whole_days`, the numbers in each unused column, which may be the
+            missing hours. It is otherwise empty.
     """
 
     def __init__(
@@ -64,12 +65,15 @@ class SecondClocks:
     def check_days(self, time: int, rows: np.ndarray) -> None:
         """Refuse times of day beside unused days that change other than at their midnights."""
         micros = self._time_of_day(time, rows)
-        # Numbers that begin before the morning are elapsed times, unless `check` sees them go back.
+        # Plain numbers that begin before `MORNING` are taken for elapsed times. If they go back,
+        # `check` compares them with the days after all.
         if micros is not None and (self.timeline.kind or micros.min() >= MORNING):
             self._compare_with_days(time, rows, micros)
 
     def _compare_with_days(self, time: int, rows: np.ndarray, micros: np.ndarray) -> None:
         """Refuse a column of days, unless it rises by one just where `micros` pass midnight."""
+        # A step passes midnight if it goes back so far that adding a day leaves a short step. Only
+        # stamps are read in that way.
         midnights = (np.diff(micros) + DAY <= MAX_OVERNIGHT_STEP) & bool(self.timeline.kind)
         for i in (i for i in self.day_columns if not self.reading.time and self._varies(i, rows)):
             days = self.stamps[i][0] / DAY if i in self.stamps else self.table.rough_numbers(i)
@@ -134,7 +138,8 @@ class SecondClocks:
     def _question(self, time: int, other: int, remedies: str, stands_alone: bool = True) -> Mistake:
         """Return the error for a column `other` that tells another time, with the `remedies`.
 
-        If the used column could be read by itself, it `stands_alone`, and that is offered last.
+        `stands_alone` says that the column `time` could be read by itself. The message then ends by
+        offering that reading.
         """
         used_name, other_name = self.table.name(time), self.table.name(other)
         remedies += f"If it does not count, pass --time {used_name}." * stands_alone

@@ -15,11 +15,13 @@ import numpy as np
 
 # Two curves are told apart if the label predicts the values this much better than time alone.
 _MIN_ROUGHNESS_RATIO = 2
-# After a kink, as when a heater is switched on, a step may be this much steeper than those by it.
+# After a kink, as when a heater is switched on, a step may be this many times as steep as its
+# neighbours.
 _MAX_SLOPE_RATIO = 2
 # A break must be this many times the worst irregularity elsewhere, which stands for the noise.
 _MIN_BREAK_TO_NOISE = 2.5
-# A few samples cannot show their noise, so one is allowed this share of the curve's range.
+# A few samples are too few to show their noise. So noise of this share of the curve's range is
+# allowed for, and less as the samples grow in number.
 _UNSEEN_NOISE_SHARE = 0.2
 # A step is a pause if it is this many times as long as any step within the labels on its sides.
 _MIN_PAUSE_RATIO = 2
@@ -37,7 +39,8 @@ def separation(labels: np.ndarray, ts: np.ndarray, values: np.ndarray) -> float:
     label_roughness, sizes = _roughness(labels, ts, values), np.bincount(labels)
     known = ~np.isnan(label_roughness)
     take_turns = np.count_nonzero(np.diff(labels)) >= np.count_nonzero(sizes)
-    # A label that fixes the value is the same reading again, perhaps in another unit.
+    # If each label has only one value, the labels are the same measurement again, perhaps in
+    # another unit.
     if not take_turns or len(set(zip(labels, values, strict=True))) == np.count_nonzero(sizes):
         return 0.0
     pooled_roughness = _roughness(np.zeros_like(labels), ts, values)[known]
@@ -112,7 +115,8 @@ def _starts_over(changes: np.ndarray, ts: np.ndarray, values: np.ndarray) -> np.
             or steps[middle - 1] < _MIN_PAUSE_RATIO * other_steps.max()
         ):
             continue
-        # Lay the earlier stretch over the later one. Each must cover over half of their range.
+        # Shift the earlier stretch in time onto the later one. Each must cover over half of the
+        # range of both.
         earlier = np.interp(ts[after] - ts[middle], ts[before] - ts[start], values[before])
         cover_range = 2 * min(np.ptp(earlier), np.ptp(values[after])) > np.ptp(values[start:end])
         starts_over[middle - 1] = (

@@ -70,7 +70,7 @@ class UnusedLabels:
         if not self.clocks.timeline.kind:
             before, after = f"{ts[at - 1]:g}", f"{ts[at]:g}"
         what = f"the time {after} " + ("is repeated." if is_sorted else f"comes after {before}.")
-        # Daylight saving ends in the small hours.
+        # Daylight saving time ends at night, so suggest a time zone for a time from 0:00 to 3:59.
         if self.clocks.timeline.is_local and re.search(r"(?<![\d:])0?[0-3]:\d\d", after):
             what += " If the clocks went back, name their zone, as in --time-zone Europe/Berlin."
         restarts = not is_sorted and (
@@ -170,6 +170,7 @@ class UnusedLabels:
             itertools.combinations(varying[:_MAX_CANDIDATE_COLUMNS], n + 1)
             for n in range(1, _MAX_COMBINED_COLUMNS)
         )
+        # `zip(varying)` gives each single column as a tuple of one.
         for chosen in itertools.chain(zip(varying), *combinations):
             codes = np.array([self.labels[i][rows] for i in chosen]).T
             _, labels, sizes = np.unique(codes, axis=0, return_inverse=True, return_counts=True)

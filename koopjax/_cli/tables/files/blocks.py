@@ -24,8 +24,9 @@ from koopjax._cli.tables.table import Reading
 def is_preamble(header: Header, reading: Reading) -> bool:
     """Return whether a supposed header is only a line of the text above the real table.
 
-    An instrument's setting, such as `Read,OD`, may mention a name of the model. It is taken for
-    such a line if it heads no times, while the largest block lies further down and has them.
+    An instrument's setting, such as `Read,OD`, may mention a name of the model. The header is taken
+    for such a line if it has no times below it, while the largest block lies further down and does
+    have times.
     """
     if reading.time or (header.has_data and any(map(is_time, header.row.cells))):
         return False
@@ -62,7 +63,8 @@ def no_header_mistake(
         )
     pairs = zip(cells, block[0].cells, strict=False)
     numeric = [cell for cell, below in pairs if cell and is_number(below) and not is_time(cell)]
-    # Suggest a heading of numbers that has a name as a word, is a slip for one, or starts with one.
+    # Suggest the heading of a numeric column that has a name as one of its words, or else is a
+    # misspelling of a name, or else starts with a name.
     guesses = [
         (name, cell)
         for name in names

@@ -37,8 +37,8 @@ def find_header(
 ) -> Header | None:
     """Return the header of the table that has some of the `names`, or `None` if there is none.
 
-    It is sought among the lines that `--rows` picks. If those begin with data, they belong to a
-    header above them, which is returned instead.
+    It is sought among the lines that `--rows` picks. If the first picked line holds data, the
+    header above the picked lines is returned instead.
     """
     starts = searched_lines(lines, reading)
     inside = _best_header(lines, starts, separators, names, reading)
@@ -112,7 +112,8 @@ def _best_header(
                 is_plain = header.fits and not header.unit_rows and not header.is_commented
                 if named and len(header.data_columns) > 1 and is_plain:
                     break  # A later header that is as good belongs to another block of rows.
-    # The user's `3` is a position, unless a line above has it as a heading.
+    # An option such as `--column x=3` means the third column, unless a header at or above the
+    # candidate has `3` as a heading.
     first_named_line = min(
         (h.row.start for h in candidates if h.has_data and name_columns(h.row.cells)),
         default=math.inf,
@@ -144,7 +145,8 @@ def _rank(header: Header) -> tuple[int, ...]:
 def _examined(header: Header, named: Sequence[int]) -> Header | None:
     """Return a candidate with `unit_rows`, `has_data` and `fits` set from the rows below it.
 
-    The result is `None` if those rows rule it out. `named` are its columns that a name heads.
+    The result is `None` if those rows rule the candidate out. `named` holds the columns whose
+    heading is a name of the model.
     """
     if not header.data_columns:
         return None

@@ -52,6 +52,7 @@ def without_summaries(table: Table, names: Sequence[str], time_headings: Sequenc
             label_column |= {row: i for row, cell in enumerate(cells) if cell in labels}
 
     def has_time(row: int) -> bool:
+        """Return whether a row has a number or a stamp in any time column."""
         return any(is_number(cell := table.columns[i][row]) or is_stamp(cell) for i in times)
 
     def labels_whole_row(row: int) -> bool:

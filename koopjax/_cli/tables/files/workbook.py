@@ -171,7 +171,8 @@ def _read_outline(source: IO[bytes]) -> _Outline:
             first, last = int(element.attrib["min"]), int(element.attrib["max"])
             outline.hidden_columns.update(range(first, min(last, _LAST_COLUMN) + 1))
         elif tag == "row":
-            # The attribute `r` places a row or a cell. One without it follows the one before.
+            # The attribute `r` gives the position of a row or a cell. If it is absent, the element
+            # directly follows the previous one.
             row, column = int(float(element.get("r", row + 1))), 0
             if hidden:
                 outline.hidden_rows.add(row)

@@ -25,8 +25,8 @@ def uncensor(
 ) -> dict[str, np.ndarray]:
     """Replace each censored cell with its limit, and return each channel's side for every row.
 
-    The cells are rewritten in `columns.table`, so that they can be read as numbers. A cell that is
-    below a limit which it does not state gets that of `--limit`, or else of a column like `LLOQ`.
+    The cells are rewritten in `columns.table`, so that they can be read as numbers. A cell such as
+    `BLQ`, which states no limit, gets the limit from `--limit`, or else from a column like `LLOQ`.
     """
     table, sides = columns.table, {}
     row_sides, value_is_limit = _sides_from_columns(columns, channels)

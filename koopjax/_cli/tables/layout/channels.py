@@ -88,7 +88,8 @@ def find_channels(
     replicates = [key for key in reading.column if key not in names and name_of(key) in names]
     time, wanted = settled_time(columns, reading), [*names, *replicates, *inputs]
     table, channels = columns.table, {}
-    # A column `t` is the time, and no sign of a state `T`. Nor is an input `u` a sign of a `U`.
+    # A heading that is exactly `t` or another name does not count as this name in another letter
+    # case. So the time `t` is not taken for a state `T`, nor an input `u` for a state `U`.
     claimed = {"t", *wanted, *reserved}
     has_named_column = any(
         spelling_distance(heading, reading.column.get(name, name)) is not None
@@ -161,7 +162,7 @@ def _quantity_column(columns: ColumnPool, names: Sequence[str], reading: Reading
 def _quantity_labels(
     columns: ColumnPool, column: int, names: Sequence[str], renamed: Mapping[str, str]
 ) -> dict[str, list[str]]:
-    """Return, by name, the texts that stand for it in a long table's column of quantities.
+    """Return the texts that stand for each name in a long table's column of quantities.
 
     Each text goes to the name that it spells most closely, as a heading does. A name may have
     several texts only if they differ in no more than case and spacing. `renamed` holds the user's
@@ -214,7 +215,7 @@ def _sigma_column(columns: ColumnPool) -> int | None:
 
 
 def _value_column(columns: ColumnPool, reserved: Collection[str]) -> int:
-    """Take a long table's column of values: the one so headed, or else the only numbers left."""
+    """Take a long table's column of values: by its heading, or as the only numeric one left."""
     table = columns.table
     named = [i for i in columns.free if is_value(table.headings[i]) and table.sample(i)]
     numeric = [i for i in columns.free if columns.may_be_measured(i, reserved)]

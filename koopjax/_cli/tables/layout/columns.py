@@ -36,7 +36,11 @@ class ColumnPool:
         self.roles: dict[int, str] = {}
 
     def use(self, column: int, role: str | None = None) -> int:
-        """Take a column and return it. A `role` is needed only if the layout will not show it."""
+        """Take a column and return it.
+
+        A `role` is for the report. It is needed only if `roles.list_roles` cannot tell it from the
+        `TableLayout`.
+        """
         self.free = [i for i in self.free if i != column]
         if role:
             self.roles[column] = role
@@ -83,6 +87,7 @@ class ColumnPool:
                     f"else or is not there. The table has {len(self.table.headings)} columns."
                 )
             return self.use(at)
+        # The four distances are all those that `spelling_distance` can give.
         column_of = self._take_closest({heading: heading}, range(4), source=source)
         if heading not in column_of:
             headings = self.table.headings
@@ -123,8 +128,9 @@ class ColumnPool:
             if name not in column_of and len(means) == 1:
                 column_of[name] = self.use(means[0], name)
             elif name in column_of and unit_of(self.table.headings[column_of[name]]):
-                # The brackets of the matched heading may hold no unit, but name a statistic that
-                # follows the mean. So the user is asked if another column could be that mean.
+                # The brackets of the matched heading may hold no unit, but name a statistic such as
+                # a spread, whose column comes just after that of the mean. So the user is asked if
+                # another column could be that mean.
                 means += [i for i in self._mentioning(name) if i == column_of[name] - 1]
                 if means:
                     raise self._rivals_mistake(name, sorted({column_of[name], *means}))
@@ -172,7 +178,7 @@ class ColumnPool:
     def _rivals_mistake(self, name: str, columns: Sequence[int], source: str = "") -> Mistake:
         """Return the error for several columns that could each be `name`.
 
-        That is a name of the model, or else a heading that the user gave in `source`.
+        `name` is a name of the model, or else a heading that the user gave in the option `source`.
         """
         table = self.table
         places = listing(f"{i + 1} ({quoted(table.headings[i])})" for i in columns)
@@ -189,7 +195,7 @@ class ColumnPool:
     def _mentioning(self, name: str) -> list[int]:
         """Return the free columns of numbers that have `name` as a word, as `x_obs` has `x`.
 
-        Those that hold its spread or its times do not count.
+        Columns that hold the quantity's spread or its times do not count.
         """
         return [
             i

@@ -46,7 +46,7 @@ def resolve_dv(
     model: ModelSpec,
     reading: Reading,
 ) -> Reading:
-    """Return the user's options, with those added that say what `DV` measures.
+    """Return the user's options, with further options added that say what `DV` measures.
 
     If it measures one quantity, a `--column` pairs it with that name. If it measures one for each
     code, `--quantity`, `--value` and `--column` describe it as a long table, and the column of the
@@ -77,6 +77,7 @@ def resolve_dv(
         if item in items
     }
     code_of: dict[str, str] = {}
+    # Choose the first column of codes that varies among the measurements, or else the first of all.
     if item := max(cells_of, key=lambda item: len(set(cells_of[item][measured])) > 1, default=None):
         cells = cells_of[item].tolist()
         if item == "CMT" and "0" not in paired.values():

@@ -88,7 +88,7 @@ def take_records(
     other table, such as `--run` and `--column`, so that the later steps take them as usual.
 
     Returns:
-        The records or `None`, and the user's options with those added.
+        The records or `None`, and the user's options together with those for `ID` and `DV`.
     """
     items = _find_items(columns, model, reading)
     if items is None:
@@ -178,9 +178,9 @@ def only_measurements(
 def _empty_unobserved(columns: ColumnPool, records: Records, column: int) -> None:
     """Empty a column of values in the rows that are no measurements.
 
-    A value other than 0 in such a row may be meant as a measurement, unless `MDV` disowns it. It is
-    refused if there is no `EVID` to mark the row as a dose, or if `MDV` is given as 0. In a table
-    that has `EVID` and no `MDV`, it is dropped with a note.
+    A value other than 0 in such a row may be meant as a measurement, unless `MDV` marks it as
+    missing. The value is refused if there is no `EVID` to mark the row as a dose, or if `MDV` is
+    given as 0. In a table that has `EVID` and no `MDV`, it is dropped with a note.
     """
     table, items = columns.table, records.items
     filled = np.nan_to_num(table.rough_numbers(column)) != 0
@@ -322,8 +322,8 @@ def _check_doses_without_amount(
 ) -> None:
     """Refuse the doses of a table without `AMT`, and suggest a column that may hold the amounts.
 
-    They are allowed if no subject has more than one, and the model has a known initial value that
-    can stand for it.
+    Such doses are allowed if no subject has more than one, and the model has a known initial value
+    that can stand for that dose.
     """
     table, dosed = records.table, records.dosed
     ids = np.array(table.columns[id_column] if id_column is not None else [""] * len(dosed))

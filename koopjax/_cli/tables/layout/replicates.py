@@ -13,10 +13,10 @@ from koopjax._cli.tables.table import Reading, Table, name_of, replicate
 
 # Where the headings say that two columns are replicates, the values need only be of the same size:
 # their RMS difference must be below this share of the first column's RMS.
-_MAX_GAP_TO_SIZE = 0.5
+_MAX_DIFFERENCE_TO_SIZE = 0.5
 # Where only the values can say so, they must follow the same course: their RMS difference must be
 # below this share of the first column's standard deviation.
-_MAX_GAP_TO_VARIATION = 0.3
+_MAX_DIFFERENCE_TO_VARIATION = 0.3
 # This matches what follows the name in a folded heading such as `x_2`, `x (2)` or `x rep B`.
 _REPLICATE_SUFFIX = r"[-_.#(]*(?:rep[a-z]*[-_.#]*(?:\d*|[a-z])|\d+)(?:\)|_[(\[].*)?"
 # A column with such a heading follows the measurements because it was computed from them.
@@ -54,18 +54,19 @@ def take_replicates(
             copied = re.fullmatch(rf"{re.escape(table.headings[first])}\.+\d+", heading)
             if not heading and not merged:
                 continue
-            gap_to_size, gap_to_variation = _relative_gaps(table, first, i)
-            if (merged or copied) and gap_to_size < _MAX_GAP_TO_SIZE:
+            difference_to_size, difference_to_variation = _relative_differences(table, first, i)
+            if (merged or copied) and difference_to_size < _MAX_DIFFERENCE_TO_SIZE:
                 taken.append(columns.use(i, name))
                 replicates[replicate(name, [name, *replicates])] = i
                 continue
             numbered = bool(
                 merged or copied or re.fullmatch(stem + _REPLICATE_SUFFIX, fold(heading))
             )
-            follows = gap_to_variation < _MAX_GAP_TO_VARIATION and not _COMPUTED.search(
-                fold(heading)
+            follows = (
+                difference_to_variation < _MAX_DIFFERENCE_TO_VARIATION
+                and not _COMPUTED.search(fold(heading))
             )
-            if follows or (numbered and gap_to_variation < 1):
+            if follows or (numbered and difference_to_variation < 1):
                 doubtful[i] = follows and numbered
         if doubtful and not paired:
             doubt = f"column {listing(map(table.name, doubtful))} may hold replicates of {name}."
@@ -89,7 +90,7 @@ def _could_be_replicate(columns: ColumnPool, column: int, reserved: Collection[s
     return not has_other_role and columns.may_be_measured(column, reserved)
 
 
-def _relative_gaps(table: Table, first: int, other: int) -> tuple[float, float]:
+def _relative_differences(table: Table, first: int, other: int) -> tuple[float, float]:
     """Return the RMS difference of two columns over the first one's RMS, and over its variation.
 
     The variation is the standard deviation. Only the rows in which both have a number count, and a
@@ -101,7 +102,9 @@ def _relative_gaps(table: Table, first: int, other: int) -> tuple[float, float]:
         return np.inf, np.inf
     a, b = a[both], b[both]
     with np.errstate(all="ignore"):
-        gap = np.linalg.norm(a - b)
+        difference = np.linalg.norm(a - b)
         # An exact copy is no new measurement, and two points are too few to show a course.
-        gap_to_variation = gap / np.linalg.norm(a - a.mean()) if gap and len(a) > 2 else np.inf
-        return float(gap / np.linalg.norm(a)), float(gap_to_variation)
+        difference_to_variation = (
+            difference / np.linalg.norm(a - a.mean()) if difference and len(a) > 2 else np.inf
+        )
+        return float(difference / np.linalg.norm(a)), float(difference_to_variation)

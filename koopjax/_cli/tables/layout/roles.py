@@ -56,7 +56,7 @@ def find_layout(
     and then those that label runs, flag censored values or give parameters.
 
     Returns:
-        The layout, and the user's options with those added that dosing records imply.
+        The layout, and the user's options together with any options that dosing records imply.
     """
     outputs = [*model.states, *model.observations]
     columns.ignore(reading.ignore)
@@ -69,7 +69,8 @@ def find_layout(
     if candidates and not (run_columns or reading.one_run):
         advice = f"If all of them count, pass {table.options('--run', candidates)}. "
         run_columns = [columns.take_only(candidates, "the run", "--run", advice)]
-        # Runs that count as named by `--run` are spared the search for breaks in their curves.
+        # The runs of dosing records are treated as if `--run` had named them, so that their curves
+        # are not searched for breaks.
         if records is not None:
             reading = dataclasses.replace(reading, run=[f"#{run_columns[0] + 1}"])
     measured = {key: channel for key, channel in channels.items() if name_of(key) in outputs}

@@ -35,6 +35,7 @@ def settled_time(columns: ColumnPool, reading: Reading) -> int | None:
     if len(reading.time) > 2:
         raise Mistake("--time takes one column, or two: a day and the time within it.")
     named = [columns.take(heading, "--time") for heading in reading.time]
+    # Use a column of dates with one of clock times, unless `--time` names some other column.
     if len(named) < 2 and set(named) < set(pair := _date_and_clock(columns, named)):
         named = pair
     return _join(columns, named, reading) if len(named) == 2 else next(iter(named), None)
@@ -52,7 +53,7 @@ def likely_time(columns: ColumnPool) -> int:
     if len(numeric) == 1 and fold(table.headings[numeric[0]]).startswith("t"):
         named = numeric
     candidates = named or [i for i in columns.free if table.is_stamped(i)]
-    # The column with the most distinct cells is the finest clock, and so the likeliest.
+    # The column with the most distinct cells has the finest resolution, and so is the likeliest.
     candidates.sort(key=lambda i: -len(set(table.columns[i])))
     if candidates:
         has_day = any(table.is_dated(i) or table.time_unit(i) == "day" for i in candidates)
@@ -84,8 +85,9 @@ def _mostly_rises(values: np.ndarray) -> bool:
 def _date_and_clock(columns: ColumnPool, named: Sequence[int]) -> list[int]:
     """Return the only column of dates and the only one of times of day, or else an empty list.
 
-    Both must be headed like a time, and be free or among those that `--time` has `named`. Elapsed
-    times are no times of day, and show themselves by their heading or by 25 hours or more.
+    Both must be headed like a time, and be free or among the columns that `--time` has `named`.
+    Elapsed times are not times of day. They are recognised by their heading, or by a cell of 25
+    hours or more.
     """
     table = columns.table
     stamped = [i for i in (*columns.free, *named) if table.is_stamped(i)]
@@ -221,7 +223,10 @@ def take_time_columns(
 def _times_by_heading(
     columns: ColumnPool, column_of: Mapping[str, int], offered: list[int]
 ) -> dict[str, int]:
-    """Return the `offered` column of each name that has one like `U_time`, `t_U` or `Time (U)`."""
+    """Return each name's own time column, if one is headed like `U_time`, `t_U` or `Time (U)`.
+
+    Only the `offered` columns are considered.
+    """
     table, own_time, is_certain = columns.table, {}, False
     has_plain_time = any(
         re.fullmatch("t|time", fold(without_unit(table.headings[i]))) for i in offered

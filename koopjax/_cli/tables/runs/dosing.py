@@ -20,8 +20,8 @@ from koopjax._cli.units import SECONDS, unit_in
 
 # An infusion's stated duration and that from its rate may differ by this share, through rounding.
 _DURATION_RTOL = 0.05
-# A dose is put after a measurement at the same time by this share of the run's largest time. That
-# is far above rounding, and far below any tolerance.
+# To follow a measurement at the same time, a dose is delayed by this share of the run's largest
+# time. The delay is far above rounding, and far below any tolerance.
 _RELATIVE_DELAY = 1e-11
 
 
@@ -120,7 +120,7 @@ def order_around_doses(
 
     A measurement in a row above a dose was taken before it, but the library reports the state just
     after a dose. So such a dose, and the measurements at its time in the rows below it, are delayed
-    by a moment.
+    by a tiny time, which `_RELATIVE_DELAY` sets.
 
     Args:
         series: The measured series of one run, by key.

@@ -45,7 +45,7 @@ class Samples(NamedTuple):
 def read_samples(
     columns: ColumnPool, layout: TableLayout, reading: Reading, dose_times: Sequence[float] = ()
 ) -> Samples:
-    """Read the channels as numbers, split them into runs, and put each run through the `doubts`.
+    """Read the channels as numbers, split them into runs, and check each run with `doubts/`.
 
     `dose_times` are the times of the model's own doses. A jump in the values at one of them is no
     sign of another run.
@@ -153,7 +153,7 @@ def _rows_with_time(
 
 
 def _keys_to_check(channels: Mapping[str, Channel], has_time: Mapping[str, np.ndarray]) -> set[str]:
-    """Return the key of the first channel with each set of times, so that a doubt comes once."""
+    """Return the key of the first channel with each set of times, so that each is checked once."""
     keys = [key for key in channels if key != DOSES]
     # In a long table, an input with a column of its own repeats the times of every quantity.
     keys = [key for key in keys if channels[key].quantity is not None] or keys

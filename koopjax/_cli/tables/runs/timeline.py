@@ -136,6 +136,7 @@ def read_timeline(
             f'needed. Pass --time-unit {listing(UNITS, "or")}, or put unit = "h" or the like '
             "under [time] in the model file.",
         )
+    # Each place is a row and a column.
     first_column = places[0][1]
     if table.is_hhmm(first_column, reading.table_unit):
         cells = list(map(as_clock, cells))
@@ -174,9 +175,9 @@ def _counts_from_first_row(
 ) -> bool:
     """Return whether each run's stamps count from its earliest one, and not from zero.
 
-    Unless `--origin` decides, all stamps do, except durations in a model that refers to particular
-    times. A cell like `1:30:00` may or may not be a duration. Where that matters, and neither the
-    heading nor the first time settles it, the user is asked.
+    Unless `--origin` decides, all stamps count from the earliest, except durations in a model that
+    refers to particular times. A cell like `1:30:00` may or may not be a duration. Where that
+    matters, and neither the heading nor the first time settles it, the user is asked.
 
     Args:
         table: The table.
@@ -194,9 +195,9 @@ def _counts_from_first_row(
     cell, heading = table.columns[place[1]][place[0]], fold(table.headings[place[1]])
     if cell.startswith("0:") or re.search("elapsed|duration|since|after", heading):
         return False
-    gaps = np.diff(np.unique(micros))
+    steps = np.diff(np.unique(micros))
     # Durations tend to begin early, or within one step of zero, or to end at exactly 24:00.
-    like_durations = micros[0] < MORNING or micros[0] <= gaps.max(initial=0) or micros.max() == DAY
+    like_durations = micros[0] < MORNING or micros[0] <= steps.max(initial=0) or micros.max() == DAY
     if like_durations and micros[0] > 0:
         raise table.mistake(
             *place,
