@@ -21,7 +21,7 @@ def no_answer(problem: OdeProblem, xp: ArrayModule) -> Answer:
 
 
 def in_batch(answer: Answer, batch: Shape) -> Answer:
-    """Return the answer with the axes of the `batch` in place of its one axis of states."""
+    """Return the answer with its values and statuses reshaped to the axes of the `batch`."""
     values, status = (a.reshape((*batch, *a.shape[1:])) for a in answer[:2])
     return answer._replace(values=values, status=status)
 

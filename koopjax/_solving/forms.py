@@ -172,6 +172,7 @@ def on_vectors(form: Form, f: Field, options: dict[str, Any]) -> tuple[Field, di
     """
 
     def field(x: StateVector, *arguments: PyTree) -> AnyArray:
+        """Call the user's field on the state that the vector `x` holds, and return a vector."""
         try:
             rates = f(form.states(x), *arguments)
         except (TypeError, KeyError, ValueError) as error:
@@ -188,13 +189,13 @@ def on_vectors(form: Form, f: Field, options: dict[str, Any]) -> tuple[Field, di
         call = of_state(function, "reset")
         return lambda x, params, t: form.vectors(form.parts("a reset's result", call(x, params, t)))
 
-    def jumps(known_jumps: object) -> object:
+    def jumps(given_jumps: object) -> object:
         """Turn the changes of a `Jumps` into vectors. Anything else is left for a later check."""
-        if not isinstance(known_jumps, Jumps) or not len(known_jumps.times):
-            return known_jumps
+        if not isinstance(given_jumps, Jumps) or not len(given_jumps.times):
+            return given_jumps
         return Jumps(
-            known_jumps.times,
-            form.vectors(form.parts("the changes of Jumps", known_jumps.changes, 1)),
+            given_jumps.times,
+            form.vectors(form.parts("the changes of Jumps", given_jumps.changes, 1)),
         )
 
     doses, observables, tol = options["jumps"], options["observables"], options["tol"]
@@ -242,7 +243,8 @@ def in_form(form: Form, solution: Solution, is_observed: bool) -> Solution:
     """Return a `solution` for vectors with its states, tolerances and errors in the states' form.
 
     If it `is_observed`, only the state at an event changes, since the outputs are observables. A
-    complex number gets the larger of the tolerances, and of the errors, of its two parts.
+    complex number gets the larger tolerance of its real and imaginary parts, and likewise the
+    larger error.
     """
     fields = (
         {} if solution.event_state is None else {"event_state": form.states(solution.event_state)}

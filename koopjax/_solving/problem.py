@@ -141,7 +141,8 @@ class OdeProblem:
     def fixed_switches(self, points: np.ndarray) -> list[np.ndarray]:
         """Return the gaps `(N, G)` of the switches on per-state parameters, and their counts.
 
-        Two points take the same branches of those switches if, and only if, their counts are equal.
+        There are `G` gaps, and each has a count that names its branch. Two points take the same
+        branches of those switches if, and only if, their counts are equal.
         """
         if not self.system.has_fixed_switches:
             return [points[:, :0], points[:, :0]]
@@ -152,6 +153,7 @@ class OdeProblem:
     ) -> np.ndarray:
         """Evaluate `function(system, x, per_state, *arguments)` at each point, from the host."""
         system, arguments = jax.tree.map(lambda leaf: leaf[..., None], (self.system, arguments))
+        # The last point is repeated until the points fill a whole number of calls.
         rows = np.minimum(np.arange(len(points) + -len(points) % _POINTS_PER_CALL), len(points) - 1)
         parts = points.astype(working_dtype())[rows].reshape(-1, _POINTS_PER_CALL, points.shape[1])
         values = [
@@ -186,7 +188,7 @@ def pose(
             too.
         layout: The parameters, and their places in one vector.
         dtype: The type of the result.
-        per_state: The entries of that vector which differ between states.
+        per_state: The entries of the parameters' vector that differ between states.
 
     The other arguments are those of `solve`, as the user gave them.
     """

@@ -148,7 +148,7 @@ def _refusal(
 
     Args:
         problem: The problem that was refused.
-        settings: They hold the tolerance that was not met.
+        settings: The integrator's settings, whose target is the tolerance that was not met.
         cause: A key of `_EXPLANATIONS`.
         error: `(Q,)` the error that each value reached.
         held: How long after t0 the tolerance held.
@@ -226,7 +226,8 @@ def of_states(
         cause = "sliding" if run.status[0] == SLIDING else "piling up"
     elif status == Status.TOO_MANY_STEPS and problem.options.stiff is False:
         cause = "explicit"
-    # Stiffness can also shorten explicit steps until the clock stands, or their roundings add up.
+    # Stiffness can also shorten explicit steps until the time no longer advances, or until their
+    # roundings add up.
     may_be_stiff = problem.options.stiff is False and cause in _LIKE_STIFFNESS
     elapsed, finished = problem.timeline.ts - problem.timeline.t0, run.status[0] == Status.OK
     reached = elapsed[abs(elapsed).argmax()] if finished else float(run.reached[0])
@@ -266,11 +267,12 @@ def _time_held(
     target = settings.target._replace(columns=np.ones((1, examined.width)))
     settings = Settings(target, float(np.finfo(problem.dtype).eps), settings.stiff, np.inf, 1)
     attempt = direct.one_round(examined, point[None], calls.untried(1, settings), settings)
-    if attempt.run.status[0] < 0:
+    if attempt.run.status[0] < 0:  # The run was cut short, so try the implicit method.
         attempt = direct.one_round(examined, point[None], attempt, settings._replace(stiff=True))
     error = attempt.error[:, examined.columns.outputs].reshape(examined.shape)
     good = (error <= target.tol / _HELD_MARGIN).all(1)
     good &= abs(elapsed) <= abs(attempt.run.reached[0]) * (1 + 1e-9)
+    # Return the last time before the first one at which the tolerance was missed.
     return float(elapsed[max(int(np.argmin(np.r_[good, False])) - 1, 0)])
 
 

@@ -146,7 +146,7 @@ def _solve_vectors(f: Field, x0: Any, ts: Any, params: Params, options: dict[str
     if has_own_times:
         throw = options["throw"] and not is_transformed(x0, ts, params, options)
         ts = own_times.as_own_times(ts, t0, batch, throw=throw)
-        x0, batch = _failing(x0, ts.is_undefined), ts.t0.shape
+        x0, batch = _with_nan_where(x0, ts.is_undefined), ts.t0.shape
     posing_options = {
         name: options[name] for name in ("t0", "inputs", "jumps", "observables", "event")
     }
@@ -185,10 +185,11 @@ def _require_usable(method: str, problem: OdeProblem) -> None:
         galerkin.require_applicable(problem)
 
 
-def _failing(x0: AnyArray, fails: AnyArray) -> AnyArray:
+def _with_nan_where(x0: AnyArray, fails: AnyArray) -> AnyArray:
     """Return the states `(..., m)`, with NaN in those that `fails` marks.
 
-    The NaN is added, since a product with it would poison the gradient in a state that all share.
+    The NaN is added and not multiplied in. If the batch shares one initial state, a product with
+    NaN would poison the gradient in that state.
     """
     xp = jnp if is_traced(x0, fails) else np
     if not is_traced(fails) and not fails.any():
@@ -219,7 +220,7 @@ def _solve_traced(
         # The states and their own parameters stay apart, since perhaps only one of the two is being
         # differentiated.
         per_state = jnp.concatenate([lax.stop_gradient(per_point[0][:, :0]), *per_point[1:]], 1)
-        x = _failing(per_point[0], posed.undefined_states())
+        x = _with_nan_where(per_point[0], posed.undefined_states())
         job = posed.job(np.empty((0, 0)), None, interpolate=True)._replace(x=x, per_state=per_state)
         tol = None if tol is None else jnp.broadcast_to(jnp.asarray(tol, dtype), (1, k))
         stops = posed.schedule(interpolate=False)
@@ -233,6 +234,7 @@ def _solve_traced(
         # On explicit mesh axes, JAX wants a sharding for every ambiguous operation. So the axes are
         # made automatic inside, and only the results' shardings are stated.
         spec = PartitionSpec(*tuple(jax.typeof(parts[0]).sharding.spec)[:-1])
+        # The values and the statuses are sharded like the batch. The three summaries are not.
         specs = Answer(spec, spec, *[PartitionSpec()] * 3)  # type: ignore[arg-type]
         with jax.sharding.use_abstract_mesh(mesh):
             answer = jax.sharding.auto_axes(solve_batch, out_sharding=specs)(parts, tol, times)

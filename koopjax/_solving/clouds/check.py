@@ -6,8 +6,9 @@ moves in. The check then begins again with twice as many random states, so that 
 the tries to miss a fault add up to little more than that of the first. docs/method.md says what
 this promises.
 
-The *signed features* of a state are its `F` features followed by their negatives, so that both ends
-of a feature's range are the largest of something.
+A state's *features* are its coordinates and some of the polynomial's outputs. The *signed features*
+of a state are its `F` features followed by their negatives, so that both ends of a feature's range
+are the largest of something.
 """
 
 import dataclasses
@@ -30,7 +31,7 @@ from koopjax._solving.planning.planner import LIMIT, CheckResult
 from koopjax._solving.planning.request import Request
 
 # A later, similar cloud gets this many times fewer random states. They find a fault in 2% of the
-# cloud as surely as the full number find one in 0.2%.
+# cloud as surely as the full number find a fault in 0.2%.
 _LATER_DRAWS_DIVISOR = 10
 _MAX_TRIES = 6  # Each try evaluates the whole cloud, so a polynomial is given up after this many.
 # If the share of a later cloud that is served falls by more than this, a new search pays.
@@ -48,7 +49,8 @@ class CloudMap(NamedTuple):
     request: Request  # What it was planned for.
     tol: np.ndarray  # The tolerance on its columns: the values, and then any clearances.
     error: np.ndarray  # The largest error of each of those columns on its nodes.
-    fixed: np.ndarray  # It serves only the states on these branches of the fixed switches.
+    # The counts that name the fixed switches' branches. Only states on those are served.
+    fixed: np.ndarray
     method: str = "map"
 
 
@@ -64,8 +66,8 @@ def check(cloud: Cloud, cloud_map: CloudMap, share_before: float | None = None) 
     """Evaluate a polynomial on the cloud and check it, narrowing its limits where it fails.
 
     The `result` of what is returned is a `Served`, or None if the polynomial cannot be trusted for
-    enough of the states. If it has served a similar cloud before, `share_before` is the share that
-    it served, and a lighter check suffices as long as no state fails.
+    enough of the states. If the polynomial has served a similar cloud before, `share_before` is the
+    share that it served, and a lighter check suffices as long as no state fails.
     """
     evaluator, width = cloud_map.evaluator, cloud_map.request.problem.width
     is_new, error = share_before is None, np.full(len(cloud_map.tol), np.inf)
@@ -99,7 +101,7 @@ def check(cloud: Cloud, cloud_map: CloudMap, share_before: float | None = None) 
             return CheckResult(
                 Served(cloud_map._replace(evaluator=evaluator), evaluated, error), error
             )
-        evaluator = _without(failed, cloud, cloud_map, evaluator, evaluated)
+        evaluator = _narrowed(failed, cloud, cloud_map, evaluator, evaluated)
         is_new, draws = True, max(draws, DRAWS)
         del evaluated  # Otherwise the next try would hold two results in memory at once.
     return CheckResult(None, error)
@@ -118,7 +120,10 @@ def _on_branches(_: Axes, shared: tuple[System, Array], points: Array) -> tuple[
 
 
 def _extreme_rows(evaluated: Evaluated, total: int) -> np.ndarray:
-    """Return about `total` rows: the very extremes of each feature, and ever fewer of the next."""
+    """Return the rows of about `total` states that are extreme in some feature.
+
+    The most extreme states of each feature are all taken, and less extreme ones ever more sparsely.
+    """
     varies = np.flatnonzero(np.ptp(evaluated.extremes, axis=1) != 0)
     count = max(total // max(len(varies), 1), 2)
     ranks = spread_ranks(count, evaluated.rows.shape[1]) if count > 2 else slice(count)
@@ -160,7 +165,7 @@ def _compare(
     return error.max(0), features[:, (error > LIMIT * allowed).any(1)]
 
 
-def _without(
+def _narrowed(
     failed: np.ndarray,
     cloud: Cloud,
     cloud_map: CloudMap,
@@ -174,6 +179,7 @@ def _without(
     the limit on that feature cuts off twice its rank.
     """
     rows = cloud.draw(DRAWS, seed=0)
+    # `sample` holds the signed features of random states, each of which stands for `weight` states.
     sample, weight = _on_host(cloud_map, evaluator, cloud.take(rows))[2], len(cloud) / len(rows)
 
     def rank(feature: int, values: np.ndarray) -> np.ndarray:

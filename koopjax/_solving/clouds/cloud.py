@@ -4,7 +4,8 @@ Work on all of them is one program, which every device runs on its own share. On
 summaries come to the host, and every process gets the same ones.
 
 A cloud is made from *parts*: the initial states `(..., m)`, and then the per-state parameters.
-Their first axes broadcast to the shape of the `batch`, and side by side they make the points.
+Their first axes broadcast to the shape of the `batch`, and side by side they make the points. `D`
+is the length of a point, `m + v`.
 """
 
 import dataclasses

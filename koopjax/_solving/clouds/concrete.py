@@ -91,7 +91,7 @@ def _solve_few(
     rows = sample_rows = np.flatnonzero(np.isfinite(points).all(1))
     if throw and len(rows) < len(points):
         raise refusals.not_finite(points, problem.m)
-    if len(rows) > 2 * SAMPLE:  # If fewer would be left, all go at once.
+    if len(rows) > 2 * SAMPLE:  # A smaller batch is solved whole, as its own sample.
         sample_rows = np.random.default_rng(0).permutation(rows)
         sample_rows = sample_rows[representatives(points[sample_rows], SAMPLE)]
     with progress(finishing.INTEGRATING, len(rows)) as bar:
@@ -133,10 +133,11 @@ def _solve_cloud(
             raise refusals.of_polynomial(*sample, method)
     if served is None:
         static = problem.width, problem.dtype
-        (values, pending), is_finite = cloud.run(_untouched, static, None, cloud.points)
+        (values, pending), is_finite = cloud.run(_all_pending, static, None, cloud.points)
         if throw and not is_finite:
             raise refusals.not_finite(to_host(cloud.points), problem.m)
     else:
+        # These are the fields `values`, `pending` and `served`, the count of states served.
         values, pending, counts[served.cloud_map.method] = served.evaluated[:3]
         error = served.error
     if sum(counts.values()) < len(cloud):
@@ -148,7 +149,7 @@ def _solve_cloud(
             if (failed.status == Status.NOT_FINITE).any():
                 raise refusals.not_finite(to_host(cloud.points), problem.m)
             raise refusals.of_states(problem, points, sample.settings, failed)
-        values, status, counts["direct"] = finished[:3]
+        values, status, counts["direct"] = finished[:3]  # The third is the count that passed.
         error = np.maximum(error, finished.error)
     return _SolvedBatch(
         _cloud_fields(problem, cloud, values, status), counts, error, sample.settings.target
@@ -178,13 +179,14 @@ def _finite_sample(problem: OdeProblem, cloud: Cloud, *, throw: bool) -> np.ndar
     is_finite = np.isfinite(drawn).all(1)
     if throw and not is_finite.all():
         raise refusals.not_finite(to_host(cloud.points), problem.m)
-    if np.count_nonzero(is_finite) < SAMPLE:  # They are so rare that they must be looked for.
+    # Finite points are so rare that the whole cloud is searched for them.
+    if np.count_nonzero(is_finite) < SAMPLE:
         drawn = np.random.default_rng(0).permutation(to_host(cloud.points))
         is_finite = np.isfinite(drawn).all(1)
     return drawn[is_finite][:FEWEST_STATES]
 
 
-def _untouched(
+def _all_pending(
     width: int, dtype: np.dtype, axes: Axes, _: None, points: Array
 ) -> tuple[tuple[Array, Mask], Array]:
     """Return blank values and a mask with every state pending, as a program for `Cloud.run`.

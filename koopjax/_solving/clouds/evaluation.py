@@ -1,10 +1,11 @@
 """A polynomial on every state of a cloud, on the device, and the states that are likeliest to err.
 
 The polynomial's results are its *columns*: the `Q` values, then the clearance of any gaps (how near
-a state comes to crossing them differently), then any probes (which grow where the nodes say
-little). A polynomial fails first at the ends of its axes, where its outputs are extreme, where its
-nodes say little, and where a gap is grazed. So the `F` *features* of a state are its coordinates
-and the last of its columns: some outputs, then any clearances and probes.
+a state comes to crossing them differently), then any probes (random polynomials, which are large
+where the nodes constrain the fit little). A polynomial fails first at the ends of its axes, where
+its outputs are extreme, where its nodes say little, and where a gap is grazed. So the `F`
+*features* of a state are its coordinates and the last of its columns: some outputs, then any
+clearances and probes.
 
 A state is served only if its features are all within their limits, and the extremes among the
 served states are reported, to be checked. To find many extreme states without sorting, the states
@@ -55,14 +56,15 @@ class Features(NamedTuple):
     limits: EitherArray
 
     def scaled(self, rows: _Array, which: slice, xp: ArrayModule) -> _Array:
-        """Return the features `which`, from their coordinates or columns as `rows` `(n, N)`."""
+        """Centre and scale the `n` features in the slice `which`, given raw as `rows` `(n, N)`."""
         centre, factor = self.centre[which, None], self.factor[which, None]
         return xp.where(rows == centre, 0, (rows - centre) * factor).astype(np.float32)
 
     def __call__(self, y: _Array, columns: _Array, xp: ArrayModule) -> tuple[_Array, _Array]:
         """Return the features `(F, N)` of some states, and whether each state is within the limits.
 
-        `y` `(N, D)` are their coordinates in the polynomial's domain.
+        `y` `(N, D)` are their `D` coordinates in the polynomial's domain, and `columns` are the
+        polynomial's results there.
         """
         axes = y.shape[1]
         of_axes = self.scaled(y.T, slice(axes), xp)
@@ -141,6 +143,7 @@ def _evaluate(
     def one_piece(
         number: Array, carry: tuple[Array, Mask, _Extremes]
     ) -> tuple[Array, Mask, _Extremes]:
+        """Evaluate a piece into the carry: the values, the pending mask and the extremes."""
         first = jnp.minimum(number * length, count - length)  # The last overlaps the one before.
         piece = lax.dynamic_slice_in_dim(points, first, length)
         values, pending, best = _of_piece(evaluator, piece, first, carry[2])
@@ -245,23 +248,25 @@ def _survey(
     """
     count, groups = len(y), best[0].shape[2]
 
-    def better(best: _Extremes, new: Array, offset: Array) -> _Extremes:
+    def updated(best: _Extremes, new: Array, offset: Array) -> _Extremes:
+        """Return `best` updated with `new` features, whose rows start at `first + offset`."""
         rows = first + offset + jnp.arange(groups, dtype=np.int32)[None, None]
         return jnp.maximum(new, best[0]), jnp.where(new > best[0], rows, best[1])
 
     if not on_cpu():
         beyond, signed = _signed(features, y, columns, jnp)
         extremes, turns = _by_group(signed, groups, jnp)
-        return beyond, better(best, extremes, groups * turns)
+        return beyond, updated(best, extremes, groups * turns)
 
     # XLA's argmax is far slower on a CPU than a loop that deals one state to each group in turn.
     def one_deal(number: Array, carry: tuple[Mask, _Extremes]) -> tuple[Mask, _Extremes]:
+        """Deal one state to each group. The carry is the mask `beyond` and the extremes."""
         start = jnp.minimum(number * groups, count - groups)
         place: dict[str, Any] = {"start_index": start, "axis": 0, "allow_negative_indices": False}
         dealt = [lax.dynamic_slice_in_dim(a, slice_size=groups, **place) for a in (y, columns)]
         beyond, new = _signed(features, dealt[0], dealt[1], jnp)
         all_beyond = lax.dynamic_update_slice_in_dim(carry[0], beyond, **place)
-        return all_beyond, better(carry[1], new, start)
+        return all_beyond, updated(carry[1], new, start)
 
     deals = np.int32(0), np.int32(math.ceil(count / groups))
     return lax.fori_loop(*deals, one_deal, (jnp.zeros(count, bool), best))

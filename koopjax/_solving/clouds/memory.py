@@ -1,4 +1,4 @@
-"""A polynomial for a cloud of states: the last one if it still serves, or else a new one.
+"""A polynomial for a cloud of states: the last polynomial if it still serves, or a new one.
 
 Users often solve one problem for cloud after cloud. So the outcome of each search is remembered, by
 the problem, the method and the tolerance. A remembered polynomial is never trusted as it is: it is
@@ -28,7 +28,7 @@ _MAX_MEMORIES, _MAX_COEFFICIENTS = 8, 2**22
 class _Memory(NamedTuple):
     """The outcome of one search, and the cloud that it was made for."""
 
-    ends: np.ndarray  # (2, D) The cloud's range along each axis: see `central_range`.
+    ends: np.ndarray  # (2, m + v) The cloud's range along each axis: see `central_range`.
     states: int  # How many states the cloud had.
     sample: Sample
     cloud_map: CloudMap | None  # It is None if the search failed.
@@ -52,6 +52,7 @@ def serve(
     `drawn` are some of the cloud's points, at random. `solve_sample` solves a sample of the cloud.
     It is not called if the polynomial of an earlier, similar cloud serves, whose sample stands in.
     """
+    # `field` is the problem's structure without its numbers, so a sweep over parameters shares it.
     field, *numbers = problem.key()
     key = field, *numbers, method, None if tol is None else repr(np.asarray(tol).tolist())
     ends = central_range(drawn)

@@ -21,7 +21,8 @@ from koopjax._solving.planning.planner import LIMIT
 from koopjax._solving.problem import OdeProblem
 from koopjax._types import AnyArray, EitherArray, Mask
 
-# This quantile of an observable's derivatives counts, since a jump must not tighten all states.
+# An observable's derivative is taken at this quantile over the sample, so that a jump at a few
+# states does not tighten the tolerance of all.
 _USUAL_QUANTILE = 0.9
 
 
@@ -43,8 +44,9 @@ class Observer:
     def __call__(self, values: Array, points: Array) -> tuple[Array, Mask]:
         """Return the `values` with observables for states, and which states are sure to meet `tol`.
 
-        A state is sure to if moving each component by its own tolerance changes the observables by
-        less than `tol` in all. The `points` `(N, m + v)` supply the per-state parameters.
+        A state is sure to meet `tol` if moving each component by its own tolerance changes the
+        observables by less than `tol` in all. The `points` `(N, m + v)` supply the per-state
+        parameters.
         """
         m, count = self.system.m, len(self.ts) * self.system.m
         states = values[:, :count].reshape(len(values), -1, m)
@@ -54,14 +56,15 @@ class Observer:
             return jax.vmap(at_times, (0, 0, None))(states, points[:, m:], self.ts)
 
         def add_change(change: Array, step: Array) -> tuple[Array, None]:
-            up, down = (abs(observe(states + s[None, None]) - middle) for s in (step, -step))
+            """Add the observables' larger change, from a `step` up or down in one component."""
+            up, down = (abs(observe(states + s[None, None]) - observed) for s in (step, -step))
             return change + jnp.maximum(up, down), None
 
         # The states are NaN after an event's stop.
-        middle, is_over = observe(states), jnp.isnan(states[..., :1])
-        change = lax.scan(add_change, jnp.zeros_like(middle), jnp.diag(self.state_tol))[0]
+        observed, is_over = observe(states), jnp.isnan(states[..., :1])
+        change = lax.scan(add_change, jnp.zeros_like(observed), jnp.diag(self.state_tol))[0]
         is_sure = ((change <= self.tol[None, None]) | is_over).all((1, 2))
-        outputs = jnp.where(is_over, jnp.nan, middle).reshape(len(values), -1)
+        outputs = jnp.where(is_over, jnp.nan, observed).reshape(len(values), -1)
         return jnp.concatenate([outputs, values[:, count:]], 1), is_sure
 
 
@@ -78,6 +81,7 @@ def for_states(
             the `Observer` that turns its values into those of the original problem.
     """
     tol, sizes, m = settings.target.tol[0], direct.state_sizes(sample), problem.m
+    # Row 0 is no step at all, and each later row moves one component of the state.
     steps = np.pad(np.diag(LOOSEST * sizes), ((1, 0), (0, points.shape[1] - m)))
     end_points = np.hstack([sample.run.last, points[:, m:]])
     ts, t0 = problem.timeline.ts, problem.timeline.t0

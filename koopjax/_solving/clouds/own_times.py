@@ -73,6 +73,7 @@ def _in_blocks(
     tol = None if tol is None else np.full((1, problem.system.k), tol, working_dtype())
 
     def one_block(first: int) -> Answer:
+        """Solve the block of states that starts at the row `first`."""
         used = min(size, len(points) - first)
         rows = first + np.minimum(np.arange(size), used - 1)
         # The rows that fill up a block are not finite, so they take no step and are not counted.
@@ -127,7 +128,8 @@ def _refusal(
     alone = dataclasses.replace(problem, timeline=problem.timeline.of_state(row))
     point = points[row : row + 1]
     settings, attempt = direct.calibrate(alone, point, tol, 1)
-    attempt.status[attempt.status == Status.OK] = status  # Alone, the state may just pass.
+    # Solved alone, the state may narrowly pass. It then keeps the status of its failure.
+    attempt.status[attempt.status == Status.OK] = status
     error = refusals.of_states(alone, point, settings, attempt)
     error.add_note(f"This is state number {row} of the batch, at its own times.")
     return error

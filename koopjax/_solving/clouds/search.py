@@ -83,6 +83,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
     budget, z = Budget(allowed + _EXTRA_SECONDS, allowed), domain.unit(domain.locate(pool[inside]))
 
     def check_on_cloud(name: str, polynomial: Polynomial) -> CheckResult:
+        """Check a `polynomial` on the cloud. `name` is the method that propagated its nodes."""
         candidate = cloud_map(
             [polynomial.stage],
             polynomial.probes,
@@ -104,6 +105,7 @@ def search(cloud: Cloud, sample: Sample, method: str, compiled: Terms) -> Served
                 return verdict.result
     could_pay = domain.dimension <= _MAX_CHAIN_AXES and budget.seconds > _MIN_CHAIN_SECONDS
     if method == "map" or (method == "auto" and could_pay and problem.system.is_smooth):
+        # A chain projects no clearances.
         course = course._replace(near=np.zeros_like(course.near), tol=course.tol[:0])
         request = request._replace(columns=functools.partial(course.columns, problem))
         plan = covering.chained(request, budget, covering.Plan(None, np.empty(0)))
@@ -124,6 +126,7 @@ def _sources(
         arguments = sample.problem, sample.points, sample.solved, sample.settings, budget
         operator = galerkin.find(*arguments, method != "auto")
         if operator is not None and course.near.any():  # Only the integrator knows the clearances.
+            # So the values come from the operator, and the columns after them from the integrator.
             both = operator.values, integrator.values
             operator = integrator._replace(
                 values=lambda x: np.c_[both[0](x), both[1](x)[:, width:]]
@@ -144,8 +147,8 @@ def _tasks(
 ) -> Iterator[Task]:
     """Yield the planner's tasks, one for each way to place the nodes, in the order to try.
 
-    `z` `(n, D)` are states of the cloud, in the domain's unit cube. The nodes cover the domain if
-    those states do. Otherwise, or if that fails, the nodes are chosen among them.
+    Each row of `z` is a state of the cloud, in the domain's unit cube. The nodes cover the domain
+    if those states do. Otherwise, or if that fails, the nodes are chosen among those states.
     """
     tol = np.r_[request.settings.target.columns[0], course.tol]
     covered = Task(request.domain, propagator, tol, attempts=1)

@@ -67,15 +67,17 @@ def cloud_map(
 def _spare_terms(indices: np.ndarray, compiled: Terms) -> Terms:
     """Return terms to add to those in `indices`, so that a sweep over parameters seldom compiles.
 
-    The terms that are `compiled` serve if they include all that are needed, and not too many more.
-    If they just fall short, room is made to grow.
+    `compiled` are the terms of an earlier polynomial. They are reused if they include all that are
+    needed, and not too many more. If they include most of those, the result is some terms of higher
+    degree, which the next polynomial of the sweep may need.
     """
     needed, max_terms = set(as_terms(indices)), int(_SPARE_TERM_FACTOR * len(indices))
     if needed <= set(compiled):
         return compiled if len(compiled) <= _SPARE_TERM_FACTOR * max_terms else ()
     if _SPARE_TERM_FACTOR * len(needed & set(compiled)) < len(needed):
         return ()
-    steps = 2 * np.eye(indices.shape[1], dtype=int)[indices.any(0)]  # They keep odd terms odd.
+    # Raising a degree by two keeps an odd term odd.
+    steps = 2 * np.eye(indices.shape[1], dtype=int)[indices.any(0)]
     further = set(as_terms(np.vstack(indices + steps[:, None]))) - needed
     return tuple(sorted(further, key=lambda term: (sum(term), term))[: max_terms - len(needed)])
 
@@ -90,7 +92,8 @@ def _features(planned: list[Stage], bounds: np.ndarray, request: Request, reach:
     watched = slice(max(request.problem.columns.outputs.stop - _WATCHED_OUTPUTS, 0), None)
     bounds = bounds[:, watched]
     middle = stages.evaluate(planned, domain.box.mean(0)[None])[0, watched]
-    # A limit may be far finer than the spread of its column, so the column is measured from it.
+    # A limit may be far finer than the spread of its column, so the column is measured from its
+    # lower limit.
     centre = np.r_[
         domain.box.mean(0), np.where(np.isfinite(bounds[0]), bounds[0], np.nan_to_num(middle))
     ]

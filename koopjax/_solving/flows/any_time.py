@@ -6,8 +6,8 @@ since nothing has checked the derivatives of the polynomials themselves:
 - In the state, it comes from a second dense polynomial, which is planned when it is first needed.
 - In the time, it is the field at the map's value.
 
-The integrator takes the place of either where that would not be accurate. A map that was loaded has
-no field, so it can only differentiate its polynomials.
+Where the second polynomial or the field would not be accurate, the integrator takes its place. A
+map that was loaded has no field, so it can only differentiate its polynomials.
 """
 
 import functools
@@ -52,7 +52,7 @@ class _OwnDerivatives(NamedTuple):
 def values_at(
     dense: DenseChain, frame: Frame | None, field: DenseField | None, x0: AnyArray, ts: SplitTimes
 ) -> Trajectories:
-    """Return the states `(..., T, m)` at times `(T,)` or `(..., T)`, from states `(..., D)`."""
+    """Return the states `(..., T, m)` at times `(T,)` or `(..., T)`, from points `(..., m + v)`."""
     try:
         batch = np.broadcast_shapes(x0.shape[:-1], ts.rounded.shape[:-1])
     except ValueError:
@@ -67,7 +67,8 @@ def values_at(
     if not is_traced(x0, ts):
         require_room(shape, x0.dtype.itemsize)
         return dense_maps.evaluate(dense, frame, x0, ts)
-    # The rule would turn known times into traced ones, for which a chain does more work.
+    # The rule for derivatives would turn known times into traced ones, for which a chain does more
+    # work.
     known = None
     if not is_traced(dense, frame, ts):
         known = dense_maps.evaluate(dense, frame, lax.stop_gradient(x0), ts)
@@ -93,6 +94,7 @@ def _with_derivatives_jvp(
     ys = _with_derivatives(source, *primals)
     x0, asked_ts, fixed = jax.tree.map(jnp.asarray, tuple(primals[1:]))
     dense, frame = lax.stop_gradient(fixed)
+    # The tangents follow the arguments `known`, `x0`, `ts` and `fixed`.
     tangent, time_tangent = tangents[1], tangents[2].rounded
 
     def for_each_time(array: Array) -> Array:

@@ -6,7 +6,7 @@ from koopjax._checks import working_dtype
 from koopjax._maps.sampling import cube_points
 from koopjax._solving.problem import OdeProblem
 
-# Each round of the search for a pole evaluates the field at this many points.
+# Each pass of the search for a pole evaluates the field at this many points.
 _POINTS = 1024
 # The search for a kink follows this many straight lines across the box.
 _CHORDS = 16
@@ -15,10 +15,10 @@ _KINK_ROUGHNESS = 50
 
 
 def search(problem: OdeProblem, box: np.ndarray) -> tuple[str | None, np.ndarray]:
-    """Search a `box`, `(2, D)`, for a pole or a kink of the field.
+    """Search a `box` of points, `(2, m + v)`, for a pole or a kink of the field.
 
     Returns:
-        `"singularity"`, `"kink"` or None, and the point `(D,)` at which it was found. With None the
+        `"singularity"`, `"kink"` or None, and the point at which it was found. With None the
         point means nothing.
     """
     lower, upper = box

@@ -1,4 +1,7 @@
-"""The field that a dense map keeps, to give derivatives that are checked: see `any_time`."""
+"""The field that a dense map keeps, to give derivatives that are checked: see `any_time`.
+
+In the shapes, `D` is the length of a point, `m + v`.
+"""
 
 import dataclasses
 import functools
@@ -27,7 +30,7 @@ _PROBES = 2048
 """This many pairs of a state and a time test whether the field magnifies the map's error."""
 
 _USUAL_QUANTILE = 0.9
-"""The quantile of a rate's size that counts. A brief transient must not excuse later errors."""
+"""A rate's usual size is this quantile, so that a brief transient does not excuse later errors."""
 
 _RATE_ERROR_FACTOR = 8.0
 """How many times less accurate a rate may be than the values, relative to its size, if every
@@ -41,6 +44,7 @@ class _ScannedInputs(Inputs):
         vars(self).update(vars(inputs), _knots=knots)
 
     def knots(self, *_: object, **__: object) -> np.ndarray:
+        """Return the knots of the whole span, whichever times are asked for."""
         return vars(self)["_knots"]  # type: ignore[no-any-return]
 
 
@@ -110,7 +114,11 @@ class DenseField:
 
     @functools.cached_property
     def _jacobian(self) -> DenseChain | None:
-        """The polynomial of the sensitivities, or None. A chain's are beyond one polynomial."""
+        """The polynomial of the sensitivities, or None if there is none.
+
+        It is not tried for a field that is not smooth, nor for a chain, whose sensitivities are
+        beyond one polynomial.
+        """
         if len(self._planned.series.boxes) > 1 or not self._request.problem.system.is_smooth:
             return None
         with planning():
@@ -128,7 +136,8 @@ class DenseField:
             return False
         points = domain.states(domain.coordinates(domain.sample(_PROBES, 9)))
         edges = np.asarray(self._planned.edges)
-        # Times at random show the usual rates. Those in pieces at random reach the brief phases.
+        # Half of the times are uniform over the span, and show the usual rates. The other half lie
+        # in pieces that are drawn at random, and so reach the brief phases.
         places = rng.uniform(0, len(edges) - 1, _PROBES // 2)
         in_pieces = np.interp(places, np.arange(len(edges)), edges)
         ts = np.r_[rng.uniform(edges[0], edges[-1], _PROBES // 2), in_pieces][:, None]
@@ -170,6 +179,7 @@ class DenseField:
             return self._solve(points.reshape(-1, axes), times).reshape(*points.shape[:-1], -1)
 
         def at_own_times(_: None, rows: Array) -> Array:
+            """Solve `rows` that each hold a point and then its own times."""
             flat = rows.reshape(-1, rows.shape[-1])
             values = jax.vmap(self._solve)(flat[:, None, :axes], flat[:, axes:])
             return values.reshape(*rows.shape[:-1], -1)
@@ -200,7 +210,10 @@ def _working_times(ts: SplitTimes) -> Array:
 
 @kept
 def _rates(system: System, points: Array, contexts: Array) -> Array:
-    """Return the field `(N, m)` at some points, each at the start of its context."""
+    """Return the field `(N, m)` at some points, at the start of each one's segment.
+
+    `contexts` has a row for each point, which describes the input over its segment.
+    """
     x, per_state, since = points[:, : system.m], points[:, system.m :], jnp.zeros_like(points[:, 0])
     return jax.vmap(system.rate)(x, per_state, contexts, since)
 
@@ -209,7 +222,10 @@ def _rates(system: System, points: Array, contexts: Array) -> Array:
 def _sensitivities(
     field: DenseField, fixed: tuple[DenseChain, Frame | None], x0: StateBatch, ts: SplitTimes
 ) -> Array:
-    """Return the sensitivities from their polynomial, which is itself never differentiated."""
+    """Return the sensitivities from their polynomial, which is itself never differentiated.
+
+    `fixed` holds the map's polynomials and its frame.
+    """
     return field.sensitivities(fixed[1], x0, ts)
 
 

@@ -4,12 +4,14 @@ The states at other parameters are solved as a cloud is under a transformation.
 
 Derivatives in the initial state must be checked too, and a polynomial that has accurate values need
 not have accurate derivatives. So the values are computed with no gradient, and a `custom_jvp`
-supplies their change from a second polynomial, of the sensitivities. That one is planned when it is
-first needed. If it fails its check, the derivatives are integrated, as those of higher order always
-are.
+supplies their change from a second polynomial, of the sensitivities. The second polynomial is
+planned when it is first needed. If it fails its check, the derivatives are integrated, as those of
+higher order always are.
 
 Methods take the map's polynomials, `planned`, and its `frame` as arguments, since those may be
 traced, while a `KeptField` is static.
+
+In the shapes, `D` is the length of a point, `m + v`.
 """
 
 import dataclasses
@@ -199,6 +201,7 @@ def _with_derivatives(
 def _with_derivatives_jvp(
     field: KeptField, primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
+    """Return `ys` and its tangent, which is its own plus the checked change that `x0` causes."""
     _, x0, (planned, frame) = primals
     ys = _with_derivatives(field, *primals)
     return ys, tangents[0] + field.change(planned, frame, x0, tangents[1])

@@ -51,7 +51,8 @@ class FlowMap(KeepsPrecision):
     t0: Array
     tol: Array
     error: Array
-    _legs: Array  # The Koopman matrix's legs and its order, or zeros.
+    # The number of legs and the order of the Koopman matrix, or zeros if it was not used.
+    _legs: Array
     _chain: chain.Chain  # The polynomials that give the states at `ts`.
     _frame: Frame | None  # The coordinates of a Gaussian map, or None for a box.
     _field: KeptField | None  # It is None in a map that was loaded or unpickled.
@@ -257,6 +258,7 @@ def on_device(
     field: KeptField | None,
 ) -> FlowMap:
     """Return a `FlowMap` on the default device, from its `storage.FACTS` and its other parts."""
+    # The last fact is `_legs`. Its count of legs is zero if the integrator propagated the nodes.
     method = "galerkin" if facts[-1][0] else "map"
     return jax.device_put(FlowMap(*facts, polynomials, frame, field, method, dense))  # type: ignore[call-arg]
 

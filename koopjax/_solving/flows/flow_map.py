@@ -37,7 +37,7 @@ _TRACED = (
 
 # The integrator is set up as if for this many states, so that it shares `solve`'s compiled program.
 _NOMINAL_STATES = 2**20
-# A look at the paper's operator may take this many counted seconds.
+# Trying the Koopman matrix may take this many seconds, as estimated from counts of operations.
 _GALERKIN_SECONDS = 0.2
 # Besides its budget, a plan gets the time to propagate this many nodes.
 _EXTRA_NODES = 20_000
@@ -188,8 +188,8 @@ def _plan(
     """Plan a `FlowMap` on a domain, once the problem has been posed.
 
     A sample of states shows the sizes, the stiffness and the cost. `_cover` then finds the
-    polynomials, which are packed for the device. `box`, `(2, D)`, bounds the domain's states, and
-    becomes the map's `lower` and `upper`.
+    polynomials, which are packed for the device. `box`, `(2, m + v)`, bounds the domain's states,
+    and becomes the map's `lower` and `upper`.
     """
     if is_traced(problem.system):
         raise TypeError(_TRACED)
@@ -277,6 +277,8 @@ def _cover(
         attempt = direct.integrate(problem, points, settings)
         if (attempt.status != Status.OK).any():
             raise refusals.of_states(problem, points, settings, attempt)
+        # These states could all be integrated, so the fault is the polynomial's. `plan[1:]` holds
+        # its error, how long it was good, and whether a chain amplified its errors.
         raise refusals.of_polynomial(problem, points, settings, attempt, method, *plan[1:])
     worst, at_switches = probing.worst_at_switches(request, plan.stages)
     if (at_switches > settings.target.columns[0]).any():

@@ -34,15 +34,16 @@ from koopjax._solving.flows.field import KeptField
 from koopjax._solving.flows.parts import MapParts, require_precision
 from koopjax._types import ArrayLike, Observable, Params, Scalar, StateBatch, Trajectories
 
-# Another Gaussian gets a warning if more than the first share of it lies outside the map's domain,
-# and an error if more than the second does.
+# A Gaussian other than the planned one gets a warning if more than the first share of it lies
+# outside the map's domain, and an error if more than the second does.
 _WARNING_OUTSIDE, _MAX_OUTSIDE = 1e-5, 1e-3
 
-# One rule has at most this many nodes: for the map's own outputs, for observables, and at other
-# parameters. The limits bound the time that is lost on moments that do not settle.
+# One quadrature rule has at most this many nodes: for the map's own outputs, for observables, and
+# at other parameters. The limits bound the time that is lost on moments that do not settle.
 _MOST_NODES, _MOST_OBSERVED_NODES, _MOST_INTEGRATED_NODES = 2**23, 2**20, 2**17
 
-# Two rules may differ by this share of the tolerance. Integrated states carry noise of their own.
+# Two successive quadrature rules may differ by this share of the tolerance. Integrated states carry
+# noise of their own.
 _TOL_SHARE, _INTEGRATED_TOL_SHARE = 0.1, 0.5
 
 
@@ -62,6 +63,7 @@ def moments(
     if not (is_another or higher or is_traced(flow)) and params is None and observables is None:
         series = expansion(flow.chain, initial)
         if series is not None:
+            # `series` holds the terms, and then their coefficients.
             return from_coefficients(series[1], float(initial.outside))
     require_precision(flow.chain)
     numbers, observer = _parameters_and_observer(flow, params, observables)

@@ -1,4 +1,8 @@
-"""The entry of `flow.inverse` and `flow.density`: their checks, and the way to their time."""
+"""The entry of `flow.inverse` and `flow.density`: their checks, and the polynomials for a time.
+
+The *targets* are the states `y` whose origin is sought. A `Passage` holds the polynomials that lead
+from the initial states to the time of the targets.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +22,9 @@ _TIME_ROUNDINGS = 16
 # An error message lists this many of the planned times.
 _TIMES_LISTED = 6
 
-# A map's true error is taken to be twice the largest that its check found, and at most `tol`. The
-# check is against an integrator that was steered by `tol`, so it cannot vouch for much less.
+# A map's true error is taken to be twice the largest that its check found, but at most `tol` and at
+# least a tenth of `tol`. The check is against an integrator that was steered by `tol`, so it cannot
+# vouch for much less.
 _ERROR_MARGIN, _LEAST_ERROR = 2.0, 0.1
 
 
@@ -131,6 +136,7 @@ def _without_derivative(t: Array) -> Array:
 
 @_without_derivative.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Refuse the derivative in `t`. This is the `custom_jvp` rule of `_without_derivative`."""
     raise TypeError(
         "this map holds only at its planned times, so it has no derivative in t. For that, plan "
         "it with dense=True."

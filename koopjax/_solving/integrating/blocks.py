@@ -57,7 +57,7 @@ class Pending:
     """The states that are left to integrate, and the `results` so far: values and statuses.
 
     See `finishing.finish` for the arrays. A state's *rank* is its place among the pending states of
-    its device, and `count` is the most that any device has.
+    its device, and `count` is the largest number of pending states on any device.
     """
 
     def __init__(self, problem: OdeProblem, points: Array, pending: Mask, values: Array) -> None:
@@ -78,11 +78,13 @@ class Pending:
         if self._rows is not None:
             points = np.asarray(self._points).take(rows := self._rows[ranks], axis=0)
             return Block(rows, points, direct.integrate(self._problem, points, settings))
+        # No state has the rank `self.count`, so the places that are padded with it stay idle.
         wanted = np.pad(ranks, (0, size - len(ranks)), constant_values=self.count).astype(np.int32)
         cloud, first = (self._points, self._ranks), calls.untried(1, settings)
         block = self._call(_take, cloud, wanted, first)[0]
 
         def one_round(before: Attempt, settings: Settings) -> Attempt:
+            """Make a round on the devices, and return the block's updated progress."""
             per_state, stiff = (block.points, calls.for_next_round(before)), settings.stiff
             shared = self._job(interpolate=not stiff), settings.limits(), settings.target
             static = stiff, self._problem.dtype
@@ -90,6 +92,7 @@ class Pending:
             return after if before.run is None else self._call(_merged, (before, after))[0]
 
         def count_due(attempt: Attempt) -> list[int]:
+            """Count the states that are due for the explicit method, and for the implicit one."""
             return self._call(_count_due, (calls.for_next_round(attempt),))[1].sum(0).tolist()
 
         return block._replace(
@@ -161,7 +164,7 @@ def _summarised(
     others: tuple[PyTree, ...],
     shared: tuple[PyTree, ...],
 ) -> tuple[PyTree, PyTree]:
-    """Run a program on one device, and stack the summaries of all those along the mesh `axes`.
+    """Run a program on one device, and stack the summaries of the devices along the mesh `axes`.
 
     The `first` of the per-state arrays comes apart from the `others`, so that it can be donated.
     """
@@ -198,13 +201,14 @@ def _one_round(
     limits: dict[str, Array],
     target: Target,
 ) -> tuple[Attempt, None]:
-    """Make one round for a block's points, and return the states after it.
+    """Make one round for a block's points, and return their progress after it.
 
-    States that are not due for the method that `stiff` names come back as `IDLE`.
+    `per_state` holds the points and their progress so far. States that are not due for the method
+    that `stiff` names come back as `IDLE`.
     """
     (points, before), width = per_state, batch.lane_count(job, None, stiff)
     due = calls.is_due(before, stiff)
-    local_tol = jnp.where(due, before.local_tol, 0)
+    local_tol = jnp.where(due, before.local_tol, 0)  # A local tolerance of zero leaves a lane idle.
 
     def run(effort: Array, is_coarse: Array) -> tuple[Array, Runs]:
         """Make one run of each state. `effort` is the steps that each took in the run before."""
@@ -222,11 +226,11 @@ def _one_round(
     stacked = lax.scan(run, before.steps, is_coarse)[1]  # A loop compiles the run only once.
     runs = [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(is_coarse))]
     after = calls.verdicts(dtype, (points, before, runs), job, target)
-    return calls.with_run(after, runs[-1][0]), None
+    return calls.with_run(after, runs[-1][0]), None  # `runs[-1][0]` is the fine `Run`.
 
 
 def _merged(per_state: tuple[Attempt, Attempt]) -> tuple[Attempt, None]:
-    """Return the states after a round, with those that it left idle as they were before it."""
+    """Merge the attempts from before and after a round. An idle state keeps its earlier record."""
     before, after = per_state
     return by_state(after.status != IDLE, after, before), None
 

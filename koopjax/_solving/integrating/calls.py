@@ -1,8 +1,9 @@
 """The round of `pairs.py` as the two programs that a plain call compiles: `runs` and `verdicts`.
 
 They differ from a traced round only in what the host knows. It knows which method is due, so `runs`
-holds only that one, and the other is compiled only if some state needs it. It also knows the
-cloud's target, which it works out between the two programs from the first runs of a sample.
+holds only that method, explicit or implicit, and the other is compiled only if some state needs it.
+It also knows the cloud's target, which it works out between the two programs from the first runs of
+a sample.
 """
 
 from typing import Any, NamedTuple
@@ -49,7 +50,10 @@ class Settings(NamedTuple):
 
 
 def untried(count: int, settings: Settings) -> Attempt:
-    """Return `count` states before their first round, with only the fields `for_next_round`."""
+    """Return the `Attempt` of `count` states before their first round.
+
+    It has only the fields that `for_next_round` keeps, and None for the others.
+    """
     numbers = {
         "local_tol": settings.local_tol,
         "explicit_steps": settings.explicit_steps,
@@ -69,7 +73,7 @@ def for_next_round(attempt: Attempt) -> Attempt:
 
 
 def is_due(attempt: Attempt, stiff: bool) -> Mask:
-    """Return which states wait for a round by the method that `stiff` names."""
+    """Return which states need a round by the implicit method if `stiff`, else by the explicit."""
     return (attempt.status == AGAIN) & (attempt.stiff == stiff)
 
 
@@ -113,8 +117,9 @@ def verdicts(
 ) -> Attempt:
     """Judge a round's runs against the cloud's `target`, by `pairs.held_to`.
 
-    `per_state` holds the points, their fields `for_next_round` from before this round, and their
-    runs. The fields of the result that would only repeat the fine run are None: see `with_run`.
+    `per_state` holds the points, their progress before this round as `for_next_round` gives it, and
+    their coarse and fine runs. The fields of the result that would only repeat the fine run are
+    None: see `with_run`.
     """
     points, before, both_runs = per_state
     before = before._replace(sensitivity_factor=jnp.full(1, SENSITIVITY_FACTOR, points.dtype))

@@ -7,10 +7,10 @@ estimate global error" (Numerische Mathematik 48, 1986), and Shampine, "Error es
 for ODEs" (Journal of Scientific Computing 25, 2005).
 
 The fine run's values are returned. The difference between the two is the coarse run's error, and
-the fine run's is hundreds of times less. That margin covers the states in which the two errors
-happen to be alike. A state that fails goes again at a tighter local tolerance, until it passes or
-no further round could help. The *last resort* is a local tolerance far below the rounding of the
-floats, which holds even a vanishing component to a relative error.
+the fine run's error is hundreds of times less. That margin covers the states in which the two
+errors happen to be alike. A state that fails goes again at a tighter local tolerance, until it
+passes or no further round could help. The *last resort* is a local tolerance far below the rounding
+of the floats, which holds even a vanishing component to a relative error.
 
 A state's *error ratio* is its largest error over the share of the tolerance that it may use, so it
 passes with a ratio of at most 1. Arrays have a first axis of `N` states. `Q` is the number of
@@ -51,7 +51,8 @@ AGAIN = -4
 # far off, and alike.
 _TOL_SHARE = 0.5
 _NEXT_ERROR_RATIO = 0.1  # A next round aims at this error ratio, so that it is likely to pass.
-# One round multiplies the local tolerance by no less than this. A saturated error tells no more.
+# One round multiplies the local tolerance by no less than this factor. An error that would call for
+# a smaller factor has saturated, and no longer shows how much tighter the tolerance must be.
 _MIN_TOL_FACTOR = 1e-5
 # Two runs confirm a breakdown if they stop within this share of the time since t0 of each other.
 _SAME_TIME_SHARE = 1e-4
@@ -160,7 +161,7 @@ def judge(
 
 
 def without_chance_agreements(verdict: Verdict, is_first: Mask) -> Verdict:
-    """Send the states that passed round again, if the first round went badly for many others.
+    """Give the states that passed another round, if the first went badly for many others.
 
     Where many pairs of runs are far apart, a few will agree by chance. `is_first` `(N,)` marks the
     states for which this was the first round.
@@ -199,6 +200,7 @@ def _next_method(job: Job, runs: tuple[Run, ...], tried: Tried) -> tuple[Mask, A
     """
 
     def in_any(test: Callable[[Array], Array]) -> Array:
+        """Return for each state whether the status of any of its runs meets the `test`."""
         return functools.reduce(operator.or_, (test(run.status) for run in runs))
 
     is_postponed = in_any(lambda status: status == POSTPONED)
@@ -221,7 +223,8 @@ class _RunDifference(NamedTuple):
 
     status: Array  # The fine run's status, or `SINGULARITY` if one of its values is not finite.
     error: Array  # (Q,) The estimated error of each value.
-    # It is infinite unless both runs finished, and agree on whether an event stopped them.
+    # See `Verdict`. It is infinite unless both runs finished, and agree on whether an event stopped
+    # them.
     error_ratio: Array
     rounding: Array  # The largest share of the tolerance that the values' rounding takes.
     time_rounding: Array  # The share of the tolerance that the rounding of the time takes.
@@ -235,6 +238,8 @@ def _compared(job: Job, coarse: Run, fine: Run, tol: Array, dtype: np.dtype) -> 
     if job.system.events:
         in_fine, in_coarse = reached(job, fine.values), reached(job, coarse.values)
         error, rounding = jnp.where(in_fine & in_coarse, error, 0), jnp.where(in_fine, rounding, 0)
+        # The column before the events' counts is part of the state at the stop. It exists only if
+        # an event stopped the run, and both runs must agree on that.
         broken, comparable = (
             broken & in_fine,
             comparable & (in_fine == in_coarse)[:, -1 - job.system.events],

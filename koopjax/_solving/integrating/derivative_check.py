@@ -5,9 +5,10 @@ directions of the inputs. Their error is estimated as that of the values is, by 
 `comparison.py`). But the user gives a tolerance only for the values, so this file derives one for
 the sensitivities.
 
-A direction is as long as its input is large, so a sensitivity has the units of the values, and is
-held to their tolerance. Where it is larger than the values, it is held to their relative accuracy.
-Sensitivities have the shape `(N, C, Q)`: `C` derivatives of each of the `Q` values of a state.
+The length of a direction is the magnitude of its input, so a sensitivity has the units of the
+values, and is held to their tolerance. Where it is larger than the values, it is held to their
+relative accuracy. Sensitivities have the shape `(N, C, Q)`: `C` derivatives of each of the `Q`
+values of a state.
 """
 
 import jax.numpy as jnp
@@ -28,8 +29,8 @@ ALLOWANCE = 8.0
 """By how many tolerances the two runs' derivatives may differ. That difference is the coarse run's
 error, and the fine run's derivatives are still far within the tolerance."""
 
-# A derivative's relative accuracy is never rougher than this. The values' own is no guide near an
-# equilibrium, where they may need no digit at all.
+# A derivative's relative accuracy is never rougher than this. The values' relative accuracy is no
+# guide near an equilibrium, where they may need no digit at all.
 _MAX_RELATIVE_ERROR = 1e-3
 
 
@@ -76,7 +77,7 @@ def error_ratio(coarse: Derivatives, fine: Derivatives, exists: Mask, tol: Array
 
     Only the derivatives of the values that exist count. `tol` is the result of `tolerance`.
     """
-    # A derivative is infinite, and so NaN, only if both runs find it so.
+    # An infinite derivative is stored as NaN. It passes only if both runs find it infinite.
     both_infinite = jnp.isnan(coarse.sensitivities) & jnp.isnan(fine.sensitivities)
     ratios = abs(coarse.sensitivities - fine.sensitivities) / (ALLOWANCE * tol)
     ratios = jnp.where(exists[:, None] & ~both_infinite, ratios, 0)

@@ -49,7 +49,7 @@ def is_few(job: Job, tangents: Leaves) -> bool:
     That is so if few numbers move, or if one of the user's functions has no reverse mode.
     """
     reversible = all(function.program.is_reversible for function in job.system.functions)
-    return sum(map(_count, tangents.values())) <= MOST_DIRECTIONS or not reversible
+    return sum(map(_numbers_per_state, tangents.values())) <= MOST_DIRECTIONS or not reversible
 
 
 def require_differentiable(job: Job, moved: Job, order: int) -> None:
@@ -82,7 +82,7 @@ def _evaluated(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
     return rewrites.evaluate(jaxpr, inputs)
 
 
-def _count(leaf: Array) -> int:
+def _numbers_per_state(leaf: Array) -> int:
     """Return how many real numbers one state has in a `leaf`."""
     return math.prod(leaf.shape[1:]) * (1 + jnp.iscomplexobj(leaf))
 
@@ -102,9 +102,10 @@ def _as_job(job: Job, rows: Leaves) -> Job:
 def each_input(job: Job, places: tuple[int, ...], shared: bool = False) -> tuple[Job, Leaves]:
     """Return a direction for each number in the leaves at `places`, and the directions' lengths.
 
-    Each is as long as its input is large, so that its derivative compares with the state. The
-    state's own size says little near an equilibrium, so its directions are no shorter than one.
-    With `shared`, all the states get the same directions: the longest that any of them would get.
+    The length of a direction is the magnitude of its input, so that the derivative along it has the
+    units of the state. The state's own size says little near an equilibrium, so its directions are
+    no shorter than one. With `shared`, all the states get the same directions: the longest that any
+    of them would get.
     """
     leaves = jax.tree.leaves(job)
     units = {place: _size_or(leaves[place]) for place in places}
@@ -114,7 +115,7 @@ def each_input(job: Job, places: tuple[int, ...], shared: bool = False) -> tuple
     if shared:
         finite = {place: jnp.where(a < jnp.inf, a, 0) for place, a in units.items()}
         units = {place: _size_or(a.max(0, keepdims=True)) for place, a in finite.items()}
-    ends = np.cumsum([0, *(_count(leaves[place]) for place in places)])
+    ends = np.cumsum([0, *(_numbers_per_state(leaves[place]) for place in places)])
     rows = {}
     for place, part in zip(places, np.split(np.eye(ends[-1]), ends[1:-1], axis=1), strict=True):
         leaf = leaves[place]
@@ -149,24 +150,24 @@ def amounts_of(tangents: Leaves, units: Leaves, count: int) -> Array:
 
 
 def _times(sensitivities: Array, factor: Array) -> Array:
-    """Multiply the two, with zero where a NaN sensitivity meets a zero `factor`.
+    """Return `sensitivities * factor`, with zero where a NaN sensitivity meets a zero factor.
 
     A derivative that cannot be had then does no harm where it is not wanted.
     """
     return jnp.where(jnp.isnan(sensitivities) & (factor == 0), 0, sensitivities) * factor
 
 
-def _weighted(fixed: tuple[Array, Mask], weights: Array, _: Array) -> Array:
+def _product_transpose(fixed: tuple[Array, Mask], weights: Array, _: Array) -> Array:
     """Return the gradient `(N, D)` in the amounts, for these `weights`. It transposes `product`."""
     sensitivities, is_solved = fixed
     # A failed state's value is NaN. Arithmetic on it makes its weight NaN too, even if the result
-    # is masked afterwards. So it is left out, unless nothing else remains.
+    # is masked afterwards. So that weight is left out, unless every state has failed.
     is_masked = jnp.isnan(weights) & ~is_solved[:, None, None] & is_solved.any()
     return _times(sensitivities, jnp.where(is_masked, 0, weights)[:, None]).sum((2, 3))
 
 
 product = Linear(
-    lambda fixed, amounts, _: _times(fixed[0], amounts[..., None, None]).sum(1), _weighted
+    lambda fixed, amounts, _: _times(fixed[0], amounts[..., None, None]).sum(1), _product_transpose
 )
 """The linear map from amounts `(N, D)` to their product with sensitivities `(N, D, C, Q)`.
 Its fixed arrays are those sensitivities, and the mask of the states that are solved."""

@@ -48,8 +48,9 @@ def until_judged(
 ) -> Attempt:
     """Make rounds for as long as any state is due, by the explicit method before the implicit one.
 
-    `one_round` advances the states that are due for the method of its settings. `count_due` returns
-    how many states wait for the explicit method, and how many for the implicit one.
+    `attempt` records the states' progress, and is returned once each has its verdict. `one_round`
+    advances the states that are due for the method that its `settings.stiff` names. `count_due`
+    returns how many states wait for the explicit method, and how many for the implicit one.
     """
     while any(due := count_due(attempt)):
         attempt = one_round(attempt, settings._replace(stiff=not due[0]))
@@ -66,8 +67,8 @@ def integrate(
 ) -> Attempt:
     """Integrate every point until it meets the tolerance, or has a status that says why not.
 
-    Pass an `attempt` to go on from rounds that were made already. With `directions`, which are
-    `(n, m + v)`, the result also has the sensitivities along each of them.
+    Pass an `attempt` to go on from rounds that were made already. With `directions`, which are `n`
+    changes in a point, `(n, m + v)`, the result also has the sensitivities along each of them.
     """
 
     def count_due(attempt: Attempt) -> list[Array]:
@@ -85,11 +86,12 @@ def one_round(
     settings: Settings,
     directions: np.ndarray | None = None,
 ) -> Attempt:
-    """Make a round for the points that are due for the method of `settings`, and return them all.
+    """Make a round for the points that are due, and return the progress of all the `points`.
 
-    In a first round, every point must be due. A later round overwrites the arrays of `attempt`.
+    Only the points that are due for the method of `settings.stiff` take part. In a first round,
+    that must be every point. A later round overwrites the arrays of `attempt`.
     """
-    if attempt.run is None:
+    if attempt.run is None:  # No runs are recorded, so every point is due.
         runs = sharing.runs(problem, points, attempt, settings, directions)
         return sharing.verdicts(problem, points, attempt, runs, settings)
     rows = np.flatnonzero(calls.is_due(attempt, settings.stiff))
@@ -132,9 +134,11 @@ def calibrate(
     for _ in range(_MAX_FIRST_ROUNDS):
         before = calls.untried(len(points), settings)
         runs = sharing.runs(problem, points, before, settings)
+        # `runs[-1][0]` is the fine `Run`, without its derivatives.
         target, is_blind = _target(problem, points, tol, runs[-1][0], settings.target.scale)
         settings = settings._replace(target=target)
         attempt = sharing.verdicts(problem, points, before, runs, settings)
+        # If most states want the other method, the whole sample starts again with it.
         if np.mean(attempt.stiff != settings.stiff) > 0.5:
             explicit_steps = (
                 np.quantile(attempt.explicit_steps, _PASSING_SHARE)
@@ -147,7 +151,7 @@ def calibrate(
             break
     else:
         attempt = calls.untried(len(points), settings)
-    if (attempt.status < 0).any():
+    if (attempt.status < 0).any():  # A negative status means that a state has no verdict yet.
         attempt = integrate(problem, points, settings, attempt)
         # The late finishers may change the usual sizes. If a tolerance then moves by more than a
         # factor of two, the sample is solved again for the new target.
@@ -163,8 +167,10 @@ def _target(
 ) -> tuple[Target, bool]:
     """Return the target of a sample's usual state, and whether its runs' `scale` was far too large.
 
-    That state has the usual sizes of the runs that finished, or else those at the start.
+    The usual state is a made-up one, with the `_usual` sizes of the runs that finished. If none
+    finished, it has the usual sizes at the start.
     """
+    # A negative status marks a run that was cut short, as for a change of method.
     broke_off = (run.status < 0).mean(keepdims=True) > 0.5
     if (finished := run.status == Status.OK).any():
         points, low, high, size = (a[finished] for a in (points, run.low, run.high, run.size))
@@ -193,7 +199,10 @@ def _target_shown(
     used_scale: Array,
     broke_off: Mask,
 ) -> tuple[Target, Mask]:
-    """Return the target that a `run` shows, and whether it was blind: see `tolerance.rescaled`."""
+    """Return the target that the sizes in a `run` call for, and whether that run was blind.
+
+    A run is blind if its `used_scale` was far too large: see `tolerance.rescaled`.
+    """
     target = target_after(job, tol, run, dtype, may_be_noise=may_be_noise)
     scale, is_blind = rescaled(job, tol, used_scale, target.scale, broke_off)
     return target._replace(scale=scale), is_blind
@@ -202,7 +211,8 @@ def _target_shown(
 def learned(settings: Settings, attempt: Attempt) -> Settings:
     """Return settings at which nearly all states like those of `attempt` pass in one round.
 
-    The settings stay as they are if no states are left to solve, or if none of these passed.
+    The settings stay as they are if no states are left to solve, or if no state of `attempt`
+    passed.
     """
     good = attempt.status == Status.OK
     if len(good) >= settings.max_states or not good.any():

@@ -66,7 +66,7 @@ def finish(
     lock = threading.Lock()
 
     def solve_block(ranks: np.ndarray) -> Block:
-        """Integrate the pending states with these `ranks`, and store their results."""
+        """Integrate the states with these `ranks` among the pending ones, and store the results."""
         with jax.debug_nans(False), jax.debug_infs(False):  # Each thread has its own flags.
             block = cloud.integrate(ranks, size, settings)
             with lock:
@@ -80,7 +80,7 @@ def finish(
         """Solve a `part` of the states outside the sample, unless a failure has ended the work."""
         if not failures:
             others = np.arange(part.start, part.stop)
-            # The ranks between those of the sample.
+            # The sample has every rank that is a multiple of `spacing`, so skip over those.
             solve_block(others + others // (spacing - 1) + 1)
 
     with progress(INTEGRATING, cloud.count) as bar, np.errstate(all="ignore"):
@@ -95,6 +95,7 @@ def finish(
             parts = [range(i, min(i + length, remaining)) for i in range(0, remaining, length)]
             in_threads(solve_others, parts, threads)
     passed, failed, errors = zip(*summaries, strict=True)
+    # Of the blocks that failed, take the one that starts first, without its `rows`.
     earliest = failures[min(failures)][1:] if failures else None
     values, status = cloud.results
     return Finished(values, status, int(sum(passed)), int(sum(failed)), np.max(errors, 0), earliest)

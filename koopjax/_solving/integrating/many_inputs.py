@@ -84,11 +84,13 @@ def _uneven_sum(leaves: Leaves, count: int) -> Array:
 def _prepared(verified: VerifiedRun, tangents: Leaves) -> tuple[Job, Schedule | None]:
     """Return the job, with a row for each row of the `tangents`, and its dense schedule.
 
-    A good state stands in for each that failed, whose NaN would poison the shared gradients.
+    A state that passed stands in for each state that failed, whose NaN would poison the shared
+    gradients.
     """
-    good = verified.job.control.local_tol > 0
+    good = verified.job.control.local_tol > 0  # A state that failed has a local tolerance of zero.
 
     def mended(leaf: Array) -> Array:
+        """Return the `leaf` with the first good state's row in place of each failed state's."""
         return leaf if len(leaf) == 1 else methods.by_state(good, leaf, leaf[good.argmax()][None])
 
     leaves = dict(enumerate(map(mended, jax.tree.leaves(verified.job._replace(control=None)))))
@@ -107,6 +109,7 @@ def _values(loop: Loop, verified: VerifiedRun, job: Job, copies: int, leaves: Le
     run, run_derivatives = methods.either_way(
         job, verified.directions, verified.stiff, dense, folded=False, loop=loop
     )
+    # A local tolerance of zero marks a lane that was left idle on purpose.
     is_sound = (run.status == 0) | (job.control.local_tol == 0)
     values = jnp.concatenate([run.values[:, None], run_derivatives.sensitivities], 1)[:, :copies]
     return nan_unless(is_sound[:, None, None], values)
@@ -134,6 +137,7 @@ def _backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
 
     # The loop carries the number of tries so far, the best gradient, and its error ratio.
     def one_try(carry: tuple[Array, Leaves, Array]) -> tuple[Array, Leaves, Array]:
+        """Compute the gradient at this try's local tolerance, and keep it if it is the best."""
         local_tol = job.control.local_tol / _TIGHTENING_FACTOR ** carry[0]
         tighter = job._replace(control=job.control._replace(local_tol=local_tol))
         gradient = adjoint.gradient(tighter, probe, verified.stiff, dense, weights, list(like))
@@ -144,14 +148,14 @@ def _backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
         gradient, error_ratio = jax.tree.map(keep_best, (gradient, error_ratio), carry[1:])
         return carry[0] + 1, gradient, error_ratio
 
-    def is_due(carry: tuple[Array, Leaves, Array]) -> Array:
+    def needs_another_try(carry: tuple[Array, Leaves, Array]) -> Array:
         return (carry[0] < _MAX_GRADIENT_TRIES) & (
             batch_maximum((carry[2] > _RETRY_RATIO).astype(np.int32)) > 0
         )
 
     zero = jnp.zeros((), weights.dtype)
     first = zero, jax.tree.map(jnp.zeros_like, like), zero + jnp.inf
-    _, gradient, error_ratio = lax.while_loop(is_due, one_try, first)
+    _, gradient, error_ratio = lax.while_loop(needs_another_try, one_try, first)
     return {p: nan_unless(~(error_ratio > ALLOWANCE), a) for p, a in gradient.items()}
 
 
@@ -170,10 +174,11 @@ def _disagreement(verified: VerifiedRun, weights: Array, gradient: Leaves) -> Ar
     return abs(difference) / jnp.where(allowed > 0, allowed, 1)
 
 
-def _twice(verified: VerifiedRun, tangents: Leaves, like: Array) -> Array:
+def _twin_forward(verified: VerifiedRun, tangents: Leaves, like: Array) -> Array:
     """Return the result of `_forward`, in a form that JAX can differentiate a second time.
 
-    A second probe makes the steps short enough for those further derivatives too.
+    This is the `twin` of `_steps`: see `Linear`. A second probe makes the steps short enough for
+    the second derivatives too.
     """
     second_probe = probe_of(verified.job, tuple(tangents), 1, verified.job.control.scale)
     return _forward(
@@ -184,15 +189,16 @@ def _twice(verified: VerifiedRun, tangents: Leaves, like: Array) -> Array:
     )
 
 
-def _twice_backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
-    """Return the transpose of `_twice`, applied to the `weights`."""
-    return jax.vjp(lambda tangents: _twice(verified, tangents, weights), like)[1](weights)[0]
+def _twin_backward(verified: VerifiedRun, weights: Array, like: Leaves) -> Leaves:
+    """Return the transpose of `_twin_forward`, applied to the `weights`."""
+    # `jax.vjp` returns the value and the pullback, and the pullback returns a tuple of one.
+    return jax.vjp(lambda tangents: _twin_forward(verified, tangents, weights), like)[1](weights)[0]
 
 
 # This is the linear map from the inputs' tangents to the first derivative of the values.
 _steps = Linear(
     kept(functools.partial(_forward, lax.while_loop)),
     kept(_backward),
-    twin=Linear(kept(_twice), kept(_twice_backward)),
+    twin=Linear(kept(_twin_forward), kept(_twin_backward)),
     folds=True,
 )

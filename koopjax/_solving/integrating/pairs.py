@@ -3,7 +3,8 @@
 The *coarse* run is made at the round's local tolerance, and the *fine* run at a far tighter one.
 Their difference estimates the global error. This is reintegration (Skeel, "Thirteen ways to
 estimate global error", 1986), and `comparison.py` explains the verdict. A state that fails gets
-tighter settings and another round. Between rounds, all that is known of it is in an `Attempt`.
+tighter settings and another round. An `Attempt` records each state's progress from one round to the
+next.
 
 A round has three steps. `paired` makes a job with a coarse and a fine run of each state that still
 needs one, `methods.either_way` integrates that job, and `judged` compares the runs. The steps are
@@ -68,7 +69,10 @@ usual factor, unchecked derivatives erred by up to twenty tolerances."""
 
 
 class Attempt(NamedTuple):
-    """What the rounds so far have found. Every array has a first axis of states."""
+    """The record of each state's progress through its rounds.
+
+    Every array has a first axis of states.
+    """
 
     values: Array  # (Q,) The fine run's values. They are NaN unless they exist and have passed.
     # (C, Q) The derivatives of the values: see `Derivatives`. They are NaN if they cannot be had,
@@ -78,8 +82,9 @@ class Attempt(NamedTuple):
     status: Array  # A `Status`, or `AGAIN` for a state that needs another round.
     error: Array  # (Q,) The estimated error of each value.
     target: Target
-    local_tol: Array  # The local tolerance of the coarse run that passed, or else of the next one.
-    stiff: Mask  # Whether that run is implicit.
+    # The local tolerance of the coarse run that passed, or else of the next coarse run.
+    local_tol: Array
+    stiff: Mask  # Whether the run at `local_tol` is implicit.
     explicit_steps: Array  # The explicit steps that a stiff state would need: see `Control`.
     sensitivity_factor: Array  # See `Control`. It is infinite once the derivatives are given up.
     steps: Array  # The number of steps in the fine run.
@@ -149,7 +154,10 @@ def _joined(job: Job, coarse: Array, fine: Array) -> Array:
 
 
 def twice(job: Job, tree: _Tree) -> _Tree:
-    """Return `tree` with a row for each of the two runs, in every array that has one per state."""
+    """Return `tree` with each state's row repeated, for its coarse run and for its fine run.
+
+    An array with a single row is shared by all the states, and stays as it is.
+    """
     if not job.options.check:
         return tree
     return jax.tree.map(lambda a: a if len(a) == 1 else _joined(job, a, a), tree)
@@ -202,6 +210,7 @@ def _apart(job: Job, runs: Runs) -> list[Runs]:
     count, axis = len(job.x), _pair_axis(job)
 
     def half(which: int, both: Array) -> Array:
+        """Return the coarse rows of `both` if `which` is 0, and the fine rows if it is 1."""
         shape = (count, 2) if axis else (2, count)
         return lax.index_in_dim(both.reshape(*shape, *both.shape[1:]), which, axis, False)
 
@@ -216,13 +225,13 @@ def held_to(
     runs: Sequence[Runs],
     is_blind: Mask | bool = False,
 ) -> Attempt:
-    """Judge one round's runs against a `target` that is known, and return the states after it.
+    """Judge one round's runs against a known `target`, and return the updated `Attempt`.
 
     Args:
         target: Each state's own target, or with a first axis of 1, the target of their cloud.
         dtype: The type of the result.
         job: The states.
-        attempt: The states before the round. Those that it left idle come back as `IDLE`.
+        attempt: Their progress before the round. A state that the round left idle gets `IDLE`.
         runs: The coarse runs and the fine ones, or the only ones if they are unchecked.
         is_blind: The states whose runs were made on too large a scale: see `rescaled`. They go
             again at the same local tolerance.
@@ -231,8 +240,9 @@ def held_to(
     exists = reached(job, fine.values)
     tried = Tried(attempt.local_tol, attempt.stiff, attempt.explicit_steps)
     has_sensitivities = fine_derivatives.sensitivities.shape[1] > 0
-    sensitivity_tol = fine_derivatives.sensitivities  # Without any, this is the right empty array.
-    is_wanted = attempt.sensitivity_factor < jnp.inf
+    # With no sensitivities, their empty array also serves as their tolerance.
+    sensitivity_tol = fine_derivatives.sensitivities
+    is_wanted = attempt.sensitivity_factor < jnp.inf  # Infinity marks derivatives as given up.
     if has_sensitivities:
         sensitivity_tol = derivative_check.tolerance(
             job, fine_derivatives, exists, fine.size, target, dtype
@@ -271,13 +281,13 @@ def held_to(
 
 
 def judged(dtype: np.dtype, job: Job, tol: Array | None, attempt: Attempt, runs: Runs) -> Attempt:
-    """Return the states after a round, from the `runs` of the job that `paired` made.
+    """Return the `attempt` updated by a round, from the `runs` of the job that `paired` made.
 
     Each state is held to a target of its own, which follows from `tol` and from its sizes. A state
     that had its verdict before the round stays as it is in `attempt`.
     """
     halves, used_scale = _apart(job, runs), attempt.target.scale
-    fine = halves[-1][0]
+    fine = halves[-1][0]  # The fine `Run`, without its derivatives.
     target = target_after(job, tol, fine, dtype)
     scale, is_blind = rescaled(job, tol, used_scale, target.scale, fine.status != 0)
     new = held_to(target, dtype, job, attempt, halves, is_blind)
@@ -312,6 +322,7 @@ def until_judged(
     job = job._replace(x=jnp.broadcast_to(job.x, (count, job.x.shape[1])))
 
     def one_round(attempt: Attempt) -> Attempt:
+        """Integrate and judge the states that are due, and return the updated `attempt`."""
         both, stiff = paired(job, attempt)
         runs = methods.either_way(both, twice(job, directions), stiff, twice(job, dense))
         return judged(dtype, job, tol, attempt, runs)

@@ -30,14 +30,17 @@ _Tree = TypeVar("_Tree")
 
 _NUMBERS_PER_CALL = 2**18  # One call returns at most this many numbers, where there is a choice.
 _MAX_SETS_PER_CALL = 32  # This many sets of lanes keep one call busy for some milliseconds.
-_VERDICTS_PER_CALL = {1: 1, 2**4: 2**4, 2**11: 2**8, math.inf: 2**12}
-"""How many states one call judges, by the most that the cloud has. Small calls compile sooner."""
+_VERDICT_CALL_SIZES = {1: 1, 2**4: 2**4, 2**11: 2**8, math.inf: 2**12}
+"""How many states one call of `calls.verdicts` judges. Each key is an upper bound on
+`Settings.max_states`, and the first bound that holds gives the size. Small calls compile sooner."""
 
 _FEW_STATES = 16  # Up to this many states go one set of lanes at a time, which compiles sooner.
 _FEW_NUMBERS = 2**12  # Optimising the verdicts on so few numbers would never pay for its compiling.
-# From this many states on, the coarse runs are made first, and their steps sort the fine ones.
+# From this many states on, the coarse runs are made first, and the fine runs are then sorted by the
+# number of steps that the coarse ones took.
 _SORTED_FROM = 2**12
-_DEVICE_LANES = (2**10, 2**14)  # On an accelerator, a few runs are padded only to these sizes.
+# On an accelerator, a small call is padded to the least of these sizes that holds its runs.
+_DEVICE_LANES = (2**10, 2**14)
 
 _runs = kept(calls.runs, static=2)
 _verdicts = {flag: kept(calls.verdicts, static=1, optimised=flag) for flag in (False, True)}
@@ -50,29 +53,37 @@ def runs(
     settings: Settings,
     directions: np.ndarray | None = None,
 ) -> list[Runs]:
-    """Return the coarse and the fine runs of a round, or the only ones if they are unchecked.
+    """Integrate the `points` for one round, and return the coarse runs and then the fine ones.
 
-    `before` holds the states before the round, which must all be due for the method of `settings`.
-    See `direct.integrate` for the other arguments.
+    With `check=False` the list has one entry, since each point gets only one run. `before` is the
+    record of each point's progress so far, and gives its local tolerance. Every point must be due
+    for the method, explicit or implicit, that `settings.stiff` names. See `direct.integrate` for
+    the other arguments.
     """
     count, job = len(points), problem.job(points[:0], None, interpolate=not settings.stiff)
-    tangents = [] if directions is None else [_as_tangents(job, directions.astype(job.x.dtype))]
+    tangents = (
+        [] if directions is None else [_directions_as_job(job, directions.astype(job.x.dtype))]
+    )
     points, shared = points.astype(job.x.dtype, copy=False), (job, settings.limits(), tangents)
 
     def integrate(rows: np.ndarray, is_coarse: np.ndarray) -> Runs:
-        """Make a run for each of these `rows` of the points, in as many calls as that takes."""
-        width, size = _shape(job, tangents, settings, len(rows))
+        """Make a run for each of these `rows` of the points, in as many calls as that takes.
+
+        `is_coarse` says for each row whether its run is the coarse one.
+        """
+        width, size = _width_and_call_size(job, tangents, settings, len(rows))
         # A few states are spread over all the cores. The lanes that they leave idle cost little.
-        length = min(size, width * math.ceil(len(rows) / width / cores())) if on_cpu() else size
+        per_call = min(size, width * math.ceil(len(rows) / width / cores())) if on_cpu() else size
         lanes = Lanes(*_rows((points, before.local_tol, before.explicit_steps), rows), is_coarse)
 
         def call(first: int) -> Runs:
-            used = min(length, len(rows) - first)
+            """Make the runs from number `first` on in one call, padded to `size` lanes."""
+            used = min(per_call, len(rows) - first)
             call_lanes = _padded(lanes, first, used, size)
-            call_lanes.local_tol[used:] = 0
+            call_lanes.local_tol[used:] = 0  # A local tolerance of zero leaves the padding idle.
             return _trimmed(_runs(settings.stiff, width, call_lanes, *shared), used)
 
-        firsts = range(0, len(rows), length)
+        firsts = range(0, len(rows), per_call)
         return _joined(on_all_cores(call, firsts) if on_cpu() else list(map(call, firsts)))
 
     with _on_best_device(problem):
@@ -87,7 +98,10 @@ def _on_best_device(problem: OdeProblem) -> contextlib.AbstractContextManager[ob
 def _each_run(
     integrate: Callable[[np.ndarray, np.ndarray], Runs], count: int, *, is_checked: bool
 ) -> list[Runs]:
-    """Return the runs of a round for `count` states. `integrate(rows, is_coarse)` makes some."""
+    """Return the coarse and the fine runs of `count` states, or their only runs if unchecked.
+
+    `integrate(rows, is_coarse)` makes one run, coarse or fine, for each state in `rows`.
+    """
     rows = np.arange(count)
     if not is_checked:
         return [integrate(rows, np.ones(count, bool))]
@@ -96,8 +110,10 @@ def _each_run(
         return [jax.tree.map(lambda a: a[:count], both), jax.tree.map(lambda a: a[count:], both)]
     # Lanes wait for their slowest, so states with similar numbers of steps go side by side.
     coarse = integrate(rows, np.ones(count, bool))
+    # `coarse[0]` is the `Run`, without its derivatives. NumPy sorts 16-bit integers by radix, which
+    # is fast.
     order = np.argsort(np.minimum(coarse[0].steps, 2**15 - 1).astype(np.int16), kind="stable")
-    places = np.empty_like(order)
+    places = np.empty_like(order)  # This inverts `order`, to put the fine runs back in place.
     places[order] = rows
     return [coarse, _rows(integrate(order, np.zeros(count, bool)), places)]
 
@@ -109,12 +125,19 @@ def verdicts(
     round_runs: list[Runs],
     settings: Settings,
 ) -> Attempt:
-    """Judge the `round_runs` that `runs` has made, and return the states after the round."""
+    """Judge one round of the `points`, and return the record of their progress after it.
+
+    `before` is that record before the round. `round_runs` is the result of `runs`: a pair
+    `(run, derivatives)` for the coarse runs, and then one for the fine runs.
+    """
     job, dtype = problem.job(points[:0], None, interpolate=True), working_dtype()
     target = jax.tree.map(lambda a: np.asarray(a, dtype), settings.target)
+    # Count the numbers of one state: its values, their derivatives, and its point.
+    # `round_runs[0][1]` holds the derivatives of the coarse runs, which are as many as those of the
+    # fine runs.
     numbers = (1 + round_runs[0][1].sensitivities.shape[1]) * problem.width + points.shape[1]
     wanted = next(
-        size for limit, size in _VERDICTS_PER_CALL.items() if settings.max_states <= limit
+        size for limit, size in _VERDICT_CALL_SIZES.items() if settings.max_states <= limit
     )
     size = batch.power_of_two(min(wanted, _NUMBERS_PER_CALL / numbers))
     program = _verdicts[size * numbers > _FEW_NUMBERS]
@@ -122,16 +145,22 @@ def verdicts(
     for first in range(0, len(points), size):
         used = min(size, len(points) - first)
         padded = _padded(per_state, first, used, size)
+        # `padded[2]` is the padded `round_runs`. Its last pair starts with the fine `Run`.
         fine_run = padded[2][-1][0]
         fine_run.status[used:] = IDLE  # The copies that fill up a call are not counted.
         # A verdict may hold a NaN or an infinity.
         with jax.debug_nans(False), jax.debug_infs(False), _on_best_device(problem):
             parts.append(_trimmed(program(problem.dtype, padded, job, target), used))
+    # The record also keeps the fine `Run`, which is `round_runs[-1][0]`.
     return calls.with_run(_joined(parts), round_runs[-1][0])
 
 
-def _as_tangents(job: Job, directions: np.ndarray) -> Job:
-    """Return `n` directions `(n, m + v)` of a point as the integrator takes them: like a job."""
+def _directions_as_job(job: Job, directions: np.ndarray) -> Job:
+    """Return the `directions` as a `Job` of tangents, which is how the integrator takes them.
+
+    `directions` is `(n, m + v)`: each of its `n` rows is a change in a point. The result has
+    tangents for the state and for any per-state parameters, and None for every other array.
+    """
     x, per_state = np.split(directions[None], [job.system.m], axis=2)
     return jax.tree.map(lambda _: None, job)._replace(
         x=x, per_state=per_state if per_state.size else None
@@ -144,7 +173,7 @@ def _rows(tree: _Tree, rows: np.ndarray) -> _Tree:
 
 
 def _padded(tree: _Tree, first: int, used: int, size: int) -> _Tree:
-    """Return `used` rows of each array from the `first` on, padded to `size` with the last."""
+    """Return `used` rows of each array from row `first`, with the last repeated to fill `size`."""
 
     def pad(rows: np.ndarray) -> np.ndarray:
         if used == size:
@@ -166,8 +195,14 @@ def _joined(parts: list[_Tree]) -> _Tree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def _shape(job: Job, tangents: list[Job], settings: Settings, count: int) -> tuple[int, int]:
-    """Return how many lanes go side by side, and how many go in one call, for `count` runs."""
+def _width_and_call_size(
+    job: Job, tangents: list[Job], settings: Settings, count: int
+) -> tuple[int, int]:
+    """Return the width and the size of the calls that make `count` runs.
+
+    The width is the number of lanes that are stepped side by side. The size is the number of runs
+    in one call, padding included, and is a multiple of the width.
+    """
     widest = batch.lane_count(job, tangents, settings.stiff)
     max_runs = settings.max_states * (2 if job.options.check else 1)
     if not on_cpu():
@@ -179,5 +214,5 @@ def _shape(job: Job, tangents: list[Job], settings: Settings, count: int) -> tup
         return (1 if is_large else min(widest, max_runs),) * 2
     if settings.max_states <= _FEW_STATES:
         return (min(widest, batch.FEWEST_LANES),) * 2
-    numbers = batch.sizes_of(job, tangents)[2] * widest
+    numbers = batch.sizes_of(job, tangents)[2] * widest  # The numbers that one set of lanes stores.
     return widest, widest * batch.power_of_two(min(_MAX_SETS_PER_CALL, _NUMBERS_PER_CALL / numbers))

@@ -42,22 +42,22 @@ _TRIAL_SHARES = (1.0, 0.373, 0.107)
 _NOISE_CHANGE_SHARE = 1e-2
 _COUNT_TOL = 0.5  # The tolerance on how often an event came, which must be exact.
 _UNKNOWN_SCALE = 1e-6  # The scale of a component that shows none yet, as a share of the largest.
-# With more columns than this, tracing each of them costs what compiling their reduction would.
+# `row_maximum` writes out its reduction for up to this many columns. With more, tracing each column
+# costs as much as compiling the reduction would.
 _MAX_UNROLLED_COLUMNS = 4
 
 
 class Target(NamedTuple):
     """The accuracy that a state, or a whole cloud, is held to.
 
-    The fields are JAX arrays in compiled code, and NumPy arrays on the host. There the two
-    tolerances are None until a first run has shown the sizes.
+    The fields are JAX arrays in compiled code, and NumPy arrays on the host. On the host, `tol` and
+    `columns` are None until a first run has shown the sizes.
     """
 
     tol: EitherArray  # (k,) The absolute tolerance on each output.
     columns: EitherArray  # (Q,) The absolute tolerance on each of a run's values.
-    scale: (
-        EitherArray  # (m,) In the step controller, a smaller component counts as having this size.
-    )
+    # (m,) In the step controller, a smaller component counts as having this size.
+    scale: EitherArray
 
 
 def default_tolerance(dtype: np.dtype) -> float:
@@ -68,7 +68,8 @@ def default_tolerance(dtype: np.dtype) -> float:
 def row_maximum(rows: Array) -> Array:
     """Return the largest entry in each row of `(N, n)`. For flags, that is whether any is set.
 
-    XLA compiles a kernel for each reduction, but fuses one that is written out with its neighbours.
+    XLA compiles a kernel for each reduction, but can fuse a chain of elementwise maxima with the
+    operations around it.
     """
     if not 0 < rows.shape[1] <= _MAX_UNROLLED_COLUMNS:
         return rows.max(1)
@@ -116,8 +117,11 @@ def _is_noise(job: Job, low: Array, high: Array) -> Mask:
     return tiny & ((change * span[None] > _NOISE_CHANGE_SHARE * abs(x)[None]).any(0) | (x == 0))
 
 
-def _by_default(size: Array, noisy: Mask, relative: Array | float) -> Array:
-    """Return absolute tolerances: `relative` times each `size`, or the noise where `noisy`."""
+def _absolute_tolerances(size: Array, noisy: Mask, relative: Array | float) -> Array:
+    """Return absolute tolerances that are `relative` times each `size`.
+
+    A component that is `noisy` or zero gets some roundings of the largest component instead.
+    """
     noise = _NOISE_ROUNDINGS * np.finfo(working_dtype()).eps * _largest(size)
     return jnp.where(noisy | (relative * size == 0), noise, relative * size)
 
@@ -158,7 +162,7 @@ def set_target(
     if observed:
         noisy_outputs = is_tiny(size) & (noisy & (state_size > 0)).any(-1, keepdims=True)
     output_tol = (
-        _by_default(size, noisy_outputs, default)
+        _absolute_tolerances(size, noisy_outputs, default)
         if tol is None
         else jnp.broadcast_to(tol, size.shape)
     )
@@ -168,7 +172,7 @@ def set_target(
         span = jnp.where(span > 0, span, 1)
         time_tol = default * span if tol is None else output_tol.max(-1, keepdims=True)
         relative = 1 / jnp.maximum((size / output_tol).max(-1, keepdims=True), 1 / LOOSEST)
-        state_tol = _by_default(state_size, noisy, relative) if observed else output_tol
+        state_tol = _absolute_tolerances(state_size, noisy, relative) if observed else output_tol
         columns += [jnp.broadcast_to(time_tol, (len(size), 1)), state_tol]
         columns.append(jnp.full((len(size), job.system.events), _COUNT_TOL, state_tol.dtype))
     scale = first_settings(tol, state_size, noisy, dtype, observed)[1]
@@ -195,9 +199,10 @@ def rescaled(
 ) -> tuple[Array, Mask]:
     """Return the scale `(N, m)` for the next round, and whether each state's runs were blind.
 
-    The runs `used` one scale, and have `shown` another. They are *blind* if their steps took some
-    component for far larger than it is. They then say little of it, and must be made again. The
-    scale stays as it was where it follows from the user's `tol`, or where a run `broke_off`.
+    `used` is the scale that the runs were made with, and `shown` is the one that their sizes call
+    for. The runs are *blind* if their steps took some component for far larger than it is. They
+    then say little of it, and must be made again. The scale stays as it was where it follows from
+    the user's `tol`, or where a run `broke_off`.
     """
     stays = broke_off[:, None] | (tol is not None and job.system.observer is None)
     scale = jnp.where(stays, used, shown)

@@ -35,7 +35,8 @@ from koopjax._types import Mask, PyTree, Tangents
 
 _REPLAY_MARGIN = 30.0
 """The coarse run's local tolerance over that of a run which is differentiated in many inputs. The
-coarse run's derivatives are known to be within a few tolerances, so that run's are far within one.
+coarse run's derivatives are known to be within a few tolerances, so those of the tighter run are
+far within one tolerance.
 """
 
 
@@ -73,9 +74,10 @@ def solution_jvp(
 ) -> tuple[Attempt, Attempt]:
     """Return the solution and its tangent. This is the `custom_jvp` rule of `_solution`.
 
-    The solution with one more order of directions holds both this one and its derivatives.
-    `primals` are the arguments of `_solution` after `dtype`. Of their `tangents`, only the job's
-    counts. Only the values and the sensitivities of the result have a tangent that is not zero.
+    The solution with one more order of directions holds both the solution that was asked for and
+    its derivatives. `primals` are the arguments of `_solution` after `dtype`. Of their `tangents`,
+    only the job's counts. Only the values and the sensitivities of the result have a tangent that
+    is not zero.
     """
     job, dense, tol, directions = primals
     job_tangent, input_tangents = derivatives.tangents_of(job, tangents[0])
@@ -97,6 +99,7 @@ def solution_jvp(
         change = derivatives.by_jacobian(along, is_solved, input_tangents, units)
     else:
         replay_job = job._replace(control=_replay_control(higher, job.options.check))
+        # The probe is the only new direction, so index 0 picks the derivatives along it.
         checked = lax.stop_gradient((along[:, 0], higher.sensitivity_tol[:, 0]))
         verified = many_inputs.VerifiedRun(
             replay_job, dense, higher.stiff, [*directions, new_directions], *checked
@@ -128,7 +131,8 @@ def _lowered(higher: Attempt, copies: int) -> tuple[Attempt, Array, Array, Mask]
 def _replay_control(attempt: Attempt, is_checked: bool) -> Control:
     """Return the control for taking the steps again, to differentiate them in many inputs.
 
-    A state whose values or derivatives failed their check gets a local tolerance of zero.
+    A state whose values or derivatives failed their check gets a local tolerance of zero, which
+    leaves its lane idle.
     """
     local_tol, max_step_share = (
         (attempt.local_tol / _REPLAY_MARGIN, FINE_STEP_SHARE)
@@ -138,7 +142,8 @@ def _replay_control(attempt: Attempt, is_checked: bool) -> Control:
     local_tol = jnp.where(
         (attempt.status == int(Status.OK)) & (attempt.sensitivity_factor < jnp.inf), local_tol, 0
     )
-    # The method has been chosen, so neither may hand a state to the other.
+    # The method has been chosen, so these counts stop the explicit and the implicit method from
+    # handing a state to each other.
     explicit_steps = jnp.where(attempt.stiff, 0, jnp.inf)
     options = {
         "max_step_share": max_step_share,

@@ -29,7 +29,7 @@ def least_size(x0: StateBatch, run: Run) -> Array:
 
 
 def underflowed(x0: StateBatch, run: Run) -> Mask:
-    """Return for each state whether a nonzero component fell to where the floats end."""
+    """Return for each state whether a nonzero component came near to underflow."""
     threshold = np.finfo(working_dtype()).tiny ** UNDERFLOW
     return row_maximum((x0 != 0) & (least_size(x0, run) < threshold))
 
@@ -40,7 +40,8 @@ def regrew(job: Job, run: Run, local_tol: Array) -> Mask:
     It did so by itself if its rate vanishes once it is set to zero, so that nothing else feeds it.
     """
     system, segments = job.system, job.schedule.segments
-    # A dose, a reset, a switch or a signal may refill it, which the field at the start cannot show.
+    # A dose, a reset, a switch or a signal may refill a component, which the field at the start
+    # cannot show.
     is_dosed = system.has_resets or segments.change is not None
     if is_dosed or system.switches.varies or (segments.context.shape[-1] and not system.has_clock):
         return jnp.zeros(len(local_tol), bool)

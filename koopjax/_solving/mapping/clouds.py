@@ -50,12 +50,13 @@ def solve(
     dense = None if job.schedule.inside is None else job.schedule
     job = methods.without_huge_matrices(job)._replace(control=None, schedule=stops)
     if mesh is None:
-        return mapped(dtype, plan, job, dense, tol, [])[0]
+        return mapped(dtype, plan, job, dense, tol, [])[0]  # No sensitivities are wanted.
 
     # Each device makes a polynomial for its own states, so no state leaves its device.
     def on_one_device(
         plan: CloudPlan, job: Job, dense: Schedule | None, tol: Array | None
     ) -> Answer:
+        """Solve one device's states. Its summaries gain a first axis, to be stacked by device."""
         answer = mapped(dtype, *with_empty_arrays_renewed((plan, job, dense, tol)), [])[0]
         return Answer(*answer[:2], *(summary[None] for summary in answer[2:]))
 

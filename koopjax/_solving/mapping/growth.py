@@ -10,6 +10,9 @@ The search goes through these phases:
 4. `CHECK`: many more states are integrated, and the polynomial must match every one. They played no
    part in choosing it, so passing says something about the states that were not drawn.
 5. `DIRECT`: the outliers are integrated. If an earlier phase failed, so are all the other states.
+
+The shapes use the letters that this folder's `__init__.py` defines: `C` directions, `D` numbers in
+a point, and `A` axes of the unit cube.
 """
 
 import enum
@@ -70,7 +73,9 @@ class Probes(NamedTuple):
 class _Comparison(NamedTuple):
     """The polynomial within one pass, and how well it matched when it was last compared."""
 
-    goes_on: Array  # Whether it has gained terms since then, and so must be compared again.
+    # Whether the polynomial has gained terms since it was last compared, and so must be compared
+    # again.
+    goes_on: Array
     polynomial: Interpolant
     error: Array  # (1 + C, Q) Its largest errors at the new probes.
     pilot_ratio: Array  # Its largest error on the pilot states, over the tolerance.
@@ -107,7 +112,7 @@ def after_pilots(plan: CloudPlan, pilots: Pilots) -> Array:
     """Return the phase that follows the pilot states.
 
     The operator is skipped for a stiff motion, which it cannot follow. If any pilot state failed,
-    the whole cloud goes direct.
+    the whole cloud goes to the direct method.
     """
     phase = jnp.int32(Phase.DIRECT if plan.operator_only else Phase.NODES)
     if plan.operator_order is not None:
@@ -176,6 +181,7 @@ def after_probes(
     return Growth(
         phase=phase,
         done=jnp.where(phase == growth.phase, done, 0),
+        # A polynomial with no blocks of terms marks a search that has failed.
         polynomial=polynomial._replace(blocks=jnp.where(fails, 0, polynomial.blocks)),
         by_operator=jnp.where(is_growing, is_operator, growth.by_operator),
         error=jnp.where(is_check, jnp.maximum(growth.error, error[0]), growth.error),

@@ -2,6 +2,8 @@
 
 `L(x)` holds the `n` Legendre basis functions at a point, `K` is the Koopman matrix, and `H` holds
 the coefficients of the state's components in that basis. The *series* is `H exp(K t)`.
+
+`D` is the length of a point, and `C` is the number of directions of the sensitivities.
 """
 
 from collections.abc import Sequence
@@ -22,7 +24,7 @@ from koopjax._types import Trajectories
 
 
 def series_of(system: System, box: Array, order: int, cut: legs.Cut) -> Array:
-    """Return `H exp(K t)` at the times of the `cut`, with the shape `(times, m, basis size)`.
+    """Return `H exp(K t)` at the times of the `cut`, with the shape `(times, m, n)`.
 
     The Koopman matrix `K` is assembled for the basis of this `order` on the `box`, `(2, D)`, which
     should hold the whole motion.

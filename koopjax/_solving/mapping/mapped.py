@@ -12,6 +12,9 @@ tangent, the coefficients are combined first. A derivative then costs one more e
 polynomial, however many parameters there are.
 
 Higher derivatives, and those in many inputs, come from the direct method.
+
+In the shapes, `C` counts the directions, and `A` the axes of the polynomial's unit cube. A state is
+*mapped* if the polynomial serves it, and *goes direct* if it is integrated instead.
 """
 
 import functools
@@ -54,7 +57,7 @@ class Answer(NamedTuple):
     values: Array  # (N, Q) They are NaN for a state that failed.
     status: Array  # (N,)
     error: Array  # (k,) The largest error in each output, among the states that are ok.
-    tol: Array  # (k,) The largest tolerance that any of them was held to.
+    tol: Array  # (k,) The largest tolerance that any state that is ok was held to.
     counts: Array  # (3,) How many states each of the `METHODS` served.
 
 
@@ -70,6 +73,7 @@ class CloudSensitivities(NamedTuple):
     def dense(self) -> Array:
         """Return the sensitivities of all the states as one array, `(N, C, Q)`."""
         mapped = jnp.zeros_like(self.integrated)
+        # `self[:3]` are the polynomial, `z` and `is_mapped`.
         return self.integrated + interpolation.evaluate_into(*self[:3], mapped)
 
 
@@ -78,6 +82,7 @@ def answer_of(job: Job, attempt: Attempt) -> Answer:
     ok = attempt.status == int(Status.OK)
     error = by_output(attempt.error, attempt.target, job.schedule.picks.shape[1], jnp)
     error, tol = (jnp.where(ok[:, None], a, 0).max(0) for a in (error, attempt.target.tol))
+    # The last of the `METHODS` is the direct one.
     counts = jnp.array([0, 0, 1], np.int32) * ok.sum(dtype=np.int32)
     return Answer(attempt.values, attempt.status, error, tol, counts)
 
@@ -116,6 +121,7 @@ def _search_and_evaluate(
     """Compute `mapped`: store the states that the search integrates, and evaluate the others."""
 
     def keep(store: tuple[Array, ...], rows: Array, attempt: Attempt) -> tuple[Array, ...]:
+        """Write a block's values, sensitivities and statuses into their `rows` of the store."""
         parts = attempt.values, attempt.sensitivities, attempt.status
         return tuple(a.at[rows].set(b, mode="drop") for a, b in zip(store, parts, strict=True))
 
@@ -193,8 +199,8 @@ def _tangent_of_values(
     amounts = derivatives.amounts_of(tangents, units, 1)
     like = jnp.zeros_like(sensitivities.integrated[:, 0])
     coefficients = (sensitivities.polynomial.coefficients * amounts[:, :, None]).sum(1)
-    # The coefficients are the linear map's input, so its fixed part has only a stand-in. That is
-    # not empty, for the reason that `with_empty_arrays_renewed` gives.
+    # The coefficients are the linear map's input, so its fixed part has only a stand-in for them.
+    # The stand-in is not empty, for the reason that `with_empty_arrays_renewed` gives.
     terms = sensitivities.polynomial._replace(coefficients=jnp.zeros(()))
     of_mapped = _mapped_tangent(
         (terms, sensitivities.z, sensitivities.is_mapped), coefficients, like
@@ -229,6 +235,7 @@ def _direct_forward(fixed: _DirectStates, amounts: Array, like: Array) -> Array:
         operands = sensitivities[:, :, None], is_solved
         return derivatives.product.forward(operands, amounts, None)[:, 0]
 
+    # `fixed[0]` says whether any state went direct.
     return lax.cond(fixed[0], tangent, lambda *_: jnp.zeros_like(like), *fixed[1:])
 
 
@@ -241,6 +248,7 @@ def _direct_transpose(fixed: _DirectStates, weights: Array, like: Array) -> Arra
         )
         return by_state.sum(0, keepdims=True)
 
+    # `fixed[0]` says whether any state went direct.
     return lax.cond(fixed[0], gradient, lambda *_: jnp.zeros_like(like), *fixed[1:])
 
 

@@ -3,6 +3,8 @@
 They show what the rest of the cloud needs: its tolerance, the box that its motion fills, and
 settings at which a single run of the integrator is accurate enough. The polynomial grows until it
 matches them.
+
+In the shapes, `C` counts the directions of the sensitivities, and `D` is the length of a point.
 """
 
 from typing import NamedTuple
@@ -44,8 +46,9 @@ class Pilots(NamedTuple):
 def pilots_of(block: Job, attempt: Attempt) -> Pilots:
     """Summarise the pilot states, which lead the `block`, from the `attempt` that judged them."""
     per_state, attempt = jax.tree.map(lambda a: a[:PILOTS], (block.per_state, attempt))
-    # The default tolerance follows each state's size, and a polynomial needs one for all of them.
-    # It takes the geometric mean over the random pilot states, so that large states do not rule.
+    # The default tolerance follows each state's size, but a polynomial needs one tolerance for all
+    # the states. That is the geometric mean over the random pilot states, which are the second
+    # half, so that large states do not dominate.
     tol = jnp.exp(jnp.log(attempt.target.columns[PILOTS // 2 :]).mean(0, keepdims=True))
     stiff = attempt.stiff.any()
     return Pilots(
@@ -66,6 +69,7 @@ def single_run_control(pilots: Pilots, is_used: Array) -> Control:
     A lane that `is_used` does not mark gets a local tolerance of zero, which leaves it idle.
     """
     local_tol = jnp.where(is_used, pilots.local_tol, 0)
+    # These counts stop the explicit and the implicit method from handing a state to each other.
     explicit_steps = jnp.where(pilots.stiff, 0, jnp.inf)
     return control(
         local_tol,

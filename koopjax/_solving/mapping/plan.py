@@ -36,7 +36,7 @@ them.
 """
 
 DRAWS_PER_EDGE = 7
-"""The number of random states that the check takes for each of the outermost ones."""
+"""The number of random states that the check takes for each *edge*, or outermost state."""
 
 MAX_AXES = 8
 """The most components that may vary. With more, the largest polynomial would not reach degree 4."""
@@ -52,8 +52,8 @@ _STATES_PER_DRAW = 8
 _STATES_PER_TERM = 16
 # The room for terms stays between these bounds. The upper one reaches degree 6 on six axes.
 _MIN_TERMS, _MAX_TERMS = 4 * BLOCK, 16 * BLOCK
-# On an accelerator, twice this many lanes hold all the nodes, or the whole check. More would be
-# idle, and an idle lane costs as much as a busy one.
+# The search's block has at most this many states. On an accelerator, twice as many lanes hold all
+# the nodes, or the whole check. More would be idle, and an idle lane costs as much as a busy one.
 _MAX_SEARCH_BLOCK = 2**11
 # The Koopman matrix covers the time in this many legs (see `legs`). More legs are more accurate and
 # cost more, so they are taken only if the user asked for a polynomial.
@@ -111,6 +111,7 @@ def plan_for(job: Job, method: str, times: np.ndarray | None, devices: int = 1) 
     if method != "map" and times is not None:
         orders = list(galerkin.orders(job.x.shape[1] + job.per_state.shape[1], is_asked))
         if orders and (is_asked or not job.options.stiff):
+            # Only one order is compiled: the second that is worth trying, or else the only one.
             order = orders[:2][-1]
             cut = legs.cut(times, _LEGS_IF_ASKED if is_asked else _LEGS)
     return CloudPlan(

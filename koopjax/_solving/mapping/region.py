@@ -2,6 +2,8 @@
 
 A *point* is an initial state followed by its per-state parameters, `D` numbers in all. Here the
 points are the columns of an array `(D, N)`, so that neighbouring ones fill a CPU's vectors.
+
+`A` is the number of axes of the unit cube, `[-1, 1]^A`, on which the polynomial is defined.
 """
 
 from typing import NamedTuple
@@ -91,7 +93,8 @@ def survey(points: Array, edge_count: int) -> Survey:
     chosen = jnp.where(inside[chosen], chosen, farthest[distance[farthest].argmax()])
 
     positions = jnp.where(inside, count, jnp.arange(count, dtype=np.int32))
-    # Sorting brings the outliers to the front. It is slow, so it is skipped if there are none.
+    # Sorting brings the outliers, whose `distance` is -1, to the front. It is slow, so it is
+    # skipped if there are none.
     outliers = lax.cond(
         distance.min() < 0, lambda: lax.sort(positions, is_stable=False), lambda: positions
     )

@@ -1,13 +1,17 @@
 """The polynomial method for one cloud, as one loop around one compiled integrator.
 
 Compiling the integrator is slow, so the program holds it only once, and each pass of the loop gives
-it one block of states. The pilot states, and the states that go direct, get rounds of two runs
-until each has its verdict. A node or a state of the check needs only one run: the pilot states have
-shown which settings are accurate, and the polynomial is a second opinion on each. `growth.py`
-describes the phases. An accelerator needs far more lanes for a whole cloud than for the search. So
-there a second loop, with an integrator of its own, takes a cloud whose polynomial has failed.
+it one block of states. The pilot states, and the states that *go direct* because no polynomial
+serves them, get rounds of two runs until each has its verdict. A node or a state of the check needs
+only one run: the pilot states have shown which settings are accurate, and the polynomial is a
+second opinion on each. `growth.py` describes the phases. An accelerator needs far more lanes for a
+whole cloud than for the search. So there a second loop, with an integrator of its own, takes a
+cloud whose polynomial has failed.
 
 Sensitivities are treated as further values, which are interpolated and checked like the others.
+
+In the shapes, `C` counts the directions of the sensitivities, and `A` the axes of the polynomial's
+unit cube.
 """
 
 import functools
@@ -51,7 +55,7 @@ class Outcome(NamedTuple, Generic[_Store]):
     z: Array  # (A, N) The states in the polynomial's unit cube.
     is_mapped: Array  # (N,) Which states the polynomial serves. The others went to the store.
     error: Array  # (k,) The largest error in each output, among the states that are ok.
-    tol: Array  # (k,) The largest tolerance that any of them was held to.
+    tol: Array  # (k,) The largest tolerance that any state that is ok was held to.
     counts: Array  # (3,) How many states each of the `METHODS` served.
     store: _Store
 
@@ -99,13 +103,19 @@ def search(
     cloud = survey(points, plan.edges)
 
     def job_at(points: Array) -> Job:
+        """Return the job for other `points`, which are the columns of an array."""
         return job._replace(x=points[:m].T, per_state=points[m:].T)
 
     def next_block(growth: Growth, size: int = plan.block) -> Array:
-        """Return the positions of the pilot states, or of the next states that go direct."""
+        """Return the positions of the pilot states, or of the next states that go direct.
+
+        A place that holds no state gets the position `count`, which is past the end of the cloud.
+        """
         places = growth.done + jnp.arange(size, dtype=np.int32)
         pilot_rows = cloud.pilots.take(places, mode="fill", fill_value=count)
         outliers = cloud.outliers.take(places, mode="fill", fill_value=count)
+        # A polynomial that has terms leaves only the outliers. Without one, every state goes
+        # direct.
         direct = jnp.where(growth.polynomial.blocks > 0, outliers, places)
         return jnp.where(growth.phase == Phase.PILOTS, pilot_rows, direct)
 
@@ -158,14 +168,19 @@ def search(
         return next_block(loop.growth)[0] < count
 
     def is_unfinished(loop: _SearchState) -> Array:
+        """Return whether the first loop goes on.
+
+        If the plan has a `wide_block`, a cloud with no polynomial is left to the second loop.
+        """
         takes_the_rest = plan.wide_block is None or loop.growth.polynomial.blocks > 0
         return (loop.growth.phase != Phase.DIRECT) | (has_states_left(loop) & takes_the_rest)
 
-    def shapes_of_pilots() -> Pilots:
+    def untried_pilots() -> Pilots:
+        """Return `Pilots` from before any round. Only their shapes are used."""
         block = job_at(points[:, cloud.pilots])
         return pilots_of(block, pairs.untried(dtype, block, tol, directions))
 
-    pilots = jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes_of_pilots))
+    pilots = jax.tree.map(jnp.zeros_like, jax.eval_shape(untried_pilots))
     coefficients = jnp.zeros((plan.terms, *pilots.tol.shape), points.dtype)
     dimension = cloud.region.dimension
     growth = Growth(

@@ -9,4 +9,7 @@
 
 Budgets are in *counted seconds*. They are estimated from counts of operations and never read from a
 clock, so that a plan is repeatable.
+
+In the shapes, `D` is the length of a point, and `d` is the number of a domain's axes that are not
+*flat*, that is, too thin to fit along. *Unit coordinates* `z` span `[-1, 1]` on those `d` axes.
 """

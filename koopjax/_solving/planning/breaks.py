@@ -39,7 +39,7 @@ def jump_times(problem: OdeProblem, points: np.ndarray) -> np.ndarray:
 
 @kept
 def _dose_times(system: System, points: Array) -> Array:
-    """Return each point's times `(N, J)` of the jumps that are a function of the parameters."""
+    """Return each point's times `(N, J)` of the `J` jumps that are a function of the parameters."""
     triggers, zero = system.triggers, jnp.zeros((), points.dtype)
     assert triggers is not None
 
@@ -58,6 +58,7 @@ def kink_times(problem: OdeProblem, point: np.ndarray, first: float, last: float
         return knots
 
     def branches(ts: np.ndarray) -> np.ndarray:
+        """Return the counts that name the field's branches, with a row for each time in `ts`."""
         padded = np.pad(ts, (0, -len(ts) % _TIMES_PER_CALL), "edge")
         contexts = np.asarray(inputs.contexts(0, padded, padded, np), working_dtype())
         parts = contexts.reshape(-1, _TIMES_PER_CALL, inputs.width)
@@ -78,6 +79,7 @@ def kink_times(problem: OdeProblem, point: np.ndarray, first: float, last: float
         middles = ends.mean(1)
         ends, sides = _halves(ends, middles), _halves(sides, branches(middles))
     switches = ends[(sides[:, 0] != sides[:, 1]).any(1)]
+    # A switch is put at the later end of its cell, unless the cell touches a knot.
     return np.r_[knots, switches[:, 1][~np.isin(switches, knots).any(1)].astype(working_dtype())]
 
 
@@ -90,7 +92,11 @@ def _halves(cells: np.ndarray, middles: np.ndarray) -> np.ndarray:
 
 @kept
 def _branches(system: System, point: Array, contexts: Array) -> Array:
-    """Return the counts `(T, G)` of the gaps that all states share, at the start of `contexts`."""
+    """Return the counts `(T, G)` that name the branches of the `G` gaps that all states share.
+
+    Each of the `T` `contexts` describes the input over a segment, and is read at that segment's
+    start.
+    """
     is_shared = np.flatnonzero(~np.array(system.switches.varies))
     none, zero = jnp.zeros(len(system.varies), point.dtype), jnp.zeros((), point.dtype)
 

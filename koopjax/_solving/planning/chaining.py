@@ -2,6 +2,9 @@
 
 Each stage goes as far as a polynomial of moderate size can. The next stage's box surrounds the
 images of many *guides*, which are points of the domain that pass through the stages so far.
+
+In the shapes, `D` is the length of a point, and `d` is the number of the domain's axes that are not
+flat. Unit coordinates span `[-1, 1]` on those axes.
 """
 
 import numpy as np
@@ -25,9 +28,10 @@ _GUIDES = 2**13
 _BOX_MARGIN = 0.04
 # A stage has at most this many terms, by the dimension of its domain.
 _STAGE_SIZES = {1: 48, 2: 400, 3: 1000}
-# A stage has at most this many terms in any higher dimension.
+# In a dimension that `_STAGE_SIZES` does not list, a stage has at most this many terms.
 _STAGE_SIZE = 1500
-# The chain is given up once a stage is so short that the rest of the horizon would need this many.
+# The chain is given up once a stage is so short that the rest of the horizon would need this many
+# stages.
 _MOST_STAGES = 256
 # A stage's length shrinks by the first factor after a failure, and grows by the second after an
 # easy success. They are not round numbers, so that no stage ends on a jump.
@@ -147,6 +151,8 @@ def _stage(
         sizes: The number of terms in the first basis to try, and in the largest.
     """
     (start, end, last), (problem, _, settings), m = times, request[:3], request.problem.m
+    # The link is the point at the stage's end, where the next stage starts. The last stage has no
+    # link.
     link_width = len(tol) * (end != last)
     # A dense map's stage is fitted at the nodes of the pieces that it passes, if there are any.
     grid = request.grid and request.grid.within(start, end)

@@ -1,4 +1,7 @@
-"""Checking polynomials on a whole domain: new points, and then more around the worst of them."""
+"""Checking polynomials on a whole domain: new points, and then more around the worst of them.
+
+`D` is the length of a point. Unit coordinates span `[-1, 1]` on each axis that is not flat.
+"""
 
 from collections.abc import Callable
 
@@ -9,12 +12,12 @@ from koopjax._maps.domain import Domain
 from koopjax._maps.stages import Stage
 from koopjax._solving.planning.planner import LIMIT, CheckResult
 
-# The first round checks one polynomial on this many points. A chain errs less evenly, and gets four
+# A check of one polynomial starts with this many points. A chain errs less evenly, and gets four
 # times as many.
 _FIRST_POINTS = 512
-# This many further rounds climb toward the largest error.
-_CLIMBING_ROUNDS = 2
-# Each of those rounds starts from this many of the worst points.
+# The check then climbs toward the largest error, with this many further batches of points.
+_CLIMBING_BATCHES = 2
+# Each of those batches is drawn around this many of the worst points so far.
 _LEADS = 8
 # At most this many outputs are held at once. Only a map with thousands of times has more.
 _MAX_HELD_OUTPUTS = 2**24
@@ -28,7 +31,8 @@ def rows_at_once(columns: int) -> int:
 def limit_on(domain: Domain) -> float:
     """Return the share of the tolerance that a checked point of this domain may use.
 
-    With few axes the check leaves no corner unseen, so less need be kept for the other points.
+    With few axes the check leaves no corner unseen, so less of the tolerance need be kept in
+    reserve for the points that are not checked.
     """
     return 0.7 if domain.dimension <= 4 else LIMIT
 
@@ -45,7 +49,8 @@ def check_domain(
     Args:
         domain: Where the polynomials must hold.
         planned: One polynomial, or the stages of a chain.
-        errors: From points `(N, D)` and the polynomials' values `(N, Q)` there to their errors.
+        errors: A function that takes points `(N, D)` and the polynomials' values `(N, Q)` there,
+            and returns the errors of those values.
         tol: `(Q,)` the tolerance of each output.
         suspects: Further points to check, in unit coordinates.
 
@@ -75,7 +80,7 @@ def check_domain(
     z = np.vstack([fresh, domain.farthest(np.r_[linear, -linear])])
     z = z if suspects is None else np.vstack([z, suspects])
     ratios = error_ratios_at(z)
-    for _ in range(_CLIMBING_ROUNDS):
+    for _ in range(_CLIMBING_BATCHES):
         leads = z[np.argsort(-ratios)[:_LEADS]].repeat(_FIRST_POINTS // _LEADS // 4, 0)
         # Moving only some coordinates lets a point slide along the edge that it is on.
         moved = rng.random(leads.shape) < max(0.2, 1.5 / max(z.shape[1], 1))

@@ -29,18 +29,22 @@ class UsualCourse(NamedTuple):
 
     counts: np.ndarray  # How often each gap is crossed.
     fixed: np.ndarray  # The counts of the fixed switches: see `System.fixed_switches`.
-    near: np.ndarray  # A mask of the gaps that have a clearance.
+    near: np.ndarray  # Which gaps have a finite clearance on this course.
     tol: np.ndarray  # The tolerance on each of those clearances.
-    # (Q,) Which values such states have. Those after an event stops them do not exist.
+    # (Q,) Which values exist on this course. Outputs after an event has stopped a state do not.
     exists: np.ndarray
-    # (2, 1) An event stops them between these distances from t0. The shape is (2, 0) if none does.
+    # (2, 1) The distances from t0 between which an event stops a state on this course. The shape is
+    # (2, 0) if no event does.
     stops: np.ndarray
     # Nodes are integrated to this distance from t0, even past their event, so that each output
     # stays smooth.
     overrun: float
 
     def columns(self, problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
-        """Return what to project: the values, then the clearances. Another course gives NaN."""
+        """Return what to project for each point: its values, and then its clearances.
+
+        A point that takes another course gets NaN.
+        """
         columns = np.c_[np.where(self.exists, run.values, 0), run.clearance[:, self.near]]
         is_usual = course_of(problem, run, points) == np.r_[self.counts, self.fixed]
         return np.where(is_usual.all(1, keepdims=True), columns, np.nan)
@@ -59,7 +63,7 @@ class UsualCourse(NamedTuple):
 
 
 def course_of(problem: OdeProblem, run: Run, points: np.ndarray) -> np.ndarray:
-    """Return each point's course `(N, G)`: the counts of its gaps, then of its fixed switches."""
+    """Return each point's course, a row with the counts of its held gaps and its fixed switches."""
     return np.c_[run.course, problem.fixed_switches(points)[1]]
 
 
@@ -79,7 +83,8 @@ def usual_course(problem: OdeProblem, points: np.ndarray, sample: Attempt) -> Us
     exists = np.ones(problem.width, bool)
     exists[columns.outputs] = live = distances <= (when.max() if stops else np.inf)
     exists[columns.when] = exists[columns.where] = stops
-    # A state must stop before the first time that has no polynomial, and before the last.
+    # A state must stop before the first output time that has no polynomial, and before the last
+    # output time.
     ends = np.array([[0], [distances[~live].min(initial=distances.max())]])
     near = np.isfinite(run.clearance[is_usual]).all(0)
     # A clearance needs no digits, but the polynomial must follow its shape. One that is flat for

@@ -19,7 +19,7 @@ SECONDS = 7.0
 # A chain is tried on at most this many axes. With more, a stage has no room for cubic terms, and
 # gains nothing.
 _MAX_CHAINED_AXES = 18
-# No stage can be asked for a relative error of fewer roundings than this.
+# A stage's relative tolerance must be at least this many roundings.
 _MIN_STAGE_ROUNDINGS = 30
 
 
@@ -80,7 +80,8 @@ def chained(request: Request, budget: Budget, failure: Plan) -> Plan:
         before = elapsed[abs(elapsed) < abs(elapsed[~good]).min(initial=np.inf)]
         failure = Plan(None, error, before[abs(before).argmax()] if len(before) else 0.0, True)
         assert worst is not None
-        guides = np.vstack([guides, worst])  # If they left a box, the next one will hold them.
+        # If the worst points left a stage's box, they now guide the next chain to hold them.
+        guides = np.vstack([guides, worst])
         if np.isfinite(error).all():
             share /= 3 * np.max(error / tol) / limit_on(domain)
     return failure

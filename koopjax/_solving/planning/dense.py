@@ -1,8 +1,11 @@
 """A dense map, posed as an ordinary map at many times.
 
-Those times are the nodes of a `TimeGrid`, then the user's own, and then many between the nodes. The
-planner projects the values at the nodes alone. The outputs at all the other times are read from the
-series through those, so the planner's usual checks test the series in time as well.
+Those times are the nodes of a `TimeGrid`, then the user's own times, and then many between the
+nodes. The planner projects the values at the nodes alone. The outputs at all the other times are
+read from the series in time through the nodes, so the planner's usual checks test those series as
+well.
+
+In the shapes, `D` is the length of a point.
 """
 
 import dataclasses
@@ -24,14 +27,14 @@ from koopjax._solving.planning.request import DENSE_WINDOW, SAMPLE, Request, win
 from koopjax._solving.problem import OdeProblem
 
 _MOST_MIDPOINTS = 1024
-"""With more times between the nodes, the check takes this many at random, and one in each piece."""
+"""The most times between the nodes that are all checked. If there are more, the check takes this
+many at random, and one in each piece."""
 
-_PADDED = (
-    512  # Up to this many times are padded to the shape of a program that is compiled already.
-)
+# Up to this many times are padded to the shape of a program that is compiled already.
+_MOST_PADDED_TIMES = 512
 # This many outputs of a state about double the work of a projection.
 _COLUMNS_PER_BUDGET = 256
-# A dense map may take at most this many times as long to plan as another.
+# A dense map may take at most this many times as long to plan as an ordinary map.
 _MOST_BUDGETS = 4.0
 
 
@@ -45,6 +48,7 @@ def at_every_time(
     """
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sample's values at the times `ts`, and their tolerances."""
         trial = retimed(request, padded(request.problem, ts))
         values = _solved(trial, points).run.values.reshape(len(points), *trial.problem.shape)
         return values[:, : len(ts)], np.repeat(request.settings.target.tol, len(ts), 0)
@@ -74,8 +78,9 @@ def at_planned_times(request: Request, chain: Chain, count: int) -> Chain:
 def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
     """Return the sensitivities along each axis of a point at any time, if they pass the check.
 
-    They may change faster than the values do, or where those are at rest, so they get their own
-    pieces. `sizes` are those of a point's components, and the outputs are `(D k)` at each time.
+    The sensitivities may change faster than the values do, or while the values are at rest, so they
+    get their own pieces of time. `sizes` are the sizes of a point's components, and the outputs are
+    `(D k)` at each time.
     """
     problem, domain, directions = request.problem, request.domain, np.diag(sizes)
     points = domain.states(domain.coordinates(domain.sample(SAMPLE, 5)))
@@ -86,6 +91,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
         return by_axis.swapaxes(1, 2).reshape(len(columns), -1, len(sizes) * problem.m)
 
     def sampler(ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sample's sensitivities at the times `ts`, and their tolerances."""
         trial = retimed(request, padded(problem, ts))
         values = by_time(transition.sensitivities(trial, directions, points))[:, : len(ts)]
         if not np.isfinite(values).all():
@@ -105,6 +111,7 @@ def jacobian(request: Request, sizes: np.ndarray) -> DenseChain | None:
     tol, fitted = by_time(task.tol[None]).ravel(), len(sizes) * dense.fitted_columns
 
     def truth(points: np.ndarray) -> np.ndarray:
+        """Return the integrated sensitivities `(N, T D k)`, ordered by time."""
         return by_time(task.propagator.values(points)).reshape(len(points), -1)
 
     def errors(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -129,7 +136,7 @@ def _on_grid(request: Request, grid: TimeGrid) -> Request:
         drawn = np.random.default_rng(8).choice(between.ravel(), _MOST_MIDPOINTS, replace=False)
         between = np.r_[drawn, between[:, grid.degree // 2]]
     ts = np.r_[grid.nodes().ravel(), problem.timeline.ts, between.ravel()]
-    if len(ts) <= _PADDED:
+    if len(ts) <= _MOST_PADDED_TIMES:
         return retimed(request, padded(problem, ts))._replace(grid=grid)
     timeline = dataclasses.replace(problem.timeline, ts=ts)
     segments = len(timeline.schedule(interpolate=False).segments.length)

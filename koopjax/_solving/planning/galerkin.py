@@ -1,8 +1,10 @@
-"""The paper's operator as the first choice for propagating a polynomial's nodes.
+"""The Koopman matrix, or *operator*, as the first choice for propagating a polynomial's nodes.
 
 The Koopman matrix is assembled on a box around the whole motion, and the horizon is cut into legs,
 after each of which the state is lifted to the basis anew. This file finds the lowest order and the
 fewest legs that match the integrator on a sample, if any do.
+
+This is the paper's method. In the shapes, `D` is the length of a point.
 """
 
 import functools
@@ -49,7 +51,7 @@ class NodePropagator(NamedTuple):
     seconds: float  # The counted seconds for one point.
     legs: int  # The number of legs, or 0 for the integrator.
     order: int  # The order of the Koopman matrix's basis, or 0 for the integrator.
-    # Whether the values are a polynomial of that order, as for one leg with no observables.
+    # Whether the values are a polynomial of degree `order`, as for one leg with no observables.
     is_polynomial: bool = False
 
 
@@ -63,7 +65,7 @@ def require_applicable(problem: OdeProblem) -> None:
 
 
 def orders(dimension: int, insist: bool) -> Iterator[int]:
-    """Yield the orders of basis that are worth trying, with the dear ones only if `insist`."""
+    """Yield the orders of basis that are worth trying, the costly ones only if `insist`."""
     if dimension in _CHEAP_ORDERS:
         yield _CHEAP_ORDERS[dimension]
     if not insist:
@@ -129,7 +131,7 @@ def cheapest(
     *,
     insist: bool,
 ) -> NodePropagator | None:
-    """Try ever dearer operators, and return the first that is accurate enough, or None.
+    """Try ever costlier operators, and return the first that is accurate enough, or None.
 
     The search runs in NumPy, so that nothing is compiled for an operator that is rejected.
 
@@ -137,10 +139,10 @@ def cheapest(
         problem: An autonomous problem.
         box: `(2, D)` the box on which the Koopman matrix is assembled. It holds the whole motion.
         points: `(N, D)` the points on which each operator is tried.
-        error_ratio_of: From the outputs `(N, T q)` that an operator gives for those points to their
-            error, as a multiple of the error that is allowed.
+        error_ratio_of: A function that takes an operator's outputs `(N, T q)` for the `points`, and
+            returns their error as a multiple of the error that is allowed.
         budget: The time that the search may take.
-        insist: Whether the user asked for the operator, so that dear ones are tried too.
+        insist: Whether the user asked for the operator, so that costly ones are tried too.
     """
     ts, dimension = problem.timeline.ts - problem.timeline.t0, points.shape[1]
     for order in orders(dimension, insist):

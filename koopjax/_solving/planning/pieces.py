@@ -1,10 +1,13 @@
 """Cutting a dense map's span into pieces, on each of which a short series follows the motion.
 
-The first pieces lie between the times in `breaks`. A sample of the states is integrated through the
-nodes of a trial series on each. A piece is halved unless its last coefficients are negligible.
-Halving leaves many pieces shorter than they need be, so their edges are then spread anew, to give
-each the same error (de Boor's equidistribution, in *A Practical Guide to Splines*, chapter 12).
-This only proposes the pieces: the map is checked afterwards, at other times and on other states.
+The first pieces lie between the times that `breaks.py` finds. A sample of the states is integrated
+through the nodes of a trial series on each. A piece is halved unless its last coefficients are
+negligible. Halving leaves many pieces shorter than they need be, so their edges are then spread
+anew, to give each the same error (de Boor's equidistribution, in *A Practical Guide to Splines*,
+chapter 12). This only proposes the pieces: the map is checked afterwards, at other times and on
+other states.
+
+A piece's *load* is its length over the longest length that a series could resolve there.
 """
 
 import contextlib
@@ -46,14 +49,16 @@ MOST_HALVINGS = 1024
 """There are at most this many halvings in all, which allow some hundreds of oscillations."""
 
 MOST_HALVINGS_WITH_KINKS = 64
-"""The limit if states cross a switch, each at its own time. Pieces then pile up around the kinks of
-the sample alone. That does nothing for other states, and makes every node slow to integrate."""
+"""The most halvings if states cross a switch, each at its own time. Pieces then pile up around the
+kinks of the sample alone. That does nothing for other states, and makes every node slow to
+integrate."""
 
 MOST_VALUES = 2**16
 """The most values of one state at all the nodes. Planning holds them for thousands of states."""
 
 Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Takes times `(T,)` to a sample's values `(N, T, C)` there, and their tolerances `(T, C)`."""
+"""A function that takes times `(T,)`, and returns a sample's values `(N, T, C)` there and their
+tolerances `(T, C)`. `C` is the number of values at one time."""
 
 
 def smooth_pieces(problem: OdeProblem, points: np.ndarray) -> TimeGrid:
@@ -115,8 +120,8 @@ def _by_halving(
             edges = np.r_[np.sort(starts), smooth.ends[-1]]
             return TimeGrid(edges[:-1], edges[1:], smooth.jumps, degree), loads[np.argsort(starts)]
         tails = _tails(pending, sampler)
-        # The terms of a degree grow about as that power of a piece's length. So this is its length
-        # over the longest that would be resolved, which is called its load.
+        # A term of degree j grows about as the j-th power of a piece's length. So this root of the
+        # tail is the piece's load.
         load = tails[:, _TAIL_TERMS - 1] ** (1 / (TRIAL_DEGREE - _TAIL_TERMS + 1))
         is_resolved = load <= 1
         starts, loads = np.r_[starts, pending.starts[is_resolved]], np.r_[loads, load[is_resolved]]
@@ -125,7 +130,11 @@ def _by_halving(
 
 
 def _tails(trial: TimeGrid, sampler: Sampler) -> np.ndarray:
-    """Return `(P, degree + 1)` the most that the last 1, 2, ... terms add, over what is allowed."""
+    """Return the size of the tails of the series on each of the `P` pieces of a `trial` grid.
+
+    The result is `(P, degree + 1)`. Column `j` is the most that the last `j + 1` terms add to any
+    value, over the error that is allowed.
+    """
     tails = []
     for first in range(0, len(trial.starts), _PIECES_PER_RUN):
         batch = trial.take(slice(first, first + _PIECES_PER_RUN))

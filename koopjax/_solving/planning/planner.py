@@ -1,6 +1,9 @@
 """The one routine that makes a polynomial: a domain, its nodes, a projection, and a check.
 
 `solve`, the flow maps, their derivatives and `fit` differ only in their `Task` and their check.
+
+In the shapes, `D` is the length of a point, `d` is the number of the domain's axes that are not
+flat, and `n` is the number of terms. Unit coordinates span `[-1, 1]` on those `d` axes.
 """
 
 from collections.abc import Callable
@@ -86,7 +89,7 @@ class CheckResult(NamedTuple):
 
 
 def unchecked(polynomial: Polynomial) -> CheckResult:
-    """Accept any polynomial. This is the check for one that is checked later, within a whole."""
+    """Accept any polynomial. Use this if it is checked later, as part of a whole map."""
     return CheckResult(polynomial, polynomial.error)
 
 
@@ -101,6 +104,7 @@ def plan(task: Task, budget: Budget, check: Callable[[Polynomial], CheckResult])
     z = domain.sample(node_count(max(largest, d + 1), d), 0) if task.nodes is None else task.nodes
 
     def values_at(z: np.ndarray) -> np.ndarray:
+        """Return the propagated values at nodes `z`, given in unit coordinates."""
         return propagator.values(domain.states(domain.coordinates(z)))
 
     # Values that are a polynomial already need only be expanded anew on this domain.
@@ -153,7 +157,7 @@ def _on_all_axes(projected: Projection, domain: Domain) -> Polynomial:
 
 
 class Projector(NamedTuple):
-    """Gauss's rule for a polynomial's terms, to project values at other parameters on them."""
+    """Gauss's rule for a polynomial's terms, to find their coefficients at other parameters."""
 
     nodes: np.ndarray  # (N, D) The nodes, as states.
     matrix: np.ndarray  # (n, N) It takes the values at the nodes to the coefficients.

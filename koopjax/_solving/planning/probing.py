@@ -20,24 +20,29 @@ from koopjax._solving.planning.request import Request
 _FIRST_POINTS = 512
 # The fixed switches are read at this many points, which needs no integration.
 _SURVEYED_POINTS = 2**16
-# This many halvings leave no float between a chord's ends, so that even a test by `==` is met.
-_ROUNDS = 60
-# Each of the two searches may take this many counted seconds, which set the points in a round.
+# The searches make this many passes. That many halvings leave no float between a chord's ends, so
+# even a test by `==` is met.
+_PASSES = 60
+# Each of the two searches may take this many counted seconds. That sets how many points it tries in
+# one pass.
 _SEARCH_SECONDS = 1.0
-# Whatever they cost, the points in a round stay within these limits.
-_MIN_ROUND_POINTS, _MAX_ROUND_POINTS = 32, 2048
+# Whatever they cost, the points in a pass stay within these limits.
+_MIN_PASS_POINTS, _MAX_PASS_POINTS = 32, 2048
 # This many chords are kept between the same two courses, since the switch may matter along only a
 # part of its surface.
 _CHORDS_PER_KIND = 8
-# Each round tries this many points around each gap's nearest approach.
+# Each pass tries this many points around each gap's nearest approach.
 _TRIALS_PER_GAP = 32
-# Their distance from it shrinks by this factor in each round. The last is a millionth of the
-# domain.
+# The distance of those points from the nearest approach shrinks by this factor in each pass. In the
+# last pass it is a millionth of the domain.
 _SHRINKING = 0.8
 
 
 class _Probes(NamedTuple):
-    """Points at which both the map and the integrator have been run."""
+    """Points at which both the map and the integrator have been run.
+
+    `D` is the length of a point, and `G` counts the held gaps and the fixed switches together.
+    """
 
     points: np.ndarray  # (N, D)
     course: np.ndarray  # (N, G) The count of each gap and each fixed switch.
@@ -45,10 +50,12 @@ class _Probes(NamedTuple):
     error: np.ndarray  # (N, Q) The map's error in each output.
 
     def take(self, rows: np.ndarray) -> "_Probes":
+        """Return the probes in these `rows`."""
         return _Probes(*(field[rows] for field in self))
 
 
 def _joined(*parts: _Probes) -> _Probes:
+    """Return the probes of all the `parts`, one after another."""
     return _Probes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -64,11 +71,12 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
     rng = np.random.default_rng(6)
     most = int(
         np.clip(
-            _SEARCH_SECONDS / (_ROUNDS * request.node_seconds), _MIN_ROUND_POINTS, _MAX_ROUND_POINTS
+            _SEARCH_SECONDS / (_PASSES * request.node_seconds), _MIN_PASS_POINTS, _MAX_PASS_POINTS
         )
     )
 
     def probe(points: np.ndarray) -> _Probes:
+        """Integrate the `points`, and compare the map with the result."""
         attempt = request.integrated(points)
         values = stages.evaluate(planned, domain.locate(points))
         clearance = np.c_[attempt.run.clearance, problem.fixed_switches(points)[0]]
@@ -76,12 +84,14 @@ def worst_at_switches(request: Request, planned: list[Stage]) -> tuple[np.ndarra
         return _Probes(points, course_of(problem, attempt.run, points), clearance, errors)
 
     def worst_of(probes: _Probes) -> _Probes:
+        """Return the one probe whose error is largest, relative to the tolerance."""
         return probes.take((probes.error / tol).max(1).argmax(keepdims=True))
 
     first = probe(_first_points(request))
+    # The first chords join the first points in random pairs.
     starts, ends = first, first.take(rng.permutation(len(first.points)))
     nearest, worst = _nearest(first), worst_of(first)
-    for turn in range(_ROUNDS):
+    for turn in range(_PASSES):
         if (worst.error > tol).any():
             break
         starts, ends = _across_switches(starts, ends, most, rng)
@@ -119,9 +129,10 @@ def _across_switches(
     kinds = np.unique(np.c_[starts.course, ends.course][rows], axis=0, return_inverse=True)[1]
     order = np.argsort(kinds.ravel(), kind="stable")
     rows, kinds = rows[order], kinds.ravel()[order]
-    copy = np.arange(len(rows)) - np.searchsorted(kinds, kinds)  # Its number within its kind.
-    rows = rows[np.lexsort((rng.random(len(rows)), copy))][
-        : min(most, (copy < _CHORDS_PER_KIND).sum())
+    # Each chord's number within its kind.
+    rank_in_kind = np.arange(len(rows)) - np.searchsorted(kinds, kinds)
+    rows = rows[np.lexsort((rng.random(len(rows)), rank_in_kind))][
+        : min(most, (rank_in_kind < _CHORDS_PER_KIND).sum())
     ]
     return starts.take(rows), ends.take(rows)
 

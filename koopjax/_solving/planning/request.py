@@ -1,4 +1,7 @@
-"""The integrator as the source of a polynomial's values, and as the truth that it is checked by."""
+"""The integrator as the source of a polynomial's values, and as the truth that it is checked by.
+
+In the shapes, `D` is the length of a point.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -51,6 +54,7 @@ def window(problem: OdeProblem, start: float, ts: np.ndarray, *, least: int = 0)
 
 
 def _values(run: Run, points: np.ndarray) -> np.ndarray:
+    """Return all of a run's values. This is the default for `Request.columns`."""
     return run.values
 
 
@@ -64,9 +68,10 @@ class Request(NamedTuple):
     sizes: np.ndarray  # (m,) The size of each component along the motion.
     differentiable: bool = False  # Whether the map needs derivatives across the flat sides.
     most_terms: float = np.inf  # The most terms in all the stages of a chain together.
-    # It picks what to project, from a run and the points that it started at.
+    # The function that picks what to project, from a run and the points that it started at.
     columns: Callable[[Run, np.ndarray], np.ndarray] = _values
-    grid: TimeGrid | None = None  # In a dense map, its nodes are the problem's first times.
+    # A dense map's pieces of time, or None. The grid's nodes are the problem's first times.
+    grid: TimeGrid | None = None
 
     @property
     def fitted_columns(self) -> int:
@@ -86,7 +91,8 @@ class Request(NamedTuple):
     def errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the errors `(N, Q)` of a polynomial's `values` at some points.
 
-        They include the integrator's own error, and are infinite where either has no value.
+        They include the integrator's own error, and are infinite where the polynomial or the
+        integrator has no value.
         """
         return self.errors_against(self.integrated(points), points, values)
 

@@ -3,6 +3,8 @@
 A *sensitivity* here is the change in the values, to first order, as a point moves by its own size
 along one direction. It is held to the values' tolerance, or to their relative accuracy where it is
 larger than they are.
+
+In the shapes, `D` is the length of a point, and `n` is the number of directions.
 """
 
 import functools
@@ -21,13 +23,15 @@ from koopjax._solving.planning.galerkin import NodePropagator
 from koopjax._solving.planning.planner import Task
 from koopjax._solving.planning.request import SAMPLE, Request
 
-# One such polynomial may take this many counted seconds, besides those for its first nodes.
+# One polynomial of sensitivities may take this many counted seconds, besides those for its first
+# nodes.
 _SECONDS = 4.0
 
 
 def tolerance(sensitivities: np.ndarray, tol: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the tolerance on the `sensitivities` of values with these `sizes` and this `tol`."""
-    relative = np.where(tol < sizes, tol / sizes, LOOSEST)  # Smaller values show no accuracy.
+    # A value that is smaller than its tolerance shows no relative accuracy.
+    relative = np.where(tol < sizes, tol / sizes, LOOSEST)
     return np.maximum(tol, relative * abs(sensitivities))
 
 
@@ -86,8 +90,9 @@ def jacobian(request: Request, sizes: np.ndarray) -> Stage | None:
 def across_flat_sides(request: Request, stage: Stage, tol: np.ndarray) -> Stage:
     """Return the stage with further terms that are linear across the domain's flat sides.
 
-    Without them, the map's derivatives across those sides would be zero. They are as accurate as
-    the budget allows. The map's own check shows if its values need more.
+    A side is flat if it is too thin to fit along. Without these terms, the map's derivatives across
+    such a side would be zero. The terms are as accurate as the budget allows. The map's own check
+    shows if its values need more.
     """
     domain, flat = request.domain, np.flatnonzero(request.domain.flat)
     if not request.differentiable or not len(flat):

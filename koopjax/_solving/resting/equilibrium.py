@@ -29,7 +29,7 @@ DECAYS = 40.0
 MOVING = -1
 """The status while the search goes on."""
 
-# A derivative at rest may differ by this many tolerances between two looks.
+# A derivative at rest may differ by this many tolerances between two times late in the motion.
 _DERIVATIVE_DRIFT = 100.0
 # At rest, the distance that is left is within this share of the tolerance. The share is small
 # because Newton's step may fall short of the true distance.
@@ -100,7 +100,7 @@ def verdict(
 
 
 def is_derivative_at_rest(earlier: Array, last: Array, tol: Array, relative_tol: Scalar) -> Array:
-    """Return whether a derivative of the state is the same at two looks, and so has settled.
+    """Return whether a derivative of the state is the same at two times, and so has settled.
 
     `tol` is the absolute tolerance of the state. A large derivative may also drift in proportion
     to `relative_tol`, but never by more than a hundredth of itself.
@@ -140,8 +140,10 @@ def _is_restless(early: Local, last: Local, horizon: Array, fastest: Array, tol:
     both = jax.tree.map(lambda *pair: jnp.stack(pair), early, last)
 
     def step_lengths(time: Array) -> Array:
+        """Return how many tolerances an implicit Euler step of this `time` moves each state."""
         return jnp.linalg.norm(jax.vmap(lambda at: _damped_step(at, 1 / time, tol))(both), axis=1)
 
+    # Entry 0 is for the early state, and entry 1 for the last.
     over_horizon = step_lengths(horizon)
     time_constants = jnp.where(
         horizon * fastest > _TIME_CONSTANTS, _STIFF_TIME_CONSTANTS, _TIME_CONSTANTS

@@ -78,6 +78,7 @@ def solve(
         steady = dataclasses.replace(steady, status=_first_failure([after_jumps, steady]))
     else:
         steady = _steady_solution(solve_finite, f, x0, params, options)
+    # The steady state is the last of the joined outputs, so each infinite time takes index -1.
     return _joined([*parts, steady], np.where(is_steady, -1, np.cumsum(~is_steady) - 1))
 
 
@@ -123,7 +124,7 @@ def _steady_solution(
 def outputs_at_rest(
     solve_finite: Solve, system: System, points: AnyArray, tol: AnyArray | None, *, throw: bool
 ) -> Rest:
-    """Return the outputs at the steady state of each of the `points`, `(N, D)`.
+    """Return the outputs at the steady state of each of the `points`, `(N, m + v)`.
 
     A point is an initial state followed by its per-state parameters, and `tol` is `(k,)` or None.
     The result's `x` holds the outputs. With `throw`, a point that has no steady state raises an
@@ -211,5 +212,5 @@ def _joined(parts: list[Solution], order: np.ndarray) -> Solution:
     error = functools.reduce(jnp.maximum, (part.error for part in parts))
     error = jnp.where(ok.any() | (ok.size == 0), error, jnp.inf)
     tol = functools.reduce(jnp.maximum, (part.tol for part in parts))
-    counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)
+    counts = jnp.array([0, 0, 1]) * ok.sum(dtype=int)  # The last of the `METHODS` is "direct".
     return Solution(nan_unless(ok[..., None, None], ys), ok, error, tol, status, _counts=counts)

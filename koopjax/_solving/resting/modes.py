@@ -4,7 +4,7 @@ Once the fast modes have decayed, every rate is as small as the rounding of its 
 state may still have far to go along a slow mode. So the Jacobian is split by its singular values,
 with each component in units of its tolerance and each rate in units of its largest derivative:
 
-- Where a singular value is clear of rounding, Newton's step gives the way that is left.
+- Where a singular value is clear of rounding, Newton's step gives the distance that is left.
 - The other directions are *neutral*. Each is a conserved total, or a mode too slow for the Jacobian
   to show. The field itself tells which: along a conserved total it is nothing but rounding.
 """
@@ -53,7 +53,7 @@ class Modes(NamedTuple):
     distance: Array
     rounding_shift: Array  # (m,) By how much the field's rounding moves that equilibrium.
     drifts: Array  # Whether the state still moves along a neutral direction.
-    # Whether it drifts so slowly that the Jacobian's entries have no digit for it.
+    # Whether the state drifts so slowly that the Jacobian's entries have no digit for it.
     is_too_slow: Array
     creep: Array  # How far a conserved total has moved of late, if rounding could have done that.
     # (m,) The rates at which small departures grow. They are zero for neutral directions.
@@ -122,7 +122,8 @@ def modes(
     rounding = _DRIFT_OVER_ROUNDING * abs(jnp.concatenate([of_arithmetic, of_constants])).max(0)
     noise = rounding + _resolution(tol) * distance.max()
     # A slow decay to zero stays clear of its rounding for ever. It is over once it has both halved
-    # and come within what the slowest mode that is not neutral would give a tolerance from rest.
+    # and fallen to the rate that the slowest non-neutral mode would have at one tolerance from
+    # rest.
     has_decayed = drift <= jnp.minimum(_resolution(tol), abs(_product(early.rate, split.rows)) / 2)
     drifts = split.is_neutral & (drift > noise) & ~has_decayed
     is_too_slow = (drifts & (drift < one_rounding / 2)).any()

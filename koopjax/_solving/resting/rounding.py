@@ -59,6 +59,7 @@ def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array
     jaxpr, limits = closed.jaxpr, jnp.finfo(example.dtype)
 
     def nudged(constant: Array, nudge: Array) -> Array:
+        """Return `constant * (1 + nudge)`, except where the constant looks exact."""
         if jnp.result_type(constant) != example.dtype:
             return constant
         constant = jnp.asarray(constant, example.dtype)
@@ -66,6 +67,7 @@ def _with_constants_nudged(rate: Rate, example: Array) -> Callable[[Array, Array
         return jnp.where(shortened == constant, constant, constant * (1 + nudge))
 
     def evaluate(x: Array, nudge: Array) -> Array:
+        """Evaluate the field at `x`, nudging each constant that meets the state in arithmetic."""
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, x], strict=True))
         moving = set(jaxpr.invars)  # The variables that depend on the state.
 

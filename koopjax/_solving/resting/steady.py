@@ -4,9 +4,10 @@ The motion is followed to ever later horizons until it is at rest. Finding a roo
 not do: it may be another root than the motion reaches, and it knows nothing of conserved totals.
 
 For the same reason, the derivatives do not come from the implicit function theorem, whose Jacobian
-a conserved total makes singular. They are the sensitivities of the motion itself. The rule first
-finds the steady state, then differentiates one more solution up to a fixed horizon, by which the
-slowest mode has decayed. It gives NaN unless the sensitivities have come to rest too.
+a conserved total makes singular. They are the sensitivities of the motion itself. The rule for
+derivatives first finds the steady state, then differentiates one more solution up to a fixed
+horizon, by which the slowest mode has decayed. It gives NaN unless the sensitivities have come to
+rest too.
 """
 
 import functools
@@ -99,6 +100,7 @@ def settle(solve: Solve, motion: AutonomousMotion, tol: Array | None) -> Rest:
 
     first = first_horizon(linearised(motion.rate, x0))
     farthest = jnp.minimum(first * GROWTH**HORIZONS, jnp.finfo(x0.dtype).max / GROWTH**2)
+    # Only the status and the horizon of this first carry are read. The others are placeholders.
     start = Rest(x0, jnp.int8(MOVING), x0, x0, first / GROWTH, jnp.zeros_like(first))
     rest = lax.while_loop(lambda rest: rest.status == MOVING, look_further, start)
     return rest._replace(x=jnp.where(rest.status == int(Status.OK), rest.x, jnp.nan))
@@ -130,6 +132,7 @@ def _settle_jvp(
     horizon = jnp.where(ok, jnp.maximum(rest.horizon, rest.decay_time), 0)
 
     def states_at_looks(inputs: dict[int, Array]) -> Array:
+        """Return the states at the `_LOOK_SHARES`, with these `inputs` as the motion's leaves."""
         moved = jax.tree.unflatten(structure, [inputs.get(i, a) for i, a in enumerate(leaves)])
         return _follow(solve, moved, lax.stop_gradient(horizon), tol).ys
 
