@@ -74,7 +74,8 @@ def fit(
         x0: `(m,)` or `(N, m)` initial states: first guesses, or known values with `fit_x0=False`.
             Left out, or where NaN, they come from the data. Or a function `x0(params) -> (m,)`.
         fit_x0: Whether each run's initial state is estimated: one flag, `(m,)` or `(N, m)`. By
-            default it is, unless `x0` is a function, which then gives the flagged entries' guesses.
+            default it is, unless `x0` is a function. For any entry that is flagged, such a function
+            gives only the first guess.
         t0: When `x0` holds: one time, or one for each run. The default is each run's first time.
             With a known `x0` and a first time other than 0 it must be given.
         observe: A function `g(x)`, `g(x, params)` or `g(x, params, t)` that gives the `(k,)`

@@ -20,7 +20,8 @@ class Precision(NamedTuple):
     # The integrator's local tolerances, from the loosest, at which a search begins, to the
     # tightest.
     local_tols: tuple[float, ...]
-    # An error this small passes whatever the residuals are, as it must for data with no noise.
+    # A solution's error this small is accepted whatever the residuals are, as it must be for data
+    # with no noise.
     negligible_error: float
     resolution: float  # Residuals that could fall only by this much are at their optimum.
     target_share: float  # A search stops when only this share of the cost is left to gain.
@@ -30,8 +31,9 @@ class Precision(NamedTuple):
     def converged_share(self, count: int, misfit: float) -> float:
         """Return the share of the cost that a converged fit of `count` values may leave to gain.
 
-        A gain of 1e-4 of the noise's square leaves a hundredth of a standard error to go. The
-        residuals' mean square is `misfit` times that square.
+        If the cost can fall by only 1e-4 of the noise's variance, the estimates are within a
+        hundredth of a standard error of the optimum. `misfit` is the residuals' mean square over
+        that variance.
         """
         share = min(max(1e-4 / count, self.target_share) / misfit, 1e3 * self.target_share)
         return max(share, self.rounding)

@@ -2,6 +2,8 @@
 
 Such a matrix is held as `(R, D, D)`, with a block for each run. The blocks' parts in the shared
 columns add up. In every function, `shared` is the number of those columns.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import numpy as np
@@ -26,6 +28,7 @@ def gram(rows: np.ndarray) -> np.ndarray:
 
 def root(matrix: np.ndarray, shared: int) -> np.ndarray:
     """Return rows `(R, D, D)` whose Gram matrix is `matrix` without its negative curvature."""
+    # Scale the matrix to a unit diagonal, so that one threshold on the eigenvalues suits any units.
     p, scale = shared, np.sqrt(abs(pooled(matrix.diagonal(0, 1, 2), shared)))
     scale = np.where(scale > 0, scale, 1)[:, None]
     matrix, rows = matrix / scale / scale.swapaxes(1, 2), np.zeros_like(matrix)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 # The Gram matrix loses accuracy by the square of the lifted states' condition number, so it is used
-# only below this one.
+# only if that number is below this limit.
 _MAX_CONDITION = 300.0
 
 
@@ -35,6 +35,7 @@ def _orthogonalise(lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     States that fill their box are well conditioned, which allows the faster way: a Cholesky
     factorisation of their Gram matrix.
     """
+    # LAPACK's `dpotrf` is the Cholesky factorisation, and `dtrtri` inverts a triangular matrix.
     r, failed = scipy.linalg.lapack.dpotrf(lifted.T @ lifted)
     if not failed:
         inverse = scipy.linalg.lapack.dtrtri(r)[0]

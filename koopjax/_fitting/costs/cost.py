@@ -44,15 +44,16 @@ class Cost:
     spread_cost: float  # The cost of residuals as large as the spread of the data.
     loss: Loss
     noise: np.ndarray  # (k,) The weighted residuals' standard deviation, for a robust loss.
-    has_sigma: bool
-    likelihood: Likelihood | None  # If there is one, it gives the cost in place of the squares.
-    set_aside: float = 0.0  # The part of the cost that condensing sets aside.
+    has_sigma: bool  # Whether the user gave the noise.
+    likelihood: Likelihood | None  # Unless it is None, it gives the cost in place of the squares.
+    # The constant part of the sum of squares, which condensed rows leave out: see `condensing.py`.
+    set_aside: float = 0.0
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> Evaluation:
         """Evaluate the cost at `point`.
 
-        If the point needs far more steps than the point `near` it did, it is given up, and its cost
-        is infinite.
+        `near` is the evaluation at a nearby point. If the integrator needs far more steps than it
+        did there, it gives up, and the cost is infinite.
         """
         stepping = self.stepping if near is None else self.stepping.after(near.solved)
         return self.from_solution(point, self.solver(self.unknowns.values(point), stepping))
@@ -68,6 +69,7 @@ class Cost:
         solved = self.solver(self.unknowns.values(point), stepping)
         if isinstance(solved.values, np.ndarray):
             return self.from_solution(point, solved)
+        # By the chain rule, these factors take derivatives from the user's units to a point's.
         units = np.where(self.unknowns.logs, np.exp(point), 1).astype(working_dtype())
         arrays = solved.values, solved.sensitivities, self._on_device, units
         terms, shrunk_jacobian, cost, gradient, hessian = on_device.reduced(self.loss, *arrays)
@@ -139,9 +141,10 @@ class Cost:
         return float(np.sqrt(np.vdot(shrunk, shrunk) / here.spread_cost))
 
     def variance(self, here: Evaluation) -> float:
-        """Return the rise in cost that one standard error causes, or something less.
+        """Return a low estimate of the rise in cost when an unknown moves by one standard error.
 
-        It is estimated from the residuals. Known noise puts a limit on it, however poor the fit is.
+        That rise is the variance of the weighted residuals, and is estimated by their mean square.
+        If the user gave the noise it is at most 1, however poor the fit is.
         """
         mean = here.scale / self.count
         return min(mean, 1.0) if self.has_sigma else mean

@@ -1,4 +1,7 @@
-"""What a search knows at one point: the cost, and what its local model is made of."""
+"""What a search knows at one point: the cost, and what its local model is made of.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,7 @@ from koopjax._fitting.simulating.integration import Solved
 class Information(NamedTuple):
     """Half the curvature of the cost, in the form that the standard errors use."""
 
-    # (R, S, D) Their Gram matrix is the data's part, which is Fisher's information.
+    # (R, S, D) The Gram matrix of these rows is the data's part, which is Fisher's information.
     rows: np.ndarray
     # (R, S) A further column of those rows, for a common noise level that is estimated.
     level: np.ndarray | None = None
@@ -48,11 +51,12 @@ class Evaluation(NamedTuple):
     hessian: np.ndarray
     information: Information
     kinks: Kinks | None = None  # The part of the cost that the gradient leaves out.
-    # (R, J) The kinks of Laplace noise come first in `kinks`. Each adds this, times its sign, to
-    # the matching one of the `terms`.
+    # Each value with Laplace noise has a kink, and these come first in `kinks`. This holds one over
+    # the noise of each. Times the sign of the kink's gap, it is what `terms` leaves out for that
+    # value.
     kink_terms: np.ndarray | None = None
-    # (R, D, D) A likelihood's observed Hessian minus `hessian`, leaving out the model's own second
-    # derivatives.
+    # (R, D, D) What must be added to `hessian`, the expected Hessian of a likelihood, to give the
+    # observed one. It leaves out the second derivatives of the model's values.
     surprise: np.ndarray | None = None
     # Minus the log-likelihood. It is None in least squares, which does not need it.
     nll: float | None = None

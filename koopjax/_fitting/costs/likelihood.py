@@ -4,6 +4,8 @@ Its local model is that of Fisher scoring, which takes the expected curvature in
 observed one. Where the noise is normal and known, that is the Gauss-Newton model. With no `sigma`,
 the noise is one level for all the values. The likeliest level is found anew at each point, so it is
 not an unknown of the search.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import dataclasses
@@ -38,7 +40,9 @@ class _Packing(NamedTuple):
     present: np.ndarray  # It is false in the padding.
     measured: np.ndarray  # Which values are present, and not censored.
     laplace: np.ndarray  # Which values have Laplace noise.
-    censored: np.ndarray | None  # The flags of `fit`, or None if it was given none.
+    # It is 1 where the truth is below the value, -1 where it is above, and otherwise 0. It is None
+    # if the user gave no such flags.
+    censored: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Likelihood:
         """Evaluate the cost from the model's solution at `point`."""
         problem, packing = self.problem, self._packing
         data, unknowns = problem.data, problem.unknowns
+        # By the chain rule, these factors take derivatives from the user's units to a point's.
         units = np.where(unknowns.logs, np.exp(point), 1)[:, None]
         model, targets = self._packed(solved.values), self._packed(data.values)
         weights, log_noise_jacobian, fault = self._noise(point, solved, model - targets)
@@ -61,7 +66,9 @@ class Likelihood:
         nll = float(minus_logs[packing.present].sum() - np.log(weights[packing.measured]).sum())
         # A prediction on the permitted side of a censored value's limit has no residual.
         violations = z if packing.censored is None else np.where(packing.censored * z < 0, 0, z)
-        # The integrator keeps a small value's relative accuracy, and its noise may be as small.
+        # A small value may have a small noise too, beside which the spread is huge. The integrator
+        # keeps such a value's relative accuracy, so the spread counts as at most the value plus its
+        # noise.
         spread = self._packed(np.broadcast_to(data.spread, self.weights.shape))
         spread_cost = float((np.minimum(spread * weights, abs(targets) * weights + 1) ** 2).sum())
         here = Evaluation(
@@ -85,8 +92,9 @@ class Likelihood:
         """Work out the noise of each value, where the model minus the data is `errors`, `(N, S)`.
 
         Returns:
-            One over the noise `(N, S)`; the Jacobian `(N, S, D)` of its logarithm, or None if it
-            has none; and a message if the noise is not positive.
+            One over the noise `(N, S)`; the Jacobian `(N, S, D)` of the noise's logarithm, or None
+            if `sigma` is not a function of the unknowns; and a message if the noise is not
+            positive.
         """
         problem, present, weights = self.problem, self._packing.present, self._packed(self.weights)
         if problem.noise is None:
@@ -96,6 +104,7 @@ class Likelihood:
                 None,
             )
         values, clocks = problem.unknowns.values(point), problem.data.true_clocks
+        # `solved[:2]` holds the model's values and their sensitivities.
         unpacked = noise_with_jacobian(problem.noise, problem.runs, clocks, values, *solved[:2])
         noise, jacobian = (
             self._packed(unpacked[0]),
@@ -114,9 +123,9 @@ class Likelihood:
         return weights, None if jacobian is None else jacobian * weights[..., None], fault
 
     def _likeliest_level(self, errors: np.ndarray) -> float:
-        """Return the likeliest noise level, by Newton's method.
+        """Return the likeliest noise level, where the model minus the data is `errors`, `(N, S)`.
 
-        The method works on the reciprocal of the level, in which the cost is convex.
+        Newton's method works on the reciprocal of the level, in which the cost is convex.
         """
         packing, data = self._packing, self.problem.data
         count, least = max(packing.measured.sum(), 1), precision().resolution * data.spread.max()
@@ -151,43 +160,52 @@ class Likelihood:
 
         The quantities of that model are each value's prediction, and the logarithm of its noise.
         `rows` is the number of rows of a point. The other arguments are packed, as `(N, S)` or
-        `(N, S, D)`.
+        `(N, S, D)`. `weights` is one over the noise, and `z` is the model minus the data, times the
+        weights.
         """
         packing = self._packing
         derivatives = densities.derivatives(self.problem.loss, z, packing.laplace, packing.censored)
-        kinked, scaled = packing.laplace & packing.measured, sensitivities * weights[..., None]
+        has_kink, weighted_sensitivities = (
+            packing.laplace & packing.measured,
+            sensitivities * weights[..., None],
+        )
         by_row = functools.partial(_by_row, rows)
 
-        def weighted(location: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        def gram_rows(z_curvature: np.ndarray, noise_curvature: np.ndarray) -> np.ndarray:
             """Return rows whose Gram matrix has these curvatures in `z` and in the log noise."""
             if log_noise_jacobian is None:
-                return by_row(np.sqrt(location)[..., None] * scaled)
+                return by_row(np.sqrt(z_curvature)[..., None] * weighted_sensitivities)
             # A censored value tells only of `z`, which the prediction and the noise both move.
-            z_jacobian = scaled - (z * ~packing.measured)[..., None] * log_noise_jacobian
+            z_jacobian = (
+                weighted_sensitivities - (z * ~packing.measured)[..., None] * log_noise_jacobian
+            )
             return by_row(
-                np.sqrt(location)[..., None] * z_jacobian,
-                np.sqrt(scale)[..., None] * log_noise_jacobian,
+                np.sqrt(z_curvature)[..., None] * z_jacobian,
+                np.sqrt(noise_curvature)[..., None] * log_noise_jacobian,
             )
 
-        term_parts, jacobian_parts, scale, surprise = (
-            [derivatives.derivative * weights * ~kinked],
+        term_parts, jacobian_parts, noise_curvature, surprise = (
+            [derivatives.derivative * weights * ~has_kink],
             [sensitivities],
-            derivatives.scale,
+            derivatives.log_noise_curvature,
             None,
         )
         if log_noise_jacobian is not None:
             term_parts.append(packing.measured - z * derivatives.derivative)
             jacobian_parts.append(log_noise_jacobian)
-            scale = scale * _information_factor(
+            noise_curvature = noise_curvature * _information_factor(
                 z * derivatives.derivative, packing.measured, packing.places % self._channels
             )
             # This is minus the mixed derivative in the prediction and the logarithm of the noise.
             mixed = (
                 derivatives.derivative + derivatives.step_curvature * packing.measured * z
-            ) * ~kinked
-            noise_part = ((z * mixed - scale * ~kinked) / 2)[..., None] * log_noise_jacobian
+            ) * ~has_kink
+            noise_part = ((z * mixed - noise_curvature * ~has_kink) / 2)[
+                ..., None
+            ] * log_noise_jacobian
+            # The observed Hessian minus the expected one is this matrix plus its transpose.
             half = by_row(log_noise_jacobian).swapaxes(1, 2) @ by_row(
-                noise_part - mixed[..., None] * scaled
+                noise_part - mixed[..., None] * weighted_sensitivities
             )
             surprise = half + half.swapaxes(1, 2)
         terms, jacobian = by_row(*term_parts)[:, None], by_row(*jacobian_parts)
@@ -195,15 +213,15 @@ class Likelihood:
             terms,
             jacobian,
             (terms @ jacobian)[:, 0],
-            blocks.gram(weighted(derivatives.step_curvature, scale)),
+            blocks.gram(gram_rows(derivatives.step_curvature, noise_curvature)),
         )
         information = self._information(
-            weighted(derivatives.location, derivatives.scale), z, derivatives
+            gram_rows(derivatives.z_curvature, derivatives.log_noise_curvature), z, derivatives
         )
-        if not kinked.any():
+        if not has_kink.any():
             return *smooth, information, None, None, surprise
-        kinks = Kinks(by_row(z * kinked), by_row(scaled * kinked[..., None]))
-        return *smooth, information, kinks, by_row(weights * kinked), surprise
+        kinks = Kinks(by_row(z * has_kink), by_row(weighted_sensitivities * has_kink[..., None]))
+        return *smooth, information, kinks, by_row(weights * has_kink), surprise
 
     def _information(
         self, rows: np.ndarray, z: np.ndarray, derivatives: densities.LossDerivatives
@@ -211,17 +229,19 @@ class Likelihood:
         """Return the information whose rows are `rows`.
 
         It gains a column for a common noise level if censored values couple that level to the
-        model.
+        model. One further row then holds what the measured values say of that level alone.
         """
         packing, count = self._packing, len(rows)
         if packing.censored is None or self.problem.data.has_sigma:
             return Information(rows)
-        coupled = _by_row(count, -np.sqrt(derivatives.location) * z * ~packing.measured)
-        alone = np.sqrt(_by_row(count, derivatives.scale * packing.measured).sum(1, keepdims=True))
+        coupled = _by_row(count, -np.sqrt(derivatives.z_curvature) * z * ~packing.measured)
+        alone = np.sqrt(
+            _by_row(count, derivatives.log_noise_curvature * packing.measured).sum(1, keepdims=True)
+        )
         return Information(np.pad(rows, ((0, 0), (0, 1), (0, 0))), np.hstack([coupled, alone]))
 
     def _with_prior(self, here: Evaluation) -> Evaluation:
-        """Return the evaluation with the prior added, or with a fault if that is not finite."""
+        """Return the evaluation with the prior added, or with a fault if it is not finite."""
         unknowns = self.problem.unknowns
         assert self.problem.prior is not None
         if (local_prior := penalty(self.problem.prior, unknowns, here.point)) is None:
@@ -229,13 +249,13 @@ class Likelihood:
                 fault="the prior, or its slope, is not finite at the guess. Start where its "
                 "density is positive, and give the ends of that range as bounds"
             )
+        # Standard errors take the prior's whole curvature, and steps only its positive part.
         curvature, convex = (
             local_prior.hessian,
             blocks.gram(blocks.root(local_prior.hessian, unknowns.shared)),
         )
-        if (
-            local_prior.kinks is not None
-        ):  # An estimate on a kink has the prior's Fisher information.
+        # An estimate on a kink has the prior's Fisher information.
+        if local_prior.kinks is not None:
             curvature = curvature + local_prior.kinks.gram(
                 abs(local_prior.kinks.gaps) < _ON_KINK_TOL
             )
@@ -291,8 +311,11 @@ def _information_factor(
 ) -> np.ndarray:
     """Return a factor on the information about each value's noise, for noise that is too small.
 
-    If a channel's mean square is `m`, the logarithm of its noise must rise by `log(m) / 2`. Fisher
-    scoring would raise it by `(m - 1) / 2`, and the factor shortens that step.
+    If a channel's mean square is `s`, the logarithm of its noise must rise by `log(s) / 2`. Fisher
+    scoring would raise it by `(s - 1) / 2`, and the factor shortens that step.
+
+    The arguments are `(N, S)`. `squares` holds each residual times the derivative of minus its log
+    density, which is its square if the noise is normal. `channels` holds each value's channel.
     """
     sums, counts = (
         np.bincount(channels.ravel(), a.ravel()) for a in (squares * measured, measured)

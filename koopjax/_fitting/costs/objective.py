@@ -144,14 +144,15 @@ def _find_shortcut(problem: FitProblem, cost: Objective, params: Params) -> Shor
     if len(cost.x0) < FEWEST_STATES:
         return None
     job = job_for(*cost._setting(params, None)[:2])
-    # With its derivatives, the Koopman matrix takes longer than the integrator does for so few
-    # nodes.
+    # `times=None` rules out the Koopman matrix. With its derivatives, it takes longer than the
+    # integrator does for so few nodes.
     if (plan := plan_for(job, "auto", times=None)) is None:
         return None
     answer, mapping = mapped(working_dtype(), plan, job, None, None, [])
     if np.any(answer.status):
         return None
-    # No polynomial serves here. At other parameters one may, after a full check.
+    # If no polynomial serves at these parameters, one may at others, so the plan keeps its full
+    # check.
     if not mapping.polynomial.blocks:
         return Shortcut(plan, None)
     data = problem.data
@@ -220,7 +221,8 @@ def objective(
     problem = dataclasses.replace(problem, runs=dataclasses.replace(problem.runs, options=options))
     params = problem.parameters.tree()
     cost = objective_at(problem, params, problem.runs.x0, np.ones(problem.runs.system.k))
-    if cost._shortcut is None and np.isnan(cost(params)):  # A shortcut has solved every run.
+    # If a shortcut was found, every run has already been solved at these parameters.
+    if cost._shortcut is None and np.isnan(cost(params)):
         others = ", or sigma is not positive," if callable(sigma) else ""
         others += "" if prior is None else " or the prior is NaN"
         raise ValueError(

@@ -71,7 +71,8 @@ class PlannedCost(NamedTuple):
 def integrator(sample: Runs) -> Propagator:
     """Return a propagator that uses the integrator.
 
-    It takes as many states at a time as the sample has, and so compiles nothing new.
+    It takes as many states at a time as the `sample` of runs has, and so compiles nothing new. The
+    last batch is filled up with repeats.
     """
     width = len(sample.x0)
 
@@ -80,6 +81,7 @@ def integrator(sample: Runs) -> Propagator:
         for rows in np.resize(np.arange(count), (math.ceil(count / width), width)):
             batch = dataclasses.replace(sample, x0=runs.x0[rows])
             parts.append(integration.integrate(batch, values[rows % len(values)], stepping))
+        # The first two fields of a `Solved` are its values and their sensitivities.
         outputs, sensitivities = (
             np.concatenate([part[i] for part in parts])[:count] for i in (0, 1)
         )
@@ -98,6 +100,7 @@ def node_orders(x0: np.ndarray, error: float, *, insist: bool) -> Iterator[int]:
     """
     dimension = max(bounding_domain(x0).dimension, 1)
     count = MOST_NODES if insist else min(len(x0) / _MIN_RUNS_PER_NODE, MOST_NODES)
+    # This is the highest order whose grid, with `order + 1` nodes on each axis, is affordable.
     affordable = int(count ** (1 / dimension)) - 1
     top = min(highest_order(dimension, _MAX_TERMS), affordable, _MAX_ORDER)
     order = max(math.ceil(-_ORDER_PER_DIGIT * math.log10(error)), 2)
@@ -143,12 +146,14 @@ def _projected(
     values, and is infinite for one that was not measured.
 
     Returns:
-        The projector, the lifted states `x0`, and the coefficients of the values and of their
-        sensitivities. The result is None if the polynomial fails the `check`.
+        The projector, which takes values at the nodes to coefficients; the basis functions at the
+        states `x0`; and the coefficients of the values and of their sensitivities. The result is
+        None if the polynomial fails the `check`.
     """
     domain, solutions = bounding_domain(x0), []
 
     def values(nodes: np.ndarray) -> np.ndarray:
+        """Return the values for the planner, and keep the solution for its sensitivities."""
         solutions.append(solve(nodes))
         return np.where(tol < np.inf, solutions[-1].values.reshape(len(nodes), -1), 0)
 
@@ -181,6 +186,7 @@ def through_nodes(
         return through_solver(functools.partial(_interpolated, propagate, order, runs), cost, check)
 
     def on_sample(candidate: Polynomial) -> CheckResult:
+        """Accept the polynomial if its values for the sample's runs pass the check."""
         values = candidate.stage(runs.x0[check.sample].astype(float))[0]
         passes = check.passes(values.reshape(len(values), *cost.targets.shape[1:]))
         return CheckResult(candidate if passes else None, candidate.error)
@@ -239,6 +245,7 @@ def _interpolated(
     # No check is needed here, since `through_solver` makes one.
     projection = _projected(solve, x0, order, np.zeros(1), planner.unchecked)
     assert projection is not None
+    # The basis functions at the runs' initial states, times the coefficients, give the values.
     return _multiplied(projection[1], projection[2])
 
 

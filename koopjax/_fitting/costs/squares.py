@@ -5,7 +5,8 @@ The model's values are `L c`, where `L` holds the polynomial's terms at the runs
 the data are *condensed* to their coordinates along the columns of `Q`. A call then finds `c`, and
 never evaluates the polynomial at the runs.
 
-Runs that the polynomial cannot serve are integrated, and their squares are added as they come.
+The runs that the polynomial serves are called *mapped*. The others are integrated, and their
+squares are added as they come. The *search* in this file is the solver's search for a polynomial.
 """
 
 import functools
@@ -54,17 +55,19 @@ class CondensedData(NamedTuple):
     """The data, condensed for a polynomial of up to `n` terms.
 
     A run has `Q` values. With `d = R c - best`, each adds `d G d + 2 half_gradient . d` to the
-    `least_cost`. Its matrix `G` is its `weight` times the identity, minus its `gaps`.
+    `least_cost`. A value's matrix `G` is its `weight` times the identity, minus its `gaps`, which
+    correct for missing data and have nothing to do with the gaps of switches.
     """
 
     # (A, N) The initial states that this was made for, along the A axes of the unit cube.
     z: Array
-    is_mapped: Array  # (N,) Which of the runs it holds.
-    r: Array  # (n, n)
+    is_mapped: Array  # (N,) Which runs the polynomial served. Only their data are condensed.
+    r: Array  # (n, n) The triangular factor `R` of `L`.
     best: Array  # (n, Q) The coordinates that fit the data best.
-    half_gradient: Array  # (n, Q) It is zero, but for rounding.
+    half_gradient: Array  # (n, Q) Half the gradient at `best`, which is zero but for rounding.
     weight: Array  # (Q,) The largest squared weight of each value.
-    # (Q, n, n) The correction for gaps in the data: runs with less than that weight, if any.
+    # (Q, n, n) The correction for runs in which a value is missing, or has less than its largest
+    # weight. It is None if there are no such runs.
     gaps: Array | None
     least_cost: Array  # The sum of squares that is left at `best`.
 
@@ -74,7 +77,7 @@ class RunData(NamedTuple):
 
     values: Array  # (N, Q)
     weights: Array  # (N or 1, Q) They are zero where nothing was measured.
-    condensed: CondensedData | None  # It is None if it would be too large to pay.
+    condensed: CondensedData | None  # It is None if it would be too large to save any time.
 
 
 def condense(
@@ -88,6 +91,7 @@ def condense(
     squared = np.broadcast_to(weights**2, values.shape)[is_mapped]
     values, weight = values[is_mapped], squared.max(0)
     has_gaps, used = (squared < weight).any(), BLOCK * int(mapping.polynomial.blocks)
+    # `used` counts the terms that the polynomial has now, and `room` the most that can be afforded.
     room = min(BLOCK * int(interpolation.most_blocks(mapping.polynomial)), len(values))
     room = min(room, _MAX_ENTRIES // len(values))
     if has_gaps:
@@ -131,7 +135,10 @@ def squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job])
 def _of_runs(
     data: RunData, rows: Indices | slice, values: Array, sensitivities: Array, status: Array
 ) -> Array:
-    """Return what each of the runs at `rows` adds to `squares`, as `(runs, 1 + C)`."""
+    """Return what each of the runs at `rows` adds to `squares`, as `(runs, 1 + C)`.
+
+    The other arguments are the solver's results for those runs, with `C` sensitivities.
+    """
     measured, weights = (a if len(a) == 1 else a.at[rows].get(mode="clip") for a in data[:2])
     residuals = (values - measured) * weights
     changes = (
@@ -151,6 +158,7 @@ def _squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job]
 
     zeros = jnp.zeros(copies_of(directions), job.x.dtype)
     outcome = search(working_dtype(), plan, job, None, None, directions, add_runs, zeros)
+    # On their second axis, the coefficients of the values come first, and then their derivatives.
     coefficients = outcome.polynomial.coefficients
     polynomial = outcome.polynomial._replace(coefficients=coefficients[:, 0])
     at_every_run = functools.partial(_at_every_run, polynomial, outcome, data)
@@ -165,6 +173,7 @@ def _squares(plan: CloudPlan, job: Job, data: RunData, directions: Sequence[Job]
             is_usable, lambda: _by_condensed(polynomial, condensed), at_every_run
         )
     cost_derivatives = (coefficients[:, 1:] * gradient[:, None]).sum((0, 2))
+    # `outcome.store` is the total that `add_runs` has made for the integrated runs.
     return outcome.store + jnp.concatenate([cost[None], cost_derivatives])
 
 
@@ -224,8 +233,11 @@ def _squares_jvp(
             result[None, 1:] * derivatives.amounts_of(input_tangents, units, 1)
         ).sum(1)
 
-    def from_all_values(point: dict[int, Array]) -> Array:
-        job, data = jax.tree.unflatten(structure, [point.get(i, a) for i, a in enumerate(leaves)])
+    def from_all_values(replaced: dict[int, Array]) -> Array:
+        """Compute `squares` from every run's values, with some leaves of its inputs replaced."""
+        job, data = jax.tree.unflatten(
+            structure, [replaced.get(i, a) for i, a in enumerate(leaves)]
+        )
         answer, sensitivities = mapped(working_dtype(), plan, job, None, None, directions)
         sensitivities = sensitivities.dense() if directions else sensitivities.integrated
         return _of_runs(data, slice(None), answer.values, sensitivities, answer.status).sum(0)

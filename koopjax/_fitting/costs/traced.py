@@ -38,7 +38,7 @@ class ObjectiveData:
     weights: Array  # (N or 1, T, k)
     noise: Array  # (k,) The standard deviation that tells a robust loss where to bend.
     clocks: Array  # (N or 1, T) The times of the samples, which are infinite at a steady state.
-    censored: Array | None  # (N, T, k)
+    censored: Array | None  # (N, T, k) 1 where the truth is below the value, and -1 above.
     sigma: Captured | None  # This is the user's `sigma`, if it is a function.
     prior: Prior | None
     loss: Loss = dataclasses.field(metadata={"static": True})
@@ -54,14 +54,14 @@ class ObjectiveData:
 
 
 class Shortcut(NamedTuple):
-    """What finds a plain sum of squares of many runs without their values: see `squares.py`."""
+    """What `squares.py` needs to sum the squares of many runs without computing their values."""
 
     plan: CloudPlan
     condensed: CondensedData | None
 
 
 def job_for(runs: Runs, setting: Setting) -> Job:
-    """Return the job that solves all the runs in this setting. It has no control yet."""
+    """Return the job that solves all the runs in this setting. Its `control` is left as None."""
     x0 = jnp.broadcast_to(setting.x0, runs.x0.shape)
     return methods.without_huge_matrices(runs.job(setting._replace(x0=x0), None))  # type: ignore[arg-type]
 
@@ -80,7 +80,7 @@ def shortcut_cost(
 def whole_cost(
     runs: Runs, measured: ObjectiveData, setting: Setting, arrays: Sequence[Array]
 ) -> Array:
-    """Return the cost of all the runs."""
+    """Return the cost of all the runs. `arrays` holds all the parameters, for the prior."""
     return _cost(runs, measured, setting, arrays, prior_share=1.0)
 
 
@@ -151,10 +151,12 @@ def _likeliest_level(measured: ObjectiveData, residuals: Array) -> Array:
     """
 
     def improved(_: Array, level: Array) -> Array:
+        """Take one Newton step in the reciprocal of the level."""
         derivative = jax.grad(lambda factor: _nll(measured, residuals, level / factor))
         first, second = jax.jvp(derivative, (jnp.ones_like(level),), (jnp.ones_like(level),))
         return level / jnp.clip(1 - first / abs(second), 0.5, 2)
 
+    # A prediction on the permitted side of a censored value's limit has no residual.
     violations = residuals * (
         True if measured.censored is None else measured.censored * residuals >= 0
     )

@@ -3,8 +3,8 @@
 `abs`, `maximum`, `minimum` and a `where` on a comparison each choose one of two values by the sign
 of a *gap*. To learn how much a choice matters, we add a *bump* times half the difference of the two
 values to the chosen one. That changes nothing while the bump is zero, but the function's derivative
-in the bump is half of what the choice is worth. Near a kink of the form `w abs(gap)`, that
-derivative is `w gap`, which reveals the weight `w`.
+in the bump, which is called the choice's *worth*, is half of the difference that the choice makes.
+Near a kink of the form `w abs(gap)`, the worth is `w gap`, which reveals the weight `w`.
 """
 
 from collections.abc import Sequence
@@ -63,7 +63,7 @@ def evaluate(
         """Evaluate one equation, whose operands and results are arrays or `_Comparison`s."""
         name, settings = equation.primitive.name, equation.params
         if name in CALLS:
-            return run(body_of(equation), operands)
+            return evaluate_jaxpr(body_of(equation), operands)
         plain_operands = [
             item.holds if isinstance(item, _Comparison) else item for item in operands
         ]
@@ -74,6 +74,7 @@ def evaluate(
             if name in _SIGNS:
                 return [_Comparison(equation.primitive.bind(a, b), _SIGNS[name] * (a - b))]
             if name == "select_n" and isinstance(operands[0], _Comparison):
+                # `select_n` takes the test, the value if it is false, and the value if it is true.
                 return [choose(operands[0], plain_operands[2], plain_operands[1])]
             if name in ("abs", "max", "min"):
                 b = -a if name == "abs" else b
@@ -81,7 +82,7 @@ def evaluate(
                 return [choose(test, b, a) if name == "min" else choose(test, a, b)]
         return as_function(jaxpr, equation)(*plain_operands)
 
-    def run(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+    def evaluate_jaxpr(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
         """Evaluate each equation of a jaxpr in turn, and return its results."""
         jaxpr = closed.jaxpr
         variables = [*jaxpr.constvars, *jaxpr.invars]
@@ -95,6 +96,6 @@ def evaluate(
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    (value,) = run(closed, arguments)
+    (value,) = evaluate_jaxpr(closed, arguments)
     no_choices = Choices(jnp.zeros(0), jnp.zeros(0, int))
     return value, jax.tree.map(lambda *parts: jnp.concatenate(parts), no_choices, *choices)

@@ -42,6 +42,8 @@ def with_fewest_integers(capture_all: Callable[[set[int]], _Result], layout: Lay
     """Return `capture_all(integer_leaves)`, with as few leaves kept as integers as will work.
 
     An integer guess is fitted like any other, unless a function indexes or counts with it.
+    `capture_all` captures the user's functions. Its argument holds the positions of the leaves of
+    the parameters that stay integers.
     """
     integer_leaves = {i for i, leaf in enumerate(layout.numbers) if holds_integers(leaf)}
     if not integer_leaves:
@@ -67,7 +69,8 @@ def capture_model(
 ) -> tuple[System, Captured | None, np.ndarray]:
     """Capture the model for one layout of the parameters.
 
-    `triggers` holds the events, and each run's function for its doses or None.
+    `triggers` holds the events, and each run's function for its doses or None. `per_run_entries`
+    are the positions of the entries of the parameters that differ between runs.
 
     Returns:
         The system; the function for the initial state, if `x0` is one; and the initial states
@@ -75,7 +78,7 @@ def capture_model(
     """
 
     @functools.cache
-    def of_size(m: int) -> System:
+    def system_of_size(m: int) -> System:
         return capture_system(
             f, layout, m, inputs, per_run_entries, observe, *triggers, observer_name="observe"
         )
@@ -85,10 +88,12 @@ def capture_model(
         initial_function = _initial_function(x0, layout, per_run_entries)
         x0 = np.full(initial_function.program.size, np.nan)
     elif x0 is None and observe is None:
-        initial.require_whole_state(functools.partial(attempt, of_size), channels)
+        initial.require_whole_state(functools.partial(attempt, system_of_size), channels)
         x0 = np.full(channels, np.nan)
     elif x0 is None:
-        x0 = np.full(initial.state_size(functools.partial(attempt, of_size), channels), np.nan)
+        x0 = np.full(
+            initial.state_size(functools.partial(attempt, system_of_size), channels), np.nan
+        )
     x0 = as_host("x0", x0)
     if (
         not x0.ndim
@@ -101,12 +106,12 @@ def capture_model(
             f"shape is {x0.shape}." + MATRIX_HINT * (x0.ndim > 1)
         )
     m = x0.shape[-1]
-    if (k := m if observe is None else of_size(m).k) != channels:
+    if (k := m if observe is None else system_of_size(m).k) != channels:
         raise ValueError(
             f"ys has {channels} channels, but {'observe gives' if observe else 'the state has'} "
             f"{k}. Say what was measured with observe=, or mark a missing channel with NaN."
         )
-    return of_size(m), initial_function, np.broadcast_to(x0, (count, m))
+    return system_of_size(m), initial_function, np.broadcast_to(x0, (count, m))
 
 
 def _initial_function(

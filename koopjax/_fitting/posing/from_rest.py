@@ -1,7 +1,7 @@
 """Initial states that are steady states of the same field, as after a pre-equilibration.
 
-A function as `x0` can call `solve` for them, but that is a second model to compile. Told that the
-field is the same, `fit` finds them with the program that it has.
+A function as `x0` can call `solve` for these states, but that is a second model to compile.
+`FromRest` tells `fit` that the field is the same, so it can reuse its own compiled integrator.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ class FromRest:
         varying: `(N, v)` the values that replace a run's `varying` ones while it comes to rest.
         wanted: `(N,)` which runs come to rest first. The others stay at their start.
         start: `start(params)` is the state from which a run comes to rest.
-        until: `until(params)` is the time from which its field no longer changes.
+        until: `until(params)` is the time from which the run's field no longer changes.
         then: `then(x, params)` is the initial state, from the steady one.
     """
 
@@ -47,6 +47,7 @@ class FromRest:
         dtype = runs.x0.dtype
 
         def captured(function: Callable[[Params], Array]) -> Captured:
+            """Capture a function of the parameters alone, to be called like `Runs.initial`."""
             return capture_with_params(
                 lambda _, params: jnp.atleast_1d(function(params)),
                 layout,

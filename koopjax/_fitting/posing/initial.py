@@ -1,4 +1,7 @@
-"""First guesses for the initial states, taken from the data."""
+"""First guesses for the initial states, taken from the data.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,15 +22,16 @@ from koopjax._types import AnyArray, Params
 _MAX_GUESSED_SIZE = 16
 # A negative value within this share of its channel's largest value may be noise around zero.
 _NOISE_SHARE = 0.1
-# This many Newton steps are enough to halve a step down to rounding.
+# Inverting the observer takes at most this many Newton steps. That is enough for a step that keeps
+# failing to be halved down to rounding.
 _NEWTON_STEPS = 60
 
 
 def state_size(capture_of_size: Callable[[int], System | Exception], channels: int) -> int:
     """Return the one size of state that the field accepts, and that gives this many channels.
 
-    `capture_of_size(m)` returns the system for a state of `m` components, or the error that refused
-    it.
+    `capture_of_size(m)` returns the system for a state of `m` components, or the error with
+    which the user's functions refuse that size.
     """
     sizes, failure = [], None
     for m in range(1, _MAX_GUESSED_SIZE + 1):
@@ -35,6 +39,8 @@ def state_size(capture_of_size: Callable[[int], System | Exception], channels: i
             failure = failure or system
         elif system.k == channels:
             sizes.append(m)
+        # A state with one component for each channel is accepted at once. Any other size is
+        # ambiguous if the next size works too.
         if sizes and (sizes[0] == channels or m > sizes[0]):
             break
     if len(sizes) != 1:
@@ -66,13 +72,15 @@ def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params)
     """Return first guesses `(N, m)` for the initial states, at which the field is finite.
 
     Entries of `runs.x0` that are NaN are filled in from each channel's first measurement.
-    `is_fitted`, `(N, m)`, marks the entries that will be estimated. For any other, the data must
-    give the value at the start itself. `params` is only quoted in an error message.
+    `is_fitted`, `(N, m)`, marks the entries that will be estimated. Any other entry that is NaN
+    must have been measured at the start of its run. `params` is only quoted in an error message.
     """
+    # A function `x0(params)` gives the guess for every entry, even for those that are fitted.
     from_function = dataclasses.replace(runs, derived=np.ones_like(runs.derived))
     x0 = np.asarray(runs.x0, working_dtype())
     x0 = np.asarray(from_function.initial_states(runs.system, runs.per_run, x0), float)
     finite = _at_start(runs, x0)[0]
+    # `blank` marks the entries with no guess yet, and `unseen` those for which the data give none.
     blank, unseen = np.isnan(x0) & ~runs.derived, np.zeros(x0.shape, bool)
     if blank.any():
         present = np.broadcast_to(data.weights > 0, data.values.shape)
@@ -84,7 +92,7 @@ def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params)
         from_data = (
             _invert(runs, first_values, x0)
             if has_observer
-            else _signed(first_values, data, is_fitted)
+            else _without_negative_noise(first_values, data, is_fitted)
         )
         unseen = blank & np.isnan(from_data)
         later = data.true_clocks > data.starts[:, None]
@@ -97,7 +105,7 @@ def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params)
             )
         x0 = np.where(blank, np.nan_to_num(from_data), x0)
         finite = _at_start(runs, x0)[0]
-    # Many fields are singular at zero, so try one for the components that the data do not show.
+    # Many fields are singular at zero, so try the value 1 for entries that the data do not show.
     if not finite.all() and unseen.any():
         x0 = np.where(unseen & (finite == 0)[:, None], 1.0, x0)
         finite = _at_start(runs, x0)[0]
@@ -109,7 +117,9 @@ def guess(runs: Runs, is_fitted: np.ndarray, data: Observations, params: Params)
     return x0
 
 
-def _signed(first_values: np.ndarray, data: Observations, is_fitted: np.ndarray) -> np.ndarray:
+def _without_negative_noise(
+    first_values: np.ndarray, data: Observations, is_fitted: np.ndarray
+) -> np.ndarray:
     """Return the first measurements, made positive where only noise takes them below zero.
 
     A population that starts from almost nothing never grows from a negative guess.
@@ -127,7 +137,7 @@ def at_values(runs: Runs, values: np.ndarray, solved_x0: AnyArray | None) -> Run
     solution at the same unknowns.
     """
     places, dtype = runs.places, working_dtype()
-    p, q = len(places.shared), len(places.per_run)
+    shared_count, per_run_count = len(places.shared), len(places.per_run)
     numbers, offset = [], 0
     for leaf in runs.system.numbers:
         numbers.append(leaf := np.array(leaf))
@@ -137,13 +147,14 @@ def at_values(runs: Runs, values: np.ndarray, solved_x0: AnyArray | None) -> Run
         offset += leaf.size
     per_run = np.array(
         np.broadcast_to(
-            runs.per_run, (len(values) if q else len(runs.per_run), runs.per_run.shape[1])
+            runs.per_run,
+            (len(values) if per_run_count else len(runs.per_run), runs.per_run.shape[1]),
         )
     )
     x0 = np.array(runs.x0, dtype)
     per_run[:, list(places.per_run)], x0[:, list(places.state)] = (
-        values[: len(per_run), p : p + q],
-        values[:, p + q :],
+        values[: len(per_run), shared_count : shared_count + per_run_count],
+        values[:, shared_count + per_run_count :],
     )
     system = dataclasses.replace(runs.system, numbers=tuple(numbers))
     x0 = x0 if runs.initial is None else np.asarray(solved_x0)
@@ -160,12 +171,15 @@ def _at_start(runs: Runs, x0: np.ndarray) -> list[np.ndarray]:
     context, clock = runs.schedule.segments.context[:, 0], runs.schedule.clock
     t0 = np.zeros((1, 1), context.dtype) if clock is None else clock.t0[:, None]
     arguments = runs.system, (x0.astype(working_dtype()), runs.per_run, context, t0)
-    return [np.asarray(a, float) for a in _start(*arguments)]
+    return [np.asarray(a, float) for a in _compiled_at_start(*arguments)]
 
 
 @kept
-def _start(system: System, run_arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Compute `_at_start` from the runs' states, per-run parameters, contexts and start times."""
+def _compiled_at_start(system: System, run_arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Compute `_at_start` from the runs' states, per-run parameters, contexts and start times.
+
+    A *context* holds the numbers that give the input in a segment, here the run's first.
+    """
 
     def of_run(x: Array, per_run: Array, context: Array, t0: Array) -> tuple[Array, ...]:
         rate = system.rate(x, per_run, context, jnp.zeros((), x.dtype))
@@ -194,7 +208,7 @@ def _invert(runs: Runs, values: np.ndarray, known_x0: np.ndarray) -> np.ndarray:
         )
         return np.where(measured, outputs - values, 0), jacobian
 
-    x, seen, step_share = (
+    x, affects_outputs, step_share = (
         np.where(blank, 1.0, known_x0),
         np.zeros_like(blank),
         np.ones((len(known_x0), 1)),
@@ -202,10 +216,10 @@ def _invert(runs: Runs, values: np.ndarray, known_x0: np.ndarray) -> np.ndarray:
     # This is Newton's method, with a step that is halved wherever it fails to lower the misfit.
     for _ in range(_NEWTON_STEPS):
         residuals, jacobian = misfit(x)
-        seen |= (jacobian != 0).any(1)
+        affects_outputs |= (jacobian != 0).any(1)
         step = step_share * (np.linalg.pinv(jacobian) @ np.nan_to_num(residuals)[..., None])[..., 0]
         if (abs(step) <= 1e-13 * abs(x)).all():
             break
         better = ((misfit(x - step)[0] ** 2).sum(1) < (residuals**2).sum(1))[:, None]
         x, step_share = np.where(better, x - step, x), np.where(better, 1.0, step_share / 2)
-    return np.where(seen, x, np.nan)
+    return np.where(affects_outputs, x, np.nan)

@@ -7,6 +7,8 @@ local model keeps each absolute value, of a gap that is linear in the step. A pr
 point method finds its minimum, and solves no ODE to do so. See Wright, "Primal-Dual Interior-Point
 Methods" (1997), and for the descent around it Fletcher, "Practical Methods of Optimization" (1987),
 chapter 14.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 from collections.abc import Callable
@@ -43,7 +45,7 @@ class Kinks(NamedTuple):
     def gradient(self, signs: np.ndarray) -> np.ndarray:
         """Return the gradient `(R, D)` of the sum of the absolute values.
 
-        `signs`, `(R, J)`, holds the derivative of each in its gap, which lies between -1 and 1.
+        `signs`, `(R, J)`, holds the derivative of each absolute value in its gap, from -1 to 1.
         """
         return (signs[:, None] @ self.jacobian)[:, 0]
 
@@ -67,23 +69,26 @@ def minimise(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Minimise `smooth(step)` plus twice the sum of the absolute values.
 
-    Each gap is split as `above - below`, with both parts positive. At the minimum the products
-    `above (1 - sign)` and `below (1 + sign)` are zero, and the iterations lead them there together.
+    Each gap is split as `above - below`, with both parts positive. Its dual variable, `sign`, is
+    the derivative of its absolute value. At the minimum the products `above (1 - sign)` and
+    `below (1 + sign)` are zero, and the iterations lead them there together. Their sum is the
+    duality gap.
 
     Args:
         kinks: The absolute values.
-        solve: `solve(step, gradient, hessian)` returns the minimum of `smooth` plus a quadratic
-            around `step`.
+        solve: `solve(step, gradient, hessian)` returns the step that minimises `smooth` plus a
+            quadratic, which has twice this gradient at `step` and twice this Hessian.
         smooth: The smooth part of the model, as a function of the step.
 
     Returns:
-        The step `(R, D)`, the derivative `(R, J)` of each absolute value at its end, and how much
-        lower the true minimum may be.
+        The step `(R, D)`, the derivative `(R, J)` of each absolute value after that step, and how
+        much lower the true minimum may be.
     """
     step, signs = np.zeros(kinks.jacobian.shape[::2]), np.zeros_like(kinks.gaps)
     initial_sum = abs(kinks.gaps).sum()
     margin = max(initial_sum / signs.size, 1.0)
     above, below = np.maximum(kinks.gaps, 0) + margin, np.maximum(-kinks.gaps, 0) + margin
+    # `infeasibility` is the share that remains of the first violation of stationarity.
     candidate, infeasibility = step, 1.0
     for _ in range(_MAX_ITERATIONS):
         duality_gap = (above * (1 - signs) + below * (1 + signs)).sum()
@@ -94,14 +99,17 @@ def minimise(
         ):
             break
         target = _CENTRING * duality_gap / (2 * signs.size)
-        # Newton's method makes each sign linear in its gap, as the derivative of a square is.
+        # Newton's method makes each sign linear in its gap, as the derivative of a square is. So
+        # each absolute value is replaced by a parabola, with this curvature and this slope at
+        # `step`.
         centre = target / (1 - signs) - target / (1 + signs)
-        stiffness = 1 / (above / (1 - signs) + below / (1 + signs))
-        pull = signs + stiffness * (above - below - centre)
-        candidate = solve(step, kinks.gradient(pull), kinks.gram(stiffness))
-        sign_change = stiffness * (kinks.after(candidate).gaps - centre)
+        curvature = 1 / (above / (1 - signs) + below / (1 + signs))
+        slope = signs + curvature * (above - below - centre)
+        candidate = solve(step, kinks.gradient(slope), kinks.gram(curvature))
+        sign_change = curvature * (kinks.after(candidate).gaps - centre)
         above_change = (target + above * sign_change) / (1 - signs) - above
         below_change = (target - below * sign_change) / (1 + signs) - below
+        # These are the shares of the way to each boundary that a whole Newton step would go.
         room_used = [
             sign_change / (1 - signs),
             -sign_change / (1 + signs),

@@ -48,7 +48,8 @@ class Loss:
     def noise(self, residuals: np.ndarray, present: np.ndarray, unknowns: int) -> np.ndarray:
         """Estimate each channel's standard deviation from its median residual.
 
-        `residuals` and `present` are `(N, T, k)`. `unknowns` is how many the data determine.
+        `residuals` and `present` are `(N, T, k)`. `unknowns` is the number of independent
+        combinations of the unknowns that the data determine.
         """
         # The fit can bring one residual to zero for each unknown. Take the median of the others.
         middle = (1 + min(unknowns / present.sum(), 1)) / 2
@@ -62,6 +63,8 @@ class Loss:
         if self.name is None:
             return residuals
         z = xp.maximum((residuals / (_BENDS[self.name] * noise)) ** 2, 1e-12)
+        # `z` is the square of a residual in units of the bend, and `ratio` is the loss over the
+        # plain square.
         if self.name == "huber":
             z = xp.maximum(z, 1)
             ratio = (2 * xp.sqrt(z) - 1) / z
@@ -70,7 +73,11 @@ class Loss:
         return residuals * xp.sqrt(ratio)
 
     def influence(self, residuals: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `loss' / (2 residual)`, which weighs each residual, and half of `loss''`."""
+        """Return each residual's weight, and the curvature of the loss there.
+
+        The weight is the loss's first derivative over twice the residual. The curvature is half of
+        its second derivative. Both are 1 in least squares.
+        """
         if self.name is None:
             return np.ones_like(residuals), np.ones_like(residuals)
         z = (residuals / (_BENDS[self.name] * noise)) ** 2

@@ -1,4 +1,7 @@
-"""Noise that the user gives as a function of the prediction and the parameters."""
+"""Noise that the user gives as a function of the prediction and the parameters.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -71,6 +74,7 @@ def usable_noise(
         return jnp.where(present, noise_at(sigma, numbers, per_run, ys, clocks), 1)
 
     safe_ys = jnp.where(present, ys, 1)
+    # One channel's noise may read another's prediction. At such a time, replace nothing.
     is_unchanged = (noise(safe_ys) == noise(ys)).all(2, keepdims=True)
     return noise(jnp.where(is_unchanged, safe_ys, ys))
 
@@ -110,6 +114,7 @@ def _with_jacobian(
         return noise_at(sigma, runs.system_at(setting.numbers).numbers, setting.per_run, ys, clocks)
 
     def along(direction: Array, y_tangent: Array) -> Array:
+        """Return the noise's derivative in one unknown, which moves `ys` by `y_tangent`."""
         direction = jnp.broadcast_to(direction, values.shape)
         direct = jax.jvp(lambda values: noise(values, ys), (values,), (direction,))[1]
         through_ys = jax.jvp(lambda ys: noise(values, ys), (ys,), (y_tangent,))[1]

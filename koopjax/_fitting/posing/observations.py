@@ -27,13 +27,14 @@ class Observations:
     weights: np.ndarray
     starts: np.ndarray  # (N or 1,) The time at which each run's initial state holds.
     clocks: np.ndarray  # (N or 1, T) The time at which each sample was taken.
-    ts: Any  # These are the times as `UserArrays`, or None after `of_runs`.
+    ts: Any  # These are the times as `UserArrays`, or None in a result of `of_runs`.
     data: Any  # These are the measurements in the same form.
     has_sigma: bool  # Whether the user gave the noise, as numbers or as a function.
     censored: np.ndarray | None  # (N, T, k) 1 where the truth is below the value, and -1 above.
     # (N or 1, T) The position to which sorting took each sample, or None if it moved none.
     _ranks: np.ndarray | None
-    # (N or 1, T) Which samples are of the steady state, at an infinite time. None if none is.
+    # (N or 1, T) Which samples are of the steady state, at an infinite time. It is None if there
+    # are no such samples.
     at_rest: np.ndarray | None = None
 
     @property
@@ -59,6 +60,7 @@ class Observations:
     @functools.cached_property
     def spread(self) -> np.ndarray:
         """How much each channel varies, `(k,)`: the yardstick for residuals and for errors."""
+        # Of very many runs, only 64 to 127 evenly spaced ones are read.
         runs = slice(None, None, max(1, len(self.values) // 64))
         present = np.broadcast_to(self.weights > 0, self.values.shape)[runs]
         by_channel = [v[p] for v, p in zip(self.values[runs].T, present.T, strict=True)]
@@ -119,7 +121,10 @@ def _stacked(runs: list[np.ndarray]) -> np.ndarray:
 
 
 def _mismatch(ts: np.ndarray, ys: np.ndarray, run: str = "") -> ValueError:
-    """Return the error for times and measurements whose shapes do not go together."""
+    """Return the error for times and measurements whose shapes do not go together.
+
+    `run` holds words such as " in run 3", if the mistake is in one run of a list.
+    """
     return ValueError(
         f"ts has shape {np.shape(ts)} and ys has shape {np.shape(ys)}{run}. For T times, ys must "
         "be (T, k), or (N, T, k), or a list of runs with a list of times. Here k counts the "
@@ -253,6 +258,7 @@ def read(
     user_ts, data, times, values, noise, *flags = arrange(ts, ys, **options)
     present = np.isfinite(values)
     if present.all():
+        # With nothing missing, one row of flags serves all the runs.
         present = present[:1]
     elif np.isinf(values).any():
         raise ValueError("ys holds an infinite value. Mark a missing value with NaN.")
@@ -270,6 +276,7 @@ def read(
     weights = np.divide(
         present, noise, where=present, out=np.zeros(np.broadcast(present, noise).shape)
     )
+    # A time that is NaN, as in the padding of a short run, becomes the run's last time.
     times = np.where(times > -np.inf, times, np.nanmax(times, axis=1, keepdims=True))
     first_times = np.nan_to_num(times.min(1), posinf=0)
     starts = first_times if t0 is None else np.atleast_1d(as_host("t0", t0))

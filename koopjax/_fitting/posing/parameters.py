@@ -1,4 +1,7 @@
-"""The roles of a fit's parameters: fixed, shared, known for each run, or estimated for each."""
+"""The roles of a fit's parameters: fixed, shared, known for each run, or estimated for each.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 import dataclasses
 import functools
@@ -48,9 +51,9 @@ class ParameterRoles:
 
     @functools.cached_property
     def places(self) -> np.ndarray:
-        """The row and the column in a point, `(2, names)`, of each entry of the result's `params`.
+        """The row and the column in a point of each entry of the result's `params`.
 
-        The column of an entry that is known is -1.
+        It has the shape `(2, entries)`. The column of an entry that is not estimated is -1.
         """
         columns = np.full((1, len(self.free)), -1)
         columns[0, self.columns] = np.arange(len(self.columns))
@@ -105,7 +108,9 @@ class ParameterRoles:
     def of_one_run(
         self, arrays: tuple[AnyArray, ...], per_run: AnyArray
     ) -> tuple[tuple[AnyArray, ...], AnyArray]:
-        """Separate the `arrays` of parameters that are shaped as in the result.
+        """Separate parameters that are shaped as in the result into shared and per-run ones.
+
+        `arrays` holds their numeric leaves, and `per_run` the runs' per-run parameters so far.
 
         Returns:
             The system's numbers, which are shaped as for one run, and the table `per_run`,
@@ -119,6 +124,7 @@ class ParameterRoles:
                 per_run = jnp.broadcast_to(per_run, (self.count, per_run.shape[1]))
                 slots = np.searchsorted(self.per_run_entries, offset + entries)
                 per_run = per_run.at[:, slots].set(arrays[i].reshape(self.count, size)[:, entries])
+                # The system reads only the shared entries of this leaf, so zeros do if it has none.
                 has_shared_entries = len(entries) < size
                 numbers[i] = (
                     arrays[i][0] if has_shared_entries else np.zeros(shape, working_dtype())
@@ -209,6 +215,7 @@ def read(
         )
     free = ~is_known & ~chosen_entries(layout, fixed, "fixed")
     for leaf in integer_leaves:
+        # The parts that `split` returns are views, so this changes `free`.
         layout.split(free)[leaf][...] = False
     logs = chosen_entries(layout, log, "log") & free
     limits = checked_limits(layout, values, bounds, logs, ~is_known)

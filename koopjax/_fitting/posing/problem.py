@@ -50,7 +50,9 @@ class FitProblem:
     unknowns: Unknowns
     loss: Loss
     parameters: ParameterRoles
-    timelines: list[Timeline]  # There is one timeline for all the runs, or one for each.
+    # A timeline holds a run's start, times, inputs and jumps. All the runs share one, or each has
+    # its own.
+    timelines: list[Timeline]
     noise: Captured | None  # This is the user's `sigma`, if it is a function.
     prior: Prior | None
 
@@ -162,7 +164,8 @@ def pose(
         capture_model, f, observe, x0, run_inputs, (event, doses), data
     )
     layout = parameters.real_layout(params, varying)
-    # A guess for each run and a vector look alike. What the functions accept tells them apart.
+    # A `per_run` leaf whose first axis has length N may hold a guess for each run, or be one run's
+    # vector. It is taken as a vector unless the user's functions refuse it in that shape.
     one_run_layout = (
         None if per_run is None else parameters.without_runs_axis(params, per_run, varying, count)
     )
@@ -248,8 +251,8 @@ def _unknowns(
 ) -> Unknowns:
     """Return the unknowns: the estimated parameters, followed by the fitted initial states.
 
-    `x0` and `is_fitted` have a column for each component that any run fits. Where a run does not
-    fit it, both bounds equal its value.
+    `x0` and `is_fitted` have a column for each component that any run fits. In a run where that
+    component is known, both of its bounds equal its value.
     """
     columns, rows = roles.columns, len(x0) if places.per_run or places.state else 1
     guesses = np.broadcast_to(roles.values[:rows, columns], (rows, len(columns)))

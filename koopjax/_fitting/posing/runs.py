@@ -1,4 +1,7 @@
-"""The model of all the runs as one pytree, which turns the unknowns into an integrator's job."""
+"""The model of all the runs as one pytree, which turns the unknowns into an integrator's job.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 import dataclasses
 import math
@@ -20,8 +23,8 @@ from koopjax._problem.system import System
 from koopjax._types import AnyArray, EitherArray, Mask, PyTree, StateBatch
 
 UNDEFINED = 2.0**-100
-"""This value stands for an output that is not finite, which is no failure where nothing was
-measured."""
+"""This value replaces an output that is not finite, so that the solver does not fail on it. Such an
+output is harmless where nothing was measured."""
 
 
 class Places(NamedTuple):
@@ -73,9 +76,8 @@ class Runs:
     x0: EitherArray  # (N, m) The initial states.
     derived: EitherArray  # (N or 1, m) Which entries of the initial state come from `initial`.
     places: Places = dataclasses.field(metadata={"static": True})
-    at_rest: EitherArray = (
-        None  # (N or 1, T) Which outputs are those of the steady state, if any is.
-    )
+    # (N or 1, T) Which outputs are those of the steady state. It is None if there are none.
+    at_rest: EitherArray = None
     preequilibration: Preequilibration | None = None
     options: Options = dataclasses.field(default_factory=Options)
 
@@ -94,8 +96,8 @@ class Runs:
     def shared_columns(self) -> dict[int, tuple[np.ndarray, int]]:
         """Where the shared unknowns go, for each of the system's arrays that holds any.
 
-        The key is the array's position. The value is their flat indices in the array, and the
-        column of a point that holds the first of them.
+        The key is the array's position. The value is the flat indices of the unknowns in that
+        array, and the column of a point that holds the first of them.
         """
         by_array, offset, entries = {}, 0, np.array(self.places.shared, int)
         for i, leaf in enumerate(self.system.numbers):
@@ -122,6 +124,7 @@ class Runs:
             outputs = observer(*arguments)
             return jnp.where(jnp.isfinite(outputs), outputs, UNDEFINED)
 
+        # These arguments are examples of a state, the per-run parameters, the numbers and a time.
         finite = capture(observe, self.x0[0], self.per_run[0], self.system.numbers, self.x0[0, 0])
         return dataclasses.replace(self, system=dataclasses.replace(self.system, observer=finite))
 
@@ -175,6 +178,7 @@ def _derived_states(
     x0: Array,
 ) -> Array:
     """Return `x0`, with the values of the function `initial` in its `derived` entries."""
+    # With no pre-equilibration, `initial` ignores its first argument, so a zero stands in for it.
     rested = jnp.zeros(len(per_run), per_run.dtype) if rested is None else rested
     return jnp.where(
         derived, jax.vmap(lambda x, per_run: initial(x, per_run, numbers))(rested, per_run), x0

@@ -1,4 +1,4 @@
-"""A fit's state is a real vector. The other states that `solve` takes are refused by name."""
+"""A fit's state is a real vector. The other forms that `solve` takes get a clear refusal."""
 
 import jax
 import numpy as np

@@ -1,9 +1,11 @@
 """What a fit estimates, as one array.
 
-A *point* is `(R, D)`. Its columns are the parameters that all runs share, then those that each run
-has its own of, then the fitted components of the initial state. It has a row for each run, all
-alike in the shared columns, or a single row if all its columns are shared. It holds the logarithm
-of a parameter that is searched in logarithms.
+A *point* is `(R, D)`. Its columns are the parameters that all runs share, then those that are
+estimated for each run, then the fitted components of the initial state. It has a row for each run,
+all alike in the shared columns, or a single row if all its columns are shared. It holds the
+logarithm of a parameter that is searched in logarithms.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import dataclasses

@@ -4,6 +4,8 @@ Absorption and elimination can swap their rates and give the same curve. Each su
 standard errors, and says nothing of the other. But the ends of searches along one flat valley
 differ too, and are one optimum. Two ends are therefore distinct only if they disagree on something
 that the data determine, and the cost rises on the way from one to the other.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 from typing import NamedTuple
@@ -24,7 +26,8 @@ from koopjax._fitting.searching.starts import cost_tolerance
 CONFIDENCE = 0.95
 """An optimum is as good as the best unless the data reject it with this confidence."""
 
-# A rise of this share of a standard error's cost counts as a ridge. Two equal wells that are one
+# A *standard error's cost*, `unit_cost` below, is how much the cost rises at one standard error
+# from an optimum. A rise of this share of it counts as a ridge. Two equal wells that are one
 # standard error apart have a ridge of 1/16 of that cost between them, and a search may end at a
 # fifth of this share above its optimum.
 _RIDGE_SHARE = 0.05
@@ -43,7 +46,7 @@ class _End(NamedTuple):
     """The end of a search whose cost is as low as the best, with its standard errors."""
 
     here: Evaluation
-    # (R, D) They are in a point's units, infinite if not determined, and NaN on a bound.
+    # (R, D) The standard errors in a point's units: infinite if not determined, and NaN on a bound.
     errors: np.ndarray
 
 
@@ -55,7 +58,7 @@ def distinct(
     The first of the `ends` must be the best.
     """
     best = ends[0].reached
-    # A search that fell short of an optimum, with a cost so low, still shows that one is there.
+    # Searches that did not converge count too, since a cost as low as the best shows an optimum.
     rivals = [end for end in ends[1:] if np.isfinite(end.error)]
     if not ends[0].converged or not rivals:
         return ends[:1]
@@ -98,7 +101,8 @@ def disagreement(optima: list[SearchResult], names: np.ndarray, places: np.ndarr
 def _yardsticks(best: Reached) -> tuple[float, float]:
     """Return the cost of one standard error, and the rise in cost that the data reject.
 
-    Neither is less than what the searches resolve, which decides where the data have no noise.
+    Neither is less than the smallest difference in cost that the searches can resolve. That limit
+    matters when the data have no noise.
     """
     resolved = cost_tolerance(best.here.scale, best.here.spread_cost)
     noise = uncertainty.noise(best.cost, best.here, determined(best.cost, best.here).rank)
@@ -144,12 +148,14 @@ def _has_ridge(
             *(end.here.point[row, column] for end in (start, destination)),
         )
         # The first stop is half a standard error away, and each later one at least twice as far.
+        # If the separation is infinite, as on a bound, the first stop is a fixed share of the way.
         nearest = 0.5 / separation.max() or 0.5**_MAX_STOPS
         shares = np.geomspace(nearest, 1, min(_MAX_STOPS, 1 + int(-np.log2(nearest))))
         for value in last + (1 - shares) * (first - last):
             options.show("comparing the optima")
             cost = holding(cost, row, column, value)
             remaining = last - here.point[row, column]
+            # One guess for the refit lies on the straight line from `here` to the destination.
             straight = destination.here.point + (last - value) / remaining * (
                 here.point - destination.here.point
             )

@@ -1,7 +1,7 @@
 """Telling a plateau from an optimum.
 
 Where an epidemic is over before the second sample, its rate of infection has no effect, so the cost
-is flat though the fit is bad. A good fit of a sloppy model has parameters with no effect too,
+is flat though the fit is bad. A good fit may have parameters with no effect too,
 and a fit to very noisy data has large residuals. Only a plateau has both, with a pattern in the
 residuals.
 """
@@ -54,5 +54,6 @@ def _has_pattern(result: SearchResult, data: Observations) -> bool:
     """Return whether successive residuals are more alike than noise would make them."""
     weights = np.broadcast_to(result.reached.here.weights, data.values.shape)
     measured = (weights > 0) & (True if data.censored is None else data.censored == 0)
+    # Put the residuals in one sequence, in which each channel of each run is in order of time.
     in_time = ((result.values - data.values) * weights).swapaxes(1, 2)[measured.swapaxes(1, 2)]
     return bool(in_time[1:] @ in_time[:-1] > _PATTERN_CORRELATION * in_time @ in_time)

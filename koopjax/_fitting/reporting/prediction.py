@@ -29,6 +29,7 @@ def predict(problem: FitProblem, here: Evaluation, ts: ArrayLike, run: int) -> n
     runs = initial.at_values(problem.runs, values, here.solved.x0).with_finite_outputs()
     timeline = problem.timelines[run % len(problem.timelines)]
     is_steady = np.isposinf(ts := as_host("ts", ts))
+    # An infinite time is replaced by the start for now, and gets the steady state further down.
     finite = as_timeline(np.where(is_steady, timeline.t0, ts), timeline.t0)[0]
     timeline = dataclasses.replace(timeline, ts=finite)
     posed = solving.OdeProblem(runs.system, timeline, working_dtype())

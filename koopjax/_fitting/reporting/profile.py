@@ -2,8 +2,8 @@
 
 The parameter is walked away from its estimate in both directions, until the cost has risen to a
 *threshold* that the data reject. Progress is measured by the *height*: the square root of the rise
-in cost, over that of the threshold's rise. It is 1 at the ends of the interval, and linear in the
-parameter if the cost is quadratic.
+in cost as a share of the rise to the threshold. It is 1 at the ends of the interval, and linear in
+the parameter if the cost is quadratic.
 
 See Raue et al., "Structural and practical identifiability analysis of partially observed dynamical
 models by exploiting the profile likelihood", Bioinformatics 25 (2009).
@@ -25,17 +25,19 @@ from koopjax._fitting.reporting.refitting import first_guess, holding, refitting
 from koopjax._fitting.searching import descent, quadratic, search
 from koopjax._fitting.searching.determined import determined
 
-# Each step aims to raise the height by this much, so that a side takes about four.
+# Each step aims to raise the height by this much, so that each side takes about four steps.
 _HEIGHT_STEP = 0.25
 # The first step is at most this share of the parameter's size.
 _MAX_FIRST_STEP = 0.5
 # A step grows or shrinks by at most this factor from one accepted refit to the next.
 _STEP_GROWTH = 2.0
-# A side that stays below the threshold over this many times the parameter's size is open.
+# The interval is open, or unbounded, on a side where the cost stays below the threshold for this
+# many times the parameter's size.
 _OPEN_FACTOR = 1e8
 # One side takes at most this many steps.
 _MAX_WALK_STEPS = 60
-# A step that raises the height by more than this may have lost the valley.
+# A step that raises the height by more than this may have lost the valley: its refit may have
+# ended in another, higher local minimum.
 _MAX_HEIGHT_STEP = 3 * _HEIGHT_STEP
 # A step that may have lost the valley is halved this many times before it is believed.
 _MAX_LEAP_HALVINGS = 3
@@ -101,8 +103,8 @@ class _Refit(NamedTuple):
 
 
 _Refitter = Callable[[float, _Refit, _Refit], _Refit]
-"""Refits at a value of the parameter. It extrapolates its guess from the nearest refit and another
-one."""
+"""Refits the other unknowns at a value of the parameter. Its first guess lies on the line through
+the two earlier refits that it is given."""
 
 
 def profile(
@@ -129,7 +131,7 @@ def profile(
         if centre.cost < least + rise  # At a low confidence, the data may reject an optimum.
     ]
     ends = np.array([item for item, _ in walks])
-    # An open side is open, whatever happened on the way from another optimum.
+    # If one walk finds a side open, it is open, even if the walk from another optimum failed.
     lower = -np.inf if np.isneginf(ends).any() else ends[:, 0].min()
     upper = np.inf if np.isposinf(ends).any() else ends[:, 1].max()
     values, sse = _lower_envelope([curve for _, curve in walks])
@@ -165,21 +167,24 @@ def _around(
         return float(np.sqrt(max(value - least, 0) / rise))
 
     def refit_at(at: float, near: _Refit, other: _Refit) -> _Refit:
+        """Refit with the parameter held at `at`, from a guess in line with two earlier refits."""
         held = holding(cost, *place, at)
         trend = (near.evaluation.point - other.evaluation.point) / ((near.at - other.at) or 1)
         guess = first_guess(held, near.evaluation.point + trend * (at - near.at), near.evaluation)
         end = search.descend(search.starting_at(held, guess, _MAX_REFIT_STEPS), share, options)
         height = height_of(end.value)
-        # Any point below the threshold shows that a value is inside. Only an optimum rejects it.
+        # Any cost below the threshold shows that the value is inside the interval. A cost above it
+        # rejects the value only if the refit reached its optimum.
         decides = height < 1 - _ROUGH_HEIGHT_TOL or _is_settled(end)
         return _Refit(at, height if decides else np.inf, end.here)
 
     centre = _Refit(float(best.point[place]), height_of(best.cost), best)
     size, log = float(quadratic.sizes_at(cost, best)[place]), cost.unknowns.logs[place[1]]
     error = uncertainty.estimate(cost, best).errors[place] / (np.exp(centre.at) if log else 1)
-    expected = error * scipy.special.ndtri((1 + level) / 2)
+    # This is half the width that the interval would have if the cost were quadratic.
+    half_width = error * scipy.special.ndtri((1 + level) / 2)
     first_step = (
-        float(np.fmin(_HEIGHT_STEP * expected, _MAX_FIRST_STEP * size)) or _MAX_FIRST_STEP * size
+        float(np.fmin(_HEIGHT_STEP * half_width, _MAX_FIRST_STEP * size)) or _MAX_FIRST_STEP * size
     )
     far = np.log(_OPEN_FACTOR) if log else _OPEN_FACTOR * size
     ends, refits = [], [centre]
@@ -242,6 +247,7 @@ def _walk(
             return sign * np.inf, refits[1:]
         if failures > _MAX_FAILURES:
             break
+        # `refits[-2:][0]` is the refit before the last, or the centre if there is no other yet.
         tried = refit_at(sign * min(sign * (last.at + step), sign * limit), last, refits[-2:][0])
         leaps = (
             tried.height > max(1, last.height + _MAX_HEIGHT_STEP) and failures < _MAX_LEAP_HALVINGS

@@ -12,7 +12,7 @@ from koopjax._fitting.searching import descent, quadratic
 from koopjax._fitting.searching.search import Reached
 from koopjax._fitting.simulating.integration import Stepping
 
-# In a guess, moving an unknown by its size is priced at this share of one squared residual, which
+# The step to a refit's first guess is damped by this share of the mean squared residual, which
 # keeps weakly determined unknowns near where they were.
 _GUESS_DAMPING = 0.1
 
@@ -20,7 +20,8 @@ _GUESS_DAMPING = 0.1
 def refitting_cost(problem: FitProblem, reached: Reached, noise: np.ndarray) -> Cost:
     """Return the cost, by the integrator, for refits near the optimum `reached`.
 
-    A polynomial cannot serve, since it was checked only at the optimum itself.
+    A polynomial cannot serve, since it was checked only at the optimum itself. `noise`, `(k,)`,
+    tells a robust loss where to bend.
     """
     rough = Stepping(precision().local_tols[0], stiff=reached.here.solved.stiff)
     solved = direct_cost(problem, rough).at(reached.here.point).solved
@@ -41,12 +42,13 @@ def first_guess(held: Cost, guess: np.ndarray, near: Evaluation) -> Evaluation:
     One is `guess`. The other is what the local model at the point `near` predicts.
     """
     points = (
-        np.clip(candidate, *held.unknowns.bounds) for candidate in (guess, _followed(held, near))
+        np.clip(candidate, *held.unknowns.bounds)
+        for candidate in (guess, _predicted_point(held, near))
     )
     return min((held.at(point, near) for point in points), key=lambda candidate: candidate.cost)
 
 
-def _followed(held: Cost, here: Evaluation) -> np.ndarray:
+def _predicted_point(held: Cost, here: Evaluation) -> np.ndarray:
     """Return the point that the Gauss-Newton model at `here` predicts for the cost `held`.
 
     The held unknown moves to its new value, and the others follow it.

@@ -68,8 +68,8 @@ class FitResult(Estimates):
         ts, data: The times and the measurements.
         ys, residuals: The model's values, and the data minus those, in the form of the data.
         history: The cost after each step on the whole record.
-        error: The largest gap between `ys` and a second solution: a rougher one for `"direct"`,
-            and otherwise the integrator's, on a sample of the runs.
+        error: The largest difference between `ys` and a second solution: a rougher one for
+            `"direct"`, and otherwise the integrator's, on a sample of the runs.
         relative_residual: The root mean square of the residuals over the spread of the data. Near 1
             it means a poor model, a local minimum, or very noisy data.
     """
@@ -104,6 +104,7 @@ class FitResult(Estimates):
     def covariance(self) -> np.ndarray:
         """The covariance of all the entries of `params`, in the order of `names`."""
         places = self._outline.places
+        # `places[1]` holds each entry's column in a point, which is -1 if it was not fitted.
         matrix, free = np.zeros((len(self.names),) * 2), places[1] >= 0
         matrix[np.ix_(free, free)] = self._uncertainty.covariance(*places[:, free])
         return matrix
@@ -167,6 +168,7 @@ def sum_of_squares(problem: FitProblem, reached: Reached) -> float:
         return np.inf
     data, residuals = problem.data, reached.here.residuals
     if problem.is_likelihood and not data.has_sigma:
+        # These residuals were divided by the estimated noise level, and `sse` is without it.
         residuals = residuals / reached.here.weights.max()
     if data.censored is not None:
         residuals = np.where(data.censored == 0, residuals, 0)
@@ -181,20 +183,21 @@ def _nll(problem: FitProblem, reached: Reached) -> float:
     if here.nll is not None:
         return here.nll
     weights = data.weights / cost.noise
-    logs = float(np.log(weights[weights > 0]).sum()) * len(data.values) / len(weights)
+    log_weights = float(np.log(weights[weights > 0]).sum()) * len(data.values) / len(weights)
     if data.has_sigma:
-        squares = here.cost
+        cost_term = here.cost
     elif cost.loss.name is None:
-        squares = data.count * (1 + np.log(here.cost / data.count))
+        # At the likeliest variance, each value adds 1 and the logarithm of that variance.
+        cost_term = data.count * (1 + np.log(here.cost / data.count))
     else:
-        squares = (cost.loss.shrink(here.residuals / cost.noise, 1.0) ** 2).sum()
-    return float(squares / 2 - logs + data.count * densities.normalisation(cost.loss))
+        cost_term = (cost.loss.shrink(here.residuals / cost.noise, 1.0) ** 2).sum()
+    return float(cost_term / 2 - log_weights + data.count * densities.normalisation(cost.loss))
 
 
 def summarise(problem: FitProblem, ends: list[SearchResult], options: SearchOptions) -> FitResult:
     """Return the result of the searches that reached these `ends`, of which the first is best."""
     places = problem.parameters.places
-    free = places[1] >= 0
+    free = places[1] >= 0  # An entry that was not fitted has the column -1.
     names = np.array(Layout(problem.parameters.tree()).names, object)[free]
     ends = [plateau.reviewed(end, problem.data, names, places[:, free]) for end in ends]
     best, reached = ends[0].reached, [end.reached for end in ends]
@@ -228,6 +231,7 @@ def _result(
     )
     values, errors = problem.unknowns.values(here.point), errors_and_covariance.errors
     params, places = roles.tree(values), roles.places
+    # `places[1]` holds each entry's column in a point, which is -1 if it was not fitted.
     layout, free = Layout(params), places[1] >= 0
     names, indices = np.array(layout.names, object)[free], tuple(places[:, free])
     stderr = np.zeros(len(free))

@@ -10,8 +10,8 @@ from koopjax._fitting.reporting.estimates import Estimates
 from koopjax._problem.parameters import Layout
 
 NO_BETTER = 0.9
-"""Residuals this large, over the spread of the data, are about those that the data's mean
-leaves."""
+"""With residuals this large, over the spread of the data, the model fits hardly better than the
+mean of the data."""
 
 # Neither chance nor a rough estimate of sigma explains residuals of this many times sigma.
 _MISFIT_FACTOR = 5.0
@@ -27,14 +27,16 @@ class Outline(NamedTuple):
     Pickles hold this class, so its module, its name and the order of its fields must stay.
     """
 
-    places: np.ndarray  # (2, names) See `ParameterRoles.places`.
+    # (2, names) The row and the column of each parameter in a point. The column is -1 if the
+    # parameter was not fitted.
+    places: np.ndarray
     varying: np.ndarray  # (names,) Which parameters are known for each run.
-    hidden: np.ndarray  # (names,) Which belong to runs too late in the list to be printed.
+    hidden: np.ndarray  # (names,) Which belong to later runs, for which the table has no room.
     states: tuple[int, ...]  # The components of the initial state that are fitted.
-    runs: int  # This and the next three fields are counts.
-    unknowns: int
-    values: int
-    censored: int | None
+    runs: int  # The number of runs.
+    unknowns: int  # The number of unknowns that are estimated.
+    values: int  # The number of values in the data.
+    censored: int | None  # How many of those are censored, or None if the user gave no flags.
     is_likelihood: bool
     is_weighted: bool  # Whether the cost is a sum of squares over a known sigma.
     has_prior: bool

@@ -1,4 +1,7 @@
-"""The covariance of the unknowns, in a form whose size is linear in the number of runs."""
+"""The covariance of the unknowns, in a form whose size is linear in the number of runs.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 from typing import NamedTuple
 
@@ -17,11 +20,11 @@ class Uncertainty(NamedTuple):
     its name and its fields must stay.
     """
 
-    # (R, D, rank) The factor through which the shared unknowns couple all the runs.
+    # (R, D, any width) The factor through which the shared unknowns couple all the runs.
     common: np.ndarray
     own: np.ndarray  # (R, D, q) The factor for each run's own unknowns.
-    on_bound: np.ndarray  # (R, D)
-    inseparable: np.ndarray  # (R, D)
+    on_bound: np.ndarray  # (R, D) Which unknowns ended on a bound.
+    inseparable: np.ndarray  # (R, D) Which unknowns the data cannot determine, or tell apart.
 
     @property
     def errors(self) -> np.ndarray:
@@ -50,10 +53,11 @@ def unknown(cost: Cost) -> Uncertainty:
 class Noise(NamedTuple):
     """The size of the noise, as the standard errors and the intervals take it."""
 
-    # The factor on `(J'J)^-1`. It is NaN if no value is left to estimate it from.
+    # The covariance is this times the inverse of the information. It is NaN if no value is left to
+    # estimate it from.
     variance: float
     curvature: float = 1.0  # The loss's mean curvature, over that of a square.
-    # They are finite if the variance is estimated from the residuals.
+    # This is finite only if the variance is estimated from the residuals.
     degrees_of_freedom: float = np.inf
 
     def rejected_rise(self, level: float) -> float:

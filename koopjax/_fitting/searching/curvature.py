@@ -1,8 +1,11 @@
 """The part of the Hessian that Gauss-Newton leaves out, learned from the steps.
 
-It is the sum of the residuals times their second derivatives. Where a model is sloppy it outweighs
-the rest in some directions, and steps that ignore it zigzag. Each run keeps an estimate of its own.
+It is the sum of the residuals times their second derivatives. Where the data hardly determine some
+directions, this part outweighs the rest in them, and steps that ignore it zigzag. Each run keeps an
+estimate of its own.
 See Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm", ACM TOMS 7 (1981).
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import numpy as np
@@ -10,8 +13,8 @@ import numpy as np
 from koopjax._fitting.costs.evaluation import Evaluation
 from koopjax._fitting.costs.on_device import gradient_of
 
-# The update is skipped if the cosine between a step and its correction is below this, since it
-# would explode.
+# The update is skipped if the cosine between a step and its correction is below this, since the
+# formula would then divide by almost zero.
 _MIN_COSINE = 1e-2
 
 
@@ -36,11 +39,12 @@ def updated(
     if signs is not None and here.kink_terms is not None:
         count = here.kink_terms.shape[1]
         terms[:, 0, :count] += signs[:, :count] * here.kink_terms
+    # The residuals are held fixed, so the estimate alone must explain this change in gradient.
     change = (gradient_of(terms, there.jacobian) - gradient_of(terms, here.jacobian)) * sizes
     scales = sizes[:, None] * sizes[..., None]
     curvature = curvature * scales
     expected = (curvature @ step[..., None])[..., 0]
-    # The residuals may have shrunk since the estimate was made.
+    # The residuals may have shrunk since the estimate was made, so it is scaled down to match.
     share = np.fmin(np.linalg.norm(change, axis=1) / np.linalg.norm(expected, axis=1), 1)
     mismatch = change - share[:, None] * expected
     overlap = (mismatch * step).sum(1)

@@ -1,11 +1,13 @@
 """A trust-region Gauss-Newton descent: `init`, then `step` until `terminate` gives an outcome.
 
-Each step minimises a quadratic model of the cost within a radius, which it is held to by damping.
+Each step minimises a quadratic model of the cost within a radius, and damping keeps it there.
 The radius grows if the cost falls as the model predicted, and shrinks if it does not. A fall in
 cost is called a *gain*.
 
 See Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978). The radius bounds
 the largest change of any unknown, in units of its size, whatever the user's bounds.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import enum
@@ -33,8 +35,9 @@ _RADIUS_SHRINKAGE, _RADIUS_GROWTH = 0.35, 2.0
 _MAX_LOG_STEP = 3.0
 # A step shorter than this changes nothing but the last digits.
 _MIN_RADIUS = 1e-13
-# A descent ends after this many stalls in a row. A single one may be the fault of the learned
-# curvature, which it then corrects.
+# A *stall* is a step that promises next to nothing, and does not gain even that. A descent ends
+# after this many in a row. A single stall may be the fault of the learned curvature, which the
+# trial then corrects.
 _MAX_STALLS = 2
 # A damped step that is at least this share of the radius is long enough.
 _MIN_RADIUS_SHARE = 0.7
@@ -42,7 +45,7 @@ _MIN_RADIUS_SHARE = 0.7
 _MAX_DAMPINGS = 40
 # Two steps whose dampings are within this factor may be blended.
 _BLEND_FACTOR = 4.0
-# The gain that is left is looked for within about this many sizes of each unknown.
+# In judging how much is left to gain, each unknown may move by about this many times its size.
 _VIEW_RADIUS = 3.0
 # A trial point whose cost is higher by this many times the cost's scale is no place to go on from.
 _HOPELESS_RISE = 1e4
@@ -76,7 +79,7 @@ class DescentOutcome(enum.Enum):
 class Goal(NamedTuple):
     """How small a gain must be for a descent to stop."""
 
-    share: float  # A gain below this share of the cost's scale is not worth a step.
+    share: float  # A gain below this share of `Evaluation.scale` is not worth a step.
     # The solver's error, as a share of the data's spread. A gain that it explains is not worth a
     # step either.
     error: float
@@ -87,7 +90,7 @@ class Goal(NamedTuple):
 
     def gain(self, here: Evaluation) -> float:
         """Return the least gain that is worth a step from `here`."""
-        # On a kink of the noise, an error costs its size and not its square.
+        # With Laplace noise, an error in a value costs its magnitude and not its square.
         kinked = here.kink_terms is not None
         return self.share * here.scale + self.floor(here) + kinked * np.sqrt(self.floor(here))
 
@@ -234,9 +237,9 @@ def within(model: Quadratic, full_step: Step, radius: float, damping: float) -> 
 def _between_kinks(model: Quadratic, full_step: Step, radius: float, damping: float) -> Step:
     """Do the work of `within` for a model with kinks.
 
-    Its step leaps from kink to kink as the damping changes, so there may be none of the right
-    length. A step that is too long is then blended with one that is too short. The model is convex,
-    so the blend gains at least its share of what they do.
+    Such a model's step leaps from kink to kink as the damping changes, so there may be none of
+    the right length. A step that is too long is then blended with one that is too short. The model
+    is convex, so the blend gains at least the weighted mean of their gains.
     """
     long, short, factor = full_step, None, _BLEND_FACTOR
     for _ in range(_MAX_DAMPINGS):
@@ -257,7 +260,8 @@ def _between_kinks(model: Quadratic, full_step: Step, radius: float, damping: fl
 def _blend(short: Step, long: Step, share: float) -> Step:
     """Return the step that lies this `share` of the way from `short` to `long`.
 
-    Its damping is the one that would hold it back as hard as their dampings hold them.
+    A damping holds a step back with a force of the damping times the step. The blend's damping is
+    chosen so that its force is as large as the blend of the two steps' forces.
     """
     change = (1 - share) * short.change + share * long.change
     restraint = (1 - share) * short.damping * short.change + share * long.damping * long.change
@@ -308,6 +312,7 @@ def _towards_promise(cost: Cost, state: DescentState, _: Step, step: np.ndarray)
 
     def correction(trial: Evaluation) -> tuple[float, Quadratic]:
         deviation = trial.terms - promised
+        # With this gradient, the model's minimum has the residuals nearest to those promised.
         redirected = trial._replace(gradient=gradient_of(deviation, trial.jacobian))
         return float((deviation * deviation).sum()), quadratic.around(cost, redirected)
 
@@ -319,8 +324,8 @@ def _towards_minimum(
 ) -> _Correction:
     """Return the correction for a likelihood.
 
-    Its model promises no residuals, but it does promise a gradient: the one that the damping held
-    back.
+    A likelihood's model predicts no residuals. But it does predict the gradient at the end of the
+    step, which just balances the damping. The correction aims at that gradient.
     """
     here = state.here
     restraint = state.model.restraint(proposal.change, proposal.damping) / state.model.sizes

@@ -1,6 +1,9 @@
 """What the data determine at a point: the rank of the information, and the factors of its inverse.
 
-Each run's own unknowns are eliminated first, so the work is linear in the number of runs.
+The *information* is half the curvature of the cost, which is `J'J` for residuals with the Jacobian
+`J`. Each run's own unknowns are eliminated first, so the work is linear in the number of runs.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from koopjax._fitting.costs.evaluation import Evaluation, Information
 from koopjax._fitting.precision import precision
 from koopjax._fitting.searching.quadratic import sizes_at
 
-# An unknown that has this share in a direction with no effect is not determined.
+# An unknown is not determined if it has more than this share in a direction that has no effect.
 _INVOLVED_SHARE = 1e-3
 # An unknown's *effect* is how many spreads of the data the model moves when the unknown changes by
 # its size. Above this effect a column is scaled differently, so that a very strong unknown does not
@@ -30,8 +33,10 @@ class Determined(NamedTuple):
     run.
     """
 
-    common: np.ndarray  # (R, D, p)
-    per_run: np.ndarray  # (R, D, q)
+    # (R, D, p) The factor through which the shared unknowns couple all the runs. It has one more
+    # column if the information has one for a common noise level.
+    common: np.ndarray
+    per_run: np.ndarray  # (R, D, q) The factor for each run's own unknowns.
     undetermined: np.ndarray  # (R, D) Which unknowns take part in a direction with no effect.
     rank: int  # The number of independent combinations of the unknowns that the data determine.
 
@@ -51,6 +56,7 @@ def determined(cost: Cost, here: Evaluation) -> Determined:
     sizes = np.pad(sizes_at(cost, here), padding, constant_values=1)
     effect = norms * sizes / np.sqrt(here.spread_cost)
     has_effect = effect > _NO_EFFECT_SHARE * precision().resolution
+    # Each column is scaled to length 1, or more if its effect is strong, or 0 if it has none.
     units = has_effect / np.where(has_effect, norms / np.maximum(effect / _STRONG_EFFECT, 1), 1)
     scaled = _factors(jacobian * units[:, None], p)
     common, per_run = (
@@ -88,6 +94,8 @@ def _factors(jacobian: np.ndarray, p: int) -> Determined:
     rows, _, size = jacobian.shape
     if jacobian.shape[1] < size:
         jacobian = np.pad(jacobian, ((0, 0), (0, size - jacobian.shape[1]), (0, 0)))
+    # Factor each run's own columns. Then remove from the shared columns what those can explain,
+    # and factor the rest for all the runs together.
     basis, per_run, per_run_null = _inverse_factor(jacobian[..., p:])
     explained = basis.swapaxes(1, 2) @ jacobian[..., :p]
     reduced = (jacobian[..., :p] - basis @ explained).reshape(rows * jacobian.shape[1], p)
@@ -98,6 +106,7 @@ def _factors(jacobian: np.ndarray, p: int) -> Determined:
     per_run, per_run_null = (
         np.concatenate([np.zeros((rows, p, size - p)), a], 1) for a in (per_run, per_run_null)
     )
+    # This is how far each unknown moves along the shared directions that have no effect.
     drift = np.linalg.norm(follow @ null, axis=2) / np.maximum(np.linalg.norm(per_run, axis=2), 1)
     undetermined = np.maximum(drift, np.linalg.norm(per_run_null, axis=2)) > _INVOLVED_SHARE
     return Determined(follow @ root, per_run, undetermined, int(rank))
@@ -106,7 +115,8 @@ def _factors(jacobian: np.ndarray, p: int) -> Determined:
 def _inverse_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a basis of the range, `W` with `W W' = pinv(M'M)`, and a basis of the null space.
 
-    All three keep their shapes, with zero columns in place of those that do not belong.
+    `M` is the `matrix`, or each of a stack of them. The shapes of the results do not depend on its
+    rank, since the columns that do not belong are zero.
     """
     if not matrix.shape[-1]:
         empty = np.zeros((*matrix.shape[:-2], 0, 0))

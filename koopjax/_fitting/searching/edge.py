@@ -28,7 +28,10 @@ def step_further(cost: Cost, here: Evaluation, goal: descent.Goal) -> Evaluation
 
 
 def explain(problem: FitProblem, failed: Evaluation) -> str:
-    """Return sentences that say where the model `failed`, and what to do if a state ran out."""
+    """Return sentences that say where the model failed, and what to do if a state ran out.
+
+    `failed` is an evaluation whose cost is infinite.
+    """
     solved, data = failed.solved, problem.data
     is_finite = np.isfinite(solved.values) & np.isfinite(solved.sensitivities).all(3)
     broken = (~is_finite & (data.weights > 0)).any(2)

@@ -1,10 +1,11 @@
 """Using an optax transformation in place of the Gauss-Newton step.
 
-Each step of the descent becomes one *round* of the optimiser's updates.
+Each step of the descent becomes one *round* of the optimiser's updates. (This is not the solver's
+round of two integrations.)
 
 A round works in coordinates in which the Gauss-Newton Hessian is the identity, and the proposed
-step is about one unit long in each. So a learning rate has no units, and a constant one goes on
-converging, round after round.
+step is about one unit long in each coordinate. So a learning rate has no units, and a constant rate
+goes on converging, round after round.
 """
 
 import functools
@@ -46,6 +47,7 @@ def advance_by(optimizer: Any) -> Advance:
 
     optimizer = optax.with_extra_args_support(optimizer)
     example = jnp.zeros(1, working_dtype())
+    # `optax.lookahead` needs a pair of fast and slow parameters, so find out whether it is in use.
     pair = optax.LookaheadParams.init_synced(example)
     looks_ahead = isinstance(jax.eval_shape(optimizer.init, pair), optax.LookaheadState)
 
@@ -57,7 +59,8 @@ def advance_by(optimizer: Any) -> Advance:
         """Make one update, and return the new carry and the position to evaluate next."""
         params, state = carry
 
-        def along_line(z: Array) -> Array:  # A line search reads the Gauss-Newton model.
+        def along_line(z: Array) -> Array:
+            """Return the Gauss-Newton model's value, which a line search takes for the cost."""
             return value + ((gradient + (z - params) / 2) * (z - params)).sum()
 
         extra_arguments = {"value": value, "grad": gradient, "value_fn": along_line}
@@ -88,6 +91,7 @@ def _round(
     p, (rows, size) = model.shared, free.shape
     schur, per_run_blocks, follows = model.blocks(proposal.held, proposal.damping)
     unit = np.sqrt(proposal.gain / max(cost.unknowns.count_of(free), 1))
+    # These matrices take the optimiser's coordinates to changes of the shared and per-run unknowns.
     for_shared, for_per_run = (unit * _inverse_root(block) for block in (schur, per_run_blocks))
 
     def point_at(z: np.ndarray) -> np.ndarray:
@@ -99,12 +103,12 @@ def _round(
 
     def gradient_at(evaluation: Evaluation) -> np.ndarray:
         """Return the gradient of the rescaled cost in the optimiser's coordinates."""
-        kinked = (
+        kink_gradient = (
             0
             if evaluation.kinks is None
             else evaluation.kinks.gradient(np.sign(evaluation.kinks.gaps))
         )
-        gradient = (evaluation.gradient + kinked) * model.sizes * free
+        gradient = (evaluation.gradient + kink_gradient) * model.sizes * free
         shared = (gradient[:, :p] + (gradient[:, None, p:] @ follows)[:, 0]).sum(0)
         return np.r_[shared @ for_shared, (gradient[:, None, p:] @ for_per_run).ravel()] / unit**2
 

@@ -1,7 +1,8 @@
 """Choosing how much of the record to fit next.
 
 An oscillator's cost has a minimum wherever the model slips a whole period against the data. Over a
-short horizon it has only one, and each optimum is a good start for a longer horizon.
+short horizon it has only one minimum, and each optimum is a good start for a longer horizon. In a
+fit, the *horizon* is the time after each run's start up to which the data are used.
 """
 
 import numpy as np
@@ -38,37 +39,42 @@ def shortest(data: Observations, unknowns: int) -> float:
     return float(times[min(last_index, len(times) - 1)])
 
 
-def following(data: Observations, model: np.ndarray, fitted: float, least: float) -> float:
+def next_horizon(
+    data: Observations, model: np.ndarray, last_horizon: float, min_horizon: float
+) -> float:
     """Return the next horizon: as far as the `model` follows the data, and a little further.
 
-    `model` holds the model's values `(N, T, k)`, which have been fitted up to the horizon `fitted`.
-    The result aims at no less than `least`, but stops short of any time at which the model fails.
-    So it is no further than `fitted` if the model fails straight after that.
+    `model` holds the model's values `(N, T, k)`. They have been fitted up to `last_horizon`, which
+    is minus infinity at first. The result aims at no less than `min_horizon`, but stops short of
+    any time at which the model fails. So it is no further than `last_horizon` if the model fails
+    straight after that, and it is minus infinity if the model fails at the first sample.
     """
     present = np.broadcast_to(data.weights > 0, model.shape)
     times = np.broadcast_to(data.times[..., None], model.shape)[present]
-    # The residuals are capped, so that a few outliers do not count as disagreement.
     residuals = (model - data.values) / data.spread
+    # A prediction on the permitted side of a censored value's limit has no residual.
     residuals = (
         residuals
         if data.censored is None
         else np.where(data.censored * residuals < 0, 0, residuals)
     )
+    # The residuals are capped, so that a few outliers do not count as disagreement.
     residuals = np.where(np.isfinite(model), np.minimum(abs(residuals), 1), np.nan)
     residuals = residuals[present]
     failure_time, fitted_residuals = (
         times[np.isnan(residuals)].min(initial=np.inf),
-        residuals[times <= fitted],
+        residuals[times <= last_horizon],
     )
-    limit = max(
+    allowed_residual = max(
         AGREEING_RESIDUAL,
         _WORSENING_FACTOR * fitted_residuals.mean() if fitted_residuals.size else 0,
     )
-    upcoming = times[times > max(fitted, 0)].min(initial=data.span)
-    low, high = fitted, max(_MIN_GROWTH * fitted, least, upcoming)
+    next_time = times[times > max(last_horizon, 0)].min(initial=data.span)
+    low, high = last_horizon, max(_MIN_GROWTH * last_horizon, min_horizon, next_time)
+    # Extend the horizon while the model agrees with the data between the times `low` and `high`.
     while high < min(failure_time, data.span):
         added = residuals[(times > low) & (times <= high)]
-        if added.size and added.mean() > limit:
+        if added.size and added.mean() > allowed_residual:
             break
         low, high = high, _EXTENSION_FACTOR * high
     if high >= times.max() and failure_time == np.inf:

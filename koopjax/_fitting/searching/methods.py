@@ -75,7 +75,7 @@ def _obstacle(problem: FitProblem, method: str) -> str | None:
     return None
 
 
-def _checked_runs(problem: FitProblem) -> np.ndarray:
+def _choose_sample(problem: FitProblem) -> np.ndarray:
     """Return the indices of the sample: the outermost runs, and then some evenly spaced ones.
 
     The sample is all the runs if they are few, if their initial states are fitted, or if the field
@@ -84,6 +84,7 @@ def _checked_runs(problem: FitProblem) -> np.ndarray:
     x0, count = problem.runs.x0, _SAMPLE_PER_COMPONENT * max(problem.runs.system.m, 2)
     if len(x0) <= count or problem.runs.places.state or not problem.runs.system.is_smooth:
         return np.arange(len(x0))
+    # The outermost runs lie furthest along some random directions, and along their opposites.
     half = np.random.default_rng(0).normal(size=(int(_OUTERMOST_SHARE * count / 2), x0.shape[1]))
     directions = np.vstack([half, -half]) / np.where((width := np.ptp(x0, axis=0)) > 0, width, 1)
     others = np.linspace(0, len(x0) - 1, count - len(directions)).astype(int)
@@ -102,7 +103,8 @@ def _run_squares(problem: FitProblem, values: np.ndarray) -> np.ndarray:
 def _with_sse(reached: Reached, sse: float) -> Reached:
     """Return the end of a descent with its cost corrected to the true sum of squares, `sse`.
 
-    The correction goes into the part of the cost that condensing set aside, and into the history.
+    The correction goes into the part of the cost that condensing set aside, which was known only
+    roughly, and into the history.
     """
     here = reached.here
     change = sse - float(np.vdot(here.residuals, here.residuals)) - reached.cost.set_aside
@@ -117,6 +119,7 @@ def _with_the_worst(sample: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Return a new sample: the outermost runs of this one, and the runs that fit worst.
 
     A polynomial may miss a narrow feature between its nodes. The runs there then stand out.
+    `squares` holds each run's sum of squared residuals.
     """
     if len(sample) == len(squares):
         return sample
@@ -132,7 +135,7 @@ def _by_polynomial(
     Returns:
         The result, or None if no polynomial is accurate enough, and the best point so far.
     """
-    sample = _checked_runs(problem)
+    sample = _choose_sample(problem)
     sample_problem = problem.of_runs(sample)
     reached = search.approach(sample_problem, point, options)
     if reached.outcome is None:
@@ -160,8 +163,8 @@ def _by_polynomial(
         sample_problem = problem.of_runs(sample)
         reference = direct_cost(sample_problem, stepping).at(point)
         difference = values[sample] - reference.solved.values
-        size = reached.cost.relative_residual(reached.here)
-        if refining.is_accurate(reference, difference, size):
+        relative_residual = reached.cost.relative_residual(reached.here)
+        if refining.is_accurate(reference, difference, relative_residual):
             return refining.judge(reference, reached, name, values, difference, options), point
     return None, point
 
@@ -196,6 +199,7 @@ def _plans(
     check = polynomial.PlanCheck(point, sample, error, error_ratio)
 
     def by_nodes(propagate: polynomial.Propagator, *, insist: bool) -> Iterator[PlannedCost | None]:
+        """Yield an attempt for each order of polynomial, with its nodes solved by `propagate`."""
         for order in polynomial.node_orders(runs.x0, error, insist=insist):
             yield polynomial.through_nodes(propagate, order, problem, cost, check)
 

@@ -1,7 +1,10 @@
 """The Gauss-Newton model of the cost around a point, and its damped minimum within the bounds.
 
 Each run's own unknowns are eliminated by a Schur complement, so the work is linear in the runs.
-Steps are in units of each unknown's *size*: an e-fold for a logarithm, and otherwise its value.
+Steps are in units of each unknown's *size*: a factor of e for one that is searched in logarithms,
+and otherwise its magnitude, with a floor near zero.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 from typing import NamedTuple
@@ -25,8 +28,9 @@ _BOUND_SHARE = 0.9
 # An unknown within this share of its size from a bound may go all the way to it.
 _NEAR_BOUND = 0.05
 
-# Fisher scoring converges slowly where the noise and the model can stand in for one another. So the
-# observed Hessian has this share in the model, and the rest keeps the model from being flat.
+# Fisher scoring converges slowly where the noise and the predictions can stand in for one another.
+# So the quadratic model takes this share of its Hessian from the observed one. The rest comes from
+# the expected Hessian, which keeps the model from being flat.
 _OBSERVED_SHARE = 0.9
 
 # Each diagonal entry is raised by this share, which is more than the rounding of the normal
@@ -86,6 +90,7 @@ class Quadratic(NamedTuple):
             room = self.room - start
             shifted = self._replace(gradient=gradient, hessian=self.hessian + hessian, room=room)
             increment = shifted._smooth_minimum(damping).change
+            # An increment that reaches a bound ends exactly on it, with no rounding from the sum.
             return np.select(list(increment == room), list(self.room), start + increment)
 
         change, signs, gain_error = minimise(self.kinks, solve, lambda z: self._value(z, damping))
@@ -126,7 +131,8 @@ class Quadratic(NamedTuple):
                     break
                 held = pressed
                 continue
-            # Going as far as the first bound always gains. Meeting them all at once is quicker.
+            # Going as far as the first bound always lowers the model. Clipping the step to all the
+            # bounds at once saves passes, so that is done if it lowers the model more.
             clipped = np.minimum(np.maximum(wanted, lower), upper)
             shares = np.where(blocked, (clipped - change) / increment, 1)
             first = blocked & (shares == shares.min())
@@ -171,8 +177,11 @@ class Quadratic(NamedTuple):
         """
         p, (rows, size), free = self.shared, held.shape, ~held
         matrix = self.hessian * (free[:, None] & free[..., None])
+        # This is a view of the diagonals, so changing it changes `matrix`.
         diagonal = matrix.reshape(rows, -1)[:, :: size + 1]
         diagonal *= 1 + _RIDGE
+        # A held unknown gets a 1, which keeps the matrix invertible. The blocks' shared parts add
+        # up, so only the first block gets anything there.
         added = np.where(held, 1.0, damping)
         added[1:, :p] = 0
         diagonal += added
@@ -197,7 +206,11 @@ class Quadratic(NamedTuple):
 
 
 def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
-    """Return the size `(R, D)` of each unknown: the change in it that counts as one unit."""
+    """Return the size `(R, D)` of each unknown: the change in it that counts as one unit.
+
+    It is 1 for a logarithm. For any other unknown it is the magnitude, or, near zero, the change
+    that moves the model by a set share of the data's spread.
+    """
     unknowns = cost.unknowns
     if unknowns.logs.all():
         return np.ones_like(here.point)
@@ -205,10 +218,10 @@ def sizes_at(cost: Cost, here: Evaluation) -> np.ndarray:
     effect = np.where(column < unknowns.parameters, _PARAMETER_EFFECT, _STATE_EFFECT)
     spread_cost = here.spread_cost / np.where(column < unknowns.shared, 1, len(here.point))
     response = here.information.diagonal if cost.likelihood else here.hessian.diagonal(0, 1, 2)
-    natural = effect * np.sqrt(spread_cost / blocks.pooled(response, unknowns.shared))
+    least_size = effect * np.sqrt(spread_cost / blocks.pooled(response, unknowns.shared))
     # An unknown with no effect yet may come to have much, once another one leaves zero.
-    natural = np.fmin(natural, np.maximum(abs(unknowns.guess), 1))
-    return np.where(unknowns.logs, 1, np.maximum(abs(here.point), natural))
+    least_size = np.fmin(least_size, np.maximum(abs(unknowns.guess), 1))
+    return np.where(unknowns.logs, 1, np.maximum(abs(here.point), least_size))
 
 
 def around(cost: Cost, here: Evaluation, learned_curvature: np.ndarray | None = None) -> Quadratic:

@@ -25,24 +25,27 @@ def refine(problem: FitProblem, reached: Reached, options: SearchOptions) -> Sea
     The error of a solution is taken to be its difference from the one at the previous tolerance.
     Refining stops once that is negligible beside the residuals.
     """
-    difference, second = np.full(problem.data.values.shape, np.nan), reached.here
+    difference, second_solution = np.full(problem.data.values.shape, np.nan), reached.here
     for local_tol in precision().local_tols[1:] if reached.outcome else ():
         rough_cost, rough_end = reached.cost, reached.here
         stepping = Stepping(local_tol).again(rough_end.solved)
         cost = direct_cost(problem, stepping, rough_cost.noise)
         start = reached._replace(cost=cost, here=cost.at(rough_end.point))
-        if np.isinf((second := start.here).cost):
+        if np.isinf((second_solution := start.here).cost):
             break
         reached = finish(problem, start, options)
         if reached.here.point is not rough_end.point:
             rough_end = rough_cost.at(reached.here.point, reached.here)
-        difference, second = rough_end.solved.values - reached.here.solved.values, rough_end
+        difference, second_solution = (
+            rough_end.solved.values - reached.here.solved.values,
+            rough_end,
+        )
         if relative_error(reached.here, difference) <= MAX_ERROR_SHARE * cost.relative_residual(
             reached.here
         ):
             break
     result = judge(reached.here, reached, "direct", reached.here.solved.values, difference, options)
-    return result if result.converged else _with_cause(problem, result, second)
+    return result if result.converged else _with_cause(problem, result, second_solution)
 
 
 def _with_cause(problem: FitProblem, result: SearchResult, second: Evaluation) -> SearchResult:
@@ -72,7 +75,10 @@ def relative_error(here: Evaluation, difference: np.ndarray) -> float:
 
 
 def is_accurate(here: Evaluation, difference: np.ndarray, relative_residual: float) -> bool:
-    """Return whether a solution that errs by `difference` will do, beside such residuals."""
+    """Return whether a solution's error, `difference`, is negligible beside the residuals.
+
+    `relative_residual` is their root mean square, over the spread of the data.
+    """
     return relative_error(here, difference) <= max(
         MAX_ERROR_SHARE * relative_residual, precision().negligible_error
     )

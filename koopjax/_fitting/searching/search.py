@@ -37,7 +37,7 @@ _MAX_NOISE_ROUNDS = 30
 _NOISE_TOL = 0.02
 # A second approach that gains less than this share of the cost's scale found the same optimum.
 _BETTER_SHARE = 1e-3
-# With this factor on the damping, the model looks a hundred times less far for a gain.
+# With this factor on the damping, only gains within a hundredth of the usual distance count.
 _CLOSE_DAMPING_FACTOR = 1e4
 
 
@@ -54,8 +54,8 @@ class Reached(NamedTuple):
 
     cost: Cost
     here: Evaluation
-    # It is None if the model fails at once or beyond `cost.stepping.horizon`, and before the first
-    # descent.
+    # Why the descent ended. It is None if the model fails at once or beyond
+    # `cost.stepping.horizon`, and before the first descent.
     outcome: DescentOutcome | None
     steps: int  # The number of steps that are left.
     history: tuple[float, ...]  # The cost at first, and after each step that lowered it.
@@ -163,8 +163,11 @@ def approach(problem: FitProblem, point: np.ndarray, options: SearchOptions) -> 
         horizon.AGREEING_RESIDUAL if oscillates else POOR_RESIDUAL
     ):
         return first
-    least = horizon.shortest(problem.data, problem.unknowns.count)
-    if horizon.following(problem.data, here.solved.values, -np.inf, least) == problem.data.span:
+    min_horizon = horizon.shortest(problem.data, problem.unknowns.count)
+    if (
+        horizon.next_horizon(problem.data, here.solved.values, -np.inf, min_horizon)
+        == problem.data.span
+    ):
         return first  # The two ways are the same.
     second = ways[1]()
     value, other_value = comparable([first, second])
@@ -180,25 +183,29 @@ def _grow(
     If the horizon cannot grow, the result has no outcome, and its cost holds the last horizon that
     was fitted.
     """
-    data, fitted, steps = problem.data, -np.inf, options.max_steps
-    least = horizon.shortest(data, problem.unknowns.count)
+    data, last_horizon, steps = problem.data, -np.inf, options.max_steps
+    min_horizon = horizon.shortest(data, problem.unknowns.count)
     for _ in range(_MAX_HORIZONS):
-        next_horizon = horizon.following(data, here.solved.values, fitted, least)
+        next_horizon = horizon.next_horizon(data, here.solved.values, last_horizon, min_horizon)
         if next_horizon == data.span and np.isfinite(here.cost):
             return settle(
                 problem, starting_at(whole_cost, here, steps), precision().target_share, options
             )
-        if next_horizon <= max(fitted, 0):
+        if next_horizon <= max(last_horizon, 0):
             break
-        part, allowed = (
+        part_cost, allowed_steps = (
             direct_cost(problem, Stepping(whole_cost.stepping.local_tol, next_horizon)),
             min(steps, _PART_STEPS),
         )
-        start = starting_at(part, part.from_solution(here.point, here.solved), allowed)
+        start = starting_at(
+            part_cost, part_cost.from_solution(here.point, here.solved), allowed_steps
+        )
         reached = settle(problem, start, _PART_SHARE, options)
-        fitted, steps = next_horizon, steps - allowed + reached.steps
+        last_horizon, steps = next_horizon, steps - allowed_steps + reached.steps
         here = whole_cost.at(reached.here.point)
-    failed = dataclasses.replace(whole_cost, stepping=whole_cost.stepping._replace(horizon=fitted))
+    failed = dataclasses.replace(
+        whole_cost, stepping=whole_cost.stepping._replace(horizon=last_horizon)
+    )
     return Reached(failed, here, None, steps, ())
 
 
@@ -222,7 +229,10 @@ def comparable(ends: list[Reached], noise: np.ndarray | None = None) -> list[flo
 
 
 def _converged_share(reached: Reached) -> float:
-    """Return the share of the cost's scale that a hundredth of a standard error is worth."""
+    """Return the share of the cost's scale that a converged search may leave to gain.
+
+    So small a gain puts the estimates within about a hundredth of a standard error of the optimum.
+    """
     cost = reached.cost
     return precision().converged_share(
         cost.count, max(reached.here.scale / cost.count, 1) if cost.has_sigma else 1
@@ -248,8 +258,9 @@ def is_optimum(reached: Reached) -> bool:
     if reached.outcome in (None, DescentOutcome.FLAT):
         return reached.outcome is DescentOutcome.FLAT
     goal = final_goal(reached)
-    # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Once
-    # trial steps have shown that, the gradient close by decides.
+    # Where the Jacobian loses rank, the Gauss-Newton model promises gains that do not exist. Unless
+    # the descent ran out of steps, its trials have shown this. So the model is damped more, and
+    # only a gain close by counts.
     damping_factor = 1 if reached.outcome is DescentOutcome.EXHAUSTED else _CLOSE_DAMPING_FACTOR
     full_step = quadratic.around(cost, here).minimum(damping_factor * goal.damping(here))
     return full_step.gain <= goal.gain(here)

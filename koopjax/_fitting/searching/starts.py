@@ -23,8 +23,10 @@ def spread(unknowns: Unknowns, count: int, seed: int) -> list[np.ndarray]:
     rng, size = np.random.default_rng(seed), unknowns.parameters
     guess, logs = unknowns.guess[0, :size], unknowns.logs[:size]
     lower, upper = unknowns.bounds[:, 0, :size]
+    # Each parameter's range is cut into `count - 1` strata, of which each new guess gets one.
     strata = rng.permuted(np.tile(np.arange(count - 1), (size, 1)), axis=1).T
     shares = (strata + rng.random(strata.shape)) / (count - 1)
+    # Where a side has no bound, `near` stands in for it. Around a guess of zero it is -1 or 1.
     factors = np.outer([1 / _OPEN_FACTOR, _OPEN_FACTOR], guess)
     near = np.where(guess != 0, np.sort(factors, axis=0), [[-1], [1]])
     near = np.where(logs, guess + np.log([[1 / _OPEN_FACTOR], [_OPEN_FACTOR]]), near)

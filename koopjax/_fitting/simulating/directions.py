@@ -4,6 +4,8 @@ Runs do not affect one another, so one *direction* of differentiation changes a 
 in every run at once. A direction *reaches* a run if it changes that run's field or initial state. A
 run is integrated with only the directions that reach it: not those of another run's rates, nor
 those of the noise or of an observable's scale.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import dataclasses
@@ -36,7 +38,8 @@ class RunStates(NamedTuple):
 class Launch(NamedTuple):
     """What the integrator needs to start the runs, except for the schedule and the control."""
 
-    system: System  # Its numbers are the field's coefficients: see `hoisting.py`.
+    # Its numbers are the parts of the field that depend on the parameters alone: see `hoisting.py`.
+    system: System
     # (N or 1, v) The hoisted system no longer reads these, but a job must have them.
     per_run: AnyArray
     # For each of the system's numbers, its tangents `(N or 1, D, ...)`, or None if they are zero.
@@ -96,6 +99,7 @@ def begin(runs: Runs, values: Array, rested: RunStates | None) -> tuple[Launch, 
         )
 
     (system, per_run, x), (system_tangents, _, x_tangents) = along_each(start, values, rested)
+    # A coefficient needs a tangent only if it was computed from an array that holds an unknown.
     unknown_sources = {*runs.shared_columns, *([hoisting.PER_RUN] if runs.places.per_run else [])}
     tangents = tuple(
         tangent.swapaxes(0, 1)
@@ -105,7 +109,8 @@ def begin(runs: Runs, values: Array, rested: RunStates | None) -> tuple[Launch, 
             system_tangents.numbers, hoisting.sources(runs.system), strict=True
         )
     )
-    # The states need no tangents if no unknown changes them, provided that something else has one.
+    # The initial states need no tangents if no unknown changes them. But the job needs at least one
+    # tangent, to show how many directions there are.
     is_known = not runs.places.state and runs.initial is None and runs.at_rest is None
     omit_state_tangents = is_known and any(tangent is not None for tangent in tangents)
     launch = Launch(
@@ -135,9 +140,11 @@ def packed(tangents: Job, width: int) -> tuple[Job, Callable[[Array], Array]]:
         return tangents, lambda sensitivities: sensitivities
 
     def taken(array: Array, places: Array) -> Array:
+        """Return each run's entries at its own `places` along the axis of directions."""
         return jnp.take_along_axis(array, places.reshape(*places.shape, *[1] * (array.ndim - 2)), 1)
 
     def unpack(sensitivities: Array) -> Array:
+        # A direction's packed place is the number of earlier directions that reach the run.
         return jnp.where(reached[..., None], taken(sensitivities, reached.cumsum(1) - 1), 0)
 
     chosen = jnp.argsort(~reached, axis=1, stable=True)[:, :width]

@@ -1,8 +1,9 @@
 """Hoisting: taking what depends on the parameters alone out of the integrator's loop.
 
 A field often begins by working out its coefficients: it picks a run's rates from a table, or raises
-them from logarithms. Done once, that is neither repeated in each stage nor compiled into each copy
-of the field. The coefficients also show which unknowns reach a run's motion at all.
+them from logarithms. If that work is done once beforehand, it is neither repeated in each
+evaluation of the field nor compiled into each copy of it. The coefficients also show which unknowns
+affect a run's motion at all.
 """
 
 import dataclasses
@@ -51,6 +52,7 @@ def hoisted(system: System, per_run: AnyArray) -> System:
         for function in functions
         for coefficient in _coefficients(function, per_run, system.numbers)
     ]
+    # After the field come the function of any events' values, and then that of their resets.
     field, *others = (
         Captured(program, shared(function.constants))
         for program, function in zip(_remainders(programs, count), functions, strict=True)
@@ -101,6 +103,8 @@ def _coefficients(
 def _split(program: Program, number_count: int) -> _SplitFunction:
     """Split a program that takes `number_count` arrays of parameters."""
     jaxpr = program.jaxpr
+    # The inputs are the state, the per-run parameters and then the numbers. So counting from
+    # `PER_RUN`, which is -1, gives each of the numbers its own position.
     parameters = jaxpr.invars[1 : 2 + number_count]
     known = {variable: frozenset([i]) for i, variable in enumerate(parameters, PER_RUN)}
     known |= dict.fromkeys(jaxpr.constvars, frozenset([_CONSTANT]))

@@ -3,6 +3,8 @@
 Three compiled programs make them: one that starts the runs (`directions.py`), the integrator
 (`motion.py`), and one that observes. The integrator is the slow one to compile, and since it stands
 alone it can also serve to find steady states (`resting.py`).
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import dataclasses
@@ -27,7 +29,7 @@ from koopjax._problem.schedule import Schedule
 from koopjax._solving.integrating.comparison import FINE_STEP_SHARE
 from koopjax._types import AnyArray, PyTree
 
-# A trial point is given up after this many times the steps of the point that it left.
+# A trial point is given up after this many times the integrator's steps at the point before it.
 _MAX_STEP_FACTOR = 5.0
 # A trial point also gets these steps, in which the explicit method can find out that it is stiff.
 _EXTRA_STEPS = 1500.0
@@ -52,7 +54,8 @@ class Stepping(NamedTuple):
     max_steps: float | None = None  # The limit on the steps, or None for the default.
     # How many explicit steps a stiff run would need, or 0 if that is not known.
     explicit_steps: float = 0.0
-    # The fewest directions to integrate. Each new number is another program to compile.
+    # The fewest directions of differentiation to integrate. Each new number of them is another
+    # program to compile.
     width: int = 1
     stays_on_device: bool = False  # Whether the solution stays on the device.
 
@@ -70,8 +73,8 @@ class Stepping(NamedTuple):
     def again(self, solved: "Solved") -> "Stepping":
         """Return the settings for solving the same point again, at this local tolerance.
 
-        Stability asks for no more steps at a tighter tolerance, so the count of an explicit
-        solution is passed on in `explicit_steps`.
+        The number of steps that the explicit method needs for stability does not grow at a tighter
+        tolerance. So the step count of an explicit solution is passed on in `explicit_steps`.
         """
         explicit_steps = (
             solved.explicit_steps if solved.stiff else max(solved.explicit_steps, solved.steps)
@@ -128,7 +131,8 @@ def integrate(runs: Runs, values: np.ndarray, stepping: Stepping) -> Solved:
         )
         rested, size = _rows_of((rested, size), preequilibration.source)
     launch, most_directions = _begin(runs, values, rested)
-    # Unless leaving directions out halves them, it is not worth the risk of a second program.
+    # The directions that do not affect a run are left out only if that at least halves the width,
+    # since another width may mean compiling another program.
     width = max(int(most_directions), stepping.width)
     stepping = stepping._replace(width=width if 2 * width <= values.shape[1] else values.shape[1])
     all_active = np.ones(len(runs.x0), bool)
@@ -178,6 +182,7 @@ def _rows_of(arrays: PyTree, source: AnyArray) -> PyTree:
 def _settling_times(runs: Runs, values: Array) -> Array:
     """Return the time from which each run's field no longer changes in its pre-equilibration."""
     assert runs.preequilibration is not None
+    # `until` replaces the function for the initial state, so its value comes back as `x0`.
     resting_runs = dataclasses.replace(runs.while_resting, initial=runs.preequilibration.until)
     return resting_runs.setting(values).x0[:, 0]
 
@@ -185,15 +190,19 @@ def _settling_times(runs: Runs, values: Array) -> Array:
 def _follow(
     stepping: Stepping, launch: Launch, schedule: Schedule, size: AnyArray, active: AnyArray
 ) -> tuple[RunMotion, MotionSummary]:
-    """Turn the `stepping` into limits for the integrator, and call it once."""
+    """Turn the `stepping` into limits for the integrator, and call it once.
+
+    `motion.follow` describes the other arguments.
+    """
     segments = schedule.segments.length.shape[1]
     max_steps = stepping.max_steps or _DEFAULT_MAX_STEPS + _STEPS_PER_SEGMENT * segments
     local_tol = stepping.local_tol * (_IMPLICIT_TOL_FACTOR if stepping.stiff else 1)
     # Each tighter tolerance has shorter steps, even where the outputs would dictate the same ones.
     max_step_share = FINE_STEP_SHARE ** precision().local_tols.index(stepping.local_tol)
-    ratio = cost_ratio(launch.system)
+    ratio = cost_ratio(launch.system)  # The cost of an implicit step, in explicit steps.
     if stepping.stiff:
-        # Beyond its stages, an implicit step's work is shared by the directions.
+        # An implicit step's stages cost two explicit steps. The rest of its work is shared by the
+        # directions, so with many of them it is cheaper than `ratio` says.
         explicit_steps = stepping.explicit_steps * ratio / (2 + (ratio - 2) / (1 + stepping.width))
     else:
         # The implicit method takes a step in each segment, so only a far costlier run goes to it.
@@ -207,7 +216,7 @@ def _follow(
 def _by_either_method(
     stepping: Stepping, *job: PyTree
 ) -> tuple[RunMotion, MotionSummary, Stepping]:
-    """Call `_follow`, and again with the other method for as long as the runs ask for it.
+    """Call `_follow`, and change between the explicit and the implicit method until one suits.
 
     `job` holds the other arguments of `_follow`. The last result is the stepping that was used.
     """

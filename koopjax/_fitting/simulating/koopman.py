@@ -1,6 +1,10 @@
 """The model's values by the paper's formula `H exp(K t) L(x)`, and JAX's derivatives of it.
 
-The solver chooses the operator and applies it. Here it is differentiated in the unknowns.
+`L(x)` holds the `n` basis polynomials at an initial state, `K` is the Koopman matrix, and `H` reads
+the state back from the polynomials. The solver chooses the matrix and applies it. Here the result
+is differentiated in the unknowns.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 import dataclasses
@@ -35,7 +39,7 @@ class _OperatorSetup:
     runs: Runs  # This is a single run, with no schedule.
     box: Array  # (2, m) The box around the motion.
     cut: legs.Cut  # This says how the times are divided into legs.
-    order: int = dataclasses.field(metadata={"static": True})
+    order: int = dataclasses.field(metadata={"static": True})  # The order of the basis.
 
 
 class Operator:
@@ -43,7 +47,8 @@ class Operator:
 
     def __init__(self, setup: _OperatorSetup) -> None:
         self._setup = setup
-        # A search asks for several sets of initial states at the same parameters.
+        # A search asks for several sets of initial states at the same parameters, so the last
+        # result of `_series` is kept.
         self._series = functools.lru_cache(1)(
             lambda shared: _series(setup, np.array(shared, working_dtype()))
         )
@@ -136,15 +141,17 @@ def _outputs(
     setup: _OperatorSetup, shared: Array, series: Array, series_derivatives: Array, x0: Array
 ) -> tuple[Array, Array]:
     """Return the outputs `(N, T, k)`, and their sensitivities `(N, T, k, D)` to the unknowns."""
-    p, free = len(shared), np.array(setup.runs.places.state, int)
+    p, fitted_components = len(shared), np.array(setup.runs.places.state, int)
 
     def outputs(shared: Array, series: Array, x0: Array) -> Array:
         return outputs_of(_system_at(setup, shared), setup.box, setup.order, setup.cut, series, x0)
 
     def along(direction: Array, series_tangent: Array) -> tuple[Array, Array]:
-        x0_tangent = jnp.zeros_like(x0).at[:, free].set(direction[None, p:])
+        x0_tangent = jnp.zeros_like(x0).at[:, fitted_components].set(direction[None, p:])
         return jax.jvp(outputs, (shared, series, x0), (direction[:p], series_tangent, x0_tangent))
 
-    series_tangents = jnp.pad(series_derivatives, ((0, len(free)), (0, 0), (0, 0), (0, 0)))
+    series_tangents = jnp.pad(
+        series_derivatives, ((0, len(fitted_components)), (0, 0), (0, 0), (0, 0))
+    )
     directions = jnp.eye(len(series_tangents), dtype=x0.dtype)
     return jax.vmap(along, out_axes=(None, -1))(directions, series_tangents)

@@ -1,4 +1,7 @@
-"""One call of the integrator, which gives every run's states and their sensitivities."""
+"""One call of the integrator, which gives every run's states and their sensitivities.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,11 +28,11 @@ _UNSEEN_SHARE = 1e-6
 _ROUNDING_FACTOR = 1e4
 # This many directions fill a CPU's vector, so that a single run keeps it busy.
 _VECTOR_WIDTH = 4
-# From this many runs on, sets of lanes gain more on wide vectors than they lose by waiting for one
-# another.
+# From this many runs on, stepping them side by side gains more from wide vectors than it loses by
+# making them wait for one another.
 _FEW_RUNS = 64
-# From this many operations in a stage, a run outlasts the 3 ms that it costs to share the runs
-# among the cores.
+# If one evaluation of the field and its derivatives has this many operations, a run outlasts the
+# 3 ms that it costs to share the runs among the cores.
 _SHARED_WORK = 1e4
 
 _Rows = TypeVar("_Rows", np.ndarray, Array)
@@ -53,7 +56,8 @@ class MotionSummary(NamedTuple):
     is_stiff: float  # Whether any run stopped because it needs the implicit method.
     is_slow: float  # Whether any run ran out of steps.
     is_not_stiff: float  # Whether any run stopped because the explicit method would be cheaper.
-    # The explicit steps that would be needed, for the implicit method if it takes over.
+    # How many steps the explicit method would need. The implicit method is told this if it takes
+    # over.
     explicit_steps: float
 
 
@@ -118,6 +122,7 @@ def _shared_out(
         return (motion.states, motion.sensitivities, *motion.extremes), summary
 
     def joined(*parts: np.ndarray) -> np.ndarray:
+        """Put the shares' results back in the order of the runs, and drop the padding."""
         return np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])[:count]
 
     rows = np.arange(count + -count % shares).reshape(-1, shares).T
@@ -152,9 +157,10 @@ def _follow(
     # Segments that begin beyond the horizon are given no length, so they cost no steps.
     length = jnp.where(segments.elapsed < horizon[None], segments.length, 0)
     schedule = schedule._replace(segments=segments._replace(length=length))
-    # A component keeps its relative accuracy until it has fallen far: its logarithm may be fitted.
+    # The scale is far below a component's size, so that the component keeps its relative accuracy
+    # until it has fallen that far. The data may be of its logarithm.
     scale = usable_sizes(size) * jnp.sqrt(local_tol)[None]
-    local_tol = jnp.where(active, local_tol, 0)
+    local_tol = jnp.where(active, local_tol, 0)  # A tolerance of zero leaves a lane idle.
     job, tangents = launch.job(
         schedule,
         control(
@@ -169,16 +175,18 @@ def _follow(
     lanes = (
         1 if _one_run_at_a_time(launch, stiff, width) else batch.lane_count(job, tangents, stiff)
     )
-    run, sensitivities = batch.integrate(job, tangents, stiff=stiff, width=lanes, one_kernel=True)
-    valid = (run.status == 0)[:, None] | (schedule.distances < run.reached[:, None])
-    # The columns of any events come after these.
+    result, sensitivities = batch.integrate(
+        job, tangents, stiff=stiff, width=lanes, one_kernel=True
+    )
+    valid = (result.status == 0)[:, None] | (schedule.distances < result.reached[:, None])
+    # A run's values are its states at all the times, followed by those of any events.
     output_count = valid.shape[1] * m
     states = jnp.where(
-        valid[..., None], run.values[:, :output_count].reshape(count, -1, m), jnp.nan
+        valid[..., None], result.values[:, :output_count].reshape(count, -1, m), jnp.nan
     )
     sensitivities = unpack(sensitivities[..., :output_count]).reshape(count, -1, *states.shape[1:])
-    summary = _combined(_summaries(run.status, run.steps), jnp)
-    return RunMotion(states, sensitivities, jnp.stack([run.low, run.high])), summary
+    summary = _combined(_summaries(result.status, result.steps), jnp)
+    return RunMotion(states, sensitivities, jnp.stack([result.low, result.high])), summary
 
 
 def _one_run_at_a_time(launch: Launch, stiff: bool, width: int) -> bool:

@@ -1,8 +1,11 @@
 """Finding the steady states of a fit's runs, with the program that integrates them in any case.
 
 As in `solve`, the motion is followed to ever later horizons, until the state and its sensitivities
-are at rest. The stretch from one horizon to the next is a *leg*. Here the host drives that loop, so
+are at rest. The stretch from one horizon to the next is called a *leg* in this file, and has
+nothing to do with the legs of the Koopman matrix. Here the host drives the loop over the legs, so
 there is no further integrator to compile.
+
+`_fitting/__init__.py` defines the terms of a fit, and the letters of its shapes.
 """
 
 from collections.abc import Callable
@@ -94,14 +97,13 @@ def _at_rest(leg_end: _LegEnd) -> RunStates:
 def _in_each_field(
     function: Callable[..., PyTree], model: _RestingModel, *arrays: PyTree
 ) -> PyTree:
-    """Return `function(rate, *arrays)` for each run, where `rate` is the field it settles in."""
+    """Return `function(rate, *arrays)` for each run, where `rate(x)` is its final field."""
     system, per_run, schedule, until = model
 
     def of_run(
         system: System, per_run: Array, context: Array, until: Array, *arrays: PyTree
     ) -> PyTree:
-        # The field is read well after `until`, since at `until` itself a step in time may be still
-        # to come.
+        # The field is read well after `until`, since it may have a jump in time at `until` itself.
         return function(lambda x: system.rate(x, per_run, context, 2 * until + 1), *arrays)
 
     arguments = system, per_run, schedule.segments.context[:, 0], until, *arrays
@@ -116,6 +118,7 @@ def _first_leg(
     """Return what is known of the runs at their start, and the schedule of the first leg."""
     local, until = _in_each_field(linearised, model, states.x), model[-1]
     zero = jnp.zeros_like(states.x[:, 0])
+    # Adding `zero` gives the status an entry for each run.
     status = jnp.where(wanted, MOVING, int(Status.OK)).astype(np.int8) + zero.astype(np.int8)
     horizon = jnp.maximum(jax.vmap(equilibrium.first_horizon)(local), until)
     leg_end = _LegEnd(
@@ -150,13 +153,17 @@ def _next_leg(
     )
     is_moving = leg_end.status == MOVING
     length = jnp.where(is_moving, leg_end.horizon - last.horizon, 0)
+    # `model[-1]` holds the times at which the fields stop changing, from which horizons count.
     return leg_end, _leg_schedule(model, model[-1] + last.horizon, length), is_moving.any()
 
 
 def _rest_status(
     rate: Rate, last: _LegEnd, local: Local, sensitivities: Array, size: Array
 ) -> tuple[Array, Array]:
-    """Return one run's status at the end of a leg, and its `decay_horizon`."""
+    """Return one run's status at the end of a leg, and its `decay_horizon`.
+
+    `last` is the end of the leg before. `local` and `sensitivities` belong to the end of this one.
+    """
     relative, horizon = default_tolerance(size.dtype), last.horizon
     tol = relative * size
     status, _, decay_time = equilibrium.verdict(rate, last.local, last.local.x, local, horizon, tol)
@@ -169,9 +176,11 @@ def _rest_status(
     is_still = equilibrium.is_derivative_at_rest(
         last.sensitivities, sensitivities, tol[None], relative
     )
-    waiting = jnp.where(horizon > DECAYS * decay_horizon, int(Status.UNSETTLED), MOVING)
-    waiting = jnp.where(is_still & (horizon >= decay_horizon), int(Status.OK), waiting)
-    status = jnp.where(jnp.isinf(decay_horizon), status, waiting)
+    sensitivity_status = jnp.where(horizon > DECAYS * decay_horizon, int(Status.UNSETTLED), MOVING)
+    sensitivity_status = jnp.where(
+        is_still & (horizon >= decay_horizon), int(Status.OK), sensitivity_status
+    )
+    status = jnp.where(jnp.isinf(decay_horizon), status, sensitivity_status)
     is_finite = jnp.isfinite(local.x).all() & jnp.isfinite(sensitivities).all()
     return jnp.where(is_finite, status, int(Status.SINGULARITY)).astype(np.int8), decay_horizon
 
@@ -188,7 +197,8 @@ def _leg_schedule(model: _RestingModel, since: AnyArray, length: Array) -> Sched
         jnp.broadcast_to(segments.context[:, :1], segments.context.shape),
         schedule.clock,
     )
-    if system.has_clock:  # A function's context begins with the time.
+    # A segment's context gives its input. If that is a function, the first entry is the time.
+    if system.has_clock:
         context = context.at[..., 0].add(since[:, None])
     zero = jnp.zeros_like(segments.length)
     return schedule._replace(

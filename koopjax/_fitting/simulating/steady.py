@@ -27,7 +27,8 @@ def outputs(runs: Runs, setting: Setting) -> Array:
         values = system.observe(settled.x, per_run, jnp.full((), jnp.inf, x0.dtype))
         return nan_unless(settled.status == int(Status.OK), values)
 
-    # A run that need not settle follows one that must, or its NaN would poison the gradient.
+    # A run with no sample at rest might never settle, and its NaN would poison the gradient. So it
+    # is replaced by a copy of the first run that has such a sample.
     wanted = jnp.broadcast_to(runs.at_rest.any(1), len(runs.x0))
     rows = jnp.where(wanted, jnp.arange(len(wanted)), wanted.argmax())
     run_arrays = (
