@@ -10,6 +10,9 @@ reverse mode by a tape and by recomputation.
 The run propagates one forward direction, the *probe*, so that its steps suit the derivatives too. A
 run that is longer than the tape is made again for each earlier part, so memory does not grow with
 the number of steps.
+
+A *set* is the states that are stepped side by side, and a *place* is a position among the leaves of
+the flattened job.
 """
 
 import functools
@@ -30,11 +33,11 @@ from koopjax._ode.state import LaneMotion, LaneState, SegmentPassage, select_lan
 from koopjax._problem.schedule import Schedule
 from koopjax._types import Mask
 
-# A tape has room for at least this many passes. Few runs are longer, and clearing it costs about
-# ten steps.
+# A tape has room for at least this many passes. Few runs are longer, and clearing the tape costs
+# about ten steps.
 _PASSES = 1024
-# A tape has about this many numbers at least, so that it holds more passes of a few small states.
-# It still clears in 0.1 ms.
+# A tape holds at least about this many numbers, so for a few small states it has room for more than
+# `_PASSES`. Clearing it still takes only 0.1 ms.
 _FEWEST_NUMBERS = 2**19
 # A set has few enough lanes for its tape to fit in this many numbers, unless one lane needs more.
 _MOST_NUMBERS = 2**24
@@ -59,8 +62,11 @@ def gradient(
         places: The places, among the job's leaves, of the arrays whose gradient is wanted.
     """
 
-    def work(job: Job, directions: Sequence[Job], is_implicit: bool, width: int) -> Leaves:
-        # A dense schedule has more leaves, which shifts the places of those after it.
+    def gradient_by_method(
+        job: Job, directions: Sequence[Job], is_implicit: bool, width: int
+    ) -> Leaves:
+        """Return the part of the gradient that comes from the states of one method."""
+        # A dense schedule has more leaves, which shifts the places of the leaves after it.
         shift = place_of_state(job) - state_place
         shifted_places = [place + shift * (place >= state_place) for place in places]
         if not methods.is_shared_out(job):
@@ -79,7 +85,7 @@ def gradient(
         }
 
     state_place, join = place_of_state(job), functools.partial(jax.tree.map, jnp.add)
-    return methods.by_each_method(work, join, job, [probe], stiff, schedule)
+    return methods.by_each_method(gradient_by_method, join, job, [probe], stiff, schedule)
 
 
 def _tape_row(job: Job) -> Array:
@@ -90,10 +96,10 @@ def _tape_row(job: Job) -> Array:
 class _Sweep(NamedTuple):
     """The cotangents of the backward sweep: how much each thing adds to the weighted values."""
 
-    motion: LaneMotion  # Those of the motion, before the pass that was last reversed.
-    ends: Array  # Those of the states at the segments' ends.
-    inside: Array | None  # Those of the states at the outputs inside the segments.
-    leaves: Leaves  # Those of the job's leaves, summed over the passes reversed so far.
+    motion: LaneMotion  # For the motion, before the pass that was last reversed.
+    ends: Array  # For the states at the segments' ends.
+    inside: Array | None  # For the states at the outputs inside the segments.
+    leaves: Leaves  # For the job's leaves, summed over the passes reversed so far.
 
 
 def _gradient_of_set(
@@ -111,6 +117,7 @@ def _gradient_of_set(
     shapes = {place: jax.tree.leaves(job)[place].shape for place in places}
     job = batch.lanes_last(job, width)
     directions, weights = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), extras)
+    # A lane whose `local_tol` is zero is idle, and adds nothing.
     weights = jnp.where(job.control.local_tol[None] > 0, weights, 0)
     first_order_job, span = to_order(job, 1), lanes.span_of(job)
     leaves = {place: jax.tree.leaves(job)[place] for place in places}
@@ -120,6 +127,7 @@ def _gradient_of_set(
         end: Array, job: Job, _arrays: tuple[()]
     ) -> tuple[tuple[()], tuple[LaneState, lanes.PassedStates]]:
         """Make the run, with a tape that keeps the last passes before pass number `end`."""
+        # No lane takes more steps than there are passes, so the run may stop after `end` steps.
         job = job._replace(control=job.control._replace(max_steps=end.astype(span.dtype)[None]))
         first = lanes.start(job)
         first = first._replace(tape=tape.blank(first, length, end))
@@ -136,6 +144,7 @@ def _gradient_of_set(
         sweep = jax.tree.map(functools.partial(jnp.where, is_first_run), final_sweep, sweep)
 
         def one_pass(carry: tuple[Array, _Sweep]) -> tuple[Array, _Sweep]:
+            """Reverse the last pass that is left. `carry` is how many are left, and the sweep."""
             entry = tape.read(state, carry[0] - 1)
             return carry[0] - 1, _reverse_pass(
                 stepper, first_order_job, span, leaves, entry, carry[1]
@@ -144,6 +153,7 @@ def _gradient_of_set(
         start = jnp.maximum(end - tape.capacity(state.tape), 0)
         return lax.while_loop(lambda carry: carry[0] > start, one_pass, (end, sweep))
 
+    # The number of passes is unknown until the first run, so `end` starts as the largest integer.
     no_end, first = np.int32(np.iinfo(np.int32).max), lanes.start(first_order_job)
     ends = jnp.zeros((len(job.schedule.segments.length), *job.x.shape), job.x.dtype)
     blank = _Sweep(first.motion, ends, first.outputs and first.outputs.states, leaves)
@@ -168,10 +178,10 @@ def _start_sweep(
     All the cotangents are NaN if any run of the set did not finish.
     """
 
-    def values(passed: lanes.PassedStates, leaves: Leaves) -> Array:
+    def read_values(passed: lanes.PassedStates, leaves: Leaves) -> Array:
         return lanes.values_of(with_leaves(job, leaves), passed, state)[0]
 
-    (ends, inside, event), direct = jax.vjp(values, passed, leaves)[1](weights)
+    (ends, inside, event), direct = jax.vjp(read_values, passed, leaves)[1](weights)
     motion = jax.tree.map(jnp.zeros_like, state.motion)._replace(event=event)
     sweep = _Sweep(motion, ends, inside, direct)
     finished = ((state.progress.status == 0) | (job.control.local_tol == 0)).all()
@@ -201,6 +211,7 @@ def _reverse_pass(
             passes = {tape.ENTER: lanes.enter, tape.LEAVE: lanes.leave, tape.CROSS: crossing.cross}
             return passes[kind](passage, start).motion, None
         trial = stepping.attempt(passage, start, entry.h)
+        # A step that was rejected is on the tape with length zero, and leaves `x` and `rate` alone.
         x, rate = select_lanes(entry.h > 0, trial[:2], motion[:2])
         if inside is None:
             return motion._replace(x=x, rate=rate), None

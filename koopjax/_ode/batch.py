@@ -25,7 +25,7 @@ Leaves: TypeAlias = dict[int, Array]
 # On a CPU, more lanes than this gain nothing, and wait longer for the slowest among them.
 _MAX_CPU_LANES = 64
 FEWEST_LANES = 8  # This many lanes fill two of a CPU's vectors.
-# One stage of all the lanes should hold no more numbers than this, to stay in cache.
+# One Runge-Kutta stage of all the lanes should hold no more numbers than this, to stay in cache.
 _MAX_STAGE_NUMBERS = 2**11
 _MAX_CPU_NUMBERS = 2**23  # One set of lanes may hold this many numbers on a CPU.
 # An accelerator needs many lanes to be busy, so a set may hold more numbers there, and more lanes.
@@ -46,9 +46,9 @@ def select(tree: PyTree, rows: AnyArray | slice) -> PyTree:
 def sizes_of(job: Job, tangents: Job | Sequence[Job] | None) -> tuple[int, int, int]:
     """Return three sizes that decide how much memory one state needs.
 
-    They are its number of components, the number of copies of each array that its value and
-    derivatives make, and the count of numbers that it stores for its outputs. `tangents` is one job
-    of tangents, or one for each order of derivative.
+    They are the number of components, the number of copies of each array (one for the value and one
+    for each derivative), and the count of numbers that are stored for the outputs. `tangents` is
+    one job of tangents, or one for each order of derivative.
     """
     m, schedule = job.x.shape[1], job.schedule
     directions: PyTree = [tangents] if isinstance(tangents, Job) else tangents or ()
@@ -60,12 +60,14 @@ def sizes_of(job: Job, tangents: Job | Sequence[Job] | None) -> tuple[int, int, 
 def lane_count(job: Job, tangents: Job | Sequence[Job] | None, stiff: bool) -> int:
     """Return how many states should be integrated side by side, if there are that many."""
     m, copies, stored = sizes_of(job, tangents)
+    # Allow about 32 vectors for a step, and 4 matrices more if it is implicit.
     numbers_per_lane = stored + copies * m * (32 + 4 * m * stiff)
     if not on_cpu():
         return power_of_two(min(_MAX_DEVICE_LANES, _MAX_DEVICE_NUMBERS / numbers_per_lane))
     if stiff and m > linear.LARGEST_ACROSS_LANES:
         return 1  # LAPACK takes one matrix at a time.
-    # A field that multiplies by a matrix needs many states to make good use of it.
+    # A field with many operations for each component probably multiplies by a matrix, and that
+    # product is efficient only for many states at once.
     fewest = FEWEST_LANES if job.system.field.program.operations < 32 * m else _MAX_CPU_LANES // 2
     lanes_in_cache = max(_MAX_STAGE_NUMBERS / (copies * m * (2 * m if stiff else 1)), fewest)
     return power_of_two(min(_MAX_CPU_LANES, lanes_in_cache, _MAX_CPU_NUMBERS / numbers_per_lane))
@@ -117,6 +119,7 @@ def differentiate(
     integrate_lanes = functools.partial(lanes.integrate, stepper, loop=loop, one_kernel=one_kernel)
 
     def one_set(job: Job, directions: Sequence[Job]) -> tuple[Run, Derivatives]:
+        """Integrate `width` states, with their axis moved last and then back again."""
         directions = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), directions)
         result = integrate_lanes(lanes_last(job, width), directions)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
@@ -159,6 +162,7 @@ def summed_over_sets(
     parts, rebuild = _sets((job, extras), width)
 
     def one_part(total: Leaves, part: tuple[Leaves, Mask]) -> tuple[Leaves, Leaves]:
+        """Add one set's results for the shared leaves to `total`, and emit its other results."""
         (job, extras), is_used = rebuild(part[0]), part[1]
         local_tol = jnp.where(is_used, job.control.local_tol, 0)
         result = function(job._replace(control=job.control._replace(local_tol=local_tol)), extras)

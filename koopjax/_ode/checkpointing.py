@@ -17,10 +17,8 @@ from koopjax._compiling import batch_maximum
 from koopjax._ode.state import LaneState
 from koopjax._ode.status import Status
 
-_SCAN_LENGTH, _NESTED_SCANS = (
-    182,
-    2,
-)  # Two nested scans of 182 passes leave room for 33,000 steps in each segment.
+# Two nested scans of 182 passes leave room for 33,000 steps in each segment.
+_SCAN_LENGTH, _NESTED_SCANS = 182, 2
 
 
 def bounded_loop(
@@ -35,11 +33,11 @@ def bounded_loop(
         """Return a function that repeats `step` in one scan, with a checkpoint at each pass."""
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def guarded(state: LaneState, _: None) -> tuple[LaneState, None]:
+        def step_if_running(state: LaneState, _: None) -> tuple[LaneState, None]:
             needed = batch_maximum(running(state).astype(np.int32)) > 0
             return lax.cond(needed, step, lambda state: state, state), None
 
-        return lambda state: lax.scan(guarded, state, length=_SCAN_LENGTH)[0]
+        return lambda state: lax.scan(step_if_running, state, length=_SCAN_LENGTH)[0]
 
     for _ in range(_NESTED_SCANS):
         step = repeated(step)

@@ -13,6 +13,9 @@ no headway therefore stops soon, while a long integration goes on.
 
 The *span* is the distance from t0 to the furthest time. A *rounding* of a number is the machine
 epsilon times its size.
+
+*Jitter* is deliberate noise of several roundings in each step. Only the coarse run of a round has
+it, so that the two runs differ where rounding matters. In shapes, `L` is the number of lanes.
 """
 
 from typing import NamedTuple
@@ -62,7 +65,8 @@ _MAX_SEED_E_FOLDS = 2.0
 # roundings of the largest size that it has had.
 _FADED_ROUNDINGS = 64.0
 
-# The stages' weights add up the rounding of the time to about this many in an error estimate.
+# The rounding of the time disturbs each stage of a step, and adds up to about this many roundings
+# in the step's estimate of its error.
 _TIME_ROUNDINGS = 4.0
 # A mode has decayed within a step that lasts this many of its time constants. With this value, the
 # shortest step passes any decay.
@@ -143,8 +147,8 @@ def step_length(
 def effective_error(squared_ratio: Array, squared_change: Array, is_shortest: Array) -> Array:
     """Return a step's error ratio, which is infinite if anything in the step is not finite.
 
-    No step can resolve a jump of the field that is not held. So the shortest step may cross one
-    with a ratio of zero, provided that the state hardly changes.
+    No step can resolve a jump of the field that is not held. So the shortest step may cross such a
+    jump with a ratio of zero, provided that the state hardly changes.
 
     Args:
         squared_ratio: `(L,)` The square of the estimated error over the allowed one.
@@ -161,7 +165,7 @@ def effective_error(squared_ratio: Array, squared_change: Array, is_shortest: Ar
 def _seed_step(control: Control, span: Array) -> Array:
     """Return the length below which no step is cut for a seed's sake, since a seed may be noise.
 
-    It depends on `local_tol`, or the two runs of a check would take the same steps and err alike.
+    It depends on `local_tol`, or the two runs of a round would take the same steps and err alike.
     """
     local_tol = jnp.maximum(control.local_tol, jnp.finfo(span.dtype).eps / _SEED_TOL_FACTOR)
     return span * explicit.step_factor(local_tol) / _SEED_STEPS
@@ -194,6 +198,7 @@ def allowed_error(
     """
     (x, rate), end, limits = start, trial.x, jnp.finfo(h.dtype)
     size, local_tol = jnp.maximum(abs(x), abs(end)), control.local_tol[None]
+    # This is the allowance for a component that has died away: see `_FADED_ROUNDINGS`.
     faded_error = (
         jnp.minimum(local_tol, _FADED_ROUNDINGS * least_error(stepper, control)[None]) * largest
     )
@@ -203,6 +208,7 @@ def allowed_error(
     if stepper is not explicit:
         growth = rate / x
         is_exponential = (growth > 0) & (abs(trial.rate - growth * end) < abs(growth * end) / 2)
+        # A size of zero allows a seed no error, and so rejects a step that is too long for it.
         size = jnp.where(is_exponential & (h[None] * growth > _MAX_SEED_E_FOLDS), 0, size)
         is_seed |= is_exponential
     allowed = jnp.where(is_seed, jnp.minimum(allowed, _SEED_TOL_FACTOR * local_tol * size), allowed)
@@ -216,10 +222,10 @@ def allowed_error(
 def _without_decay(change: Array, increment: Array, h: Array) -> Array:
     """Return the field's `change` over an implicit step, less the part due to a stiff mode's decay.
 
-    That part is huge, and is not noise from the clock, so it must not excuse an error. It shows in
-    an `increment` of the state that is far smaller than such a change would bring. Stepping over
-    the decay leaves an error that falls as the ratio of the two. What excuses an error must fall
-    faster, so the change is scaled by the square of that ratio.
+    The decay's part is huge, and is not noise from the clock, so it must not excuse an error. It is
+    recognised by an `increment` of the state that is far smaller than `h * change`. Stepping over
+    the decay leaves an error that falls as the ratio of the increment to `h * change`. The allowed
+    error must fall faster, so the change is scaled by the square of that ratio.
     """
     moved, expected = _DECAY_TIME_CONSTANTS * abs(increment), h[None] * change
     return jnp.where(moved < expected, change * (moved / expected) ** 2, change)
@@ -240,6 +246,7 @@ def jitter_noise(control: Control, progress: StepProgress, start: Array, x: Arra
     draw = progress.steps * progress.steps * _GOLDEN_FRACTION
     # The draws are irregular, so that they add up as rounding errors do.
     draw -= lax.floor(draw) + 0.5
+    # Every third component is pushed the other way, so that the noise does not merely scale `x`.
     signs = np.where(np.arange(len(x)) % 3, 1.0, -1.0)[:, None] * _JITTER_ROUNDING
     drift = _JITTER_DRIFT * (x - start) + x * signs.astype(x.dtype) * draw[None]
     return drift * (jnp.finfo(x.dtype).eps * control.jitter)[None]
@@ -284,6 +291,7 @@ def count_step(
         elapsed: The distance from t0 to the segment's start.
         span: The distance to the furthest time.
     """
+    # The reserve grows with the time covered, by the two rates that define headway.
     earned_per_time = MOST_STEPS / span + _E_FOLD_STEPS / jnp.maximum(
         elapsed + t, shortest_step(t, span)
     )

@@ -14,6 +14,11 @@ to any order. The clock stands still throughout, and `LaneMotion.lag` says how f
 ahead of it.
 
 The start of a segment is treated as a crossing at which no gap is due yet.
+
+A gap is *due* if it must be crossed before the next step, and `counts` says how often each has been
+crossed, which decides the branches. The *watch* is `state.GapWatch`. A *trigger* is an event or a
+dose. *Jitter* is the deliberate noise that the coarse run of a round gets: see `Control` in
+`job.py`. In shapes, `L` is the number of lanes and `G` the number of gaps.
 """
 
 import jax.numpy as jnp
@@ -40,8 +45,9 @@ from koopjax._problem.branches import is_odd, with_slope_of
 from koopjax._problem.schedule import Segment
 from koopjax._problem.system import System
 
-# A crossing is futile if its gap has not opened since the last one, and that was within this share
-# of the step that the error allows. A wave that has merely decayed takes longer.
+# A crossing is futile if its gap has not opened since the previous crossing, and the time between
+# the two is less than this share of the step that the error allows. A wave that has merely decayed
+# takes longer.
 _FUTILE_STEP_SHARE = 0.05
 # A lane fails after more futile crossings in a row than this. Knots that coincide, or a tie, cause
 # a few.
@@ -70,11 +76,12 @@ def cross(passage: SegmentPassage, state: LaneState) -> LaneState:
     firings = _firings(watch, picked, kinds)
     stops = (kinds.stop & (firings != 0)).any(0)
     # When the branches are chosen anew, a gap that is on its zero keeps its side. On the way back
-    # to the clock, they all do.
+    # to the clock, every gap keeps its side.
     is_on_zero = (picked | (watch.gap.value <= watch.gap.noise)) & ~watch.fresh[None]
     # A gap that stands exactly still, as `maximum(x, 0) ** 2` does, has no noise, and so its side
     # is not in doubt.
     is_on_zero &= (watch.gap.noise > 0) | kinds.trigger
+    # A negative `gap_noise` frees a branch, and an infinite one holds it: see `gaps_on`.
     gap_noise = jnp.where(is_on_zero, OPEN * watch.gap.noise, -1)
     gap_noise = jnp.where((is_returning & ~watch.entering)[None], jnp.inf, gap_noise)
 
@@ -92,6 +99,7 @@ def cross(passage: SegmentPassage, state: LaneState) -> LaneState:
     # Rounding must not decide whether a dose at the initial time has been given.
     clock = clock_at(job, segment, t, job.control.jitter * ~watch.fresh)
     if job.system.has_resets:
+        # The triggers' gaps are the last rows, and `clock[2:]` is the run's number and the time.
         trigger_firings = firings[kinds.trigger[:, 0].argmax() :]
         x = across_lanes(System.reset, job.system, x, job.per_state, trigger_firings, *clock[2:])
 
@@ -117,7 +125,10 @@ def cross(passage: SegmentPassage, state: LaneState) -> LaneState:
     x, rate, lag = lax.stop_gradient(motion[:3])
     gap, is_defined, _ = watching.measure(passage, counts, progress.t + lag, x, rate, [])
     new_watch = _watch_after(passage, state, gap, counts, picked, jumped)
+    # A lane that has just crossed needs another pass to glide back, if it is off the clock or has
+    # derivatives.
     pending = new_watch.due.any(0) | (~is_returning & ((lag != 0) | (job.system.order > 0)))
+    # Only the events' firings are counted. Their rows come first among those of the triggers.
     fired = abs(firings[kinds.trigger[:, 0].argmax() :][: len(watch.fired)])
     new_watch = new_watch._replace(
         pending=pending, fired=watch.fired + fired, stopped=watch.stopped | stops
@@ -144,10 +155,10 @@ def _glide_to_switch(
 ) -> Array:
     """Return the state after a `glide` by `time`, with a method of one order more in float32.
 
-    In float32 that time is long enough to matter. A straight glide errs by the square of the time,
+    In float32 the glide is long enough to matter. A straight glide errs by the square of the time,
     but its derivative errs by the time itself, times the whole field. So this takes the mean of the
-    field at the glide's two ends. With jitter it errs as much as a straight glide does, so that a
-    check notices a glide which outlasts a stiff mode.
+    field at the glide's two ends. With jitter it errs as much as a straight glide does, so that the
+    two runs of a round differ if a glide outlasts a stiff mode.
     """
     job, segment, order = passage.job, passage.segment, passage.job.system.order
     if time.dtype != jnp.float32:
@@ -155,7 +166,9 @@ def _glide_to_switch(
     x = glide(job if order < 2 else to_order(job, order + 1), segment, counts, t, motion, time)
     bend = time[None] / 2 * (field_on(job, segment, counts)(t + time, x) - motion.rate)
     bend, jitter = jnp.where(jnp.isfinite(bend), bend, 0), job.control.jitter[None]
-    # The second derivative of such an error is not small, however short the time is.
+    # From order 2 on, `glide` has followed the curve already, so `bend` is added only as jitter's
+    # error. It is not differentiated, since its second derivative is not small, however short the
+    # time is.
     return x + ((1 + jitter) * bend if order < 2 else jitter * lax.stop_gradient(bend))
 
 
@@ -176,10 +189,11 @@ def _next_gap(watch: GapWatch, h: Array, singly: bool) -> tuple[Array, Array, Ar
     `h` is the length of the next step, which bounds how far away a zero may be.
 
     Returns:
-        The mask `(G, L)` of the picked gaps, the time `(L,)` until they close, and weights `(G,
-        L)`. A picked gap's value times its weight is that time.
+        The mask `(G, L)` of the picked gaps, the time `(L,)` until they close, and weights
+        `(G, L)`. A picked gap's value times its weight is that time.
     """
     value, slope, noise = watch.gap
+    # Only a gap that is falling, and is near its zero, has a time of its own. The others get 0.
     is_root = (slope < 0) & (abs(value) <= jnp.minimum(ON_ZERO * noise, -slope * h[None]))
     weights = jnp.where(is_root, -1 / slope, 0)
     times = jnp.where(watch.due, value * weights, jnp.inf)
@@ -215,6 +229,7 @@ def _firings(watch: GapWatch, picked: Array, kinds: GapKinds) -> Array:
 
     An event fires only if its function has left zero since it last passed zero, or since the start.
     """
+    # An odd count means that the trigger's function is positive, so it can only fall through zero.
     sign = jnp.where(is_odd(watch.counts), -1, 1).astype(watch.counts.dtype)
     is_armed = ((watch.peak > 0) | kinds.dose) & kinds.trigger & ~watch.stopped[None]
     return jnp.where(picked & is_armed & (sign * kinds.direction >= 0), sign, 0)
@@ -254,8 +269,8 @@ def _watch_after(
     time_ahead = passage.job.control.max_step_share * gaps.time_to_zero(
         gap, 0.0, watching.is_strict(passage, watch)
     )
-    # Update the clearance with the gaps before and after. Merely going on to a new segment changes
-    # nothing, and at the initial state only a gap that is closing counts.
+    # Update the clearance (see `Run`) with the gaps before and after the crossing. Merely going on
+    # to a new segment changes nothing, and at the initial state only a gap that is closing counts.
     has_moved = picked.any(0)[None] | (abs(gap.value - watch.gap.value) > ON_ZERO * gap.noise)
     matters = jnp.where(watch.fresh[None], gap.slope < 0, has_moved)
     clearance = watching.lowered_clearance(watch, abs(watch.gap.value), has_moved)

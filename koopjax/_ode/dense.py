@@ -6,6 +6,8 @@ drift too far apart for that, so each looks up its next ones and *scatters* them
 own.
 
 `U` is the length of the schedule's `Inside`, which lists these outputs in the order of passing.
+`L` is the number of lanes, and `n` the number of outputs that are handled at once. An output's
+time, `since`, is measured from the start of its segment.
 """
 
 from collections.abc import Callable
@@ -95,9 +97,11 @@ def _sweep(
     """Write one output at a time in all the lanes, from the `first` that any lane still lacks."""
 
     def row(array: Array, place: Array) -> Array:
+        """Return row `place` of an array, as an axis of length 1."""
         return lax.dynamic_slice_in_dim(array, place, 1, allow_negative_indices=False)
 
     def passed_at(place: Array) -> Array:
+        """Return which lanes have passed output number `place`."""
         return is_passed(row(inside.segment, place), row(inside.since, place))[0]
 
     def write(carry: tuple[Array, DenseOutputs]) -> tuple[Array, DenseOutputs]:
@@ -126,12 +130,14 @@ def _scatter(
 
     def write(outputs: DenseOutputs) -> DenseOutputs:
         places, since, due = upcoming(outputs.done, _OUTPUTS_PER_PASS)
+        # An output that is not yet passed gets an index out of range, so its write is dropped.
         where = jnp.arange(lanes, dtype=places.dtype)[None], jnp.where(due, places, count)
         states = outputs.states.at[where].set(values_at(since).swapaxes(1, 2), mode="drop")
         return DenseOutputs(
             states, outputs.done + due.astype(places.dtype).sum(0, dtype=places.dtype)
         )
 
+    # Go on while any lane has passed its next output.
     return lax.while_loop(lambda outputs: upcoming(outputs.done, 1)[2].any(), write, outputs)
 
 

@@ -7,6 +7,8 @@ through the step, for the outputs inside it.
 
 See Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I", section II.10. The
 coefficients are SciPy's. The stages are a loop, so the field is compiled once and not twelve times.
+
+In shapes, `L` is the number of lanes.
 """
 
 import functools
@@ -32,9 +34,9 @@ _WEIGHTS[:_END, :_END], _WEIGHTS[_END, :_END] = DOP853.A, DOP853.B
 _WEIGHTS[_END + 1 :] = DOP853.A_EXTRA
 _NODES = np.r_[DOP853.C, 1.0, DOP853.C_EXTRA]
 
-# The method's own estimate of order 5 passes through zero now and then, and a step that is far too
-# long would pass with it. These weights give a second one, whose zeros lie elsewhere. They too
-# cancel every term up to order 5, and are scaled to see a kink about as well.
+# The method's own error estimate of order 5 passes through zero now and then, and a step that is
+# far too long would then be accepted. These weights give a second estimate, whose zeros lie
+# elsewhere. They too cancel every term up to order 5, and are scaled to see a kink about as well.
 # fmt: off
 SECOND_ESTIMATE = np.array([
     0.012628245971401003, 0, 0, 0, 0, 0.1631111485927831, -0.14332924251084786,
@@ -83,11 +85,13 @@ def _compute_stages(
     def stage(
         carry: tuple[Array, Array], table: tuple[AnyArray, ...]
     ) -> tuple[tuple[Array, Array], None]:
-        (stages, _), (i, weights, node), top = carry, table, np.uint32(0)
+        """Evaluate the field for one row of the tableau, and store it among the stages."""
+        (stages, _), (i, weights, node), offset = carry, table, np.uint32(0)
         state = x + h[None] * weighted_sum(weights, stages)
+        # The field comes in blocks of components, and each is written at its own `offset`.
         for block in rate.blocks(t + node * h, state):
-            stages = lax.dynamic_update_slice(stages, block[None], (i, top, np.uint32(0)))
-            top += np.uint32(len(block))
+            stages = lax.dynamic_update_slice(stages, block[None], (i, offset, np.uint32(0)))
+            offset += np.uint32(len(block))
         return (stages, state), None
 
     weights = _rounded_weights(x.dtype)[rows, : rows[-1]]
@@ -119,8 +123,8 @@ def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) ->
     """Return the square of the estimated error over the `allowed` one, as `(L,)`.
 
     The `errors` are two estimates of order 5 and one of order 3, and the ratio of the two orders
-    extrapolates to order 8. That would understate the error at a small kink, so it is done only if
-    the field `is_smooth`.
+    extrapolates to order 8. Extrapolating would understate the error at a small kink, so it is done
+    only if the field `is_smooth`.
     """
     fifth_published, fifth_added, third = (mean_square(error * (1 / allowed)) for error in errors)
     fifth = fifth_published + fifth_added
@@ -132,7 +136,7 @@ def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) ->
 
 
 def step_factor(ratio: Array) -> Array:
-    """Return the factor on a step's length that multiplies its error by `ratio`."""
+    """Return the factor on a step's length that multiplies its error by `ratio`: the 8th root."""
     return lax.sqrt(lax.sqrt(lax.sqrt(ratio)))
 
 
@@ -173,8 +177,9 @@ def interpolant(rate: Rate, t: Array, x: Array, h: Array, trial: Trial) -> Array
 
 
 def interpolate(coefficients: Array, shares: Array) -> Array:
-    """Return the states `(n, m, L)` at some `shares` of the step, `(n, L)`, between 0 and 1."""
+    """Return the states `(n, m, L)` at `n` fractions of the step, `shares`, `(n, L)`."""
     shares, value = shares[:, None], coefficients[-1:]
+    # This is Horner's rule, but DOP853's factors alternate between `shares` and `1 - shares`.
     for i in reversed(range(len(coefficients) - 1)):
         value = coefficients[i : i + 1] + (1 - shares if i % 2 else shares) * value
     return value

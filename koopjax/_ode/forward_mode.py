@@ -11,7 +11,11 @@ free, as the derivative of the step's own estimate.
 that order's directions. The code inside sees only values. It reaches their derivatives through
 `on_derivatives`, whose `custom_jvp` rule lets what it finds in the tangents flow back into a value,
 such as the length of the next step. The same rule can store a number in the tangent of an array
-whose value means nothing, which is how `peak` and `lost` remember something of each derivative.
+whose value means nothing. Two such arrays are kept in `state.LaneState`: `peak` remembers each
+derivative's largest size, and `lost` the rounding that switches have left in it.
+
+*Jitter* is the deliberate noise that the coarse run of a round gets: see `Control` in `job.py`. In
+shapes, `L` is the number of lanes.
 """
 
 import dataclasses
@@ -34,17 +38,18 @@ NEGLIGIBLE = 1e-4
 """A derivative that is below this share of the state's size is held to an absolute error."""
 
 STRAY = 10.0
-"""The roundings of the state, or of a derivative's largest component, that stray into the rest.
+"""How many roundings leak into every component of a derivative, which bounds its accuracy.
 
-No component of a derivative can be held to a smaller error than this.
+They are roundings of the state or of the derivative's largest component, whichever is larger. No
+component of a derivative can be held to a smaller error than this.
 """
 
 # A switch that leaves less than this share of a derivative has cancelled it.
 _CANCELLED_SHARE = 0.25
-# A run with jitter then gets an error of this many roundings of the cancelled derivative.
+# Where a derivative is cancelled, a run with jitter gets an error of this many of its roundings.
 _JITTER_ROUNDINGS = 32.0
-# Any run may be left with this many roundings, from the sums that made the derivative and took it
-# back.
+# With or without jitter, this many roundings of a cancelled derivative may remain, from the sums
+# that built it up and took it back.
 _LOST_ROUNDINGS = 2.0
 
 
@@ -103,9 +108,9 @@ def along(
 
     Returns:
         The function's two results. The second is unchanged. Each array of the first gains a first
-        axis of length `copies_of(directions, 0)`. That holds all that the order below has, followed
-        by the derivatives of all that along each of the last order's directions in turn. So the
-        value comes first, and then the first derivatives.
+        axis of length `copies_of(directions, 0)`. The axis starts with the entries that the lower
+        orders alone would give. Their derivatives follow, along each of the last order's directions
+        in turn. So the value comes first, and then the first derivatives.
     """
 
     def up_to(order: int, job: Job, arrays: PyTree) -> tuple[PyTree, PyTree]:
@@ -122,8 +127,9 @@ def along(
         def one_direction(
             tangents: dict[int, Array], array_tangents: Tangents
         ) -> tuple[PyTree, Tangents, PyTree]:
+            """Differentiate the lower orders along one direction of this order."""
             # The state always has a tangent, if only zero, so that `on_derivatives` sees every
-            # order.
+            # order. The product with `axis_index` makes that zero a mapped value of the `vmap`.
             zero = (0 * lax.axis_index(_axis(order))).astype(job.x.dtype)
             tangents = {place_of_state(job): zero} | tangents
             tangents = {
@@ -150,7 +156,10 @@ def along(
 
 
 def _joined(values: Array, sensitivities: Array) -> Array:
-    """Append the derivatives `(D, C, ...)` of some `values` `(C, ...)` along the first axis."""
+    """Append the `sensitivities` to the `values` along the first axis.
+
+    The values are `(C, ...)`, and their derivatives along `D` directions are `(D, C, ...)`.
+    """
     return jnp.concatenate(
         [values, sensitivities.reshape(len(sensitivities) * len(values), *values.shape[1:])]
     )
@@ -183,12 +192,14 @@ def on_derivatives(
         """Visit `arrays` and their remaining derivatives, once `depth` orders are unwrapped."""
 
         def visit(arrays: PyTree, fixed: PyTree) -> tuple[PyTree, PyTree]:
+            """Apply `function` to a derivative. Leave a value as it is, with scores of zero."""
             if is_derivative:
                 return function(arrays, fixed)
             scores = jax.eval_shape(function, arrays, fixed)[1]
             return arrays, jax.tree.map(jnp.zeros_like, scores)
 
         def rule(primals: PyTree, tangents: Tangents) -> tuple[PyTree, Tangents]:
+            """Unwrap one more order, visit its values and tangents, and merge their scores."""
             values, scores = from_order(depth + 1, is_derivative, *primals)
             sensitivities, tangent_scores = from_order(depth + 1, True, tangents[0], primals[1])
             # The directions share their steps, so each needs the scores of all the others.
@@ -228,13 +239,15 @@ def after_switch(
 
     Moving a short pulse changes the state hugely while the pulse lasts, and its end takes nearly
     all of that back. The huge derivative must then excuse no later errors, so the `peak` of
-    `judge_derivatives` is reset. Its rounding must also show in the check. A run with jitter
-    propagates an exaggeration of that rounding, which shows how it grows. But the later motion may
-    happen to hide that one direction, so the derivatives of `lost` also keep the rounding's size.
+    `judge_derivatives` is reset. The huge derivative's rounding must also show when the two runs of
+    a round are compared. A run with jitter propagates an exaggeration of that rounding, which shows
+    how it grows. But the later motion may happen to hide an error in that one direction, so the
+    derivatives of `lost` also keep the rounding's size.
 
     All the arrays are `(m, L)`, and only their derivatives change.
     """
     arrays = before, after, peak, lost
+    # The indices drop the scores, of which there are none, and then `before`.
     return on_derivatives(_account_for_cancellation, job.system.order, arrays, job.control.jitter)[
         0
     ][1:]
@@ -264,7 +277,7 @@ def judge_derivatives(
     Returns:
         The stepper's `squared_error` for the worst derivative, `(L,)`. Then the largest rate of the
         fastest mode that any derivative shows, `(L,)`, as in `explicit.mode_rates`. Then the new
-        `peak`, `(m, L)`, whose derivatives hold the largest size that each of the state's has had.
+        `peak`, `(m, L)`, whose derivatives hold the largest size so far of each sensitivity.
     """
     is_smooth = not job.system.switches.is_loose
     judge = functools.partial(_judge_one_derivative, stepper, is_smooth)

@@ -11,7 +11,8 @@ For the problem of event location, and the crossings that a test of signs misses
 Thompson, "Event location for ordinary differential equations", Computers and Mathematics with
 Applications 39 (2000).
 
-The functions here are elementwise, so they take one gap `(L,)` or all of them `(G, L)`.
+The functions here are elementwise, so they take one gap `(L,)` or all of them `(G, L)`, where `L`
+is the number of lanes and `G` the number of gaps. A *share* of a step is a fraction of its length.
 """
 
 from typing import NamedTuple
@@ -93,10 +94,10 @@ def review(
         before: The gaps at the step's start.
         after: The gaps at its end.
         samples: Their values at each of the `SHARES` of the step.
-        strict: Which gaps belong to triggers that could fire: see `time_to_zero`.
+        strict: Which gaps belong to events or doses that could fire: see `time_to_zero`.
         h: The step's length.
         instant: A time that is too short to step over.
-        max_step_share: The setting in `Control`, which is smaller in the fine run of a check.
+        max_step_share: The setting in `Control`, which is smaller in the fine run of a round.
     """
     # The cubic is a function of the share of the step, so its slopes are the gap's times `h`.
     floor = jnp.minimum(before.value, 0)
@@ -108,6 +109,7 @@ def review(
     )
 
     def cubic(share: Array | float) -> Array:
+        """Return the gap's Hermite polynomial at a `share` of the step."""
         return start + share * (start_slope + share * (square_term + share * cube_term))
 
     is_brief = h <= 2 * instant
@@ -115,7 +117,7 @@ def review(
     arrives = (end < 0) | is_closing(after._replace(value=end), instant)
 
     # Compare the samples with the cubic. The fine run resolves the gap more finely, so that the two
-    # runs of a check do not miss the same crossing.
+    # runs of a round do not miss the same crossing.
     mismatch = jnp.maximum(*(abs(samples[i] - floor - cubic(s)) for i, s in enumerate(SHARES)))
     swing = jnp.maximum(abs(rise), jnp.maximum(*(abs(a - before.value) for a in samples)))
     allowed = _MAX_MISMATCH_SHARE * max_step_share * max_step_share * swing
@@ -125,6 +127,7 @@ def review(
         + _NEGLIGIBLE_ROUNDINGS * limits.eps * start
         + limits.tiny
     )
+    # The mismatch grows as the fourth power of the step's length.
     resolved = h * jnp.maximum(SAFETY * lax.sqrt(lax.sqrt(allowed / mismatch)), MOST_SHRINKING)
     is_wavy = (mismatch > allowed) & ~is_brief
 
@@ -162,6 +165,7 @@ def review(
     bend = jnp.where(abs(bend) > 4 * noise, bend / (h * h), 0)
     time_ahead = jnp.where(arrives, jnp.inf, time_to_zero(after._replace(value=end), bend, strict))
     fails = overshoots | hides | is_wavy
+    # Where the slope changes sign, read the cubic at the zero of the linearly interpolated slope.
     turn = jnp.where(
         start_slope * end_slope < 0, abs(cubic(start_slope / (start_slope - end_slope))), jnp.inf
     )

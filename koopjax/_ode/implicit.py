@@ -10,6 +10,8 @@ The published tables have entries above 100 that must cancel. Rounded to float32
 every step would be too long by 2.4e-6 of itself. So each stage is written here as a multiple of the
 first stage's velocity, whose sums are known exactly, plus a *remainder* that vanishes with the
 step. Only the remainders meet the rounded tables.
+
+In shapes, `L` is the number of lanes.
 """
 
 import jax
@@ -71,8 +73,9 @@ def _padded(row: list[float], length: int) -> np.ndarray:
     return np.pad(np.array(row, float), (0, length - len(row)))
 
 
-# These tables have a row for each stage after the first. The first stage has no remainder, so its
-# column is left out too.
+# These tables have a row for each stage after the first. They hold its weights, its couplings, its
+# node, and its drift, which is rewritten as a factor on `velocity - start_rate`. The first stage
+# has no remainder, so its column is left out too.
 _TABLES = (
     np.array([_padded(row[1:], 6) for row in _WEIGHTS[1:]]),
     np.array([_padded(row[1:], 6) for row in _COUPLINGS[1:]]),
@@ -93,6 +96,7 @@ def step(rate: Rate, t: Array, x: Array, start_rate: Array, h: Array, size: Arra
         dt, dx = jnp.broadcast_to(direction[m], t.shape), direction[:m, None] * size
         return jax.jvp(rate.__call__, (t, x), (dt, dx))[1]
 
+    # The first `m` columns are the Jacobian, and the last is the derivative in time.
     columns = jax.vmap(field_derivative)(jnp.eye(m + 1, dtype=x.dtype))
     # A derivative may be infinite where the field is not, as that of a square root is at zero.
     is_infinite = is_steep(columns)
@@ -117,12 +121,13 @@ def step(rate: Rate, t: Array, x: Array, start_rate: Array, h: Array, size: Arra
         solve = linear.solver(matrix, in_kernel)
 
     # The state may have moved by a rounding since `start_rate` was computed, and a stiff field
-    # magnifies that, so it is computed again. But on a switch, only the given value is sure to
-    # exist.
+    # magnifies that move, so the rate is computed again. But with held branches the state may be
+    # just beyond a switch, where only the given rate is sure to exist.
     start_rate = start_rate if rate.is_held else rate(t, x)
     velocity = size * solve((start_rate + _GAMMA * h[None] * time_derivative) / size)
 
     def stage(remainders: Array, table: tuple[AnyArray, ...]) -> tuple[Array, None]:
+        """Solve for the remainder of one stage, from its row of `_TABLES`, and store it."""
         i, weights, couplings, node, drift = table
         state = x + h[None] * (node * velocity + weighted_sum(weights, remainders))
         right_side = rate(t + node * h, state) - start_rate
@@ -145,5 +150,5 @@ def squared_error(errors: tuple[Array, ...], allowed: Array, is_smooth: bool) ->
 
 
 def step_factor(ratio: Array) -> Array:
-    """Return the factor on a step's length that multiplies its error by `ratio`."""
+    """Return the factor on a step's length that multiplies its error by `ratio`: the 5th root."""
     return lax.exp(0.2 * lax.log(ratio))

@@ -38,7 +38,7 @@ FEW_ROWS = 8
 """The most components that are written out one by one, which lets XLA vectorise over the lanes."""
 
 UNDERFLOW = 0.8
-"""A number below the smallest normal float, raised to this power, has all but underflowed."""
+"""A number has all but underflowed if it is below `finfo.tiny ** UNDERFLOW`."""
 
 # With more rows than this, the passes of a loop over them cost more than they save.
 _MAX_LOOPED_ROWS = 64
@@ -54,7 +54,7 @@ class Control(NamedTuple):
         local_tol: The error allowed in one step, relative to the state. Zero leaves a lane idle.
         scale: `(m,)` A component that is smaller than its scale counts as having that size.
         jitter: 0 or 1. With 1, each step gets deliberate noise of several times its rounding. The
-            coarse run of a check has jitter, so that the two runs differ where rounding matters.
+            coarse run of a round has jitter, so that the two runs differ where rounding matters.
         max_step_share: The longest step, as a share of its segment.
         max_steps: The number of steps after which a state stops as `POSTPONED`.
         overrun: Until this long after t0, a state goes on past an event that would stop it.
@@ -104,6 +104,7 @@ class Run(NamedTuple):
     """The result of integrating each state once.
 
     Each attribute is a JAX array in compiled code, and a NumPy array once it has come to the host.
+
     Attributes:
         values: `(Q,)` The `T * k` outputs, followed by what the events report: see `Columns`.
         status: A `Status`, or one of the internal outcomes in `status.py`.
@@ -221,6 +222,7 @@ def by_rows(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 def uneven(count: int, dtype: DType) -> np.ndarray:
     """Return `(count, 1)` weights between 0.5 and 1, all different, so that terms do not cancel."""
+    # Multiples of the golden fraction, 0.618, spread out well when they are taken modulo 0.5.
     return (1 - np.arange(count)[:, None] * 0.618 % 0.5).astype(dtype)
 
 

@@ -3,6 +3,9 @@
 `march` makes a scan over the segments. In each, the lanes `enter`, take steps and cross switches
 until all have reached its end, and `leave`. Then `values_of` turns the states that they passed into
 the run's values. Every array here has its axis of lanes last.
+
+In shapes, `L` is the number of lanes, `k` the number of outputs at one time, and `C` the number of
+derivatives of all orders. A *watch* is what the lanes know of their gaps: see `state.GapWatch`.
 """
 
 import functools
@@ -66,8 +69,8 @@ def integrate(
     `batch.differentiate`.
     """
 
-    def marched(job: Job, _: tuple[()]) -> tuple[PyTree, tuple[LaneState, Array]]:
-        """Return the results whose derivatives are wanted, and then the others."""
+    def march_and_split(job: Job, _: tuple[()]) -> tuple[PyTree, tuple[LaneState, Array]]:
+        """March, and return the results whose derivatives are wanted, and then the others."""
         state, reached, passed = march(stepper, loop, job, start(job))
         motion = state.motion._replace(event=None)
         return (passed, state.derivative_peak, state.lost), (
@@ -77,7 +80,7 @@ def integrate(
             reached,
         )
 
-    march_with_derivatives = functools.partial(forward_mode.along, marched)
+    march_with_derivatives = functools.partial(forward_mode.along, march_and_split)
     march_with_derivatives = (
         functools.partial(as_one_kernel, march_with_derivatives)
         if one_kernel
@@ -86,6 +89,7 @@ def integrate(
     (passed, peaks, lost), (state, reached) = march_with_derivatives(job, directions)
     read_values = functools.partial(values_of, last=state)
     values, ys = forward_mode.along(read_values, job, directions, passed)
+    # Along the first axis, entry 0 is the value and the other entries are its derivatives.
     sensitivities = jnp.where(is_steep(values[1:]), jnp.nan, values[1:])
     job = forward_mode.to_order(lax.stop_gradient(job), len(directions))
     run = _assemble_run(job, state, reached, values[0], ys)
@@ -111,6 +115,7 @@ def march(
     def one_segment(
         carry: tuple[LaneState, Array], part: tuple[Array, Segment]
     ) -> tuple[tuple[LaneState, Array], Array]:
+        """Take the lanes through one segment, and emit their states at its end."""
         (state, reached), (number, segment) = carry, part
         passage = SegmentPassage(stepper, job, segment, number, span, job.system.order)
         state = enter(passage, tape.with_entry(tape.ENTER, passage, state))
@@ -143,6 +148,7 @@ def _step_to_end(passage: SegmentPassage, state: LaneState, loop: Loop) -> LaneS
         return passage.is_crossing(state).any()
 
     def advance(state: LaneState) -> LaneState:
+        """Make any crossings that are under way, and then one step."""
         if loop is not lax.while_loop:  # Reverse mode cannot go through an inner loop.
             return step(lax.cond(is_crossing(state), cross, lambda state: state, state))
         # A crossing writes no outputs, so they stay out of the inner loop's carry.
@@ -160,7 +166,7 @@ def start(job: Job) -> LaneState:
     status = jnp.where(finite, zero, float(Status.NOT_FINITE))
     status = jnp.where(job.control.local_tol > 0, status, float(IDLE))
     # An array that will have derivatives must start with them, or JAX would trace each loop again
-    # to add them. Unlike `zeros_like`, a product with zero has them.
+    # to add them. A product with zero has derivatives, and `zeros_like` does not.
     blank = 0 * job.x if job.system.order else jnp.zeros_like(x)
     motion, watch = LaneMotion(job.x, blank, None, None), None
     if job.system.varies:
@@ -183,6 +189,8 @@ def enter(passage: SegmentPassage, state: LaneState) -> LaneState:
     """
     progress, watch, fresh = controller.enter(state.progress), state.watch, passage.segment.fresh
     job, motion = passage.job, state.motion
+    # A fresh segment starts again from the initial state, as the first forward one does after the
+    # backward ones.
     if fresh is not None:
         fresh &= progress.status == 0
         motion = motion._replace(x=jnp.where(fresh[None], job.x, motion.x))
@@ -293,8 +301,11 @@ def _output_errors(job: Job, run: Run, errors: Array) -> Array:
         return errors
     observe = _observer_at(job, run.reached)
 
-    def gain(unit: Array) -> Array:
-        return abs(jax.jvp(observe, (run.last,), (unit[:, None] + jnp.zeros_like(run.last),))[1])
+    def gain(unit_vector: Array) -> Array:
+        """Return how strongly each output responds to one component of the last state."""
+        return abs(
+            jax.jvp(observe, (run.last,), (unit_vector[:, None] + jnp.zeros_like(run.last),))[1]
+        )
 
     gains = jax.vmap(gain)(jnp.eye(job.system.m, dtype=errors.dtype))
     return (jnp.where(is_steep(gains), 0, gains)[None] * errors[:, :, None]).sum(1)

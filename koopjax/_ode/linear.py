@@ -1,4 +1,7 @@
-"""A small linear system in each lane, solved with partial pivoting."""
+"""A small linear system in each lane, solved with partial pivoting.
+
+In shapes, `L` is the number of lanes.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,9 +24,9 @@ _LARGEST_INVERTED = 100  # Up to this size, an inverse costs less than the calls
 def uses_library(matrix: Array, in_kernel: bool) -> bool:
     """Return whether systems with this `matrix`, `(m, m, L)`, are solved by LAPACK and BLAS.
 
-    Large matrices always are. A single lane does best by them too, since they solve for all the
-    sensitivities in one call. But they cannot be called from a loop that may be compiled into one
-    kernel, which is what `in_kernel` says: see `as_one_kernel`.
+    Large matrices always are. The libraries are also quickest for a single lane, since they solve
+    for all the sensitivities in one call. But they cannot be called from a loop that may be
+    compiled into one kernel, which is what `in_kernel` says: see `_compiling.as_one_kernel`.
     """
     return len(matrix) > LARGEST_ACROSS_LANES or (matrix.shape[2] == 1 and not in_kernel)
 
@@ -47,18 +50,21 @@ def solver(matrix: Array, in_kernel: bool = True, multiply: LinearMap | None = N
             else jax.vmap(jnp.linalg.inv, -1, -1)(constant_matrix)
         )
 
-        def apply(b: Array, transposed: bool) -> Array:
+        def apply_inverse(b: Array, transposed: bool) -> Array:
             return product(inverse.swapaxes(0, 1) if transposed else inverse, b)
     else:
         factors = jax.vmap(lu_factor, -1)(constant_matrix)
 
-        def apply(b: Array, transposed: bool) -> Array:
+        def apply_inverse(b: Array, transposed: bool) -> Array:
             solve_lanes = jax.vmap(lambda lu, b: lu_solve(lu, b, int(transposed)), (0, -1), -1)
             return solve_lanes(factors, b)
 
     # Derivatives reuse the factors, and do not go through the elimination.
     return lambda b: lax.custom_linear_solve(
-        multiply, b, lambda _, b: apply(b, transposed=False), lambda _, b: apply(b, transposed=True)
+        multiply,
+        b,
+        lambda _, b: apply_inverse(b, transposed=False),
+        lambda _, b: apply_inverse(b, transposed=True),
     )
 
 

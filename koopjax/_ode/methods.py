@@ -1,4 +1,7 @@
-"""Explicit steps for some states and implicit ones for others, chosen inside a traced program."""
+"""Explicit steps for some states and implicit ones for others, chosen inside a traced program.
+
+A *method* here is the explicit or the implicit stepper. A state is *idle* if its `local_tol` is 0.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -65,6 +68,7 @@ def by_each_method(
     """
 
     def by_method(implicit: bool) -> _Result:
+        """Do the work by one method, with the states of the other method idle."""
         local_tol = jnp.where(stiff == implicit, job.control.local_tol, 0)
         method_job, tangents = (
             job._replace(control=job.control._replace(local_tol=local_tol)),
@@ -114,8 +118,8 @@ def either_way(
 ) -> tuple[Run, batch.Derivatives]:
     """Integrate each state by the method that `stiff` says. Return the run and its derivatives.
 
-    `folded` promises that no transformation will reach the loops, so that they may be compiled into
-    one kernel. For `loop`, see `batch.differentiate`, and for the other arguments `by_each_method`.
+    `folded` allows the loops to be compiled into one kernel, and so promises that no transformation
+    will reach them. For `loop`, see `batch.differentiate`. For the others, see `by_each_method`.
     """
     one_kernel = folded and not is_shared_out(job)
 

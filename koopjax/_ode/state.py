@@ -4,6 +4,9 @@ A *gap* is a function that is positive while a branch of a switch holds, and the
 gaps' crossings decide which branches are held. A *trigger* is an event or a dose, and has a gap
 too. The lanes' clock `t` is the time since the segment began, and increases even when the
 integration runs backward.
+
+*Jitter* is the deliberate noise that the coarse run of a round gets: see `Control` in `job.py`. In
+shapes, `L` is the number of lanes and `G` the number of gaps.
 """
 
 import dataclasses
@@ -25,7 +28,8 @@ ClockReading: TypeAlias = tuple[Array, ...]
 """The time as `System.gaps` takes it.
 
 Its parts are the segment's context, the signed time since the segment began, the run's number, and
-the absolute time. The last two are zero if the schedule has no clock.
+the absolute time. The last two are zero if the schedule has no clock. The *context* gives the input
+within the segment (see `_problem/inputs.py`), and the run's number picks a fit's doses.
 """
 
 
@@ -50,7 +54,7 @@ class GapWatch(NamedTuple):
         due: Whether the gap must be crossed before the next step.
         peak: The gap's largest value since it was last crossed. Negative once it has underflowed.
         age: The time since that crossing.
-        chatter: How many crossings in a row came at once, before the gap had opened.
+        chatter: How many crossings in a row were futile: see `crossing.py`.
         clearance: How near the gap has come to a different number of crossings: see `Run`.
         crossings: The `counts`, frozen when an event stops the lane. They become `Run.course`.
 
@@ -153,7 +157,7 @@ class SegmentPassage:
 def clock_at(job: Job, segment: Segment, t: Array, jitter: Array | None = None) -> ClockReading:
     """Return the clock's reading when the time `t` has passed in the segment.
 
-    With jitter the time is read one rounding late, so that the two runs of a check differ where
+    With jitter the time is read one rounding late, so that the two runs of a round differ where
     that matters. `jitter` defaults to the job's.
     """
     return _clock(job, segment, t, job.control.jitter if jitter is None else jitter)[0]
@@ -179,6 +183,8 @@ def read_clock(
     that the field's input reads, and the second for the time that the triggers read.
     """
     (clock, late), direction = _clock(job, segment, t + lag, job.control.jitter), segment.direction
+    # The input reads the sum of `context[0]` and `clock[1]`, the time since the segment began. The
+    # triggers read `clock[3]`, the absolute time.
     start = segment.context[0] if len(segment.context) else jnp.zeros(1, t.dtype)
     input_error = (
         _shortfall(start + clock[1], start, direction * t)
@@ -259,6 +265,7 @@ def glide(
     if job.system.order == 2:
         curved = motion.x + time[None] * field(t + time / 2, motion.x + time[None] / 2 * rate)
     else:
+        # The explicit step ignores its last argument, so any array will do there.
         curved = explicit.step(field, t, motion.x, rate, time, rate).x
     return jnp.where(jnp.isfinite(curved), curved, straight)
 

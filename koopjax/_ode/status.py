@@ -34,7 +34,10 @@ IDLE = -1
 STIFF = -2
 """Stability, not accuracy, limited the explicit steps: the implicit method should take over."""
 POSTPONED = -3
-"""The state would have kept its neighbours waiting, and should go again with others like it."""
+"""The state reached `Control.max_steps`, and should be run again beside other slow states.
+
+It would otherwise have kept the other lanes waiting.
+"""
 NOT_STIFF = -5
 """The implicit steps cost more than explicit ones would: the explicit method should take over."""
 

@@ -1,4 +1,8 @@
-"""One pass of the integrator's loop: try a step in every lane, judge it, and move on or not."""
+"""One pass of the integrator's loop: try a step in every lane, judge it, and move on or not.
+
+`passage` holds what is fixed during the segment, and a *watch* is what the lanes know of their
+gaps: see `state.py`. In shapes, `L` is the number of lanes.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,7 +36,7 @@ def _compensated_sum(state: LaneState, trial: Trial, noise: Array) -> tuple[Arra
 
     In float32 this is Kahan's compensated sum: the part of each increment that rounding keeps out
     of the state is added to the next. A slow component may move by less than its last digit in each
-    step that a fast one allows. It would otherwise stand still, and in both runs of a check alike.
+    step that a fast one allows. It would otherwise stand still, and in both runs of a round alike.
     """
     if state.compensation is None:
         return trial.x + noise, None
@@ -65,6 +69,7 @@ def step(passage: SegmentPassage, state: LaneState) -> LaneState:
     # Measure the error. No decision about a step is differentiated.
     trial_values, now = lax.stop_gradient(trial), None
     if system.has_clock:
+        # The last part of the clock's reading is the absolute time.
         now = lax.stop_gradient(clock_at(job, segment, progress.t)[-1])
     largest = jnp.maximum(-state.low, state.high)
     allowed = controller.allowed_error(
@@ -100,7 +105,7 @@ def step(passage: SegmentPassage, state: LaneState) -> LaneState:
     if may_change_method and stepper is explicit:
         rates = explicit.mode_rates(trial_values, size)
         if passage.order:  # At rest, only the derivatives show the stiffness.
-            rates = jnp.fmax(rates[0], fastest), *rates[1:]
+            rates = jnp.fmax(rates[0], fastest), *rates[1:]  # The first is the fastest mode's.
         time_left = span - segment.elapsed - t
         is_cut = limit is not None and limit < progress.h
         new_progress = stiffness.watch_explicit(

@@ -6,6 +6,10 @@ implicit method. That may prove more costly still, as when the fast mode is a wa
 followed. So the implicit method gets a share of the explicit one's cost, and hands the state back
 if it has not finished by then. The explicit method keeps it from there on, unless its own cost
 turns out far higher than it had seemed.
+
+A *mode* is an eigenvector of the field's Jacobian, and its time scale is the reciprocal of its
+rate. The *span* is the distance from t0 to the furthest time. In shapes, `L` is the number of
+lanes.
 """
 
 import jax.numpy as jnp
@@ -19,8 +23,8 @@ from koopjax._problem.system import System
 # A step that lasts this many of the fastest mode's time scales is held back by stability.
 _STABILITY_LIMIT = 2.5
 # At a tight `local_tol` the fastest mode limits the steps sooner, through their error. Such a step
-# is *strained*. It lasts more than the first of these numbers of the mode's time scales, the motion
-# is slower than the mode by the second, and the next step grows by less than the third.
+# is *strained*. It lasts more than `_STRAINED_STEP` of the mode's time scales, the motion is slower
+# than the mode by `_STRAINED_RATE_RATIO`, and the next step grows by less than `_STRAINED_GROWTH`.
 _STRAINED_STEP, _STRAINED_RATE_RATIO, _STRAINED_GROWTH = 0.2, 100.0, 1.5
 # A state counts as stiff once the steps that look stiff outnumber the others by this many.
 _REQUIRED_EVIDENCE = 20
@@ -39,6 +43,8 @@ _RETRY_COST_FACTOR = 4.0
 def cost_ratio(system: System) -> float:
     """Estimate the cost of an implicit step, in explicit steps, from counts of their operations."""
     m, operations = system.m, system.field.program.operations
+    # The numerator counts the factorisation, the Jacobian and the solves of an implicit step. The
+    # denominator counts the twelve stages of an explicit one.
     return 2 + (m**3 / 3 + m * operations + 32 * m**2) / (12 * (operations + 24 * m))
 
 
@@ -53,7 +59,7 @@ def watch_explicit(
 ) -> StepProgress:
     """Weigh one explicit step as evidence of stiffness, and stop the lanes that have enough.
 
-    Those get the status `STIFF`, and their `steps` become the number that they would have needed.
+    Those lanes get the status `STIFF`, and their `steps` become the number they would have needed.
 
     Args:
         system: The equations, which decide what an implicit step costs.
@@ -70,7 +76,7 @@ def watch_explicit(
         progress.h < _STRAINED_GROWTH * h
     )
     implicit_cost: Array | float = _TYPICAL_IMPLICIT_STEPS * cost_ratio(system)
-    # For a plain field an implicit try costs so little that waves need not be told apart.
+    # For a small field an implicit try costs so little that waves need not be told apart.
     if not system.field.program.is_small:
         implicit_cost *= jnp.where(decay < _WAVE_DAMPING * fastest, _WAVE_STEP_FACTOR, 1)
     tol_root = lax.sqrt(lax.sqrt(jnp.maximum(control.local_tol, jnp.finfo(h.dtype).eps)))

@@ -1,6 +1,8 @@
 """A record of the integrator's passes, which `adjoint.py` takes again in reverse.
 
 Each entry is packed into one row of floats, so that recording a pass is a single write.
+
+In shapes, `L` is the number of lanes.
 """
 
 from typing import NamedTuple
@@ -50,7 +52,7 @@ def blank(state: LaneState, length: int, end: Array) -> Tape:
 
 
 def capacity(tape: Tape) -> int:
-    """Return how many passes the tape holds. Its spare row takes those that are not wanted."""
+    """Return how many passes the tape holds, not counting the spare row for unwanted passes."""
     return len(tape.rows) - 1
 
 

@@ -2,9 +2,12 @@
 
 A year of hours in float32 is known to 1e-3 of an hour, which is 1% of a pulse of seven minutes. But
 at a time that a float can hold, a gap's value may well be exact, as that of `t % 24 < 0.125` is.
-Its tangent then places the switch to the last digit. Other gaps, such as `sin(w t) > 0.9`, round
-their own arithmetic as coarsely as the clock. Both runs of a check would share that error, and so
-would not reveal it. It is therefore measured here, and added to the coarse run on purpose.
+The gap's tangent then places the switch to the last digit. Other gaps, such as `sin(w t) > 0.9`,
+round their own arithmetic as coarsely as the clock. Both runs of a round would share that error,
+and so would not reveal it. It is therefore measured here, and added to the coarse run on purpose.
+
+*Jitter* is the deliberate noise that the coarse run of a round gets: see `Control` in `job.py`. In
+shapes, `L` is the number of lanes and `G` the number of gaps.
 """
 
 import jax
@@ -41,6 +44,7 @@ def gaps_now(passage: SegmentPassage, state: LaneState) -> tuple[Array, Array]:
     )
     lag = motion.lag
     assert lag is not None
+    # `now` is the absolute time, which ends the clock's reading, and `tick` is one rounding of it.
     now = read_clock(job, segment, t, lag)[0][-1]
     tick = jnp.finfo(t.dtype).eps * jnp.maximum(abs(now), t)
 
@@ -61,6 +65,7 @@ def gaps_now(passage: SegmentPassage, state: LaneState) -> tuple[Array, Array]:
         return readings, rate, error - (segment.direction * ahead)[None]
 
     readings, rates, time_shifts = jax.vmap(reading)(jnp.array(_OFFSETS, t.dtype))
+    # Move each reading by the trapezoidal rule. Entry 0 is the one with no offset.
     readings += time_shifts * (rates + rates[:1]) / 2
     is_known = (jnp.isfinite(readings) & ~is_steep(rates)).all(0)
     scatter = _SCATTER_FACTOR * (readings.max(0) - readings.min(0)) / abs(slope)

@@ -10,6 +10,10 @@ After each trial step, `at_end` measures the gaps at its end and at two points i
 limits the next one, or marks a gap as *due*. A lane with a gap that is due takes no further step
 until `crossing.py` has crossed it. A *trigger* is an event or a dose, whose gap is watched like any
 other.
+
+A gap's *noise* is the uncertainty of its value, and its *clearance* is how near it has come to a
+different number of crossings. *Jitter* is the deliberate noise that the coarse run of a round gets:
+see `Control` in `job.py`. In shapes, `L` is the number of lanes and `G` the number of gaps.
 """
 
 import functools
@@ -38,8 +42,8 @@ OPEN = 2 * ON_ZERO
 # that is nearer is crossed along a straight line, without a step. In float32 an instant must be as
 # short as the shortest steps allow.
 _INSTANT_ROUNDINGS = {4: 8, 8: 64}
-# The first step is at most this share of the span. It is no round share, which a period might
-# divide.
+# The first step is at most this share of the span. A simple fraction is avoided, since the step
+# might then be a whole number of a wave's periods.
 _FIRST_STEP_SHARE = 1 / 61
 # `GapWatch.resolved_step` grows to at most this multiple of the last step. A leap could land on a
 # wave just where it looks smooth.
@@ -72,7 +76,7 @@ def kinds_of(system: System) -> GapKinds:
 
 
 def start(job: Job, span: Array) -> GapWatch:
-    """Return the watch before the first segment. The gaps are first measured on entering that."""
+    """Return the watch before the first segment, on entering which the gaps are first measured."""
     lane = jnp.zeros_like(job.control.local_tol)
     zero = jnp.zeros((len(job.system.varies), len(lane)), lane.dtype)
     return GapWatch(
@@ -97,7 +101,7 @@ def start(job: Job, span: Array) -> GapWatch:
 def instant(passage: SegmentPassage, t: Array) -> Array:
     """Return a time that is too short to step over, once `t` has passed in the segment.
 
-    With jitter it is twice as long, so that the two runs of a check do not cut the same corners.
+    With jitter it is twice as long, so that the two runs of a round do not cut the same corners.
     """
     eps, elapsed = jnp.finfo(t.dtype).eps, lax.stop_gradient(passage.segment.elapsed)
     roundings = _INSTANT_ROUNDINGS[t.dtype.itemsize] * (
@@ -128,7 +132,7 @@ def measure(
         (passage.job, passage.segment, t, x, rate, inside)
     )
 
-    def values(t: Array, x: Array) -> Array:
+    def gap_values(t: Array, x: Array) -> Array:
         return gaps_on(job, x, clock_at(job, segment, t), counts)[0]
 
     eps, control = jnp.finfo(x.dtype).eps, job.control
@@ -144,11 +148,15 @@ def measure(
     tangents = tuple(
         jnp.concatenate([a, jnp.zeros_like(p[2:])]) for a, p in zip(tangents, points, strict=True)
     )
-    readings, changes = jax.jvp(jax.vmap(values), points, tangents)
+    readings, changes = jax.jvp(jax.vmap(gap_values), points, tangents)
     one_instant = instant(passage, t)
 
-    def finite(readings: list[Array], changes: list[Array]) -> tuple[Gap, Array, list[Array]]:
-        """Return a gap with finite numbers only, where it was NaN, and its samples."""
+    def cleaned(readings: list[Array], changes: list[Array]) -> tuple[Gap, Array, list[Array]]:
+        """Return one gap, the mask of the lanes in which it was NaN, and its samples.
+
+        Numbers that are not finite are replaced. `readings` holds the gap's value twice and then
+        the samples, and `changes` holds the two derivatives that give the slope and the noise.
+        """
         # An infinite gap, as at the end of a table, stands still.
         value, _, *samples = (
             jnp.where(jnp.isfinite(a), a, jnp.where(a < 0, -1.0, 1.0)) for a in readings
@@ -158,7 +166,7 @@ def measure(
         gap = Gap(*map(_flushed, (value, slope, noise)))
         return gap, jnp.isnan(readings[0]), [_flushed(sample) for sample in samples]
 
-    gap, undefined, samples = by_rows(finite, list(readings), list(changes[:2]))
+    gap, undefined, samples = by_rows(cleaned, list(readings), list(changes[:2]))
     return gap, ~(undefined & kinds_of(job.system).trigger).any(0), samples
 
 
@@ -220,7 +228,8 @@ def review_step(
         gaps.review, h=h, instant=instant(passage, t), max_step_share=max_step_share
     )
     review = by_rows(judge, watch.gap, gap, samples, strict)
-    # A lane that has stopped may go on as an overrun, but its triggers no longer matter.
+    # A lane that an event has stopped may go on (see `Control.overrun`), but its triggers no longer
+    # matter.
     heeded = ~(kinds.trigger & watch.stopped[None])
     fails = (review.fails & heeded).any(0)
     accepted, due = accurate & ~fails, review.arrives & heeded & ~is_early(passage, t)
@@ -240,6 +249,7 @@ def review_step(
     )
     # A function that only decays toward zero will underflow to it, which is no crossing.
     has_decayed = (gap.value > 0) & (gap.value < jnp.finfo(h.dtype).tiny ** UNDERFLOW)
+    # A gap that left zero and came back within the step, on a parabola, rose to `h * slope / 4`.
     peak = raised_peak(watch.peak, jnp.maximum(gap.value, h * watch.gap.slope / 4), gap)
     updated = watch._replace(
         gap=gap,

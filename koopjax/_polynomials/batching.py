@@ -39,6 +39,8 @@ def map_chunks(function: Batched, shared: PyTree, x: Array, size: int) -> Array:
     # once. Stepping along the sharded axis itself would make the devices exchange their states.
     axis = batch.index(max(batch))
     devices = jax.device_count()
+    # How many devices share the axis is not known here. So, as far as its length allows, the number
+    # of strips is a multiple of each likely count: all the devices, or any smaller number below 8.
     strips = math.gcd(batch[axis], math.lcm(devices, *range(1, min(devices, 8))))
     length = batch[axis] // strips
     width = max(1, size * min(devices, strips) * length // math.prod(batch))
@@ -60,6 +62,7 @@ def _fill(function: Batched, axis: int, width: int, shared: PyTree, x: Array) ->
     like = jax.eval_shape(function, shared, lax.slice_in_dim(x, 0, width, axis=axis))
 
     def write(i: Array, y: Array) -> Array:
+        """Compute chunk number `i`, and write its result into `y`."""
         start = jnp.minimum(i * width, x.shape[axis] - width)
         piece = function(shared, lax.dynamic_slice_in_dim(x, start, width, axis))
         return lax.dynamic_update_slice_in_dim(y, piece, start, axis)
@@ -78,6 +81,7 @@ def _fill_jvp(
     """
 
     def stacked(shared: PyTree, x: Array) -> Array:
+        """Return what `_fill` does, by padding `x` to whole chunks and mapping over them."""
         length, count = x.shape[axis], -(-x.shape[axis] // width)
         x = jnp.moveaxis(x, axis, 0)
         filler = jnp.broadcast_to(x[-1:], (count * width - length, *x.shape[1:]))

@@ -1,4 +1,8 @@
-"""Sets of multi-indices: which products of one-variable polynomials make up a basis."""
+"""Sets of multi-indices: which products of one-variable polynomials make up a basis.
+
+A multi-index lists a product's degree along each axis, and its *total degree* is their sum. In
+shapes, `n` counts the multi-indices.
+"""
 
 import functools
 import itertools
@@ -27,6 +31,7 @@ def total_degree(dimension: int, order: int) -> np.ndarray:
         # Each index of the next degree arises once: from a parent, by raising an axis at or
         # beyond the parent's last non-zero one. Those parents are a prefix of their block.
         parents, children = blocks[-1], []
+        # This is each parent's last axis with a non-zero degree, or 0 if it has none.
         last = np.where(parents.any(axis=1), dimension - 1 - (parents[:, ::-1] > 0).argmax(1), 0)
         for axis, count in enumerate(np.searchsorted(last, np.arange(dimension), side="right")):
             child = parents[:count].copy()

@@ -1,4 +1,4 @@
-"""A polynomial on the unit cube that grows inside a compiled program, a block of terms at a time.
+"""A polynomial that grows inside a compiled program, a block of terms at a time.
 
 It interpolates values at *nested* nodes: the polynomial with more terms keeps all the nodes and all
 the coefficients of the one with fewer. So a program can add terms until they are enough, and it
@@ -11,7 +11,8 @@ Chkifa, Cohen and Schwab, "High-dimensional adaptive sparse polynomial interpola
 applications to parametric PDEs", Foundations of Computational Mathematics 14 (2014).
 
 In the shapes below, `n` counts the terms, `A` the axes and `N` the points. Points are the columns
-of an array `z`, `(A, N)`. A *table* holds Newton's polynomials of each degree at each coordinate.
+of an array `z`, `(A, N)`, and lie in the cube [-1, 1]^A. A *table*, `(degrees, A, N)`, holds
+Newton's polynomials of each degree at each coordinate.
 """
 
 import functools
@@ -31,11 +32,11 @@ from koopjax._polynomials.indices import highest_order, total_degree
 _State = TypeVar("_State")
 
 BLOCK = 64
-"""The number of terms that are added, and evaluated, at once. Fewer would make poor products."""
+"""How many terms are added, and evaluated, at once. With fewer, the matrix products are slow."""
 
 # One axis has this many degrees, so that a polynomial in one variable is a single block.
 _MAX_DEGREES = BLOCK
-# Leja's points are chosen among this many candidates, which lie far closer together than they do.
+# Leja's points are chosen from a grid of this many, which is far finer than their own spacing.
 _LEJA_CANDIDATES = 2**12 + 1
 # This many points are evaluated at once: few on a CPU, for its cache, and many on an accelerator.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**11, 2**17
@@ -91,6 +92,8 @@ def terms_by_dimension(axes: int, size: int) -> np.ndarray:
 
 def most_blocks(polynomial: Interpolant) -> Array:
     """Return how many blocks of terms the polynomial has room for."""
+    # A block exists if its first term has a non-zero degree, since rows beyond the last term are
+    # zero. The first block starts with the constant term, and is counted by the 1.
     return polynomial.degrees[::BLOCK].any(1).sum(dtype=np.int32) + 1
 
 
@@ -113,15 +116,15 @@ def without_spare_terms(polynomial: Interpolant) -> Interpolant:
 
 def nodes(polynomial: Interpolant, terms: Array) -> Array:
     """Return the nodes `(A, N)` of the terms at the positions `terms`, `(N,)`."""
-    points = jnp.asarray(_leja_rule()[0], polynomial.coefficients.dtype)
-    return points[polynomial.degrees.take(terms, axis=0, mode="clip").T]
+    leja_points = jnp.asarray(_leja_rule()[0], polynomial.coefficients.dtype)
+    return leja_points[polynomial.degrees.take(terms, axis=0, mode="clip").T]
 
 
 def extended(polynomial: Interpolant, misfit: Array, is_wanted: Array) -> Interpolant:
     """Return the polynomial with one more block of terms, or unchanged unless `is_wanted`.
 
     `misfit`, `(BLOCK, ...)`, is the true values minus the polynomial's at that block's nodes. The
-    new terms remove it, and vanish at all the earlier nodes.
+    new terms remove that misfit, and vanish at all the earlier nodes.
     """
     first, dtype = polynomial.blocks * BLOCK, misfit.dtype
     degrees = lax.dynamic_slice_in_dim(polynomial.degrees, first, BLOCK)
@@ -142,10 +145,12 @@ def _newton_table(polynomial: Interpolant, z: Array, table: Array) -> Array:
     last = jnp.maximum(polynomial.blocks * BLOCK - 1, 0)
 
     def next_degree(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Store Newton's polynomial of degree `k`, and compute the next from it."""
         table, current = state
         following = current * (z - points[k]) * factors[k]
         return lax.dynamic_update_index_in_dim(table, current, k, 0), following
 
+    # The terms rise in total degree, so the last one's total bounds the degree along every axis.
     count = batch_maximum(polynomial.degrees[last].sum(dtype=np.int32) + 1)
     return lax.fori_loop(np.int32(0), count, next_degree, (table, jnp.ones_like(z)))[0]
 
@@ -165,6 +170,7 @@ def _over_blocks(
 
     def one_block(number: Array, state: _State) -> _State:
         degrees = lax.dynamic_slice_in_dim(polynomial.degrees, number * BLOCK, BLOCK)
+        # Row `degree * axes + axis` of the flattened table holds a term's factor for that axis.
         places = (rows.at[degrees[:, axis] * axes + axis] for axis in range(axes))
         factors = (p.get(mode="promise_in_bounds", wrap_negative_indices=False) for p in places)
         return visit(state, number * BLOCK, functools.reduce(operator.mul, factors))
@@ -194,7 +200,7 @@ def _blank_table(z: Array, count: int) -> Array:
 
 
 def evaluate(polynomial: Interpolant, z: Array) -> Array:
-    """Return the values `(N, ...)` at a few points `z`, `(A, N)`, of the unit cube."""
+    """Return the values `(N, ...)` at a few points `z`, `(A, N)`, of the cube [-1, 1]^A."""
     return _values(polynomial, _newton_table(polynomial, z, _blank_table(z, z.shape[1])))
 
 
@@ -249,10 +255,10 @@ def gradient(polynomial: Interpolant, z: Array, is_used: Array, weights: Array) 
         chunk = lax.dynamic_slice_in_dim(weights, first, len(is_counted))
         chunk = jnp.where(is_counted[:, None], chunk, 0)
 
-        def add_block(total: Array, term: Array, terms: Array) -> Array:
-            block = lax.dynamic_slice_in_dim(total, term, BLOCK)
+        def add_block(total: Array, first_term: Array, terms: Array) -> Array:
+            block = lax.dynamic_slice_in_dim(total, first_term, BLOCK)
             block += jnp.matmul(terms, chunk, precision="highest")
-            return lax.dynamic_update_slice_in_dim(total, block, term, 0)
+            return lax.dynamic_update_slice_in_dim(total, block, first_term, 0)
 
         return _over_blocks(polynomial, table, add_block, total)
 
@@ -264,6 +270,7 @@ def host_terms(degrees: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return the values `(N, n)` of the terms with these `degrees` at `z`, in NumPy's float64."""
     points, factors, _ = _leja_rule()
     count = degrees.max()
+    # Each of Newton's polynomials is the one below it times a linear factor, starting from 1.
     steps = (z[:, None].astype(float) - points[:count, None]) * factors[:count, None]
     tables = np.cumprod(np.pad(steps, ((0, 0), (1, 0), (0, 0)), constant_values=1), axis=1)
     return functools.reduce(np.multiply, (a[b] for a, b in zip(tables, degrees.T, strict=True))).T

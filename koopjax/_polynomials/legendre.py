@@ -2,6 +2,10 @@
 
 To *lift* a point is to evaluate every product of a basis there. The functions whose names begin
 with `host_` work in NumPy, and compile nothing.
+
+`indices`, `(n, m)`, gives the degree of each of `n` products along each of `m` axes. `p_k` is the
+orthonormal polynomial of degree `k`, so `p_0` is the constant `sqrt(1/2)`. The *links* are the
+coefficients of the three-term recurrence between these polynomials.
 """
 
 import functools
@@ -32,6 +36,7 @@ def table(z: Array, order: int) -> Array:
     weights = jnp.asarray(np.stack([1 / links, np.r_[0, links[:-1]][:order] / links], 1), z.dtype)
 
     def next_degree(pair: tuple[Array, Array], w: Array) -> tuple[tuple[Array, Array], Array]:
+        """Advance the pair `(p_k-1, p_k)` by one degree, and emit `p_k`."""
         below, current = pair
         return (current, w[0] * z * current - w[1] * below), current
 
@@ -48,6 +53,7 @@ def series(coefficient: Callable[[int], Array], z: Array, order: int) -> Array:
     """
     degree = np.arange(1, order + 3)
     links = (degree / np.sqrt(4.0 * degree**2 - 1)).tolist()
+    # `total` is Clenshaw's partial sum for degree `j + 1`, and `above` is the one for `j + 2`.
     total, above = coefficient(order), None
     for j in reversed(range(order)):
         lower = coefficient(j) + (z * (1 / links[j])) * total
@@ -55,11 +61,12 @@ def series(coefficient: Callable[[int], Array], z: Array, order: int) -> Array:
     return total * 0.5**0.5
 
 
-def _factors(indices: np.ndarray) -> np.ndarray:
-    """Return each product's factors that are not constant, `(width, n)`, as `degree * m + axis`.
+def _factor_rows(indices: np.ndarray) -> np.ndarray:
+    """Return where each product's non-constant factors are in a table flattened over the axes.
 
-    In many dimensions nearly all factors are constant. A product with fewer than `width` others is
-    padded with factors of degree zero.
+    The result is `(width, n)`, and each entry is `degree * m + axis`. In many dimensions nearly all
+    factors are constant, so only `width` are listed: the most non-constant ones that any product
+    has. A product with fewer is padded with factors of degree zero.
     """
     width = max(1, int(np.count_nonzero(indices, axis=1).max()))
     axes = np.argsort(indices == 0, axis=1, kind="stable")[:, :width]
@@ -72,8 +79,9 @@ def lift(z: Array, indices: np.ndarray) -> Array:
     The points' axes come last, so that each gather copies whole rows.
     """
     values, m = table(z, int(indices.max())), len(z)
-    rows = _factors(indices)
+    rows = _factor_rows(indices)
     product = functools.reduce(operator.mul, (values[row // m, row % m] for row in rows))
+    # Each factor that `rows` leaves out is the constant `p_0`.
     return product if len(rows) == m else product * 0.5 ** ((m - len(rows)) / 2)
 
 
@@ -87,7 +95,8 @@ def host_lifter(indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     (_, m), order = indices.shape, int(indices.max(initial=0))
     if not m:
         return lambda z: np.ones((1, z.shape[1]))
-    first, *others = rows = _factors(indices)
+    first, *others = rows = _factor_rows(indices)
+    # `constant` is the product of the factors `p_0` that `rows` leaves out.
     constant, degree = 0.5 ** ((m - len(rows)) / 2), np.arange(1, order + 1)
     links = np.r_[0, degree / np.sqrt(4.0 * degree**2 - 1)]
 
@@ -131,6 +140,7 @@ def host_series(
     centre, radius = box.mean(0)[:, None], (box[1] - box[0])[:, None] / 2
 
     def fill(first: int) -> None:
+        """Write the values for the `length` points from position `first` on."""
         piece = x[first : first + length]
         z = np.subtract(piece.T, centre, order="C") / radius
         if limits is not None:

@@ -21,7 +21,7 @@ PIECE = 2**22
 """Bytes of the result in one piece."""
 
 RECYCLED = 2**25
-"""Bytes up to which the allocator hands out memory that has been touched before."""
+"""The size in bytes up to which the allocator reuses memory, whose pages are already touched."""
 
 # A piece has at least this many states. With fewer, reading the coefficients again costs too much.
 _MIN_PIECE_STATES = 2**12
@@ -42,6 +42,7 @@ def stream(
     for it. `shared` holds the operands that all the states have in common.
     """
     count, row_bytes = math.prod(x.shape[:-1]), outputs * x.dtype.itemsize
+    # The states in a piece are a power of two, and they or their results take about `PIECE` bytes.
     size = max(
         _MIN_PIECE_STATES,
         2 ** int(math.log2(PIECE / max(row_bytes, x.shape[-1] * x.dtype.itemsize))),
@@ -54,6 +55,6 @@ def stream(
     piece = next(pieces)
     result = aligned((count, *piece.shape[1:]), piece.dtype)
     for start in starts:
-        following = next(pieces, piece)  # It is computed while this one is copied.
+        following = next(pieces, piece)  # JAX computes it while `piece` is being copied.
         result[start : start + size], piece = piece, following
     return jax.device_put(result.reshape(*x.shape[:-1], *piece.shape[1:]), may_alias=True)

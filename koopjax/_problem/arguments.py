@@ -95,7 +95,8 @@ def failing_at_bad_times(
     is_bad = []
     if t0 is not None and is_traced(t0):
         is_bad.append(~jnp.isfinite(as_real("t0", t0)).all())
-    # A steady state needs another program, so it must be asked for openly.
+    # An infinite time asks for a steady state, which needs another program. So it is allowed only
+    # if it is known, and not traced.
     if ts is not None and is_traced(ts):
         is_bad.append(jnp.isinf(as_real("ts", ts)).any())
     if isinstance(jumps, Jumps) and is_traced(jumps.times):
@@ -181,7 +182,7 @@ def parameter_axes(params: Params, uncertain: PyTree) -> tuple[Params, tuple[int
 
     Returns:
         The parameters, the positions in their vector of the entries that become axes, and the
-        lower and upper ends `(2, axes)` of those.
+        lower and upper ends `(2, axes)` of those entries' ranges.
     """
     if uncertain is None:
         return params, (), np.empty((2, 0))

@@ -14,7 +14,8 @@ same way, by adding one to a count. Every rule here is built from two kinds of h
 - An integer, such as `floor(x)`, has a gap below and a gap above. It is the count of the upper gap
   less that of the lower one.
 
-The *natural* value of a switch is the one that its operands call for, if nothing is held.
+The *natural* value of a switch is the one that its operands call for, if nothing is held. In
+shapes, `G` is the number of gaps.
 """
 
 import math
@@ -98,10 +99,14 @@ class Holder:
         counts, gap_noise = self.next_counts((2, *x.shape))
 
         def gaps(counts: Array) -> Array:
+            """Return the lower gap and then the upper one. `counts` has a row for each."""
             low, high = ends(counts[1] - counts[0])
             return jnp.stack([x - low, high - x])
 
         if gap_noise is not None:
+            # Move to the natural number by adding to the upper count if it is higher, and to the
+            # lower count if it is lower. Stay if a gap is within its noise, or if the number is not
+            # finite.
             rise = lax.stop_gradient(natural()).astype(self.dtype) - (counts[1] - counts[0])
             rise = jnp.where(abs(gaps(counts)).min(0) <= gap_noise.max(0), 0, rise)
             rise = jnp.where(~jnp.isfinite(rise), 0, rise)
@@ -133,14 +138,17 @@ HoldingRule: TypeAlias = Callable[..., Array]
 
 
 def _maximum(holder: Holder, a: Array, b: Array) -> Array:
+    """Return `maximum(a, b)`, with the derivative of the operand that is held to be larger."""
     return with_slope_of(jnp.maximum(a, b), jnp.where(holder.hold_flag(a - b, a > b), a, b))
 
 
 def _minimum(holder: Holder, a: Array, b: Array) -> Array:
+    """Return `minimum(a, b)`, with the derivative of the operand that is held to be smaller."""
     return with_slope_of(jnp.minimum(a, b), jnp.where(holder.hold_flag(b - a, a < b), a, b))
 
 
 def _abs(holder: Holder, x: Array) -> Array:
+    """Return `abs(x)`, with the derivative on the side of zero that is held."""
     return with_slope_of(abs(x), jnp.where(holder.hold_flag(x, x >= 0), x, -x))
 
 
@@ -181,7 +189,10 @@ KINKS: dict[str, HoldingRule] = {
 
 
 def _rounded(holder: Holder, x: Array, natural: Callable[[Array], Array], below: float) -> Array:
-    """Return a held rounding of `x`, which is `n` from `n - below` to `n - below + 1`."""
+    """Return a held rounding of `x`, where `natural` is the rounding itself.
+
+    The result is the whole number `n` while `x` is between `n - below` and `n - below + 1`.
+    """
     # XLA turns `floor(t / 24)` into a product with a rounded 1 / 24, and would fuse that with the
     # gap's difference. The gap would then look exact to `_ode/timing.py`. This `where` stands
     # between the two operations, and prevents the fusion.
@@ -206,6 +217,7 @@ def _divided(holder: Holder, a: Array, b: Array, *, toward_zero: bool) -> tuple[
     quotient, fraction = lax.stop_gradient((jnp.round((a - remainder) / b), remainder / b))
 
     def ends(n: Array) -> tuple[Array, Array]:
+        """Return the range of `fraction` over which the rounded quotient is `n`."""
         low, high = (n - (n <= 0), n + (n >= 0)) if toward_zero else (n, n + 1)
         return low - quotient, high - quotient
 
@@ -239,6 +251,7 @@ def _atan2(holder: Holder, y: Array, x: Array) -> Array:
     """Return the angle of `(x, y)`, continued past its jump at the negative `x` axis while held."""
     y, x = jnp.broadcast_arrays(y, x)
     natural = ~jnp.signbit(y)
+    # This is 1 or -1 where the held sign of `y` is not its true one, and otherwise 0.
     turns = holder.hold_flag(y, natural).astype(y.dtype) - natural
     return lax.atan2(y, x) + jnp.where(x < 0, 2 * math.pi * turns, 0)
 

@@ -35,7 +35,7 @@ _LOOP_OPERATIONS = rewrites.POLYNOMIAL | frozenset(
     "atan2 div pow sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh asin acos "
     "atan asinh acosh atanh logistic erf".split()
 )
-"""Operations that XLA emits as plain loops, with no call to a library."""
+"""Operations that XLA emits as simple loops, with no call to a library."""
 
 # A small program has no array with more entries than this. With more, dispatching each operation
 # costs little beside its arithmetic.
@@ -150,13 +150,13 @@ def capture(function: Callable[..., Array], *examples: PyTree) -> Captured:
 def _canonical(program: Program) -> Program:
     """Return the first program that was equal to this one.
 
-    That one has its properties cached, and is quickly compared with itself.
+    The first has its properties cached, and is quickly compared with itself.
     """
     return program
 
 
 def _outside_tables(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Yield all the equations, apart from those of a search in a table, which is a plain loop."""
+    """Yield all the equations, apart from those of a search in a table, which is a simple loop."""
     for equation in jaxpr.eqns:
         if name_of(equation) != TABLE_SEARCH:
             yield equation
@@ -215,13 +215,14 @@ def _jaxpr_identity(jaxpr: Jaxpr) -> Hashable:
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     inputs = tuple(variable.aval for variable in numbers)
 
-    def name(atom: Atom) -> Hashable:
+    def describe(atom: Atom) -> Hashable:
+        """Return a literal's type and contents, or a variable's number."""
         return (atom.aval, digest(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     lines = []
     for equation in jaxpr.eqns:
         settings = tuple((key, _identity(value)) for key, value in equation.params.items())
-        lines.append((equation.primitive.name, settings, tuple(map(name, equation.invars))))
+        lines.append((equation.primitive.name, settings, tuple(map(describe, equation.invars))))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    return inputs, tuple(lines), tuple(map(name, jaxpr.outvars))
+    return inputs, tuple(lines), tuple(map(describe, jaxpr.outvars))

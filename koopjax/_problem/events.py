@@ -3,6 +3,9 @@
 A *trigger* is an event or a dose. Here a dose is a jump that the user gives as a function of the
 parameters, so that its time may differ between states. It is treated as the event that the time
 passes the dose's time, with a reset that adds the dose's change.
+
+A *run* here is one of a fit's measured trajectories. Outside a fit there is only run 0. In shapes,
+`J` is the number of doses.
 """
 
 import dataclasses
@@ -71,8 +74,8 @@ class Triggers:
 
     Attributes:
         values: The captured `trigger_values`. A trigger fires where its value passes through zero.
-        reset: The captured `trigger_reset`, which also takes `passed`. It is None if every trigger
-            stops the state.
+        reset: The captured `trigger_reset`, which also takes its argument `passed`. It is None if
+            every trigger stops the state.
         directions: The `Event.direction` of each event. Doses have no entry.
         stops: For each event, whether it stops the state. Doses have no entry.
     """
@@ -167,8 +170,9 @@ def trigger_reset(
 def _dose_table(doses: Doses, x: StateVector, params: Params, run: Array) -> tuple[Array, Array]:
     """Return the times `(J,)` and the changes `(J, m)` of one run's doses.
 
-    A run with fewer doses than another is padded with ones at an infinite time.
+    A run with fewer doses than another is padded with doses of zero at an infinite time.
     """
+    # A function that several runs share is evaluated only once.
     distinct = {id(f): f for f in doses or [None]}
     tables = [
         as_jumps(None if f is None else _evaluate_doses(f, params), len(x))

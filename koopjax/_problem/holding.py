@@ -3,8 +3,8 @@
 It goes through the equations in order, and keeps beside each value its `Source`: what the value
 depends on. A smooth operation is evaluated as usual. At a switch, the sources of the operands say
 which of the kinds in `switches.py` it is. If the switch can change along the motion, it is replaced
-by its rule in `branches.py`, which takes the branch from a `Holder` and records a gap there. If it
-has no rule, it is evaluated as usual and noted, so that no one takes the function for smooth.
+by its rule in `branches.py`, which takes the branch from a `Holder` and records a gap in it. A
+switch with no rule is evaluated as usual and noted, so that no one takes the function for smooth.
 
 A call that has a switch inside is inlined. A `cond` or a `scan` is built anew around a body that is
 interpreted in the same way, and that returns its gaps as extra results.
@@ -60,6 +60,7 @@ _ValuesAndSources: TypeAlias = tuple[list[Array], list[Source]]
 
 
 def _is_inexact(atom: Atom) -> bool:
+    """Return whether a value is real or complex, and not an integer or a flag."""
     return has_kind(atom, jnp.inexact)
 
 
@@ -86,7 +87,7 @@ class Walk:
     """One evaluation of a jaxpr with its branches held, and what it finds out about the switches.
 
     Its methods take an `equation`, the `jaxpr` that it belongs to, the values of its `operands` and
-    their `sources`. They return the equation's results, and the sources of those.
+    their `sources`. They return the equation's results, and the results' sources.
 
     Attributes:
         holder: Gives the branches of the held switches, and collects their gaps.
@@ -157,7 +158,8 @@ class Walk:
 
         for equation in (e for e in jaxpr.eqns if used.intersection(e.outvars)):
             operands, operand_sources = read(equation.invars)
-            # A guard is no true switch, so it is evaluated as if it were smooth.
+            # A guard against overflow or a special value is no true switch, so it is evaluated as
+            # if it were smooth.
             is_guard = (
                 equation.primitive.name in _OVERFLOW_GUARDS
                 and equation.outvars[0] not in differentiated
@@ -203,7 +205,7 @@ class Walk:
     def _switching(
         self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Array], sources: list[Source]
     ) -> _ValuesAndSources:
-        """Evaluate an equation that is a switch or has one inside, and hold it if possible."""
+        """Evaluate an equation that is or contains a switch, and hold the switch if possible."""
         primitive, name, source = equation.primitive.name, name_of(equation), joined(sources)
         if _is_equality(equation) and source & Source.MOVING and not source & Source.KINK:
             # Smooth values are equal throughout a step or only for an instant, so there is nothing
@@ -308,6 +310,7 @@ class Walk:
 
         The gaps of a case that is not taken are infinite, so that they cannot close.
         """
+        # The first operand picks the case, and the others are passed to it.
         cases = cases_of(equation)
         gap_counts, case_sources = zip(
             *(self._survey(case, sources[1:]) for case in cases), strict=True

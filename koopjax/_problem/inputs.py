@@ -1,10 +1,14 @@
 """The inputs of one run or of many, in the form that the integrator reads.
 
 Time is cut into segments at a signal's knots. Within one, the input is a function of the time
-since the segment began and of a few numbers, the segment's *context*. For a signal those are
-the start's offset into the polynomial piece, and the piece's coefficients: if they are complex, all
-the real parts and then all the imaginary ones. For a function they are the start, and which run's
-function it is.
+since the segment began and of a few numbers, the segment's *context*.
+
+- For a signal, the context is the offset of the segment's start into its polynomial piece, and then
+  the piece's coefficients, highest power first. Complex ones are stored as all the real parts and
+  then all the imaginary parts.
+- For a function, it is the time at which the segment starts, and the index of the run's function.
+
+A *run* here is one of a fit's measured trajectories. Outside a fit there is only run 0.
 """
 
 import math
@@ -83,7 +87,7 @@ class Inputs:
         return jax.lax.switch(jnp.round(context[1]).astype(int), branches, context[0] + since)
 
     def knots(self, run: int, first: Scalar, last: Scalar) -> Any:
-        """Return the times `(K,)` between `first` and `last` that no step of this run may cross.
+        """Return a vector of the times from `first` to `last` that no step of this run may cross.
 
         Where times are traced, some of the knots may lie outside that range. The result is None for
         a function that cannot be scanned: see `scanning.breaks`.
@@ -119,10 +123,12 @@ class Inputs:
         xp = jnp if self.has_traced_samples else xp
         table = xp.asarray(self._pieces[self._index(run)]).swapaxes(0, 1)
         table = table.reshape(len(table), -1)
+        # A signal of lower degree than another run's gets zeros for its highest powers.
         table = xp.pad(table, ((0, 0), (self._coefficient_count - table.shape[1], 0)))[piece]
         parts = [table.real, table.imag] if self._is_complex else [table]
         return xp.concatenate([offset[..., None], *parts], -1)
 
     def _index(self, run: int) -> int:
         """Return the position of a run's input among the distinct ones."""
+        # The remainder lets a single input serve every run.
         return self._index_of_run[run % len(self._index_of_run)]

@@ -40,6 +40,7 @@ def with_integers(
 
     def adapted(x: Array, params: Params, *others: Array) -> Array:
         def call_with(forms: dict[int, _Form]) -> Array:
+            """Call the function with the leaves at these positions converted to their forms."""
             leaves, structure = jax.tree.flatten(params, is_known_signal)
             are_exact = []
             for leaf, form in forms.items():
@@ -90,7 +91,8 @@ def _loosest_forms(
         leaf: _as_integer if value is None or is_traced(value) else _as_constant(value)
         for leaf, value in candidates.items()
     }
-    # A Python integer's power may be too large for JAX, so let the largest go until the call works.
+    # A Python integer's power may be too large for JAX. So turn the integers back into floats,
+    # largest first, until the call works.
     known = [leaf for leaf, value in candidates.items() if isinstance(value, int)]
     largest, strictest = sorted(known, key=lambda leaf: abs(candidates[leaf])), dict(forms)
     while (hazard_count := count_hazards(forms)) == jnp.inf:

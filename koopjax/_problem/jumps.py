@@ -21,7 +21,7 @@ class Jumps:
     before a jump at `t0`. Going backward in time, a jump is taken away again.
 
     Args:
-        times: `(J,)`, in any order. Jumps at one time add up.
+        times: `(J,)` for `J` jumps, in any order. Jumps at one time add up.
         changes: `(J, m)`, a row for each time. For a complex, matrix or pytree state they have its
             form, with a first axis of times.
 
@@ -68,7 +68,7 @@ JumpsOption: TypeAlias = Jumps | Callable[[Params], Jumps] | None
 def _is_array(value: PyTree) -> bool:
     """Return whether a value is an array or nested lists of numbers, and not some other pytree.
 
-    Plain tuples count as lists, but named tuples do not.
+    Ordinary tuples count as lists, but named tuples do not.
     """
     if isinstance(value, list | tuple):
         return not hasattr(value, "_fields") and all(map(_is_array, value))

@@ -13,7 +13,7 @@ _BOUNDED = POLYNOMIAL | frozenset("dot_general gather sin cos".split())
 """Operations that are finite wherever their operands are."""
 
 _WITHOUT_PEAKS = _BOUNDED | frozenset("log log1p sqrt".split())
-"""Operations that make no narrow feature which is hidden from afar, as `exp` and division can."""
+"""Operations that cannot make a narrow peak which samples would miss. `exp` and division can."""
 
 
 def is_finite(observer: Captured | None) -> bool:

@@ -51,7 +51,7 @@ def _is_flags(leaf: Any) -> bool:
 
 
 def is_known_signal(node: PyTree) -> bool:
-    """Return whether a node is a `Signal` that is not traced.
+    """Return whether a node of a pytree is a `Signal` that is not traced.
 
     Among the parameters, such a signal counts as one leaf that is not numeric, so that a fit leaves
     its samples alone.
@@ -99,12 +99,14 @@ class Layout:
     def integers(self, per_state: Sequence[int]) -> dict[int, Any]:
         """Return the leaves that hold integers but travel as floats, by position among all leaves.
 
-        Each has its value, or None if it varies. The entries at `per_state` differ between states.
+        Each position maps to the leaf's value, or to None if the leaf differs between states.
+        `per_state` lists the entries of the vector that differ between states.
         """
         integer_names = [name for name, values in self._varying.items() if holds_integers(values)]
         python_ints = {i: self._leaves[i] for i in self._numeric if is_python_int(self._leaves[i])}
         if not per_state:
             return python_ints
+        # For each entry of the vector, this is the position of its leaf.
         leaf_of = np.repeat(self._numeric, list(map(math.prod, self.shapes)))
         varying_ints = {
             int(leaf_of[e]) for name in integer_names for e in self.named(name, "varying")
@@ -172,6 +174,7 @@ class Layout:
         template = self._structure.unflatten([0] * len(self._leaves))
         if isinstance(params, list | tuple) and not isinstance(template, list | tuple):
             params = np.asarray(params)
+        # Copy each leaf of the prefix to all the leaves below it in the full pytree.
         spread = jax.tree.map(
             lambda v, sub: jax.tree.map(lambda _: v, sub), params, template, is_leaf=is_known_signal
         )
@@ -193,7 +196,10 @@ class Layout:
         return [vector[ends[i] : ends[i + 1]].reshape(s) for i, s in enumerate(self.shapes)]
 
     def rebuilt(self, numbers: Sequence[ArrayLike]) -> Params:
-        """Return the parameters with other numeric leaves, and other flags if those follow them."""
+        """Return the parameters with `numbers` in place of their numeric leaves.
+
+        If there are more `numbers` than numeric leaves, the rest replace the flags.
+        """
         leaves = list(self._leaves)
         for i, number in zip(self._numeric + self._flags, numbers, strict=False):
             leaves[i] = number
@@ -226,7 +232,7 @@ class Layout:
         return shapes.get(name, () if name in self.names else (len(self.named(name, "")),))
 
     def ranges(self, given: PyTree, option: str) -> np.ndarray:
-        """Return the lower and upper ends `(2, entries)` of a user's ranges, or NaN where none is.
+        """Return the lower and upper ends `(2, entries)` of a user's ranges. Missing ends are NaN.
 
         Args:
             given: A dict from names to pairs, or one pair of numbers or of pytrees like the
@@ -259,7 +265,10 @@ class Layout:
 
 
 def _cast(array: Array, planned: Array, path: Any) -> Array:
-    """Return `array` in the dtype of the `planned` one, unless that would lose part of a value."""
+    """Return `array` in the dtype of the `planned` one, and refuse to lose part of a value.
+
+    `path` is the leaf's place in the pytree, which names it in the error.
+    """
     kinds = np.dtype(array.dtype).kind + np.dtype(planned.dtype).kind
     # These are the casts from float to integer, and from complex to real.
     narrows = kinds in ("fi", "fu", "ci", "cu", "cf")
@@ -272,6 +281,7 @@ def _cast(array: Array, planned: Array, path: Any) -> Array:
 
 
 def _none_as_nan(tree: PyTree) -> PyTree:
+    """Return the pytree with NaN in place of each None."""
     return jax.tree.map(lambda v: np.nan if v is None else v, tree, is_leaf=lambda v: v is None)
 
 

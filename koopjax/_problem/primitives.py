@@ -83,7 +83,7 @@ def is_switch(equation: JaxprEqn) -> bool:
     name, operands = name_of(equation), equation.invars
     if not any(has_kind(atom, jnp.inexact) for atom in operands):
         return False  # Integers and flags change only where an earlier switch changes them.
-    if name != equation.primitive.name:
+    if name != equation.primitive.name:  # The equation calls a function with this name.
         return name in SWITCH_FUNCTIONS and calls_jax_function(equation)
     if name == "convert_element_type":
         return not has_kind(equation.outvars[0], jnp.inexact)
@@ -110,4 +110,5 @@ def may_switch(jaxpr: Jaxpr) -> bool:
 
 
 def _is_infinity(atom: Atom) -> bool:
+    """Return whether an operand is a constant that is infinite throughout."""
     return isinstance(atom, Literal) and bool(np.isinf(atom.val).all())

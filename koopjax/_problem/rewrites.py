@@ -114,7 +114,7 @@ def _half_integer_power(x: Array, exponent: float) -> Array:
         positive_power = lax.integer_pow(x, int(abs(exponent))) * lax.sqrt(x)
         return positive_power if exponent > 0 else 1 / positive_power
 
-    # The product rule would give 0 * inf at zero, where the derivative of x^1.5 is plain 0.
+    # The product rule would give 0 * inf at zero, where the derivative of x^1.5 is just 0.
     power.defjvps(lambda dx, _, x: dx * exponent * _half_integer_power(x, exponent - 1))
     return power(x)
 
@@ -133,6 +133,7 @@ def is_steep(derivative: Array) -> Array:
     return ~(abs(derivative) < float(jnp.finfo(derivative.dtype).max) ** 0.5)
 
 
+# This is `lax.sqrt`, with a derivative at zero that is huge but finite: see `steepest`.
 _sqrt = jax.custom_jvp(lax.sqrt)
 _sqrt.defjvps(lambda dx, root, _: dx * (0.5 / jnp.maximum(root, 1 / steepest(root.dtype))))
 
@@ -216,5 +217,6 @@ def _short_product(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]
     a, b = jnp.moveaxis(a, axes[0][0], 0), jnp.moveaxis(b, axes[1][0], 0)
     shape = a.shape[1:] + b.shape[1:]
     a = lax.broadcast_in_dim(a, (len(a), *shape), range(a.ndim))
+    # The summed axis is first, then come the other axes of `a`, and then the other axes of `b`.
     b = lax.broadcast_in_dim(b, (len(b), *shape), (0, *range(len(shape) + 2 - b.ndim, a.ndim)))
     return (a * b).sum(0)

@@ -2,12 +2,14 @@
 
 The integrator differentiates a field in forward mode, even when only values are wanted, since an
 implicit step needs the Jacobian. It also maps every function over lanes. But a `jax.custom_vjp`
-allows no forward mode, and a `jax.pure_callback` allows neither. So `rewritten` wraps each such
-call in a new `jax.custom_jvp`, which computes the same values and finds their tangents thus:
+allows no forward mode, and a `jax.pure_callback` allows neither forward mode nor `vmap`. So
+`rewritten` wraps each such call in a new `jax.custom_jvp`, which computes the same values and finds
+their tangents thus:
 
 - A user's forward rule is used as it is, but traced at full precision.
-- A reverse rule computes `J.T @ w`, which is linear in `w`. Its transpose is the `J @ dx` that
-  forward mode needs. If JAX cannot transpose it, `J` is built row by row.
+- A reverse rule computes `J.T @ w`, for the Jacobian `J` and a cotangent `w`. This is linear in
+  `w`, and its transpose is the `J @ dx` that forward mode needs. If JAX cannot transpose it, `J` is
+  built row by row.
 - A callback with no rule gets central differences. They are good enough for an implicit step, but
   a user's derivative that would rest on them is refused: see `uses_differences`.
 
@@ -62,8 +64,8 @@ _Partial: TypeAlias = Callable[[_Operands], list[Array]]
 _Differentiate: TypeAlias = Callable[[_Partial, _Operands, _Operands], list[Array]]
 """Takes a function, a point `x` and a tangent `dx`, and returns the tangents of the results."""
 
-# This is the size of the cotangent that tests a reverse rule for linearity. It is far from one, so
-# that a rule which clips or normalises shows it.
+# This is the size of the cotangent that tests a reverse rule for linearity. It is far from 1, so
+# that a rule which clips or normalises fails the test.
 _TEST_WEIGHT = 1234.5
 
 # This holds the file and the line of each function that `follows_from_its_body` has marked.
@@ -79,11 +81,13 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
 
 def follows_from_its_body(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark one of koopjax's functions as having equal rules whenever its bodies are equal.
+    """Mark one of koopjax's functions whose rule for derivatives is decided by its body's jaxpr.
 
-    Apply this decorator before the function gets its rule. `traced_rules` then skips that rule.
-    This matters because a user's function may call `solve`, whose rules take far longer to trace
-    than its values.
+    Two calls with equal bodies then have equal rules, so `traced_rules` skips the rule. Apply this
+    decorator before the function gets its rule.
+
+    Skipping matters because a user's function may call `solve`, whose rules take far longer to
+    trace than its values.
     """
     _marked_functions.add(where_defined(function))
     return function
@@ -109,6 +113,7 @@ def _has_users_rule(equation: JaxprEqn) -> bool:
 
 
 def _is_inexact(value: Array | jax.ShapeDtypeStruct) -> bool:
+    """Return whether a value is real or complex, and not an integer or a flag."""
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
@@ -121,6 +126,7 @@ def _as_function_of(
     """
 
     def of_free(free: _Operands) -> list[Array]:
+        """Call `function`, with each operand taken from `free` if its position is there."""
         return list(filter(_is_inexact, function(*(free.get(*p) for p in enumerate(operands)))))
 
     return of_free, {i: operands[i] for i in places}
@@ -174,6 +180,7 @@ def rewritten(jaxpr: Jaxpr, equation: JaxprEqn, evaluate: Evaluate) -> Operation
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def body(*operands: Array) -> list[Array]:
+        """Evaluate the call's body, without its rule."""
         closed = body_of(equation)
         return evaluate(closed.jaxpr, [*closed.consts, *operands])
 
@@ -197,6 +204,7 @@ def rewritten(jaxpr: Jaxpr, equation: JaxprEqn, evaluate: Evaluate) -> Operation
 
 
 def _call_directly(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call `function` as it is, where `call_rewritten` would rewrite what it calls."""
     return function(*arguments)
 
 
@@ -234,14 +242,16 @@ def _by_reverse_mode(
     """Return the derivative of `function` at `x` along `dx`, using only its reverse mode.
 
     The reverse rule is transposed if JAX can do that. Otherwise it gives the Jacobian row by row,
-    and the result is NaN if the rule is not linear, as one that clips gradients is not.
+    and the result is NaN if the rule is not linear, for example because it clips gradients.
     Each use of the rule goes through `call(f, *arguments)`, which may rewrite what is in it.
     """
 
     def pulled_back(x: _Operands, weights: list[Array]) -> _Operands:
+        """Return `J.T @ weights`, by the reverse rule."""
         return jax.vjp(function, x)[1](weights)[0]
 
     def transposed(x: _Operands, dx: _Operands) -> list[Array]:
+        """Return `J @ dx`, by transposing the reverse rule."""
         values, pull_back = jax.vjp(function, x)
         return jax.linear_transpose(pull_back, values)((dx,))[0]
 

@@ -26,7 +26,7 @@ CELLS = 2**18
 """The number of cells in the scan's grid. A bump of 1e-5 of the horizon covers more than two."""
 
 BLIND_STEPS = 2**10
-"""Where the function or the times are traced, no step is longer than the horizon over this."""
+"""Where the function or the times are traced, the horizon takes at least this many steps."""
 
 _TIMES_PER_CALL = 2**12  # The grid is read in blocks of this size, which bounds the memory.
 _SAMPLES_PER_SEGMENT = 16  # A segment is short enough if this many even samples show its features.
@@ -72,13 +72,14 @@ def _read(u: Captured, ts: Array) -> tuple[Array, Array]:
     """Return the input at the times `ts`, and the counts that give its branches there."""
     switches = switches_of(u.program)
 
-    def at(t: Array) -> tuple[Array, Array]:
+    def read_at(t: Array) -> tuple[Array, Array]:
         zeros = jnp.zeros(len(switches.varies), t.dtype)
         # A negative noise lets every switch take the branch that its operands call for.
         holder = Holder(zeros, zeros - 1, t.dtype)
+        # The input ignores its first two arguments, so the time stands in for them.
         return held(u, switches, (t, t, t), holder), holder.results()[1]
 
-    return jax.vmap(at)(ts)
+    return jax.vmap(read_at)(ts)
 
 
 def _scan(u: Captured, start: float, end: float, dtype: np.dtype) -> np.ndarray:
@@ -102,16 +103,21 @@ def _partition(values: np.ndarray, switch_cells: np.ndarray) -> np.ndarray:
 
     Args:
         values: `(CELLS + 1, channels)` the samples, each channel divided by its range.
-        switch_cells: The cells in which a branch changes. A failure beside one is no feature.
+        switch_cells: The cells in which a branch changes. A poor prediction beside such a cell is
+            due to the switch, and is no feature.
     """
     edges, unresolved, stride = [np.empty(0, int)], np.empty(0, int), 1
     while 2 * stride * _SAMPLES_PER_SEGMENT <= CELLS:
         # Find what a cubic through every second sample misses at the samples between.
         even, odd = values[:: 2 * stride], values[3 * stride : -3 * stride + 1 : 2 * stride]
         guess = (9 * (even[1:-2] + even[2:-1]) - even[:-3] - even[3:]) / 16
+        # These are the indices of the poorly predicted samples. `near` has equal ends for a sample
+        # that has no switch within three strides.
         places = (2 * np.flatnonzero(abs(odd - guess).max(1) > _MIN_FEATURE_SHARE) + 3) * stride
         near = np.searchsorted(switch_cells, [places - 3 * stride, places + 3 * stride])
         width = 2 * stride * _SAMPLES_PER_SEGMENT
+        # Number the parts of this `width` that must be halved, including those that hold a smaller
+        # part which was.
         unresolved = np.union1d(unresolved // 2, places[near[0] == near[1]] // width)
         edges.append(unresolved * width + width // 2)
         stride *= 2

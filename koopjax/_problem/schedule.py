@@ -6,6 +6,9 @@ if there are many, interpolated inside a segment.
 
 The segments before `t0` come first, going backward. Then the state starts afresh and goes forward.
 `sides.py` cuts the time in each of the two directions.
+
+An output is *inside* a segment if it is interpolated. A run's number says which of a fit's measured
+trajectories this is, and is otherwise 0. In shapes, `S` counts the segments and `K` the knots.
 """
 
 import dataclasses
@@ -35,7 +38,7 @@ cheap, and with interpolation its loop would no longer be one kernel.
 MANY_OWN_OUTPUTS = 3
 """Where each state has its own times, interpolating pays with more outputs than this.
 
-So few suffice because at each segment's end all the lanes wait for the one with the longest.
+So few suffice because, at each segment's end, all the lanes wait for the slowest among them.
 """
 
 
@@ -62,7 +65,7 @@ class Segment(NamedTuple):
 class Inside(NamedTuple):
     """The outputs to interpolate, in the order in which they are passed.
 
-    A last one, which is never reached, marks the end of the list.
+    A last entry, which is never reached, marks the end of the list.
 
     Attributes:
         segment: `(T + 1,)` the segment in which each lies.
@@ -192,6 +195,7 @@ class Timeline:
             change=as_floats(change) if len(self.jumps.times) else None,
             fresh=cast(Array, fresh) if len(parts) > 1 else None,
         )
+        # With two parts, the backward one is first, and has the outputs before `t0`.
         picks, inside = parts[0].places, None
         if len(parts) > 1:
             picks = xp.where(ts < t0, picks, counts[0] + parts[1].places)
@@ -238,7 +242,7 @@ class Timeline:
         """Return the span of time that the states cross in each direction."""
         (t0, ts), (first, last), outline = self._rows, self._ranges(), self._outline
         knots = np.empty((1, 0)) if outline.knots is None else outline.knots[None]
-        if outline.max_knots is not None:  # Of a long record, a state takes only its own stretch.
+        if outline.max_knots is not None:  # Each state takes only the knots in its own range.
             window = np.searchsorted(knots[0], first) + np.arange(outline.max_knots)
             knots = knots[0].take(window, mode="clip")
         ends = {-1.0: first, 1.0: last}
@@ -265,6 +269,7 @@ def _outputs_inside(
     xp, count = jnp if is_traced(ts, ends) else np, ends.shape[1]
     is_at_end = sides.row_by_row(ends, picks) == ts
     (segment, since), ranks = sides.in_order(picks, xp.abs(ts - sides.row_by_row(starts, picks)))
+    # The entry that ends the list is in a segment beyond the last.
     segment = xp.pad(segment, ((0, 0), (0, 1)), constant_values=count).astype(np.int32)
     since = xp.pad(since, ((0, 0), (0, 1))).astype(working_dtype())
     return xp.where(is_at_end, picks, count + ranks), Inside(segment, since)

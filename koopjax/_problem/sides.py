@@ -8,8 +8,10 @@ times are known and shared, stops that coincide are merged. Otherwise the number
 not depend on the times. Then each stop makes a segment, which has no length if the stop repeats
 another or lies out of range.
 
-A jump is made at the end of a segment. Going backward that is a segment of its own, after the
-output at its time. Going forward one of no length follows, for the events that the jump causes.
+A jump is made at the end of a segment. Going backward, the jump has a segment of its own, after the
+output at its time. Going forward, a segment of no length follows it, for the events that it causes.
+
+In shapes, `S` counts the segments, `K` the knots and `J` the jumps.
 """
 
 import functools
@@ -74,6 +76,7 @@ def merged(span: TimeSpan, *, stop_at_outputs: bool) -> SpanSegments:
     times, (is_made,) = direction * span.jumps.times, _jumps_made(span)
     stops = np.concatenate([knots, times, ts if stop_at_outputs else [], end])
     stops = np.unique(stops[(stops >= origin) & (stops <= end)])
+    # Each jump's time is listed a second time, which makes its segment of no length.
     ends = np.sort(np.r_[stops, np.unique(times[is_made])])
     change = np.zeros((len(ends), span.jumps.changes.shape[1]))
     jump_segments = np.searchsorted(ends, times[is_made]) + (direction < 0)
@@ -89,6 +92,7 @@ def unmerged(span: TimeSpan, *, stop_at_outputs: bool) -> SpanSegments:
     times = direction * span.jumps.times[None]
     # Going backward, the jumps are listed again, last, for the segments in which they are made.
     groups = [knots, times, ts if stop_at_outputs else ts[:, :0], end] + [times] * (direction < 0)
+    # The groups are 0 for the knots, 1 the jumps, 2 the outputs, 3 the end, and 4 the jumps again.
     group_starts = np.cumsum([0, *(group.shape[1] for group in groups)])
     stops = xp.concatenate([xp.broadcast_to(g, (count, g.shape[1])) for g in groups], 1)
     stops = xp.where(stops < origin, origin, xp.where(stops > end, end, stops))
@@ -175,9 +179,10 @@ def _jumps_made(span: TimeSpan) -> AnyArray:
 
 
 def _places(ends: AnyArray, ts: AnyArray, direction: float) -> AnyArray:
-    """Return, for each of the times `(N, T)`, the first of the ascending `ends` to reach it.
+    """Return, for each of the times `(N, T)`, the index of the first of the `ends` to reach it.
 
-    Going forward, a time at which several segments end takes the last, which is after any jump.
+    The `ends` ascend. Going forward, a time at which several segments end takes the last segment,
+    which is after any jump.
     """
     xp = jnp if is_traced(ends, ts) else np
     places = _count_before(ends, ts, "left")

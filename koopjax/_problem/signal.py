@@ -29,12 +29,12 @@ END_ROUNDINGS = 8
 class Signal:
     """A sampled input, to pass as `inputs=` to `solve`, `flow_map` or `fit`.
 
-    It is a pytree whose leaf is `values`. In `solve` those may be traced, so a control can be
+    It is a pytree whose leaf is `values`. In `solve` they may be traced, so a control can be
     differentiated, mapped over with `vmap`, or passed into `jit`, which compiles again only for
     new times. Traced samples that would otherwise be refused make the whole signal NaN.
 
     Args:
-        ts: `(S,)` increasing sample times, not necessarily even. They may be traced too.
+        ts: `(S,)` the increasing times of `S` samples, not necessarily even. They may be traced.
         values: `(S,)` for one channel or `(S, ...)` for several, real or complex. The field's `u`
             is shaped like one sample.
         interpolation: `"cubic"` (a not-a-knot spline), `"linear"`, or `"hold"`, which keeps each
@@ -77,7 +77,8 @@ class Signal:
     ) -> tuple[list[tuple[GetAttrKey, AnyArray]], tuple[bytes | None, str]]:
         """Return the leaves of this pytree with their keys, and its static part.
 
-        Times that are known are static, so that `solve` can still cut time at them.
+        The static part is the bytes of the times, or None if they are traced, and the name of the
+        interpolation. Known times are static so that `solve` can still cut time at them.
         """
         names = ["values", "ts"] if self._has_traced_times else ["values"]
         leaves = [(GetAttrKey(name), getattr(self, name)) for name in names]
@@ -93,7 +94,7 @@ class Signal:
         return signal
 
     def __call__(self, t: ArrayLike) -> Array:
-        """Return the input at times `t`. One out of range is an error, or gives NaN if traced."""
+        """Return the input at times `t`. A time out of range is an error, or NaN if traced."""
         if not is_traced(t, self.ts):
             require_cover(self, float(np.min(t)), float(np.max(t)))
         pieces, t, knots = jnp.asarray(pieces_of(self)), jnp.asarray(t), jnp.asarray(self.ts)
@@ -103,7 +104,7 @@ class Signal:
         # The last sample is returned exactly. A sloping piece still gives the derivatives there.
         last = jnp.broadcast_to(self.values[-1].ravel(), value.shape)
         if self.interpolation == "hold":
-            last = last + 0 * value
+            last = last + 0 * value  # The product carries over the NaN of a refused signal.
         else:
             last = lax.stop_gradient(last) + (value - lax.stop_gradient(value))
         value = jnp.where((t >= knots[-1])[..., None], last, value)

@@ -45,6 +45,7 @@ def sources_of_inputs(jaxpr: Jaxpr) -> list[Source]:
     The arguments are the state, the per-state parameters, the shared parameters, the context of the
     segment, and the time. Whatever comes just before the time is taken for the context.
     """
+    # These are the arguments other than the state, the per-state parameters and the time.
     between = [Source.NONE] * (len(jaxpr.invars) - 3)
     if between:
         between[-1] = Source.STEP
@@ -77,13 +78,18 @@ def can_change(source: Source) -> bool:
     A switch that reads only the branches of earlier switches needs no watching, since it changes
     only when they do.
     """
+    # The second test is for a value with both sources, such as a per-state parameter times an
+    # earlier switch's flag.
     return bool(source & Source.MOVING) or Source.PER_STATE | Source.STEP in source
 
 
 def needed_variables(
     jaxpr: Jaxpr, results: Sequence[Atom], *, for_derivatives: bool = False
 ) -> set[Var]:
-    """Return the variables that some `results` depend on, or only those their derivatives do."""
+    """Return the variables that some `results` depend on.
+
+    With `for_derivatives`, leave out the variables that reach them only through `stop_gradient`.
+    """
     needed = {atom for atom in results if not isinstance(atom, Literal)}
     for equation in reversed(jaxpr.eqns):
         stops = for_derivatives and equation.primitive.name == STOP_GRADIENT

@@ -73,6 +73,7 @@ def _spline_slopes(spacings: AnyArray, secants: AnyArray) -> AnyArray:
         total = (outer + 2 * both) * (inner / both) * secants[:1]
         return inner, both, total + outer * (outer / both) * secants[1:2]
 
+    # The last equation is the first one of the reversed samples.
     first, last = end_row(spacings, secants), end_row(spacings[::-1], secants[::-1])
     before, after, zero = spacings[:-1], spacings[1:], xp.zeros_like(spacings[:1])
     lower = xp.concatenate([zero, after, last[1]])
@@ -92,12 +93,14 @@ def _solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right: Array
     """
 
     def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        """Return a row's upper entry and right side, once its lower entry is 0 and its pivot 1."""
         lower, diagonal, upper, right = row
         pivot = diagonal - lower * above[0]
         reduced = upper / pivot, (right - lower * above[1]) / pivot
         return reduced, reduced
 
     def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return a reduced row's unknown, from the unknown of the row below."""
         unknown = row[1] - row[0] * below
         return unknown, unknown
 

@@ -30,8 +30,11 @@ from koopjax._problem.primitives import may_switch
 from koopjax._types import PyTree
 
 MAX_HELD_KINKS = 32
-"""With more kinks in the state, as in a network, a motion meets so many that landing on each would
-cost more than the short steps with which the error control crosses them."""
+"""The most gaps of kinks in the state that are held. If a function has more, none of them is.
+
+With more, as in a neural network, a motion meets so many kinks that landing on each would cost more
+than the short steps with which the error control crosses them.
+"""
 
 
 class Switches(NamedTuple):
@@ -88,7 +91,7 @@ def switches_of(program: Program, *, every_kink: bool = False) -> Switches:
 def held(
     function: Captured, switches: Switches, arguments: tuple[PyTree, ...], holder: Holder
 ) -> Array:
-    """Evaluate a function on the branches that the `holder` gives, and record its gaps there."""
+    """Evaluate a function on the branches that the `holder` gives, which also collects its gaps."""
     if not switches.varies:
         return function(*arguments)
     walk = Walk(holder, switches.holds_kinks)

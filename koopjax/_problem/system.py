@@ -153,9 +153,10 @@ class System:
         return [(self.field, self.switches), *others]
 
     def fixed_switches(self, x: StateVector, per_state: Array) -> Array:
-        """Return the gaps of the `G` switches on `per_state` alone, then their counts, as `(2 G,)`.
+        """Return the gaps of the switches on `per_state` alone, followed by their counts.
 
-        Two states take the same branches there if, and only if, their counts are equal.
+        The two halves are equally long. Two states take the same branches at these switches if, and
+        only if, their counts are equal.
         """
         arguments = x, per_state, self.numbers
         parts = [fixed_switches(f, switches, arguments) for f, switches in self._motion_functions]
@@ -276,6 +277,7 @@ def capture_system(
     field = capture_with_params(rate, layout, per_state, x, np.zeros(inputs.width, dtype), time)
     if events or any(doses):
         values = functools.partial(trigger_values, events, doses)
+        # `time` is the example of a float for both the run's number and the time.
         captured, reset = capture_with_params(values, layout, per_state, x, time, time), None
         # A reset is needed unless every trigger is an event that stops the state.
         if captured.program.size > sum(e.reset is None for e in events):
@@ -322,8 +324,8 @@ def capture_with_params(
 ) -> Captured:
     """Capture `function(x, params, *others)` as a function of `(x, per_state, numbers, *others)`.
 
-    Flags among the parameters are traced if the function allows it. Otherwise they keep their
-    present values, and the capture gives NaN for any others.
+    *Flags*, the arrays of booleans among the parameters, are traced if the function allows it.
+    Otherwise they keep their present values, and the capture gives NaN for any other values.
 
     Args:
         per_state: The entries of the layout's vector that differ between states.
@@ -332,7 +334,8 @@ def capture_with_params(
     """
     function = with_integers(function, layout, per_state)
 
-    def flat(x: Array, values: Array, numbers: tuple[Array, ...], *others: Array) -> Array:
+    def on_arrays(x: Array, values: Array, numbers: tuple[Array, ...], *others: Array) -> Array:
+        """Call `function`, on parameters rebuilt from `numbers` and the per-state `values`."""
         result = function(x, layout.overridden(numbers, per_state, values), *others)
         refuse_complex("what a function of the parameters returns", result)
         return result.astype(x.dtype)
@@ -340,20 +343,23 @@ def capture_with_params(
     def with_flags_fixed(
         x: Array, values: Array, numbers: tuple[Array, ...], *others: Array
     ) -> Array:
+        """Call `function` with the flags as they are now, and give NaN if they have changed."""
         # The function branches or indexes on its flags, so it holds for these values alone.
         count = len(layout.shapes)
         are_unchanged = map(jnp.array_equal, numbers[count:], arrays[count:])
         return nan_unless(
-            jnp.array(list(are_unchanged)).all(), flat(x, values, numbers[:count], *others)
+            jnp.array(list(are_unchanged)).all(), on_arrays(x, values, numbers[:count], *others)
         )
 
     arrays = layout.arrays()
     examples = x, np.zeros(len(per_state), x.dtype), arrays, *others
-    if len(arrays) > len(layout.shapes):
+    if len(arrays) > len(layout.shapes):  # The arrays beyond the numeric leaves are flags.
         with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            return capture(flat, *examples)
+            return capture(on_arrays, *examples)
     try:
-        return capture(with_flags_fixed if len(arrays) > len(layout.shapes) else flat, *examples)
+        return capture(
+            with_flags_fixed if len(arrays) > len(layout.shapes) else on_arrays, *examples
+        )
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "the field and its inputs must be traceable: use jax.numpy in place of numpy and "
