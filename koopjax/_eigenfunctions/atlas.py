@@ -1,4 +1,9 @@
-"""The polynomials near an attractor, as arrays for compiled code, and what they say of a state."""
+"""The polynomials near an attractor, as arrays for compiled code, and what they say of a state.
+
+A *centre* is the equilibrium, or the point where a cycle crosses one of its sections (see
+`attractor.py`). A *rung* is a box of one size about every centre, with its polynomials (see
+`boxes/ladder.py`). In shapes, `d` counts the local coordinates of a box.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -31,7 +36,7 @@ _HORIZON = 200.0
 class Atlas:
     """`R` rungs of boxes about `K` centres, with `n` terms for each of `m` eigenfunctions.
 
-    See `Attractor` and `Rung` for the fields that they have too. The smallest rung comes last.
+    Fields without a comment are described in `Attractor` or `Rung`. The smallest rung is last.
     """
 
     field: ScaledField
@@ -60,21 +65,23 @@ def atlas_of(
     """Lay out a ladder for compiled code. The motion from the start took the time `arrival`."""
     count, sections = len(attractor.centres), attractor.sections
     exists = np.array([not reason for reason in attractor.reasons])
-    time_constant, unit = 1 / attractor.slowest_rate, 0.0
+    time_constant, tenth_of_period = 1 / attractor.slowest_rate, 0.0
     places = np.arange(count)
     if sections is not None:
         time_constant = time_constant or float(sections.period) / 100
-        unit = float(sections.period) / 10
+        tenth_of_period = float(sections.period) / 10
         places = np.pad(places, (0, -count % _SECTION_PADDING))
         normals, times, gaps, fastest, period = sections
         times = np.pad(times, (0, len(places) - count), "edge")
         sections = Sections(normals[places], times, gaps[places], fastest[places], period)
 
     def stacked(rows: list[np.ndarray], filler: float) -> np.ndarray:
+        """Stack one array from each rung, after enough unused rungs of `filler` to pad them."""
         spare = [np.full_like(rows[0], filler)] * (-len(rows) % _RUNG_PADDING)
         return np.array(spare + rows)
 
     far = [log_far_errors(attractor, rung) for rung in rungs]
+    # The next rung counts as better if it more than halves the error for a far state.
     improves = [b < a - np.log(2) for a, b in zip(far, [*far[1:], np.inf], strict=True)]
     typical_sizes = np.linalg.norm(attractor.gradients, axis=2) + abs(attractor.values)
     eigenvalues = np.where(exists, attractor.eigenvalues, 0)
@@ -95,23 +102,25 @@ def atlas_of(
         eigenvalue_errors=eigenvalue_errors + rounding() * abs(eigenvalues),
         exists=exists,
         time_constant=time_constant,
-        horizon=max(_HORIZON * max(time_constant, unit), arrival),
+        horizon=max(_HORIZON * max(time_constant, tenth_of_period), arrival),
         tol=tol,
         terms=as_terms(basis.terms),
     )
-    narrow = {"f": working_dtype(), "c": np.result_type(working_dtype(), np.complex64)}
+    dtype_of_kind = {"f": working_dtype(), "c": np.result_type(working_dtype(), np.complex64)}
     atlas = jax.tree.map(np.asarray, atlas)
     return jax.device_put(
-        jax.tree.map(lambda a: a.astype(narrow.get(a.dtype.kind, a.dtype)), atlas)
+        jax.tree.map(lambda a: a.astype(dtype_of_kind.get(a.dtype.kind, a.dtype)), atlas)
     )
 
 
 def _steepness(attractor: Attractor, basis: LocalBasis, rung: Rung) -> np.ndarray:
     """Estimate the largest change `(K, m)` on a box, if each component of the state moves by 1."""
+    # A term's slope along an axis is estimated as its largest value times its degree there.
     heights = basis.at(np.ones(basis.terms.shape[1]))[:, None] * basis.terms
     gradients = abs(rung.coefficients).mT @ heights / rung.radii[:, None]
     steepness = (gradients @ abs(attractor.axes)).sum(-1)
     if attractor.sections is not None:
+        # On a cycle, moving the state also changes its time to the section.
         shifts = np.abs(attractor.sections.normals).sum(1, keepdims=True)
         steepness += shifts * abs(attractor.eigenvalues) * rung.magnitudes
     return np.nan_to_num(steepness)
@@ -124,14 +133,16 @@ class AtlasReading(NamedTuple):
     distance: Array  # The distance from that centre.
     delay: Array  # The signed time to that centre's section, or zero at an equilibrium.
     has_landed: Mask  # Whether that time is short enough for the values to hold. See `land`.
-    is_inside: Mask  # Whether any box holds the state. If none does, what follows means nothing.
+    is_inside: Mask  # Whether any box holds the state. If none does, later fields mean nothing.
     is_in_basin: Mask
-    is_in_last: Mask  # Whether the smallest box holds it.
+    is_in_last: Mask  # Whether the box of the smallest rung holds the state.
     values: Array  # (m,) The eigenfunctions, after the delay.
     errors: Array  # (m,)
     steepness: Array  # (m,)
     improves: Mask  # (m,)
-    position: Array  # A sum of its coordinates in the box, which shows how fast they change.
+    # A weighted sum of the state's unit coordinates in the box. Only its derivative is used, to
+    # show how fast those coordinates change with the start.
+    position: Array
 
 
 def read(atlas: Atlas, y: StateBatch) -> AtlasReading:
@@ -146,6 +157,7 @@ def read(atlas: Atlas, y: StateBatch) -> AtlasReading:
         is_near = abs(delay) <= sections.gaps[centre]
     z = (atlas.axes[centre] * (y - atlas.centres[centre])[:, None]).sum(-1)
     holds = (abs(z)[None] <= atlas.radii[:, centre]).all(-1) & is_near[None]
+    # Take the last rung that holds each state, which is the smallest.
     rung, is_inside = len(holds) - 1 - holds[::-1].argmax(0), holds.any(0)
     radii = atlas.radii[rung, centre]
     in_cube = jnp.where(is_inside[:, None], z / radii, 0)

@@ -1,4 +1,8 @@
-"""The last check of a ladder against the true motion, and the verdict on each eigenfunction."""
+"""The last check of a ladder against the true motion, and the verdict on each eigenfunction.
+
+The *ladder* is a list of nested boxes with their polynomials, and each size of box is a *rung*: see
+`boxes/ladder.py`.
+"""
 
 import dataclasses
 
@@ -25,9 +29,11 @@ def with_verdicts(
 ) -> tuple[Attractor, tuple[str, ...]]:
     """Return the attractor with a reason for each eigenfunction that the ladder does not give.
 
-    Also returns a remark on each: that reason, or a limit of one that can be had, or "".
+    Also returns a remark on each: that reason, or a caveat if it can be computed, or "".
     """
     m = len(attractor.eigenvalues)
+    # For each eigenfunction, `near` is the least error on any rung, and `far` is the logarithm of
+    # the least error for a state that comes from a distance of one.
     near = np.min([rung.errors.max(0) for rung in rungs] + [np.full(m, np.inf)], axis=0)
     far = np.min([log_far_errors(attractor, rung) for rung in rungs] + [near + np.inf], axis=0)
     powers = attractor.decay_rates / attractor.slowest_rate
@@ -37,7 +43,8 @@ def with_verdicts(
         if not reasons[j] and len(sums):
             resonance = f"resonance, {_as_equation(attractor, j, sums[0])}"
             remark = f"it is one of many, because of the {resonance}"
-            # What a resonance leaves over shrinks with the box just as the eigenfunction does.
+            # The residual that a resonance leaves shrinks with the box only as fast as the
+            # eigenfunction does, so no smaller box lowers `far`.
             if not far[j] <= np.log(tol / _REFUTING_ERROR_RATIO):
                 reasons[j] = f"none was found, and none need exist, because of the {resonance}"
         if not reasons[j] and not near[j] <= tol:
@@ -60,6 +67,7 @@ def with_verdicts(
 
 def _as_equation(attractor: Attractor, index: int, powers: np.ndarray) -> str:
     """Write the resonance of eigenvalue `index` as text, such as `lambda[1] = 2 lambda[0]`."""
+    # `powers` covers only the decaying eigenvalues, so on a cycle it starts at `lambda[1]`.
     first = len(attractor.eigenvalues) - len(powers)
     terms = (f"{f'{n} ' * int(n > 1)}lambda[{k}]" for k, n in enumerate(powers, first) if n)
     return f"lambda[{index}] = {' + '.join(terms)}"
@@ -75,9 +83,11 @@ def checked_by_motion(
     propagated into the rungs below, and the values that those give must agree with the rung's own.
     """
     radii, errors = np.array(atlas.radii), np.array(atlas.errors)
+    # A negative radius marks a rung as unused. At first only the last and smallest is in use.
     in_use, corners = np.full_like(radii, -1), basis.corners
     in_use[-1] = radii[-1]
     centres = np.linspace(0, len(attractor.centres) - 1, len(corners)).round().astype(int)
+    # Rungs are indexed from the end, since the atlas's arrays are padded at the front.
     for place, rung in zip(range(-2, -len(rungs) - 1, -1), rungs[-2::-1], strict=True):
         offsets = attractor.frames[centres] @ (corners * rung.radii[centres])[..., None]
         # With a copy, since JAX may go on sharing the memory of an array that it was given.

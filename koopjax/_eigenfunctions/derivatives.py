@@ -1,10 +1,11 @@
 """The eigenfunctions under a transformation, with derivatives in the state that are checked.
 
-The law `phi(x) = exp(-lambda t) phi(x(t))` holds for every `t`, so the times of a journey need no
-derivative. Forward mode through the journey gives the whole Jacobian, in which `solve` checks its
-own part, and a derivative in either mode is a product with that. The polynomial's part is bounded
-as in Bernstein's inequality: each derivative multiplies its error by about its degree, over the
-distance that the start must move for the state to cross the box.
+The law `phi(x) = exp(-lambda t) phi(x(t))` holds for every `t`, so the times for which a state is
+propagated (`journey.py`) need no derivative. Forward mode through that propagation gives the whole
+Jacobian, and a derivative in either mode is a product with the Jacobian. `solve` checks its own
+part of it. The error of the polynomial's part is bounded as in Bernstein's inequality: each
+derivative multiplies that error by about the degree, over the distance that the start must move for
+the state to cross the box.
 """
 
 import functools
@@ -43,7 +44,11 @@ def _tensors(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
     """Return the values and the derivatives up to `order`. Each is NaN if it fails its check."""
 
     def up_to(order: int, shift: Array) -> tuple[list[PyTree], Extended]:
-        """Return the parts and the positions, and their derivatives in a shift of all states."""
+        """Return the derivatives of each order up to `order` in a `shift` of all the states.
+
+        Each entry of the list is a pair: one array for the values' real and imaginary parts, and
+        one for the `positions` of `Extended`. The second result is the plain `Extended`.
+        """
         if order == 0:
             extended = extend(atlas, y + shift[None], strictness)
             return [
@@ -51,6 +56,7 @@ def _tensors(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
             ], extended
 
         def highest(shift: Array) -> tuple[PyTree, tuple[list[PyTree], Extended]]:
+            """Return the pair of the order below, to differentiate, and all that `up_to` gave."""
             lower = up_to(order - 1, shift)
             return lower[0][-1], lower
 
@@ -62,6 +68,7 @@ def _tensors(order: int, atlas: Atlas, y: StateBatch) -> Tensors:
     is_ok, tensors = jnp.isfinite(errors), []
     for k, (tensor, _) in enumerate(by_order):
         if k:
+            # `by_order[1][1]` is the first derivative of the positions in the box.
             box_errors *= max(map(sum, atlas.terms)) * abs(by_order[1][1]).max(-1)
             size = abs(tensor).max(range(2, tensor.ndim))
             is_ok &= box_errors <= _ALLOWANCE**k * atlas.tol * jnp.maximum(size, 1)
@@ -91,6 +98,7 @@ def _up_to_jvp(
     state_tangents, exists = jnp.repeat(tangents[1], m, 0), ~jnp.isnan(tensors[0][..., 0]).ravel()
 
     def change(tensor: Array) -> Array:
+        """Contract a tensor's last axis with the tangents of the states."""
         sensitivities = jnp.moveaxis(tensor.reshape(count * m, 2, -1, m), -1, 1)
         like = jnp.zeros((count * m, *sensitivities.shape[2:]), sensitivities.dtype)
         return product((sensitivities, exists), state_tangents, like).reshape(tensor.shape[:-1])

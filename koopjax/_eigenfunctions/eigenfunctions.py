@@ -190,8 +190,8 @@ def eigenfunctions(
         atlas = checked_by_motion(atlas, attractor, basis, rungs)
     eigenvalues = attractor.eigenvalues.astype(np.result_type(dtype, np.complex64))
     facts = attractor.point, attractor.sections and attractor.sections.period, tol
-    point, period, held = jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), facts)
-    return Eigenfunctions(jax.device_put(eigenvalues), point, period, held, atlas, remarks)
+    point, period, tol_array = jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), facts)
+    return Eigenfunctions(jax.device_put(eigenvalues), point, period, tol_array, atlas, remarks)
 
 
 def outline_of(phi: Eigenfunctions) -> tuple[np.ndarray, np.ndarray]:
@@ -199,6 +199,7 @@ def outline_of(phi: Eigenfunctions) -> tuple[np.ndarray, np.ndarray]:
     atlas = jax.device_get(phi._atlas)
     points, sizes = np.asarray(atlas.centres, float), np.asarray(atlas.field.sizes, float)
     if atlas.sections is not None:
+        # Take eight states on the way from each section to the next.
         times = np.outer(np.diff(atlas.sections.times), np.linspace(0, 1, 8))
         points = atlas.field.solved(np.repeat(points, 8, 0), times.ravel()).states
     return points * sizes, sizes

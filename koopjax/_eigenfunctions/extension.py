@@ -1,4 +1,8 @@
-"""The eigenfunctions at any number of states, which make their journeys side by side."""
+"""The eigenfunctions at any number of states, which make their journeys side by side.
+
+A *journey* is a state's propagation into a box near the attractor. `journey.py` defines its moves,
+which *scout* or *check*.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +19,7 @@ from koopjax._types import AnyArray, StateBatch
 
 
 class Extended(NamedTuple):
-    """The eigenfunctions at `N` states. See `Journey` for the fields."""
+    """The eigenfunctions at `N` states. Each field has a first axis `N`: see `Journey`."""
 
     values: AnyArray  # (m,) They mean nothing where the errors are infinite.
     errors: AnyArray  # (m,)
@@ -41,6 +45,7 @@ def extend(atlas: Atlas, y: StateBatch, strictness: float = 1.0) -> Extended:
     count, (group, block) = len(y), _group_sizes(atlas)
     block = min(block, count)
     groups = -(-count // group)
+    # Make the groups equal, and each a whole number of blocks. States of NaN fill them up.
     group = -(-count // (groups * block)) * block
     padded = jnp.pad(y, ((0, groups * group - count), (0, 0)), constant_values=jnp.nan)
     extended = lax.map(
@@ -54,10 +59,12 @@ def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Ex
     """Move the states until all are done.
 
     The integrator's lanes wait for their slowest. So in each sweep the states are sorted, and only
-    the blocks at the front move: those that scout if there are any, and else those to be checked.
+    the blocks at the front move: those with states that scout or, if no state does, those with
+    states to be checked.
     """
 
     def one_block(number: Array, journey: Journey) -> Journey:
+        """Make one move for each state of the block with this `number`."""
         states = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * block, block), journey)
         return jax.tree.map(
             lambda full, part: lax.dynamic_update_slice_in_dim(full, part, number * block, 0),
@@ -66,12 +73,13 @@ def _one_group(atlas: Atlas, y: StateBatch, block: int, strictness: float) -> Ex
         )
 
     def sweep(state: tuple[Journey, Array]) -> tuple[Journey, Array]:
+        """Sort the states, and move the blocks in front. `places` holds their original rows."""
         journey, places = state
         if block < len(y):
             order = jnp.lexsort((lax.stop_gradient(journey.duration), journey.action))
             journey, places = jax.tree.map(lambda a: a[order], state)
-        due = jnp.where((journey.action == SCOUT).any(), SCOUT, CHECK)
-        blocks = ((journey.action == due).sum() + block - 1) // block
+        next_action = jnp.where((journey.action == SCOUT).any(), SCOUT, CHECK)
+        blocks = ((journey.action == next_action).sum() + block - 1) // block
         return lax.fori_loop(0, blocks, one_block, journey), places
 
     first = begin(atlas, y), jnp.arange(len(y))

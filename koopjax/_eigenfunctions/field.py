@@ -27,11 +27,11 @@ LANES = 64
 """How many states the host gives to the integrator at once."""
 
 _STIFFNESS_RATIO = 300.0
-"""With more of the fastest time constants than this in a slow one, the implicit method may pay.
-Below it, that method is not compiled."""
+"""Above this ratio of the slowest time scale to the fastest, the implicit method may pay. Below
+it, that method is not compiled."""
 
 _LOOSENING_FACTORS = (1.0, 30.0, 1e3, 1e5)
-"""Factors on the tolerance for a run that failed, as one that ends in a sudden jump may."""
+"""Factors on the tolerance for repeating a failed run. One that ends in a sudden jump may fail."""
 
 
 def rounding() -> float:
@@ -59,6 +59,8 @@ class ScaledField:
     stiff: bool | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __call__(self, y: StateVector) -> StateVector:
+        """Return `dy/dt` at one scaled state."""
+        # The field has no per-state parameters and no inputs, and does not depend on the time.
         nothing, sizes = jnp.zeros(0, y.dtype), jnp.asarray(self.sizes, y.dtype)
         return self.system.rate(y * sizes, nothing, nothing, jnp.zeros((), y.dtype)) / sizes
 
@@ -75,7 +77,8 @@ class ScaledField:
 
         It is for `solve`, which must see the user's own operations to find the switches among them.
         """
-        # A constant that has an axis stays out of the program, which other values can then share.
+        # Each constant is given an axis and loses it again. A constant with an axis is not written
+        # into the compiled program, so other values can share that program.
         system, sizes = jax.tree.map(lambda a: lax.squeeze(a[None], [0]), (self.system, self.sizes))
         nothing, sizes = jnp.zeros(0, y.dtype), sizes.astype(y.dtype)
         arguments = y * sizes, nothing, system.numbers, nothing, jnp.zeros((), y.dtype)
@@ -128,6 +131,7 @@ def in_blocks(
     The results come back to the host in double precision.
     """
     count = len(arrays[0])
+    # The last block is filled up with copies of the last row.
     rows = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
     parts = [program(shared, *(a[block].astype(working_dtype()) for a in arrays)) for block in rows]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count].astype(float), *parts)

@@ -1,13 +1,16 @@
-"""One move of some states towards the attractor, and the choice of their next.
+"""One move of some states towards the attractor, and the choice of their next move.
 
 A state is first *scouted*: it is propagated in rough, short runs, until the box that it is in
 promises the fastest eigenfunction that is still wanted. Then it is *checked*: one run of `solve`
 takes it from its start to that time, at the tolerance which the eigenfunction's growth demands. One
-run, and not a chain of them, since only then does `solve` see how the motion amplifies its errors.
+run, and not several in a row, since only then does `solve` see how the motion amplifies its errors.
 A value is accepted if the polynomial's error and the run's, multiplied by `exp(-lambda t)`, are
 within the tolerance. Scouting goes on while a slower eigenfunction is wanted, and until the state
 is in a box that lies in the basin. A *move* is one run of either kind, and a *stride* is the
 duration of a scout's run.
+
+A state's *journey* is the record of all its moves. An eigenfunction is *fast* if it decays quickly,
+and a *time constant* is the reciprocal of a decay rate.
 """
 
 from typing import NamedTuple
@@ -38,9 +41,9 @@ _LONG_STRIDE = 1 / 32
 # equilibrium.
 _AT_REST_SHARE = 1e-4
 _ESCAPE_FACTOR = 1e8  # A state that is this many times larger than it was will not come back.
-_URGENT_ROUNDING_SHARE = (
-    1e-3  # Once rounding takes this share of the tolerance, an eigenfunction cannot wait.
-)
+# Once rounding takes this share of the tolerance, an eigenfunction must be checked at once, since
+# the effect of rounding grows with time.
+_URGENT_ROUNDING_SHARE = 1e-3
 _MOST_MOVES = 2_000  # A state is given up after this many moves, so that the loop always ends.
 _CHECK_COST = 50  # A check counts as this many moves, so that a state cannot repeat it for long.
 
@@ -56,7 +59,7 @@ class Journey(NamedTuple):
     action: Array  # `SCOUT`, `CHECK` or `DONE`.
     duration: Array
     tolerance: Array
-    from_start: Mask
+    from_start: Mask  # Whether it begins again from `start`, and not from `y`.
     is_long: Mask  # Whether it is a stride that may overshoot the boxes.
     # For each eigenfunction:
     is_wanted: Mask  # (m,) Neither accepted nor given up.
@@ -80,6 +83,7 @@ def begin(atlas: Atlas, start: StateBatch) -> Journey:
     is_finite, no = jnp.isfinite(start).all(1), zero > 0
     start = jnp.where(is_finite[:, None], start, atlas.centres[:1])
     action = jnp.where(is_finite, CHECK, DONE).astype(np.int32)
+    # These three tuples fill the three commented groups of `Journey`'s fields, in order.
     move = action, zero, zero + 1, no, no
     is_wanted, values = (blank == 0) & atlas.exists[None], blank.astype(atlas.eigenvalues.dtype)
     results = is_wanted, blank, values, blank + jnp.inf, blank, blank
@@ -112,13 +116,15 @@ def advance(atlas: Atlas, before: Journey, strictness: float) -> Journey:
     journey, is_ready, is_urgent, tolerance = _judged(atlas, journey, reading, strictness)
     after = _next_move(atlas, journey, reading, is_ready, is_urgent, tolerance)
 
+    # Give up a state whose scouting failed, or that rests elsewhere, misses its deadline, makes too
+    # many moves or escapes.
     is_scouted = (before.action == SCOUT) & ~has_failed
-    stride = lax.stop_gradient(abs(journey.y - before.y).max(1))
+    displacement = lax.stop_gradient(abs(journey.y - before.y).max(1))
     size = lax.stop_gradient(abs(journey.y).max(1))
-    speed = jnp.where(is_scouted, stride / before.duration, before.speed)
-    crawl = _AT_REST_SHARE * reading.distance * before.duration / atlas.horizon
+    speed = jnp.where(is_scouted, displacement / before.duration, before.speed)
+    resting_displacement = _AT_REST_SHARE * reading.distance * before.duration / atlas.horizon
     is_at_rest = is_scouted & ~reading.is_inside & (speed <= before.speed)
-    is_at_rest &= stride <= crawl + 8 * rounding() * size
+    is_at_rest &= displacement <= resting_displacement + 8 * rounding() * size
     is_at_rest &= before.duration >= _SHORTEST_STRIDE * atlas.time_constant
     is_nearer = reading.distance < 0.999 * before.nearest
     deadline = jnp.where(is_nearer, journey.time + atlas.horizon, before.deadline)
@@ -140,10 +146,12 @@ def advance(atlas: Atlas, before: Journey, strictness: float) -> Journey:
 
 
 def _moved(atlas: Atlas, before: Journey) -> tuple[Journey, Mask]:
-    """Return the states after their moves, and whose runs failed. Those stay as they were."""
+    """Return the states after their moves, and a mask of the failed ones, which do not move."""
     origin = _choose(before.from_start, before.start, before.y)
     duration = lax.stop_gradient(jnp.where(before.action == DONE, 0, before.duration))
     is_still = duration == 0
+    # A state that does not move gives the integrator a harmless stand-in: the first centre, with a
+    # loose tolerance.
     arguments = _choose(is_still, atlas.centres[:1] + 0 * origin, origin), duration
     y, error = lax.cond(
         is_still.all(),
@@ -156,7 +164,8 @@ def _moved(atlas: Atlas, before: Journey) -> tuple[Journey, Mask]:
     has_failed, is_check = ~jnp.isfinite(y).all(1), before.action == CHECK
     error += jnp.where(before.from_start, 0, before.error)
     time = jnp.where(before.from_start, 0, before.time) + duration
-    # The fastest eigenfunction asked for more accuracy than this motion allows.
+    # If a check failed, the fastest wanted eigenfunction asked for more accuracy than this motion
+    # allows, so it is given up.
     is_dropped = _fastest(before.is_wanted) & (has_failed & is_check)[:, None]
     journey = before._replace(
         y=_choose(has_failed, before.y, y),
@@ -173,8 +182,9 @@ def _judged(
 ) -> tuple[Journey, Mask, Mask, Array]:
     """Accept the values that meet the tolerance, and give up those that never will.
 
-    Also returns `(N, m)` which of the others a check would give now, and which cannot wait, and
-    `(N,)` the tolerance that such a check needs.
+    Returns the journey, two masks `(N, m)` and a tolerance `(N,)`. The first mask marks the wanted
+    eigenfunctions that a check would give now, and the second marks those of them that cannot wait.
+    The tolerance is what such a check needs.
     """
     time = (journey.time + reading.delay)[:, None]
     exponents = -atlas.eigenvalues[None] * time
@@ -184,21 +194,28 @@ def _judged(
     gain, size, time, y = map(abs, lax.stop_gradient((growth, values, time, journey.y)))
     floors = _choose(journey.moves == 0, atlas.floors[reading.centre], journey.floors)
 
-    allowed, leverage = atlas.tol * jnp.maximum(size, 1), gain * reading.steepness
-    box_errors, noise = gain * reading.errors, leverage * rounding() * y.max(1, keepdims=True)
-    least = box_errors + noise + size * time * atlas.eigenvalue_errors[None]
-    errors = least + leverage * journey.error[:, None]
+    # An error in the state reaches a value multiplied by `amplification`. `least_error` is what
+    # even an exact run would leave: the errors of the polynomial, of rounding and of the
+    # eigenvalue.
+    allowed, amplification = atlas.tol * jnp.maximum(size, 1), gain * reading.steepness
+    box_errors, noise = gain * reading.errors, amplification * rounding() * y.max(1, keepdims=True)
+    least_error = box_errors + noise + size * time * atlas.eigenvalue_errors[None]
+    errors = least_error + amplification * journey.error[:, None]
     is_possible = journey.is_wanted & reading.is_inside[:, None] & ~has_overflowed
     aim = strictness * atlas.tol * jnp.maximum(size, floors) / 2
     is_ready = (
-        is_possible & (least + 2 * noise <= allowed) & ((box_errors <= aim) | ~reading.improves)
+        is_possible
+        & (least_error + 2 * noise <= allowed)
+        & ((box_errors <= aim) | ~reading.improves)
     )
     is_accepted = is_ready & reading.has_landed[:, None] & (errors <= allowed)
 
-    is_drowned = is_possible & (noise > atlas.tol * jnp.maximum(size + box_errors, 1))
+    is_lost_in_rounding = is_possible & (noise > atlas.tol * jnp.maximum(size + box_errors, 1))
     has_tried = (jnp.isfinite(journey.error) & reading.has_landed)[:, None]
-    is_spent = reading.is_in_last[:, None] & (~is_ready | has_tried)
-    is_wanted = journey.is_wanted & ~(is_accepted | is_drowned | is_spent | has_overflowed)
+    has_no_better_box = reading.is_in_last[:, None] & (~is_ready | has_tried)
+    is_wanted = journey.is_wanted & ~(
+        is_accepted | is_lost_in_rounding | has_no_better_box | has_overflowed
+    )
     is_ready &= is_wanted
     journey = journey._replace(
         is_wanted=is_wanted,
@@ -209,7 +226,7 @@ def _judged(
         positions=jnp.where(is_accepted, reading.position[:, None], journey.positions),
         is_in_basin=journey.is_in_basin | reading.is_in_basin,
     )
-    tolerance = jnp.where(is_ready, (allowed - least) / leverage, jnp.inf).min(1)
+    tolerance = jnp.where(is_ready, (allowed - least_error) / amplification, jnp.inf).min(1)
     return journey, is_ready, is_ready & (noise > _URGENT_ROUNDING_SHARE * allowed), tolerance
 
 
@@ -225,16 +242,18 @@ def _next_move(
 
     `is_ready`, `is_urgent` and `tolerance` are the results of `_judged`.
     """
-    leader, time, delay = (
+    fastest_wanted, time, delay = (
         _fastest(journey.is_wanted),
         journey.time,
         lax.stop_gradient(reading.delay),
     )
     is_checked = jnp.isfinite(journey.error)
-    will_check = ((is_ready & leader) | is_urgent).any(1) & ~(is_checked & reading.has_landed)
+    will_check = ((is_ready & fastest_wanted) | is_urgent).any(1) & ~(
+        is_checked & reading.has_landed
+    )
     from_start = ~is_checked
 
-    rate = -(leader * atlas.eigenvalues.real[None]).sum(1)
+    rate = -(fastest_wanted * atlas.eigenvalues.real[None]).sum(1)
     usual = _STRIDE / jnp.where(rate > 0, rate, 1 / atlas.time_constant)
     stride = jnp.maximum(usual, jnp.minimum(time / 2, _SHORTEST_STRIDE * atlas.time_constant))
     stride *= jnp.where(reading.is_inside & (rate > 0), _STRIDE_FACTOR_IN_BOX, 1)
@@ -242,9 +261,11 @@ def _next_move(
     is_long = (long > 2 * _STRIDE * atlas.time_constant) & (rate > 0)
     stride = jnp.maximum(stride, long)
     if (sections := atlas.sections) is not None:
+        # The rate is zero when no decaying eigenfunction is wanted.
         stride = jnp.where(rate > 0, stride, jnp.maximum(stride, sections.period / 8))
-        gap = sections.gaps[reading.centre]
-        phase = sections.times[reading.centre] - jnp.clip(jnp.nan_to_num(delay), -gap, gap)
+        # Lengthen the stride so that it ends on a section.
+        spacing = sections.gaps[reading.centre]
+        phase = sections.times[reading.centre] - jnp.clip(jnp.nan_to_num(delay), -spacing, spacing)
         ahead = sections.times[0] + (phase + stride - sections.times[0]) % sections.period
         waits = sections.times[None] - ahead[:, None]
         stride += jnp.where(waits >= 0, waits, sections.period).min(1)

@@ -72,14 +72,14 @@ def koopman_matrix(
         f: The field `f(x, params)`, for one state of shape `(m,)`. A number that changes
             between calls belongs in `params`, or else each new value is compiled anew.
         basis: The functions `L`, and the box to integrate over.
-        params: Params pytree, or `None`.
+        params: The field's parameters, as any pytree, or `None`.
         nodes: Gauss-Legendre nodes along each axis. The default, `order + 2`, is exact for a
             cubic field, and each further node for two more degrees. A `PolynomialField` is
             integrated exactly, with no grid.
 
     Raises:
         ValueError: If `f` returns the wrong shape, if the grid would need more than 8 GB, or if
-            `f` is not finite on it. Under a JAX transformation the last gives NaN instead.
+            `f` is not finite on it. Under a JAX transformation, such an `f` gives NaN instead.
     """
     return _field_and_matrix(f, basis, params, nodes)[1]
 

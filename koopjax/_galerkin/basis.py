@@ -134,6 +134,7 @@ def state_rows(centre: SameArray, radius: SameArray, size: int) -> SameArray:
     Only the constant and the `m` linear functions, which come first, have coefficients.
     """
     xp, m = centre.__array_namespace__(), len(centre)
+    # The constant function is `2^(-m/2)`, and each linear one is that times `sqrt(3) z`.
     linear = xp.concatenate([centre[:, None], xp.diag(radius) / 3**0.5], axis=1) * 2 ** (m / 2)
     return xp.pad(linear, ((0, 0), (0, size - m - 1)))
 
@@ -172,6 +173,7 @@ def _monomial_coefficients(basis: Basis) -> Array:
     centre, radius = centre_and_radius(basis)
 
     def next_degree(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        """Advance the coefficients of `P[k-1]` and `P[k]` by one degree, and output `P[k]`."""
         below, current = pair
         times_x = jnp.pad(current[:, :-1], ((0, 0), (1, 0)))
         times_z = (times_x - centre[:, None] * current) / radius[:, None]

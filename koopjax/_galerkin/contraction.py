@@ -3,6 +3,8 @@
 After `s` axes have been summed, the working array is indexed by the basis functions of those
 `s` variables and by the nodes of the others. Only functions within the total degree are kept,
 so it stays far smaller than a nodes-by-basis matrix. This is known as sum factorisation.
+
+In shapes, `n` counts the basis functions `L`, and `k` the observables `g`.
 """
 
 import functools
@@ -51,6 +53,7 @@ def _sum_axis(
     `weighted`, `(order + 1, nodes)`, holds each Legendre polynomial times the quadrature weights.
     """
     summed = dot(weighted, work.reshape(-1, work.shape[-1]).T)
+    # The rows are all the pairs of a degree and a parent. Keep those that are basis functions.
     return summed.reshape(-1, *work.shape[1:-1])[degrees * len(work) + parents]
 
 
@@ -79,7 +82,8 @@ def generator(rates: SameArray, *, order: int, nodes: int) -> SameArray:
         for part in (table, derivative_matrix(order) @ table, table * weights)
     )
     # The axes of `work` are (j, i, component, nodes). Components whose derivative has been
-    # taken are treated alike from then on, so they are added up in the first slot.
+    # taken are treated alike from then on, so they are added up in the first slot. After the first
+    # axis, the second slot holds the component whose derivative is along the present axis.
     work = rates[None, None]
     for axis, (parents, degrees) in enumerate(_parents_and_degrees(len(rates), order)):
         work = work.reshape(*work.shape[:3], -1, nodes)[:, parents]

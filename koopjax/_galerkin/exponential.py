@@ -2,7 +2,7 @@
 
 Each time is split as `t = (whole + fraction) h`, where the power of two `h` is small enough for
 a short Taylor series. The fraction takes that series, and the whole part takes one factor
-`exp(2^b h K)` for each of its binary digits `b`. All the times share one chain of squarings.
+`exp(2^b h K)` for each of its binary digits `b`. All the times share one sequence of squarings.
 No eigenvectors or linear solves are involved, so the spectrum of `K` does not matter.
 
 This is the package's only exponential. It works in JAX or in NumPy, as `K` does: for a small basis
@@ -26,13 +26,13 @@ _Pair = tuple[SameArray, SameArray]
 """A term of a Taylor series: `rows @ A^j / j!`, and each time's fraction to the power `j`."""
 
 _Count = jax.Array | np.integer
-"""A number of rounds of a loop, or the number of one round. It may be traced."""
+"""A number of iterations of a loop, or the index of one iteration. It may be traced."""
 
 # With |hK| < 1, the terms of the Taylor series past this degree are below float64's rounding.
 _TAYLOR_DEGREE = 17
 # The most binary digits in `t / h`, each of which costs a squaring. A longer time gives NaN.
 _MAX_DIGITS = 60
-# The loop over digits has this many blocks of this many rounds. Their product is twice
+# The loop over digits has this many blocks of this many iterations. Their product is twice
 # `_MAX_DIGITS`, which leaves room for both directions of time.
 _BLOCKS, _BLOCK_LENGTH = 10, 12
 
@@ -46,6 +46,7 @@ def exponential_rows(rows: SameArray, K: SameArray, ts: SameArray) -> SameArray:
     xp = K.__array_namespace__()
     norm = xp.abs(_stop_gradient(K)).sum(axis=1).max()
     horizon = xp.abs(_stop_gradient(xp.where(xp.isfinite(ts), ts, 0))).max(initial=1)
+    # `h` is the largest power of two below both `1 / norm` and the horizon.
     h = xp.ldexp(xp.ones((), K.dtype), -xp.frexp(xp.maximum(norm, 1 / horizon))[1])
 
     ok = xp.abs(ts / h) < 2.0**_MAX_DIGITS
@@ -118,22 +119,24 @@ def _even_and_odd(A: SameArray) -> tuple[SameArray, SameArray]:
 def _whole_steps(rows: SameArray, A: SameArray, whole: SameArray) -> SameArray:
     """Return `rows[t] @ exp(whole[t] A)`, `(T, k, n)`, for the whole numbers `whole`, `(T,)`.
 
-    The loop takes one binary digit in each round: first for the positive numbers, then for the
+    The loop takes one binary digit in each iteration: first for the positive numbers, then for the
     negative ones.
 
-    The chain holds `F = exp(2^b A) - I`. Adding the identity would round away the slow modes'
-    digits, and every squaring would double that loss.
+    The squarings act on `F = exp(2^b A) - I`. Adding the identity would round away the slow
+    modes' digits, and every squaring would double that loss.
     """
     xp = A.__array_namespace__()
     even, odd = _even_and_odd(A)
+    # The exponent from `frexp` is a whole number's count of binary digits.
     forward_digits = xp.frexp(whole.max(initial=0))[1]
     all_digits = forward_digits + xp.frexp(whole.min(initial=0))[1]
 
     def one_digit(
         i: _Count, state: tuple[SameArray, SameArray, SameArray]
     ) -> tuple[SameArray, SameArray, SameArray]:
+        """Apply `I + F` to the rows whose `remaining` number is odd, and go to the next digit."""
         rows, F, remaining = state
-        # Once the positive times are done, the chain starts again from exp(-A) - I.
+        # Once the positive times are done, the squarings start again from exp(-A) - I.
         is_turning = i == forward_digits
         F = xp.where(is_turning, even - odd, F)
         remaining = xp.where(is_turning, xp.maximum(-whole, 0), remaining)
@@ -150,7 +153,7 @@ def _whole_steps(rows: SameArray, A: SameArray, whole: SameArray) -> SameArray:
 def _repeat(body: Callable[[_Count, _State], _State], count: _Count, state: _State) -> _State:
     """Run `fori_loop(0, count, body, state)` so that reverse mode works with a traced `count`.
 
-    Unused rounds are skipped a block at a time, and a gradient stores one state for each block.
+    Unused iterations are skipped a block at a time, and a gradient stores one state for each block.
     """
     if not isinstance(count, jax.Array):
         for i in np.arange(count):
@@ -159,7 +162,7 @@ def _repeat(body: Callable[[_Count, _State], _State], count: _Count, state: _Sta
     count = batch_maximum(count)
 
     def guarded(step: Callable[[_Count, _State], _State]) -> Callable[..., tuple[_State, None]]:
-        """Return a body for `scan` that applies `step` only in the rounds below `count`."""
+        """Return a body for `scan` that applies `step` only in the iterations below `count`."""
 
         def run(state: _State, i: _Count) -> tuple[_State, None]:
             return jax.lax.cond(i < count, step, lambda _, state: state, i, state), None
@@ -167,9 +170,9 @@ def _repeat(body: Callable[[_Count, _State], _State], count: _Count, state: _Sta
         return jax.checkpoint(run, prevent_cse=False)
 
     def block(first: _Count, state: _State) -> _State:
-        """Run the block of rounds that starts with round `first`."""
-        rounds = first + jnp.arange(_BLOCK_LENGTH, dtype=count.dtype)
-        return jax.lax.scan(guarded(body), state, rounds)[0]
+        """Run the block of iterations that starts with number `first`."""
+        iterations = first + jnp.arange(_BLOCK_LENGTH, dtype=count.dtype)
+        return jax.lax.scan(guarded(body), state, iterations)[0]
 
     firsts = _BLOCK_LENGTH * jnp.arange(_BLOCKS, dtype=count.dtype)
     return jax.lax.scan(guarded(block), state, firsts)[0]

@@ -1,7 +1,8 @@
-"""Propagating states by the paper's formula, `H exp(K t) L(x)`, from a field's values on a grid.
+"""Propagating states by the Koopman matrix, as `H exp(K t) L(x)`, from a field's values on a grid.
 
 Over a long time the formula drifts. So the time is cut into equal *legs*, and between legs the
-state is read back and lifted again.
+state is read back and *lifted* again: the basis `L` is evaluated at it. `__init__.py` defines `H`,
+`K` and `L`. In shapes, `n` counts the basis functions, and `G` the points of the grid.
 
 A *point* is a state of `m` components, followed by any constants that the field depends on: `D` in
 all. The functions are pure. On JAX's arrays they can be traced and differentiated in both modes,
@@ -43,6 +44,7 @@ def series(rates: SameArray, box: AnyArray, order: int, ts: AnyArray) -> SameArr
     xp, m = rates.__array_namespace__(), rates.shape[1]
     corners, times = xp.asarray(box, rates.dtype), xp.asarray(ts, rates.dtype)
     centre, radius = (corners[1] + corners[0]) / 2, (corners[1] - corners[0]) / 2
+    # The constants of a point do not move, so their rates are zero.
     unit_rates = xp.pad(rates.T, ((0, len(radius) - m), (0, 0))) / radius[:, None]
     K = generator(unit_rates, order=order, nodes=order + 2)
     return exponential_rows(state_rows(centre, radius, len(K))[:m], K, times)
@@ -53,7 +55,8 @@ class OneWayLegs(NamedTuple):
 
     Attributes:
         length_index: The position in `Cut.since` of the length of a whole leg.
-        members: `(legs, P)` the positions in `Cut.since` of each leg's outputs, padded with zeros.
+        members: `(legs, P)` the positions in `Cut.since` of each leg's outputs, padded with zeros
+            to the most outputs `P` that any leg has.
         leg: `(T,)` each output's leg, or -1 if its time is in the other direction.
         place: `(T,)` each output's position among its leg's `members`.
     """

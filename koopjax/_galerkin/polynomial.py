@@ -1,4 +1,8 @@
-"""Polynomial fields, and their exact inner products, which need no grid."""
+"""Polynomial fields, and their exact inner products, which need no grid.
+
+In shapes, `n` counts the basis functions `L`, and `k` the observables `g`. The `p_i` are the
+orthonormal Legendre polynomials in one variable.
+"""
 
 import dataclasses
 import functools
@@ -164,6 +168,7 @@ def _moments(basis: Basis, highest: int, column_order: int) -> Array:
 def exact_projection(polynomial: PolynomialField, basis: Basis) -> Array:
     """Return `<g_i, L_j>`, `(k, n)`, for the rows `g_i` of `polynomial`."""
     exponents = polynomial.exponents
+    # `p_0` is `1 / sqrt(2)`, so the entries with `i = 0`, times `sqrt(2)`, are `<x_a^e, p_j>`.
     integrals = _moments(basis, int(exponents.max()), basis.order)[:, :, 0] * 2**0.5
     factors = (
         integrals[:, axis][:, degrees][exponents[..., axis]]
@@ -196,6 +201,7 @@ def exact_generator(field: PolynomialField, basis: Basis, column_order: int) -> 
     # A term's own equation comes first among its axes, then those that it contains.
     rank = np.where(equations[:, None] == np.arange(m), 0, np.where(exponents > 0, 1, 2))
     axes = np.argsort(rank, axis=1, kind="stable")[:, : (rank < 2).sum(axis=1).max()]
+    # Two basis functions with the same label have the same degrees outside a term's axes.
     subsets, subset_of_term = np.unique(np.sort(axes, axis=1), axis=0, return_inverse=True)
     labels = jnp.asarray(np.stack([_labels_outside(columns, subset) for subset in subsets]))
 
@@ -226,5 +232,6 @@ def _labels_outside(indices: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Label the rows of `indices`, so that two match exactly when they agree outside `axes`."""
     others = indices.copy()
     others[:, axes] = 0
+    # Viewing each row as one string of bytes lets `unique` compare whole rows.
     rows = others.view(np.dtype((np.void, others[0].nbytes))).ravel()
     return np.unique(rows, return_inverse=True)[1].astype(np.int32)

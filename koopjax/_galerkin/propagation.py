@@ -1,4 +1,8 @@
-"""The solution `H exp(K t) L(x0)` for batches of states."""
+"""The solution `H exp(K t) L(x0)` for batches of states.
+
+`__init__.py` defines `H`, `K` and `L`. In shapes, `n` counts the basis functions, and `k` the
+observables.
+"""
 
 import functools
 
@@ -71,7 +75,7 @@ def _leg_coefficients(
 
 
 @jax.jit
-def evaluate_at_times(basis: Basis, coefficients: Times, x0: StateBatch) -> Trajectories:
+def evaluate_at_times(basis: Basis, coefficients: Array, x0: StateBatch) -> Trajectories:
     """Evaluate the series `coefficients`, `(T, k, n)`, at states `(..., m)`, as `(..., T, k)`."""
     T, k, n = coefficients.shape
     if x0.size * T == 0:
@@ -93,7 +97,7 @@ def _evaluate_legs(basis: Basis, legs: Array, x0: StateBatch, steps: int) -> Tra
         return evaluate_at_times(basis, legs[:, m:], x0)
 
     def reach(leg: Array) -> Array:
-        """Advance the states by all the legs but one, and return the observables after that."""
+        """Advance the states by all the legs but one, and return the observables after the last."""
         advance = jax.checkpoint(lambda x, _: (_evaluate(basis, leg[:m], x), None))
         return _evaluate(basis, leg[m:], jax.lax.scan(advance, x0, length=steps - 1)[0])
 
@@ -102,7 +106,7 @@ def _evaluate_legs(basis: Basis, legs: Array, x0: StateBatch, steps: int) -> Tra
     return jnp.moveaxis(jax.lax.map(jax.checkpoint(reach), legs), 0, -2)
 
 
-def _evaluate(basis: Basis, coefficients: Times, x: Array) -> Array:
+def _evaluate(basis: Basis, coefficients: Array, x: StateBatch) -> Array:
     """Evaluate the series `coefficients`, `(k, n)`, at states `(..., m)`, as `(..., k)`."""
     if x.ndim == 1:
         return _evaluate(basis, coefficients, x[None])[0]

@@ -23,7 +23,8 @@ def residuals(model: Model, eigenvalues: Array, vectors: Array) -> Array:
     `phi = vectors @ L`.
 
     The difference is formed before it is squared. Expanding the square into Gram matrices
-    would be cheaper, but an exact eigenpair would then show half of the digits, not zero.
+    would be cheaper, but an exact eigenpair would then show the square root of the rounding error
+    as its residual.
     """
     if model.field is None:
         raise ValueError(
@@ -48,7 +49,7 @@ def _from_coefficients(
 ) -> Array:
     """Return the residuals for a polynomial field, exactly.
 
-    Each residual is then a polynomial, and its norm is that of its Legendre coefficients.
+    Each residual is then a polynomial, and its norm equals the norm of its Legendre coefficients.
     """
     degree = int(field.exponents.sum(axis=2).max())
     derivative = _combine(vectors, exact_generator(field, basis, basis.order + max(degree - 1, 0)))

@@ -32,10 +32,11 @@ def captured(role: str, basis: Basis, function: Field | Observable, *arguments: 
     leaves, structure = jax.tree.flatten((function, *arguments))
     numbers = {i: leaf for i, leaf in enumerate(leaves) if _is_number(leaf)}
 
-    # The `jit` keeps the function's constants inside the program. As leaves of the result, those
-    # that are integers would make `jax.grad` refuse it.
+    # The `jit` keeps the function's constants inside the program. As leaves of the result, any
+    # integer constants would make `jax.grad` refuse it.
     @jax.jit
     def checked(x: Array, numbers: dict[int, Array]) -> Array:
+        """Call the user's function with `numbers` as its numerical leaves, and check the result."""
         all_leaves = [numbers.get(i, leaf) for i, leaf in enumerate(leaves)]
         user_function, *user_arguments = jax.tree.unflatten(structure, all_leaves)
         return _as_vector(role, user_function(x, *user_arguments), len(x)).astype(x.dtype)

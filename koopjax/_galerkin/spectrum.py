@@ -21,8 +21,8 @@ class Spectrum:
     """The decomposition `V K = diag(eigenvalues) V` of a model. It is a pytree.
 
     These are the eigenpairs of the matrix `K`, which together give its closed form. They depend on
-    the box and the order, and none of them need be an eigenpair of the system itself. For those,
-    use `koopjax.eigenfunctions`.
+    the box and the order, and none of them need be an eigenpair of the system itself. For the
+    system's own, use `koopjax.eigenfunctions`.
 
     Attributes:
         model: The model that was decomposed.

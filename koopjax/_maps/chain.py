@@ -2,6 +2,8 @@
 
 `stages.py` has the same polynomials while they are planned. Here they are arrays of fixed shapes,
 so that compiled code can loop over them.
+
+In shapes, `S` counts the stages, `n` the terms, and `k` the outputs at one time.
 """
 
 import dataclasses
@@ -21,7 +23,8 @@ from koopjax._polynomials.legendre import host_series
 from koopjax._polynomials.streaming import is_for_host, stream
 from koopjax._types import AnyArray
 
-# From this many outputs for each state, forming the terms costs little beside the product.
+# From this many outputs for each state, forming the terms costs little beside their product with
+# the coefficients, and so the host may evaluate the polynomial.
 _MANY_OUTPUTS = 48
 
 
@@ -36,12 +39,11 @@ class Chain:
     terms: Terms = dataclasses.field(metadata={"static": True})
     limits: AnyArray  # (2, m) The initial states that are accepted.
     boxes: AnyArray  # (S, 2, m) Each stage's lower and upper corner.
-    fresh: (
-        AnyArray  # (S,) Whether a stage starts from the initial state. One does on each side of t0.
-    )
+    # (S,) Whether a stage starts from the initial state, as the first on each side of t0 does.
+    fresh: AnyArray
     links: AnyArray  # (S, m, n) The coefficients of the state at each stage's end.
     table: AnyArray  # (T, k, n) The coefficients of the outputs.
-    owner: AnyArray  # (T,) The stage of each output.
+    owner: AnyArray  # (T,) The stage that serves each output time.
     # (count, width) Each row lists output times of one stage that are evaluated together.
     blocks: AnyArray
     slots: AnyArray  # (T,) The place of each output time in the flattened `blocks`.
@@ -57,15 +59,18 @@ def group_outputs(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     blocks = []
     for stage in stages:
         outputs = np.flatnonzero(owner == stage)
+        # A stage's last block is filled up with repeats of its last output time.
         blocks.append(np.pad(outputs, (0, -len(outputs) % width), mode="edge").reshape(-1, width))
     joined = np.vstack(blocks)
+    # The slot of an output time is its first occurrence in the blocks.
     return joined.astype(np.int32), np.unique(joined, return_index=True)[1].astype(np.int32)
 
 
 def group_traced_outputs(owner: Array, owners: int, widest: int) -> tuple[Array, Array]:
-    """Return `group_outputs` for a traced `owner`, whose entries are below the count of `owners`.
+    """Return the `blocks` and `slots` of `group_outputs`, for a traced `owner`.
 
-    There are as many blocks as any `owner` could need, and none is wider than `widest`.
+    Its entries are below `owners`, the number of stages or other groups. There are as many blocks
+    as any `owner` could need, and no block is wider than `widest`.
     """
     width = min(-(-len(owner) // owners), widest)
     count = min(len(owner), (len(owner) + owners * (width - 1)) // width)
@@ -85,14 +90,14 @@ def evaluate(chain: Chain, x0: AnyArray, frame: Frame | None = None) -> Array:
     outputs = len(chain.table) * chain.table.shape[1]
     is_wide = len(chain.boxes) == 1 and outputs >= _MANY_OUTPUTS and chain.table.dtype == np.float64
     if is_wide and is_for_host((chain, frame), x0, outputs):
-        return _in_place(chain, np.asarray(x0 if frame is None else frame(x0), float))
+        return _evaluate_on_host(chain, np.asarray(x0 if frame is None else frame(x0), float))
     return stream(_evaluate, (chain, frame), x0, outputs)
 
 
-def _in_place(chain: Chain, y: np.ndarray) -> Array:
+def _evaluate_on_host(chain: Chain, y: np.ndarray) -> Array:
     """Evaluate one polynomial with many outputs on the host.
 
-    BLAS writes the outputs in place, where those of XLA would be copied.
+    BLAS writes the outputs in place, whereas XLA's outputs would have to be copied.
     """
     table, boxes, limits = jax.device_get((chain.table, chain.boxes, chain.limits))
     columns, states = table.reshape(-1, table.shape[2]).T.copy(), y.reshape(-1, y.shape[-1])
@@ -128,7 +133,11 @@ def outputs_of(chain: Chain, x0: Array) -> Array:
 
 
 def read_stage(chain: Chain, stage: Array, rows: Array, x: Array) -> Array:
-    """Return the polynomials with the coefficients `rows` at states `x` at the start of a stage."""
+    """Evaluate the polynomials with the coefficients `rows`, at states `x` that start a stage.
+
+    A state outside the stage's box gives NaN. For a `fresh` stage, the chain's `limits` apply
+    instead.
+    """
     low, high = jnp.where(chain.fresh[stage], chain.limits, chain.boxes[stage])
     lower, upper = chain.boxes[stage]
     return kernels.evaluate(chain.terms, rows, x, lower, upper, (low, high))
@@ -140,6 +149,7 @@ def stage_starts(chain: Chain, x0: Array) -> Array:
         return x0[None]
 
     def link(x: Array, stage: Array) -> tuple[Array, Array]:
+        """Return the states at this stage's end, and the states at its start."""
         x = jnp.where(chain.fresh[stage], x0, x)
         return read_stage(chain, stage, chain.links[stage], x), x
 
@@ -150,6 +160,7 @@ def _through_stages(chain: Chain, x0: Array) -> Array:
     """Return the outputs `(..., T k)` of a chain of several stages, one block at a time."""
 
     def outputs(block: Array) -> Array:
+        """Return the outputs at the times in one block, which all belong to the same stage."""
         stage = chain.owner[block[0]]
         return read_stage(
             chain, stage, chain.table[block].reshape(-1, len(chain.terms)), starts[stage]
@@ -173,4 +184,5 @@ def nan_tangents_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     ys, (change, x0_tangent) = primals[0], tangents
+    # The added term is zero, except that it is NaN where `ys` is.
     return ys, change + jnp.where(jnp.isnan(ys), ys, 0) * x0_tangent.sum(-1, keepdims=True)

@@ -1,9 +1,10 @@
-"""A ladder of ever finer Gauss rules in several variables, in a form that compiled code can climb.
+"""A sequence, or *ladder*, of ever finer Gauss rules in several variables, for compiled code.
 
 In a few variables each rule is a tensor grid. In many, a grid has too many nodes, so the ladder
 begins with Smolyak's sparse rules, which are signed sums of small tensor grids (Wasilkowski and
-Woźniakowski's form). A sparse rule and a grid with the same `count` are both exact up to the total
-degree `2 count - 1`. The tensor grids still follow, since the signed weights magnify rounding.
+Woźniakowski's form). A rule's `count` is the most points that it has along one variable. A sparse
+rule and a grid with the same `count` are both exact up to the total degree `2 count - 1`. The
+tensor grids still follow the sparse rules, since the signed weights magnify rounding.
 
 Only the grids' shapes are stored. A node is worked out from its number when it is needed, so a rule
 may have millions of them.
@@ -30,7 +31,8 @@ _MOST_SPARSE_NODES = 2**18
 # Sparse rules need this many variables. With fewer, a tensor grid has no more nodes, and is more
 # accurate.
 _MIN_SPARSE_DIMENSION = 4
-# A sparse rule sees products of `count - 1` variables, so this is the least count that sees pairs.
+# A node of a sparse rule is off the centre in at most `count - 1` variables. So this is the least
+# count that detects a term in which two variables interact.
 _MIN_SPARSE_COUNT = 3
 # A first rule that must reach the tails has up to this many points along each variable, which reach
 # 4.5 standard deviations.
@@ -42,7 +44,7 @@ _TAIL_NODES = 2**11
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Ladder:
-    """`R` rules in `d` variables, made of `G` tensor grids. Their nodes are numbered in a row."""
+    """`R` rules in `d` variables, made of `G` tensor grids. Nodes are numbered consecutively."""
 
     rule_starts: AnyArray  # (R + 1,) The number of each rule's first node, and then the total.
     has_previous: AnyArray  # (R,) Whether the rule before it is a coarser one of the same kind.
@@ -58,6 +60,7 @@ class Ladder:
         grid = jnp.searchsorted(self.grid_starts, numbers, side="right") - 1
         counts = self.grid_counts[grid].astype(numbers.dtype)
         strides = jnp.cumprod(counts, axis=1, dtype=numbers.dtype) // counts
+        # A node's number within its grid, written in mixed radix, has a digit for each variable.
         digits = (numbers - self.grid_starts[grid])[:, None] // strides % counts
         points, weights = self.lines[:, self.line_starts[counts] + digits]
         return points, weights.prod(1) * self.grid_factors[grid]
@@ -69,7 +72,7 @@ class Demands(NamedTuple):
     most_nodes: int  # The most nodes that one rule may have.
     degree: float  # Its total degree if it is a polynomial, and infinity otherwise.
     interactions: int  # It is known to have terms that join this many variables.
-    may_hide: bool  # Whether it may be flat near the centre and do something else in the tails.
+    may_hide: bool  # Whether it may be constant near the centre and vary only in the tails.
 
 
 @functools.lru_cache(maxsize=128)
@@ -124,11 +127,12 @@ def _counts(dimension: int, demands: Demands, *, is_sparse: bool) -> list[int]:
         first = max([first, *(c for c in counts if c <= _TAIL_POINTS and size(c) <= _TAIL_NODES)])
     if demands.degree < math.inf:
         first = min(first, int(demands.degree) // 2 + 1)
+    # The last two rules always stay, so that there is a pair to compare.
     return [count for count in counts if count >= first or count in counts[-2:]]
 
 
 def _size(dimension: int, count: int, *, is_sparse: bool) -> int:
-    """Return the number of nodes in a rule. Those that a sparse rule repeats count each time."""
+    """Return the number of nodes in a rule. A repeated node of a sparse rule counts each time."""
     if not is_sparse:
         return count**dimension
     levels = range(max(count - dimension, 0), count)
@@ -145,5 +149,5 @@ def _sparse_grids(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
-    """Return where each of some pieces starts when they are laid in a row, and where it ends."""
+    """Return the offset of each of some consecutive pieces, followed by their total length."""
     return np.r_[0, np.cumsum(lengths)].astype(np.int32)

@@ -8,6 +8,8 @@ polynomials in the initial state. Either sum may be taken first:
 - For each state's own times, the sum over the state comes first, as a matrix product. With many
   times that gives a state's series on every piece. With few, the pairs of a state and a time are
   sorted by their pieces, so that only the series which will be read are computed.
+
+In shapes, `P` counts the pieces, `n` the terms in the state, and `k` the outputs at one time.
 """
 
 import dataclasses
@@ -32,16 +34,17 @@ _FEW_PIECES = 64
 """Up to this many pieces, comparing a time with every edge is quicker than a binary search."""
 
 # What a step costs, counted in the multiply-adds of a large matrix product, as measured on a CPU.
-# Forming one term of a polynomial for one state costs so much.
+# Forming one term of a polynomial for one state has this cost.
 _TERM_COST = 30
-# Sorting one pair of a state and a time, and putting its result back, costs so much.
+# Sorting one pair of a state and a time, and putting its result back, has this cost.
 _SORTING_COST = 5000
-# A multiply-add costs so much in the product for one piece, which has few columns.
+# A multiply-add has this cost in the product for one piece, which has few columns.
 _NARROW_PRODUCT = 1.5
 
 # A CPU holds this many bytes of terms and whole series at once, which fit in its cache.
 _CHUNK_BYTES = 2**20
-# The product for one piece takes this many pairs, whose terms stay in the cache.
+# The product for one piece takes this many pairs of a state and a time, so that their terms stay in
+# the cache.
 _BLOCK_PAIRS = 128
 # This many pairs are sorted together, so that little is wasted on partial blocks.
 _SORTED_PAIRS = 2**15
@@ -53,7 +56,7 @@ class DenseChain:
     """A chain of polynomials in the state, whose coefficients are series in time on `P` pieces."""
 
     edges: AnyArray  # (P + 1,) The ascending times at which the pieces start and the last ends.
-    remainders: AnyArray  # (P + 1,) What rounding to float32 took from each of those.
+    remainders: AnyArray  # (P + 1,) Each exact edge, less its rounded value in `edges`.
     series: Chain  # It has an output for each piece: the coefficients `(degree + 1) k` in time.
     degree: int = dataclasses.field(metadata={"static": True})
 
@@ -100,7 +103,7 @@ def is_in_span(dense: DenseChain, ts: AnyArray) -> AnyArray:
 
 
 def evaluate(dense: DenseChain, frame: Frame | None, x0: AnyArray, ts: SplitTimes) -> Trajectories:
-    """Return the outputs `(..., T, k)`. A time outside the span or a stray state gives NaN."""
+    """Return the outputs `(..., T, k)`. A time or a state that the map does not serve gives NaN."""
     if ts.rounded.ndim == 1:
         return chains.evaluate(_chain_at(dense, ts), x0, frame)
     count = ts.rounded.shape[-1]
@@ -122,14 +125,18 @@ def evaluate_mappable(
 
 @evaluate_mappable.def_vmap
 def _with_one_more_axis(size: int, mapped: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
-    """Evaluate under `vmap`, by making the mapped axis the first axis of the batch."""
-    if any(jax.tree.leaves(mapped[:2])):  # Each member has a map of its own.
+    """Evaluate under `vmap`, by making the mapped axis the first axis of the batch.
+
+    The `arguments` are those of `evaluate`, and `mapped` flags their leaves that have that axis.
+    """
+    if any(jax.tree.leaves(mapped[:2])):  # `dense` or `frame` is mapped, so the flow maps differ.
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
         return jax.vmap(evaluate, axes)(*arguments), True
     inputs, flags = arguments[2:], tuple(mapped[2:])
     rank = max(jax.tree.leaves(jax.tree.map(lambda a, flag: a.ndim - flag, inputs, flags)))
 
     def aligned(array: Array, is_mapped: bool) -> Array:
+        """Insert axes after the mapped one, so that the states and the times broadcast."""
         return jnp.expand_dims(array, range(1, 2 + rank - array.ndim)) if is_mapped else array
 
     return evaluate_mappable(*arguments[:2], *jax.tree.map(aligned, inputs, flags)), True
@@ -146,6 +153,7 @@ def _locate(dense: DenseChain, ts: SplitTimes) -> tuple[Indices, Array]:
         # A float32 time that is the rounding of a jump's time is taken to mean the jump's time.
         is_on_edge = t == edges[piece]
         extra = jnp.where(is_on_edge & (extra == 0), remainders[piece], extra)
+        # A time that rounds to an edge, but lies before the exact edge, is in the earlier piece.
         piece -= is_on_edge & (extra < remainders[piece]) & (piece > 0)
         elapsed = (t - edges[piece]) + (extra - remainders[piece])
     scales = 2 / jnp.where(lengths > 0, lengths, jnp.inf)
@@ -202,7 +210,8 @@ def _at_own_times(count: int, shared: tuple[DenseChain, Frame | None], rows: Arr
     """Return the outputs for `rows` that each hold a state and then its `count` split times."""
     pieces, width, terms = shared[0].series.table.shape
     pair_cost = terms * (_TERM_COST + _NARROW_PRODUCT * width) + _SORTING_COST
-    # The whole series forms the terms anew for each stage's link and for its blocks of pieces.
+    # Reading the whole series forms the terms anew for each stage's end state, and for each of
+    # its blocks of pieces.
     whole_cost = terms * ((3 * len(shared[0].series.boxes) - 2) * _TERM_COST + pieces * width)
     if count * pair_cost < whole_cost:
         read, size = _read_sorted_pairs, _SORTED_PAIRS // count
@@ -211,6 +220,7 @@ def _at_own_times(count: int, shared: tuple[DenseChain, Frame | None], rows: Arr
         read, size = _read_whole_series, room // ((terms + pieces * width) * rows.dtype.itemsize)
 
     def one_chunk(shared: tuple[DenseChain, Frame | None], rows: Array) -> Array:
+        """Split the rows into states and times again, and return the outputs at those times."""
         (dense, frame), axes = shared, shared[0].series.limits.shape[1]
         x0, *times = jnp.split(rows.reshape(-1, rows.shape[-1]), [axes, axes + count], axis=1)
         rounded, remainder = (part.astype(dense.edges.dtype) for part in times)
@@ -241,12 +251,16 @@ def _read_whole_series(dense: DenseChain, y: Array, piece: Indices, coordinate: 
 
 
 def _read_sorted_pairs(dense: DenseChain, y: Array, piece: Indices, coordinate: Array) -> Array:
-    """Return the same as `_read_whole_series`, from blocks of pairs that share their piece."""
+    """Return the same as `_read_whole_series`, computing only the series that are read.
+
+    The pairs of a state and a time are grouped in blocks whose times share one piece.
+    """
     chain, count, piece = dense.series, piece.shape[1], piece.ravel()
     blocks, slots = chains.group_traced_outputs(piece, len(chain.table), widest=_BLOCK_PAIRS)
     starts = chains.stage_starts(chain, y)
 
     def one_block(pairs: Indices) -> Array:
+        """Return the outputs for one block, given its places in the flattened `(N, T)` times."""
         stage, table = chain.owner[piece[pairs[0]]], chain.table[piece[pairs[0]]]
         series = chains.read_stage(chain, stage, table, starts[stage, pairs // count])
         series = series.reshape(len(pairs), dense.degree + 1, dense.outputs)

@@ -45,12 +45,11 @@ class Distribution:
     def states(self, u: Array) -> StateBatch:
         """Return the initial states `(N, D)` for values `(N, d)` of the variables.
 
-        A state outside the domain is moved to its surface. Its derivatives are those that it had.
+        A state outside the domain is moved to its surface. Derivatives ignore that move.
         """
         y = self.centre[None] + jnp.matmul(u, self.axes, precision="highest")
-        tangents = y - lax.stop_gradient(
-            y
-        )  # Its value is zero, and its derivatives are those of y.
+        # This has the value zero, and the derivatives of `y`.
+        tangents = y - lax.stop_gradient(y)
         if (frame := self.frame) is None:
             return lax.stop_gradient(jnp.clip(y, self.box[:1], self.box[1:])) + tangents
         # Stay far enough inside that the map's own test of a state cannot fail by rounding.
@@ -115,7 +114,7 @@ def another_gaussian(
 ) -> Distribution:
     """Return a Gaussian in place of the `original`, whose mean or covariance fills in for a `None`.
 
-    Values that are known are checked here. If traced ones make no Gaussian, `outside` is NaN.
+    Values that are known are checked here. If traced values are not valid, `outside` is NaN.
     """
     size = len(original.centre)
 
@@ -135,14 +134,16 @@ def another_gaussian(
         require_gaussian_shapes(
             known_mean, np.eye(size) if known_matrix is None else known_matrix, size
         )
-        return _located(original, centre, None, matrix)
+        return _in_map_coordinates(original, centre, None, matrix)
     # The host finds the rank, so that a singular Gaussian has fewer variables.
     _, directions, deviations = as_gaussian(known_mean, covariance, size)
-    return _located(original, centre, (deviations[:, None] * directions)[deviations > 0], None)
+    return _in_map_coordinates(
+        original, centre, (deviations[:, None] * directions)[deviations > 0], None
+    )
 
 
 @kept
-def _located(
+def _in_map_coordinates(
     original: Distribution, mean: Array | None, given_axes: Array | None, covariance: Array | None
 ) -> Distribution:
     """Return a Gaussian in the map's coordinates, with the share of it that lies outside.

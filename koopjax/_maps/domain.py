@@ -6,6 +6,8 @@ A point is written in three ways, from the user's to the polynomial's:
 - By its *coordinates* `y`, `(D,)`, along the axes of a `Frame`. Without a frame, `y` is `x`.
 - By its *unit coordinates* `z`, `(d,)`, which run from -1 to 1 across the domain. They leave out
   the *flat* axes, along which the domain is too thin to fit a polynomial.
+
+`D` counts all the components of a point, and `d` the axes that are not flat.
 """
 
 import dataclasses
@@ -90,6 +92,7 @@ class Domain(NamedTuple):
 
     def farthest(self, directions: np.ndarray) -> np.ndarray:
         """Return the unit coordinates of the domain's farthest point in each direction."""
+        # A point very far along each direction is brought back to the domain.
         return self.confined(
             directions / (abs(directions).max(1, keepdims=True, initial=0) + 1e-300) * 1e9
         )
@@ -166,6 +169,7 @@ def principal_axes(covariance: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray,
         linked = linked.astype(float) @ linked > 0
     for block in map(np.flatnonzero, np.unique(linked[linked.sum(1) > 1], axis=0)):
         values, vectors = np.linalg.eigh(correlation[np.ix_(block, block)])
+        # Make each eigenvector's largest entry positive, so that the signs are repeatable.
         vectors *= np.sign(vectors[abs(vectors).argmax(0), range(len(block))])
         variances[block], directions[np.ix_(block, block)] = values[::-1], vectors.T[::-1]
     if variances.min() < -allowance or (variance < 0).any() or covariance[variance == 0].any():
@@ -181,7 +185,10 @@ def principal_axes(covariance: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray,
 def as_gaussian(
     mean: ArrayLike, covariance: ArrayLike | None, size: int | None = None
 ) -> tuple[np.ndarray, ...]:
-    """Check a Gaussian, and return its mean and its `principal_axes`."""
+    """Check a Gaussian, and return its mean followed by the two results of `principal_axes`.
+
+    `size` is the number of components that it must have. By default that is the size of the mean.
+    """
     dtype = getattr(covariance, "dtype", None)
     mean = as_host("mean", mean).copy()
     covariance = np.empty(0) if covariance is None else as_host("covariance", covariance)
@@ -222,6 +229,8 @@ def gaussian_domain(
     unit = np.linalg.norm(directions, axis=0)
     inverse = np.linalg.inv(directions / unit) / unit[:, None] / np.where(flat, 1, deviations)
     certain = flat & ~directions[~flat].any(0)  # These components have no variance at all.
+    # A flat axis gets enough thickness for the rounding of the states, and for the distance by
+    # which the samples of a singular Gaussian stray from its plane.
     rounding = (
         _EDGE_ROUNDINGS
         * np.finfo(dtype).eps

@@ -2,6 +2,8 @@
 
 In that basis the mean is the constant's coefficient, and variances are sums of squares of the
 others.
+
+In shapes, `n` counts the terms, `D` the map's coordinates, and `k` the outputs at one time.
 """
 
 import numpy as np
@@ -11,8 +13,8 @@ from koopjax._maps.cubature import gauss_rule
 from koopjax._maps.distribution import Distribution
 from koopjax._polynomials.legendre import host_table
 
-# A Gaussian map's polynomial gains nothing from beyond its ellipsoid as long as its degree is at
-# most this multiple of the squared radius.
+# The values of a Gaussian map's polynomial beyond its ellipsoid add nothing to its moments, as long
+# as its degree is at most this multiple of the squared radius.
 _MAX_DEGREE_PER_SQUARED_RADIUS = 0.6
 # In a change of basis, an entry below this share of its row's largest is only rounding.
 _NEGLIGIBLE_SHARE = 1e-15
@@ -22,7 +24,7 @@ def expansion(chain: Chain, planned: Distribution) -> tuple[np.ndarray, np.ndarr
     """Return the terms `(n, D)` and the coefficients `(T, k, n)` for the `planned` distribution.
 
     The first term is the constant. The result is None for a chain of several polynomials, and for
-    one whose values beyond its ellipsoid would count.
+    a polynomial whose values beyond its ellipsoid would affect the moments.
     """
     terms = np.array(chain.terms)
     tails_matter = (
@@ -42,8 +44,9 @@ def expansion(chain: Chain, planned: Distribution) -> tuple[np.ndarray, np.ndarr
             orthonormal /= np.sqrt(weights @ orthonormal**2)
         else:
             orthonormal = host_table(u, degree) * 2**0.5
+        # Project the map's Legendre polynomials on the orthonormal ones of no higher degree.
         change = np.tril(legendre.T @ (weights[:, None] * orthonormal))
-        change[:, 1:] *= spreads[axis] > 0
+        change[:, 1:] *= spreads[axis] > 0  # An axis that does not vary keeps only the constant.
         terms, coefficients = _with_basis_changed(terms, coefficients, axis, change)
     return terms, coefficients.T.reshape(*rows.shape[:2], len(terms))
 

@@ -1,11 +1,13 @@
 """Expected values by ever finer quadrature, as a pure function that can be differentiated.
 
-One loop climbs a `Ladder`, a chunk of nodes in each pass, until two rules in a row agree. JAX
+One loop *climbs* a `Ladder`: it sums its rules in turn, a chunk at a time, until two agree. JAX
 cannot differentiate a loop of unknown length in reverse. Besides, a rule that suffices for the
 values need not suffice for their derivatives: a term that a parameter switches on is absent while
 that parameter is zero. So the rule for derivatives climbs the ladder again with a larger integrand,
 the values together with their derivatives in each input, and waits for all of them to agree. It
 calls the same function to do so, and so derivatives of every order are checked alike.
+
+Sums have *settled* when a rule agrees with the one before it, or is known to be exact.
 """
 
 import functools
@@ -31,14 +33,14 @@ _DERIVATIVE_TOL_FACTOR = 10
 _LARGEST_CHUNK = 512
 
 Moving = tuple[tuple[int, ...], ...]
-"""For each order of derivative, the places of the inputs in which it is taken."""
+"""For each order of derivative, the indices of the inputs in which it is taken."""
 
 
 class Integrand(Protocol):
     """A pytree that says what to sum. No derivative is taken in its own leaves."""
 
     def sums(self, inputs: PyTree, nodes: Array, weights: Array) -> PyTree:
-        """Return weighted sums over `nodes`, `(N, d)`. The first is the centre, with weight 0."""
+        """Return weighted sums over `nodes`, `(N, d)`. Node 0 is the centre, with weight 0."""
 
     def tolerance(self, sums: PyTree) -> tuple[PyTree, PyTree]:
         """Return by how much two rules may differ in each of the `sums`, and its typical size."""
@@ -47,12 +49,12 @@ class Integrand(Protocol):
 class _Climb(NamedTuple):
     """The state of the loop. Sums have an axis for each order of derivative, and then their own."""
 
-    rule: Array
+    rule: Array  # The index of the rule that is being summed.
     node: Array  # The number of the next node.
     partial_sums: Array  # The sums over this rule's nodes so far.
     sums: Array  # The sums of the last rule that was completed.
     values_settled: Array
-    all_settled: Array
+    all_settled: Array  # Whether the values and all their derivatives have settled.
 
 
 def expectation(
@@ -83,7 +85,10 @@ def _unravelling(integrand: Integrand, inputs: PyTree, ladder: Ladder) -> Callab
 
 
 def _chunk(ladder: Ladder, first: Array, end: Array) -> tuple[Array, Array]:
-    """Return the centre and then the nodes from `first` on. Those from `end` on have no weight."""
+    """Return one chunk of nodes and their weights: the centre, then the nodes from `first` on.
+
+    The centre has no weight, and nor have the nodes that are numbered `end` or more.
+    """
     length = min(16 * 2 ** ladder.grid_counts.shape[1], _LARGEST_CHUNK)
     numbers = first + jnp.arange(-1, length - 1, dtype=first.dtype)
     is_node = (numbers >= first) & (numbers < end)
@@ -101,17 +106,21 @@ def _settled(
     """Return the sums as a vector, and whether their values settled.
 
     Each order of derivative puts an axis in front. Along it come the sums of the order below, and
-    then their derivatives in each number that is `moving`.
+    then their derivatives in each number of the inputs that `moving` lists. `fixed` holds the
+    arguments of `expectation` that are not differentiated: `integrand`, the leaves of `sizes`,
+    `ladder` and `is_wanted`.
     """
     integrand, sizes, ladder, is_wanted = fixed
     unravel = _unravelling(integrand, structure.unflatten(inputs), ladder)
     values = (0,) * len(moving)  # The index of the values among their derivatives.
 
     def chunk_sums(first: Array, end: Array) -> Array:
-        def function(leaves: list[Array]) -> Array:
+        """Return the sums over one chunk of nodes, with all their derivatives."""
+
+        def flat_sums(leaves: list[Array]) -> Array:
             return ravel_pytree(integrand.sums(structure.unflatten(leaves), *chunk))[0]
 
-        chunk, extended = _chunk(ladder, first, end), function
+        chunk, extended = _chunk(ladder, first, end), flat_sums
         for places in moving:
             extended = functools.partial(_with_derivatives, extended, places, sizes)
         return extended(inputs)
@@ -126,8 +135,8 @@ def _settled(
         values_settled |= ladder.is_exact[climb.rule]
         all_settled = values_settled
         if moving:
-            # An effect that is larger than the values is held to their relative accuracy. That is
-            # capped, or a value of zero would let any derivative pass.
+            # A scaled derivative that is larger than the values needs only their relative accuracy.
+            # That accuracy is capped, or a value of zero would let any derivative pass.
             relative = jnp.fmin(
                 _DERIVATIVE_TOL_FACTOR * allowed / size, jnp.finfo(sums).eps ** (1 / 3)
             )
@@ -167,6 +176,7 @@ def _settled_jvp(
     )
     refuse_complex("a parameter that moments are differentiated in", [inputs[i] for i in places])
     sums, is_settled = _settled(structure, (*moving, places), fixed, inputs)
+    # `fixed[1]` holds the sizes. The derivatives were multiplied by them, so they are divided out.
     amounts = ravel_pytree([input_tangents[i] / fixed[1][i] for i in places])[0].astype(sums.dtype)
     change = jnp.tensordot(amounts, sums[1:], 1, precision="highest")
     return (sums[0], is_settled), (change, np.zeros((), jax.dtypes.float0))
@@ -184,6 +194,7 @@ def _with_derivatives(
     """
 
     def of_moving(moved: list[Array]) -> Array:
+        """Call `function` with `moved` in place of the inputs at `places`."""
         replacements = dict(zip(places, moved, strict=True))
         return function([replacements.get(i, leaf) for i, leaf in enumerate(inputs)])
 

@@ -19,11 +19,11 @@ class Factors:
 
     Cholesky's method is the quicker. But nodes that leave much of their box empty, as those of a
     Gaussian or of one side of a switch do, make the terms nearly dependent. The Gram matrix then
-    holds a fit to about seven digits, and QR is needed.
+    limits a fit to about seven digits, and QR is needed.
     """
 
     def __init__(self, lifted: np.ndarray) -> None:
-        """Form the Gram matrix of `lifted`, `(n, N)`, which holds each term at each node."""
+        """Form the Gram matrix of `lifted`, `(n, N)`, the values of `n` terms at `N` nodes."""
         self._lifted, self._gram = lifted, lifted @ lifted.T
 
     def of(self, kept: np.ndarray) -> np.ndarray:
@@ -35,6 +35,7 @@ class Factors:
         factor, failed = scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)
         # In float32, the large coefficients that QR allows could not be summed.
         is_float64 = working_dtype() == np.float64
+        # LAPACK's `dpocon` estimates the reciprocal of the condition number.
         if not failed and (not is_float64 or scipy.linalg.lapack.dpocon(factor, norm)[0] > ridge):
             return factor
         damping = np.diag(np.sqrt((_QR_RIDGE if is_float64 else ridge) * squares))
@@ -42,9 +43,10 @@ class Factors:
 
     @functools.cached_property
     def _full_factor(self) -> np.ndarray:
-        """The QR factor for all the terms. That of any subset follows from its columns."""
+        """The QR factor for all the terms. A subset's factor follows from its columns."""
         return _qr_triangle(self._lifted.T)
 
 
 def _qr_triangle(matrix: np.ndarray) -> np.ndarray:
+    """Return the triangle `R` of the matrix's QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -1,4 +1,7 @@
-"""A Gaussian whose numbers may be traced: its axes, and how much of it lies outside a domain."""
+"""A Gaussian whose numbers may be traced: its axes, and how much of it lies outside a domain.
+
+In shapes, `D` counts the map's coordinates, and `d` the coordinates in which its domain has width.
+"""
 
 import functools
 
@@ -17,7 +20,7 @@ _product = functools.partial(jnp.matmul, precision="highest")
 _ROUNDINGS = 8
 # A covariance may miss being semi-definite by this many roundings for each axis.
 _MALFORMED_ROUNDINGS = 1e3
-# A covariance may miss being symmetric by this share, as that of a filter soon does.
+# A covariance may miss being symmetric by this share, as a filter's covariance soon does.
 _MOST_SKEW = 1e-3
 # This many bisections find the saddle point far more closely than its formula holds.
 _BISECTIONS = 40
@@ -107,9 +110,11 @@ def share_outside(
     The shares beyond the box's faces are added up, which may count a corner twice. `deviations`,
     `(D,)`, are the Gaussian's in each coordinate.
     """
-    gaps = jnp.stack([box[0] - centre, centre - box[1]])
+    overshoots = jnp.stack([box[0] - centre, centre - box[1]])
     varies = deviations[None] > 0
-    beyond = jnp.where(varies, ndtr(gaps / jnp.where(varies, deviations[None], 1)), gaps > 0).sum(0)
+    beyond = jnp.where(
+        varies, ndtr(overshoots / jnp.where(varies, deviations[None], 1)), overshoots > 0
+    ).sum(0)
     if frame is None:
         return jnp.minimum(beyond.sum(), 1)
     spread = axes * frame.spread[None]
@@ -135,10 +140,12 @@ def _beyond_unit_ball(means: Array, variances: Array) -> Array:
         return value.sum(), (spreads + squares).sum(), (2 * spreads * (spreads + 2 * squares)).sum()
 
     def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Bisect the interval around the saddle point, where the first derivative is 1."""
         middle = (ends[0] + ends[1]) / 2
         is_below = cumulants(middle)[1] < 1
         return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
 
+    # The cumulant generating function is finite only below this value of `s`.
     pole = (1 - _ROUNDINGS * jnp.finfo(variances).eps) / (2 * variances.max())
     s = lax.fori_loop(0, _BISECTIONS, halved, (jnp.zeros_like(pole), pole))[0]
     value, _, curvature = cumulants(s)
@@ -149,5 +156,5 @@ def _beyond_unit_ball(means: Array, variances: Array) -> Array:
 
 
 def chi_square_tail(count: Array, square: Array) -> Array:
-    """Return the probability that `count` standard normal variables have squares above `square`."""
+    """Return the probability that the squares of `count` standard normals sum to over `square`."""
     return jnp.where(count > 0, gammaincc(count / 2, square / 2), 0)

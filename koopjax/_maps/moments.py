@@ -53,14 +53,17 @@ class Moments:
 class _Inputs(NamedTuple):
     """What moments can be differentiated in."""
 
-    centre: AnyArray
+    centre: AnyArray  # This and `axes` are those of the `Distribution`.
     axes: AnyArray
     numbers: Numbers
     observer: Captured | None  # Its leaves are the arrays that the observables close over.
 
 
 class _Sums(NamedTuple):
-    """Weighted sums over the nodes. A *change* is an output less that of the central state."""
+    """Weighted sums over the nodes. A *change* is an output less that of the central state.
+
+    `k` is the number of outputs at one time.
+    """
 
     outputs: Array  # (T, k) The sums of the outputs.
     # (T, k, k) The sums of products of two changes. Little cancels in them, since the changes are
@@ -115,6 +118,8 @@ class MomentIntegrand:
         """Return the observables `(N, T, k)`, and how far the states' tolerance could move them."""
 
         def observe(inputs: _Inputs, states: Array, per_state: Array) -> Array:
+            """Return the observables for every state and time."""
+
             def at_one_time(x: Array, per_state: Array, t: Array) -> Array:
                 assert inputs.observer is not None
                 return inputs.observer(x, per_state, inputs.numbers, t)
@@ -126,6 +131,7 @@ class MomentIntegrand:
 
         values = observe(inputs, states, per_state)
         inputs, states, per_state, usual = lax.stop_gradient((inputs, states, per_state, values))
+        # Move each component of the state by its tolerance in turn, and add up the effects.
         steps = jnp.diag(self.tol.astype(states.dtype))[:, None, None]
         effects = jax.vmap(lambda step: abs(observe(inputs, states + step, per_state) - usual))(
             steps
@@ -136,17 +142,25 @@ class MomentIntegrand:
     def tolerance(self, sums: _Sums) -> tuple[_Sums, _Sums]:
         """Return by how much two rules may differ in each sum, and the size of each.
 
-        A moment of order `n` is made a length by dividing it by the spread to the power `n - 1`.
+        Dividing a moment of order `n` by the spread to the power `n - 1` gives it the units of the
+        output, so that it can be compared with the output's tolerance.
         """
         tol, spread = sums.tol / sums.weight, jnp.sqrt(abs(sums.powers[1]))
-        length = self.share * tol + _SURFACE_SHIFT_FACTOR * self.distribution.outside * spread
+        mean_allowance = (
+            self.share * tol + _SURFACE_SHIFT_FACTOR * self.distribution.outside * spread
+        )
         spread += tol
         lower_powers = jnp.stack([spread**n for n in range(len(sums.powers))])
-        pairs = length[:, :, None] * spread[:, None, :]
-        free = jnp.full_like(tol, jnp.inf), jnp.full_like(sums.weight, jnp.inf)
-        allowed = length, jnp.minimum(pairs, pairs.swapaxes(1, 2)), length[None] * lower_powers
+        pairs = mean_allowance[:, :, None] * spread[:, None, :]
+        # The sums `tol` and `weight` need not agree between two rules.
+        unlimited = jnp.full_like(tol, jnp.inf), jnp.full_like(sums.weight, jnp.inf)
+        allowed = (
+            mean_allowance,
+            jnp.minimum(pairs, pairs.swapaxes(1, 2)),
+            mean_allowance[None] * lower_powers,
+        )
         sizes = abs(sums.outputs) + spread, spread[:, :, None] * spread[:, None, :]
-        return _Sums(*allowed, *free), _Sums(*sizes, spread[None] * lower_powers, *free)
+        return _Sums(*allowed, *unlimited), _Sums(*sizes, spread[None] * lower_powers, *unlimited)
 
 
 def from_coefficients(coefficients: np.ndarray, outside: float) -> Moments:
@@ -165,7 +179,8 @@ def by_quadrature(
 ) -> tuple[Moments, Array]:
     """Return the moments, and whether they settled.
 
-    They are NaN if they did not, or if more than the share `most_outside` lies outside the domain.
+    They settle when two quadrature rules in a row agree. They are NaN if no two did, or if more
+    than the share `most_outside` lies outside the domain.
     """
     distribution = integrand.distribution
     inputs = _Inputs(distribution.centre, distribution.axes, numbers, observer)
@@ -174,12 +189,14 @@ def by_quadrature(
     )
     is_wanted = jnp.less_equal(distribution.outside, most_outside)
     sums, is_settled = expectation(integrand, inputs, sizes, ladder, is_wanted)
+    # The sums are about the output of the central state. `shift` is the mean less that output.
     shift, powers = sums.powers[0], [1, *sums.powers]
     covariance = sums.products - shift[:, :, None] * shift[:, None, :]
     covariance = (covariance + covariance.swapaxes(1, 2)) / 2
     moments = Moments(sums.outputs, covariance, outside=distribution.outside)
     if not integrand.higher:
         return moments, is_settled
+    # The binomial theorem gives the central moments.
     variance, third, fourth = (
         sum(math.comb(n, j) * powers[j] * (-shift) ** (n - j) for j in range(n + 1))
         for n in (2, 3, 4)

@@ -44,7 +44,7 @@ PROBES = 4
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 3.0
 # The search gives up on good evidence that it would need this many times the terms it can afford.
 _HOPELESS_SIZE_FACTOR = 3.0
-# A fit within this factor of the tolerance is nearly there: one more try gains about so much.
+# A fit within this factor of the tolerance is nearly there: one more try gains about that factor.
 _NEAR_ERROR_RATIO = 30.0
 # One node in this many is held back to test the fit.
 _HELD_BACK_PERIOD = 5
@@ -52,9 +52,9 @@ _HELD_BACK_PERIOD = 5
 _MIN_USABLE_SHARE = 0.4
 # A fit, or its test, can do without this share of its nodes.
 _SPARE_NODE_SHARE = 0.25
-# One multiply-add in a large matrix product takes so long on one core.
+# One multiply-add in a large matrix product takes this many seconds on one core.
 _PRODUCT_SECONDS = 5e-11
-# Forming one term at one node takes so long, with the passes over it that follow.
+# Forming one term at one node takes this many seconds, with the passes over it that follow.
 _LIFT_SECONDS = 5e-9
 
 NodeValues = Callable[[np.ndarray], np.ndarray]
@@ -105,7 +105,7 @@ def _held_back(count: int) -> np.ndarray:
 
 
 def by_quadrature(values_at: NodeValues, dimension: int, order: int, tol: np.ndarray) -> Projection:
-    """Project on the terms up to this `order` by Gauss's rule, and drop those that `tol` spares.
+    """Project on the terms up to this `order` by Gauss's rule, and drop any not needed for `tol`.
 
     The rule is exact for a polynomial of that order. The result's error counts only the terms that
     were dropped, so the caller must check that the order was high enough.
@@ -114,6 +114,8 @@ def by_quadrature(values_at: NodeValues, dimension: int, order: int, tol: np.nda
     z = box_grid(-ones, ones, order + 1) if dimension else np.empty((1, 0))
     weights = np.ravel(np.prod(np.meshgrid(*[gauss_legendre(order + 1)[1]] * dimension), axis=0))
     coefficients = (host_lift(z.T, indices) * weights) @ values_at(z)
+    # Each term is largest at the corner `(1, ..., 1)`. The smallest nonlinear terms are dropped for
+    # as long as the sum of their peaks stays below the tolerance.
     peaks = abs(coefficients) * host_lift(ones[:, None], indices)
     higher = np.flatnonzero(indices.sum(1) > 1)
     spared = higher[np.argsort((peaks[higher] / tol).max(1))]
@@ -199,6 +201,7 @@ def _basis_sizes(largest: int, least: int) -> list[int]:
 
 def _fit_seconds(n: int, count: int, known: np.ndarray, node_seconds: float) -> float:
     """Estimate the time to fit `n` terms on `count` nodes, given the values already `known`."""
+    # Count the multiply-adds of the Gram matrix, the products with the values, and the factoring.
     products = count * n * (n / 2 + 8 * known.shape[1]) + n**3 / 3
     return (
         (count - len(known)) * node_seconds
@@ -213,7 +216,10 @@ class _Fit:
     def __init__(
         self, lifted: np.ndarray, values: np.ndarray, tol: np.ndarray, *, is_ragged: bool
     ) -> None:
-        """Prepare to fit `values`, `(N, Q)`. The terms `lifted`, `(n, N)`, are scaled in place."""
+        """Prepare to fit `values`, `(N, Q)`.
+
+        `lifted`, `(n, N)`, holds each term at each node. It is scaled in place.
+        """
         self.is_ragged = is_ragged
         is_held_back = _held_back(len(values))
         self.tol, self.peaks = tol, np.maximum(lifted.max(1), -lifted.min(1))
@@ -239,6 +245,7 @@ class _Fit:
             )
             coefficients[kept] += step
             before, misfit = misfit, self.used_values - self.used.T @ coefficients
+            # Refine again only if this step cut some value's misfit a thousandfold.
             if (abs(misfit) >= 1e-3 * abs(before).max(0)).any(0).all():
                 break
         draws = np.random.default_rng(0).normal(size=(len(kept), PROBES))
@@ -271,6 +278,8 @@ class _Fit:
         """
         sizes = np.where(full_fit.indices.sum(1) <= 1, np.inf, self.term_sizes(full_fit))
         order = np.argsort(-sizes, kind="stable")
+        # These counts of terms bracket the answer. A term over four times the tolerance is taken to
+        # be needed.
         failing, passing = int((sizes > 4).sum()) - 1, len(order)
         best = full_fit
         while passing - failing > max(1, passing / (40 if passing < 500 else 10)):
@@ -305,6 +314,7 @@ class _Fit:
         if needed >= int(_HOPELESS_SIZE_FACTOR * most) and (stalled or n > most / 3):
             return None
         # A whole degree more must be allowed: in many dimensions a part of one helps little.
+        # The second number counts the terms up to degree two.
         largest_step = max(_MOST_GROWTH * n, len(decay) * (len(decay) + 3) // 2 + 1)
         size = min(int(np.clip(needed, _LEAST_GROWTH * n, largest_step)), most)
         larger = terms.with_lowest(candidates[:size])

@@ -1,4 +1,7 @@
-"""The domain that a cloud occupies, along its principal axes if it lies obliquely."""
+"""The domain that a cloud occupies, along its principal axes if it lies obliquely.
+
+In shapes, `D` counts a point's components, and `d` the axes along which the cloud is not flat.
+"""
 
 import numpy as np
 
@@ -44,14 +47,17 @@ def central_range(points: np.ndarray) -> np.ndarray:
 
 
 def _within_fences(points: np.ndarray) -> np.ndarray:
-    """Return which points are at most one width beyond the central range, or all if none is."""
+    """Return a mask of the points that are not outliers, or of all the points if all are.
+
+    An outlier lies beyond the `central_range` along some axis by more than that range's width.
+    """
     low, high = central_range(points)
     inside = ((points >= 2 * low - high) & (points <= 2 * high - low)).all(1)
     return inside if inside.any() else ~inside
 
 
 def _domain_around(points: np.ndarray) -> Domain:
-    """Return a box around the points: upright, or along their principal axes if they need it."""
+    """Return a box around the points: along the coordinate axes, or their principal axes."""
     upright = bounding_domain(points)
     # A field that is odd or even needs half the terms on a box that is centred on zero.
     is_centred = abs(upright.box.sum(0)) < (NEAR - 1) * (upright.box[1] - upright.box[0])
@@ -67,6 +73,7 @@ def _domain_around(points: np.ndarray) -> Domain:
         z
     ):
         return upright
+    # The cloud is oblique. `turn` holds its principal axes as rows, in standardised coordinates.
     turn, unit = np.eye(len(box.T)), np.ones(len(box.T))
     turn[np.ix_(axes, axes)] = np.linalg.svd(np.linalg.qr(standard, mode="r"))[2]
     unit[axes] = spread * (box[1] - box[0])[axes] / 2
@@ -99,6 +106,7 @@ def node_order(z: np.ndarray, count: int) -> np.ndarray:
     # The largest coordinate finds the faces, and the leverage finds corners, tails and islands.
     largest = (abs(z - z.mean(0)) / z.std(0)).max(1, initial=0)
     outward = [np.argsort(-_leverage(z)), np.argsort(-largest)]
+    # The fifth power favours the first of the sorted rows, which are the farthest out.
     edge = [rows[(total * rng.random(count) ** 5).astype(int)] for rows in outward]
     inner = rng.integers(total, size=(2, count))
     return first_of_each(np.stack([edge[0], inner[0], edge[1], inner[1]], 1).ravel())[:count]

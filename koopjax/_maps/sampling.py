@@ -26,8 +26,8 @@ def _uniform_points(dimension: int, count: int, rng: np.random.Generator) -> np.
 def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
     """Return points `(count, dimension)` of `[-1, 1]^dimension`, crowded toward its surface.
 
-    Any first few are a fair sample. The corners are among them, unless those are too many. The
-    result is cached, and so is read-only.
+    Any first few are a fair sample. The corners are among them, unless there are too many corners.
+    The result is cached, and so is read-only.
     """
     rng, is_random = np.random.default_rng(seed), dimension > _MAX_EVEN_DIMENSION
     # Angles past a quarter turn land on the faces, edges and corners.
@@ -36,6 +36,7 @@ def cube_points(dimension: int, count: int, seed: int) -> np.ndarray:
         np.pi / 2 * np.clip(reach * (2 * _uniform_points(dimension, count, rng) - 1), -1, 1)
     )
     if 2**dimension <= count // 16:
+        # The binary digits of each number choose one corner. Corners take every fourth row.
         corners = (np.arange(2**dimension)[:, None] >> np.arange(dimension)) % 2 * 2.0 - 1
         points[: 4 * len(corners) : 4] = rng.permutation(corners)
     points.flags.writeable = False
@@ -55,6 +56,7 @@ def ball_points(dimension: int, count: int, seed: int) -> np.ndarray:
     if dimension == 2:
         angle, depth = _uniform_points(2, count, rng).T
         directions = np.stack([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)], 1)
+    # About one point in eleven lies on the surface itself.
     radius = np.sqrt(1 - np.maximum(1.1 * depth - 0.1, 0) ** 2)
     points = directions * (radius / np.linalg.norm(directions, axis=1))[:, None]
     points.flags.writeable = False
@@ -62,18 +64,21 @@ def ball_points(dimension: int, count: int, seed: int) -> np.ndarray:
 
 
 def spread_ranks(count: int, total: int) -> np.ndarray:
-    """Return up to `count` ranks below `total`: all the first few, and ever fewer later ones."""
+    """Return up to `count` distinct integers below `total`, densely at first and then sparsely."""
     ranks = np.arange(count) // 2 + (total ** np.linspace(0, 1, count) - 1).astype(int)
     return np.unique(np.minimum(ranks, total - 1))
 
 
 def first_of_each(rows: np.ndarray) -> np.ndarray:
-    """Return `rows` without repeats, in their order."""
+    """Return the row numbers `rows` without repeats, in the order of their first occurrence."""
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
 def representatives(points: np.ndarray, count: int) -> np.ndarray:
-    """Return the rows of `count` points of a shuffled sample: a few extremes, then the first."""
+    """Return the row numbers of up to `count` points that stand for a shuffled sample.
+
+    A few extreme points come first, and the earliest points of the sample fill the other places.
+    """
     if len(points) <= count:
         return np.arange(len(points))
     z = np.ascontiguousarray(points.T, float)

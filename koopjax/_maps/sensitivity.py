@@ -1,4 +1,7 @@
-"""Sobol's indices: how much of each output's variance each uncertain input accounts for."""
+"""Sobol's indices: how much of each output's variance each uncertain input accounts for.
+
+In shapes, `k` counts the outputs at one time, and `d` the independent variables.
+"""
 
 import dataclasses
 
@@ -53,10 +56,13 @@ def indices(chain: Chain, planned: Distribution, ts: np.ndarray, tol: np.ndarray
         if series is None:
             replicates = [_sampled(chain, planned, seed) for seed in range(_REPLICATES)]
             first_and_total, variance = (np.array(parts) for parts in zip(*replicates, strict=True))
+            # Take the largest standard error over both kinds of index and over all the axes.
             error = first_and_total.std(0, ddof=1).max((0, 3)) / _REPLICATES**0.5
             first_and_total, variance = first_and_total.mean(0), variance.mean(0)
         else:
             terms, coefficients = series
+            # Term 0 is the constant, which adds no variance. `present` says which axes each other
+            # term contains, and `alone` keeps only the terms that contain one axis.
             present, squares = terms[1:] > 0, coefficients[..., 1:] ** 2
             alone, variance = present & (present.sum(1, keepdims=True) == 1), squares.sum(-1)
             first_and_total = np.stack([squares @ alone, squares @ present]) / variance[..., None]
@@ -93,7 +99,7 @@ def _sampled(chain: Chain, planned: Distribution, seed: int) -> tuple[np.ndarray
     for u in points.reshape(_SAMPLE_SIZE // length, length, -1):
         a, b = np.split(u, 2, axis=1)
         from_a, from_b = outputs(a), outputs(b)
-        offset = from_a.mean(0) if offset is None else offset  # With it, little cancels.
+        offset = from_a.mean(0) if offset is None else offset  # It limits cancellation.
         pooled = np.concatenate([from_a, from_b]) - offset
         moments += np.stack([pooled.sum(0), (pooled**2).sum(0)]) / (2 * _SAMPLE_SIZE)
         for i, axis in enumerate(axes):

@@ -30,7 +30,10 @@ class Stage(NamedTuple):
     series: TimeSeries | None = None  # In a dense map, its outputs at any time.
 
     def through_time(self, grid: TimeGrid, ts: np.ndarray) -> "Stage":
-        """Return this stage, whose outputs are at the nodes of `grid`, with its outputs at `ts`."""
+        """Return this stage with its outputs at the times `ts`, and with its series in time.
+
+        The stage's present outputs must be at the nodes of `grid`.
+        """
         terms, shape = len(self.indices), (len(grid.starts), grid.degree + 1)
         series = grid.series(self.table.T.reshape(*shape, -1))
         table = grid.evaluate(series, ts).reshape(-1, terms).T
@@ -96,8 +99,11 @@ def as_chain(
 def as_dense_chain(stages: Sequence[Stage], limits: np.ndarray, dtype: np.dtype) -> DenseChain:
     """Return the series in time of a dense map's stages, for traced code."""
     grids = [stage.series.grid for stage in stages if stage.series is not None]
+    # The first two fields of a `TimeGrid` are its `starts` and its `ends`.
     starts, ends = (np.concatenate([grid[side] for grid in grids]) for side in (0, 1))
     order = np.lexsort((ends, starts))
+    # `places` holds each piece's position in the order of time. Each stage takes its own from the
+    # front, and its pieces then stand in for its output times.
     places, by_piece = np.argsort(order), []
     for stage in stages:
         series = stage.table[:, :0].T if stage.series is None else stage.series.coefficients

@@ -28,7 +28,8 @@ LARGEST_ENTRY = 2**33
 
 # These tables give each array's kind (float, integer or flag) and its axes. A letter stands for
 # one size throughout the file. `_LAYOUT` has the arrays of every file, `_FRAME` those that a
-# Gaussian map adds, and `_DENSE` those that a dense map adds.
+# Gaussian map adds, and `_DENSE` those that a dense map adds. `S` counts the stages, `n` the terms,
+# and `P` the pieces of time, and `d` is the degree in time.
 _LAYOUT: dict[str, tuple[str, tuple[str | int, ...]]] = {
     "lower": ("f", ("m",)),
     "upper": ("f", ("m",)),
@@ -47,7 +48,7 @@ _LAYOUT: dict[str, tuple[str, tuple[str | int, ...]]] = {
 }
 FACTS = tuple(_LAYOUT)[:7]
 """The arrays that describe a map, in the order of `FlowMap`'s fields."""
-# These arrays are stored just as the fields of a `Chain` hold them.
+# These arrays, which follow `terms` in `_LAYOUT`, are stored just as a `Chain` holds them.
 _CHAIN = tuple(_LAYOUT)[8:]
 _FRAME: dict[str, tuple[str, tuple[str | int, ...]]] = {
     "mean": ("f", ("m",)),
@@ -93,6 +94,7 @@ def read(
     """Return a stored map's `FACTS`, its chain, its frame and its series in time."""
     version, arrays = _read_arrays(path)
     has_frame = version == 2 or bool(np.any(arrays.get("gaussian", False)))
+    # This records the size that each letter first had. The literal size 2 stands for itself.
     sizes: dict[str | int, int] = {2: 2}
     for name, (kind, axes) in _LAYOUTS[version].items():
         if name in _FRAME and not has_frame:
@@ -166,6 +168,7 @@ def _read_arrays(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarra
         f"{os.fspath(path)} is not a saved koopjax flow map. Pass a file written by flow.save."
     )
     with open(path, "rb") as file:
+        # These bytes begin every zip archive. A shorter file with a part of them counts as damaged.
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise not_a_flow_map
         file.seek(0)

@@ -1,11 +1,15 @@
-"""Choosing a polynomial's terms: higher degrees along the axes where coefficients decay slowly."""
+"""Choosing a polynomial's terms: higher degrees along the axes where coefficients decay slowly.
+
+In shapes, `d` counts the axes. A term is written as its degree along each axis.
+"""
 
 import numpy as np
 
 HIGHEST_DEGREE = 100
 """The highest degree that a term may have along one axis."""
 
-_SLOWEST_DECAY = 0.05  # An axis with no visible decay must still leave room for the others.
+# No decay rate is taken to be below this, or an axis with no visible decay would get all the terms.
+_SLOWEST_DECAY = 0.05
 
 
 def likeliest(decay: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,6 +45,8 @@ def decay_rates(indices: np.ndarray, sizes: np.ndarray, noise: float) -> np.ndar
     degree = indices.sum(1)
     linear = max(sizes[degree == 1].max(initial=0), noise)
     nonlinear = max(sizes[degree > 1].max(initial=0), noise)
+    # Extrapolate from the linear and the higher terms back to degree zero, but keep `top` above
+    # both, so that the rates are positive.
     top = max(linear**2 / nonlinear, 2 * linear, 2 * nonlinear)
     decay = np.empty(indices.shape[1])
     for axis, degrees in enumerate(indices.T):

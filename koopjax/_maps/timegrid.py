@@ -16,10 +16,10 @@ from koopjax._checks import working_dtype
 from koopjax._polynomials.legendre import host_table
 
 _ROUNDINGS_BEFORE_JUMP = 2**14
-"""A node stays ahead of a jump by this many roundings of the time. If a jump's time is a function
+"""A node comes before a jump by this many roundings of the time. If a jump's time is a function
 of the parameters, the integrator may make it a little early."""
 
-_LARGEST_GAP = 1e-3
+_MAX_EXTRAPOLATED_SHARE = 1e-3
 """The share of a piece that may lie beyond its last node. A series barely grows over so little."""
 
 _MIN_PIECE_ROUNDINGS = 1e3
@@ -63,14 +63,15 @@ class TimeGrid(NamedTuple):
         return self._times_at((np.arange(self.degree) + 0.5) * np.pi / self.degree)
 
     def series(self, values: np.ndarray) -> np.ndarray:
-        """Return coefficients `(P, degree + 1, C)`, from values of that shape at the `nodes`."""
+        """Return the coefficients `(P, degree + 1, C)` of `C` series, from values at the nodes."""
         pieces = np.arange(len(self.starts))[:, None]
         matrices = self._polynomials(pieces, self.nodes())
-        # All the nodes of a very short piece are at its start. Any distinct ones give the constant.
+        # All the nodes of a very short piece are at its start, so its matrix would be singular. Its
+        # values are all equal, so the matrix for any distinct nodes gives the right constant.
         matrices[self._is_instant()] = host_table(np.linspace(-1, 1, self.degree + 1), self.degree)
         first = values[:, :1]  # An offset would leak into every coefficient through rounding.
         coefficients = np.linalg.inv(matrices) @ (values - first)
-        coefficients[:, :1] += first / matrices[0, 0, 0]
+        coefficients[:, :1] += first / matrices[0, 0, 0]  # The divisor is the constant polynomial.
         return coefficients
 
     def evaluate(self, series: np.ndarray, ts: np.ndarray) -> np.ndarray:
@@ -85,11 +86,14 @@ class TimeGrid(NamedTuple):
         return self.ends - self.starts < _MIN_PIECE_ROUNDINGS * rounding
 
     def _times_at(self, angles: np.ndarray) -> np.ndarray:
-        """Return each piece's times whose coordinate in `[-1, 1]` is `-cos(angles)`."""
+        """Return each piece's times whose coordinate in `[-1, 1]` is `-cos(angles)`.
+
+        The last time is brought forward a little if the piece ends at a jump.
+        """
         lengths = self.ends - self.starts
         next_jump = np.r_[self.jumps, np.inf][np.searchsorted(self.jumps, self.starts, "right")]
         margin = _ROUNDINGS_BEFORE_JUMP * np.finfo(working_dtype()).eps * (abs(self.ends) + lengths)
-        last = np.clip(next_jump - margin, self.ends - _LARGEST_GAP * lengths, self.ends)
+        last = np.clip(next_jump - margin, self.ends - _MAX_EXTRAPOLATED_SHARE * lengths, self.ends)
         first, last = self.starts[:, None], np.where(self._is_instant(), self.starts, last)[:, None]
         shares = (1 - np.cos(angles)) / 2
         return np.where(shares == 1, last, first + shares * (last - first))

@@ -12,7 +12,7 @@ from koopjax._polynomials.quadrature import box_grid, gauss_legendre
 _NODES_PER_TERM = 3
 """Where a tensor grid would have more nodes than this for each term, only some are drawn."""
 
-_CORNERS = 64  # Random corners of the box, where a polynomial's error is largest.
+_CORNERS = 64  # This many random corners of the box are drawn, since a polynomial errs most there.
 _COMPLEX_STEP = 1e-30  # A complex-step derivative subtracts nothing, so its step can be this small.
 
 
@@ -36,6 +36,7 @@ class LocalBasis(NamedTuple):
 
     def rates_of_change(self, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """Return the functions' time derivatives `(N, n)` at points with these velocities."""
+        # This is a complex-step derivative along the velocities, which are scaled to at most one.
         unit = abs(velocities).max() or 1.0
         return self.at(points + 1j * _COMPLEX_STEP / unit * velocities).imag * (
             unit / _COMPLEX_STEP
@@ -79,7 +80,8 @@ def _lowest_terms(weights: tuple[float, ...], most: int, order: int) -> np.ndarr
     Terms of equal weighted degree are all kept or all left out, since rotation mixes them.
     """
     d = len(weights)
-    # A term is the sorted list of its factors' axes, so each has just one parent.
+    # A term is the sorted list of its factors' axes, so each has just one parent: the list without
+    # its last axis. The heap holds the terms whose parents were taken, by their weighted degree.
     waiting: list[tuple[float, tuple[int, ...]]]
     waiting = [(weights[a] + weights[b], (a, b)) for a in range(d) for b in range(a, d)]
     heapq.heapify(waiting)

@@ -8,6 +8,9 @@ That solve is singular at a *resonance*, where the eigenvalue is a sum of others
 eigenfunctions then has the same eigenvalue, and either no eigenfunction with this gradient exists,
 or there is a whole family. One further condition picks a member of the family. If there is none,
 the result has a residual that no smaller box removes.
+
+In shapes, `K` counts the centres of the `Attractor`, `d` the local coordinates, `n` the terms, and
+`r` the resonances. The first `1 + d` terms are the constant and the linear ones.
 """
 
 import numpy as np
@@ -19,7 +22,11 @@ from koopjax._eigenfunctions.boxes.operators import BoxGenerator, SectionMaps
 
 
 def resonances(attractor: Attractor, basis: LocalBasis, index: int) -> np.ndarray:
-    """Return the whole multiples `(r, d)` of the decaying eigenvalues that sum to this one."""
+    """Return each way `(r, d)` to write eigenvalue `index` as a sum of decaying eigenvalues.
+
+    A row says how often each of the last `d` eigenvalues, which decay, occurs in the sum. Only the
+    rows that are nonlinear terms of the basis are tried.
+    """
     d = basis.terms.shape[1]
     powers, is_known = basis.terms[1 + d :], np.isfinite(attractor.eigenvalue_errors[-d:])
     powers = powers[~powers[:, ~is_known].any(1)]
@@ -43,6 +50,7 @@ def coefficients_of(
     sizes, constant = abs(known).max(1), basis.taylor[0, 0]
     ahead = operator.matrices(eigenvalue if eigenvalue.imag else eigenvalue.real)
     ahead = ahead * (np.roll(sizes, -1) / sizes)[:, None, None]
+    # The first `1 + d` equations are replaced by the known value and gradient at the centre.
     here = np.eye(n)
     here[: 1 + d], ahead[:, : 1 + d] = basis.taylor / constant, 0
     columns, rows = _resonant_border(attractor, basis, radii[0], index)
@@ -72,6 +80,7 @@ def _resonant_border(
     columns[: 1 + d] = 0
     lines = powers @ np.linalg.pinv(gradients).T / radii
     count = basis.terms.sum(1).max() + 1
+    # A Fourier transform of the values on a complex circle gives the Taylor terms along each line.
     circle = np.exp(2j * np.pi * np.arange(count) / count) / 2
     on_circles = basis.at(circle[:, None, None] * lines / abs(lines).max(1, keepdims=True))
     rows = np.fft.fft(on_circles, axis=0)[powers.sum(1), np.arange(len(powers))]
@@ -82,6 +91,8 @@ def _cyclic_solve(
     here: np.ndarray, ahead: np.ndarray, wanted: np.ndarray, columns: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Solve `here @ c[k] - ahead[k] @ c[k + 1] = wanted[k]`, with a border on the first block.
+
+    The *border* is the further unknowns `columns` and conditions `rows` of `_resonant_border`.
 
     Some terms grow round a cycle and others decay, so no marching direction is stable. Instead each
     `c[k]` is eliminated by an orthogonal transformation of the two block rows that hold it. That
@@ -100,9 +111,11 @@ def _cyclic_solve(
         following, first = following[n:], first[n:]
     matrix = np.block([[first[:, :n] + following, first[:, n:-1]], [rows, np.zeros((r, r))]])
     matrix, right = matrix if matrix.imag.any() else matrix.real, np.r_[first[:, -1], np.zeros(r)]
+    # The real and imaginary parts are solved for separately, so that a real matrix stays real.
     start = np.linalg.solve(matrix, np.stack([right.real, right.imag], 1)) @ [1, 1j]
     solution = [start[:n]]
     for triangle, following, first in reversed(eliminated):
         right = -following @ solution[-1] - first @ np.r_[start, -1]
         solution.append(scipy.linalg.solve_triangular(triangle, right, check_finite=False))
+    # Back substitution gave `c[0]`, and then `c[K - 1]` down to `c[1]`.
     return np.array([solution[0], *solution[:0:-1]])

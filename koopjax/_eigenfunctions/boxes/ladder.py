@@ -3,6 +3,8 @@
 A small box gives an accurate polynomial. But a state takes longer to get there, and an error is
 multiplied by `exp(-lambda t)` on the way back. So a fast eigenfunction is best read in a large box,
 and a slow one in any. Each size is one *rung* of the ladder, and a state uses whichever serves it.
+
+In shapes, `K` counts the centres of the `Attractor`, `d` the local coordinates, and `n` the terms.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from koopjax._eigenfunctions.boxes.operators import axis_weights, operator_on, r
 from koopjax._eigenfunctions.field import rounding
 
 _WIDENING_FACTOR = 1.2
-"""Each polynomial is made again on a box so much wider, and the two are compared."""
+"""Each polynomial is made again on a box that is wider by this factor, and the two are compared."""
 
 _RESOLVED_ERROR = 1e-4
 """A box on which every eigenfunction has a relative error below this lies in the basin, since at
@@ -27,8 +29,8 @@ _FIRST_SIZE_ON_CYCLE = 0.4  # The size to begin with. A larger box would reach a
 _LARGEST_SIZE = 16.0  # The size of the largest box that is tried. The motion's own size is one.
 
 _DEPTH = 8.0
-"""The smallest box is at least so much smaller than one that is known to lie in the basin. Motion
-from it then stays where the field has been seen."""
+"""The smallest box is at least this many times smaller than one that is known to lie in the basin.
+Motion from it then stays where the field has been seen."""
 
 # The budget of terms. About an equilibrium, a solve is dense and costs their cube. About a cycle it
 # costs that on every section, and each node must be integrated.
@@ -77,11 +79,12 @@ def log_far_errors(attractor: Attractor, rung: Rung) -> np.ndarray:
 def ladder_for(attractor: Attractor, basis: LocalBasis, tol: float) -> list[Rung]:
     """Return the rungs, from the largest down to where smaller ones would gain nothing."""
     is_cycle = attractor.sections is not None
-    # Finer steps serve more states, but a rung is dear if it is large or its nodes are stiff.
-    is_dear = attractor.field.stiff is None if is_cycle else len(basis.terms) > _MOST_TERMS / 2
-    ratio = 2.5 if is_dear else 2.0
+    # Finer steps serve more states, but a rung is costly if it is large or its nodes are stiff.
+    is_costly = attractor.field.stiff is None if is_cycle else len(basis.terms) > _MOST_TERMS / 2
+    ratio = 2.5 if is_costly else 2.0
     top = size = _FIRST_SIZE_ON_CYCLE if is_cycle else 1.0
-    if is_cycle and all(attractor.reasons[1:]):  # The phase alone gains nothing from a large box.
+    # If only the phase, which comes first, can be computed, it gains nothing from a large box.
+    if is_cycle and all(attractor.reasons[1:]):
         top = size = _FIRST_SIZE_ON_CYCLE / 20
     smallest = rounding() ** 0.6 * max(abs(attractor.centres).max(), 1)
     rungs: list[Rung] = []
@@ -120,18 +123,21 @@ def _rung(attractor: Attractor, basis: LocalBasis, size: float) -> Rung | None:
         return None
     count, m = attractor.values.shape
     coefficients = np.zeros((count, len(basis.terms), m), complex)
-    others, errors = np.zeros_like(coefficients), np.full((count, m), np.inf)
+    wider_coefficients, errors = np.zeros_like(coefficients), np.full((count, m), np.inf)
     for j in (j for j, reason in enumerate(attractor.reasons) if not reason):
         if j and _are_conjugate(attractor, j - 1, j):
             coefficients[..., j] = coefficients[..., j - 1].conj()
-            others[..., j], errors[:, j] = others[..., j - 1].conj(), errors[:, j - 1]
+            wider_coefficients[..., j], errors[:, j] = (
+                wider_coefficients[..., j - 1].conj(),
+                errors[:, j - 1],
+            )
             continue
         coefficients[..., j] = coefficients_of(attractor, operator, radii, j)
-        others[..., j] = coefficients_of(attractor, wider, _WIDENING_FACTOR * radii, j)
+        wider_coefficients[..., j] = coefficients_of(attractor, wider, _WIDENING_FACTOR * radii, j)
         errors[:, j] = operator.implied_errors(attractor.eigenvalues[j], coefficients[..., j])
     points = np.vstack([basis.corners, basis.nodes[:: 1 + len(basis.nodes) // 512]])
     values = basis.at(points) @ coefficients
-    errors += abs(values - basis.at(points / _WIDENING_FACTOR) @ others).max(1)
+    errors += abs(values - basis.at(points / _WIDENING_FACTOR) @ wider_coefficients).max(1)
     errors = np.nan_to_num(2 * errors, nan=np.inf, posinf=np.inf)
     coefficients = np.where(np.isfinite(errors)[:, None], coefficients, 0)
     rung = Rung(size, radii, coefficients, errors, abs(values).max(1), wider.is_nearly_linear)

@@ -1,8 +1,10 @@
 """The Koopman operator on the boxes of one size: about an equilibrium, or on a cycle's sections.
 
 Either way an eigenfunction's coefficients obey `c[k] = matrices(lambda)[k] @ c[k + 1]`, where `k`
-counts the centres and wraps round. At an equilibrium the matrix is the paper's `K`, transposed and
-divided by `lambda`. On a cycle it is the projection of the map from one section to the next.
+counts the centres and wraps round. At an equilibrium the matrix is the Koopman matrix, transposed
+and divided by `lambda`. On a cycle it is the projection of the map from one section to the next.
+
+In shapes, `K` counts the centres, `d` the local coordinates, `n` the terms, and `N` the nodes.
 """
 
 from typing import NamedTuple
@@ -46,6 +48,7 @@ def radii_for(attractor: Attractor, basis: LocalBasis, size: float) -> np.ndarra
     driven = _velocities(attractor, basis.nodes * radii)[1] / attractor.decay_rates
     noise = LEAST_TOL_ROUNDINGS * rounding() * abs(attractor.centres).max()
     radii = np.fmin(np.maximum(radii, 2 * driven + noise), size)
+    # Coordinates that decay at the same rate, as those of a complex pair do, share one radius.
     is_pair = attractor.decay_rates == attractor.decay_rates[:, None]
     return (radii * is_pair).max(1)[None]
 
@@ -75,6 +78,7 @@ class BoxGenerator(NamedTuple):
 
         A residual adds up along the motion, for about as long as the terms left out take to decay.
         """
+        # The real and imaginary parts are two columns, and `@ [1, 1j]` joins them again.
         c = np.stack([coefficients[0].real, coefficients[0].imag], 1)
         residuals = (self.rates @ c) @ [1, 1j] - eigenvalue * (self.basis.values @ c) @ [1, 1j]
         order, slowest, decay_rate = self.basis.terms.max(), self.slowest_rate, -eigenvalue.real
@@ -138,12 +142,14 @@ def _section_maps(attractor: Attractor, basis: LocalBasis, radii: np.ndarray) ->
     (count, nodes), m = z.shape[:2], attractor.centres.shape[1]
     starts = (attractor.centres[:, None] + z @ attractor.frames.mT).reshape(-1, m)
     following = np.repeat(np.roll(np.arange(count), -1), nodes)
+    # For each node, these are the centre, the normal and the fastest rate of its next section.
     planes = [a[following] for a in (attractor.centres, sections.normals, sections.fastest)]
     states, times = starts.copy(), np.zeros(len(starts))
     delays, rows = np.repeat(np.diff(sections.times), nodes), np.arange(len(starts))
     for _ in range(_LANDING_STEPS):
         times[rows] += delays
-        # A fast mode would explode backward in time, so a node that went too far starts again.
+        # A fast mode would explode backward in time, so a node that went too far starts again. The
+        # backward time is measured against the section's fastest rate, `planes[2]`.
         again = delays * planes[2][rows] < -1
         origins = np.where(again[:, None], starts[rows], states[rows])
         durations = np.where(again, times[rows], delays)
@@ -161,9 +167,9 @@ def _section_maps(attractor: Attractor, basis: LocalBasis, radii: np.ndarray) ->
     offsets = (states - planes[0]).reshape(count, nodes, m)
     arrivals, next_radii = offsets @ np.roll(attractor.axes, -1, 0).mT, np.roll(radii, -1, 0)
     nonlinear = (abs(arrivals - z @ attractor.steps.mT) / next_radii[:, None]).max((1, 2))
-    folds = attractor.slowest_rate * float(sections.period)
-    is_nearly_linear = max(nonlinear.sum() / folds, nonlinear.max()) <= _NEARLY_LINEAR
-    images, laps = basis.at(arrivals / next_radii[:, None]), -1 / np.expm1(-folds)
+    decay_per_period = attractor.slowest_rate * float(sections.period)
+    is_nearly_linear = max(nonlinear.sum() / decay_per_period, nonlinear.max()) <= _NEARLY_LINEAR
+    images, laps = basis.at(arrivals / next_radii[:, None]), -1 / np.expm1(-decay_per_period)
     return SectionMaps(basis, images, times.reshape(count, nodes), laps, bool(is_nearly_linear))
 
 

@@ -3,6 +3,8 @@
 The orbit is cut into segments. Newton's method moves each segment's first point across the motion,
 and changes its duration, until every segment ends where the next begins. Short segments also keep
 the digits of a fast contraction, which the Jacobian of a whole period would lose.
+
+In shapes, `K` counts the segments. An *e-fold* is a contraction by the factor e.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,8 @@ _MOST_HALVINGS = 40
 _LONGEST, _SHORTEST, _VELOCITY_CHANGE = 0.3, 0.02, 0.4
 
 # It is also halved if it contracts by many e-folds. A mode with more than `_MOST_FOLDS` in a period
-# would take too many segments, and is left unresolved.
+# would take too many segments, and is left unresolved. A segment may have `_SEGMENT_FOLDS`, or
+# more if the orbit would otherwise need over `_FOLDING_SEGMENTS` segments.
 _SEGMENT_FOLDS, _MOST_FOLDS, _FOLDING_SEGMENTS = 3.0, 2000.0, 200
 
 _TRIED_TIMES = 64  # A search along the orbit tries this many times in one call.
@@ -58,7 +61,7 @@ def orbit_through(
 def _closed(
     field: ScaledField, points: np.ndarray, durations: np.ndarray, *, exactly: bool
 ) -> Orbit | None:
-    """Close the gaps between the segments by Newton's method. A neutral orbit is left as it is."""
+    """Make the segments join by Newton's method, or return None. A neutral orbit is left as is."""
     count, m = points.shape
     was_closed = False
     for _ in range(_NEWTON_STEPS):
@@ -67,27 +70,29 @@ def _closed(
             return None
         jacobians = segment_jacobians(field, points, durations, runs, exactly=exactly)
         matrices, _, exactly = jacobians
-        gaps, arriving = runs.states - np.roll(points, -1, 0), field.rates(runs.states)
+        mismatches, arriving = runs.states - np.roll(points, -1, 0), field.rates(runs.states)
         # A change of duration absorbs what lies along the motion, and `across` keeps the rest.
         along = arriving / (arriving**2).sum(1, keepdims=True)
         across = np.eye(m) - arriving[:, :, None] * along[:, None, :]
+        # To first order, one period takes a correction `c` at the first point to `monodromy @ c +
+        # drift`. The orbit closes where that equals `c`.
         monodromy, drift = across[-1], np.zeros(m)
         for k in range(count):
             monodromy = across[k] @ matrices[k] @ monodromy
-            drift = across[k] @ (matrices[k] @ drift + gaps[k])
+            drift = across[k] @ (matrices[k] @ drift + mismatches[k])
         if not np.isfinite(monodromy.sum() + drift.sum()):
             return None
         orbit = Orbit(
             field, points, durations, runs, jacobians, abs(np.linalg.eigvals(monodromy)).max()
         )
-        is_closed = (abs(gaps).max(1) <= runs.tolerances).all()
+        is_closed = (abs(mismatches).max(1) <= runs.tolerances).all()
         if orbit.is_neutral or (is_closed and was_closed):
             return orbit
         was_closed, points, durations = is_closed, points.copy(), durations.copy()
         correction = np.linalg.lstsq(np.eye(m) - monodromy, drift)[0]
         for k in range(count):
             points[k] += correction
-            miss = matrices[k] @ correction + gaps[k]
+            miss = matrices[k] @ correction + mismatches[k]
             durations[k] -= along[k] @ miss
             correction = across[k] @ miss
         if abs(correction).max() > _LONGEST or durations.min() <= 0:
@@ -149,6 +154,7 @@ def peak_of(orbit: Orbit) -> np.ndarray:
     top = orbit.points[:, axis].argmax()
     point, span = orbit.points[top - 1], orbit.durations[top - 1] + orbit.durations[top]
     peak, shares = orbit.points[top], np.linspace(0, 1, _TRIED_TIMES)
+    # Narrow the span, again and again, to the interval in which the component stops rising.
     while span > rounding() * orbit.durations.sum():
         states = orbit.field.solved(np.tile(point, (_TRIED_TIMES, 1)), span * shares).states
         rising = orbit.field.rates(states)[:, axis] > 0

@@ -6,7 +6,8 @@ from koopjax._eigenfunctions.attractor import Attractor, normalising_factor
 from koopjax._eigenfunctions.field import LEAST_TOL_ROUNDINGS, ScaledField, rounding
 from koopjax._eigenfunctions.finding.modes import DEFECTIVE, LinearModes, linear_modes
 
-_NEWTON_STEPS = 8  # From so near, a simple root needs three.
+# Newton's method takes this many steps. It starts so near that a simple root needs only three.
+_NEWTON_STEPS = 8
 _MAX_MISSED_SHARE = 1e-2  # The share of the way to the root that Newton's first step may miss.
 
 
@@ -63,6 +64,7 @@ def about_equilibrium(field: ScaledField, y: np.ndarray) -> Attractor:
     Unlike eigenvectors, they are orthogonal however close two eigenvalues are.
     """
     modes, m = modes_at(field, y), len(y)
+    # A conjugate pair gives the real and the imaginary part of its eigenvector.
     spanning = np.where(modes.eigenvalues.imag[:, None] < 0, modes.right.imag, modes.right.real)
     frame = np.linalg.qr(spanning.T)[0]
     left = [row * normalising_factor(field, row[None]) if row.any() else row for row in modes.left]

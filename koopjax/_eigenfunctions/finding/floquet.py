@@ -4,6 +4,9 @@ The Floquet multipliers are the eigenvalues of the product of the segments' Jaco
 differ by hundreds of orders of magnitude, and the product holds only the largest. So those are
 taken from it, their subspace is followed round the cycle and removed from every factor, and what
 remains is multiplied again. This is the deflation of a periodic Schur form.
+
+In shapes, `K` counts the segments, each of which begins on a section, and `d = m - 1` counts the
+coordinates on a section.
 """
 
 import functools
@@ -21,15 +24,14 @@ from koopjax._polynomials.quadrature import gauss_legendre
 
 _TOO_FAST = "the cycle attracts too strongly in this direction for the precision to follow"
 
-_MULTIPLIER_GAP = (
-    0.5  # Multipliers are deflated together until one is below this share of the one before.
-)
+# Multipliers are deflated together until one is below this share of the one before.
+_MULTIPLIER_GAP = 0.5
 _MAX_MULTIPLIER_ERROR = 1e-2  # A multiplier with a larger relative error than this is not reported.
 
 _LAPS = 3  # The shapes of the boxes settle in this many laps backward round the cycle.
 
 _MOST_OBLIQUE = 100.0
-"""Where an isochron meets the cycle at an angle so many times smaller than it does elsewhere, as in
+"""Where an isochron meets the cycle at an angle this many times smaller than elsewhere, as in
 the jump of a relaxation oscillator, it is a poor section and is left out."""
 
 
@@ -52,8 +54,10 @@ def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
     m, period = points.shape[1], durations.sum()
     velocities = field.rates(points)
     normals, obliqueness = _phase_gradients(jacobians.matrices, velocities)
+    # The first column of each `Q` is along the normal, and the others span the section.
     frames = np.linalg.qr(normals[..., None], mode="complete")[0][..., 1:]
     paces = (normals * velocities).sum(1)[:, None, None]
+    # A state's coordinates on a section are those of its projection along the velocity.
     axes = frames.mT @ (np.eye(m) - velocities[:, :, None] * normals[:, None, :] / paces)
     steps = np.roll(axes, -1, 0) @ jacobians.matrices @ frames
     noise = jacobians.errors * np.roll(abs(axes).max((1, 2)), -1)
@@ -73,25 +77,26 @@ def about_cycle(orbit: Orbit, point: np.ndarray, lead: float) -> Attractor:
     meetings = np.r_[times[used], times[used[0]] + period]
     gaps = np.maximum(np.diff(meetings), np.roll(np.diff(meetings), 1))
     fastest = np.maximum(abs(field.jacobians(points)).sum(2).max(1), 0.25 / durations)[used]
+    # Multiply together the maps that lead from each section in use to the next.
     between = np.split(np.roll(steps, -used[0], 0), used[1:] - used[0])
     steps = np.array([functools.reduce(np.matmul, factors[::-1]) for factors in between])
-    turns, shapes = _nested_ellipsoids(steps)
+    rotations, shapes = _nested_ellipsoids(steps)
     delays = RUN_ERROR_SHARE * runs.tolerances * np.roll(np.linalg.norm(normals, axis=1), -1)
     period_error = np.linalg.norm(delays)
     return Attractor(
         field=field,
         point=point,
         centres=points[used],
-        frames=frames[used] @ turns,
-        axes=turns.mT @ axes[used],
-        steps=np.roll(turns, -1, 0).mT @ steps @ turns,
+        frames=frames[used] @ rotations,
+        axes=rotations.mT @ axes[used],
+        steps=np.roll(rotations, -1, 0).mT @ steps @ rotations,
         shapes=shapes,
         eigenvalues=np.array([2j * np.pi / period, *(mode.exponent for mode in modes)]),
         eigenvalue_errors=np.array(
             [2 * np.pi * period_error / period**2, *(mode.error for mode in modes)]
         ),
         values=values,
-        gradients=gradients @ turns,
+        gradients=gradients @ rotations,
         reasons=("", *(mode.reason for mode in modes)),
         sections=Sections(normals[used], meetings, gaps, fastest, np.asarray(period)),
     )
@@ -103,13 +108,13 @@ def _nested_ellipsoids(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Each is the largest within the unit ball that the linear map takes into the next. Boxes of these
     shapes need no polynomial to be read far outside its own box, which would magnify its noise.
     """
-    turns, widths = np.empty_like(steps), np.empty(steps.shape[:2])
+    rotations, widths = np.empty_like(steps), np.empty(steps.shape[:2])
     gauge = np.eye(steps.shape[1])  # The ellipsoid is where `|gauge @ z| <= 1`.
     for k in [*reversed(range(len(steps)))] * _LAPS:
         stretches, rows = np.linalg.svd(gauge @ steps[k])[1:]
-        turns[k], widths[k] = rows.T, 1 / np.maximum(stretches, 1)
+        rotations[k], widths[k] = rows.T, 1 / np.maximum(stretches, 1)
         gauge = rows / widths[k][:, None]
-    return turns, widths
+    return rotations, widths
 
 
 def _phase_gradients(
@@ -147,17 +152,23 @@ def _floquet_modes(
         modes = modes.ordered(np.log(modes.eigenvalues + np.finfo(float).tiny))
         sizes = np.r_[abs(modes.eigenvalues), 0]
         count = int(np.argmax(sizes[1:] < _MULTIPLIER_GAP * sizes[:-1])) + 1
+        # `modes[:3]` holds the eigenvalues, their errors and the left eigenvectors.
         for value, error, left in zip(*(part[:count] for part in modes[:3]), strict=True):
+            # Adding 0.0 turns -0.0 into 0.0, so that a negative multiplier has the angle +pi.
             exponent = (np.log(complex(value.real, value.imag + 0.0)) + log_scale) / period
             rows, reason = _gradients_on_sections(left, steps, exponent * durations)
             gradients = (bases @ rows[..., None])[..., 0]
             yield _FloquetMode(exponent, error / abs(value) / period, gradients, reason)
 
+        # Deflate: follow the subspace of these multipliers round the cycle, and restrict each map
+        # to its orthogonal complement.
         least = _MULTIPLIER_GAP**0.5 * sizes[count - 1]
-        turns = [scipy.linalg.schur(product, sort=lambda a, b, c=least: np.hypot(a, b) > c)[1]]
+        schur_bases = [
+            scipy.linalg.schur(product, sort=lambda a, b, c=least: np.hypot(a, b) > c)[1]
+        ]
         for step in steps[:-1]:
-            turns.append(np.linalg.qr(step @ turns[-1])[0])
-        complement = np.array(turns)[..., count:]
+            schur_bases.append(np.linalg.qr(step @ schur_bases[-1])[0])
+        complement = np.array(schur_bases)[..., count:]
         steps, bases = np.roll(complement, -1, 0).mT @ steps @ complement, bases @ complement
 
 
@@ -166,6 +177,7 @@ def _gradients_on_sections(
 ) -> tuple[np.ndarray, str]:
     """Return an eigenfunction's gradient on each section, given its gradient `left` on the first.
 
+    `folds`, `(K,)`, is the Floquet exponent times each segment's duration.
     The second result is the reason why the eigenfunction cannot be had, or the empty string.
     """
     rows, log_sizes = np.zeros(steps.shape[:2], complex), np.zeros(len(steps) + 1, complex)
@@ -175,10 +187,10 @@ def _gradients_on_sections(
         left = left @ steps[k]
         log_sizes[k] = log_sizes[k + 1] + np.log(size := np.linalg.norm(left)) - folds[k]
         left = rows[k] = left / size
-    # Its square must not underflow anywhere on the cycle.
-    is_held = np.ptp(log_sizes.real) < -np.log(rounding()) * 4
+    # The gradient's square must not underflow anywhere on the cycle.
+    is_representable = np.ptp(log_sizes.real) < -np.log(rounding()) * 4
     rows *= np.exp(log_sizes[:-1, None] - log_sizes.real.max())
-    return rows, "" if is_held else _TOO_FAST
+    return rows, "" if is_representable else _TOO_FAST
 
 
 def _completed(orbit: Orbit, modes: list[_FloquetMode]) -> list[_FloquetMode]:
@@ -196,4 +208,5 @@ def _completed(orbit: Orbit, modes: list[_FloquetMode]) -> list[_FloquetMode]:
         divergence = np.trace(field.jacobians(states), axis1=1, axis2=2)
         mean = np.average(divergence, weights=np.outer(durations, weights).ravel())
         exponent = mean - sum(mode.exponent.real for mode in modes)
+    # `points[:, 1:]` only fills the place of the gradients, which are not read for such a mode.
     return modes + [_FloquetMode(complex(exponent), np.nan, points[:, 1:], _TOO_FAST)] * missing

@@ -2,8 +2,9 @@
 
 The motion is solved in *windows* of time. They grow until the state is at rest or oscillates. From
 then on they hold a few oscillations or many, in turn, so that both a simple cycle and a long burst
-can be seen to repeat, and between those the motion leaps ahead. These runs are unchecked, since
-chaos would fail any check. They give only a guess, which Newton's method then makes exact.
+can be seen to repeat. After each series of such windows comes a *leap*: one long run, with up to as
+many oscillations as all before it. These runs are unchecked, since chaos would fail any check. They
+give only a guess, which Newton's method then makes exact. A *turn* is one oscillation.
 """
 
 import itertools
@@ -30,13 +31,12 @@ _MAX_TURNS, _MAX_TURNS_IF_GROWING, _MAX_TURNS_IF_SETTLING = 2_000, 5_000, 100_00
 _STEADY_CHANGE, _GROWING_CHANGE = 0.02, 0.2  # Relative changes of the range between two leaps.
 
 _MOST_GROWTH = 4.0
-"""The swings may grow by this factor in one window. Larger ones may be faster, and far dearer."""
+"""The swings may grow by this factor in one window. Larger swings may be faster and cost more."""
 
 _ENDLESS_FACTOR = 1e25  # A state or a time that has grown by this factor is taken to grow for ever.
 _AT_REST_SHARE = 1e-3  # A motion within this share of the sizes from an equilibrium is at rest.
-_MAX_CYCLE_DISTANCE = (
-    0.02  # An orbit that lies farther from the motion may not be the one that it reaches.
-)
+# An orbit that lies farther than this from the motion may not be the one that the motion reaches.
+_MAX_CYCLE_DISTANCE = 0.02
 
 _LEAD = 0.0382
 """The mesh begins this share of the period after the peak. A field may have a switch at the peak,
@@ -48,6 +48,7 @@ class _Follower:
 
     def __init__(self, field: ScaledField, start: np.ndarray) -> None:
         self.field, self.state, self.time = field, start, 0.0
+        # `low` and `high` bound the motion so far, and `recent` holds its latest magnitudes.
         self.low, self.high, self.recent = start, start, abs(start)
         velocity = field.rates(start[None])[0]
         if not np.isfinite(velocity).all():
@@ -60,6 +61,7 @@ class _Follower:
     def advance(self, duration: float) -> Window:
         """Solve the next window, and raise if the motion ends in it."""
         tol = precision() * np.maximum(self.recent, 1e-6 * self.sizes)
+        # A second state starts slightly off the first, to show whether the motion is chaotic.
         nudge = max(1e-7, 100 * rounding()) * self.recent * np.cos(np.arange(len(tol)))
         states = np.array([self.state, self.state + nudge], working_dtype())
         field, ts = self.field.for_duration, np.linspace(0, 1, SAMPLES)
@@ -92,7 +94,7 @@ def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, fl
     """
     motion = _Follower(field, start)
     duration, turns, ranges = 16 / motion.first_rate, 0.0, np.zeros(len(start))
-    looks, may_shoot = itertools.cycle(_WINDOW_OSCILLATIONS), True
+    window_lengths, may_seek_cycle = itertools.cycle(_WINDOW_OSCILLATIONS), True
     while motion.time * motion.first_rate < _ENDLESS_FACTOR:
         window = motion.advance(duration)
         if (attractor := _at_rest(motion, window)) is not None:
@@ -100,24 +102,27 @@ def find_attractor(field: ScaledField, start: np.ndarray) -> tuple[Attractor, fl
         if (count := window.oscillations()) < _FEWEST_TURNS:
             duration *= 4
             continue
-        if may_shoot and (recurrence := window.recurrence()) is not None:
+        if may_seek_cycle and (recurrence := window.recurrence()) is not None:
             if (attractor := _on_cycle(field, window, *recurrence)) is not None:
                 return attractor, motion.time
-            may_shoot = False
-        turn, turns, look = duration / count, turns + count, next(looks)
+            may_seek_cycle = False  # The search is not repeated until after the next leap.
+        turn_time, turns, next_turns = duration / count, turns + count, next(window_lengths)
         longest = window.time_to_grow(_MOST_GROWTH)
-        if look == _WINDOW_OSCILLATIONS[0] and turns > _WINDOW_OSCILLATIONS[-1]:
-            leap = motion.advance(min(turns * turn, longest))
+        if next_turns == _WINDOW_OSCILLATIONS[0] and turns > _WINDOW_OSCILLATIONS[-1]:
+            leap = motion.advance(min(turns * turn_time, longest))
             changes = (leap.ranges - ranges) / leap.scales
-            turns, ranges, may_shoot = turns + leap.duration / turn, leap.ranges, True
+            turns, ranges, may_seek_cycle = turns + leap.duration / turn_time, leap.ranges, True
             if cause := _reason_to_give_up(field, window, changes, turns):
                 raise no_attractor(cause, motion.state, motion.time, turns)
-        duration = min(look * turn, longest)
+        duration = min(next_turns * turn_time, longest)
     raise no_attractor("escape" if motion.has_grown() else "neutral", motion.state, motion.time)
 
 
 def _at_rest(motion: _Follower, window: Window) -> Attractor | None:
-    """Return the stable equilibrium at which the window ends, or None. Raise for any other rest."""
+    """Return the stable equilibrium at which the window ends, or None if there is none yet.
+
+    It raises an error if the motion stays at an equilibrium that is not stable.
+    """
     field = motion.field.resized(window.sizes)
     path = window.path / field.sizes
     if np.ptp(path[-SAMPLES // 8 :], axis=0).max() > _AT_REST_SHARE:

@@ -22,7 +22,10 @@ class LinearModes(NamedTuple):
     right: np.ndarray  # (d, d) A right eigenvector in each row. They may be nearly parallel.
 
     def ordered(self, exponents: np.ndarray) -> "LinearModes":
-        """Sort the modes by the falling real parts of `exponents`, a pair's upper member first."""
+        """Sort the modes by the falling real parts of `exponents`.
+
+        In a conjugate pair, the member with the positive imaginary part comes first.
+        """
         order = np.lexsort((-exponents.imag, abs(exponents.imag), -exponents.real))
         return LinearModes(*(part[order] for part in self))
 
@@ -39,7 +42,8 @@ def linear_modes(matrix: np.ndarray, noise: np.ndarray | float) -> LinearModes:
     noise = noise + np.full(matrix.shape, np.finfo(float).eps * abs(matrix).max())
     overlaps = np.maximum(abs((left * right).sum(1)), np.finfo(float).eps)
     errors = ((abs(left) @ noise) * abs(right)).sum(1) / overlaps
-    # A defective eigenvalue's first-order error is unbounded, but its split is a root of the noise.
+    # A defective eigenvalue's first-order error is unbounded, but noise splits it only by a root
+    # of the noise. So the distance within which eigenvalues are merged is capped.
     within = np.minimum(_MARGIN * (errors + errors[:, None]), rounding() ** 0.25 * abs(values))
     count, labels = connected_components(abs(values - values[:, None]) <= within, directed=False)
     for members in (np.flatnonzero(labels == label) for label in range(count)):
@@ -49,7 +53,7 @@ def linear_modes(matrix: np.ndarray, noise: np.ndarray | float) -> LinearModes:
             mean = mean.real if abs(mean.imag) <= spread else mean
             vectors, singular, _ = np.linalg.svd(matrix - mean * np.eye(len(matrix)))
             is_null = singular[::-1][: len(members)] <= _MARGIN * (error + spread)
-            is_null[0] = True
+            is_null[0] = True  # Every eigenvalue has at least one eigenvector.
             left[members] = vectors.conj().T[::-1][: len(members)] * is_null[:, None]
             values[members], errors[members] = mean, error + spread * is_null.all()
     return LinearModes(values, errors, left, right)

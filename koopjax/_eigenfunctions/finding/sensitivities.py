@@ -3,6 +3,8 @@
 `solve` gives them exactly, but not for every field. A removable singularity, such as that of
 `x / (1 - exp(-x))` in a neuron's gates, leaves the values accurate and fills the derivatives with
 rounding. Then differences of the values take their place.
+
+In shapes, `K` counts the segments into which `cycle.py` cuts the orbit.
 """
 
 from typing import NamedTuple
@@ -18,9 +20,8 @@ from koopjax._types import StateBatch, StateVector
 
 # The derivatives' tolerance is this many times the values', so that they pass where the values do.
 _DERIVATIVE_TOL_FACTOR = 4.0
-_DIFFERENCE_STEPS = 0.03 * 2.5 ** -np.arange(
-    8
-)  # These are the differences' steps, in scaled coordinates.
+# These are the steps of the finite differences, in scaled coordinates.
+_DIFFERENCE_STEPS = 0.03 * 2.5 ** -np.arange(8)
 
 
 class SegmentJacobians(NamedTuple):
@@ -56,6 +57,7 @@ def _by_solve(field: ScaledField, y: StateBatch, durations: Array, tol: Array) -
     def shifted(shift: StateVector) -> StateBatch:
         return field.propagate(y + shift[None], durations, tol)[0]
 
+    # Each end depends on its own start alone, so one shift of all the starts gives every Jacobian.
     return jax.jacfwd(shifted)(jnp.zeros(y.shape[1], y.dtype))
 
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from koopjax._eigenfunctions.field import ScaledField, rounding
 
-_DISPLACEMENT_SHARES = 2.0 ** -np.arange(
-    64
-)  # The displacements that are tried, as shares of the largest.
+# The displacements that are tried, as shares of the largest.
+_DISPLACEMENT_SHARES = 2.0 ** -np.arange(64)
 # A tame field drives no component at more than this many times the fastest rate. Above 2, rounding
 # to powers of two cannot shrink all the sizes to zero.
 _MAX_RATE_FACTOR = 4.0
-_DIAGONALS = 4  # Directions in which all components move at once, to reveal their products.
+# This many directions are tried in which all components move at once, to reveal terms that are
+# products of components.
+_DIAGONALS = 4
 
 
 def fastest_rate(jacobian: np.ndarray) -> float:
@@ -44,6 +45,8 @@ def natural_sizes(
         departure = abs(rates - here - both @ jacobian.T) - noise
         return np.nan_to_num(departure, nan=np.inf, posinf=np.inf).max(0).clip(0)
 
+    # First displace one component at a time. What counts as tame depends on the other sizes, so
+    # repeat until no size changes.
     sizes = np.maximum(np.maximum(extents, abs(point)), 1.0)
     lengths = sizes[:, None] * _DISPLACEMENT_SHARES
     shifts = lengths[..., None] * np.eye(m)[:, None]
@@ -55,6 +58,7 @@ def natural_sizes(
         if (sizes == before).all():
             break
 
+    # Then displace all the components at once, and shrink all the sizes by a common factor.
     signs = np.random.default_rng(0).choice([-1, -0.6, 0.6, 1], (_DIAGONALS, 1, m))
     shifts = _DISPLACEMENT_SHARES[:, None] * sizes
     drives = beyond_linear(signs * shifts).max(0)

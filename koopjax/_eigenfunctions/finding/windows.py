@@ -8,17 +8,16 @@ from scipy.interpolate import CubicSpline
 from koopjax._eigenfunctions.field import rounding
 
 SAMPLES = 4096
+"""The number of evenly spaced times at which a window holds the state."""
 
 _FAINT_SHARE = 1e-2
-"""A component that moves less than this, beside the one that moves most, is measured against that
-share of its size. It may be dying away, and would then never repeat on its own scale."""
+"""No component's scale is below this share of the largest motion, both relative to the components'
+sizes. A component that moves less may be dying away, and would never repeat on its own scale."""
 
 _SWING_SHARE = 0.1  # A swing counts if the component passes its middle by this share of its scale.
-_REFERENCE_PLACES = (
-    0.99,
-    0.93,
-    0.85,
-)  # Where in a window to look back from. One may be in a spike.
+# The search for a recurrence looks back from each of these shares of a window. There are several,
+# since any one may fall in a spike.
+_REFERENCE_PLACES = (0.99, 0.93, 0.85)
 
 
 def precision() -> float:
@@ -41,17 +40,18 @@ class Window(NamedTuple):
 
     @property
     def scales(self) -> np.ndarray:
-        """The ranges `(m,)`, but no less than a faint share of the sizes. None is zero."""
+        """The ranges `(m,)`, with the positive floor that `_FAINT_SHARE` sets."""
         share = max((self.ranges / self.sizes).max(), precision())
         return np.maximum(self.ranges, _FAINT_SHARE * share * self.sizes)
 
     @property
     def is_sensitive(self) -> bool:
-        """Whether the twin has parted from the path altogether."""
+        """Whether the neighbouring motion, `twin`, has parted from the path altogether."""
         return bool((abs(self.twin - self.path) > 0.1 * self.scales).any())
 
     def time_to_grow(self, factor: float) -> float:
         """Return how long the swings would take to grow by `factor`, at their last rate."""
+        # Compare the ranges in the window's last two quarters.
         before, last = (np.ptp(part, axis=0) for part in np.split(self.path, 4)[2:])
         growth = ((last + _SWING_SHARE * self.scales) / (before + _SWING_SHARE * self.scales)).max()
         return self.duration / 4 * np.log(factor) / np.log(growth) if growth > 1.1 else np.inf
@@ -78,11 +78,12 @@ class Window(NamedTuple):
         path, closeness = self.path / self.scales, max(1e-4, 300 * precision())
         spline = CubicSpline(np.arange(SAMPLES), path)
         for late in (int(share * SAMPLES) for share in _REFERENCE_PLACES):
-            # The motion can return only where it crosses the plane across it at the late state.
+            # A return must cross the plane that is normal to the motion at the late state.
             normal = path[late + 1] - path[late - 1]
             heights = (path[: late - 1] - path[late]) @ normal
             before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
             times = before + 0.5
+            # Newton's method on the spline finds the time of each crossing.
             for _ in range(4):
                 misses = (spline(times) - path[late]) @ normal / (spline(times, 1) @ normal)
                 times = np.clip(times - np.nan_to_num(misses), before, before + 1)

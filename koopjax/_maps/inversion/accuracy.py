@@ -20,7 +20,7 @@ class Allowance(NamedTuple):
     """The relative error that a result may have. A coarse map is allowed more than a fine one."""
 
     always: float  # Any map is allowed this much.
-    # If it is more, this multiple of the map's error over the domain's half-width is allowed.
+    # A map is also allowed this multiple of its own error over the domain's half-width.
     growth: float
     at_most: float  # No map is allowed more than this.
 
@@ -64,7 +64,9 @@ def judge(passage: Passage, preimages: Preimages) -> Located:
     coarseness = (accuracy / abs(passage.axes).sum(0)).max()
     # In a Gaussian's tails the upper limit is a share of the peak, and not of the density there.
     limit = jnp.maximum(always, jnp.minimum(growth * coarseness, at_most / height))
-    is_wide = (errors <= allowed[None]).all(1)  # Or else the target may well be beyond a thin side.
+    # Where the errors exceed the plain allowance, the target may well lie beyond a thin side of the
+    # domain, so its density is withheld.
+    is_wide = (errors <= allowed[None]).all(1)
     return Located(
         points=jnp.where(has_state[:, None], preimages.points, 0),
         is_outside=preimages.is_outside,
@@ -86,8 +88,8 @@ def relative_errors(passage: Passage, preimages: Preimages) -> tuple[Array, Arra
     errors = _OMITTED_SHARE * length(preimages.uncertainty)
     degrees = _highest_degrees(passage)[None] + 1
     radius = length(jnp.where(is_round, points, 0))[:, None]
-    room = jnp.sqrt(jnp.maximum(1 - jnp.where(is_round, radius, points) ** 2, 0))
-    jacobian_error = length(errors * degrees / jnp.maximum(room, 1 / degrees))
+    bernstein_factor = jnp.sqrt(jnp.maximum(1 - jnp.where(is_round, radius, points) ** 2, 0))
+    jacobian_error = length(errors * degrees / jnp.maximum(bernstein_factor, 1 / degrees))
     if passage.frame is None:
         return jacobian_error, jacobian_error, jnp.ones_like(jacobian_error)
     gradient = points * passage.frame.radius**2  # It is the gradient of minus the log density.

@@ -99,6 +99,7 @@ def _differentiable_points(passage: Passage, rows: Array) -> tuple[StateBatch, M
         jacobians = with_jacobians(linear, jnp.zeros_like(points))[1]
         return times_vector(inverted(_or_identity(is_used, jacobians)), changes)
 
+    # The points are roots already, so the solver that is given here returns them unchanged.
     return lax.custom_root(residual, points, lambda _, roots: roots, solve_linear), is_used
 
 
@@ -109,7 +110,11 @@ def _or_identity(is_used: Mask, jacobians: Array) -> Array:
 
 
 def _inputs(passage: Passage, targets: StateBatch) -> Array:
-    """Return a number `(..., 1)` for each target that depends on that target and on the time."""
+    """Return a number `(..., 1)` for each target that depends on that target and on the time.
+
+    Its value is never used. It only carries their tangents to `_nan_tangents_unless`. The time
+    enters through the passage's coefficients.
+    """
     return targets.sum(-1, keepdims=True) + passage.rows.sum()
 
 
@@ -120,7 +125,10 @@ def _nan_tangents_unless(is_trusted: Mask, values: Array, inputs: Array) -> Arra
 
 
 @_nan_tangents_unless.defjvp
-def _(primals: tuple[Mask, Array, Array], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _nan_tangents_unless_jvp(
+    primals: tuple[Mask, Array, Array], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """Add NaN times the tangent of the `inputs` to the tangent of each untrusted value."""
     poison = jnp.where(primals[0], 0, jnp.nan).astype(primals[1].dtype)
     changes = tangents[1] + poison * tangents[2]
     return _nan_tangents_unless(*primals), changes
@@ -156,6 +164,7 @@ def _search(passage: Passage, targets: StateBatch) -> Located:
     """Search for the points that reach the targets `(..., m)`, and judge their accuracy."""
 
     def judged(passage: Passage, targets: StateBatch) -> Array:
+        """Return the fields of `Located` in one array: the points, and then the flags."""
         return _side_by_side(*judge(passage, search.preimages(passage, targets)))
 
     m, rows = targets.shape[-1], _in_chunks(judged, passage, targets)
@@ -163,8 +172,13 @@ def _search(passage: Passage, targets: StateBatch) -> Located:
 
 
 @_search.def_vmap
-def _(size: int, is_mapped: list[PyTree], *arguments: PyTree) -> tuple[Located, Located]:
-    """Join mapped targets in one search. Search mapped passages, as for many times, in turn."""
+def _search_under_vmap(
+    size: int, is_mapped: list[PyTree], *arguments: PyTree
+) -> tuple[Located, Located]:
+    """Search once for all the mapped targets, or once for each passage if those are mapped.
+
+    The passages are mapped when the time is.
+    """
     all_mapped = Located(*[True] * len(Located._fields))  # type: ignore[arg-type]
     if not any(jax.tree.leaves(is_mapped[0])):
         return _search(*arguments), all_mapped

@@ -40,12 +40,14 @@ def orthonormalise(matrices: Array) -> tuple[Array, Array]:
     places = jnp.arange(m)[None, :, None]
 
     def remove_row(i: Array, work: Array) -> Array:
+        """Normalise row `i`, and subtract its component from each later row."""
         row = lax.dynamic_index_in_dim(work, i, 1)
         row /= length(row[..., :columns])[..., None]
         overlaps = (work[..., :columns] * row[..., :columns]).sum(-1, keepdims=True)
         return jnp.where(places == i, row, work - jnp.where(places > i, overlaps, 0) * row)
 
     identity = jnp.broadcast_to(jnp.eye(m, dtype=matrices.dtype), (count, m, m))
+    # The identity that is appended undergoes the same row operations, and so becomes `W`.
     work = lax.fori_loop(0, m, remove_row, jnp.concatenate([matrices, identity], -1))
     return work[..., columns:], work[..., :columns]
 

@@ -26,9 +26,10 @@ MOST_STEPS = 24
 """From a good seed about five steps are needed. After this many, another seed is the better
 hope."""
 
-# A point is blocked if its step promises to remove less than this share of the squared distance.
+# A step's *promise* is the fall in the squared distance that the linear model predicts. A point is
+# blocked if its promise is below this share of the squared distance.
 _MIN_PROMISED_SHARE = 0.01
-# A step that achieves this share of its promise lets the next be twice as bold.
+# A step that achieves this share of its promise lets the next be twice as long, up to a full step.
 _GOOD_GAIN = 0.5
 
 
@@ -56,7 +57,7 @@ def descend(
     """Seek the points `z` of the region for which `function(z)` is nearest the `targets`.
 
     Args:
-        function: A map of each of some points `(N, m)`.
+        function: Takes points `(N, m)` to their images `(N, m)`, each independently.
         region: Where it may be evaluated.
         starts, targets: `(N, m)`.
         weights: `(m, m)`. The distance for a residual `r` is the length of `weights @ r`.
@@ -67,11 +68,14 @@ def descend(
         """Evaluate the function at each point, and work out the step from there."""
         values, jacobians = with_jacobians(function, point)
         residual, weighted_jacobians = targets - values, times_matrix(weights[None], jacobians)
-        gap, inverse = times_vector(weights[None], residual), inverted(weighted_jacobians)
-        root = point + times_vector(inverse, gap)
+        weighted_residual, inverse = (
+            times_vector(weights[None], residual),
+            inverted(weighted_jacobians),
+        )
+        root = point + times_vector(inverse, weighted_residual)
         step = region.slide_into(root, inverse) - point
-        cost = (gap**2).sum(1)
-        promise = cost - ((gap - times_vector(weighted_jacobians, step)) ** 2).sum(1)
+        cost = (weighted_residual**2).sum(1)
+        promise = cost - ((weighted_residual - times_vector(weighted_jacobians, step)) ** 2).sum(1)
         is_root = (abs(residual) <= close_enough[None]).all(1)
         is_blocked = (
             (promise < _MIN_PROMISED_SHARE * cost)

@@ -2,6 +2,8 @@
 
 A map's outputs leave out its uncertain parameters. Here they are passed along unchanged, so that
 every stage takes `m` numbers to `m` numbers, and is one-to-one as the flow of an ODE is.
+
+In shapes, `S` counts the stages, `n` the terms, and `k` the components without those parameters.
 """
 
 import dataclasses
@@ -29,6 +31,8 @@ _PARAMETER_ERROR = 1e-6
 @dataclasses.dataclass(frozen=True)
 class Passage:
     """The stages `first` to `last` of a chain, with the last one ending at the time asked for.
+
+    These stages are the *passage* to that time.
 
     A stage's *unit coordinates* run from -1 to 1 across its box. Its values are states.
     """
@@ -124,8 +128,11 @@ def passage_to(
     """
     (stages, _, m), k, eps = chain.boxes.shape, len(outputs), jnp.finfo(outputs.dtype).eps
     places = jnp.arange(stages, dtype=last.dtype)
+    # The passage begins at the latest stage, up to `last`, that starts from the initial state.
     first = jnp.where(chain.fresh & (places <= last), places, 0).max()
 
+    # The parameters pass through unchanged, so their rows are the affine map from the last stage's
+    # unit coordinates.
     centre, widths = chain.boxes[last].mean(0), (chain.boxes[last, 1] - chain.boxes[last, 0]) / 2
     axes = jnp.diag(widths)
     if frame is not None:  # Only the first stage lies along the Gaussian's axes.
@@ -134,6 +141,7 @@ def passage_to(
         axes = jnp.where(last == first, widths[:, None] * frame.axes, axes)
     rows = jnp.concatenate([outputs, _affine_rows(chain.terms, centre, axes)[k:]])
     accuracy = jnp.concatenate([accuracy, _PARAMETER_ERROR * abs(axes).sum(0)[k:]])
+    # Add the rounding of the constant term, whose polynomial has the value `0.5^(m / 2)`.
     accuracy += ROUNDINGS * eps * abs(rows[:, 0]) * 0.5 ** (m / 2)
 
     lower, upper = chain.boxes[first]

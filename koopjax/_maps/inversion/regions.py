@@ -1,4 +1,7 @@
-"""The box or ball in which a polynomial holds, in its unit coordinates."""
+"""The box or ball in which a polynomial holds, in its unit coordinates.
+
+An axis is *round* if it is one of those that span the ball. In shapes, `m` counts all the axes.
+"""
 
 import dataclasses
 
@@ -32,7 +35,7 @@ class UnitRegion:
         return jnp.where(is_round, points / radius_ratio, clipped)
 
     def fill(self, cube: StateBatch) -> StateBatch:
-        """Map points `(N, m)` of the unit cube into the region, and its surface to the surface."""
+        """Map points `(N, m)` of `[-1, 1]^m` into the region, taking surface to surface."""
         part = jnp.where(self.is_round[None], cube, 0)
         shrinking = abs(part).max(1) / jnp.maximum(length(part), jnp.finfo(cube.dtype).tiny)
         ranged = (self.lower + self.upper)[None] / 2 + cube * (self.upper - self.lower)[None] / 2
@@ -50,12 +53,14 @@ class UnitRegion:
     def _into_ranges(self, points: StateBatch, freedom: Array) -> tuple[StateBatch, Array]:
         """Return the points after `slide_into` for the ranges, and the freedom that is left.
 
-        This is an active-set method. A point goes to the face that it is farthest beyond, and from
-        then on it may move only within that face.
+        A point's *freedom* is the matrix by which it may move: its shift is `freedom @ w`. This is
+        an active-set method. A point goes to the face that it is farthest beyond, and from then on
+        it may move only within that face.
         """
         m, floats = points.shape[1], jnp.finfo(points.dtype)
 
         def meet_a_face(_: Array, state: tuple[Array, Array, Mask]) -> tuple[Array, Array, Mask]:
+            """Move each point to one more face, and remove its freedom to leave that face."""
             points, freedom, is_met = state
             clipped = jnp.clip(points, self.lower[None], self.upper[None])
             overshoot = jnp.where(is_met, 0, points - clipped)
@@ -87,11 +92,13 @@ class UnitRegion:
         near_enough = 1 + 4 * jnp.finfo(points.dtype).eps
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Take one Newton step. The state is the count of steps, `mu`, and the points `z`."""
             steps, mu, _ = state
             scaled = jnp.sqrt(mu)[:, None, None] * freedom
             root = orthonormalise(jnp.concatenate([identity, scaled], -1))[0]
 
             def solve(vectors: Array) -> Array:
+                """Multiply `vectors` by the inverse of `I + mu G G'`, which is `root' root`."""
                 return times_vector(root.swapaxes(1, 2), times_vector(root, vectors))
 
             z = solve(start)

@@ -9,6 +9,8 @@ the map itself was, on a sample. The stage's probes, which are known to be reach
 same search. A target is *outside* if it is several times farther from the seeds than any probe. It
 is also outside if it is blocked by the region's edge, and stays unreached from several times more
 seeds than any probe needed. Any other target that is not reached is *undecided*.
+
+`seeds.py` defines the seeds and the probes, and `newton.py` says when a search is blocked.
 """
 
 import functools
@@ -56,7 +58,7 @@ class _Attempts(NamedTuple):
     uncertainty: Array
     is_open: Mask  # Whether it is still to be reached.
     tries: Array  # The number of seeds that it has started from.
-    rank: Array  # The rank of the latest of those seeds.
+    rank: Array  # The rank of the latest seed, as `Seeds.next_best` gave it.
     # The result from the latest seed, except that `is_outside` says whether any seed was blocked.
     result: Preimages
 
@@ -66,6 +68,11 @@ def preimages(passage: Passage, targets: StateBatch) -> Preimages:
     count, m = targets.shape
 
     def undo_next(i: Array, state: tuple[Preimages, Mask]) -> tuple[Preimages, Mask]:
+        """Go back through one more stage.
+
+        `is_sharp` says which targets have had a narrow uncertainty in all the later stages. Only
+        those can be ruled out by this stage.
+        """
         later, is_sharp = state
         stage = passage.last - i
         result = _undo_stage(passage, stage, later)
@@ -90,6 +97,7 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
     """Take the states that were found at a stage's end back to its unit coordinates."""
     (count, m), accuracy = later.points.shape, passage.accuracy
     seeds, probes = seeds_and_probes(passage, stage)
+    # The first `count` rows are the targets, and the probes follow them.
     is_probe = jnp.arange(count + PROBES) >= count
     targets = jnp.concatenate([later.points, probes])
     errors = jnp.concatenate(
@@ -140,6 +148,7 @@ def _undo_stage(passage: Passage, stage: Array, later: Preimages) -> Preimages:
         return rows.is_open & (rows.tries < jnp.where(is_probe, PROBE_TRIES * any_missed, allowed))
 
     result = while_pending(pending, try_seed, rows).result
+    # A blocked search rules its target out only if every probe was reached.
     is_trusted = result.is_found[count:].all()
     result = result._replace(is_outside=is_far | (result.is_outside & is_trusted))
     return Preimages(*(array[:count] for array in result))
@@ -151,6 +160,7 @@ def _distances(seeds: Seeds, targets: StateBatch, is_wanted: Mask) -> Array:
     def measure(rows: tuple[StateBatch, Array]) -> tuple[StateBatch, Array]:
         return rows[0], seeds.distance(rows[0])
 
+    # A distance of -1 marks a row that is still to be measured.
     unknown = jnp.where(is_wanted, -1, 0).astype(targets.dtype)
     return while_pending(lambda rows: rows[1] < 0, measure, (targets, unknown))[1]
 
@@ -170,6 +180,7 @@ def _confirm(passage: Passage, targets: StateBatch, result: Preimages) -> Preima
     weights, close_enough = jnp.diag(1 / accuracy), _CHAIN_RESIDUAL * accuracy
 
     def confirm(rows: tuple[Mask, StateBatch, Preimages]) -> tuple[Mask, StateBatch, Preimages]:
+        """Run Newton's method on rows of (is pending, target, result), and mark them as done."""
         _, targets, result = rows
         end = newton.descend(
             passage.final_states, passage.domain, result.points, targets, weights, close_enough

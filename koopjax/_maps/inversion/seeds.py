@@ -33,7 +33,7 @@ SEEDS = 1024
 """The number of seeds. In two dimensions it is 32 a side, which resolves the highest orders."""
 
 PROBES = 512
-"""The number of probes, which is that of the points on which a map's values are first checked."""
+"""The number of probes, as many as the points on which a map's values are first checked."""
 
 # This many probes are enough for a mean, which only weighs the distance against the step.
 _PROBES_FOR_WEIGHTS = 64
@@ -49,21 +49,24 @@ class Seeds(NamedTuple):
     centre: Array  # (m,) The mean of the images.
     whitening: Array  # (m, m) It makes the cloud of images about as wide in every direction.
     # (SEEDS, 2 m, m) A seed's rank for a target `y` is the squared length of
-    # `gauges @ (y - centre) - offsets`.
+    # `gauges @ (y - centre) - offsets`. The first `m` rows measure the distance, and the others
+    # the Newton step. A lower rank is better.
     gauges: Array
     offsets: Array  # (SEEDS, 2 m) They make that rank zero at the seed's own image.
 
     def distance(self, targets: StateBatch) -> Array:
         """Return the distance `(N,)` from each target to the nearest image of a seed."""
         whitened = times_vector(self.whitening[None], targets - self.centre[None])
-        gaps = (a[:, None] - b[None] for a, b in zip(self.images.T, whitened.T, strict=True))
-        return jnp.sqrt(jnp.min(sum(gap * gap for gap in gaps), 0))
+        differences = (a[:, None] - b[None] for a, b in zip(self.images.T, whitened.T, strict=True))
+        return jnp.sqrt(jnp.min(sum(d * d for d in differences), 0))
 
     def next_best(self, targets: StateBatch, last_rank: Array) -> tuple[StateBatch, Array]:
         """Return each target's best seed among those that rank after `last_rank`, and its rank."""
         shifted = (targets - self.centre[None]).T
-        gaps = jnp.matmul(self.gauges, shifted, precision="highest") - self.offsets[..., None]
-        ranks = sum(gaps[:, i] ** 2 for i in range(gaps.shape[1]))
+        differences = (
+            jnp.matmul(self.gauges, shifted, precision="highest") - self.offsets[..., None]
+        )
+        ranks = sum(differences[:, i] ** 2 for i in range(differences.shape[1]))
         ranks = jnp.where(ranks > last_rank[None], ranks, jnp.inf)
         return self.points[ranks.argmin(0)], ranks.min(0)
 
@@ -73,7 +76,7 @@ class Seeds(NamedTuple):
 
 
 def seeds_and_probes(passage: Passage, stage: Array) -> tuple[Seeds, StateBatch]:
-    """Return a stage's seeds, and its probes' images, each moved by half the map's accuracy."""
+    """Return a stage's seeds, and its probes' images, which are off by half the map's accuracy."""
     accuracy, m = passage.accuracy, len(passage.accuracy)
     cube, signs = (jnp.asarray(array, accuracy.dtype) for array in _samples(m))
     points = passage.region(stage).fill(cube)
@@ -88,8 +91,8 @@ def seeds_and_probes(passage: Passage, stage: Array) -> tuple[Seeds, StateBatch]
 
     def weighed(gauges: Array) -> Array:
         """Scale the `gauges` so that by them a typical probe is 1 from its nearest seed."""
-        gaps = probes[:_PROBES_FOR_WEIGHTS, None] - images[None, :SEEDS]
-        return gauges / length(times_vector(gauges[None], gaps)).min(1).mean()
+        differences = probes[:_PROBES_FOR_WEIGHTS, None] - images[None, :SEEDS]
+        return gauges / length(times_vector(gauges[None], differences)).min(1).mean()
 
     overall, local = whitening(shifted.T[None] / SEEDS**0.5), whitening(jacobians[:SEEDS])
     gauges = jnp.concatenate([jnp.broadcast_to(weighed(overall), local.shape), weighed(local)], 1)
@@ -102,6 +105,7 @@ def _samples(m: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the seeds and then the probes as points of the unit cube, and random signs."""
     rng = np.random.default_rng(0)
     # Probes on the seeds' own lattice would all be equally near to a seed, so they are random.
+    # The last arguments, 6 and 7, only seed the random numbers.
     seeds = cube_points(m, SEEDS, 6).copy()
     probes = cube_points(max(m, _MIN_RANDOM_DIMENSION), PROBES, 7)[:, :m].copy()
     # Nearly all of those random points lie on the surface, so half are moved inside.

@@ -1,9 +1,12 @@
 """The design points: in each region of failure, the failing point that is nearest to the origin.
 
 Failing points are found by drawing from a much wider distribution. That looks only at the sign of
-`g`, so it does not matter how `g` is scaled in each region. A few of them are led down to their
-design points. Those that lie behind a design point are then explained, and the next few are chosen
-from the others, so that a region is found even if only one draw fell in it.
+the limit state function `g`, so it does not matter how `g` is scaled in each region. A few of the
+failing points then *descend*: they move toward the origin until they reach design points. A failing
+point that lies beyond a design point, as seen from the origin, is *explained* by it. The next few
+are chosen from the unexplained points, so that a region is found even if only one draw fell in it.
+
+In shapes, `d` counts the random variables, `K` the design points, and `n` some failing points.
 """
 
 import numpy as np
@@ -15,10 +18,10 @@ _DRAWS = 16 * BATCH
 # Their standard deviation is up to this many times the true one. That brings a probability of 1e-9
 # to about a tenth.
 _MAX_WIDENING = 5.0
-# This many points descend together, in one round.
+# This many points descend together, in one pass of the search.
 _STARTS = 64
-# The search ends after this many rounds, even if each found a new design point.
-_MAX_ROUNDS = 6
+# The search ends after this many passes, even if each found a new design point.
+_MAX_PASSES = 6
 # One descent makes at most this many moves.
 _MAX_MOVES = 10
 # A move tries turning a point by each of these shares of the way to the boundary's normal.
@@ -42,7 +45,7 @@ def find(limit_state: LimitState, known: np.ndarray, rng: np.random.Generator) -
     pool /= np.maximum(np.linalg.norm(pool, axis=1, keepdims=True) / limit_state.radius, 1)
     pool = pool[rng.permutation(len(pool))]
     progress, design_points = np.full(len(pool), -np.inf), np.zeros((0, limit_state.dimension))
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_PASSES):
         if not len(pool):
             break
         # Half of the starts are those that are the least explained, and half are at random.
@@ -53,6 +56,8 @@ def find(limit_state: LimitState, known: np.ndarray, rng: np.random.Generator) -
         design_points = _joined(design_points, _descended(limit_state, pool[starts], rng))
         if len(design_points) == before:
             break
+        # A point's progress is its largest projection on a design point, as a share of that design
+        # point's distance from the origin.
         squares = np.maximum((design_points[before:] ** 2).sum(1), 1)
         progress = np.maximum(progress, (pool @ design_points[before:].T / squares).max(1))
         progress[starts] = np.inf
@@ -74,8 +79,10 @@ def _descended(limit_state: LimitState, points: np.ndarray, rng: np.random.Gener
         nearby = limit_state((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
         gradients = nearby[:, 1:] - nearby[:, :1]
         is_usable = np.isfinite(gradients).all(1, keepdims=True) & gradients.any(1, keepdims=True)
+        # Where the gradient is zero or not finite, a random direction near the ray replaces it.
         guesses = _unit(points) + _unit(rng.standard_normal(points.shape)) / 2
         normals = _unit(np.where(is_usable, gradients, guesses))
+        # Each foot is the point of the tangent plane of `g` that is nearest to the origin.
         feet = normals * (normals * points).sum(1, keepdims=True)
         directions = _unit(points + _TURNS[:, None, None] * (feet - points))
         lengths = _LENGTHS[:, None, None, None] * np.linalg.norm(points, axis=1, keepdims=True)

@@ -3,6 +3,8 @@
 Most of them have unit covariance, and sit at the design points. That suits a region that is wide,
 as one beyond a smooth boundary is, and their tails are never too light. One more has a covariance
 of its own, fitted to the failures that subset simulation found. It suits small regions and corners.
+
+In shapes, `d` counts the random variables, `K` the design points, and `n` some failing points.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,8 @@ DRAWS = 4 * BATCH
 _ORIGIN_SHARE = 0.1
 # This share of the rest is spread evenly over the mixture, in case a region was underrated.
 _EVEN_SHARE = 0.3
-# The fitted covariance is widened by this factor, since too narrow costs much more than too wide.
+# The fitted covariance is widened by this factor, since one that is too narrow costs much more than
+# one that is too wide.
 _WIDENING = 1.25
 # The variance in any direction is at least this share of the sum of all, or of 1e-12.
 _RIDGE = 1e-12
@@ -53,11 +56,15 @@ class Mixture(NamedTuple):
         number justifies, and gets a share that follows their probability.
         """
         ratios, dimension = self._density_ratios(points), points.shape[1]
+        # Split each point's weight among the distributions by their densities there. Column 0, for
+        # the distribution at the origin, is dropped, so the fitted distribution now comes first.
         served = (ratios * (weights / ratios.sum(1))[:, None])[:, 1:]
         if not served.any():
             return self
         served /= served.max()
-        masses = served.sum(0) + 1e-100  # One that serves no point then counts none.
+        # The tiny terms avoid 0 / 0, and give a count near zero to a distribution that serves no
+        # point. The counts are effective sample sizes.
+        masses = served.sum(0) + 1e-100
         counts = (masses**2 / ((served**2).sum(0) + 1e-150))[:, None]
         means, centres = served.T @ points / masses[:, None], self.centres[1:]
         centres = centres + counts / (counts + 4 * dimension) * (means - centres)
@@ -76,6 +83,7 @@ class Mixture(NamedTuple):
         """Return each part of the mixture's density over the standard normal one, `(n, 2 + K)`."""
         exponents = points @ self.centres.T
         exponents += np.log(self.shares) - (self.centres**2).sum(1) / 2
+        # Distribution 1 is the fitted one, whose covariance is not the identity.
         root = self._root()
         standard = (points - self.centres[1]) @ np.linalg.inv(root).T
         exponents[:, 1] = np.einsum("nd,nd->n", points - standard, points + standard) / 2
@@ -89,6 +97,7 @@ def around(design_points: np.ndarray, failures: np.ndarray) -> Mixture:
     centre, covariance = design_points[0], np.eye(dimension)
     if len(failures) > dimension:
         centre, covariance = failures.mean(0), _WIDENING * np.atleast_2d(np.cov(failures.T))
+    # The fitted distribution gets one half, and the design points share the other.
     shares = np.r_[count, np.ones(count)] / (2 * count)
     return _with_origin(np.vstack([centre, design_points]), shares, covariance)
 

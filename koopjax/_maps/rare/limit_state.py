@@ -39,7 +39,7 @@ class LimitState:
     """Gives the margins of points on the host, and counts them.
 
     Attributes:
-        dimension: The number of variables.
+        dimension: The number `d` of variables.
         radius: Points that are farther from the origin count as being on this sphere.
         evaluations: How many margins have been computed.
     """
@@ -80,7 +80,10 @@ class LimitState:
     def share_in_doubt(
         self, points: np.ndarray, error: np.ndarray, rng: np.random.Generator
     ) -> float:
-        """Return the share of failing `points` that an `error`, `(k,)`, in the map could save."""
+        """Return the share of failing `points` that might not fail but for the map's error.
+
+        `error`, `(k,)`, is the size of that error in each of the `k` outputs.
+        """
         margins = self(points)
         patterns = error * rng.standard_normal((_ERROR_PATTERNS, *self._shape))
         with np.errstate(invalid="ignore"):
@@ -122,6 +125,7 @@ def _margins(fixed: tuple[Captured, Chain, Distribution], error: Array, points: 
     def one_chunk(fixed: tuple[Captured, Chain, Distribution], points: Array) -> Array:
         g, chain, distribution = fixed
         u = points.reshape(-1, points.shape[-1])
+        # The error function turns a standard normal variable into a uniform one on [-1, 1].
         u = u if distribution.is_normal else jax.lax.erf(u / 2**0.5)
         ys = chains.evaluate(chain, distribution.states(u), distribution.frame)
         is_lost = jnp.isnan(ys[:, :, 0]).any(1)

@@ -6,7 +6,11 @@ decide the result, and its standard error is not to be trusted. Subset simulatio
 
 So the failures are split by their weight. Those whose weight is below a cap are estimated by
 importance sampling, whose terms are then bounded, and the others by subset simulation. The split is
-fixed by pilot runs that the estimate does not use, so the sum has no bias.
+fixed by pilot samples that the estimate does not use, so the sum has no bias.
+
+`limit_state.py` defines `g` and its margins, and `design_points.py` the design points. A *sample*
+is `DRAWS` points from the mixture. A failure is *light* if its weight is within the cap, and
+otherwise *heavy*.
 """
 
 import dataclasses
@@ -72,12 +76,13 @@ class _Part:
         self.value = float(self._runs * self.value + terms.sum()) / (self._runs + 1)
         self.variance = float(self._runs**2 * self.variance + variance) / (self._runs + 1) ** 2
         self._runs, self.cost = self._runs + 1, self.cost + cost
+        # Keep some failures, drawn in proportion to their terms, for `typical`.
         if terms.any() and len(self._failures) < _FEWEST_SAMPLES:
             count = BATCH // _FEWEST_SAMPLES
             self._failures.append(self._rng.choice(points, count, p=terms / terms.sum()))
 
     def typical(self, total: float) -> np.ndarray:
-        """Return this part's share of a batch of failures that is to stand for the `total`."""
+        """Draw failing points of this part: the share of `BATCH` that its value is of `total`."""
         return self._rng.choice(np.vstack(self._failures), int(BATCH * self.value / total))
 
 
@@ -153,6 +158,8 @@ def _sampled(
     limit_state: LimitState, mixture: Mixture, cap: float, least: float, rng: np.random.Generator
 ) -> tuple[float, float, np.ndarray]:
     """Return the probability, its variance, and some points `(n, d)` that are typical failures."""
+    # The heavy part is estimated twice: `heavy` by subset simulation, and `heavy_by_weights` by
+    # importance sampling, in case subset simulation misses a region.
     light, heavy, heavy_by_weights = _Part(rng), _Part(rng), _Part(rng)
 
     def sample_by_importance() -> None:
@@ -186,6 +193,8 @@ def _sampled(
             simulate_subsets()
         else:
             sample_by_importance()
-    variance += (value / light.cost) ** 2  # Even if every point failed alike, the next might not.
+    # The variance must not be zero: even if all the points so far gave the same term, the next
+    # might not.
+    variance += (value / light.cost) ** 2
     typical = [part.typical(value) for part in (light, heavy_part) if part.value]
     return value, variance, np.vstack(typical) if typical else mixture.centres

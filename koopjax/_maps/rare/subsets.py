@@ -9,6 +9,8 @@ which `g` does not fall until the last moment.
 Every point descends from one of the independent points at the start. The estimate is a sum over
 these families, whose scatter gives its variance with the chains' correlation included (Chan and
 Lai, 2013).
+
+`limit_state.py` defines `g` and its margins. In shapes, `d` counts the random variables.
 """
 
 from typing import NamedTuple
@@ -24,10 +26,10 @@ _NO_HITS = 3.0  # An event that N independent trials did not show is rarer than 
 
 
 class Failures(NamedTuple):
-    """The failing points that one run ends with."""
+    """The `n` failing points that one simulation ends with."""
 
     points: np.ndarray  # (n, d)
-    families: np.ndarray  # (n,) The first point that each descends from.
+    families: np.ndarray  # (n,) The index of the starting point that each descends from.
     weight: float  # The probability that each of them stands for.
     unseen: float  # If there are none, the probability that may have been missed.
 
@@ -38,7 +40,7 @@ class Failures(NamedTuple):
 
 
 def simulate(limit_state: LimitState, rng: np.random.Generator, least: float) -> Failures:
-    """Make one run. It gives up at a level whose probability is below `least`."""
+    """Make one simulation. It gives up at a level whose probability is below `least`."""
     points = rng.standard_normal((_POPULATION, limit_state.dimension))
     margins, families = limit_state(points), np.arange(_POPULATION)
     probability, step = 1.0, 0.8
@@ -54,6 +56,7 @@ def simulate(limit_state: LimitState, rng: np.random.Generator, least: float) ->
         for _ in range(_STEPS):
             moved, accepted = _move(limit_state, *chain[-1], level, step, rng)
             chain.append(moved)
+            # Lengthen the step if more than the share `_ACCEPTANCE` moved, and else shorten it.
             step = min(step * (0.05 + accepted / _ACCEPTANCE) / 1.05, 2.0)
         points, margins = (np.concatenate(part) for part in zip(*chain[1:], strict=True))
         families = np.tile(families[starts], _STEPS)
