@@ -28,10 +28,11 @@ QUICK_COMPILING = (
     "--xla_llvm_enable_noalias_metadata=false",
     "--xla_llvm_enable_invariant_load_metadata=false",
 )
+OWN_OPTIONS = _compiling._OPTIONS
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
     # koopjax asks for a level of its own, which would override the flag. Subprocesses keep it.
-    _compiling._OPTIONS = tuple(o for o in _compiling._OPTIONS if "optimization" not in o[0])
+    _compiling._OPTIONS = tuple(o for o in OWN_OPTIONS if "optimization" not in o[0])
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # Keep the command out of the home folder.
 gc.set_threshold(100_000)  # JAX keeps millions of objects, and each full collection visits all.
 
@@ -56,6 +57,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("public data not found: set KOOPJAX_DATA to its folder (see docs/data.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compiles plain calls as they are for users, for a test that depends on the last digit."""
+    monkeypatch.setattr(_compiling, "_OPTIONS", OWN_OPTIONS)
 
 
 @pytest.fixture

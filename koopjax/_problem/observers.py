@@ -5,7 +5,7 @@ An observer of None stands for the state itself.
 
 from jax.extend.core import Literal
 
-from koopjax._jax_internals import inner_equations
+from koopjax._jax_internals import inner_equations, is_negative_power
 from koopjax._problem.capture import Captured
 from koopjax._problem.rewrites import POLYNOMIAL
 
@@ -36,7 +36,10 @@ def _uses_only(operations: frozenset[str], observer: Captured) -> bool:
             continue
         inner = inner_equations(equation)
         is_scaling = equation.primitive.name == "div" and not varies[1]
-        if not is_scaling and any(e.primitive.name not in operations for e in (equation, *inner)):
+        is_listed = all(
+            e.primitive.name in operations and not is_negative_power(e) for e in (equation, *inner)
+        )
+        if not (is_scaling or is_listed):
             return False
         varying.update(equation.outvars)
     return True

@@ -35,6 +35,7 @@ def test_a_file_of_version_1_still_loads():
         flow(X0, 1.0)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_another_process_gets_identical_values(flow, chained, python, tmp_path):
     x0 = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
     np.save(tmp_path / "x0.npy", x0)
@@ -142,6 +143,7 @@ def test_a_pickled_map_is_like_a_loaded_one_and_a_copy_keeps_its_field(flow):
     np.testing.assert_allclose(duplicate(x0, {"eps": 0.1}), flow(x0), rtol=0, atol=2e-9)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_results_reach_another_process_unrounded(flow, python, tmp_path):
     """The worker has x64 off at first, as one that was spawned has."""
     solution = kj.solve(lambda x, k: -k * x, [1.0], [1.0], 1.0, tol=1e-10)

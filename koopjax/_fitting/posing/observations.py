@@ -60,10 +60,12 @@ class Observations:
     @functools.cached_property
     def spread(self) -> np.ndarray:
         """How much each channel varies, `(k,)`: the yardstick for residuals and for errors."""
-        # Of very many runs, only 64 to 127 evenly spaced ones are read.
-        runs = slice(None, None, max(1, len(self.values) // 64))
-        present = np.broadcast_to(self.weights > 0, self.values.shape)[runs]
-        by_channel = [v[p] for v, p in zip(self.values[runs].T, present.T, strict=True)]
+        present, by_channel = np.broadcast_to(self.weights > 0, self.values.shape), []
+        for channel in range(present.shape[2]):
+            # Of very many runs that have the channel, only 64 to 127 evenly spaced ones are read.
+            runs = np.flatnonzero(present[..., channel].any(1))
+            runs = runs[:: max(1, len(runs) // 64)]
+            by_channel.append(self.values[runs, :, channel][present[runs, :, channel]])
         spread = np.array([max(c.std(), 1e-3 * abs(c).max()) if c.size else 0 for c in by_channel])
         return np.where(spread > 0, spread, spread.max() or 1.0)
 

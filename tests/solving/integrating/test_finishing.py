@@ -38,6 +38,7 @@ def swaying(x, t0, t):
 
 
 @pytest.mark.parametrize("t0", [1e4, 1e7])
+@pytest.mark.usefixtures("optimised")
 def test_a_late_start_from_zero(t0):
     sol = kj.solve(swaying, [0.0], [t0 + 10], t0, t0=t0, inputs=clock)
     assert sol.ys[0, 0] == pytest.approx((np.sin(10) - np.cos(10) + np.exp(-10)) / 2, abs=7e-9)

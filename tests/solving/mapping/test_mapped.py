@@ -161,6 +161,7 @@ def test_the_check_finds_a_narrow_source_that_the_pilots_and_the_nodes_miss():
         (lambda x, p: x[0] / p[0] + x[1] ** 2, True),
         (lambda x: jnp.exp(-1e6 * (x[0] ** 2 + x[1] ** 2)), False),
         (lambda x: 1e-9 / (1e-9 + x @ x), False),
+        (lambda x: 1e-9 * (1e-9 + x @ x) ** -1, False),
         (lambda x: jnp.where(x[0] > 0.7, 1.0, 0.0), False),
     ],
 )
