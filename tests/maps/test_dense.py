@@ -175,6 +175,9 @@ def test_a_stiff_field_does_not_magnify_the_error_into_the_rates():
     ts = np.r_[0, np.logspace(-8, 0, 200)]
     close(flow.at([0.8, 0.1], ts), solution(ts), 1e-6)
     assert not flow._field.dense._field_is_accurate
+    late = np.array([0.3, 0.9])
+    rates = jax.jvp(lambda ts: flow.at([0.8, 0.1], ts), (late,), (np.ones(2),))[1]
+    close(rates, jax.jvp(solution, (late,), (np.ones(2),))[1], 1e-5)
 
 
 KNOTS = np.linspace(-1, 4, 11)
