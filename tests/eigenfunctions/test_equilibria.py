@@ -126,9 +126,10 @@ def test_a_switch_that_only_the_motion_from_a_box_meets():
     """The field is linear on the box of size one, but the motion from its corners swings wider."""
 
     def field(x, _):
-        return jnp.array([x[1], -x[0] - 0.1 * x[1] + jnp.maximum(x[0] - 1.21, 0) ** 2])
+        return jnp.array([x[1], -x[0] - 0.1 * x[1] + jnp.maximum(x[0] - 1.25, 0) ** 2])
 
-    phi, x = kj.eigenfunctions(field, [0.9, 0.0]), np.outer([0.9, 0.94, 0.97], [1, 1])
+    phi, side = kj.eigenfunctions(field, [0.9, 0.0]), np.linspace(-1.1, 1.1, 45)
+    x = np.stack(np.meshgrid(side, side), -1).reshape(-1, 2)
     later = truth(field, x, [20.0])[:, 0]
     np.testing.assert_allclose(phi(later), np.exp(20 * phi.eigenvalues) * phi(x), atol=1e-6)
 
