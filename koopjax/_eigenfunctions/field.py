@@ -69,13 +69,18 @@ class ScaledField:
         return dataclasses.replace(self, sizes=2.0 ** np.round(np.log2(sizes)))
 
     def with_stiffness(self, ratio: float) -> Self:
-        """Return the same field, set up for motion whose time scales are in this `ratio`."""
+        """Return the same field, with the implicit method allowed only if it may pay.
+
+        `ratio` is the motion's slowest time scale over its fastest. If it is small, the explicit
+        method is always used. Otherwise `solve` chooses.
+        """
         return dataclasses.replace(self, stiff=False if ratio < _STIFFNESS_RATIO else None)
 
     def for_duration(self, y: StateVector, duration: Array) -> StateVector:
-        """Evaluate the field whose motion over unit time is this one's over the `duration`.
+        """Return `duration * dy/dt`, so that solving to time 1 advances `y` by the `duration`.
 
-        It is for `solve`, which must see the user's own operations to find the switches among them.
+        This is the field that `propagate` gives to `solve`. It evaluates the captured operations
+        one by one, because `solve` must see them to find the switches among them.
         """
         # Each constant is given an axis and loses it again. A constant with an axis is not written
         # into the compiled program, so other values can share that program.

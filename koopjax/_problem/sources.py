@@ -23,7 +23,8 @@ class Source(enum.IntFlag):
         PER_STATE: The parameters that differ between states.
         STEP: Something that changes along the motion, but only at a switch or a knot.
         BRANCH: The branch of a switch, which may differ between states.
-        KINK: A held kink, past which a value may stand exactly still, as `maximum(x, 0)` does.
+        KINK: A held switch with a kink, such as `maximum(x, 0)`. Its result may stay exactly
+            constant for a while, so a test for equality on it must be treated as a switch too.
         MOVING: A mask for the sources that change continuously along the motion.
         DIFFERS: A mask for the sources that may differ between states.
     """
@@ -43,7 +44,9 @@ def sources_of_inputs(jaxpr: Jaxpr) -> list[Source]:
     """Return the sources of a captured function's constants and arguments.
 
     The arguments are the state, the per-state parameters, the shared parameters, the context of the
-    segment, and the time. Whatever comes just before the time is taken for the context.
+    segment, and the time. The *context* is the array from which the forcing inputs are read during
+    one segment, so it changes only between segments. Whatever comes just before the time is taken
+    for the context.
     """
     # These are the arguments other than the state, the per-state parameters and the time.
     between = [Source.NONE] * (len(jaxpr.invars) - 3)

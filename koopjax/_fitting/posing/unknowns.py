@@ -82,9 +82,11 @@ class Unknowns:
 
 
 def chosen_entries(layout: Layout, selection: Selection, option: str) -> np.ndarray:
-    """Return a flag for each of the layout's entries, which says whether the user selected it.
+    """Return flags `(E,)` for the entries of the parameters that the user selected.
 
-    `option` is the name of the argument that held the selection, for error messages.
+    The `layout` names those entries and puts them in order. The `selection` is a name, several
+    names, a pytree of flags shaped like the parameters, or None to select nothing. `option` is the
+    name of the argument that held it, for error messages.
     """
     flags = np.zeros(len(layout.names), bool)
     selection = (

@@ -29,8 +29,8 @@ _NO_EFFECT_SHARE = 1e-2
 class Determined(NamedTuple):
     """The factors of the inverse of the information, and what the data leave undetermined.
 
-    In the units of a point, `pinv(J'J)` is `common common'`, plus `per_run per_run'` within each
-    run.
+    The standard errors are computed from these factors. In the units of a point, `pinv(J'J)` is
+    `common @ common.T`, plus `per_run @ per_run.T` within each run.
     """
 
     # (R, D, p) The factor through which the shared unknowns couple all the runs. It has one more
@@ -90,7 +90,11 @@ def _rows(information: Information, active: np.ndarray, shared: int) -> tuple[np
 
 
 def _factors(jacobian: np.ndarray, p: int) -> Determined:
-    """Factor a Jacobian whose columns are scaled alike, and whose first `p` are shared."""
+    """Return what a Jacobian determines, in the units of its own columns.
+
+    It has a block for each row of the point. The first `p` columns are shared by all the runs. The
+    columns must be scaled alike, since one fixed tolerance decides which directions have no effect.
+    """
     rows, _, size = jacobian.shape
     if jacobian.shape[1] < size:
         jacobian = np.pad(jacobian, ((0, 0), (0, size - jacobian.shape[1]), (0, 0)))

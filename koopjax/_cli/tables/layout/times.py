@@ -44,7 +44,8 @@ def settled_time(columns: ColumnPool, reading: Reading) -> int | None:
 def likely_time(columns: ColumnPool) -> int:
     """Take and return the free column that must be the time, or ask the user if it is not clear.
 
-    It is the one that is headed like a time. Failing that, it is the only column of stamps, or else
+    A column is *free* until it is *taken* for a role. The time is the free one that is headed like
+    a time. Failing that, it is the only column of *stamps*, such as dates or clock times, or else
     the only column of numbers, provided that they rise.
     """
     table, named = columns.table, columns.free_time_columns()
@@ -126,7 +127,7 @@ def _join(columns: ColumnPool, pair: Sequence[int], reading: Reading) -> int:
     table = columns.table
 
     def signs_of_days(i: int) -> tuple[bool, ...]:
-        """Return the signs that a column holds the days, with the surest first."""
+        """Return a sort key of clues that column `i` holds the days, with the surest first."""
         holds_clock_times = any(map(is_clock, table.sample(i)[:1]))
         return not holds_clock_times, table.is_dated(i), table.time_unit(i) == "day"
 
@@ -179,9 +180,10 @@ def _as_clock_times(table: Table, column: int, reading: Reading) -> Sequence[str
 def take_time_columns(
     columns: ColumnPool, column_of: Mapping[str, int], shared: int | None
 ) -> dict[str, int]:
-    """Take the time columns of a wide table, and return the one of each channel by its key.
+    """Take the time columns of a wide table, and return each channel's, keyed like `column_of`.
 
-    A channel gets its own time column if it has one, and otherwise the shared one.
+    A *wide* table has a column of values for each channel, which is one measured quantity. A
+    channel gets its own time column if it has one, and otherwise the shared one.
 
     Args:
         columns: The table's columns.
